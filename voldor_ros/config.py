@@ -1,0 +1,162 @@
+"""Every setting, declared once. ROS parameters, YAML files, `--set` and the manual's table all come from here."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+from voldor_ros.errors import SettingError
+
+Value = bool | int | float | str
+
+
+class Rule(NamedTuple):
+    """What a setting means and may be. Its type is that of its default."""
+
+    default: Value
+    description: str
+    limits: tuple[float, float] | None = None
+    choices: tuple[str, ...] = ()
+
+    def check(self, name: str, value: Any) -> Value:
+        """The value in the setting's type; text is parsed, as it comes from a command line."""
+        kind = type(self.default)
+        if kind is bool:
+            if str(value).strip().lower() not in ("true", "false"):
+                raise SettingError(f"{name} must be true or false, not {value!r}")
+            return str(value).strip().lower() == "true"
+        if kind is str:
+            value = os.fspath(value) if isinstance(value, os.PathLike) else value
+            if not isinstance(value, str) or "\0" in value or (self.choices and value not in self.choices):
+                wanted = f"one of {', '.join(self.choices)}" if self.choices else "text"
+                raise SettingError(f"{name} must be {wanted}, not {value!r}")
+            return value
+        assert self.limits is not None
+        low, high = self.limits
+        try:
+            number = float(value) if isinstance(value, str | numbers.Real) and not isinstance(value, bool) else math.nan
+        except (ValueError, OverflowError):
+            number = math.nan
+        if not low <= number <= high or (kind is int and not number.is_integer()):
+            wanted = "a whole number" if kind is int else "a number"
+            raise SettingError(f"{name} must be {wanted} from {low} to {high}, not {value!r}")
+        return kind(number)
+
+
+def _setting(default: Value, description: str, limits: tuple[float, float] | None = None, choices: str = "") -> Any:
+    return field(default=default, metadata={"rule": Rule(default, description, limits, tuple(choices.split()))})
+
+
+class _Group:
+    """Checks every assignment, so that a misspelt or impossible setting fails where it is made."""
+
+    _prefix = ""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        declared = self.__dataclass_fields__.get(name)  # type: ignore[attr-defined]
+        if declared is None:
+            raise _unknown(self._prefix + name)
+        if "rule" in declared.metadata:
+            value = declared.metadata["rule"].check(self._prefix + name, value)
+        elif not isinstance(value, declared.default_factory):
+            raise SettingError(f"{name} is a group of settings: set its members, as in config.set('{name}.NAME', ...)")
+        super().__setattr__(name, value)
+
+
+@dataclass(kw_only=True)
+class ImageSettings(_Group):
+    """The sizes at which images are used."""
+
+    _prefix = "image."
+    max_pixels: int = _setting(500_000, "Larger images are reduced to this many pixels.", (20_000, 4_000_000))
+    working_pixels: int = _setting(54_000, "About this many pixels have dense flow and depth.", (16_384, 600_000))
+
+
+@dataclass(kw_only=True)
+class FlowSettings(_Group):
+    """Dense optical flow."""
+
+    _prefix = "flow."
+    backend: str = _setting("auto", "`auto` is RAFT, or DIS if RAFT cannot be had.", choices="auto raft dis")
+    weights: str = _setting("", "A RAFT checkpoint. If empty, `VOLDOR_RAFT_WEIGHTS`, then torchvision's.")
+    download: bool = _setting(True, "Whether torchvision's weights may be downloaded, once.")
+    device: str = _setting("auto", "Where RAFT runs; `auto` prefers CUDA.", choices="auto cpu cuda")
+    model: str = _setting("auto", "Which weights to download; `auto` is large on CUDA.", choices="auto small large")
+    precision: str = _setting("auto", "`auto` is bfloat16 on a processor that has it.", choices="auto float32 bfloat16")
+    iterations: int = _setting(2, "RAFT's iterations from a guessed flow; a cold start takes 12.", (1, 32))
+
+
+@dataclass(kw_only=True)
+class WindowSettings(_Group):
+    """VOLDOR's sliding window."""
+
+    _prefix = "window."
+    size: int = _setting(4, "Flows in the window.", (4, 8))
+    rounds: int = _setting(3, "Rounds of depth and rigidness for each window.", (1, 10))
+    parallax: float = _setting(0.02, "Parallax, in radians, at which a frame enters the window.", (0.001, 0.3))
+    residual_model: str = _setting("", "`a1 a2 b1 b2` from `voldor fit`. If empty, the fit shipped for the back end.")
+
+
+@dataclass(kw_only=True)
+class TrackerSettings(_Group):
+    """The semi-direct tracker."""
+
+    _prefix = "tracker."
+    enabled: bool = _setting(True, "False means VOLDOR alone, with dense flow on every frame.")
+
+
+@dataclass(kw_only=True)
+class Config(_Group):
+    """All settings: `Config(mode="stereo")`, `config.window.size = 6` or `config.set("window.size", 6)`."""
+
+    mode: str = _setting("auto", "The sensors to use; `auto` is the richest on offer.", choices="auto mono stereo rgbd lidar")
+    camera_height: float = _setting(0.0, "Metres from the camera to flat ground, which gives mono its scale.", (0, 500))
+    threads: int = _setting(0, "Threads for each of torch, numba and OpenCV; 0 chooses.", (0, 256))
+    odom_frame: str = _setting("odom", "The frame in which the node gives poses.")
+    base_frame: str = _setting("base_link", "The robot's frame, whose pose the node gives.")
+    image: ImageSettings = field(default_factory=ImageSettings)
+    flow: FlowSettings = field(default_factory=FlowSettings)
+    window: WindowSettings = field(default_factory=WindowSettings)
+    tracker: TrackerSettings = field(default_factory=TrackerSettings)
+
+    def set(self, name: str, value: Any) -> None:
+        """Change the setting with this dotted name."""
+        if name not in RULES:
+            raise _unknown(name)
+        group, _, leaf = name.rpartition(".")
+        setattr(getattr(self, group) if group else self, leaf, value)
+
+    def update(self, values: Mapping[str, Any]) -> Config:
+        """Change many settings, given by dotted names or as nested mappings. Returns this object."""
+        for name, value in values.items():
+            if isinstance(value, Mapping) and name not in RULES:
+                self.update({f"{name}.{key}": inner for key, inner in value.items()})
+            else:
+                self.set(str(name), value)
+        return self
+
+    def as_dict(self) -> dict[str, Value]:
+        """Every setting by its dotted name."""
+        return {name: value for name, value, _ in _walk(self)}
+
+
+def _walk(group: Any) -> Iterator[tuple[str, Value, Rule]]:
+    for declared in fields(group):
+        value = getattr(group, declared.name)
+        if "rule" in declared.metadata:
+            yield group._prefix + declared.name, value, declared.metadata["rule"]
+        else:
+            yield from _walk(value)
+
+
+def _unknown(name: str) -> SettingError:
+    close = difflib.get_close_matches(name, RULES, n=1)
+    return SettingError(f"unknown setting {name!r}: " + (f"did you mean {close[0]}?" if close else "see docs/settings.md"))
+
+
+RULES: dict[str, Rule] = {name: rule for name, _, rule in _walk(Config())}

@@ -1,0 +1,1 @@
+"""Cameras, rigid motions and the solvers that every method shares."""

@@ -1,0 +1,264 @@
+"""Bundle adjustment over poses and inverse depths, with the points eliminated by the Schur complement.
+
+A point is a fixed ray in its host camera, where its patch was cut, and one inverse depth along it. Poses are
+camera_from_world and are perturbed on the left. Every residual is in standard deviations, under a Cauchy loss.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry.lie import adjoint, invert, se3_exp
+from voldor_ros.jit import kernel
+
+LOSS_SCALE = 2.0  # Standard deviations at which a residual's weight has halved.
+_BEHIND_CAMERA = 1e4  # The squared error charged for a point that cannot be projected.
+_LENGTH_TOLERANCE = 1e-4  # Relative standard deviation of a held length.
+
+
+class Points(NamedTuple):
+    """M points."""
+
+    host: np.ndarray
+    """(M,) int64 index of the host camera."""
+    ray: np.ndarray
+    """(M, 3) in the host camera, z = 1."""
+    prior: np.ndarray
+    """(M,) expected inverse depth."""
+    prior_weight: np.ndarray
+    """(M,) one over its standard deviation; positive."""
+
+
+class Observations(NamedTuple):
+    """K sightings of points from cameras other than their hosts."""
+
+    point: np.ndarray
+    camera: np.ndarray
+    measured: np.ndarray
+    """(K, 3) x/z, y/z and a sensor's 1/z in that camera."""
+    weight: np.ndarray
+    """(K, 3, 3) square root of the information, block diagonal: zero rows for what was not measured."""
+
+
+class Solution(NamedTuple):
+    """The adjusted unknowns."""
+
+    poses: np.ndarray
+    inverse_depth: np.ndarray
+    squared_error: np.ndarray
+    """(K,) of each observation's reprojection, in variances."""
+    depth_information: np.ndarray
+    """(M,) one over each inverse depth's variance, given the poses."""
+    pose_information: np.ndarray
+    """(6F, 6F) of the free poses, the points marginalised."""
+
+
+@kernel
+def linearise(
+    camera_from_host: np.ndarray,
+    ray: np.ndarray,
+    inverse_depth: float,
+    measured: np.ndarray,
+    weight: np.ndarray,
+    rows: np.ndarray,
+) -> bool:
+    """One observation's residual r = weight ((P_x, P_y, d) / P_z - measured), with P = R ray + d t.
+
+    Fills rows (3, 8): the derivatives by the camera's twist (6) and by d, then r. False behind the camera.
+    """
+    m, d = camera_from_host, inverse_depth
+    px = m[0, 0] * ray[0] + m[0, 1] * ray[1] + m[0, 2] * ray[2] + m[0, 3] * d
+    py = m[1, 0] * ray[0] + m[1, 1] * ray[1] + m[1, 2] * ray[2] + m[1, 3] * d
+    pz = m[2, 0] * ray[0] + m[2, 1] * ray[1] + m[2, 2] * ray[2] + m[2, 3] * d
+    if not pz > 1e-3:
+        return False
+    x, y, q = px / pz, py / pz, d / pz
+    dx = (q, 0.0, -q * x, -x * y, 1.0 + x * x, -y, (m[0, 3] - x * m[2, 3]) / pz, x - measured[0])
+    dy = (0.0, q, -q * y, -1.0 - y * y, x * y, x, (m[1, 3] - y * m[2, 3]) / pz, y - measured[1])
+    dq = (0.0, 0.0, -q * q, -q * y, q * x, 0.0, (1.0 - q * m[2, 3]) / pz, q - measured[2])
+    for j in range(8):
+        rows[0, j] = weight[0, 0] * dx[j] + weight[0, 1] * dy[j]
+        rows[1, j] = weight[1, 0] * dx[j] + weight[1, 1] * dy[j]
+        rows[2, j] = weight[2, 2] * dq[j]
+    return True
+
+
+@kernel
+def cauchy(squared: float) -> tuple[float, float]:
+    """The loss c² log(1 + s / c²) of a squared residual s, and its derivative: the residual's weight."""
+    ratio = 1.0 + squared / (LOSS_SCALE * LOSS_SCALE)
+    return LOSS_SCALE * LOSS_SCALE * math.log(ratio), 1.0 / ratio
+
+
+@kernel
+def _accumulate(
+    relative: np.ndarray,
+    adjoints: np.ndarray,
+    slot: np.ndarray,
+    inverse_depth: np.ndarray,
+    points: Points,
+    seen: Observations,
+    pairs: np.ndarray,
+    coupling: np.ndarray,
+    depth_terms: np.ndarray,
+    squared_error: np.ndarray,
+) -> float:
+    """Add up the normal equations, and return the loss.
+
+    relative (C, C, 4, 4) holds camera_from_host, adjoints (C, C, 6, 6) their adjoints, slot (C,) each free pose's
+    number or -1. Fills pairs (C, C, 6, 8) with JᵀW[J r] by the relative twist, coupling (M, 6F) with the pose-depth
+    blocks, and depth_terms (M, 2) with each depth's curvature and gradient.
+    """
+    loss = 0.0
+    for i in range(len(inverse_depth)):
+        residual = (inverse_depth[i] - points.prior[i]) * points.prior_weight[i]
+        cost, weight = cauchy(residual * residual)
+        loss += cost
+        depth_terms[i, 0] = weight * points.prior_weight[i] ** 2
+        depth_terms[i, 1] = weight * points.prior_weight[i] * residual
+    rows, block = np.empty((3, 8)), np.empty((7, 8))
+    for k in range(len(seen.point)):
+        i, c = seen.point[k], seen.camera[k]
+        h = points.host[i]
+        if not linearise(relative[c, h], points.ray[i], inverse_depth[i], seen.measured[k], seen.weight[k], rows):
+            squared_error[k] = _BEHIND_CAMERA
+            loss += cauchy(_BEHIND_CAMERA)[0]
+            continue
+        squared_error[k] = rows[0, 7] ** 2 + rows[1, 7] ** 2
+        image_cost, image_weight = cauchy(squared_error[k])
+        depth_cost, depth_weight = cauchy(rows[2, 7] ** 2)
+        loss += image_cost + depth_cost
+        for a in range(7):
+            u, v, w = image_weight * rows[0, a], image_weight * rows[1, a], depth_weight * rows[2, a]
+            for b in range(8):
+                block[a, b] = u * rows[0, b] + v * rows[1, b] + w * rows[2, b]
+        depth_terms[i, 0] += block[6, 6]
+        depth_terms[i, 1] += block[6, 7]
+        for a in range(6):
+            for b in range(8):
+                pairs[c, h, a, b] += block[a, b]
+            if slot[c] >= 0:
+                coupling[i, 6 * slot[c] + a] += block[a, 6]
+            if slot[h] >= 0:  # Moving the host by a twist moves the relative pose by minus its adjoint.
+                for b in range(6):
+                    coupling[i, 6 * slot[h] + a] -= adjoints[c, h, b, a] * block[b, 6]
+    return loss
+
+
+@kernel
+def _pose_blocks(
+    pairs: np.ndarray, adjoints: np.ndarray, slot: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
+) -> None:
+    """Spread each pair's sums over its two poses: the Jacobians are J for the camera and -J Ad for the host."""
+    carried = np.empty((6, 8))
+    for c in range(len(slot)):
+        for h in range(len(slot)):
+            i, j = 6 * slot[c], 6 * slot[h]
+            if pairs[c, h, 3, 3] + pairs[c, h, 4, 4] == 0.0 or (i < 0 and j < 0):
+                continue
+            for a in range(6):
+                for b in range(8):
+                    carried[a, b] = 0.0
+                    for k in range(6):
+                        carried[a, b] -= adjoints[c, h, k, a] * pairs[c, h, k, b]
+            for a in range(6):
+                if i >= 0:
+                    gradient[i + a] += pairs[c, h, a, 7]
+                if j >= 0:
+                    gradient[j + a] += carried[a, 7]
+                for b in range(6):
+                    if i >= 0:
+                        hessian[i + a, i + b] += pairs[c, h, a, b]
+                    if j >= 0:
+                        for k in range(6):
+                            hessian[j + a, j + b] -= carried[a, k] * adjoints[c, h, k, b]
+                    if i >= 0 and j >= 0:
+                        hessian[j + a, i + b] += carried[a, b]
+                        hessian[i + b, j + a] += carried[a, b]
+
+
+class _Equations:
+    """The normal equations at one value of the unknowns."""
+
+    def __init__(
+        self, poses: np.ndarray, inverse_depth: np.ndarray, slot: np.ndarray, points: Points, seen: Observations
+    ) -> None:
+        self.poses, self.inverse_depth, self._slot = poses, inverse_depth, slot
+        size, count = 6 * (int(slot.max()) + 1), len(poses)
+        inverses = invert(poses)
+        self._relative = poses[:, None] @ inverses[None]
+        adjoints = adjoint(poses)[:, None] @ adjoint(inverses)[None]
+        pairs = np.zeros((count, count, 6, 8))
+        self.coupling = np.zeros((len(inverse_depth), size))
+        self.depth_terms = np.empty((len(inverse_depth), 2))
+        self.squared_error = np.empty(len(seen.point))
+        outputs = pairs, self.coupling, self.depth_terms, self.squared_error
+        self.loss = _accumulate(self._relative, adjoints, slot, inverse_depth, points, seen, *outputs)
+        self.hessian, self.gradient = np.zeros((size, size)), np.zeros(size)
+        _pose_blocks(pairs, adjoints, slot, self.hessian, self.gradient)
+
+    def hold_length(self, first: int, second: int, length: float) -> None:
+        """Add the residual that keeps two cameras `length` apart."""
+        row = np.zeros(len(self.gradient))
+        distance = np.linalg.norm(self._relative[first, second, :3, 3])
+        for camera, other in ((first, second), (second, first)):
+            if self._slot[camera] >= 0:
+                start = 6 * self._slot[camera]
+                row[start : start + 3] = self._relative[camera, other, :3, 3] / (distance * length * _LENGTH_TOLERANCE)
+        residual = (distance / length - 1.0) / _LENGTH_TOLERANCE
+        self.loss += float(residual**2)
+        self.hessian += np.outer(row, row)
+        self.gradient += row * residual
+
+    def reduced(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
+        """The Schur complement and its right-hand side."""
+        shared = self.coupling / (self.depth_terms[:, :1] * (1.0 + damping))
+        hessian = self.hessian + np.diag(damping * np.diag(self.hessian) + 1e-9) - shared.T @ self.coupling
+        return hessian, self.gradient - shared.T @ self.depth_terms[:, 1]
+
+    def step(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns after one Levenberg-Marquardt step."""
+        twists = -np.linalg.solve(*self.reduced(damping))
+        change = (self.depth_terms[:, 1] + self.coupling @ twists) / (self.depth_terms[:, 0] * (1.0 + damping))
+        poses = self.poses.copy()
+        for camera, twist in zip(np.flatnonzero(self._slot >= 0), twists.reshape(-1, 6), strict=True):
+            poses[camera] = se3_exp(twist) @ poses[camera]
+        return poses, self.inverse_depth - change
+
+
+def adjust(
+    poses: np.ndarray,
+    free: np.ndarray,
+    inverse_depth: np.ndarray,
+    points: Points,
+    seen: Observations,
+    iterations: int,
+    held: tuple[int, int] | None = None,
+    tolerance: float = 1e-3,
+) -> Solution:
+    """Adjust the `free` (C,) ones of the poses (C, 4, 4), and all inverse depths.
+
+    `held` names two cameras whose distance must stay, which holds the scale where nothing else does.
+    It stops once a step lowers the loss by less than the share `tolerance`.
+    """
+    slot = np.where(free, np.cumsum(free) - 1, -1)
+    length = float(np.linalg.norm((poses[held[0]] @ invert(poses[held[1]]))[:3, 3])) if held else 0.0
+
+    def equations_at(poses: np.ndarray, inverse_depth: np.ndarray) -> _Equations:
+        equations = _Equations(poses, inverse_depth, slot, points, seen)
+        if held and length > 1e-9:
+            equations.hold_length(*held, length)
+        return equations
+
+    best, damping = equations_at(poses, inverse_depth), 1e-6
+    for _ in range(iterations):
+        trial = equations_at(*best.step(damping))
+        if not trial.loss <= best.loss:
+            damping = max(1e-3, damping * 10.0)
+            continue
+        converged = best.loss - trial.loss <= tolerance * best.loss
+        best, damping = trial, damping * 0.1
+        if converged:
+            break
+    return Solution(best.poses, best.inverse_depth, best.squared_error, best.depth_terms[:, 0], best.reduced(0.0)[0])

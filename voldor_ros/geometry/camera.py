@@ -1,0 +1,152 @@
+"""A camera's intrinsics, and the rig that holds it."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from voldor_ros.errors import CalibrationError
+
+logger = logging.getLogger(__name__)
+
+MIN_SIDE = 32
+MAX_SIDE = 16384
+MAX_PIXELS = 64_000_000  # Nearly twice 8K.
+_ASPECT_TOLERANCE = 0.01  # 854x480 is 1280x720 rounded; 4:3 against 16:9 is another crop of the sensor.
+_COEFFICIENT_COUNTS = {"plumb_bob": (0, 4, 5), "rational_polynomial": (8, 12, 14), "equidistant": (4,)}
+
+
+@dataclass(frozen=True)
+class Camera:
+    """Intrinsics in pixels, with the centre of the top left pixel at (0, 0).
+
+    `distortion` is in OpenCV's order for the `model`: `plumb_bob`, `rational_polynomial` or `equidistant`.
+    """
+
+    width: int
+    height: int
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    distortion: tuple[float, ...] = ()
+    model: str = "plumb_bob"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "distortion", tuple(float(value) for value in np.ravel(self.distortion)))
+        for name in ("fx", "fy", "cx", "cy"):
+            object.__setattr__(self, name, float(getattr(self, name)))
+        if not all(map(math.isfinite, (self.width, self.height, self.fx, self.fy, self.cx, self.cy, *self.distortion))):
+            raise CalibrationError("the calibration holds a value that is not a finite number")
+        object.__setattr__(self, "width", int(self.width))
+        object.__setattr__(self, "height", int(self.height))
+        if self.fx <= 0 or self.fy <= 0:
+            raise CalibrationError(f"the camera is uncalibrated: its focal lengths are {self.fx:g} and {self.fy:g}")
+        if min(self.size) < MIN_SIDE or max(self.size) > MAX_SIDE or self.width * self.height > MAX_PIXELS:
+            raise CalibrationError(
+                f"an image size of {self.width}x{self.height} is outside the limits: "
+                f"sides of {MIN_SIDE} to {MAX_SIDE}, and {MAX_PIXELS:,} pixels"
+            )
+        if self.model not in _COEFFICIENT_COUNTS:
+            raise CalibrationError(f"unknown distortion model '{self.model}': use {', '.join(_COEFFICIENT_COUNTS)}")
+        if len(self.distortion) not in _COEFFICIENT_COUNTS[self.model]:
+            counts = " or ".join(map(str, _COEFFICIENT_COUNTS[self.model]))
+            raise CalibrationError(f"{self.model} takes {counts} distortion coefficients, not {len(self.distortion)}")
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Width and height."""
+        return self.width, self.height
+
+    @property
+    def focal(self) -> float:
+        """Pixels per radian at the centre."""
+        return 0.5 * (self.fx + self.fy)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The 3x3 camera matrix."""
+        return np.array([[self.fx, 0.0, self.cx], [0.0, self.fy, self.cy], [0.0, 0.0, 1.0]])
+
+    def resized(self, width: int, height: int) -> Camera:
+        """The same view in an image of another size."""
+        x, y = width / self.width, height / self.height
+        cx, cy = (self.cx + 0.5) * x - 0.5, (self.cy + 0.5) * y - 0.5
+        if (width, height) == self.size:
+            return self
+        return replace(self, width=width, height=height, fx=self.fx * x, fy=self.fy * y, cx=cx, cy=cy)
+
+    def fitted_to(self, width: int, height: int) -> Camera:
+        """The calibration for images of this size, if they can be a scaled copy of the calibrated ones."""
+        if (width, height) != self.size:
+            sizes = f"the calibration is for {self.width}x{self.height} but the images are {width}x{height}"
+            if abs(width * self.height / (height * self.width) - 1.0) > _ASPECT_TOLERANCE:
+                raise CalibrationError(f"{sizes}, another aspect ratio: calibrate the camera at the size in use")
+            logger.warning("%s: rescaling it", sizes)
+        return self.resized(width, height)
+
+    def rays(self, pixels: np.ndarray) -> np.ndarray:
+        """Points (..., 3) at depth 1 behind undistorted pixels (..., 2)."""
+        rays = np.ones((*pixels.shape[:-1], 3))
+        rays[..., 0] = (pixels[..., 0] - self.cx) / self.fx
+        rays[..., 1] = (pixels[..., 1] - self.cy) / self.fy
+        return rays
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """Undistorted pixels (..., 2) of points (..., 3); NaN for those behind the camera."""
+        depth = np.where(points[..., 2] > 1e-9, points[..., 2], np.nan)
+        return np.stack([points[..., 0] / depth * self.fx + self.cx, points[..., 1] / depth * self.fy + self.cy], -1)
+
+    def contains(self, pixels: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        """Which pixels (..., 2) lie in the image, at least `margin` from its edge."""
+        x, y = pixels[..., 0], pixels[..., 1]
+        return (x >= margin) & (y >= margin) & (x <= self.width - 1 - margin) & (y <= self.height - 1 - margin)
+
+    def pixels_in(self, other: Camera, pixels: np.ndarray) -> np.ndarray:
+        """Where these pixels lie in a resized copy of this camera."""
+        return (pixels + 0.5) * (other.width / self.width, other.height / self.height) - 0.5
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """Every pixel's coordinates (H, W, 2), float32. Shared: do not write to it."""
+        return np.stack(np.meshgrid(np.arange(self.width), np.arange(self.height)), -1).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """The left camera, and the sensors beside it. Transforms are 4x4, in metres, between optical frames."""
+
+    camera: Camera
+    right: Camera | None = None
+    right_from_left: np.ndarray | None = None
+    camera_from_lidar: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if (self.right is None) != (self.right_from_left is None):
+            raise CalibrationError("a stereo rig needs both the right camera and right_from_left")
+        for name in ("right_from_left", "camera_from_lidar"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checked_transform(getattr(self, name), name))
+
+    def same_as(self, other: Rig) -> bool:
+        """Whether both describe the same sensors in the same places."""
+        pairs = [(self.right_from_left, other.right_from_left), (self.camera_from_lidar, other.camera_from_lidar)]
+        return (self.camera, self.right) == (other.camera, other.right) and all(
+            a is b if a is None or b is None else np.allclose(a, b) for a, b in pairs
+        )
+
+
+def checked_transform(matrix: np.ndarray, name: str) -> np.ndarray:
+    """The matrix as float64, if it is a rigid transform to the precision that calibration files have."""
+    matrix = np.array(matrix, dtype=float)
+    if matrix.shape != (4, 4) or not np.isfinite(matrix).all():
+        raise CalibrationError(f"{name} must be a 4x4 matrix of finite numbers")
+    rotation = matrix[:3, :3]
+    is_rotation = np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-2) and np.linalg.det(rotation) > 0
+    if not is_rotation or not np.allclose(matrix[3], (0, 0, 0, 1)):
+        raise CalibrationError(f"{name} is not a rigid transform")
+    return matrix

@@ -1,0 +1,94 @@
+"""From raw images of any size and lens to the undistorted, row-aligned view that the methods work in."""
+
+import math
+
+import cv2
+import numpy as np
+
+from voldor_ros.errors import CalibrationError
+from voldor_ros.geometry.camera import Camera, Rig
+from voldor_ros.geometry.lie import invert, rigid
+
+_MAX_HALF_WIDTH = math.tan(math.radians(55))  # A wider pinhole view of a fisheye is mostly stretched rim.
+_MIN_WORKING_SIDE = 128  # RAFT's correlation pyramid needs it, and sides that are multiples of 8.
+_MIN_BASELINE = 1e-3
+
+
+class Lens:
+    """Resamples one raw camera into the view."""
+
+    def __init__(self, camera: Camera, view: Camera, view_from_camera: np.ndarray) -> None:
+        self.camera = camera
+        self._reduced = camera.resized(*view.size)
+        self._view = view
+        self.map: np.ndarray | None = None
+        """For each pixel of the view, its place in the raw image reduced to the view's size."""
+        reduced, rotation = self._reduced, view_from_camera[:3, :3]
+        is_fisheye = camera.model == "equidistant"
+        is_aligned = np.allclose(rotation, np.eye(3)) and np.allclose(reduced.matrix, view.matrix)
+        if is_fisheye or any(camera.distortion) or not is_aligned:
+            make = cv2.fisheye.initUndistortRectifyMap if is_fisheye else cv2.initUndistortRectifyMap
+            distortion = np.array(camera.distortion or (0.0,) * 4)
+            self.map = np.dstack(make(reduced.matrix, distortion, rotation, view.matrix, view.size, cv2.CV_32FC1))
+
+    def rectify(self, image: np.ndarray, interpolate: bool = True) -> np.ndarray:
+        """The raw image as the view sees it. Depth and masks must not be interpolated."""
+        if image.shape[1::-1] != self._view.size:
+            shrink = cv2.INTER_AREA if interpolate else cv2.INTER_NEAREST_EXACT
+            image = cv2.resize(image, self._view.size, interpolation=shrink)
+        if self.map is None:
+            return image
+        method = cv2.INTER_LINEAR if interpolate else cv2.INTER_NEAREST
+        return cv2.remap(image, self.map, None, method, borderMode=cv2.BORDER_REPLICATE)
+
+    def covered(self) -> np.ndarray:
+        """Which pixels of the view the raw image reaches."""
+        return self._reduced.contains(self._view.grid if self.map is None else self.map, margin=-0.5)
+
+
+class Rectifier:
+    """The rig's cameras as one pinhole `view`, and its smaller `working` copy for dense flow and depth."""
+
+    def __init__(self, rig: Rig, max_pixels: int, working_pixels: int) -> None:
+        shrink = min(1.0, math.sqrt(max_pixels / (rig.camera.width * rig.camera.height)))
+        left = rig.camera.resized(round(rig.camera.width * shrink), round(rig.camera.height * shrink))
+        zoom = max(1.0, 0.5 * left.width / left.fx / _MAX_HALF_WIDTH) if left.model == "equidistant" else 1.0
+        self.view = Camera(left.width, left.height, left.fx * zoom, left.fy * zoom, left.cx, left.cy)
+        self.working = self.view.resized(*_working_size(self.view, working_pixels))
+        self.view_from_camera = np.eye(4)
+        self.baseline = 0.0
+        self.right: Lens | None = None
+        if rig.right is not None and rig.right_from_left is not None:
+            left_from_right = invert(rig.right_from_left)
+            self.baseline = float(np.linalg.norm(left_from_right[:3, 3]))
+            self.view_from_camera = _row_aligning_rotation(left_from_right)
+            self.right = Lens(rig.right, self.view, self.view_from_camera @ left_from_right)
+        self.left = Lens(rig.camera, self.view, self.view_from_camera)
+
+    def to_working(self, image: np.ndarray) -> np.ndarray:
+        """An image of the view, reduced to working size."""
+        while image.shape[1] >= 2 * self.working.width and not (image.shape[0] % 2 or image.shape[1] % 2):
+            image = cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)  # Has a fast path.
+        return cv2.resize(image, self.working.size, interpolation=cv2.INTER_AREA)
+
+
+def _working_size(view: Camera, pixels: int) -> tuple[int, int]:
+    shrink = min(1.0, math.sqrt(pixels / (view.width * view.height)))
+    width, height = (max(_MIN_WORKING_SIDE, 8 * round(side * shrink / 8)) for side in view.size)
+    return width, height
+
+
+def _row_aligning_rotation(left_from_right: np.ndarray) -> np.ndarray:
+    """view_from_left: x along the baseline, z as near as can be to both optical axes."""
+    offset = left_from_right[:3, 3]
+    length = np.linalg.norm(offset)
+    if length < _MIN_BASELINE:
+        raise CalibrationError("the stereo baseline is zero: the calibration must say where the right camera is")
+    if offset[0] < -0.7 * length:
+        raise CalibrationError("the cameras look swapped: the right camera lies to the left of the left one")
+    if offset[0] < 0.7 * length:
+        raise CalibrationError("the stereo cameras must be side by side, not above or behind each other")
+    x = offset / length
+    y = np.cross(left_from_right[:3, 2] + (0.0, 0.0, 1.0), x)
+    y /= np.linalg.norm(y)
+    return rigid(np.stack([x, y, np.cross(x, y)]))

@@ -1,0 +1,20 @@
+"""Reading maps at scattered pixels."""
+
+import cv2
+import numpy as np
+
+
+def nearest(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """The values at the pixels (..., 2), rounded and clamped to the image."""
+    rounded = np.rint(np.nan_to_num(pixels))
+    x = np.clip(rounded[..., 0], 0, image.shape[1] - 1).astype(np.intp)
+    y = np.clip(rounded[..., 1], 0, image.shape[0] - 1).astype(np.intp)
+    return image[y, x]
+
+
+def bilinear(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """The interpolated values at fewer than 32,767 pixels (N, 2), clamped to the image."""
+    if not len(pixels):
+        return np.zeros((0, *image.shape[2:]), image.dtype)
+    places = pixels.astype(np.float32)[None]
+    return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)[0]

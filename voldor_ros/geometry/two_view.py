@@ -1,0 +1,51 @@
+"""What two views of the same points tell without any depth. Rays are (N, 3) with z = 1."""
+
+import cv2
+import numpy as np
+
+from voldor_ros.geometry.lie import rigid
+
+
+def fit_rotation(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pure rotation second_from_first that best explains the rays, and each one's remaining angle."""
+    first = first / np.linalg.norm(first, axis=1, keepdims=True)
+    second = second / np.linalg.norm(second, axis=1, keepdims=True)
+    weight = np.ones(len(first))
+    for _ in range(6):
+        left, _, right = np.linalg.svd((second * weight[:, None]).T @ first)
+        rotation = left @ np.diag([1.0, 1.0, np.linalg.det(left @ right)]) @ right
+        angle = np.linalg.norm(first @ rotation.T - second, axis=1)
+        weight = 1.0 / (1.0 + (angle / (np.median(angle) + 1e-9)) ** 2) ** 2
+    return rigid(rotation), angle
+
+
+def fit_essential(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
+    """second_from_first with a translation of length 1, by least median of squares; None if there is none."""
+    a, b = np.ascontiguousarray(first[:, :2]), np.ascontiguousarray(second[:, :2])
+    essential, inliers = cv2.findEssentialMat(a, b, np.eye(3), method=cv2.LMEDS, prob=0.999999)
+    if essential is None or essential.shape[0] < 3:
+        return None
+    # OpenCV's own choice among the four motions ignores far points, which at low parallax is all of them.
+    one, other, direction = cv2.decomposeEssentialMat(essential[:3])
+    motion = rigid(one if np.trace(one) > np.trace(other) else other, direction)
+    kept = inliers.ravel() > 0
+    if np.median(triangulate(motion, first[kept], second[kept])) < 0:
+        motion[:3, 3] *= -1
+    return motion
+
+
+def triangulate(second_from_first: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Inverse depth in the first view: the least-squares d in second ∥ R first + d t. Negative behind the camera."""
+    turned, t = first @ second_from_first[:3, :3].T, second_from_first[:3, 3]
+    x, y = second[..., 0], second[..., 1]
+    along_x, along_y = t[0] - x * t[2], t[1] - y * t[2]
+    gap_x, gap_y = x * turned[..., 2] - turned[..., 0], y * turned[..., 2] - turned[..., 1]
+    return (along_x * gap_x + along_y * gap_y) / (along_x**2 + along_y**2 + 1e-18)
+
+
+def parallax(second_from_first: np.ndarray, first: np.ndarray, inverse_depth: np.ndarray) -> float:
+    """The angle by which the translation alone moves the points: its upper quartile, for far ones never move."""
+    turned = first @ second_from_first[:3, :3].T
+    moved = turned + inverse_depth[:, None] * second_from_first[:3, 3]
+    lengths = np.linalg.norm(turned, axis=1) * np.linalg.norm(moved, axis=1)
+    return float(np.quantile(np.linalg.norm(np.cross(turned, moved), axis=1) / lengths, 0.75))

@@ -1,0 +1,21 @@
+"""One thread budget for the libraries that would each take every core."""
+
+import os
+import sys
+
+import cv2
+import numba
+import threadpoolctl
+
+_MOST_USEFUL = 4  # The maps are small: more threads only wait for each other.
+
+
+def use_threads(wanted: int) -> None:
+    """Limit torch, numba and OpenCV, for the calling thread where they tell threads apart. 0 chooses."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = wanted or min(cores, _MOST_USEFUL)
+    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
+    cv2.setNumThreads(count)
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(count)
+    threadpoolctl.threadpool_limits(1, "blas")  # Our matrices are tiny, and idle BLAS threads spin.
