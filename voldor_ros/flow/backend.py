@@ -1,0 +1,55 @@
+"""The choice between RAFT and DIS."""
+
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from voldor_ros.config import FlowSettings
+from voldor_ros.errors import DependencyError, one_line
+from voldor_ros.flow.dis import Dis
+
+logger = logging.getLogger(__name__)
+
+
+class Backend(Protocol):
+    """A dense matcher."""
+
+    name: str
+
+    def encode(self, gray: np.ndarray) -> Any:
+        """Whatever of the work belongs to one image."""
+
+    def flow(self, source: Any, target: Any, guess: np.ndarray | None) -> np.ndarray:
+        """Where each pixel of the source moves to in the target, (H, W, 2) float32."""
+
+
+def open_backend(settings: FlowSettings) -> tuple[Backend, str]:
+    """The back end that the settings ask for, and the reason if `auto` fell back to DIS."""
+    if settings.backend == "dis":
+        return Dis(), ""
+    try:
+        return _open_raft(settings), ""
+    except DependencyError as error:
+        if settings.backend == "raft":
+            raise
+        logger.warning("using DIS flow in place of RAFT, because %s", error)
+        return Dis(), str(error)
+
+
+def _open_raft(settings: FlowSettings) -> Backend:
+    try:
+        from voldor_ros.flow import raft, weights
+    except (ImportError, OSError, RuntimeError) as error:  # A torchvision built for another torch raises the last.
+        raise DependencyError(
+            f"torch and torchvision do not import under {sys.executable} ({one_line(error)}): install them with "
+            f"'{sys.executable} -m pip install torch torchvision', or start with the Python of the venv that has them"
+        ) from error
+    device = raft.choose_device(settings.device)
+    named = settings.weights or os.environ.get("VOLDOR_RAFT_WEIGHTS")
+    size = settings.model if settings.model != "auto" else "large" if device.type == "cuda" else "small"
+    path = Path(named).expanduser() if named else weights.published_file(size, settings.download)
+    return raft.Raft(weights.load_model(path), device, settings.iterations, settings.precision)

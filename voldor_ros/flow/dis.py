@@ -1,0 +1,31 @@
+"""OpenCV's dense inverse search: the back end that needs no weights."""
+
+import cv2
+import numpy as np
+
+
+def make_search(coarsest_level: int | None = None) -> "cv2.DISOpticalFlow":
+    """A search that ends at the image's own resolution."""
+    search = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
+    search.setFinestScale(0)
+    search.setVariationalRefinementIterations(2)
+    if coarsest_level is not None and hasattr(search, "setCoarsestScale"):
+        search.setCoarsestScale(coarsest_level)
+    return search
+
+
+class Dis:
+    """Flow between gray images."""
+
+    name = "dis"
+
+    def __init__(self) -> None:
+        self._search = make_search()
+
+    def encode(self, gray: np.ndarray) -> np.ndarray:
+        """DIS works on the pixels themselves."""
+        return gray
+
+    def flow(self, source: np.ndarray, target: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+        """Where each pixel of the source moves to in the target, (H, W, 2). Its pyramid needs no guess."""
+        return self._search.calc(source, target, None)

@@ -1,0 +1,74 @@
+"""RAFT, streamed: each image is encoded once, a guess starts the flow, and only the last iteration is upsampled."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+import torch
+from torchvision.models.optical_flow import RAFT
+from torchvision.models.optical_flow._utils import make_coords_grid, upsample_flow
+
+from voldor_ros.errors import SettingError
+
+_STRIDE = 8  # Of RAFT's feature maps.
+_COLD_ITERATIONS = 12  # torchvision's default; a guess needs far fewer.
+
+
+class Encoding(NamedTuple):
+    """One image on the device: the network's input, and its features."""
+
+    image: torch.Tensor
+    features: torch.Tensor
+
+
+def choose_device(name: str) -> torch.device:
+    """The device that the setting `flow.device` names."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if name == "cuda" and not torch.cuda.is_available():
+        raise SettingError("flow.device is cuda, but torch finds no CUDA device: use cpu or auto")
+    return torch.device(name)
+
+
+class Raft:
+    """Flow between gray images whose sides are multiples of 8 and at least 128."""
+
+    name = "raft"
+
+    def __init__(self, model: RAFT, device: torch.device, iterations: int, precision: str = "auto") -> None:
+        if precision == "auto":
+            has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+            precision = "bfloat16" if device.type == "cpu" and has_bfloat16 else "float32"
+        self._dtype = getattr(torch, precision)
+        self._device = device
+        self._iterations = iterations
+        self._model = model.to(device, self._dtype, memory_format=torch.channels_last)
+
+    @torch.inference_mode()
+    def encode(self, gray: np.ndarray) -> Encoding:
+        """The part of the work that belongs to one image."""
+        image = (torch.tensor(gray, device=self._device) / 127.5 - 1.0).to(self._dtype).expand(1, 3, -1, -1)
+        image = image.contiguous(memory_format=torch.channels_last)
+        return Encoding(image, self._model.feature_encoder(image).float().contiguous())
+
+    @torch.inference_mode()
+    def flow(self, source: Encoding, target: Encoding, guess: np.ndarray | None) -> np.ndarray:
+        """Where each pixel of the source moves to in the target, (H, W, 2)."""
+        model = self._model
+        height, width = source.features.shape[-2:]
+        model.corr_block.build_pyramid(source.features, target.features)
+        encoded = model.context_encoder(source.image)
+        split = model.update_block.hidden_state_size
+        hidden, context = torch.tanh(encoded[:, :split]), torch.relu(encoded[:, split:])
+        grid = make_coords_grid(1, height, width, self._device)
+        flow = torch.zeros_like(grid)
+        if guess is not None:
+            coarse = cv2.resize(guess, (width, height), interpolation=cv2.INTER_AREA) / _STRIDE
+            flow = torch.from_numpy(coarse).to(self._device).permute(2, 0, 1)[None]
+        for _ in range(_COLD_ITERATIONS if guess is None else self._iterations):
+            correlation = model.corr_block.index_pyramid(grid + flow)
+            inputs = (tensor.to(self._dtype, memory_format=torch.channels_last) for tensor in (correlation, flow))
+            hidden, change = model.update_block(hidden, context, *inputs)
+            flow = flow + change.float()
+        mask = None if model.mask_predictor is None else model.mask_predictor(hidden).float().contiguous()
+        return upsample_flow(flow, mask)[0].permute(1, 2, 0).contiguous().cpu().numpy()
