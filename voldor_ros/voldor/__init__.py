@@ -1,0 +1,1 @@
+"""VOLDOR: depth, rigidness and poses from a sliding window of dense flows."""

@@ -1,0 +1,135 @@
+"""The M step: each pixel's depth by maximum inlier estimation, searched by sampling and propagation."""
+
+import numba
+import numpy as np
+
+from voldor_ros.jit import kernel, parallel_kernel
+from voldor_ros.voldor.terms import COUNTS, ROWS, ZERO, Terms, compare_prior, follow_flow, load_line
+
+DOWN, RIGHT, UP, LEFT = range(4)
+_NO_EVIDENCE = np.float32(1e9)
+
+
+def sweep(
+    terms: Terms,
+    weights: np.ndarray,
+    table: np.ndarray,
+    inverse_depth: np.ndarray,
+    cost: np.ndarray,
+    proposal: np.ndarray,
+    direction: int,
+    fresh: bool,
+) -> None:
+    """Keep at each pixel the best of its inverse depth (H, W), the proposed one and its neighbour's, in place.
+
+    The cost is Σ q (-log r) / Σ q over the flows and priors, with weights q (N + P, H, W) and -log r from `table`.
+    `cost` (H, W) holds that of the present depths between sweeps; `fresh` says that it is out of date.
+    """
+    _sweep(terms, weights, table, inverse_depth, cost, proposal, direction, fresh, numba.get_num_threads())
+
+
+@parallel_kernel
+def _sweep(
+    terms: Terms,
+    weights: np.ndarray,
+    table: np.ndarray,
+    inverse_depth: np.ndarray,
+    cost: np.ndarray,
+    proposal: np.ndarray,
+    direction: int,
+    fresh: bool,
+    parts: int,
+) -> None:
+    """The pixels across a sweep are independent, so the number of parts does not change the result."""
+    across = inverse_depth.shape[1 if direction % 2 == 0 else 0]
+    for part in numba.prange(parts):
+        first, end = across * part // parts, across * (part + 1) // parts
+        _sweep_strip(terms, weights, table, inverse_depth, cost, proposal, direction, fresh, first, end - first)
+
+
+@kernel
+def _sweep_strip(
+    terms: Terms,
+    weights: np.ndarray,
+    table: np.ndarray,
+    inverse_depth: np.ndarray,
+    cost: np.ndarray,
+    proposal: np.ndarray,
+    direction: int,
+    fresh: bool,
+    first: int,
+    count: int,
+) -> None:
+    height, width = inverse_depth.shape
+    vertical = direction % 2 == 0
+    lines, stride = (height, 1) if vertical else (width, width)
+    work, index = np.empty((ROWS, count), np.float32), np.empty(count, np.uint32)
+    line_weights = np.empty((len(weights), count), np.float32)
+    line_priors = np.empty((len(terms.priors), count), np.float32)
+    buffers = np.empty((7, count), np.float32)
+    best, best_cost, proposed, neighbour = buffers[0], buffers[1], buffers[2], buffers[3]
+    trial_cost, total = buffers[4], buffers[5]
+    flat_depth, flat_cost = inverse_depth.reshape(-1), cost.reshape(-1)
+    for step in range(lines):
+        line = step if direction < UP else lines - 1 - step
+        x, y = (first, line) if vertical else (line, first)
+        start = y * width + x
+        load_line(terms, x, y, int(vertical), int(not vertical), work)
+        for k in range(len(weights)):
+            _gather(weights[k].reshape(-1), start, stride, line_weights[k])
+        for k in range(len(line_priors)):
+            _gather(terms.priors[k].reshape(-1), start, stride, line_priors[k])
+        _gather(flat_depth, start, stride, best)
+        _gather(proposal.reshape(-1), start, stride, proposed)
+        if fresh:
+            _line_cost(terms, line_weights, line_priors, table, best, work, index, total, best_cost)
+        else:
+            _gather(flat_cost, start, stride, best_cost)
+        for attempt in range(2 if step else 1):
+            trial = neighbour if attempt else proposed
+            _line_cost(terms, line_weights, line_priors, table, trial, work, index, total, trial_cost)
+            for i in range(count):
+                best[i] = trial[i] if trial_cost[i] < best_cost[i] else best[i]
+                best_cost[i] = min(trial_cost[i], best_cost[i])
+        for i in range(count):
+            place = np.uintp(start + i * stride)
+            neighbour[i] = flat_depth[place] = best[i]
+            flat_cost[place] = best_cost[i]
+
+
+@kernel
+def _gather(flat: np.ndarray, start: int, stride: int, line: np.ndarray) -> None:
+    for i in range(len(line)):
+        line[i] = flat[np.uintp(start + i * stride)]
+
+
+@kernel
+def _line_cost(
+    terms: Terms,
+    weights: np.ndarray,
+    priors: np.ndarray,
+    table: np.ndarray,
+    inverse_depth: np.ndarray,
+    work: np.ndarray,
+    index: np.ndarray,
+    total: np.ndarray,
+    cost: np.ndarray,
+) -> None:
+    """Fill cost (n,) for one candidate at each pixel of a line; `total` is scratch for the sum of weights."""
+    flows, counts = len(terms.flows), work[COUNTS]
+    for i in range(len(cost)):
+        cost[i] = total[i] = ZERO
+    for k in range(len(weights)):
+        if k < flows:
+            follow_flow(terms, k, inverse_depth, work, index)
+        else:
+            compare_prior(priors[k - flows], terms.disparity_scales[k - flows], inverse_depth, index)
+            counts[:] = 1.0
+        term_weights = weights[k]
+        for i in range(len(cost)):
+            counts[i] *= term_weights[i]
+            total[i] += counts[i]
+        for i in range(len(cost)):
+            cost[i] += counts[i] * table[index[i]]
+    for i in range(len(cost)):
+        cost[i] = cost[i] / total[i] if total[i] > ZERO else _NO_EVIDENCE

@@ -1,0 +1,165 @@
+"""The sliding window: the last few flows, their poses, and the depth that carries scale from one to the next."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from voldor_ros.geometry import two_view
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.depth_map import DepthMap, DepthSensor
+from voldor_ros.geometry.lie import invert, scaled_about
+from voldor_ros.voldor.residual import ResidualModel
+from voldor_ros.voldor.solver import Prior, Solved, Solver
+
+RIGID = 0.5
+_CARRIED_VOTES = 0.5  # Much of the last window's depth came from flows that are still in this one.
+_SENSOR_VOTES = 1.5  # More than one flow's, fewer than two's.
+_CARRIED_DECAY = 1.15  # Each hand-over makes the carried depth this much less certain.
+_MIN_SURE_PIXELS = 100
+_MAX_NEARNESS = 50.0  # No point is this many times nearer than the scene's typical one.
+
+
+@dataclass
+class View:
+    """A frame that is in the window, or may enter it."""
+
+    number: int
+    texture: np.ndarray
+    """The image at the full size of the view, its exposure levelled."""
+    blank: np.ndarray
+    """(H, W) at working size: where the image is flat, as a burnt-out sky is, so that any flow there is invented."""
+    sensor: DepthSensor | None
+    world_from_camera: np.ndarray
+    flow: np.ndarray | None = None
+    """(H, W, 2) at working size, from this view to the one before it in the window."""
+
+
+class Window:
+    """Anchored at its newest view: depth belongs to the present, and what is seen now was in view before."""
+
+    def __init__(self, camera: Camera, usable: np.ndarray, model: ResidualModel, size: int, rounds: int) -> None:
+        self.camera = camera
+        self.views: list[View] = []
+        """Newest first."""
+        self.depth = DepthMap.unknown(*usable.shape)
+        self.rigidness = np.ones(usable.shape, np.float32)
+        """Of the newest flow."""
+        self.typical_inverse_depth = 1.0
+        """The median of the last good map. It outlives a restart, and so keeps mono's scale roughly."""
+        self._rays = camera.rays(camera.grid).astype(np.float32)
+        self._usable = usable
+        self._size = size
+        self._solver = Solver(camera, model, rounds)
+
+    @property
+    def has_depth(self) -> bool:
+        """Whether there is enough depth to place a frame by."""
+        return int(np.count_nonzero(self.depth.sure())) >= _MIN_SURE_PIXELS
+
+    def start(self, view: View) -> None:
+        """Begin anew at this view."""
+        self.views = [view]
+        self.rigidness = np.ones_like(self.rigidness)
+        self._adopt(view.sensor.dense() if view.sensor else DepthMap.unknown(*self._usable.shape))
+
+    def carry(self, flow: np.ndarray, anchor_from_new: np.ndarray) -> DepthMap:
+        """The anchor's depth as a new frame sees it, read where that frame's flow ends."""
+        there, sigma = self.depth_along(flow)
+        back = invert(anchor_from_new)[2].astype(np.float32)
+        places = self.camera.grid + flow
+        x, y = (places[..., 0] - self.camera.cx) / self.camera.fx, (places[..., 1] - self.camera.cy) / self.camera.fy
+        ratio = back[0] * x + back[1] * y + back[2] + back[3] * there
+        ratio[ratio < 0.1] = np.nan
+        return DepthMap(there / ratio, _CARRIED_DECAY * sigma / ratio**2)
+
+    def depth_along(self, flow: np.ndarray) -> DepthMap:
+        """The anchor's own depth at the end of a new frame's flow."""
+        places = self.camera.grid + flow
+        return DepthMap(*(cv2.remap(layer, places, None, cv2.INTER_NEAREST, borderValue=np.nan) for layer in self.depth))
+
+    def advance(
+        self, view: View, use_sensor: bool = True, refine: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> None:
+        """Make a placed view the anchor, and solve for its depth and rigidness. The older poses are reused.
+
+        `refine` turns the raw rigidness of the view's flow into a better world_from_camera for it.
+        """
+        assert view.flow is not None
+        anchor_from_new = invert(self.views[0].world_from_camera) @ view.world_from_camera
+        self.views = [view, *self.views[: self._size]]
+        places = self.camera.grid + view.flow
+        priors = [Prior(self.carry(view.flow, anchor_from_new), _CARRIED_VOTES)]
+        if use_sensor and view.sensor is not None:
+            priors.append(Prior(view.sensor.dense(), _SENSOR_VOTES))
+        triangulated = two_view.triangulate(anchor_from_new.astype(np.float32), self._rays, self._rays_at(places))
+        guess = triangulated = np.clip(triangulated, 0, _MAX_NEARNESS * self.typical_inverse_depth)
+        for prior in priors:
+            guess = np.where(prior.depth.known(), prior.depth.inverse_depth, guess)
+
+        def update_poses(raw_rigidness: np.ndarray) -> np.ndarray:
+            assert refine is not None
+            view.world_from_camera = refine(raw_rigidness)
+            return self._frames_from_newest()
+
+        solved = self._solver.solve(
+            np.array([each.flow for each in self.views[:-1]]),
+            self._frames_from_newest(),
+            [guess, triangulated],
+            priors,
+            self.typical_inverse_depth,
+            self._usable & self.camera.contains(places) & ~view.blank,
+            update_poses if refine else None,
+        )
+        del self.views[len(solved.rigidness) + 1 :]
+        self._adopt(self._combine(solved, priors))
+
+    def move(self, world_from_camera: Mapping[int, np.ndarray]) -> None:
+        """Take over adjusted poses, by view number. Views without one keep their place beside their successor."""
+        correction = np.eye(4)
+        for view in self.views:
+            if view.number in world_from_camera:
+                correction = world_from_camera[view.number] @ invert(view.world_from_camera)
+            view.world_from_camera = correction @ view.world_from_camera
+
+    def rescale(self, factor: float, centre: np.ndarray) -> None:
+        """Make the world `factor` times as large around a point."""
+        for view in self.views:
+            view.world_from_camera = scaled_about(view.world_from_camera, factor, centre)
+        self.depth = self.depth.scaled(factor)
+        self.typical_inverse_depth /= factor
+
+    def _rays_at(self, places: np.ndarray) -> np.ndarray:
+        camera = self.camera
+        return (places - np.float32([camera.cx, camera.cy])) / np.float32([camera.fx, camera.fy])
+
+    def _frames_from_newest(self) -> np.ndarray:
+        return invert(np.array([view.world_from_camera for view in self.views[1:]])) @ self.views[0].world_from_camera
+
+    def _combine(self, solved: Solved, priors: list[Prior]) -> DepthMap:
+        """The flows' depth where they are rigid, made surer by the priors that agree with it."""
+        self.rigidness = solved.rigidness[0]
+        inverse_depth, sigma = solved.depth
+        carried = priors[0].depth
+        sigma = np.where(solved.agreement[0] > RIGID, np.fmin(sigma, carried.sigma), sigma)
+        sigma[(self.rigidness < RIGID) | self.views[0].blank] = np.inf
+        if len(priors) > 1:
+            sensor = priors[1].depth
+            flows_sure = DepthMap(inverse_depth, sigma).sure()
+            # A car ahead at our own speed has no flow, as if infinitely far: only a sure depth outvotes a sensor.
+            outvoted = flows_sure & (solved.agreement[1] < RIGID)
+            trusted = sensor.known() & ~outvoted
+            self.rigidness = np.where(trusted, np.minimum(self.rigidness, 2 * solved.agreement[1]), self.rigidness)
+            with np.errstate(invalid="ignore"):
+                share = np.where(flows_sure, sensor.sigma**2 / (sensor.sigma**2 + sigma**2), 0)
+            fused = sensor.inverse_depth + share * (inverse_depth - sensor.inverse_depth)
+            inverse_depth, sigma = np.where(trusted, fused, inverse_depth), np.where(trusted, sensor.sigma, sigma)
+        return DepthMap(inverse_depth, sigma)
+
+    def _adopt(self, depth: DepthMap) -> None:
+        known = depth.known() & self._usable
+        self.depth = DepthMap(np.where(known, depth.inverse_depth, np.nan), np.where(known, depth.sigma, np.inf))
+        sure = self.depth.sure()[::2, ::2]
+        if np.count_nonzero(sure) >= _MIN_SURE_PIXELS // 4:
+            self.typical_inverse_depth = float(np.median(self.depth.inverse_depth[::2, ::2][sure]))
