@@ -75,6 +75,10 @@ class ImageSettings(_Group):
     _prefix = "image."
     max_pixels: int = _setting(500_000, "Larger images are reduced to this many pixels.", (20_000, 4_000_000))
     working_pixels: int = _setting(54_000, "About this many pixels have dense flow and depth.", (16_384, 600_000))
+    mask: str = _setting("", "An image file that is black where the camera sees the robot itself.")
+    rectified: str = _setting(
+        "auto", "Whether image messages are rectified; `auto` if the topic's name says so.", choices="auto yes no"
+    )
 
 
 @dataclass(kw_only=True)
@@ -108,17 +112,24 @@ class TrackerSettings(_Group):
 
     _prefix = "tracker."
     enabled: bool = _setting(True, "False means VOLDOR alone, with dense flow on every frame.")
+    points: int = _setting(500, "Cells of the image, each of which may hold one point.", (100, 3000))
+    parallax: float = _setting(0.05, "Parallax, in radians, at which a tracked frame becomes a keyframe.", (0.005, 0.3))
 
 
 @dataclass(kw_only=True)
 class Config(_Group):
     """All settings: `Config(mode="stereo")`, `config.window.size = 6` or `config.set("window.size", 6)`."""
 
-    mode: str = _setting("auto", "The sensors to use; `auto` is the richest on offer.", choices="auto mono stereo rgbd lidar")
+    mode: str = _setting("auto", "The sensors; `auto` is the richest on offer.", choices="auto mono stereo rgbd lidar")
     camera_height: float = _setting(0.0, "Metres from the camera to flat ground, which gives mono its scale.", (0, 500))
     threads: int = _setting(0, "Threads for each of torch, numba and OpenCV; 0 chooses.", (0, 256))
     odom_frame: str = _setting("odom", "The frame in which the node gives poses.")
     base_frame: str = _setting("base_link", "The robot's frame, whose pose the node gives.")
+    publish_tf: bool = _setting(True, "Whether the node publishes its poses on tf.")
+    input_qos: str = _setting("auto", "`auto` follows each publisher.", choices="auto reliable best_effort")
+    max_offset: float = _setting(
+        0.0, "Seconds between stamps that still pair. 0 is 0.01 for stereo, 0.025 for depth and 0.06 for LiDAR.", (0, 1)
+    )
     image: ImageSettings = field(default_factory=ImageSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
     window: WindowSettings = field(default_factory=WindowSettings)
@@ -156,7 +167,8 @@ def _walk(group: Any) -> Iterator[tuple[str, Value, Rule]]:
 
 def _unknown(name: str) -> SettingError:
     close = difflib.get_close_matches(name, RULES, n=1)
-    return SettingError(f"unknown setting {name!r}: " + (f"did you mean {close[0]}?" if close else "see docs/settings.md"))
+    hint = f"did you mean {close[0]}?" if close else "see docs/settings.md"
+    return SettingError(f"unknown setting {name!r}: {hint}")
 
 
 RULES: dict[str, Rule] = {name: rule for name, _, rule in _walk(Config())}

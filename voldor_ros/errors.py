@@ -21,6 +21,10 @@ class FrameError(InputError):
     """One frame or message cannot be used. The next one may be fine."""
 
 
+class LateFrameError(FrameError):
+    """A frame's stamp is not after that of the last one."""
+
+
 class DependencyError(VoldorError):
     """A library or the network's weights cannot be had."""
 

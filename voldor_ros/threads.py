@@ -13,7 +13,7 @@ _MOST_USEFUL = 4  # The maps are small: more threads only wait for each other.
 def use_threads(wanted: int) -> None:
     """Limit torch, numba and OpenCV, for the calling thread where they tell threads apart. 0 chooses."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = wanted or min(cores, _MOST_USEFUL)
+    count = wanted or max(1, min(cores // 2, _MOST_USEFUL))  # The other half is for the tracker, and for the robot.
     numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
     cv2.setNumThreads(count)
     if "torch" in sys.modules:

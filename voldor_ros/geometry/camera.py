@@ -80,11 +80,15 @@ class Camera:
             return self
         return replace(self, width=width, height=height, fx=self.fx * x, fy=self.fy * y, cx=cx, cy=cy)
 
+    def has_aspect_of(self, width: int, height: int) -> bool:
+        """Whether an image of this size can be a scaled copy of this camera's."""
+        return abs(width * self.height / (height * self.width) - 1.0) <= _ASPECT_TOLERANCE
+
     def fitted_to(self, width: int, height: int) -> Camera:
         """The calibration for images of this size, if they can be a scaled copy of the calibrated ones."""
         if (width, height) != self.size:
             sizes = f"the calibration is for {self.width}x{self.height} but the images are {width}x{height}"
-            if abs(width * self.height / (height * self.width) - 1.0) > _ASPECT_TOLERANCE:
+            if not self.has_aspect_of(width, height):
                 raise CalibrationError(f"{sizes}, another aspect ratio: calibrate the camera at the size in use")
             logger.warning("%s: rescaling it", sizes)
         return self.resized(width, height)

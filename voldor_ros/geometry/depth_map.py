@@ -4,7 +4,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from voldor_ros.geometry.sampling import nearest
+
 MAX_RELATIVE_SIGMA = 0.15  # Depth less certain than this counts as unknown.
+_MIN_SURE_PIXELS = 300
+_SLOPE_REACH = 3  # Pixels of the map.
+_MAX_BEND = 0.25  # On a plane, the slopes on either side of a pixel differ by less than this share.
 
 
 class DepthMap(NamedTuple):
@@ -28,9 +33,26 @@ class DepthMap(NamedTuple):
         """Where the depth is good enough to publish."""
         return self.sigma < MAX_RELATIVE_SIGMA * self.inverse_depth
 
+    def is_usable(self) -> bool:
+        """Whether there is enough depth to place a frame by."""
+        return int(np.count_nonzero(self.sure())) >= _MIN_SURE_PIXELS
+
     def depth(self) -> np.ndarray:
         """z as float32, NaN where unsure."""
         return (1.0 / np.where(self.sure(), self.inverse_depth, np.nan)).astype(np.float32)
+
+    def at(self, pixels: np.ndarray) -> "DepthMap":
+        """The nearest values to pixels (N, 2) of the map, as float64."""
+        return DepthMap(*(nearest(layer, pixels).astype(float) for layer in self))
+
+    def slopes(self, pixels: np.ndarray) -> np.ndarray:
+        """The inverse depth's relative change (N, 2) per pixel of the map; zero where it is unsure or no plane."""
+        centre, steps = self.at(pixels), _SLOPE_REACH * np.eye(2)
+        before = centre.inverse_depth[:, None] - nearest(self.inverse_depth, pixels[:, None] - steps)
+        after = nearest(self.inverse_depth, pixels[:, None] + steps) - centre.inverse_depth[:, None]
+        planar = (np.abs(after - before) < _MAX_BEND * np.abs(after + before)) & centre.sure()[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(planar, (after + before) / (2 * _SLOPE_REACH * centre.inverse_depth[:, None]), 0.0)
 
     def scaled(self, factor: float) -> "DepthMap":
         """The same in a world that is `factor` times as large."""
@@ -38,8 +60,13 @@ class DepthMap(NamedTuple):
 
 
 class DepthSensor(Protocol):
-    """One frame's measurement from a second sensor, in metres."""
+    """One frame's measurement from a second sensor, in metres. It does its work when first asked."""
 
+    @property
+    def name(self) -> str:
+        """`stereo`, `rgbd` or `lidar`."""
+
+    @property
     def dense(self) -> DepthMap:
         """At working size."""
 

@@ -39,7 +39,8 @@ class Lens:
         if self.map is None:
             return image
         method = cv2.INTER_LINEAR if interpolate else cv2.INTER_NEAREST
-        return cv2.remap(image, self.map, None, method, borderMode=cv2.BORDER_REPLICATE)
+        border = cv2.BORDER_REPLICATE if interpolate else cv2.BORDER_CONSTANT
+        return cv2.remap(image, self.map, None, method, borderMode=border)
 
     def covered(self) -> np.ndarray:
         """Which pixels of the view the raw image reaches."""

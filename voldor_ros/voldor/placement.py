@@ -9,6 +9,7 @@ from voldor_ros.geometry import bundle, two_view
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, orthonormal, scaled
+from voldor_ros.geometry.placement import Placement
 from voldor_ros.geometry.sampling import bilinear, nearest
 from voldor_ros.voldor.pose import find_pose
 from voldor_ros.voldor.solver import PARALLEL_SECTION
@@ -28,16 +29,6 @@ _NO_TRANSLATION = 0.5  # Pixels of the view. If a rotation explains the corners 
 _MIN_SAMPLES = 40
 
 
-class Placement(NamedTuple):
-    """Where a frame is."""
-
-    world_from_camera: np.ndarray
-    covariance: np.ndarray
-    """(6, 6) of a twist in the camera's own frame."""
-    parallax: float
-    """The angle by which translation has moved the scene since the window's anchor."""
-
-
 class _Tracks(NamedTuple):
     """The new frame's corners, followed back through the window."""
 
@@ -50,14 +41,14 @@ class _Tracks(NamedTuple):
 class Placer:
     """Finds one new frame's pose, and refines it robustly on its corners."""
 
-    def __init__(self, window: Window, camera: Camera, view: View, corners: np.ndarray, use_sensor: bool) -> None:
+    def __init__(self, window: Window, camera: Camera, view: View, corners: np.ndarray) -> None:
         self._window, self._camera, self._view = window, camera, view
         self._views = [view, *window.views[:_TRACK_LENGTH]]
         self._tracks = self._follow(corners)
         self._rays = camera.rays(self._tracks.pixels)
         self._working_pixels = camera.pixels_in(window.camera, corners)
         self._measured = [
-            each.sensor.at(pixels) if each.sensor and use_sensor else DepthMap.unknown(len(corners))
+            each.sensor.at(pixels) if each.sensor else DepthMap.unknown(len(corners))
             for each, pixels in zip(self._views[:2], self._tracks.pixels, strict=False)
         ]
         self._prior = DepthMap.unknown(len(corners))
@@ -69,11 +60,11 @@ class Placer:
         if np.count_nonzero(precise) < MIN_CORNERS:
             return None
         anchor = self._window.views[0].world_from_camera
-        anchor_from_new = self._from_depth(random) if self._window.has_depth else None
+        anchor_from_new = self._from_depth(random) if self._window.depth.is_usable() else None
         if anchor_from_new is not None:
             assert self._view.flow is not None
             carried = self._window.carry(self._view.flow, anchor_from_new)
-            self._prior = DepthMap(*(nearest(layer, self._working_pixels) for layer in carried))
+            self._prior = carried.at(self._working_pixels)
             placement = self.refine(anchor @ anchor_from_new)
             if placement is not None:
                 return placement
@@ -102,7 +93,11 @@ class Placer:
         world_from_camera = orthonormal(invert(solution.poses[0]))
         # Over all corners: near ones are the first to fail, and would otherwise hide how far the camera has come.
         parallax = two_view.parallax(poses[1] @ world_from_camera, rays[0], np.maximum(solution.inverse_depth, 0))
-        return Placement(world_from_camera, np.linalg.inv(solution.pose_information), parallax)
+        return self._placement(world_from_camera, np.linalg.inv(solution.pose_information), parallax)
+
+    def _placement(self, world_from_camera: np.ndarray, covariance: np.ndarray, parallax: float) -> Placement:
+        moved = np.median(np.abs(self._tracks.pixels[1] - self._tracks.pixels[0]).max(axis=1)) / self._camera.width
+        return Placement(world_from_camera, covariance, "voldor", parallax, float(moved))
 
     def _follow(self, corners: np.ndarray) -> _Tracks:
         camera, working = self._camera, self._window.camera
@@ -156,13 +151,13 @@ class Placer:
         rotation, remaining = two_view.fit_rotation(new, old)
         if np.median(remaining) * self._camera.focal < _NO_TRANSLATION:
             spread = _NO_TRANSLATION / self._camera.focal * np.repeat([1.0 / typical, 0.3], 3)
-            return Placement(anchor @ rotation, np.diag(spread**2), 0.0)
+            return self._placement(anchor @ rotation, np.diag(spread**2), 0.0)
         motion = two_view.fit_essential(new, old)
         if motion is None:
             return None
         self._prior, self._from_two_views = DepthMap.unknown(len(precise)), True
         places = self._camera.pixels_in(self._window.camera, self._tracks.pixels[1, precise])
-        expected = DepthMap(*(nearest(layer, places) for layer in self._window.depth))
+        expected = self._window.depth.at(places)
         sure = expected.sure()
         if np.count_nonzero(sure) >= MIN_CORNERS:
             new, old, typical = new[sure], old[sure], expected.inverse_depth[sure]

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import cv2
 import numpy as np
 
+from voldor_ros.flow.polish import level_exposure
 from voldor_ros.geometry import two_view
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap, DepthSensor
 from voldor_ros.geometry.lie import invert, scaled_about
+from voldor_ros.geometry.sampling import nearest
 from voldor_ros.voldor.residual import ResidualModel
 from voldor_ros.voldor.solver import Prior, Solved, Solver
 
@@ -17,7 +20,6 @@ RIGID = 0.5
 _CARRIED_VOTES = 0.5  # Much of the last window's depth came from flows that are still in this one.
 _SENSOR_VOTES = 1.5  # More than one flow's, fewer than two's.
 _CARRIED_DECAY = 1.15  # Each hand-over makes the carried depth this much less certain.
-_MIN_SURE_PIXELS = 100
 _MAX_NEARNESS = 50.0  # No point is this many times nearer than the scene's typical one.
 
 
@@ -26,14 +28,19 @@ class View:
     """A frame that is in the window, or may enter it."""
 
     number: int
-    texture: np.ndarray
-    """The image at the full size of the view, its exposure levelled."""
+    gray: np.ndarray
+    """At the full size of the view."""
     blank: np.ndarray
     """(H, W) at working size: where the image is flat, as a burnt-out sky is, so that any flow there is invented."""
     sensor: DepthSensor | None
     world_from_camera: np.ndarray
     flow: np.ndarray | None = None
     """(H, W, 2) at working size, from this view to the one before it in the window."""
+
+    @cached_property
+    def texture(self) -> np.ndarray:
+        """The image with its exposure levelled."""
+        return level_exposure(self.gray)
 
 
 class Window:
@@ -53,16 +60,11 @@ class Window:
         self._size = size
         self._solver = Solver(camera, model, rounds)
 
-    @property
-    def has_depth(self) -> bool:
-        """Whether there is enough depth to place a frame by."""
-        return int(np.count_nonzero(self.depth.sure())) >= _MIN_SURE_PIXELS
-
     def start(self, view: View) -> None:
         """Begin anew at this view."""
         self.views = [view]
         self.rigidness = np.ones_like(self.rigidness)
-        self._adopt(view.sensor.dense() if view.sensor else DepthMap.unknown(*self._usable.shape))
+        self._adopt(view.sensor.dense if view.sensor else DepthMap.unknown(*self._usable.shape))
 
     def carry(self, flow: np.ndarray, anchor_from_new: np.ndarray) -> DepthMap:
         """The anchor's depth as a new frame sees it, read where that frame's flow ends."""
@@ -77,11 +79,26 @@ class Window:
     def depth_along(self, flow: np.ndarray) -> DepthMap:
         """The anchor's own depth at the end of a new frame's flow."""
         places = self.camera.grid + flow
-        return DepthMap(*(cv2.remap(layer, places, None, cv2.INTER_NEAREST, borderValue=np.nan) for layer in self.depth))
+        layers = (cv2.remap(layer, places, None, cv2.INTER_NEAREST, borderValue=np.nan) for layer in self.depth)
+        return DepthMap(*layers)
 
-    def advance(
-        self, view: View, use_sensor: bool = True, refine: Callable[[np.ndarray], np.ndarray] | None = None
-    ) -> None:
+    def predict_flow(self, anchor_from_new: np.ndarray) -> np.ndarray:
+        """A rough flow (H, W, 2) from a new frame with this pose to the anchor, from the anchor's depth."""
+        pixels = places = self.camera.grid[4::8, 4::8]
+        turned, shift = self.camera.rays(pixels) @ anchor_from_new[:3, :3].T, anchor_from_new[:3, 3]
+        sure = self.depth.sure()[1::2, 1::2].astype(np.float32)
+        values = np.where(sure > 0, self.depth.inverse_depth[1::2, 1::2], 0)
+        filled = (cv2.blur(values, (5, 5)) + 1e-3 * cv2.blur(values, (41, 41))) / (
+            cv2.blur(sure, (5, 5)) + 1e-3 * cv2.blur(sure, (41, 41)) + 1e-7
+        )
+        for _ in range(3):  # The depth is read where the flow ends.
+            there = nearest(filled, places / 2)
+            here = there * turned[..., 2] / np.maximum(1.0 - there * shift[2], 0.2)
+            places = np.nan_to_num(self.camera.project(turned + here[..., None] * shift))
+        flow = np.clip(places - pixels, -self.camera.width, self.camera.width)
+        return cv2.resize(flow.astype(np.float32), self.camera.size)
+
+    def advance(self, view: View, refine: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
         """Make a placed view the anchor, and solve for its depth and rigidness. The older poses are reused.
 
         `refine` turns the raw rigidness of the view's flow into a better world_from_camera for it.
@@ -91,8 +108,8 @@ class Window:
         self.views = [view, *self.views[: self._size]]
         places = self.camera.grid + view.flow
         priors = [Prior(self.carry(view.flow, anchor_from_new), _CARRIED_VOTES)]
-        if use_sensor and view.sensor is not None:
-            priors.append(Prior(view.sensor.dense(), _SENSOR_VOTES))
+        if view.sensor is not None:
+            priors.append(Prior(view.sensor.dense, _SENSOR_VOTES))
         triangulated = two_view.triangulate(anchor_from_new.astype(np.float32), self._rays, self._rays_at(places))
         guess = triangulated = np.clip(triangulated, 0, _MAX_NEARNESS * self.typical_inverse_depth)
         for prior in priors:
@@ -160,6 +177,5 @@ class Window:
     def _adopt(self, depth: DepthMap) -> None:
         known = depth.known() & self._usable
         self.depth = DepthMap(np.where(known, depth.inverse_depth, np.nan), np.where(known, depth.sigma, np.inf))
-        sure = self.depth.sure()[::2, ::2]
-        if np.count_nonzero(sure) >= _MIN_SURE_PIXELS // 4:
-            self.typical_inverse_depth = float(np.median(self.depth.inverse_depth[::2, ::2][sure]))
+        if self.depth.is_usable():
+            self.typical_inverse_depth = float(np.median(self.depth.inverse_depth[self.depth.sure()][::4]))

@@ -1,0 +1,1 @@
+"""The `voldor` command."""

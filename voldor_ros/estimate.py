@@ -1,0 +1,76 @@
+"""What the odometry returns. Everything is for the left camera's optical frame: z forward, x right, y down."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.lie import transform
+
+INITIALIZING, TRACKING, LOST = "initializing", "tracking", "lost"
+
+
+@dataclass(frozen=True, eq=False)
+class Keyframe:
+    """The dense result for one frame: the whole rectified view at working size."""
+
+    number: int
+    """Which call of `process` it belongs to, from 0."""
+    stamp: float
+    pose: np.ndarray
+    """(4, 4) of the rectified view, in the frame of `Estimate.pose`."""
+    camera: Camera
+    """The undistorted intrinsics of the maps below."""
+    image: np.ndarray
+    """(H, W) gray or (H, W, 3) BGR."""
+    depth: np.ndarray
+    """(H, W) float32 z, NaN where unsure."""
+    rigidness: np.ndarray
+    """(H, W) float32: the probability that a pixel moves with the camera alone."""
+    flow: np.ndarray
+    """(H, W, 2) float32 pixels, back to the keyframe before."""
+
+    def cloud(self, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Every `step`th row's and column's rigid points (N, 3) in the frame of the pose, and their BGR colours."""
+        depth = self.depth[::step, ::step]
+        kept = np.isfinite(depth) & (self.rigidness[::step, ::step] >= 0.5)
+        points = self.camera.rays(self.camera.grid[::step, ::step][kept]) * depth[kept, None]
+        colours = np.atleast_3d(self.image)[::step, ::step][kept]
+        return transform(self.pose, points), np.broadcast_to(colours, points.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The answer to one frame."""
+
+    number: int
+    """Which call of `process` this answers, from 0."""
+    stamp: float
+    pose: np.ndarray
+    """(4, 4) world_from_camera. The world is the camera at the first frame. It drifts, but never jumps."""
+    twist: np.ndarray
+    """(6,) linear, then angular velocity, in the camera's own frame."""
+    covariance: np.ndarray
+    """(6, 6) of the step from the last pose to this one: translation first, along the world's axes."""
+    twist_covariance: np.ndarray
+    """(6, 6)."""
+    state: str
+    """`initializing` until there is depth, `tracking`, or `lost`, when the pose is held."""
+    placed_by: str
+    """`tracker` or `voldor`; empty when lost."""
+    scale_source: str
+    """What gives metres now: `stereo`, `rgbd`, `lidar`, `camera_height`, `carried` by vision alone, or `arbitrary`."""
+    keyframe: Keyframe | None
+    """The latest dense result; the same object until there is a new one."""
+    revised: dict[int, np.ndarray]
+    """If a keyframe was finished in this call: its pose and the adjusted ones of those just before it, by number."""
+
+    @property
+    def depth(self) -> np.ndarray | None:
+        """The latest depth map."""
+        return None if self.keyframe is None else self.keyframe.depth
+
+    @property
+    def metric(self) -> bool:
+        """Whether lengths are in metres."""
+        return self.scale_source != "arbitrary"

@@ -1,0 +1,290 @@
+"""Finding a host image's point in another image: an affinely warped patch, searched along the epipolar line and
+aligned by Lucas-Kanade. Tracking, the depth filters and stereo all match through this."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.pyramid import Pyramid, read_square
+from voldor_ros.jit import kernel
+
+NOT_TRIED, FAILED, FOUND = range(3)
+MAX_HOSTS = 16  # A kernel is compiled for one length of tuple.
+_SIDE, _AREA = 8, 64
+_MIN_CORRELATION = 0.8
+_MIN_GRADIENT = 1.0 * _AREA  # Summed squares, in gray levels per pixel.
+_EDGELET = 0.03  # The ratio of the structure tensor's eigenvalues under which a patch is an edge.
+_ALONG_EDGE = 1e4  # The variance that stands for no measurement, in px².
+_NOISE_FACTOR = 4.0  # Neighbouring residuals are correlated: a patch holds fewer measurements than pixels.
+_FLOOR = 0.12  # Pixels. No match is better: interpolation, lens model and the patch's own relief.
+_AREA_RATIO = (0.1, 24.0)  # A patch that has shrunk or grown more no longer looks like itself.
+_LK_REACH = 1.5  # Pixels that Lucas-Kanade crosses safely.
+_MAX_SEARCH = 40  # Steps along the epipolar line.
+_UNIQUENESS = 0.05  # The best correlation on the line must beat any distant one by this.
+
+
+class Patches(NamedTuple):
+    """M points, each a small plane in front of its host image."""
+
+    host: np.ndarray
+    """(M,) int64."""
+    pixel: np.ndarray
+    """(M, 2) in the host."""
+    inverse_depth: np.ndarray
+    sigma: np.ndarray
+    """(M,) of the inverse depth."""
+    slope: np.ndarray
+    """(M, 2) the inverse depth's relative change per pixel."""
+
+
+class Matches(NamedTuple):
+    """Where M points were found."""
+
+    status: np.ndarray
+    pixel: np.ndarray
+    covariance: np.ndarray
+    """(M, 2, 2) in px²."""
+    epipolar: np.ndarray
+    """(M, 2) pixels that the point moves per unit of inverse depth."""
+
+
+def match(
+    hosts: Sequence[Pyramid],
+    target: Pyramid,
+    camera: Camera,
+    target_from_hosts: np.ndarray,
+    patches: Patches,
+    max_spread: float = math.inf,
+    cell: int = 0,
+) -> Matches:
+    """Find the patches in the target. The hosts have its size, and the poses (K, 4, 4).
+
+    Points whose uncertain depth spreads them by more than `max_spread` pixels are not tried. With a `cell` size,
+    the first point found in each square cell is the last one tried there.
+    """
+    count, lift = len(patches.host), np.eye(4)
+    lift[:3, :3] = camera.matrix
+    projections = lift @ target_from_hosts @ np.linalg.inv(lift)
+    found = Matches(np.zeros(count, np.uint8), np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros((count, 2)))
+    padded = tuple(hosts[min(k, len(hosts) - 1)].pixels for k in range(MAX_HOSTS))
+    _match(padded, target, projections, patches, max_spread, cell, found)
+    return found
+
+
+@kernel
+def _project(m: np.ndarray, x: float, y: float, d: float) -> tuple[float, float, float]:
+    z = m[2, 0] * x + m[2, 1] * y + m[2, 2] + m[2, 3] * d
+    u = (m[0, 0] * x + m[0, 1] * y + m[0, 2] + m[0, 3] * d) / z
+    return u, (m[1, 0] * x + m[1, 1] * y + m[1, 2] + m[1, 3] * d) / z, z
+
+
+@kernel
+def _match(
+    hosts: tuple[np.ndarray, ...],
+    target: Pyramid,
+    projections: np.ndarray,
+    patches: Patches,
+    max_spread: float,
+    cell: int,
+    found: Matches,
+) -> None:
+    width, height, top = target.levels[0, 1], target.levels[0, 2], len(target.levels) - 1
+    taken = np.zeros((height // cell + 1, width // cell + 1) if cell else (1, 1), np.bool_)
+    work = np.empty((5, (_SIDE + 2) ** 2), np.float32)
+    for i in range(len(patches.host)):
+        m, host = projections[patches.host[i]], hosts[patches.host[i]]
+        x, y, d = patches.pixel[i, 0], patches.pixel[i, 1], patches.inverse_depth[i]
+        u, v, z = _project(m, x, y, d)
+        if not (z > 0.05 and _SIDE < u < width - _SIDE and _SIDE < v < height - _SIDE):
+            continue
+        ex, ey = (m[0, 3] - u * m[2, 3]) / z, (m[1, 3] - v * m[2, 3]) / z
+        spread = math.hypot(ex, ey) * patches.sigma[i]
+        found.epipolar[i, 0], found.epipolar[i, 1] = ex, ey
+        if spread > max_spread or (cell and taken[int(v) // cell, int(u) // cell]):
+            continue
+        ux, vx, _ = _project(m, x + 1.0, y, d * (1.0 + patches.slope[i, 0]))
+        uy, vy, _ = _project(m, x, y + 1.0, d * (1.0 + patches.slope[i, 1]))
+        area = (ux - u) * (vy - v) - (uy - u) * (vx - v)
+        if not _AREA_RATIO[0] < area < _AREA_RATIO[1]:
+            continue
+        warp = ((vy - v) / area, (u - uy) / area, (v - vx) / area, (ux - u) / area)  # From the target to the host.
+        level = min(top, 0 if area < 3.0 else 1 if area < 12.0 else 2)
+        coarse = min(top, level + 1)
+        if not _cut(host, target.levels, x, y, warp, level, work):
+            continue
+        found.status[i] = FAILED
+        if 2.0 * spread > _LK_REACH * 2**coarse:
+            far = _project(m, x, y, max(0.0, d - 2.0 * patches.sigma[i]))
+            near = _project(m, x, y, d + 2.0 * patches.sigma[i])
+            if near[2] < 0.3 * z:  # The line runs into the camera.
+                near = (u + 2.0 * patches.sigma[i] * ex, v + 2.0 * patches.sigma[i] * ey, z)
+            if not _cut(host, target.levels, x, y, warp, coarse, work):
+                continue
+            u, v = _search(target, coarse, far[0], far[1], near[0], near[1], work)
+        elif _align(target, level, u, v, work, found.pixel[i], found.covariance[i]):
+            found.status[i] = FOUND
+        elif not _cut(host, target.levels, x, y, warp, coarse, work):
+            continue
+        if found.status[i] != FOUND and _align(target, coarse, u, v, work, found.pixel[i], found.covariance[i]):
+            _cut(host, target.levels, x, y, warp, level, work)
+            if _align(target, level, found.pixel[i, 0], found.pixel[i, 1], work, found.pixel[i], found.covariance[i]):
+                found.status[i] = FOUND
+        if cell and found.status[i] == FOUND:
+            taken[int(found.pixel[i, 1]) // cell, int(found.pixel[i, 0]) // cell] = True
+
+
+@kernel
+def _cut(
+    host: np.ndarray,
+    levels: np.ndarray,
+    x: float,
+    y: float,
+    warp: tuple[float, float, float, float],
+    level: int,
+    work: np.ndarray,
+) -> bool:
+    """The template for one level of the target. False if it leaves the host or is flat.
+
+    Fills work[0] with it, at zero mean, and work[1:3] with its gradients, less what a gain and an offset explain.
+    """
+    source, area = 0, (warp[0] * warp[3] - warp[1] * warp[2]) * 4.0**level
+    while area > 2.5 and source < len(levels) - 1:
+        source, area = source + 1, area / 4.0
+    start, width, height = levels[source, 0], levels[source, 1], levels[source, 2]
+    zoom, half, wide = 2.0 ** (level - source), 0.5 * (_SIDE + 1), _SIDE + 2
+    a, b, c, d = warp[0] * zoom, warp[1] * zoom, warp[2] * zoom, warp[3] * zoom
+    x, y = x / 2**source, y / 2**source
+    reach_x, reach_y = half * (abs(a) + abs(b)), half * (abs(c) + abs(d))
+    if not (reach_x <= x < width - 1.001 - reach_x and reach_y <= y < height - 1.001 - reach_y):
+        return False
+    template, gx, gy, bordered = work[0], work[1], work[2], work[3]
+    for i in range(wide):
+        for j in range(wide):
+            px, py = x + a * (j - half) + b * (i - half), y + c * (j - half) + d * (i - half)
+            column, row = int(px), int(py)
+            fx, fy, place = np.float32(px - column), np.float32(py - row), start + row * width + column
+            p, q = np.float32(host[np.uintp(place)]), np.float32(host[np.uintp(place + 1)])
+            r, s = np.float32(host[np.uintp(place + width)]), np.float32(host[np.uintp(place + width + 1)])
+            upper = p + fx * (q - p)
+            bordered[i * wide + j] = upper + fy * (r + fx * (s - r) - upper)
+    for i in range(_SIDE):
+        for j in range(_SIDE):
+            place = (i + 1) * wide + j + 1
+            template[i * _SIDE + j] = bordered[place]
+            gx[i * _SIDE + j] = np.float32(0.5) * (bordered[place + 1] - bordered[place - 1])
+            gy[i * _SIDE + j] = np.float32(0.5) * (bordered[place + wide] - bordered[place - wide])
+    for k in range(3):
+        _remove_mean(work[k])
+    energy = _dot(template, template)
+    if energy < _MIN_GRADIENT:
+        return False
+    share_x, share_y = _dot(gx, template) / energy, _dot(gy, template) / energy
+    for k in range(_AREA):
+        gx[k] -= share_x * template[k]
+        gy[k] -= share_y * template[k]
+    return True
+
+
+@kernel
+def _dot(a: np.ndarray, b: np.ndarray) -> np.float32:
+    total = np.float32(0.0)
+    for k in range(_AREA):
+        total += a[k] * b[k]
+    return total
+
+
+@kernel
+def _remove_mean(values: np.ndarray) -> None:
+    total = np.float32(0.0)
+    for k in range(_AREA):
+        total += values[k]
+    for k in range(_AREA):
+        values[k] -= total / np.float32(_AREA)
+
+
+@kernel
+def _search(
+    target: Pyramid, level: int, x0: float, y0: float, x1: float, y1: float, work: np.ndarray
+) -> tuple[float, float]:
+    """The place of best correlation on a segment, in pixels of the image; NaN if another is nearly as good."""
+    template, values, scores, zoom = work[0], work[3], work[4], 2.0**level
+    length = math.hypot(x1 - x0, y1 - y0) / zoom
+    if not length < 3.0 * _MAX_SEARCH:
+        return np.nan, np.nan
+    steps, energy, best = min(_MAX_SEARCH, int(length) + 1), _dot(template, template), 0
+    dx, dy = (x1 - x0) / steps, (y1 - y0) / steps
+    for k in range(steps + 1):
+        scores[k] = -1.0
+        if read_square(target.pixels, target.levels, level, (x0 + k * dx) / zoom, (y0 + k * dy) / zoom, _SIDE, values):
+            _remove_mean(values)
+            scores[k] = _dot(values, template) / math.sqrt(energy * _dot(values, values) + 1.0)
+        best = k if scores[k] > scores[best] else best
+    for k in range(1, steps):
+        if abs(k - best) > 2 and scores[k] > max(scores[best] - _UNIQUENESS, scores[k - 1], scores[k + 1]):
+            return np.nan, np.nan
+    return x0 + best * dx, y0 + best * dy
+
+
+@kernel
+def _align(
+    target: Pyramid, level: int, u: float, v: float, work: np.ndarray, pixel: np.ndarray, covariance: np.ndarray
+) -> bool:
+    """Inverse-compositional Lucas-Kanade from (u, v): steps of -H⁻¹ Σ g I / gain, with H = Σ g gᵀ.
+
+    An edgelet moves only along its gradient. Fills pixel (2,) and its covariance (2, 2), σ² H⁻¹ plus a floor.
+    """
+    template, gx, gy, values, zoom = work[0], work[1], work[2], work[3], 2.0**level
+    xx, xy, yy, energy = float(_dot(gx, gx)), float(_dot(gx, gy)), float(_dot(gy, gy)), _dot(template, template)
+    gap = math.sqrt((xx - yy) ** 2 + 4.0 * xy * xy)
+    strong, weak = 0.5 * (xx + yy + gap), 0.5 * (xx + yy - gap)
+    if strong < 0.25 * _MIN_GRADIENT:
+        return False
+    nx, ny = (strong - yy + 1e-9, xy) if xx > yy else (xy, strong - xx + 1e-9)
+    norm = math.hypot(nx, ny)
+    nx, ny, is_edge = nx / norm, ny / norm, weak < _EDGELET * strong
+    x, y, correlation, step = u / zoom, v / zoom, 0.0, 1.0
+    for _ in range(10):
+        if not read_square(target.pixels, target.levels, level, x, y, _SIDE, values):
+            return False
+        _remove_mean(values)
+        gain = math.sqrt((_dot(values, values) + 1.0) / energy)
+        correlation = _dot(values, template) / (gain * energy)
+        bx, by = _dot(values, gx) / gain, _dot(values, gy) / gain
+        across, along = (nx * bx + ny * by) / strong, 0.0 if is_edge else (nx * by - ny * bx) / weak
+        damping = 0.75 if step < 0.3 else 1.0  # Central differences understate a sharp image's gradient.
+        x, y = x - damping * (across * nx - along * ny), y - damping * (across * ny + along * nx)
+        step = math.hypot(across, along)
+        if step < 0.03:
+            break
+    if correlation < _MIN_CORRELATION or step > 0.2 or math.hypot(x - u / zoom, y - v / zoom) > 2.0 * _LK_REACH:
+        return False
+    noise = _NOISE_FACTOR * energy * max(0.0, 1.0 - correlation**2) / _AREA
+    across = (noise / strong + _FLOOR**2) * zoom**2
+    along = _ALONG_EDGE if is_edge else (noise / weak + _FLOOR**2) * zoom**2
+    pixel[0], pixel[1] = x * zoom, y * zoom
+    covariance[0, 0], covariance[1, 1] = across * nx * nx + along * ny * ny, across * ny * ny + along * nx * nx
+    covariance[0, 1] = covariance[1, 0] = (across - along) * nx * ny
+    return True
+
+
+def whitening(covariance: np.ndarray, camera: Camera) -> np.ndarray:
+    """W (N, 3, 3), zero but for the 2x2 block that turns an error in x/z and y/z into standard deviations."""
+    xx, xy, yy = covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]
+    weight, rest = np.zeros((len(xx), 3, 3)), 1.0 / np.sqrt(yy - xy * xy / xx)
+    weight[:, 0, 0] = camera.fx / np.sqrt(xx)
+    weight[:, 1, 0], weight[:, 1, 1] = -camera.fx * rest * xy / xx, camera.fy * rest
+    return weight
+
+
+def depth_measured(matches: Matches, predicted: np.ndarray, inverse_depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What each match says of its point's inverse depth, and the variance; linearised at the predicted pixels."""
+    c, (ex, ey) = matches.covariance, matches.epipolar.T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        determinant = c[:, 0, 0] * c[:, 1, 1] - c[:, 0, 1] ** 2
+        gain = np.stack([c[:, 1, 1] * ex - c[:, 0, 1] * ey, c[:, 0, 0] * ey - c[:, 0, 1] * ex], -1)
+        gain /= determinant[:, None]
+        variance = 1.0 / (gain * matches.epipolar).sum(axis=1)
+        return inverse_depth + variance * (gain * (matches.pixel - predicted)).sum(axis=1), variance

@@ -1,0 +1,1 @@
+"""Recordings, calibration files, messages and results."""

@@ -1,0 +1,1 @@
+"""What gives metres: stereo, depth images, LiDAR and the ground plane."""

@@ -1,0 +1,60 @@
+"""Depth from an RGB-D camera, registered to the colour image."""
+
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from voldor_ros.errors import FrameError
+from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.geometry.rectify import Rectifier
+from voldor_ros.geometry.sampling import nearest
+
+_RANGE = (0.05, 1000.0)  # Metres. Anything else is a driver's way of marking a hole.
+_SIGMA = 0.003  # Per metre: such cameras triangulate, so their noise is even in inverse depth ...
+_RELATIVE_SIGMA = 0.005  # ... apart from what their calibration leaves.
+_MAX_SIGMA_SHARE = 0.05  # Far readings come from other kinds of sensor, which are better there.
+_MAX_STEP = 0.1  # Depths that differ by more than this share around a point mean an edge, and either may be its own.
+_AROUND = 3.0 * np.array([(0, 0), (-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1), (0, -1), (1, 0), (-1, 0)])
+
+
+class DepthImage:
+    """One image of z: uint16 millimetres with 0 for holes, or float metres with NaN."""
+
+    name = "rgbd"
+
+    def __init__(self, rectifier: Rectifier, depth: np.ndarray) -> None:
+        if not isinstance(depth, np.ndarray) or not (depth.dtype == np.uint16 or depth.dtype.kind == "f"):
+            raise FrameError("the depth image must be an array of uint16 millimetres or of float metres")
+        depth = depth[..., 0] if depth.shape[2:] == (1,) else depth
+        camera = rectifier.left.camera
+        if depth.ndim != 2 or not depth.size or not camera.has_aspect_of(*depth.shape[::-1]):
+            raise FrameError(
+                f"the depth image has the shape {depth.shape} but the image is {camera.width}x{camera.height}: "
+                "use the depth that is registered to the colour camera"
+            )
+        self._rectifier, self._raw = rectifier, depth.copy()
+
+    @cached_property
+    def _inverse_depth(self) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            metres = self._raw / np.float32(1000) if self._raw.dtype == np.uint16 else self._raw.astype(np.float32)
+        metres = self._rectifier.left.rectify(metres, interpolate=False)
+        return 1 / np.where((metres > _RANGE[0]) & (metres < _RANGE[1]), metres, np.float32(np.nan))
+
+    @cached_property
+    def dense(self) -> DepthMap:
+        """At working size."""
+        size = self._rectifier.working.size
+        return _with_noise(cv2.resize(self._inverse_depth, size, interpolation=cv2.INTER_NEAREST_EXACT))
+
+    def at(self, pixels: np.ndarray) -> DepthMap:
+        """At pixels (N, 2) of the view."""
+        around = nearest(self._inverse_depth, pixels[:, None] + _AROUND).astype(float)
+        smooth = np.ptp(around, axis=1) < _MAX_STEP * around[:, 0]
+        return _with_noise(np.where(smooth, around.mean(axis=1), np.nan))
+
+
+def _with_noise(inverse_depth: np.ndarray) -> DepthMap:
+    sigma = np.minimum(_SIGMA + _RELATIVE_SIGMA * inverse_depth, _MAX_SIGMA_SHARE * inverse_depth)
+    return DepthMap(inverse_depth, np.nan_to_num(sigma, nan=np.inf))

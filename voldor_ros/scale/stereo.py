@@ -1,0 +1,74 @@
+"""Depth from a stereo pair: semi-global matching at working size, and patch alignment at full size for points."""
+
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from voldor_ros.geometry import patches
+from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.geometry.lie import rigid
+from voldor_ros.geometry.pyramid import Pyramid, build_pyramid
+from voldor_ros.geometry.rectify import Rectifier
+
+_DISPARITIES = 48  # Pixels at working size: from 2.8 m on a car's rig, and from 0.2 m on a hand-held one.
+_BLOCK = 5
+_DENSE_SIGMA = 0.25  # Pixels at working size.
+_MAX_ROW_ERROR = 1.0  # Pixels of the view.
+
+
+class Stereo:
+    """One pair of images."""
+
+    name = "stereo"
+
+    def __init__(self, rectifier: Rectifier, left: np.ndarray, left_pyramid: Pyramid, raw_right: np.ndarray) -> None:
+        self._rectifier, self._left, self._left_pyramid, self._raw_right = rectifier, left, left_pyramid, raw_right
+
+    @cached_property
+    def _right(self) -> np.ndarray:
+        assert self._rectifier.right is not None
+        return self._rectifier.right.rectify(self._raw_right)
+
+    @cached_property
+    def _right_pyramid(self) -> Pyramid:
+        return build_pyramid(self._right)
+
+    @cached_property
+    def dense(self) -> DepthMap:
+        """At working size."""
+        rectifier = self._rectifier
+        matcher = cv2.StereoSGBM_create(
+            numDisparities=_DISPARITIES,
+            blockSize=_BLOCK,
+            P1=8 * _BLOCK**2,
+            P2=32 * _BLOCK**2,
+            disp12MaxDiff=1,
+            preFilterCap=31,
+            uniquenessRatio=10,
+            speckleWindowSize=40,
+            speckleRange=1,
+            mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
+        )
+        left, right = rectifier.to_working(self._left), rectifier.to_working(self._right)
+        # The matcher gives nothing in the first columns unless they are padding.
+        padded = (cv2.copyMakeBorder(each, 0, 0, _DISPARITIES, 0, cv2.BORDER_REPLICATE) for each in (left, right))
+        disparity = matcher.compute(*padded)[:, _DISPARITIES:] / np.float32(16)
+        textured = cv2.morphologyEx(left, cv2.MORPH_GRADIENT, np.ones((_BLOCK, _BLOCK), np.uint8)) > 1
+        valid = (disparity >= 0) & (disparity < rectifier.working.grid[..., 0]) & textured
+        unit = np.float32(1.0 / (rectifier.working.fx * rectifier.baseline))
+        sigma = np.where(valid, np.float32(_DENSE_SIGMA) * unit, np.float32(np.inf))
+        return DepthMap(np.where(valid, disparity * unit, np.float32(np.nan)), sigma)
+
+    def at(self, pixels: np.ndarray) -> DepthMap:
+        """At pixels (N, 2) of the view."""
+        view, working, baseline = self._rectifier.view, self._rectifier.working, self._rectifier.baseline
+        small, pixels = view.pixels_in(working, pixels), np.array(pixels, float)
+        rough, slopes = self.dense.at(small), self.dense.slopes(small) * (working.width / view.width)
+        wanted = patches.Patches(np.zeros(len(pixels), np.int64), pixels, *rough, slopes)
+        right_from_left = rigid(np.eye(3), (-baseline, 0.0, 0.0))[None]
+        found = patches.match([self._left_pyramid], self._right_pyramid, view, right_from_left, wanted)
+        inverse_depth, variance = patches.depth_measured(found, pixels, np.zeros(len(pixels)))
+        good = (found.status == patches.FOUND) & (np.abs(found.pixel[:, 1] - pixels[:, 1]) < _MAX_ROW_ERROR)
+        good &= variance < rough.sigma**2 * 4
+        return DepthMap(np.where(good, inverse_depth, np.nan), np.sqrt(np.where(good, variance, np.inf)))

@@ -1,0 +1,1 @@
+"""The semi-direct tracker, its map and the motion filter."""

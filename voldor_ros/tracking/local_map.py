@@ -1,0 +1,191 @@
+"""The tracker's map: a few keyframes, the points that they host, and where the others saw them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from voldor_ros.geometry import bundle, patches
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.corners import cell_of
+from voldor_ros.geometry.depth_map import DepthMap, DepthSensor
+from voldor_ros.geometry.lie import invert, orthonormal, scaled_about
+from voldor_ros.geometry.pyramid import Pyramid
+from voldor_ros.tracking.depth_filter import DepthFilters
+from voldor_ros.tracking.tracker import TrackingMap
+
+KEYFRAMES = 12
+ADJUSTED = 7  # The newest ones. The others stay fixed, and hold the position and the scale.
+_LOOK_BACK = 3  # Keyframes in which a new point is sought at once.
+_MIN_SIGHTINGS = 30  # That tie a keyframe to the others, for its pose to be adjusted.
+_OUTLIER = 12.0  # Variances.
+_ITERATIONS = 5
+_VISION_PRIOR = 0.3  # Relative. VOLDOR's depth came from the same images: it starts a point, but must not count twice.
+_OUTLIER_SPAN = 5.0  # Typical inverse depths.
+_GUIDES = 150
+
+Table = TypeVar("Table", bound=tuple)
+
+
+@dataclass
+class MapKeyframe:
+    """A keyframe, as the map keeps it."""
+
+    number: int
+    pyramid: Pyramid
+    world_from_camera: np.ndarray
+
+
+class _Points(NamedTuple):
+    host: np.ndarray
+    pixel: np.ndarray
+    slope: np.ndarray
+    prior: np.ndarray
+    prior_sigma: np.ndarray
+
+
+def _rows(table: Table, chosen: np.ndarray) -> Table:
+    return type(table)(*(column[chosen] for column in table))
+
+
+def _joined(first: Table, second: Table) -> Table:
+    return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
+
+
+class LocalMap:
+    """For each keyframe: `add_keyframe`, `add_points`, `adjust`, and a `snapshot` for the tracker."""
+
+    def __init__(self, camera: Camera, cell: int) -> None:
+        self._camera, self._cell = camera, cell
+        self.keyframes: list[MapKeyframe] = []
+        """Oldest first."""
+        self._typical = 1.0
+        self.forget_points()
+
+    def forget_points(self, keyframes_kept: int = 0) -> None:
+        """Drop every point, and all but the newest keyframes."""
+        del self.keyframes[: max(0, len(self.keyframes) - keyframes_kept)]
+        none, index = np.zeros(0), np.zeros(0, np.int64)
+        self._points = _Points(index, np.zeros((0, 2)), np.zeros((0, 2)), none, none)
+        self._filters = DepthFilters.started(none, none)
+        self._seen = bundle.Observations(index, index, np.zeros((0, 3)), np.zeros((0, 3, 3)))
+
+    def add_keyframe(self, keyframe: MapKeyframe, sensor: DepthSensor | None, typical: float) -> np.ndarray:
+        """Seek every trusted point in a new keyframe. Returns the pixels (N, 2) at which they were found."""
+        if len(self.keyframes) >= KEYFRAMES:
+            self._drop_keyframe()
+        self.keyframes.append(keyframe)
+        self._typical = typical
+        return self._seek(np.flatnonzero(self._filters.trusted()), len(self.keyframes) - 1, sensor, count_misses=True)
+
+    def distrust_near(self, moving: np.ndarray, working: Camera) -> None:
+        """Count it against the points that the newest keyframe sees where `moving` (H, W) is true."""
+        newest = self._seen.camera == len(self.keyframes) - 1
+        rays = np.column_stack([self._seen.measured[newest, :2], np.ones(np.count_nonzero(newest))])
+        x, y = np.rint(working.project(rays)).astype(int).T
+        self._filters.miss(self._seen.point[newest][moving[y, x]])
+
+    def add_points(self, pixels: np.ndarray, dense: DepthMap, slopes: np.ndarray, sensed: DepthMap) -> None:
+        """Start points at pixels (N, 2) of the newest keyframe, from a sensor's depth or else VOLDOR's."""
+        rough = ~(dense.sigma < self._typical)
+        mean, sigma = np.where(rough, self._typical, dense.inverse_depth), np.where(rough, self._typical, dense.sigma)
+        prior_sigma = np.maximum(3.0 * sigma, _VISION_PRIOR * mean)
+        known = sensed.known()
+        mean, prior_sigma = np.where(known, sensed.inverse_depth, mean), np.where(known, sensed.sigma, prior_sigma)
+        newest, first = len(self.keyframes) - 1, len(self._points.host)
+        self._points = _joined(self._points, _Points(np.full(len(pixels), newest), pixels, slopes, mean, prior_sigma))
+        self._filters = _joined(self._filters, DepthFilters.started(mean, np.where(known, sensed.sigma, 2.0 * sigma)))
+        new = np.arange(first, first + len(pixels))
+        for camera in range(newest - 1, max(-1, newest - 1 - _LOOK_BACK), -1):
+            self._seek(new, camera, None, count_misses=camera == newest - 1)
+
+    def adjust(self, hold_scale: bool) -> None:
+        """Bundle adjustment of the newest keyframes and of all points; sightings that still disagree are dropped."""
+        count, points, seen = len(self.keyframes), self._points, self._seen
+        ties = np.bincount(np.concatenate([seen.camera, points.host[seen.point]]), minlength=count)
+        free = (ties >= _MIN_SIGHTINGS) & (np.arange(count) >= max(1, count - ADJUSTED))
+        if not free.any():
+            return
+        first = int(free.argmax())
+        held = (first - 1, first) if hold_scale and first < 2 else None
+        problem = bundle.Points(points.host, self._camera.rays(points.pixel), points.prior, 1.0 / points.prior_sigma)
+        solution = bundle.adjust(invert(self._poses()), free, self._filters.mean, problem, seen, _ITERATIONS, held)
+        for camera in np.flatnonzero(free):
+            self.keyframes[camera].world_from_camera = orthonormal(invert(solution.poses[camera]))
+        self._filters.mean[:] = solution.inverse_depth
+        np.minimum(self._filters.variance, 1.0 / solution.depth_information, out=self._filters.variance)
+        wrong = solution.squared_error > _OUTLIER
+        self._filters.miss(seen.point[wrong])
+        self._seen = _rows(seen, ~wrong)
+
+    def rescale(self, factor: float, centre: np.ndarray) -> None:
+        """Make the world `factor` times as large around a point."""
+        for keyframe in self.keyframes:
+            keyframe.world_from_camera = scaled_about(keyframe.world_from_camera, factor, centre)
+        for values in (self._points.prior, self._points.prior_sigma, self._filters.mean, self._seen.measured[:, 2]):
+            values /= factor
+        self._filters.variance[:] /= factor**2
+        self._seen.weight[:, 2, 2] *= factor
+
+    def snapshot(self, has_depth: bool) -> TrackingMap | None:
+        """The trusted points in and near the newest keyframe's view, oldest first; None if it sees none."""
+        wanted = self._patches(np.flatnonzero(self._filters.trusted()))
+        if not has_depth:
+            wanted = wanted._replace(inverse_depth=np.zeros_like(wanted.sigma), sigma=np.zeros_like(wanted.sigma))
+        points = self._in_keyframe(wanted)
+        pixels = self._camera.project(points[:, :3])
+        near = self._camera.contains(pixels, margin=-0.25 * self._camera.width)
+        seen = self._seen_by_newest()[self._filters.trusted()] & self._camera.contains(pixels)
+        if not seen.any():
+            return None
+        expected = len(np.unique(cell_of(pixels[seen], self._camera.width, self._cell)))
+        guides = points[seen][:: max(1, np.count_nonzero(seen) // _GUIDES)]
+        hosts = tuple(keyframe.pyramid for keyframe in self.keyframes)
+        return TrackingMap(hosts, self._poses(), _rows(wanted, near), points[near], guides, expected, has_depth)
+
+    def _poses(self) -> np.ndarray:
+        return np.array([keyframe.world_from_camera for keyframe in self.keyframes])
+
+    def _patches(self, index: np.ndarray) -> patches.Patches:
+        points, filters = _rows(self._points, index), _rows(self._filters, index)
+        return patches.Patches(points.host, points.pixel, filters.mean, np.sqrt(filters.variance), points.slope)
+
+    def _in_keyframe(self, wanted: patches.Patches, camera: int = -1) -> np.ndarray:
+        poses, lifted = self._poses(), np.column_stack([self._camera.rays(wanted.pixel), wanted.inverse_depth])
+        return ((invert(poses[camera]) @ poses)[wanted.host] @ lifted[..., None])[..., 0]
+
+    def _seen_by_newest(self) -> np.ndarray:
+        seen = self._points.host == len(self.keyframes) - 1
+        seen[self._seen.point[self._seen.camera == len(self.keyframes) - 1]] = True
+        return seen
+
+    def _seek(self, index: np.ndarray, camera: int, sensor: DepthSensor | None, count_misses: bool) -> np.ndarray:
+        """Match points in one keyframe, update their filters, and record the sightings."""
+        wanted, poses = self._patches(index), self._poses()
+        hosts = [keyframe.pyramid for keyframe in self.keyframes]
+        found = patches.match(hosts, hosts[camera], self._camera, invert(poses[camera]) @ poses, wanted)
+        if count_misses:
+            self._filters.miss(index[found.status == patches.FAILED])
+        good = found.status == patches.FOUND
+        index, wanted, found = index[good], _rows(wanted, good), _rows(found, good)
+        predicted = self._camera.project(self._in_keyframe(wanted, camera)[:, :3])
+        depth, variance = patches.depth_measured(found, predicted, wanted.inverse_depth)
+        informative = variance < 1e6 * self._typical**2
+        self._filters.update(index[informative], depth[informative], variance[informative], _OUTLIER_SPAN * self._typical)
+        measured, weight = self._camera.rays(found.pixel), patches.whitening(found.covariance, self._camera)
+        if sensor is not None:
+            sensed = sensor.at(found.pixel)
+            measured[:, 2], weight[:, 2, 2] = np.nan_to_num(sensed.inverse_depth), 1.0 / sensed.sigma
+        self._seen = _joined(self._seen, bundle.Observations(index, np.full(len(index), camera), measured, weight))
+        return found.pixel
+
+    def _drop_keyframe(self) -> None:
+        """Drop the fixed keyframe whose points are least seen now, the oldest of equals; its points go with it."""
+        in_use = np.bincount(self._points.host[self._seen_by_newest()], minlength=KEYFRAMES)
+        dropped = int(in_use[: KEYFRAMES - ADJUSTED].argmin())
+        del self.keyframes[dropped]
+        kept = self._points.host != dropped
+        self._points, self._filters = _rows(self._points, kept), _rows(self._filters, kept)
+        seen = _rows(self._seen, kept[self._seen.point] & (self._seen.camera != dropped))
+        self._seen = seen._replace(point=(np.cumsum(kept) - 1)[seen.point], camera=seen.camera - (seen.camera > dropped))
+        self._points.host[:] -= self._points.host > dropped

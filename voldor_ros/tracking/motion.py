@@ -1,0 +1,104 @@
+"""The camera's pose and velocity, and how they are reported.
+
+Inside, poses are those of the rectified view in the map's world. Outside, they are those of the camera itself in the
+odometry frame, which stays put when the map starts anew or finds itself again after a gap.
+"""
+
+import math
+
+import numpy as np
+
+from voldor_ros.geometry.lie import adjoint, invert, orthonormal, rigid, scaled, se3_log
+from voldor_ros.geometry.placement import Placement
+from voldor_ros.tracking.twist_filter import TwistFilter
+
+LOST_VARIANCE = 9999.0
+_SHORT_GAP = 0.5  # Seconds of lost frames. Motion during a longer gap is left out, for it would come as a jump.
+
+# The fit's own covariance knows nothing of errors that all points share, such as those of the calibration, the shutter
+# and the stamps. These constants are set against the true frame-to-frame errors of real recordings.
+_INFLATION = 4.0
+_STEP_SHARES = np.repeat([0.02, 0.05], 3)  # Of the step's length, and of its angle.
+_FLOORS = np.repeat([6e-4, 4e-4], 3)  # In scene depths, and in radians.
+
+
+class Motion:
+    """For each frame: `predicted_step`, then `move_to` or `start_at` or neither, perhaps `correct`, then `report`."""
+
+    def __init__(self) -> None:
+        self.pose = np.eye(4)
+        """world_from_view at the last placed frame."""
+        self.odom_from_world = np.eye(4)
+        self._view_from_camera = np.eye(4)
+        self._scene_depth, self._was_lost = 1.0, False
+        self.stop()
+
+    @property
+    def twist(self) -> np.ndarray:
+        """The view's velocity (6,)."""
+        return self._filter.twist
+
+    def stop(self) -> None:
+        """Forget the velocity and the time."""
+        self._filter, self._stamp = TwistFilter(), -math.inf
+        self._covariance = np.diag((_FLOORS * np.repeat([self._scene_depth, 1.0], 3)) ** 2)
+
+    def set_view(self, view_from_camera: np.ndarray) -> None:
+        """Change the rectification; the camera stays where it is."""
+        self.pose = self.pose @ self._view_from_camera @ invert(view_from_camera)
+        self._view_from_camera = view_from_camera
+
+    def set_pose(self, odom_from_camera: np.ndarray) -> None:
+        """Move the odometry frame so that the camera has this pose."""
+        self.odom_from_world = orthonormal(odom_from_camera @ invert(self.pose @ self._view_from_camera))
+
+    def reported(self, world_from_view: np.ndarray) -> np.ndarray:
+        """odom_from_camera."""
+        return self.odom_from_world @ world_from_view @ self._view_from_camera
+
+    def predicted_step(self, stamp: float) -> np.ndarray:
+        """last_from_new."""
+        return np.eye(4) if self._follows_long_gap(stamp) else self._filter.predict(stamp - self._stamp)
+
+    def predicted(self, stamp: float) -> np.ndarray:
+        """world_from_view."""
+        return self.pose @ self.predicted_step(stamp)
+
+    def start_at(self, pose: np.ndarray, stamp: float) -> None:
+        """A new map begins at this pose."""
+        if self._follows_long_gap(stamp):
+            self.stop()
+        self.pose, self._stamp = pose, stamp
+
+    def move_to(self, placement: Placement, stamp: float) -> None:
+        """Take in a placed frame."""
+        if self._follows_long_gap(stamp):
+            self.odom_from_world = orthonormal(self.odom_from_world @ self.pose @ invert(placement.world_from_camera))
+            self.stop()
+        else:
+            step = invert(self.pose) @ placement.world_from_camera
+            sizes = np.repeat(np.linalg.norm(se3_log(step).reshape(2, 3), axis=1), 3)
+            shared = (_STEP_SHARES * sizes) ** 2 + (_FLOORS * np.repeat([self._scene_depth, 1.0], 3)) ** 2
+            self._covariance = _INFLATION * placement.covariance + np.diag(shared)
+            self._filter.update(step, self._covariance, max(stamp - self._stamp, 1e-6), self._scene_depth)
+        self.pose, self._stamp = placement.world_from_camera, stamp
+
+    def correct(self, before: np.ndarray, after: np.ndarray, growth: float, scene_depth: float) -> None:
+        """A keyframe has moved from one pose to another, and the world around it has grown by a factor."""
+        self.pose = orthonormal(after @ scaled(invert(before) @ self.pose, growth))
+        stretch = np.repeat([growth, 1.0], 3)
+        self._covariance, self._scene_depth = self._covariance * np.outer(stretch, stretch), scene_depth
+        self._filter.rescale(growth)
+
+    def report(self, is_lost: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The pose, the twist and their covariances, as `Estimate` defines them."""
+        pose, self._was_lost = self.reported(self.pose), is_lost
+        if is_lost:
+            return pose, np.zeros(6), np.eye(6) * LOST_VARIANCE, np.eye(6) * LOST_VARIANCE
+        to_camera = adjoint(invert(self._view_from_camera))
+        to_odom = adjoint(rigid(pose[:3, :3])) @ to_camera
+        twist_covariance = to_camera @ self._filter.covariance @ to_camera.T
+        return pose, to_camera @ self.twist, to_odom @ self._covariance @ to_odom.T, twist_covariance
+
+    def _follows_long_gap(self, stamp: float) -> bool:
+        return math.isinf(self._stamp) or (self._was_lost and stamp - self._stamp > _SHORT_GAP)
