@@ -29,6 +29,8 @@ class Clock:
             if self._late < (2 if self._last - stamp > JUMP else _MAX_LATE):
                 raise LateFrameError(f"the stamp {stamp:.6f} is not after the last one, {self._last:.6f}")
             level, self._has_warned = logging.INFO if self._has_warned else logging.WARNING, True
-            logger.log(level, "the clock jumped back by %.1f s: the map starts anew, the pose stays", self._last - stamp)
+            logger.log(
+                level, "the clock jumped back by %.1f s: the map starts anew, the pose stays", self._last - stamp
+            )
         self._last, self._last_late, self._late = stamp, -math.inf, 0
         return jumped

@@ -117,12 +117,32 @@ class TrackerSettings(_Group):
 
 
 @dataclass(kw_only=True)
+class LidarSettings(_Group):
+    """LiDAR beyond depth for pixels."""
+
+    _prefix = "lidar."
+    register: bool = _setting(False, "Whether sweeps are registered to a local map, which corrects the drift.")
+    voxel: float = _setting(0.0, "Metres between that map's points; 0 follows the scan's range.", (0, 10))
+
+
+@dataclass(kw_only=True)
+class LoopSettings(_Group):
+    """Loop closure and relocalisation."""
+
+    _prefix = "loop_closure."
+    enabled: bool = _setting(False, "Whether places are recognised, which corrects the drift.")
+    max_places: int = _setting(3000, "Places kept, at about 25 kB each. Past it they are thinned.", (20, 100_000))
+
+
+@dataclass(kw_only=True)
 class Config(_Group):
     """All settings: `Config(mode="stereo")`, `config.window.size = 6` or `config.set("window.size", 6)`."""
 
     mode: str = _setting("auto", "The sensors; `auto` is the richest on offer.", choices="auto mono stereo rgbd lidar")
     camera_height: float = _setting(0.0, "Metres from the camera to flat ground, which gives mono its scale.", (0, 500))
+    calibration: str = _setting("", "A calibration file, in place of `camera_info` or the recording's own.")
     threads: int = _setting(0, "Threads for each of torch, numba and OpenCV; 0 chooses.", (0, 256))
+    map_frame: str = _setting("map", "The frame of the poses that registration or loop closure has corrected.")
     odom_frame: str = _setting("odom", "The frame in which the node gives poses.")
     base_frame: str = _setting("base_link", "The robot's frame, whose pose the node gives.")
     publish_tf: bool = _setting(True, "Whether the node publishes its poses on tf.")
@@ -134,6 +154,18 @@ class Config(_Group):
     flow: FlowSettings = field(default_factory=FlowSettings)
     window: WindowSettings = field(default_factory=WindowSettings)
     tracker: TrackerSettings = field(default_factory=TrackerSettings)
+    lidar: LidarSettings = field(default_factory=LidarSettings)
+    loop_closure: LoopSettings = field(default_factory=LoopSettings)
+
+    @property
+    def corrects_drift(self) -> bool:
+        """Whether a stage keeps a `map` frame beside `odom`."""
+        return self.lidar.register or self.loop_closure.enabled
+
+    @property
+    def world_frame(self) -> str:
+        """The frame of the path and the cloud."""
+        return self.map_frame if self.corrects_drift else self.odom_frame
 
     def set(self, name: str, value: Any) -> None:
         """Change the setting with this dotted name."""

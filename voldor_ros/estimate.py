@@ -1,6 +1,6 @@
 """What the odometry returns. Everything is for the left camera's optical frame: z forward, x right, y down."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -57,13 +57,23 @@ class Estimate:
     state: str
     """`initializing` until there is depth, `tracking`, or `lost`, when the pose is held."""
     placed_by: str
-    """`tracker` or `voldor`; empty when lost."""
+    """`tracker` or `voldor`; `lidar` if only `map_pose` moves on; empty when lost."""
     scale_source: str
     """What gives metres now: `stereo`, `rgbd`, `lidar`, `camera_height`, `carried` by vision alone, or `arbitrary`."""
     keyframe: Keyframe | None
     """The latest dense result; the same object until there is a new one."""
     revised: dict[int, np.ndarray]
     """If a keyframe was finished in this call: its pose and the adjusted ones of those just before it, by number."""
+    registered_pose: np.ndarray
+    """The pose with the corrections of `lidar.register`."""
+    map_pose: np.ndarray
+    """The pose with those of loop closure as well. It may jump."""
+    registered_scans: int = 0
+    """How many scans have been registered so far."""
+    loop: tuple[int, int] | None = None
+    """If a loop was closed in this call: the numbers of the two frames that it joins."""
+    places: dict[int, np.ndarray] = field(default_factory=dict)
+    """Poses in `map` by frame number: of every remembered place after a loop, and otherwise of any new one."""
 
     @property
     def depth(self) -> np.ndarray | None:

@@ -52,6 +52,11 @@ class Odometry:
         """`raft` or `dis`."""
         return self._backend.name
 
+    @property
+    def rig(self) -> Rig:
+        """The sensors in use."""
+        return self._front.rig
+
     def process(
         self,
         image: np.ndarray,
@@ -162,4 +167,6 @@ class Odometry:
         source = self._scale.source(frame.stamp, frame.sensor is not None, self._mapped and self._mapped.scale_source)
         motion = self._motion.report(is_lost=not placed_by)
         keyframe = self._keyframe if has_depth else None
-        return Estimate(frame.number, frame.stamp, *motion, state, placed_by, source, keyframe, self._revised)
+        return Estimate(
+            frame.number, frame.stamp, *motion, state, placed_by, source, keyframe, self._revised, motion[0], motion[0]
+        )

@@ -62,7 +62,7 @@ class Rectifier:
         if rig.right is not None and rig.right_from_left is not None:
             left_from_right = invert(rig.right_from_left)
             self.baseline = float(np.linalg.norm(left_from_right[:3, 3]))
-            self.view_from_camera = _row_aligning_rotation(left_from_right)
+            self.view_from_camera = row_aligning_rotation(left_from_right)
             self.right = Lens(rig.right, self.view, self.view_from_camera @ left_from_right)
         self.left = Lens(rig.camera, self.view, self.view_from_camera)
 
@@ -79,7 +79,7 @@ def _working_size(view: Camera, pixels: int) -> tuple[int, int]:
     return width, height
 
 
-def _row_aligning_rotation(left_from_right: np.ndarray) -> np.ndarray:
+def row_aligning_rotation(left_from_right: np.ndarray) -> np.ndarray:
     """view_from_left: x along the baseline, z as near as can be to both optical axes."""
     offset = left_from_right[:3, 3]
     length = np.linalg.norm(offset)

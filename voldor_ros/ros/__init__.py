@@ -1,1 +1,20 @@
-"""The node and the player: the only code that imports rclpy."""
+"""The node and the player: the only place that imports rclpy."""
+
+import sys
+
+from voldor_ros.errors import DependencyError, one_line
+
+
+def require_ros() -> None:
+    """Raise an error that gives the fix, unless ROS 2 imports."""
+    try:
+        import diagnostic_msgs.msg  # noqa: F401
+        import nav_msgs.msg  # noqa: F401
+        import rclpy.node  # noqa: F401
+        import sensor_msgs.msg  # noqa: F401
+        import std_srvs.srv  # noqa: F401
+    except ImportError as error:
+        raise DependencyError(
+            f"ROS 2 does not import under {sys.executable} ({one_line(error)}): source your distribution's setup.bash, "
+            "or without one run 'pip install \".[ros]\"' in the project's folder"
+        ) from error

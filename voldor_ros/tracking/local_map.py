@@ -171,7 +171,9 @@ class LocalMap:
         predicted = self._camera.project(self._in_keyframe(wanted, camera)[:, :3])
         depth, variance = patches.depth_measured(found, predicted, wanted.inverse_depth)
         informative = variance < 1e6 * self._typical**2
-        self._filters.update(index[informative], depth[informative], variance[informative], _OUTLIER_SPAN * self._typical)
+        self._filters.update(
+            index[informative], depth[informative], variance[informative], _OUTLIER_SPAN * self._typical
+        )
         measured, weight = self._camera.rays(found.pixel), patches.whitening(found.covariance, self._camera)
         if sensor is not None:
             sensed = sensor.at(found.pixel)
@@ -187,5 +189,7 @@ class LocalMap:
         kept = self._points.host != dropped
         self._points, self._filters = _rows(self._points, kept), _rows(self._filters, kept)
         seen = _rows(self._seen, kept[self._seen.point] & (self._seen.camera != dropped))
-        self._seen = seen._replace(point=(np.cumsum(kept) - 1)[seen.point], camera=seen.camera - (seen.camera > dropped))
+        self._seen = seen._replace(
+            point=(np.cumsum(kept) - 1)[seen.point], camera=seen.camera - (seen.camera > dropped)
+        )
         self._points.host[:] -= self._points.host > dropped

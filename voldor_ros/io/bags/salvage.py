@@ -1,0 +1,106 @@
+"""Bags whose end is missing, and with it their index: read record by record, as far as they go."""
+
+import bz2
+import contextlib
+import io
+import struct
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import lz4.frame
+import zstandard
+
+_MAX_RECORD = 2**30  # Bytes.
+_MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK, _MCAP_DATA_END = 3, 4, 5, 6, 15
+_ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\2", b"\5", b"\7"
+_DAMAGE = (EOFError, KeyError, OSError, RuntimeError, ValueError, struct.error, zstandard.ZstdError)
+_UNPACKERS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    b"zstd": zstandard.ZstdDecompressor().stream_reader,
+    b"lz4": lz4.frame.open,
+    b"bz2": bz2.open,
+}
+
+
+class Record(NamedTuple):
+    """One message, not yet decoded."""
+
+    topic: str
+    kind: str
+    time: int
+    data: bytes
+
+
+def scan(path: Path) -> Iterator[Record]:
+    """The whole messages in an MCAP file or a ROS 1 bag."""
+    with open(path, "rb") as file, contextlib.suppress(*_DAMAGE):
+        if file.read(8).startswith(b"\x89MCAP"):
+            yield from _mcap(file, {}, {})
+        elif file.read(5) == b"V2.0\n":
+            yield from _ros1(file, {})
+
+
+def _take(stream: BinaryIO, size: int) -> bytes:
+    data = stream.read(size) if size <= _MAX_RECORD else b""
+    if len(data) != size:
+        raise EOFError
+    return data
+
+
+def _sized(stream: BinaryIO) -> bytes:
+    return _take(stream, int.from_bytes(_take(stream, 4), "little"))
+
+
+def _chunk(stream: BinaryIO, compression: bytes, size: int) -> BinaryIO:
+    """What can be unpacked of a chunk. A recorder writes the size last: zero means the rest of the file."""
+    return _UNPACKERS[compression](io.BytesIO(stream.read(min(size or _MAX_RECORD, _MAX_RECORD))))
+
+
+def _mcap(stream: BinaryIO, schemas: dict[int, str], channels: dict[int, tuple[str, str]]) -> Iterator[Record]:
+    while head := stream.read(9):
+        operation, size = struct.unpack("<BQ", head)
+        if operation in (0, _MCAP_DATA_END):
+            return
+        if operation == _MCAP_CHUNK:  # The records of an uncompressed one simply follow.
+            _take(stream, 28)
+            compression, size = _sized(stream), int.from_bytes(_take(stream, 8), "little")
+            if compression:
+                yield from _mcap(_chunk(stream, compression, size), schemas, channels)
+            continue
+        body = io.BytesIO(_take(stream, size))
+        if operation == _MCAP_SCHEMA:
+            (number,) = struct.unpack("<H", body.read(2))
+            schemas[number] = _sized(body).decode()
+        elif operation == _MCAP_CHANNEL:
+            number, schema = struct.unpack("<HH", body.read(4))
+            channels[number] = _sized(body).decode(), schemas.get(schema, "")
+        elif operation == _MCAP_MESSAGE:
+            number, _, time, _ = struct.unpack("<HIQQ", body.read(22))
+            yield Record(*channels[number], time, body.read())
+
+
+def _fields(header: bytes) -> dict[bytes, bytes]:
+    stream, fields = io.BytesIO(header), {}
+    while stream.tell() < len(header):
+        name, _, value = _sized(stream).partition(b"=")
+        fields[name] = value
+    return fields
+
+
+def _ros1(stream: BinaryIO, connections: dict[bytes, tuple[str, str]]) -> Iterator[Record]:
+    while head := stream.read(4):
+        fields = _fields(_take(stream, int.from_bytes(head, "little")))
+        size = int.from_bytes(_take(stream, 4), "little")
+        if fields[b"op"] == _ROS1_CHUNK:
+            if fields[b"compression"] != b"none":
+                yield from _ros1(_chunk(stream, fields[b"compression"], size), connections)
+            continue
+        data = _take(stream, size)
+        if fields[b"op"] == _ROS1_CONNECTION:
+            connections[fields[b"conn"]] = (
+                fields[b"topic"].decode(),
+                _fields(data)[b"type"].decode().replace("/", "/msg/"),
+            )
+        elif fields[b"op"] == _ROS1_MESSAGE:
+            seconds, nanoseconds = struct.unpack("<II", fields[b"time"])
+            yield Record(*connections[fields[b"conn"]], seconds * 10**9 + nanoseconds, data)

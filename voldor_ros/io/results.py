@@ -1,0 +1,49 @@
+"""The folder that a run writes to."""
+
+import itertools
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+from voldor_ros.errors import InputError
+
+NAMES = ("trajectory.txt", "trajectory_refined.txt", "summary.json", "report.png", "cloud.ply", "depth", "bag")
+_SIGNATURE = {"program": "voldor_ros", "format": 1}
+
+logger = logging.getLogger(__name__)
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a folder in which results would replace someone else's files."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file: --output names a folder")
+    present = [name for name in NAMES if (folder / name).exists() or (folder / name).is_symlink()]
+    if present and not _holds_a_run(folder):
+        raise InputError(f"{folder / present[0]} exists and is not from a run of voldor: choose another --output")
+
+
+def claim_folder(folder: Path) -> None:
+    """Make room for a run. An earlier run's files move to earlier/1, earlier/2 and so on."""
+    check_folder(folder)
+    if _holds_a_run(folder):
+        aside = next(path for n in itertools.count(1) if not (path := folder / "earlier" / str(n)).exists())
+        aside.mkdir(parents=True)
+        for name in NAMES:
+            if (folder / name).exists() or (folder / name).is_symlink():
+                (folder / name).rename(aside / name)
+        logger.info("the earlier results are now in %s", aside)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_summary(folder, {"complete": False})
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    """summary.json, which also marks the folder as a run's."""
+    (folder / "summary.json").write_text(json.dumps(_SIGNATURE | summary, indent=2, allow_nan=False) + "\n")
+
+
+def _holds_a_run(folder: Path) -> bool:
+    try:
+        return bool(json.loads((folder / "summary.json").read_bytes())["program"] == _SIGNATURE["program"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
