@@ -74,7 +74,7 @@ class ImageSettings(_Group):
 
     _prefix = "image."
     max_pixels: int = _setting(500_000, "Larger images are reduced to this many pixels.", (20_000, 4_000_000))
-    working_pixels: int = _setting(54_000, "About this many pixels have dense flow and depth.", (16_384, 600_000))
+    working_pixels: int = _setting(54_000, "About this many pixels have dense flow and depth.", (8_000, 600_000))
     mask: str = _setting("", "An image file that is black where the camera sees the robot itself.")
     rectified: str = _setting(
         "auto", "Whether image messages are rectified; `auto` if the topic's name says so.", choices="auto yes no"
@@ -93,6 +93,7 @@ class FlowSettings(_Group):
     model: str = _setting("auto", "Which weights to download; `auto` is large on CUDA.", choices="auto small large")
     precision: str = _setting("auto", "`auto` is bfloat16 on a processor that has it.", choices="auto float32 bfloat16")
     iterations: int = _setting(2, "RAFT's iterations from a guessed flow; a cold start takes 12.", (1, 32))
+    guided_scale: float = _setting(0.6, "RAFT's share of the working size where the pose is known.", (0.25, 1))
 
 
 @dataclass(kw_only=True)

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from voldor_ros.config import WindowSettings
+from voldor_ros.config import Config
 from voldor_ros.estimate import Keyframe
 from voldor_ros.flow.backend import Backend
 from voldor_ros.flow.stream import FlowStream
@@ -21,12 +21,12 @@ _BLANK_AREA, _BLANK_RANGE = np.ones((7, 7), np.uint8), 1  # Working pixels; gray
 class DenseStage:
     """Looks at one frame at a time: `look`, then `place` or `follow` it, then `enter` or not; or `start` at it."""
 
-    def __init__(self, front: FrontEnd, backend: Backend, settings: WindowSettings) -> None:
-        self._front = front
+    def __init__(self, front: FrontEnd, backend: Backend, config: Config) -> None:
+        self._front, settings = front, config.window
         working = front.rectifier.working
         model = ResidualModel.chosen(settings.residual_model, backend.name)
         self.window = Window(working, front.usable_working, model, settings.size, settings.rounds)
-        self._stream = FlowStream(backend, working)
+        self._stream = FlowStream(backend, working, config.flow.guided_scale)
         self._random = np.random.default_rng(0)
         self._placer: Placer | None = None
         self._frame: Frame
@@ -53,7 +53,7 @@ class DenseStage:
     def follow(self) -> None:
         """The flow of a frame whose pose is known, started from what that pose predicts."""
         anchor_from_new = invert(self.window.views[0].world_from_camera) @ self.view.world_from_camera
-        self.view.flow = self._stream.flow(self.window.predict_flow(anchor_from_new))
+        self.view.flow = self._stream.flow(self.window.predict_flow(anchor_from_new), is_guided=True)
 
     def place(self, corners: np.ndarray) -> Placement | None:
         """The frame's pose from its flow to the anchor. If the last flow is a poor start, the search starts cold."""
@@ -81,7 +81,7 @@ class DenseStage:
     def keyframe(self) -> Keyframe:
         """The window's result for the frame that last entered it."""
         frame, window, rectifier = self._frame, self.window, self._front.rectifier
-        image = self._small if frame.raw.ndim == 2 else rectifier.to_working(rectifier.left.rectify(frame.raw))
+        image = self._small if frame.raw.ndim == 2 else rectifier.preview(frame.raw)
         flow = np.zeros_like(window.camera.grid) if self.view.flow is None else self.view.flow.copy()
         maps = image, window.depth.depth(), window.rigidness.copy(), flow
         return Keyframe(frame.number, frame.stamp, self.view.world_from_camera, window.camera, *maps)

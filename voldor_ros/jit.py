@@ -1,4 +1,4 @@
-"""How kernels are compiled: cached on disk, without the GIL, and free to vectorise."""
+"""How kernels are compiled: cached on disk, without the GIL, and with repeatable rounding."""
 
 import os
 import tempfile
@@ -6,15 +6,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# All of fast-math but the promise that there is no NaN or infinity: NaN marks unknown depth.
-_FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
-
 
 def _compile(function: Function, **options: Any) -> Function:
-    compiler = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
+    # No fast-math: with it, a freshly compiled kernel and a cached one round differently, and runs do not repeat.
+    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
     try:
         return cast(Function, compiler(function))
     except RuntimeError:
@@ -35,3 +35,29 @@ def kernel(function: Function) -> Function:
 def parallel_kernel(function: Function) -> Function:
     """Compile a function whose `prange` loops share out over the thread budget."""
     return _compile(function, parallel=True)
+
+
+@intrinsic
+def _dot64(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arrays: Any) -> Any:
+        vectors = []
+        for kind, array in zip(signature.args, arrays, strict=True):
+            start = context.make_array(kind)(context, builder, array).data
+            vectors.append(
+                builder.load(builder.bitcast(start, ir.VectorType(ir.FloatType(), 64).as_pointer()), align=4)
+            )
+        total, index = builder.fmul(*vectors), ir.IntType(32)
+        for half in (32, 16, 8, 4, 2, 1):
+            lanes = (ir.VectorType(index, half)(list(range(first, first + half))) for first in (0, half))
+            total = builder.fadd(*(builder.shuffle_vector(total, total, each) for each in lanes))
+        return builder.extract_element(total, index(0))
+
+    is_fit = all(each.dtype == numba.float32 and each.layout == "C" for each in (a, b))
+    return (numba.float32(a, b), generate) if is_fit else None
+
+
+dot64: Callable[[Any, Any], Any] = _dot64
+"""For kernels: the dot product of the first 64 float32 of two arrays, as vector instructions in one fixed order.
+
+Without fast-math the compiler may not reorder a sum, and patch alignment spends much of its time in this one.
+"""

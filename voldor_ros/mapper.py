@@ -43,7 +43,7 @@ class Mapper:
     """Owns the window and the local map. One thread at a time may call it."""
 
     def __init__(self, front: FrontEnd, backend: Backend, config: Config, last: Mapped | None) -> None:
-        self._front, self._dense = front, DenseStage(front, backend, config.window)
+        self._front, self._dense = front, DenseStage(front, backend, config)
         self.cell = cell_size(front.usable.shape, config.tracker.points)
         self._map = LocalMap(front.rectifier.view, self.cell) if config.tracker.enabled else None
         self._height = HeightFilter(config.camera_height) if config.camera_height else None

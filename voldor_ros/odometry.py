@@ -2,6 +2,7 @@
 
 frame -- every frame: the tracker, against the local map; VOLDOR if that fails  ->  pose, twist
   '----- keyframes: flow, the VOLDOR window, new points, bundle adjustment      ->  depth, the tracker's map
+           '-- optional: sweep registration, loop closure                       ->  the pose in `map`
 """
 
 import copy
@@ -18,6 +19,7 @@ from voldor_ros.frame import Extras, Frame, FrontEnd
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
 from voldor_ros.geometry.placement import Placement
 from voldor_ros.mapper import Mapped, Mapper
+from voldor_ros.mapping.corrections import Corrections
 from voldor_ros.scale.status import ScaleStatus
 from voldor_ros.threads import use_threads
 from voldor_ros.tracking.motion import Motion
@@ -26,6 +28,7 @@ from voldor_ros.worker import Worker
 
 _MAX_MOVED = 0.12  # Of the image's width. A camera that only turns must still renew its keyframe.
 _SENSOR_PATIENCE = 1.5  # A due keyframe waits this many times as long for a frame that the slower sensor saw.
+_LIDAR_SIGMAS = np.repeat([0.05, 0.01], 3)  # Metres and radians, of a step that the LiDAR's last velocity predicts.
 _PATIENCE = 3  # Lost frames before the map is given up. One blurred or torn image should not cost it.
 
 
@@ -43,6 +46,7 @@ class Odometry:
         use_threads(self._config.threads)
         self._worker: Worker[Mapped] = Worker("mapper", background, partial(use_threads, self._config.threads))
         self._clock, self._motion, self._scale = Clock(), Motion(), ScaleStatus(self._config)
+        self._background, self._corrections = background, Corrections(self._config, background)
         self._mapped: Mapped | None = None
         self._number, self._has_started = -1, False
         self.set_rig(camera)
@@ -105,10 +109,13 @@ class Odometry:
         self._keyframe: Keyframe | None = None
         self._is_mapping, self._failures = False, 0
         self._motion.stop()
+        self._corrections.mark_gap()
 
     def set_pose(self, pose: np.ndarray) -> None:
-        """Declare the camera's present pose (4, 4). Tracking goes on undisturbed."""
+        """Declare the camera's present pose (4, 4). Tracking goes on undisturbed; `map` starts anew there."""
         self._motion.set_pose(checked_transform(pose, "the pose"))
+        self._corrections.close()
+        self._corrections = Corrections(self._config, self._background)
         self._keyframe = None
 
     def set_rig(self, camera: Camera | Rig) -> None:
@@ -118,7 +125,8 @@ class Odometry:
         self.reset()
 
     def close(self) -> None:
-        """End the background thread."""
+        """End the background work."""
+        self._corrections.close()
         self._worker.close()
 
     def _track(self, frame: Frame) -> Placement | None:
@@ -139,19 +147,25 @@ class Odometry:
         return placement.struggling or due >= (_SENSOR_PATIENCE if awaits_sensor else 1.0)
 
     def _recover(self, frame: Frame) -> Estimate:
-        """Nothing could place the frame: hold the pose, and soon begin a new map there."""
+        """Nothing could place the frame: follow the LiDAR or hold the pose, and soon begin a new map there."""
         self._failures += 1
-        is_first = not self._has_started
+        step = self._corrections.lidar_step(frame.stamp)
+        placed_by = "" if step is None else "lidar"
+        if step is not None:
+            self._motion.move_to(Placement(self._motion.pose @ step, np.diag(_LIDAR_SIGMAS**2), "lidar"), frame.stamp)
+            self._is_mapping &= self._failures < _PATIENCE
+        elif self._failures == _PATIENCE:
+            self._corrections.mark_gap()
         if not self._is_mapping or self._failures >= _PATIENCE:
             pose = self._motion.predicted(frame.stamp)
             mapped = self._worker.call(self._mapper.start, frame, pose)
             if mapped is not None:
-                was_lost = self._failures > 1 and not is_first
+                was_lost = self._failures > 1 and self._has_started
                 self._motion.start_at(pose, frame.stamp)
                 self._adopt(mapped)
                 self._last_image, self._failures, self._is_mapping, self._has_started = frame.pyramid, 0, True, True
-                return self._estimate(frame, "" if was_lost else "voldor")
-        return self._estimate(frame, "")
+                return self._estimate(frame, placed_by if was_lost else "voldor")
+        return self._estimate(frame, placed_by)
 
     def _adopt(self, mapped: Mapped | None) -> None:
         """Take over a keyframe's result. The pose keeps its place beside the keyframe, which may have moved."""
@@ -163,10 +177,10 @@ class Odometry:
 
     def _estimate(self, frame: Frame, placed_by: str) -> Estimate:
         has_depth = self._is_mapping and self._mapped is not None and self._mapped.has_depth
-        state = LOST if not placed_by else TRACKING if has_depth else INITIALIZING
+        state = LOST if not placed_by else TRACKING if has_depth or placed_by == "lidar" else INITIALIZING
         source = self._scale.source(frame.stamp, frame.sensor is not None, self._mapped and self._mapped.scale_source)
         motion = self._motion.report(is_lost=not placed_by)
         keyframe = self._keyframe if has_depth else None
-        return Estimate(
-            frame.number, frame.stamp, *motion, state, placed_by, source, keyframe, self._revised, motion[0], motion[0]
-        )
+        found = state, placed_by, "lidar" if placed_by == "lidar" else source, keyframe, self._revised
+        estimate = Estimate(frame.number, frame.stamp, *motion, *found, motion[0], motion[0])
+        return self._corrections.apply(frame, estimate, self._front, self._mapped.scene_depth if self._mapped else 1.0)

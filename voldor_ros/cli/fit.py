@@ -44,7 +44,7 @@ def _samples(recording: Recording, config: Config, backend: Backend) -> Iterator
     if recording.mode == "mono" or recording.truth is None:
         raise InputError("voldor fit needs depth (stereo, RGB-D or LiDAR) and true poses (groundtruth.txt)")
     front, last_pose, total, random = None, None, 0, np.random.default_rng(0)
-    for number, capture in enumerate(tqdm(recording.captures, total=recording.count, leave=False, disable=None)):
+    for number, capture in enumerate(tqdm(recording.captures, total=recording.length, leave=False, disable=None)):
         covered, poses = recording.truth.at(np.array([capture.stamp / 1e9]))
         try:
             shot = capture.load()

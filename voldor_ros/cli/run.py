@@ -92,7 +92,7 @@ class Run:
             self._keyframe = keyframe
             self._counts["keyframes"] += 1
             self._cloud.add(keyframe, estimate.pose, estimate.map_pose)
-            if self._shown is None or index <= 0.75 * (self._recording.count or 2 * index):
+            if self._shown is None or index <= 0.75 * (self._recording.length or 2 * index):
                 self._shown = keyframe
             if self._saves_depth:
                 (self._folder / "depth").mkdir(exist_ok=True)
@@ -176,7 +176,7 @@ def run(recording: Recording, config: Config, folder: Path, save_depth: bool = F
     state = Run(recording, config, folder, save_depth, write_bag)
     with _stop_request() as stop:
         try:
-            for capture in tqdm(recording.captures, total=recording.count, unit="frame", leave=False, disable=None):
+            for capture in tqdm(recording.captures, total=recording.length, unit="frame", leave=False, disable=None):
                 state.add(capture)
                 if stop.is_set():
                     break

@@ -9,6 +9,7 @@ from torchvision.models.optical_flow import RAFT
 from torchvision.models.optical_flow._utils import make_coords_grid, upsample_flow
 
 from voldor_ros.errors import SettingError
+from voldor_ros.flow.correlation import Correlation
 
 _STRIDE = 8  # Of RAFT's feature maps.
 _COLD_ITERATIONS = 12  # torchvision's default; a guess needs far fewer.
@@ -31,7 +32,7 @@ def choose_device(name: str) -> torch.device:
 
 
 class Raft:
-    """Flow between gray images whose sides are multiples of 8 and at least 128."""
+    """Flow between gray images whose sides are multiples of 8 and at least 64."""
 
     name = "raft"
 
@@ -56,7 +57,7 @@ class Raft:
         """Where each pixel of the source moves to in the target, (H, W, 2)."""
         model = self._model
         height, width = source.features.shape[-2:]
-        model.corr_block.build_pyramid(source.features, target.features)
+        pyramid = Correlation(source.features, target.features, model.corr_block.radius)
         encoded = model.context_encoder(source.image)
         split = model.update_block.hidden_state_size
         hidden, context = torch.tanh(encoded[:, :split]), torch.relu(encoded[:, split:])
@@ -66,7 +67,7 @@ class Raft:
             coarse = cv2.resize(guess, (width, height), interpolation=cv2.INTER_AREA) / _STRIDE
             flow = torch.from_numpy(coarse).to(self._device).permute(2, 0, 1)[None]
         for _ in range(_COLD_ITERATIONS if guess is None else self._iterations):
-            correlation = model.corr_block.index_pyramid(grid + flow)
+            correlation = pyramid.around(grid + flow)
             inputs = (tensor.to(self._dtype, memory_format=torch.channels_last) for tensor in (correlation, flow))
             hidden, change = model.update_block(hidden, context, *inputs)
             flow = flow + change.float()

@@ -9,11 +9,12 @@ import numpy as np
 
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.pyramid import Pyramid, read_square
-from voldor_ros.jit import kernel
+from voldor_ros.jit import dot64, kernel
 
 NOT_TRIED, FAILED, FOUND = range(3)
 MAX_HOSTS = 16  # A kernel is compiled for one length of tuple.
 _SIDE, _AREA = 8, 64
+_SHARES = np.full(_AREA, 1 / _AREA, np.float32)
 _MIN_CORRELATION = 0.8
 _MIN_GRADIENT = 1.0 * _AREA  # Summed squares, in gray levels per pixel.
 _EDGELET = 0.03  # The ratio of the structure tensor's eigenvalues under which a patch is an edge.
@@ -178,10 +179,10 @@ def _cut(
             gy[i * _SIDE + j] = np.float32(0.5) * (bordered[place + wide] - bordered[place - wide])
     for k in range(3):
         _remove_mean(work[k])
-    energy = _dot(template, template)
+    energy = dot64(template, template)
     if energy < _MIN_GRADIENT:
         return False
-    share_x, share_y = _dot(gx, template) / energy, _dot(gy, template) / energy
+    share_x, share_y = dot64(gx, template) / energy, dot64(gy, template) / energy
     for k in range(_AREA):
         gx[k] -= share_x * template[k]
         gy[k] -= share_y * template[k]
@@ -189,20 +190,10 @@ def _cut(
 
 
 @kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> np.float32:
-    total = np.float32(0.0)
-    for k in range(_AREA):
-        total += a[k] * b[k]
-    return total
-
-
-@kernel
 def _remove_mean(values: np.ndarray) -> None:
-    total = np.float32(0.0)
+    mean = dot64(values, _SHARES)
     for k in range(_AREA):
-        total += values[k]
-    for k in range(_AREA):
-        values[k] -= total / np.float32(_AREA)
+        values[k] -= mean
 
 
 @kernel
@@ -214,13 +205,13 @@ def _search(
     length = math.hypot(x1 - x0, y1 - y0) / zoom
     if not length < 3.0 * _MAX_SEARCH:
         return np.nan, np.nan
-    steps, energy, best = min(_MAX_SEARCH, int(length) + 1), _dot(template, template), 0
+    steps, energy, best = min(_MAX_SEARCH, int(length) + 1), dot64(template, template), 0
     dx, dy = (x1 - x0) / steps, (y1 - y0) / steps
     for k in range(steps + 1):
         scores[k] = -1.0
         if read_square(target.pixels, target.levels, level, (x0 + k * dx) / zoom, (y0 + k * dy) / zoom, _SIDE, values):
             _remove_mean(values)
-            scores[k] = _dot(values, template) / math.sqrt(energy * _dot(values, values) + 1.0)
+            scores[k] = dot64(values, template) / math.sqrt(energy * dot64(values, values) + 1.0)
         best = k if scores[k] > scores[best] else best
     for k in range(1, steps):
         if abs(k - best) > 2 and scores[k] > max(scores[best] - _UNIQUENESS, scores[k - 1], scores[k + 1]):
@@ -237,7 +228,7 @@ def _align(
     An edgelet moves only along its gradient. Fills pixel (2,) and its covariance (2, 2), σ² H⁻¹ plus a floor.
     """
     template, gx, gy, values, zoom = work[0], work[1], work[2], work[3], 2.0**level
-    xx, xy, yy, energy = float(_dot(gx, gx)), float(_dot(gx, gy)), float(_dot(gy, gy)), _dot(template, template)
+    xx, xy, yy, energy = float(dot64(gx, gx)), float(dot64(gx, gy)), float(dot64(gy, gy)), dot64(template, template)
     gap = math.sqrt((xx - yy) ** 2 + 4.0 * xy * xy)
     strong, weak = 0.5 * (xx + yy + gap), 0.5 * (xx + yy - gap)
     if strong < 0.25 * _MIN_GRADIENT:
@@ -250,9 +241,9 @@ def _align(
         if not read_square(target.pixels, target.levels, level, x, y, _SIDE, values):
             return False
         _remove_mean(values)
-        gain = math.sqrt((_dot(values, values) + 1.0) / energy)
-        correlation = _dot(values, template) / (gain * energy)
-        bx, by = _dot(values, gx) / gain, _dot(values, gy) / gain
+        gain = math.sqrt((dot64(values, values) + 1.0) / energy)
+        correlation = dot64(values, template) / (gain * energy)
+        bx, by = dot64(values, gx) / gain, dot64(values, gy) / gain
         across, along = (nx * bx + ny * by) / strong, 0.0 if is_edge else (nx * by - ny * bx) / weak
         damping = 0.75 if step < 0.3 else 1.0  # Central differences understate a sharp image's gradient.
         x, y = x - damping * (across * nx - along * ny), y - damping * (across * ny + along * nx)

@@ -1,5 +1,6 @@
 """An image and its halvings in one buffer, so that a kernel can take any number of levels."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import cv2
@@ -30,7 +31,7 @@ def build_pyramid(gray: np.ndarray, count: int = 6) -> Pyramid:
     pixels = np.empty(levels[-1][0] + width * height, np.uint8)
     images = [pixels[start : start + width * height].reshape(height, width) for start, width, height in levels]
     images[0][:] = gray
-    for fine, coarse in zip(images, images[1:], strict=False):
+    for fine, coarse in pairwise(images):
         cv2.pyrDown(fine, coarse)
     return Pyramid(pixels, np.array(levels))
 

@@ -10,7 +10,7 @@ from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import invert, rigid
 
 _MAX_HALF_WIDTH = math.tan(math.radians(55))  # A wider pinhole view of a fisheye is mostly stretched rim.
-_MIN_WORKING_SIDE = 128  # RAFT's correlation pyramid needs it, and sides that are multiples of 8.
+_MIN_WORKING_SIDE = 64  # RAFT's correlation pyramid needs it, and sides that are multiples of 8.
 _MIN_BASELINE = 1e-3
 
 
@@ -65,6 +65,11 @@ class Rectifier:
             self.view_from_camera = row_aligning_rotation(left_from_right)
             self.right = Lens(rig.right, self.view, self.view_from_camera @ left_from_right)
         self.left = Lens(rig.camera, self.view, self.view_from_camera)
+        self._preview = Lens(rig.camera, self.working, self.view_from_camera)
+
+    def preview(self, raw: np.ndarray) -> np.ndarray:
+        """A raw left image at working size: cheaper than through the view, and a little softer."""
+        return self._preview.rectify(self.to_working(raw))
 
     def to_working(self, image: np.ndarray) -> np.ndarray:
         """An image of the view, reduced to working size."""

@@ -41,6 +41,7 @@ class Assembler:
         self._is_rectified = setting == "yes" or (setting == "auto" and "rect" in image_topic.replace("unrect", ""))
         self.transforms = StaticTransforms()
         self._infos: dict[str, CameraInfo] = {}
+        self._was_zero: dict[str, bool] = {}
         self._partner_frame, self._has_warned = "", False
         self._cached: tuple[object, Rig] | None = None
         self.set_mode(mode)
@@ -48,23 +49,29 @@ class Assembler:
     def set_mode(self, mode: str) -> None:
         """Choose the second input. Images that wait for the former one are dropped."""
         self.mode, self._partner_frame = mode, ""
-        self.synchroniser = Synchroniser(mode, self._config.max_offset, self._patience)
-        self.images = self.pairs = 0
+        self.pairs = 0
+        self.forget_waiting()
+
+    def forget_waiting(self) -> None:
+        """Drop the messages that wait for their partners."""
+        self.synchroniser = Synchroniser(self.mode, self._config.max_offset, self._patience)
 
     def add(self, role: str, message: Any, arrival: float, default_stamp: int) -> None:
-        """Take in a message without decoding it. `default_stamp` stands in where the header's is zero."""
+        """Take in a message without decoding it. `default_stamp` stands in if a driver leaves all at zero."""
         if role == "tf":
             self.transforms.add(message)
         elif role in ("info", "right_info"):
             self._infos[role] = CameraInfo.from_message(message)
         elif role in ("image", PARTNERS.get(self.mode)):
             self._partner_frame = self._partner_frame if role == "image" else message.header.frame_id
-            self.synchroniser.add(Stamped(stamp_of(message) or default_stamp, message, arrival), role != "image")
+            stamp = stamp_of(message)
+            is_unset, self._was_zero[role] = not stamp and self._was_zero.get(role), not stamp
+            self.synchroniser.add(Stamped(default_stamp if is_unset else stamp, message, arrival), role != "image")
 
     def ready(self, now: float) -> Iterator[Capture]:
         """The frames that are complete, or have waited long enough."""
         for image, partner in self.synchroniser.ready(now):
-            self.images, self.pairs = self.images + 1, self.pairs + (partner is not None)
+            self.pairs += partner is not None
             yield Capture(image.stamp, partial(self._load, self.mode, image, partner), image.arrival)
 
     def _load(self, mode: str, left: Stamped, partner: Stamped | None) -> Shot:

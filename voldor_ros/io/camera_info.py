@@ -101,7 +101,7 @@ def stereo_rig(left: CameraInfo, right: CameraInfo, rectified: bool, from_tf: np
     if from_tf is None or np.linalg.norm(from_tf[:3, 3]) < _MIN_BASELINE:
         raise CalibrationError(
             "the stereo baseline is missing: both cameras have the same P[3], and no static transform separates the "
-            f"frames '{left.frame}' and '{right.frame}'. Set the right P[3] to -fx times the baseline, or publish the tf"
+            f"frames '{left.frame}' and '{right.frame}'. Set the right P[3] to -fx times the baseline, or publish tf"
         )
     along_rows = rigid(np.eye(3), (np.copysign(np.linalg.norm(from_tf[:3, 3]), from_tf[0, 3]), 0.0, 0.0))
     return Rig(*cameras, along_rows if rectified else from_tf)

@@ -46,6 +46,10 @@ class FusedCloud:
         """Each piece's pose, by frame number."""
         return {number: piece[2] for number, piece in self._pieces.items()}
 
+    def remove(self, number: int) -> None:
+        """Forget a keyframe's points, if there are any."""
+        self._count -= len(self._pieces.pop(number, ((),))[0])
+
     def move(self, poses: Mapping[int, np.ndarray]) -> None:
         """Take over new poses, by frame number."""
         self._pieces = {key: (xyz, bgr, poses.get(key, pose)) for key, (xyz, bgr, pose) in self._pieces.items()}

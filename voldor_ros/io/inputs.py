@@ -22,7 +22,7 @@ def open_recording(path: Path, options: Options, stride: int = 1) -> Recording:
     recording = _open(path, options)
     truth = (path if path.is_dir() else path.parent) / "groundtruth.txt"
     return recording._replace(
-        count=recording.count and -(-recording.count // stride),
+        length=recording.length and -(-recording.length // stride),
         captures=itertools.islice(recording.captures, 0, None, stride),
         truth=read_tum(truth) if truth.is_file() else recording.truth,
         stride=stride,

@@ -46,7 +46,7 @@ class Recording(NamedTuple):
 
     kind: str
     mode: str
-    count: int | None
+    length: int | None
     captures: Iterable[Capture]
     truth: Trajectory | None = None
     stride: int = 1
@@ -71,7 +71,7 @@ class Options:
         return round(index * 1e9 / (self.rate or own_rate))
 
     def choose_mode(self, path: Path, lacking: Mapping[str, str]) -> str:
-        """The mode that was asked for, or else the richest. `lacking` says for each what the input lacks, if anything."""
+        """The mode asked for, or else the richest. `lacking` says for each what the input lacks, if anything."""
         wanted = "lidar" if self.config.mode == "auto" and self.config.lidar.register else self.config.mode
         if wanted == "auto":
             return next((mode for mode in ("stereo", "rgbd", "lidar") if lacking.get(mode) == ""), "mono")

@@ -45,27 +45,25 @@ class Scan:
             raise FrameError(f"there are {len(points)} points but their times have the shape {np.shape(times)}")
         self._rectifier, self._view_from_lidar = rectifier, rectifier.view_from_camera @ camera_from_lidar
         self._raw, self._times = points[:, :3].copy(), None if times is None else np.array(times, float)
-        self.twist = twist
-        """The view's velocity during the sweep; it may be improved until `points` is read."""
+        self._twist = twist
 
-    @cached_property
-    def points(self) -> np.ndarray:
-        """(N, 3) in the view at the image's stamp: de-skewed, to first order in the motion."""
+    def deskewed(self, twist: np.ndarray) -> np.ndarray:
+        """The points (N, 3) in the view at the image's stamp, to first order in the view's velocity."""
         with np.errstate(invalid="ignore", over="ignore"):
             valid = (np.abs(self._raw) < 1e4).all(axis=1) & self._raw.any(axis=1)
         points = transform(self._view_from_lidar, self._raw[valid].astype(float))
         if self._times is not None:
             times = np.clip(np.nan_to_num(self._times[valid]), -1.0, 1.0)
-            points += times[:, None] * (self.twist[:3] + np.cross(self.twist[3:], points))
+            points += times[:, None] * (twist[:3] + points @ np.cross(twist[3:], np.eye(3)))
         return points
 
     @cached_property
     def _index(self) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
         """Points in view as x, y, inverse depth and ground flag, sorted by cell; cell starts; cell side; ground."""
-        view = self._rectifier.view
-        pixels = view.project(self.points)
-        seen = view.contains(pixels) & (self.points[:, 2] > _RANGE[0])
-        pixels, points = pixels[seen], self.points[seen]
+        view, points = self._rectifier.view, self.deskewed(self._twist)
+        pixels = view.project(points)
+        seen = view.contains(pixels) & (points[:, 2] > _RANGE[0])
+        pixels, points = pixels[seen], points[seen]
         low = (points[:, 1] > 0) & (points[:, 2] < _RANGE[1])
         ground = fit_ground(view.rays(pixels[low]), 1.0 / points[low, 2])
         ground = np.zeros(3) if ground is None else ground

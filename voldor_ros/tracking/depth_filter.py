@@ -1,4 +1,4 @@
-"""Depth filters: a Gaussian in inverse depth, times a Beta law on the share of measurements that are not uniform noise."""
+"""Depth filters: a Gaussian in inverse depth, times a Beta law on the share of measurements that are no noise."""
 
 from typing import NamedTuple
 

@@ -68,7 +68,7 @@ class Tracker:
         points, rays, errors = local_map.points[chosen], camera.rays(found.pixel[chosen]), np.empty(len(chosen))
         new_from_key, information = refine_pose(new_from_key, points, rays, weight, errors)
         inliers = int(np.count_nonzero(errors < _INLIER))
-        tried = min(np.count_nonzero(found.status), local_map.expected)
+        tried = min(int(np.count_nonzero(found.status)), local_map.expected)
         if inliers < max(_MIN_INLIERS, _MIN_INLIER_SHARE * tried):
             return None
         if not local_map.has_depth:

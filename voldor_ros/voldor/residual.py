@@ -80,10 +80,13 @@ class ResidualModel:
         squared_error = np.maximum(squared_error, 1e-10)
 
         def model(x: np.ndarray) -> ResidualModel:
-            return cls(float(np.exp(x[0])), float(x[1] / 10), float(x[2] / 100), float(x[3]))
+            """From the scale's logarithm and growth, and the shapes at both ends of the range."""
+            slope = float(x[3] - x[2]) / (_LENGTH_RANGE[1] - _LENGTH_RANGE[0])
+            return cls(float(np.exp(x[0])), float(x[1] / 10), slope, float(x[2]) - slope * _LENGTH_RANGE[0])
 
-        start = [np.log(np.median(squared_error)), 0.0, 0.0, 1.0]
-        result = minimize(lambda x: -model(x).log_density(squared_error, length).mean(), start, method="L-BFGS-B")
+        start = [np.log(np.median(squared_error)), 0.0, 1.0, 1.0]
+        bounds = [(None, None), (-5, 5), (_MIN_SHAPE, 5), (_MIN_SHAPE, 5)]
+        result = minimize(lambda x: -model(x).log_density(squared_error, length).mean(), start, bounds=bounds)
         return model(result.x)
 
 

@@ -68,7 +68,7 @@ def _measure(
 def _measure_row(
     terms: Terms,
     table: np.ndarray,
-    y: int,
+    y: np.int64,
     inverse_depth: np.ndarray,
     raw: np.ndarray,
     sensitivity: np.ndarray,
@@ -78,7 +78,7 @@ def _measure_row(
     last_x, last_y = np.float32(width - 1), np.float32(raw.shape[1] - 1)
     work, index = np.empty((ROWS, width), np.float32), np.empty(width, np.uint32)
     slope = np.zeros((2, width), np.float32)  # ∂π/∂d at the start of the flow.
-    load_line(terms, 0, y, 1, 0, work)
+    load_line(terms, 0, int(y), 1, 0, work)
     for t in range(flows):
         follow_flow(terms, t, inverse_depth, work, index)
         m, rigidness = terms.projections[t], raw[t, y]

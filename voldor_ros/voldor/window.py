@@ -149,7 +149,7 @@ class Window:
 
     def _rays_at(self, places: np.ndarray) -> np.ndarray:
         camera = self.camera
-        return (places - np.float32([camera.cx, camera.cy])) / np.float32([camera.fx, camera.fy])
+        return (places - np.array([camera.cx, camera.cy], np.float32)) / np.array([camera.fx, camera.fy], np.float32)
 
     def _frames_from_newest(self) -> np.ndarray:
         return invert(np.array([view.world_from_camera for view in self.views[1:]])) @ self.views[0].world_from_camera

@@ -31,7 +31,7 @@ def open_bag(path: Path, options: Options) -> Recording:
         config = replace(config, calibration=str(beside))
     logger.info("reading %s", ", ".join(f"{topic} as {role}" for role, topic in roles.items()))
     assembler = Assembler(config, mode, roles["image"], _PATIENCE)
-    early = [(role, roles[role], 1) for role in ("info", "right_info") if role in roles]
+    early: list[tuple[str, str, int]] = [(role, roles[role], 1) for role in ("info", "right_info") if role in roles]
     trees = sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage")
     early += [("tf", topic, bag.counts[topic] if "static" in topic else _EARLY_TRANSFORMS) for topic in trees]
     for role, topic, count in early:

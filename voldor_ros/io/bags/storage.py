@@ -98,7 +98,8 @@ class _Database:
         query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({wanted}) ORDER BY "
         with self._connect() as database:
             for topic, time, data in database.execute(query + ("timestamp" if self.is_whole else "id")):
-                yield Record(*self._topics[topic], time, data)
+                name, kind = self._topics[topic]
+                yield Record(name, kind, time, data)
 
 
 class Bag:

@@ -1,0 +1,1 @@
+"""The optional stages that correct the drift: sweep registration and loop closure."""

@@ -1,0 +1,34 @@
+"""Python's log records, throttled, into the node's own log."""
+
+import logging
+import math
+import re
+import time
+from typing import Any
+
+_PERIOD = 5.0  # Seconds between two messages that differ only in their numbers.
+_MAX_KINDS = 200
+
+
+class RosLog(logging.Handler):
+    """Attach it to the package's logger."""
+
+    def __init__(self, logger: Any) -> None:
+        super().__init__()
+        self._logger = logger
+        self._last: dict[str, float] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text, now = self.format(record), time.monotonic()
+        kind = re.sub(r"[-+]?[\d.,]+", "", text)[:80]
+        if now - self._last.get(kind, -math.inf) < _PERIOD:
+            return
+        if len(self._last) > _MAX_KINDS:
+            self._last.clear()
+        self._last[kind] = now
+        if record.levelno >= logging.ERROR:  # rclpy ties a severity to each calling line.
+            self._logger.error(text)
+        elif record.levelno >= logging.WARNING:
+            self._logger.warning(text)
+        else:
+            self._logger.info(text)

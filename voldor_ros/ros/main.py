@@ -1,0 +1,59 @@
+"""The executable `voldor_node`."""
+
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+
+from voldor_ros.errors import SettingError, VoldorError, one_line
+from voldor_ros.ros import require_ros
+
+_SWITCH_INTERVAL = 2e-4  # Seconds that the mapper may keep the interpreter from the tracker. Python's own is 5 ms.
+
+
+def main() -> int:
+    """Runs until Ctrl-C, which is no error."""
+    stop, is_ready = threading.Event(), False
+
+    def request_stop(*_: object) -> None:
+        stop.set()
+        if not is_ready:  # An exception could be swallowed by the compiler; nothing needs saving yet.
+            os._exit(0)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, request_stop)
+    try:
+        require_ros()
+        import rclpy
+        from rclpy.executors import SingleThreadedExecutor
+        from rclpy.signals import SignalHandlerOptions
+
+        from voldor_ros.ros.node import VoldorNode
+
+        try:
+            rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+        except Exception as error:  # rclpy has its own kinds, for arguments and parameter files that it cannot parse.
+            raise SettingError(f"ROS rejects the arguments: {one_line(error)}") from error
+        node = VoldorNode()
+    except VoldorError as error:
+        print(f"voldor_node: error: {error}", file=sys.stderr)
+        return 1
+    is_ready, executor = True, SingleThreadedExecutor()
+    executor.add_node(node)
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    gc.freeze()  # A full collection over torch's objects would hold up a frame.
+    while not stop.is_set():
+        try:
+            executor.spin_once(timeout_sec=0.2)
+        except Exception:
+            logging.getLogger(__package__).exception("a message could not be handled")
+    node.close()
+    node.destroy_node()
+    rclpy.shutdown()
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,27 @@
+"""The settings as ROS parameters."""
+
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
+from rclpy.node import Node
+
+from voldor_ros.config import RULES, Config
+
+_ROS_OWN = ("use_sim_time", "qos_overrides.", "start_type_description_service")
+
+
+def declare_parameters(node: Node) -> Config:
+    """Check what the node was given, and declare every setting. They are read once, at the start."""
+    config = Config()
+    for name, parameter in node._parameter_overrides.items():  # rclpy would pass over a misspelt one in silence.
+        if not name.startswith(_ROS_OWN) and parameter.value is not None:
+            config.set(name, parameter.value)
+    for name, value in config.as_dict().items():
+        rule = RULES[name]
+        descriptor = ParameterDescriptor(description=rule.description, read_only=True)
+        descriptor.additional_constraints = f"one of {', '.join(rule.choices)}" if rule.choices else ""
+        if rule.limits and isinstance(value, int):
+            descriptor.integer_range = [IntegerRange(from_value=rule.limits[0], to_value=rule.limits[1])]
+        elif rule.limits:
+            low, high = map(float, rule.limits)
+            descriptor.floating_point_range = [FloatingPointRange(from_value=low, to_value=high)]
+        node.declare_parameter(name, value, descriptor, ignore_override=True)
+    return config

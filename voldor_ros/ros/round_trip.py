@@ -1,0 +1,85 @@
+"""The real node in a process of its own, fed and heard over DDS on this machine alone."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping, Sequence
+from typing import IO, Any
+
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+
+from voldor_ros.ros.player import ros_node
+
+_FIRST_DOMAIN, _DOMAINS = 30, 70  # Their ports lie under those that Linux hands out.
+
+
+def private_domain() -> int:
+    """A domain that no robot is likely to use. Also keeps discovery on the loopback."""
+    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    os.environ.pop("ROS_STATIC_PEERS", None)
+    return _FIRST_DOMAIN + os.getpid() % _DOMAINS
+
+
+@contextlib.contextmanager
+def node_process(
+    settings: Mapping[str, Any], domain: int, arguments: Sequence[str] = (), log: IO[Any] | None = None
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Ended with Ctrl-C on leaving."""
+    parameters = [word for name, value in settings.items() for word in ("-p", f"{name}:={json.dumps(value)}")]
+    command = [sys.executable, "-m", "voldor_ros.ros.main", "--ros-args", *parameters, *arguments]
+    process = subprocess.Popen(command, env=os.environ | {"ROS_DOMAIN_ID": str(domain)}, stdout=log, stderr=log)
+    try:
+        yield process
+    finally:
+        process.send_signal(signal.SIGINT)
+        try:
+            process.wait(20)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+class Listener:
+    """Keeps the messages that a spinning node hears, and when."""
+
+    def __init__(self, node: Node, kept: int | None = None) -> None:
+        self.node = node
+        self.messages: dict[str, deque[Any]] = defaultdict(lambda: deque(maxlen=kept))
+        self.arrivals: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=kept))
+
+    def listen(self, topic: str, kind: type) -> Any:
+        """Subscribe reliably. Returns the subscription."""
+
+        def hear(message: Any) -> None:
+            self.arrivals[topic].append(time.monotonic())
+            self.messages[topic].append(message)
+
+        return self.node.create_subscription(kind, topic, hear, 100)
+
+
+@contextlib.contextmanager
+def listener(domain: int, arguments: Sequence[str] = (), kept: int | None = None) -> Iterator[Listener]:
+    """A node that spins in a thread."""
+    with ros_node("voldor_listener", arguments, domain) as node:
+        executor, stop = SingleThreadedExecutor(context=node.context), threading.Event()
+        executor.add_node(node)
+
+        def spin() -> None:
+            while not stop.is_set():
+                executor.spin_once(timeout_sec=0.1)
+
+        thread = threading.Thread(target=spin, daemon=True)
+        thread.start()
+        try:
+            yield Listener(node, kept)
+        finally:
+            stop.set()
+            thread.join()
+            executor.shutdown()
