@@ -115,6 +115,7 @@ class TrackerSettings(_Group):
     enabled: bool = _setting(True, "False means VOLDOR alone, with dense flow on every frame.")
     points: int = _setting(500, "Cells of the image, each of which may hold one point.", (100, 3000))
     parallax: float = _setting(0.05, "Parallax, in radians, at which a tracked frame becomes a keyframe.", (0.005, 0.3))
+    self_calibrate: bool = _setting(True, "Whether bundle adjustment corrects small errors of the calibration.")
 
 
 @dataclass(kw_only=True)

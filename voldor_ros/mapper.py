@@ -45,7 +45,7 @@ class Mapper:
     def __init__(self, front: FrontEnd, backend: Backend, config: Config, last: Mapped | None) -> None:
         self._front, self._dense = front, DenseStage(front, backend, config)
         self.cell = cell_size(front.usable.shape, config.tracker.points)
-        self._map = LocalMap(front.rectifier.view, self.cell) if config.tracker.enabled else None
+        self._map = LocalMap(front.rectifier.view, self.cell, config.tracker.self_calibrate) if config.tracker.enabled else None
         self._height = HeightFilter(config.camera_height) if config.camera_height else None
         self._unsensed, self._count = _MAX_UNSENSED + 1, 0
         self._source = "carried" if last and last.scale_source != "arbitrary" else "arbitrary"

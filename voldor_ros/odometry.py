@@ -179,8 +179,9 @@ class Odometry:
         has_depth = self._is_mapping and self._mapped is not None and self._mapped.has_depth
         state = LOST if not placed_by else TRACKING if has_depth or placed_by == "lidar" else INITIALIZING
         source = self._scale.source(frame.stamp, frame.sensor is not None, self._mapped and self._mapped.scale_source)
-        motion = self._motion.report(is_lost=not placed_by)
+        pose, twist, covariance, twist_covariance = self._motion.report(is_lost=not placed_by)
+        motion = pose, twist, covariance, twist_covariance
         keyframe = self._keyframe if has_depth else None
         found = state, placed_by, "lidar" if placed_by == "lidar" else source, keyframe, self._revised
-        estimate = Estimate(frame.number, frame.stamp, *motion, *found, motion[0], motion[0])
+        estimate = Estimate(frame.number, frame.stamp, *motion, *found, pose, pose)
         return self._corrections.apply(frame, estimate, self._front, self._mapped.scene_depth if self._mapped else 1.0)

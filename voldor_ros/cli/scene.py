@@ -73,7 +73,7 @@ class Scene:
         image = cv2.GaussianBlur((hits[..., 1:2] * self._boxes[:, 2][index]).astype(np.float32), (0, 0), 0.6)
         random = np.random.default_rng(np.append(pose, time).view(np.uint64))
         image += noise * random.standard_normal((*index.shape, 1), np.float32)
-        moving = self._boxes[:, 3].any(axis=1)[index]
+        moving = np.linalg.norm(self._boxes[:, 3], axis=1)[index] > 0
         return Rendering(np.clip(image + 0.5, 0, 255).astype(np.uint8), hits[..., 0].astype(np.float32), moving)
 
 

@@ -27,6 +27,9 @@ _MAX_SEARCH = 40  # Steps along the epipolar line.
 _UNIQUENESS = 0.05  # The best correlation on the line must beat any distant one by this.
 
 
+Lens = tuple[float, float, float]  # The principal point, and the radial term per px².
+
+
 class Patches(NamedTuple):
     """M points, each a small plane in front of its host image."""
 
@@ -50,6 +53,8 @@ class Matches(NamedTuple):
     """(M, 2, 2) in px²."""
     epipolar: np.ndarray
     """(M, 2) pixels that the point moves per unit of inverse depth."""
+    predicted: np.ndarray
+    """(M, 2) where it would be at its expected depth."""
 
 
 def match(
@@ -60,26 +65,35 @@ def match(
     patches: Patches,
     max_spread: float = math.inf,
     cell: int = 0,
+    k: float = 0.0,
 ) -> Matches:
     """Find the patches in the target. The hosts have its size, and the poses (K, 4, 4).
 
     Points whose uncertain depth spreads them by more than `max_spread` pixels are not tried. With a `cell` size,
-    the first point found in each square cell is the last one tried there.
+    the first point found in each square cell is the last one tried there. `k` is a radial term: true ray = ray (1 - k r²).
     """
     count, lift = len(patches.host), np.eye(4)
     lift[:3, :3] = camera.matrix
     projections = lift @ target_from_hosts @ np.linalg.inv(lift)
-    found = Matches(np.zeros(count, np.uint8), np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros((count, 2)))
-    padded = tuple(hosts[min(k, len(hosts) - 1)].pixels for k in range(MAX_HOSTS))
-    _match(padded, target, projections, patches, max_spread, cell, found)
+    pixel, epipolar, predicted = np.zeros((3, count, 2))
+    found = Matches(np.zeros(count, np.uint8), pixel, np.zeros((count, 2, 2)), epipolar, predicted)
+    padded = tuple(hosts[min(index, len(hosts) - 1)].pixels for index in range(MAX_HOSTS))
+    _match(padded, target, projections, (camera.cx, camera.cy, k / camera.focal**2), patches, max_spread, cell, found)
     return found
 
 
 @kernel
-def _project(m: np.ndarray, x: float, y: float, d: float) -> tuple[float, float, float]:
+def _project(m: np.ndarray, lens: Lens, x: float, y: float, d: float) -> tuple[float, float, float]:
+    """A host's pixel at inverse depth d in the target, and its depth there over that in the host."""
+    cx, cy, k = lens
+    inward = k * ((x - cx) ** 2 + (y - cy) ** 2)
+    x, y = x - inward * (x - cx), y - inward * (y - cy)
     z = m[2, 0] * x + m[2, 1] * y + m[2, 2] + m[2, 3] * d
     u = (m[0, 0] * x + m[0, 1] * y + m[0, 2] + m[0, 3] * d) / z
-    return u, (m[1, 0] * x + m[1, 1] * y + m[1, 2] + m[1, 3] * d) / z, z
+    v = (m[1, 0] * x + m[1, 1] * y + m[1, 2] + m[1, 3] * d) / z
+    outward = min(max(k * ((u - cx) ** 2 + (v - cy) ** 2), -0.1), 0.1)
+    outward += 3.0 * outward * outward
+    return u + outward * (u - cx), v + outward * (v - cy), z
 
 
 @kernel
@@ -87,6 +101,7 @@ def _match(
     hosts: tuple[np.ndarray, ...],
     target: Pyramid,
     projections: np.ndarray,
+    lens: Lens,
     patches: Patches,
     max_spread: float,
     cell: int,
@@ -98,16 +113,17 @@ def _match(
     for i in range(len(patches.host)):
         m, host = projections[patches.host[i]], hosts[patches.host[i]]
         x, y, d = patches.pixel[i, 0], patches.pixel[i, 1], patches.inverse_depth[i]
-        u, v, z = _project(m, x, y, d)
+        u, v, z = _project(m, lens, x, y, d)
         if not (z > 0.05 and _SIDE < u < width - _SIDE and _SIDE < v < height - _SIDE):
             continue
         ex, ey = (m[0, 3] - u * m[2, 3]) / z, (m[1, 3] - v * m[2, 3]) / z
         spread = math.hypot(ex, ey) * patches.sigma[i]
         found.epipolar[i, 0], found.epipolar[i, 1] = ex, ey
+        found.predicted[i, 0], found.predicted[i, 1] = u, v
         if spread > max_spread or (cell and taken[int(v) // cell, int(u) // cell]):
             continue
-        ux, vx, _ = _project(m, x + 1.0, y, d * (1.0 + patches.slope[i, 0]))
-        uy, vy, _ = _project(m, x, y + 1.0, d * (1.0 + patches.slope[i, 1]))
+        ux, vx, _ = _project(m, lens, x + 1.0, y, d * (1.0 + patches.slope[i, 0]))
+        uy, vy, _ = _project(m, lens, x, y + 1.0, d * (1.0 + patches.slope[i, 1]))
         area = (ux - u) * (vy - v) - (uy - u) * (vx - v)
         if not _AREA_RATIO[0] < area < _AREA_RATIO[1]:
             continue
@@ -118,8 +134,8 @@ def _match(
             continue
         found.status[i] = FAILED
         if 2.0 * spread > _LK_REACH * 2**coarse:
-            far = _project(m, x, y, max(0.0, d - 2.0 * patches.sigma[i]))
-            near = _project(m, x, y, d + 2.0 * patches.sigma[i])
+            far = _project(m, lens, x, y, max(0.0, d - 2.0 * patches.sigma[i]))
+            near = _project(m, lens, x, y, d + 2.0 * patches.sigma[i])
             if near[2] < 0.3 * z:  # The line runs into the camera.
                 near = (u + 2.0 * patches.sigma[i] * ex, v + 2.0 * patches.sigma[i] * ey, z)
             if not _cut(host, target.levels, x, y, warp, coarse, work):
@@ -270,7 +286,7 @@ def whitening(covariance: np.ndarray, camera: Camera) -> np.ndarray:
     return weight
 
 
-def depth_measured(matches: Matches, predicted: np.ndarray, inverse_depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def depth_measured(matches: Matches, inverse_depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What each match says of its point's inverse depth, and the variance; linearised at the predicted pixels."""
     c, (ex, ey) = matches.covariance, matches.epipolar.T
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -278,4 +294,4 @@ def depth_measured(matches: Matches, predicted: np.ndarray, inverse_depth: np.nd
         gain = np.stack([c[:, 1, 1] * ex - c[:, 0, 1] * ey, c[:, 0, 0] * ey - c[:, 0, 1] * ex], -1)
         gain /= determinant[:, None]
         variance = 1.0 / (gain * matches.epipolar).sum(axis=1)
-        return inverse_depth + variance * (gain * (matches.pixel - predicted)).sum(axis=1), variance
+        return inverse_depth + variance * (gain * (matches.pixel - matches.predicted)).sum(axis=1), variance

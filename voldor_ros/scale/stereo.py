@@ -68,7 +68,7 @@ class Stereo:
         wanted = patches.Patches(np.zeros(len(pixels), np.int64), pixels, *rough, slopes)
         right_from_left = rigid(np.eye(3), (-baseline, 0.0, 0.0))[None]
         found = patches.match([self._left_pyramid], self._right_pyramid, view, right_from_left, wanted)
-        inverse_depth, variance = patches.depth_measured(found, pixels, np.zeros(len(pixels)))
+        inverse_depth, variance = patches.depth_measured(found, rough.inverse_depth)
         good = (found.status == patches.FOUND) & (np.abs(found.pixel[:, 1] - pixels[:, 1]) < _MAX_ROW_ERROR)
         good &= variance < rough.sigma**2 * 4
         return DepthMap(np.where(good, inverse_depth, np.nan), np.sqrt(np.where(good, variance, np.inf)))

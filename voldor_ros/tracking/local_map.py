@@ -12,6 +12,7 @@ from voldor_ros.geometry.depth_map import DepthMap, DepthSensor
 from voldor_ros.geometry.lie import invert, orthonormal, scaled_about
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.tracking.depth_filter import DepthFilters
+from voldor_ros.tracking.self_calibration import SelfCalibration, straightened
 from voldor_ros.tracking.tracker import TrackingMap
 
 KEYFRAMES = 12
@@ -23,6 +24,7 @@ _ITERATIONS = 5
 _VISION_PRIOR = 0.3  # Relative. VOLDOR's depth came from the same images: it starts a point, but must not count twice.
 _OUTLIER_SPAN = 5.0  # Typical inverse depths.
 _GUIDES = 150
+_CALIBRATING_KEYFRAMES, _CALIBRATION_PERIOD = 4, 2  # With at least so many keyframes, at every so many.
 
 Table = TypeVar("Table", bound=tuple)
 
@@ -42,6 +44,7 @@ class _Points(NamedTuple):
     slope: np.ndarray
     prior: np.ndarray
     prior_sigma: np.ndarray
+    is_sensed: np.ndarray
 
 
 def _rows(table: Table, chosen: np.ndarray) -> Table:
@@ -55,7 +58,8 @@ def _joined(first: Table, second: Table) -> Table:
 class LocalMap:
     """For each keyframe: `add_keyframe`, `add_points`, `adjust`, and a `snapshot` for the tracker."""
 
-    def __init__(self, camera: Camera, cell: int) -> None:
+    def __init__(self, camera: Camera, cell: int, calibrates: bool) -> None:
+        self.calibration, self._calibrates, self._adjustments = SelfCalibration(camera), calibrates, 0
         self._camera, self._cell = camera, cell
         self.keyframes: list[MapKeyframe] = []
         """Oldest first."""
@@ -66,7 +70,7 @@ class LocalMap:
         """Drop every point, and all but the newest keyframes."""
         del self.keyframes[: max(0, len(self.keyframes) - keyframes_kept)]
         none, index = np.zeros(0), np.zeros(0, np.int64)
-        self._points = _Points(index, np.zeros((0, 2)), np.zeros((0, 2)), none, none)
+        self._points = _Points(index, np.zeros((0, 2)), np.zeros((0, 2)), none, none, np.zeros(0, bool))
         self._filters = DepthFilters.started(none, none)
         self._seen = bundle.Observations(index, index, np.zeros((0, 3)), np.zeros((0, 3, 3)))
 
@@ -93,7 +97,8 @@ class LocalMap:
         known = sensed.known()
         mean, prior_sigma = np.where(known, sensed.inverse_depth, mean), np.where(known, sensed.sigma, prior_sigma)
         newest, first = len(self.keyframes) - 1, len(self._points.host)
-        self._points = _joined(self._points, _Points(np.full(len(pixels), newest), pixels, slopes, mean, prior_sigma))
+        started = _Points(np.full(len(pixels), newest), pixels, slopes, mean, prior_sigma, known)
+        self._points = _joined(self._points, started)
         self._filters = _joined(self._filters, DepthFilters.started(mean, np.where(known, sensed.sigma, 2.0 * sigma)))
         new = np.arange(first, first + len(pixels))
         for camera in range(newest - 1, max(-1, newest - 1 - _LOOK_BACK), -1):
@@ -109,7 +114,11 @@ class LocalMap:
         first = int(free.argmax())
         held = (first - 1, first) if hold_scale and first < 2 else None
         problem = bundle.Points(points.host, self._camera.rays(points.pixel), points.prior, 1.0 / points.prior_sigma)
-        solution = bundle.adjust(invert(self._poses()), free, self._filters.mean, problem, seen, _ITERATIONS, held)
+        corrected = self.calibration.corrected((problem, seen), points.is_sensed)
+        solution = bundle.adjust(invert(self._poses()), free, self._filters.mean, *corrected, _ITERATIONS, held)
+        self._adjustments += 1
+        if self._calibrates and count >= _CALIBRATING_KEYFRAMES and self._adjustments % _CALIBRATION_PERIOD == 0:
+            self.calibration.refine(solution, free, (problem, seen), points.is_sensed)
         for camera in np.flatnonzero(free):
             self.keyframes[camera].world_from_camera = orthonormal(invert(solution.poses[camera]))
         self._filters.mean[:] = solution.inverse_depth
@@ -141,7 +150,7 @@ class LocalMap:
         expected = len(np.unique(cell_of(pixels[seen], self._camera.width, self._cell)))
         guides = points[seen][:: max(1, np.count_nonzero(seen) // _GUIDES)]
         hosts = tuple(keyframe.pyramid for keyframe in self.keyframes)
-        return TrackingMap(hosts, self._poses(), _rows(wanted, near), points[near], guides, expected, has_depth)
+        return TrackingMap(hosts, self._poses(), _rows(wanted, near), points[near], guides, expected, has_depth, self.calibration.radial.value)
 
     def _poses(self) -> np.ndarray:
         return np.array([keyframe.world_from_camera for keyframe in self.keyframes])
@@ -151,7 +160,8 @@ class LocalMap:
         return patches.Patches(points.host, points.pixel, filters.mean, np.sqrt(filters.variance), points.slope)
 
     def _in_keyframe(self, wanted: patches.Patches, camera: int = -1) -> np.ndarray:
-        poses, lifted = self._poses(), np.column_stack([self._camera.rays(wanted.pixel), wanted.inverse_depth])
+        rays = straightened(self._camera.rays(wanted.pixel), self.calibration.radial.value)
+        poses, lifted = self._poses(), np.column_stack([rays, wanted.inverse_depth])
         return ((invert(poses[camera]) @ poses)[wanted.host] @ lifted[..., None])[..., 0]
 
     def _seen_by_newest(self) -> np.ndarray:
@@ -163,13 +173,12 @@ class LocalMap:
         """Match points in one keyframe, update their filters, and record the sightings."""
         wanted, poses = self._patches(index), self._poses()
         hosts = [keyframe.pyramid for keyframe in self.keyframes]
-        found = patches.match(hosts, hosts[camera], self._camera, invert(poses[camera]) @ poses, wanted)
+        found = patches.match(hosts, hosts[camera], self._camera, invert(poses[camera]) @ poses, wanted, k=self.calibration.radial.value)
         if count_misses:
             self._filters.miss(index[found.status == patches.FAILED])
         good = found.status == patches.FOUND
         index, wanted, found = index[good], _rows(wanted, good), _rows(found, good)
-        predicted = self._camera.project(self._in_keyframe(wanted, camera)[:, :3])
-        depth, variance = patches.depth_measured(found, predicted, wanted.inverse_depth)
+        depth, variance = patches.depth_measured(found, wanted.inverse_depth)
         informative = variance < 1e6 * self._typical**2
         self._filters.update(
             index[informative], depth[informative], variance[informative], _OUTLIER_SPAN * self._typical

@@ -13,11 +13,12 @@ from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.jit import kernel
 from voldor_ros.tracking.gauss_newton import descend, moved
 from voldor_ros.tracking.image_alignment import align_images
+from voldor_ros.tracking.self_calibration import straightened
 
 _MAX_SPREAD = 3.0  # Pixels. A point less certain than this along its epipolar line is left to its depth filter.
 _INLIER = 9.0  # Variances.
 _MIN_INLIERS, _MIN_INLIER_SHARE = 20, 0.2  # The share is of the cells that hold a point.
-_STRUGGLING = 0.55  # Share of the points that the newest keyframe saw.
+_STRUGGLING = 0.45  # Share of the points that the newest keyframe saw.
 _ONLY_TURNED = 0.5  # Median error in pixels up to which points at infinity explain the view.
 _ITERATIONS = 8
 
@@ -37,6 +38,8 @@ class TrackingMap(NamedTuple):
     """How many cells of the newest keyframe hold a point."""
     has_depth: bool
     """If not, the points lie at infinity and tell only the rotation."""
+    k: float
+    """The lens's remaining radial term."""
 
 
 class Tracker:
@@ -58,7 +61,7 @@ class Tracker:
         new_from_key = align_images(last_image, image, intrinsics, guides, invert(step)) @ last_from_key
         new_from_hosts = new_from_key @ invert(world_from_key) @ local_map.world_from_hosts
         found = patches.match(
-            local_map.hosts, image, camera, new_from_hosts, local_map.patches, _MAX_SPREAD, self._cell
+            local_map.hosts, image, camera, new_from_hosts, local_map.patches, _MAX_SPREAD, self._cell, local_map.k
         )
         chosen = np.flatnonzero(found.status == patches.FOUND)
         if len(chosen) < _MIN_INLIERS:
@@ -66,6 +69,7 @@ class Tracker:
         spread = found.epipolar[chosen] * local_map.patches.sigma[chosen, None]
         weight = patches.whitening(found.covariance[chosen] + spread[:, :, None] * spread[:, None], camera)
         points, rays, errors = local_map.points[chosen], camera.rays(found.pixel[chosen]), np.empty(len(chosen))
+        rays = straightened(rays, local_map.k)
         new_from_key, information = refine_pose(new_from_key, points, rays, weight, errors)
         inliers = int(np.count_nonzero(errors < _INLIER))
         tried = min(int(np.count_nonzero(found.status)), local_map.expected)
@@ -74,7 +78,7 @@ class Tracker:
         if not local_map.has_depth:
             new_from_key = rigid(new_from_key[:3, :3])
             turned = camera.project(points[:, :3] @ new_from_key[:3, :3].T)
-            if not np.median(np.linalg.norm(turned - found.pixel[chosen], axis=1)) < _ONLY_TURNED:
+            if not np.median(np.linalg.norm(turned - camera.project(rays), axis=1)) < _ONLY_TURNED:
                 return None
             information[:3, :3] = information[3:, 3:]
         seen = local_map.guides[:, :3] / local_map.guides[:, 2:3]

@@ -91,8 +91,8 @@ class ResidualModel:
 
 
 FITTED = {
-    "raft": ResidualModel(0.03, 0.09, -0.0022, 0.9),
-    "dis": ResidualModel(0.03, 0.09, -0.0022, 0.9),
+    "raft": ResidualModel(0.1488, 0.1588, -0.00388, 0.688),
+    "dis": ResidualModel(0.1399, 0.1781, -0.003257, 0.6257),
 }
 """From `voldor fit` at the default working size; docs/how-it-works.md names the data."""
 
