@@ -12,9 +12,10 @@ from voldor_ros.flow.backend import Backend
 from voldor_ros.frame import Frame, FrontEnd
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.placement import Placement
 from voldor_ros.geometry.sampling import nearest
-from voldor_ros.scale.ground import HeightFilter, ground_in
+from voldor_ros.scale.ground import HeightFilter, ground_in, refine_ground
 from voldor_ros.tracking.local_map import ADJUSTED, LocalMap, MapKeyframe
 from voldor_ros.tracking.tracker import TrackingMap
 
@@ -45,7 +46,9 @@ class Mapper:
     def __init__(self, front: FrontEnd, backend: Backend, config: Config, last: Mapped | None) -> None:
         self._front, self._dense = front, DenseStage(front, backend, config)
         self.cell = cell_size(front.usable.shape, config.tracker.points)
-        self._map = LocalMap(front.rectifier.view, self.cell, config.tracker.self_calibrate) if config.tracker.enabled else None
+        self._map = (
+            LocalMap(front.rectifier.view, self.cell, config.tracker.self_calibrate) if config.tracker.enabled else None
+        )
         self._height = HeightFilter(config.camera_height) if config.camera_height else None
         self._unsensed, self._count = _MAX_UNSENSED + 1, 0
         self._source = "carried" if last and last.scale_source != "arbitrary" else "arbitrary"
@@ -118,6 +121,10 @@ class Mapper:
         if self._height is None or frame.sensor is not None or self._unsensed < _MAX_UNSENSED:
             return 1.0
         plane = ground_in(window.depth, window.camera)
+        if plane is not None and len(window.views) > 1:
+            (new, old), k = window.views[:2], self._map.calibration.radial.value if self._map else 0.0
+            old_from_new = invert(old.world_from_camera) @ new.world_from_camera
+            plane = refine_ground(plane, new.gray, old.gray, old_from_new, self._front.rectifier.view, k)
         growth = self._height.update(plane)
         if plane is not None:
             # A young map grows from its start, which keeps the path whole. Later, that would make the pose jump.

@@ -6,7 +6,7 @@ import numpy as np
 from voldor_ros.flow.dis import make_search
 from voldor_ros.geometry.camera import Camera
 
-_PATCH = (9, 9)
+_PATCH, _AREA = (9, 9), (15, 15)  # For Lucas-Kanade; for comparing two flows.
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.01)
 _MAX_CORRECTION = 5.0  # Pixels. Further from the dense flow, Lucas-Kanade has found something else.
 _MAX_ROUND_TRIP = 0.5  # Pixels.
@@ -22,9 +22,17 @@ class DensePolish:
         self._search = make_search(coarsest_level=1)
 
     def __call__(self, source: np.ndarray, target: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        warped = cv2.remap(target, self._grid + flow, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-        rest = self._search.calc(source, warped, None)
-        return rest + cv2.remap(flow, self._grid + rest, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        rest = self._search.calc(source, self._warped(target, flow), None)
+        return rest + self._warped(flow, rest)
+
+    def better_of(self, source: np.ndarray, target: np.ndarray, flow: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """`flow`, but `other` wherever that explains the images better."""
+        errors = (cv2.blur(cv2.absdiff(source, self._warped(target, each)), _AREA) for each in (flow, other))
+        is_better = cv2.compare(next(errors), next(errors), cv2.CMP_GT)
+        return cv2.copyTo(other, cv2.medianBlur(is_better, 5), flow.copy())
+
+    def _warped(self, image: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        return cv2.remap(image, self._grid + flow, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
 
 def polish_corners(

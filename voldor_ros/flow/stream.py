@@ -52,6 +52,8 @@ class FlowStream:
         encodings = self._encoded(self._newest, size), self._encoded(self._anchor, size)
         flow = _resized(self._backend.flow(*encodings, None if guess is None else _resized(guess, size)), self._size)
         if self._polish is not None:
+            if is_guided and guess is not None:  # A small RAFT loses near things that grow fast; geometry does not.
+                flow = self._polish.better_of(self._newest.gray, self._anchor.gray, flow, guess)
             flow = self._polish(self._newest.gray, self._anchor.gray, flow)
         self._flow_per_frame = flow / (self._newest.number - self._anchor.number)
         return flow

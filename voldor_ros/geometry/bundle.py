@@ -227,7 +227,9 @@ class _Equations:
         return poses, self.inverse_depth - change
 
 
-def least_loss(poses: np.ndarray, free: np.ndarray, inverse_depth: np.ndarray, points: Points, seen: Observations) -> float:
+def least_loss(
+    poses: np.ndarray, free: np.ndarray, inverse_depth: np.ndarray, points: Points, seen: Observations
+) -> float:
     """The loss that one Gauss-Newton step from these unknowns would reach."""
     equations = _Equations(poses, inverse_depth, np.where(free, np.cumsum(free) - 1, -1), points, seen)
     (hessian, gradient), (curvature, slope) = equations.reduced(1e-6), equations.depth_terms.T

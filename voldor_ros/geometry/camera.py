@@ -154,3 +154,10 @@ def checked_transform(matrix: np.ndarray, name: str) -> np.ndarray:
     if not is_rotation or not np.allclose(matrix[3], (0, 0, 0, 1)):
         raise CalibrationError(f"{name} is not a rigid transform")
     return matrix
+
+
+def straightened(rays: np.ndarray, k: float) -> np.ndarray:
+    """Rays (N, 3) without a small radial error: x and y times 1 - k r². The third column is kept as it is."""
+    result = rays.copy()
+    result[:, :2] *= (1.0 - k * (rays[:, 0] ** 2 + rays[:, 1] ** 2))[:, None]
+    return result

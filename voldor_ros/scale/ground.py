@@ -5,10 +5,13 @@ A plane is the vector p = normal / distance, so that the inverse depth along a r
 
 import math
 
+import cv2
 import numpy as np
 
-from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.camera import Camera, straightened
 from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.geometry.lie import invert
+from voldor_ros.geometry.sampling import bilinear
 
 _MAX_TILT = math.radians(50)  # Between the plane's normal and the image's "down". A wall has 90.
 _MIN_POINTS = 30
@@ -17,7 +20,11 @@ _TOLERANCE = 0.03  # Of the camera's height: the width of the kernel that finds 
 _MIN_SUPPORT = 0.25  # Share of the points.
 _LOWEST_RAY = 0.1  # Tangent under the optical axis. Further ground has bent away with the road.
 _HALF_WIDTH = 1.5  # Camera heights to each side. Beyond lie kerbs and verges.
-_MEASUREMENT_SIGMA = 0.05  # Of one map's height, as a share.
+_NEAR_GROUND, _PATH_WIDTH = 0.12, 1.0  # The same two limits for the images' own alignment, which needs no averaging.
+_SAMPLES, _BLURS, _LOCAL_MEAN = 5000, (2.0, 1.0), (31, 31)
+_MAX_CLIMB = 0.12  # Radians. A camera at a fixed height travels along the ground; a plane further off is none.
+_MAX_REFINEMENT = 0.35  # Of the plane.
+_MEASUREMENT_SIGMA = 0.03  # Of one map's height, as a share.
 _DRIFT_SIGMA = 0.01  # Of vision's own scale, from one keyframe to the next.
 _GATE = 3.0  # Standard deviations beyond which a measurement counts less and less.
 
@@ -57,6 +64,55 @@ def ground_in(depth: DepthMap, camera: Camera) -> np.ndarray | None:
     ahead = (rays[..., 1] > _LOWEST_RAY) & (np.abs(rays[..., 0]) < _HALF_WIDTH * rays[..., 1])
     kept = ahead & depth.sure()[::2, ::2]
     return fit_ground(rays[kept], depth.inverse_depth[::2, ::2][kept].astype(float))
+
+
+def refine_ground(
+    plane: np.ndarray, new: np.ndarray, old: np.ndarray, old_from_new: np.ndarray, camera: Camera, k: float
+) -> np.ndarray | None:
+    """The plane whose homography best aligns two gray images of the ground, made parallel to the travel between them.
+
+    Dense flow at working size leaves the height uncertain by a tenth; this by a fiftieth. `k` is the lens's radial term.
+    """
+    pixels = camera.grid[4:-4:3, 4:-4:3].reshape(-1, 2)
+    rays = straightened(camera.rays(pixels), k)
+    below = rays @ plane / np.linalg.norm(plane)
+    chosen = np.flatnonzero((below > _NEAR_GROUND) & (np.abs(rays[:, 0]) < _PATH_WIDTH * below))
+    if len(chosen) < _MIN_POINTS:
+        return None
+    chosen = chosen[:: len(chosen) // _SAMPLES + 1]
+    top = max(0, int(pixels[chosen, 1].min()) - 2 * _LOCAL_MEAN[0])
+    pixels, rays, shift, refined = pixels[chosen] - (0, top), rays[chosen], old_from_new[:3, 3], plane
+    turned = rays @ old_from_new[:3, :3].T
+    details = [
+        np.float32(1) * image[top:] - cv2.boxFilter(image[top:], cv2.CV_32F, _LOCAL_MEAN) for image in (new, old)
+    ]
+    for blur in _BLURS:
+        wanted, target = (cv2.GaussianBlur(detail, (0, 0), blur) for detail in details)
+        wanted = bilinear(wanted, pixels)
+        layers = (
+            target,
+            cv2.Sobel(target, -1, 1, 0, ksize=1, scale=0.5),
+            cv2.Sobel(target, -1, 0, 1, ksize=1, scale=0.5),
+        )
+        for _ in range(5):
+            points = turned + (rays @ refined)[:, None] * shift
+            depth = np.maximum(points[:, 2], 0.1)
+            there = points / depth[:, None]
+            places = camera.project(straightened(there, -k)) - (0, top)
+            value, dx, dy = (bilinear(layer, np.nan_to_num(places)) for layer in layers)
+            along = dx * (shift[0] - there[:, 0] * shift[2]) + dy * (shift[1] - there[:, 1] * shift[2])
+            error, rows = value - wanted, (along * camera.focal / depth)[:, None] * rays
+            weight = camera.contains(places + np.array([0, top])) / (
+                1 + (error / (2 * np.median(np.abs(error)) + 0.1)) ** 2
+            )
+            weighted = rows.T * weight
+            refined = refined - np.linalg.lstsq(weighted @ rows, weighted @ error, rcond=None)[0]
+    travel = invert(old_from_new)[:3, 3] / (np.linalg.norm(shift) + 1e-12)
+    is_near = np.linalg.norm(refined - plane) < _MAX_REFINEMENT * np.linalg.norm(plane)
+    if not (is_near and abs(refined @ travel) < _MAX_CLIMB * np.linalg.norm(refined)):
+        return None
+    level, pivot = refined - (refined @ travel) * travel, rays.mean(axis=0)
+    return level * (refined @ pivot) / (level @ pivot)
 
 
 class HeightFilter:

@@ -6,13 +6,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from voldor_ros.geometry import bundle, patches
-from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.camera import Camera, straightened
 from voldor_ros.geometry.corners import cell_of
 from voldor_ros.geometry.depth_map import DepthMap, DepthSensor
 from voldor_ros.geometry.lie import invert, orthonormal, scaled_about
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.tracking.depth_filter import DepthFilters
-from voldor_ros.tracking.self_calibration import SelfCalibration, straightened
+from voldor_ros.tracking.self_calibration import SelfCalibration
 from voldor_ros.tracking.tracker import TrackingMap
 
 KEYFRAMES = 12
@@ -150,7 +150,16 @@ class LocalMap:
         expected = len(np.unique(cell_of(pixels[seen], self._camera.width, self._cell)))
         guides = points[seen][:: max(1, np.count_nonzero(seen) // _GUIDES)]
         hosts = tuple(keyframe.pyramid for keyframe in self.keyframes)
-        return TrackingMap(hosts, self._poses(), _rows(wanted, near), points[near], guides, expected, has_depth, self.calibration.radial.value)
+        return TrackingMap(
+            hosts,
+            self._poses(),
+            _rows(wanted, near),
+            points[near],
+            guides,
+            expected,
+            has_depth,
+            self.calibration.radial.value,
+        )
 
     def _poses(self) -> np.ndarray:
         return np.array([keyframe.world_from_camera for keyframe in self.keyframes])
@@ -173,7 +182,9 @@ class LocalMap:
         """Match points in one keyframe, update their filters, and record the sightings."""
         wanted, poses = self._patches(index), self._poses()
         hosts = [keyframe.pyramid for keyframe in self.keyframes]
-        found = patches.match(hosts, hosts[camera], self._camera, invert(poses[camera]) @ poses, wanted, k=self.calibration.radial.value)
+        found = patches.match(
+            hosts, hosts[camera], self._camera, invert(poses[camera]) @ poses, wanted, k=self.calibration.radial.value
+        )
         if count_misses:
             self._filters.miss(index[found.status == patches.FAILED])
         good = found.status == patches.FOUND

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voldor_ros.geometry import bundle
-from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.camera import Camera, straightened
 
 _RADIAL_LIMIT = 0.025  # Of k r² in the image's corner. More than this calls for a new calibration.
 _OFFSET_LIMIT = 0.03  # Of the scene's typical inverse depth.
@@ -19,13 +19,6 @@ _GAINS = (1.5, 0.3)  # Of one window's own step, at first and in the end. Its fi
 _SENSED_SHARE = 0.2  # Of the points.
 _MEMORY = 10  # Windows after which the gain has halved.
 _PRIOR = 1.0  # A window whose loss a probe changes by less than this says little.
-
-
-def straightened(rays: np.ndarray, k: float) -> np.ndarray:
-    """The true rays (N, 3). The third column is kept, whatever it holds."""
-    result = rays.copy()
-    result[:, :2] *= (1.0 - k * (rays[:, 0] ** 2 + rays[:, 1] ** 2))[:, None]
-    return result
 
 
 @dataclass
@@ -61,7 +54,9 @@ class SelfCalibration:
         """Learn from an adjusted window. A sensor holds the scale, and its depth would bias the radial term."""
 
         def loss_at(k: float, offset: float) -> float:
-            return bundle.least_loss(solution.poses, free, solution.inverse_depth, *_corrected(problem, sensed, k, offset))
+            return bundle.least_loss(
+                solution.poses, free, solution.inverse_depth, *_corrected(problem, sensed, k, offset)
+            )
 
         k, offset = self.radial.value, self.offset.value
         if sensed.mean() > _SENSED_SHARE:

@@ -6,14 +6,13 @@ import numpy as np
 
 from voldor_ros.geometry import patches, two_view
 from voldor_ros.geometry.bundle import cauchy, linearise
-from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.camera import Camera, straightened
 from voldor_ros.geometry.lie import invert, orthonormal, rigid
 from voldor_ros.geometry.placement import Placement
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.jit import kernel
 from voldor_ros.tracking.gauss_newton import descend, moved
 from voldor_ros.tracking.image_alignment import align_images
-from voldor_ros.tracking.self_calibration import straightened
 
 _MAX_SPREAD = 3.0  # Pixels. A point less certain than this along its epipolar line is left to its depth filter.
 _INLIER = 9.0  # Variances.
