@@ -1,6 +1,5 @@
 """The dense half of the pipeline: flow, its polish and the VOLDOR window."""
 
-import cv2
 import numpy as np
 
 from voldor_ros.config import Config
@@ -15,8 +14,6 @@ from voldor_ros.voldor.placement import CORNERS, MIN_CORNERS, Placer
 from voldor_ros.voldor.residual import ResidualModel
 from voldor_ros.voldor.window import View, Window
 
-_BLANK_AREA, _BLANK_RANGE = np.ones((7, 7), np.uint8), 1  # Working pixels; gray levels.
-
 
 class DenseStage:
     """Looks at one frame at a time: `look`, then `place` or `follow` it, then `enter` or not; or `start` at it."""
@@ -30,7 +27,6 @@ class DenseStage:
         self._random = np.random.default_rng(0)
         self._placer: Placer | None = None
         self._frame: Frame
-        self._small: np.ndarray
         self.view: View
 
     def corners(self, frame: Frame) -> np.ndarray | None:
@@ -40,10 +36,9 @@ class DenseStage:
 
     def look(self, frame: Frame, world_from_camera: np.ndarray) -> None:
         """Turn to a new frame, with the best pose known for it."""
-        self._frame, self._small, self._placer = frame, self._front.rectifier.to_working(frame.gray), None
-        blank = cv2.morphologyEx(self._small, cv2.MORPH_GRADIENT, _BLANK_AREA) <= _BLANK_RANGE
-        self.view = View(frame.number, frame.gray, blank, frame.sensor, world_from_camera)
-        self._stream.add(self._small, frame.number)
+        self._frame, self._placer, small = frame, None, self._front.rectifier.to_working(frame.gray)
+        self.view = View(frame.number, frame.gray, small, frame.sensor, world_from_camera)
+        self._stream.add(small, frame.number)
 
     def start(self) -> None:
         """Begin a new window at the frame."""
@@ -81,7 +76,7 @@ class DenseStage:
     def keyframe(self) -> Keyframe:
         """The window's result for the frame that last entered it."""
         frame, window, rectifier = self._frame, self.window, self._front.rectifier
-        image = self._small if frame.raw.ndim == 2 else rectifier.preview(frame.raw)
+        image = self.view.small if frame.raw.ndim == 2 else rectifier.preview(frame.raw)
         flow = np.zeros_like(window.camera.grid) if self.view.flow is None else self.view.flow.copy()
         maps = image, window.depth.depth(), window.rigidness.copy(), flow
         return Keyframe(frame.number, frame.stamp, self.view.world_from_camera, window.camera, *maps)

@@ -18,8 +18,15 @@ _SHORT_GAP = 0.5  # Seconds of lost frames. Motion during a longer gap is left o
 # The fit's own covariance knows nothing of errors that all points share, such as those of the calibration, the shutter
 # and the stamps. These constants are set against the true frame-to-frame errors of real recordings.
 _INFLATION = 4.0
-_STEP_SHARES = np.repeat([0.02, 0.05], 3)  # Of the step's length, and of its angle.
-_FLOORS = np.repeat([6e-4, 4e-4], 3)  # In scene depths, and in radians.
+_SKEW = 0.013  # Seconds. A shutter's roll and a stamp's error turn each change of velocity into a false step.
+_SKEW_MEMORY = 0.7
+_STEP_SHARES = np.repeat([0.012, 0.01], 3)  # Of the step's length, and of its angle.
+_FLOORS = np.repeat([1.5e-4, 2e-4], 3)  # In scene depths, and in radians.
+
+
+def _lengths(twist: np.ndarray) -> np.ndarray:
+    """The translation's length three times, then the rotation's."""
+    return np.repeat(np.linalg.norm(twist.reshape(2, 3), axis=1), 3)
 
 
 class Motion:
@@ -40,7 +47,7 @@ class Motion:
 
     def stop(self) -> None:
         """Forget the velocity and the time."""
-        self._filter, self._stamp = TwistFilter(), -math.inf
+        self._filter, self._stamp, self._jolt = TwistFilter(), -math.inf, np.zeros(6)
         self._covariance = np.diag((_FLOORS * np.repeat([self._scene_depth, 1.0], 3)) ** 2)
 
     def set_view(self, view_from_camera: np.ndarray) -> None:
@@ -77,10 +84,12 @@ class Motion:
             self.stop()
         else:
             step = invert(self.pose) @ placement.world_from_camera
-            sizes = np.repeat(np.linalg.norm(se3_log(step).reshape(2, 3), axis=1), 3)
-            shared = (_STEP_SHARES * sizes) ** 2 + (_FLOORS * np.repeat([self._scene_depth, 1.0], 3)) ** 2
+            elapsed, units = max(stamp - self._stamp, 1e-6), np.repeat([self._scene_depth, 1.0], 3)
+            change = _lengths(se3_log(step) - self.twist * elapsed) / units * min(1.0, _SKEW / elapsed)
+            self._jolt = _SKEW_MEMORY * self._jolt + (1.0 - _SKEW_MEMORY) * change**2
+            shared = (_STEP_SHARES * _lengths(se3_log(step))) ** 2 + (_FLOORS**2 + self._jolt) * units**2
             self._covariance = _INFLATION * placement.covariance + np.diag(shared)
-            self._filter.update(step, self._covariance, max(stamp - self._stamp, 1e-6), self._scene_depth)
+            self._filter.update(step, self._covariance, elapsed, self._scene_depth)
         self.pose, self._stamp = placement.world_from_camera, stamp
 
     def correct(self, before: np.ndarray, after: np.ndarray, growth: float, scene_depth: float) -> None:

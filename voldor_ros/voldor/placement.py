@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.flow.polish import polish_corners
+from voldor_ros.flow.polish import level_exposure, polish_corners
 from voldor_ros.geometry import bundle, two_view
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.geometry.lie import invert, orthonormal, scaled
+from voldor_ros.geometry.lie import invert, orthonormal, scaled, transform
 from voldor_ros.geometry.placement import Placement
 from voldor_ros.geometry.sampling import bilinear, nearest
 from voldor_ros.voldor.pose import find_pose
@@ -27,6 +27,10 @@ _UNKNOWN_SIGMA = 2.0  # In typical inverse depths.
 _BANDWIDTH_SHARE, _MIN_BANDWIDTH = 0.3, 3.0  # Of the median flow; pixels at working size.
 _NO_TRANSLATION = 0.5  # Pixels of the view. If a rotation explains the corners this well, it is all that is seen.
 _MIN_SAMPLES = 40
+# Blur and a rolling shutter defeat the corners. The dense flow then suffices if, where it agrees with the pose to so
+# many working pixels, it covers this share of the depth map and makes the two images correlate this well.
+_DENSE_ERROR, _DENSE_SHARE, _DENSE_CORRELATION = 2.5, 0.4, 0.7
+_DENSE_SLACK = 5.0  # The corners' errors are then taken to be this many times larger.
 
 
 class _Tracks(NamedTuple):
@@ -52,13 +56,11 @@ class Placer:
             for each, pixels in zip(self._views[:2], self._tracks.pixels, strict=False)
         ]
         self._prior = DepthMap.unknown(len(corners))
-        self._from_two_views = False
+        self._from_two_views, self._slack = False, 1.0
 
     def place(self, random: np.random.Generator) -> Placement | None:
         """The pose, or None if the flow does not show a rigid scene."""
         precise = self._tracks.sigma[0] < _ROUGH_SIGMA
-        if np.count_nonzero(precise) < MIN_CORNERS:
-            return None
         anchor = self._window.views[0].world_from_camera
         anchor_from_new = self._from_depth(random) if self._window.depth.is_usable() else None
         if anchor_from_new is not None:
@@ -66,9 +68,13 @@ class Placer:
             carried = self._window.carry(self._view.flow, anchor_from_new)
             self._prior = carried.at(self._working_pixels)
             placement = self.refine(anchor @ anchor_from_new)
+            if placement is None and self._is_densely_supported(anchor_from_new, carried):
+                self._slack = _DENSE_SLACK
+                placement = self.refine(anchor @ anchor_from_new)
             if placement is not None:
                 return placement
-        return self._start(precise)
+        self._slack = 1.0
+        return self._start(precise) if np.count_nonzero(precise) >= MIN_CORNERS else None
 
     def refine(self, world_from_camera: np.ndarray, rigidness: np.ndarray | None = None) -> Placement | None:
         """Adjust the pose together with the corners' depths, the older poses fixed; weigh by a map of rigidness."""
@@ -87,13 +93,25 @@ class Placer:
         held = (0, 1) if self._from_two_views else None
         solution = bundle.adjust(poses, np.arange(len(poses)) == 0, start, points, seen, 8, held)
         good = (seen.camera == 1) & (solution.squared_error < _INLIER)
-        inliers = seen.point[good & (self._tracks.sigma[0, seen.point] < _ROUGH_SIGMA)]
+        inliers = seen.point[good & (self._tracks.sigma[0, seen.point] < _ROUGH_SIGMA * self._slack)]
         if len(inliers) < max(MIN_CORNERS, _MIN_INLIER_SHARE * len(prior)):
             return None
         world_from_camera = orthonormal(invert(solution.poses[0]))
         # Over all corners: near ones are the first to fail, and would otherwise hide how far the camera has come.
         parallax = two_view.parallax(poses[1] @ world_from_camera, rays[0], np.maximum(solution.inverse_depth, 0))
         return self._placement(world_from_camera, np.linalg.inv(solution.pose_information), parallax)
+
+    def _is_densely_supported(self, anchor_from_new: np.ndarray, depth: DepthMap) -> bool:
+        camera, flow, sure = self._window.camera, self._view.flow, depth.sure()
+        assert flow is not None
+        pixels, places = camera.grid[sure], (camera.grid + flow)[sure]
+        rigid = camera.project(transform(anchor_from_new, camera.rays(pixels) / depth.inverse_depth[sure, None]))
+        agrees = np.linalg.norm(rigid - places, axis=1) < _DENSE_ERROR
+        if np.count_nonzero(agrees) < max(_DENSE_SHARE * len(agrees), 0.1 * sure.size):
+            return False
+        new, old = (level_exposure(view.small) - 128.0 for view in self._views[:2])
+        new, old = new[sure][agrees], nearest(old, places[agrees])
+        return bool(new @ old > _DENSE_CORRELATION * np.linalg.norm(new) * np.linalg.norm(old))
 
     def _placement(self, world_from_camera: np.ndarray, covariance: np.ndarray, parallax: float) -> Placement:
         moved = np.median(np.abs(self._tracks.pixels[1] - self._tracks.pixels[0]).max(axis=1)) / self._camera.width
@@ -117,10 +135,10 @@ class Placer:
     def _observations(self, rigidness: np.ndarray | None) -> bundle.Observations:
         step, point = np.nonzero(np.isfinite(self._tracks.sigma))
         measured, weight = self._rays[step + 1, point], np.zeros((len(point), 3, 3))
-        weight[:, 0, 0] = weight[:, 1, 1] = self._camera.focal / self._tracks.sigma[step, point]
+        weight[:, 0, 0] = weight[:, 1, 1] = self._camera.focal / (self._slack * self._tracks.sigma[step, point])
         sensed = (step == 0) & self._measured[1].known()[point] & (self._tracks.sigma[0, point] < _ROUGH_SIGMA)
         measured[sensed, 2] = self._measured[1].inverse_depth[point[sensed]]
-        weight[sensed, 2, 2] = 1.0 / self._measured[1].sigma[point[sensed]]
+        weight[sensed, 2, 2] = 1.0 / (self._slack * self._measured[1].sigma[point[sensed]])
         if rigidness is not None:
             weight *= np.sqrt(nearest(rigidness, self._working_pixels[point]))[:, None, None]
         return bundle.Observations(np.ascontiguousarray(point), step + 1, measured, weight)

@@ -20,6 +20,7 @@ RIGID = 0.5
 _CARRIED_VOTES = 0.5  # Much of the last window's depth came from flows that are still in this one.
 _SENSOR_VOTES = 1.5  # More than one flow's, fewer than two's.
 _CARRIED_DECAY = 1.15  # Each hand-over makes the carried depth this much less certain.
+_BLANK_AREA, _BLANK_RANGE = np.ones((7, 7), np.uint8), 1  # Working pixels; gray levels.
 _MAX_NEARNESS = 50.0  # No point is this many times nearer than the scene's typical one.
 
 
@@ -30,8 +31,8 @@ class View:
     number: int
     gray: np.ndarray
     """At the full size of the view."""
-    blank: np.ndarray
-    """(H, W) at working size: where the image is flat, as a burnt-out sky is, so that any flow there is invented."""
+    small: np.ndarray
+    """At working size."""
     sensor: DepthSensor | None
     world_from_camera: np.ndarray
     flow: np.ndarray | None = None
@@ -41,6 +42,11 @@ class View:
     def texture(self) -> np.ndarray:
         """The image with its exposure levelled."""
         return level_exposure(self.gray)
+
+    @cached_property
+    def blank(self) -> np.ndarray:
+        """(H, W) where the image is flat, as a burnt-out sky is, so that any flow there is invented."""
+        return cv2.morphologyEx(self.small, cv2.MORPH_GRADIENT, _BLANK_AREA) <= _BLANK_RANGE
 
 
 class Window:
