@@ -22,7 +22,6 @@ setup(
         (f"share/{NAME}", ["package.xml"]),
         (f"share/{NAME}/launch", glob("launch/*.launch.py")),
         (f"share/{NAME}/config", glob("config/*.*")),
-        (f"lib/{NAME}", glob("scripts/*")),  # Where `ros2 run` and `ros2 launch` look; pip's commands go to bin.
     ],
     install_requires=[
         "lz4",

@@ -46,7 +46,8 @@ def _open_raft(settings: FlowSettings) -> Backend:
     except (ImportError, OSError, RuntimeError) as error:  # A torchvision built for another torch raises the last.
         raise DependencyError(
             f"torch and torchvision do not import under {sys.executable} ({one_line(error)}): install them with "
-            f"'{sys.executable} -m pip install torch torchvision', or start with the Python of the venv that has them"
+            f"'{sys.executable} -m pip install torch torchvision', or start with the Python of the venv that has them "
+            "(python:= in the launch file)"
         ) from error
     device = raft.choose_device(settings.device)
     named = settings.weights or os.environ.get("VOLDOR_RAFT_WEIGHTS")

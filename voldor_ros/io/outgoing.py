@@ -8,6 +8,7 @@ import numpy as np
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import rigid, to_quaternion
 from voldor_ros.geometry.rectify import row_aligning_rotation
+from voldor_ros.io.transforms import Link
 
 Message = dict[str, Any]
 
@@ -39,8 +40,8 @@ def odometry(head: Message, child: str, pose: np.ndarray, twist: np.ndarray, *co
     }
 
 
-def transforms(stamp: int, links: Iterable[tuple[str, str, np.ndarray]]) -> Message:
-    """tf2_msgs/TFMessage, from each parent, child and parent_from_child."""
+def transforms(stamp: int, links: Iterable[Link]) -> Message:
+    """tf2_msgs/TFMessage."""
     listed = [
         {
             "header": header(stamp, parent),

@@ -13,6 +13,7 @@ from voldor_ros.estimate import Estimate
 from voldor_ros.evaluation import Trajectory
 from voldor_ros.frame import Extras
 from voldor_ros.geometry.camera import Rig
+from voldor_ros.io.transforms import Link
 from voldor_ros.odometry import Odometry
 
 DEFAULT_RATE = 10.0
@@ -50,6 +51,8 @@ class Recording(NamedTuple):
     captures: Iterable[Capture]
     truth: Trajectory | None = None
     stride: int = 1
+    links: tuple[Link, ...] = ()
+    """Its static transforms."""
 
 
 @dataclass

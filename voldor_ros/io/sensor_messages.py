@@ -19,15 +19,15 @@ INPUTS = {
 
 def sensor_messages(shot: Shot, stamp: int) -> Iterator[tuple[str, Message]]:
     """By role, the image last. The role `tf` is for /tf_static."""
-    head, extras = outgoing.header(stamp, shot.frame_id), shot.extras
+    head, extras, lidar = outgoing.header(stamp, shot.frame_id), shot.extras, f"{shot.frame_id}_lidar"
     right_head = outgoing.header(stamp, f"{shot.frame_id}_right")
     if shot.rig.camera_from_lidar is not None:
-        yield "tf", outgoing.transforms(stamp, [(shot.frame_id, "lidar", shot.rig.camera_from_lidar)])
+        yield "tf", outgoing.transforms(stamp, [(shot.frame_id, lidar, shot.rig.camera_from_lidar)])
     yield from zip(("info", "right_info"), outgoing.camera_infos((head, right_head), shot.rig), strict=False)
     if extras.right is not None:
         yield "right", outgoing.image(right_head, extras.right)
     if extras.depth is not None:
         yield "depth", outgoing.image(head, extras.depth, is_depth=True)
     if extras.points is not None:
-        yield "points", outgoing.cloud(outgoing.header(stamp, "lidar"), extras.points, times=extras.point_times)
+        yield "points", outgoing.cloud(outgoing.header(stamp, lidar), extras.points, times=extras.point_times)
     yield "image", outgoing.image(head, shot.image)

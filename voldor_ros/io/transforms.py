@@ -8,6 +8,9 @@ from voldor_ros.geometry.lie import from_quaternion, invert
 
 _MAX_FRAMES = 10_000
 
+Link = tuple[str, str, np.ndarray]
+"""A parent, its child, and parent_from_child."""
+
 
 def pose_from(position: Any, orientation: Any) -> np.ndarray | None:
     """The transform in a message's two fields, or None if they hold none."""
@@ -32,6 +35,10 @@ class StaticTransforms:
             )
             if pose is not None and (len(self._parents) < _MAX_FRAMES or child in self._parents):
                 self._parents[child] = each.header.frame_id.lstrip("/"), pose
+
+    def links(self) -> tuple[Link, ...]:
+        """All of them."""
+        return tuple((parent, child, pose) for child, (parent, pose) in self._parents.items())
 
     def find(self, target: str, source: str) -> np.ndarray | None:
         """target_from_source, or None if nothing joins them."""

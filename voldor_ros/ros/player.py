@@ -120,6 +120,10 @@ def play(
     recording = open_input()
     with ros_node("voldor_player", arguments) as node, contextlib.suppress(KeyboardInterrupt):
         player = Player(node, has_clock=has_clock)
+        if recording.links and TFMessage is not None:
+            node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(
+                fill(TFMessage(), outgoing.transforms(0, recording.links))
+            )
         while True:
             captures = tqdm(recording.captures, total=recording.length, unit="frame", leave=False, disable=None)
             if not player.play(captures, speed, wait):

@@ -12,6 +12,7 @@ from voldor_ros.io.assembler import PARTNERS, Assembler
 from voldor_ros.io.bags.storage import Bag
 from voldor_ros.io.bags.topics import IMAGE_KINDS, Topics
 from voldor_ros.io.recording import Capture, Options, Recording, Shot
+from voldor_ros.io.transforms import StaticTransforms
 
 _PATIENCE = 1.0  # Seconds of the bag's time that an image waits for its partner.
 _EARLY_TRANSFORMS = 100  # ROS 1 often has its static transforms on /tf, repeated.
@@ -34,11 +35,14 @@ def open_bag(path: Path, options: Options) -> Recording:
     early: list[tuple[str, str, int]] = [(role, roles[role], 1) for role in ("info", "right_info") if role in roles]
     trees = sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage")
     early += [("tf", topic, bag.counts[topic] if "static" in topic else _EARLY_TRANSFORMS) for topic in trees]
+    static = StaticTransforms()
     for role, topic, count in early:
         for _, time, message in itertools.islice(bag.messages([topic]), count):
             if message is not None:
                 assembler.add(role, message, 0.0, time)
-    return Recording("bag", mode, bag.counts[roles["image"]], _captures(bag, roles, assembler))
+                if role == "tf" and "static" in topic:
+                    static.add(message)
+    return Recording("bag", mode, bag.counts[roles["image"]], _captures(bag, roles, assembler), links=static.links())
 
 
 def _is_depth(bag: Bag, topic: str) -> bool:

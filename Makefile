@@ -1,0 +1,37 @@
+# `make demo` and `make test` set up all that they need in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+# An index to take torch from, such as PyTorch's own for processors without CUDA.
+TORCH_INDEX ?=
+PIP = $(VENV)/bin/python -m pip install --disable-pip-version-check
+
+export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
+
+.PHONY: demo test lint install
+
+demo: install
+	$(VENV)/bin/voldor demo
+
+test: $(VENV)/.tools
+	$(VENV)/bin/python -m pytest
+
+lint: $(VENV)/.tools
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+install: $(VENV)/.installed
+
+# A sourced ROS distribution needs the system's packages too.
+$(VENV)/.installed: setup.py
+	$(PYTHON) -m venv $(if $(ROS_DISTRO),--system-site-packages) $(VENV)
+	$(if $(TORCH_INDEX),$(PIP) --index-url $(TORCH_INDEX) torch torchvision)
+	$(PIP) -e .
+	$(VENV)/bin/python -c "import rclpy" 2>/dev/null || $(PIP) -e ".[ros]" \
+		|| echo "ROS 2 cannot be had here: the demo will run offline, and the node's tests will skip."
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.installed
+	$(PIP) -e ".[test,lint]"
+	$(PIP) -e ".[lidar,loops]" || echo "small_gicp or gtsam cannot be had here: their tests will skip."
+	touch $@

@@ -1,0 +1,81 @@
+import cv2
+import numpy as np
+import poselib
+import pytest
+from scipy.linalg import expm
+
+from test.support import CAMERA, pose
+from voldor_ros import Camera, Rig, VoldorError
+from voldor_ros.geometry import two_view
+from voldor_ros.geometry.lie import adjoint, invert, se3_exp, se3_log, transform
+from voldor_ros.geometry.p3p import solve_p3p
+from voldor_ros.geometry.rectify import Rectifier
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-7, 1e-3, 0.9])
+def test_exp_is_the_matrix_exponential_and_log_inverts_it(size):
+    twist = np.random.default_rng(0).normal(size=6) * [1, 1, 1, size, size, size]
+    x, y, z = twist[3:]
+    generator = np.array([[0, -z, y, twist[0]], [z, 0, -x, twist[1]], [-y, x, 0, twist[2]], [0, 0, 0, 0]])
+    assert np.allclose(se3_exp(twist), expm(generator), atol=1e-10)
+    assert np.allclose(se3_log(expm(generator)), twist, atol=1e-9)
+
+
+def test_adjoint_carries_a_twist():
+    motion, twist = pose(1, 2, 3, 0.4, 0.2), np.arange(6) / 10
+    assert np.allclose(se3_exp(adjoint(motion) @ twist), motion @ se3_exp(twist) @ invert(motion))
+
+
+def test_p3p_gives_one_of_poselibs_roots():
+    random, agreed = np.random.default_rng(0), 0
+    for _ in range(200):
+        truth, seen = se3_exp(random.normal(0, 0.4, 6)), random.uniform((-2, -2, 2), (2, 2, 8), (4, 3))
+        points, rays, found = transform(invert(truth), seen), seen / seen[:, 2:], np.eye(4)
+        rays[:3, :2] += random.normal(0, 1e-4, (3, 2))
+        roots = poselib.p3p(rays[:3] / np.linalg.norm(rays[:3], axis=1, keepdims=True), points[:3])
+        best = min(roots, key=lambda root: np.abs(root.Rt - truth[:3]).max())
+        agreed += solve_p3p(points, rays, np.arange(4), found) and np.allclose(found[:3], best.Rt, atol=1e-4)
+    assert agreed >= 196
+
+
+def test_two_views_give_the_direction_and_the_depths():
+    points = np.random.default_rng(0).uniform((-3, -2, 4), (3, 2, 12), (100, 3))
+    motion = pose(0.6, 0.0, 0.8, yaw=0.1)
+    first, second = (each / each[:, 2:] for each in (points, transform(motion, points)))
+    assert np.allclose(two_view.fit_essential(first, second), motion, atol=1e-4)
+    assert np.allclose(two_view.triangulate(motion, first, second), 1 / points[:, 2])
+
+
+def test_rectified_rows_align():
+    camera = Camera(640, 480, 400, 405, 320, 235, (-0.25, 0.07, 1e-3, -1e-3))
+    right_from_left = pose(-0.2, 0.01, 0.005, yaw=0.03, pitch=0.02)
+    rectifier = Rectifier(Rig(camera, camera, right_from_left), 10**6, 50_000)
+    point = np.array([0.5, -0.4, 3.0])
+    for lens, offset, in_camera in (
+        (rectifier.left, 0.0, point),
+        (rectifier.right, rectifier.baseline, transform(right_from_left, point)),
+    ):
+        raw = cv2.projectPoints(in_camera[None], np.zeros(3), np.zeros(3), camera.matrix, np.array(camera.distortion))[
+            0
+        ]
+        x, y = rectifier.view.project(transform(rectifier.view_from_camera, point) - (offset, 0, 0))
+        assert np.allclose(lens.map[round(y), round(x)], raw.ravel(), atol=0.75)
+
+
+def test_resizing_keeps_the_rays():
+    small, pixels = CAMERA.resized(107, 67), np.array([[0.0, 0.0], [319.0, 150.0]])
+    assert np.allclose(small.rays(CAMERA.pixels_in(small, pixels)), CAMERA.rays(pixels))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((640, 480, 0, 0, 0, 0), "uncalibrated"),
+        ((640, 480, np.nan, 1, 1, 1), "finite"),
+        ((20_000, 480, 1, 1, 1, 1), "limits"),
+        ((640, 480, 1, 1, 1, 1, (0.1,)), "coefficients"),
+    ],
+)
+def test_impossible_cameras_are_refused(arguments, message):
+    with pytest.raises(VoldorError, match=message):
+        Camera(*arguments)
