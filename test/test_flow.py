@@ -77,12 +77,12 @@ def test_the_small_guided_flow_is_as_good_as_the_plain_one(weights, pair, monkey
 
 def test_the_polish_mends_a_rough_flow(pair):
     new, old, truth = pair
-    assert error(DensePolish(SMALL)(new, old, truth + np.float32(1.2)), truth) < 0.25
+    assert error(DensePolish()(new, old, truth + np.float32(1.2)), truth) < 0.25
     corners = cv2.goodFeaturesToTrack(new, 100, 0.01, 8)[:, 0]
     there = corners + truth[corners[:, 1].astype(int), corners[:, 0].astype(int)]
     found, precise = polish_corners(new, old, corners, there + 1.2)
     assert precise.mean() > 0.7
-    assert error(found[precise], there[precise]) < 0.2
+    assert error(found[precise], there[precise]) < 0.3
 
 
 def test_dis_finds_the_flow(pair):

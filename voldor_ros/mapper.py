@@ -81,7 +81,7 @@ class Mapper:
         """Make a placed frame the newest keyframe."""
         if frame.has_depth and self._unsensed > _MAX_UNSENSED:
             return self.start(frame, placement.world_from_camera)
-        frame, had_depth = self._with_trusted_sensor(frame), self._dense.window.depth.is_usable()
+        frame, had_depth = self._with_trusted_sensor(frame), self._has_depth
         if placement.by == "tracker":
             self._dense.look(frame, placement.world_from_camera)
             self._dense.follow()
@@ -92,6 +92,11 @@ class Mapper:
     @property
     def _scene_depth(self) -> float:
         return 1.0 / self._dense.window.typical_inverse_depth
+
+    @property
+    def _has_depth(self) -> bool:
+        """The points carry the scale over a keyframe whose flow has failed."""
+        return self._dense.window.depth.is_usable() or (self._map is not None and self._map.has_depth())
 
     def _with_trusted_sensor(self, frame: Frame) -> Frame:
         return frame if self._unsensed <= _MAX_UNSENSED and frame.has_depth else replace(frame, sensor=None)
@@ -112,7 +117,7 @@ class Mapper:
         slopes = window.depth.slopes(small) * (window.camera.width / view.width)
         sensed = frame.sensor.at(corners) if frame.sensor else DepthMap.unknown(len(corners))
         local_map.add_points(corners, window.depth.at(small), slopes, sensed)
-        if window.depth.is_usable():
+        if self._has_depth:
             local_map.adjust(hold_scale=frame.sensor is None)
             window.move({each.number: each.world_from_camera for each in local_map.keyframes})
 
@@ -142,8 +147,7 @@ class Mapper:
             self._source = frame.sensor.name
         elif self._source not in ("arbitrary", "camera_height"):
             self._source = "carried"
-        window = self._dense.window
-        has_depth = window.depth.is_usable()
+        window, has_depth = self._dense.window, self._has_depth
         snapshot = self._map.snapshot(has_depth) if self._map else None
         recent = self._map.keyframes[-ADJUSTED - 1 :] if self._map else window.views[1::-1]
         revised = {each.number: each.world_from_camera for each in recent}

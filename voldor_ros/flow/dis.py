@@ -3,6 +3,10 @@
 import cv2
 import numpy as np
 
+from voldor_ros.geometry.sampling import warped
+
+_SMOOTHING = (15, 15)  # Of a guess, so that its faults do not pass from flow to flow.
+
 
 def make_search(coarsest_level: int | None = None) -> "cv2.DISOpticalFlow":
     """A search that ends at the image's own resolution."""
@@ -14,6 +18,12 @@ def make_search(coarsest_level: int | None = None) -> "cv2.DISOpticalFlow":
     if coarsest_level is not None and hasattr(search, "setCoarsestScale"):
         search.setCoarsestScale(coarsest_level)
     return search
+
+
+def search_rest(search: "cv2.DISOpticalFlow", source: np.ndarray, target: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """Warps the target by a rough flow, and adds what the search finds to be left."""
+    rest = search.calc(source, warped(target, flow), None)
+    return rest + warped(flow, rest)
 
 
 class Dis:
@@ -29,5 +39,7 @@ class Dis:
         return gray
 
     def flow(self, source: np.ndarray, target: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
-        """Where each pixel of the source moves to in the target, (H, W, 2). Its pyramid needs no guess."""
-        return self._search.calc(source, target, None)
+        """Where each pixel of the source moves to in the target, (H, W, 2)."""
+        if guess is None:
+            return self._search.calc(source, target, None)
+        return search_rest(self._search, source, target, cv2.blur(guess, _SMOOTHING))

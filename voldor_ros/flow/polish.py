@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from voldor_ros.flow.dis import make_search
-from voldor_ros.geometry.camera import Camera
+from voldor_ros.flow.dis import make_search, search_rest
+from voldor_ros.geometry.sampling import warped
 
 _PATCH, _AREA = (9, 9), (15, 15)  # For Lucas-Kanade; for comparing two flows.
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.01)
@@ -17,22 +17,18 @@ _CONTRAST = 25.0  # Gray levels of standard deviation: little clips, and little 
 class DensePolish:
     """Warps the target by a rough flow, and runs a two-level DIS on what is left."""
 
-    def __init__(self, camera: Camera) -> None:
-        self._grid = camera.grid
+    def __init__(self) -> None:
         self._search = make_search(coarsest_level=1)
 
     def __call__(self, source: np.ndarray, target: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        rest = self._search.calc(source, self._warped(target, flow), None)
-        return rest + self._warped(flow, rest)
+        return search_rest(self._search, source, target, flow)
 
-    def better_of(self, source: np.ndarray, target: np.ndarray, flow: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """`flow`, but `other` wherever that explains the images better."""
-        errors = (cv2.blur(cv2.absdiff(source, self._warped(target, each)), _AREA) for each in (flow, other))
-        is_better = cv2.compare(next(errors), next(errors), cv2.CMP_GT)
-        return cv2.copyTo(other, cv2.medianBlur(is_better, 5), flow.copy())
 
-    def _warped(self, image: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        return cv2.remap(image, self._grid + flow, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+def better_of(source: np.ndarray, target: np.ndarray, flow: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """`flow`, but `other` wherever that explains the images better."""
+    errors = (cv2.blur(cv2.absdiff(source, warped(target, each)), _AREA) for each in (flow, other))
+    is_better = cv2.compare(next(errors), next(errors), cv2.CMP_GT)
+    return cv2.copyTo(other, cv2.medianBlur(is_better, 5), flow.copy())
 
 
 def polish_corners(

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from voldor_ros.flow.backend import Backend
-from voldor_ros.flow.polish import DensePolish
+from voldor_ros.flow.polish import DensePolish, better_of
 from voldor_ros.geometry.camera import Camera
 
 _MIN_SIDE, _STRIDE = 64, 8  # What RAFT's correlation pyramid needs.
@@ -26,7 +26,7 @@ class FlowStream:
 
     def __init__(self, backend: Backend, camera: Camera, guided_scale: float = 1.0) -> None:
         self._backend, self._size = backend, camera.size
-        self._polish = DensePolish(camera) if backend.name == "raft" else None  # DIS is photometric already.
+        self._polish = DensePolish() if backend.name == "raft" else None  # DIS is photometric already.
         reduced = tuple(max(_MIN_SIDE, _STRIDE * round(side * guided_scale / _STRIDE)) for side in camera.size)
         self._guided_size = reduced if self._polish else camera.size
         self._anchor: _Image
@@ -53,7 +53,7 @@ class FlowStream:
         flow = _resized(self._backend.flow(*encodings, None if guess is None else _resized(guess, size)), self._size)
         if self._polish is not None:
             if is_guided and guess is not None:  # A small RAFT loses near things that grow fast; geometry does not.
-                flow = self._polish.better_of(self._newest.gray, self._anchor.gray, flow, guess)
+                flow = better_of(self._newest.gray, self._anchor.gray, flow, guess)
             flow = self._polish(self._newest.gray, self._anchor.gray, flow)
         self._flow_per_frame = flow / (self._newest.number - self._anchor.number)
         return flow

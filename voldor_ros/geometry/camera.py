@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from voldor_ros.errors import CalibrationError
+from voldor_ros.geometry.sampling import pixel_grid
 
 logger = logging.getLogger(__name__)
 
@@ -114,10 +114,10 @@ class Camera:
         """Where these pixels lie in a resized copy of this camera."""
         return (pixels + 0.5) * (other.width / self.width, other.height / self.height) - 0.5
 
-    @cached_property
+    @property
     def grid(self) -> np.ndarray:
         """Every pixel's coordinates (H, W, 2), float32. Shared: do not write to it."""
-        return np.stack(np.meshgrid(np.arange(self.width), np.arange(self.height)), -1).astype(np.float32)
+        return pixel_grid(self.width, self.height)
 
 
 @dataclass(frozen=True, eq=False)

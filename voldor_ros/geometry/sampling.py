@@ -1,5 +1,7 @@
 """Reading maps at scattered pixels."""
 
+from functools import lru_cache
+
 import cv2
 import numpy as np
 
@@ -18,3 +20,16 @@ def bilinear(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         return np.zeros((0, *image.shape[2:]), image.dtype)
     places = pixels.astype(np.float32)[None]
     return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)[0]
+
+
+def warped(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """The image, read at the end of each pixel's flow (H, W, 2)."""
+    return cv2.remap(
+        image, pixel_grid(*flow.shape[1::-1]) + flow, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+    )
+
+
+@lru_cache(maxsize=8)
+def pixel_grid(width: int, height: int) -> np.ndarray:
+    """Every pixel's coordinates (H, W, 2), float32. Shared: do not write to it."""
+    return np.stack(np.meshgrid(np.arange(width), np.arange(height)), -1).astype(np.float32)

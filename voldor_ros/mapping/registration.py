@@ -7,12 +7,12 @@ import small_gicp
 
 from voldor_ros.geometry.lie import invert, orthonormal, se3_exp, se3_log, transform
 
-_SWEEPS = 10  # In the local map.
+_SWEEPS = 6  # In the local map.
 _SPACING = 4.0  # Voxels that the sensor moves, ...
 _TURN = 0.3  # ... or radians that it turns, before another sweep joins the map.
-_VOXELS_PER_RANGE, _VOXEL_LIMITS = 25.0, (0.05, 0.5)  # Of the median range; metres.
+_VOXELS_PER_RANGE, _VOXEL_LIMITS = 15.0, (0.05, 0.75)  # Of the median range; metres.
 _NEAREST = 3.0  # Voxels. Nearer points are mostly the robot itself.
-_REACHES = (6.0, 1.5)  # Voxels over which points correspond, from coarse to fine.
+_REACHES = (4.0, 2.0)  # Voxels over which points correspond, from coarse to fine.
 _MIN_POINTS, _MIN_INLIER_SHARE = 100, 0.3
 _NEIGHBOURS = 10
 _FLAT = 0.03  # Variance across a neighbourhood over its narrower variance along, under which it is a plane ...

@@ -136,6 +136,11 @@ class LocalMap:
         self._filters.variance[:] /= factor**2
         self._seen.weight[:, 2, 2] *= factor
 
+    def has_depth(self) -> bool:
+        """Whether the newest keyframe sees enough points of sure depth."""
+        sure = DepthMap(self._filters.mean, np.sqrt(self._filters.variance)).sure()
+        return int(np.count_nonzero(sure & self._seen_by_newest() & self._filters.trusted())) >= _MIN_SIGHTINGS
+
     def snapshot(self, has_depth: bool) -> TrackingMap | None:
         """The trusted points in and near the newest keyframe's view, oldest first; None if it sees none."""
         wanted = self._patches(np.flatnonzero(self._filters.trusted()))
