@@ -1,5 +1,6 @@
 """The situations that a robot brings, as far as they need no ROS."""
 
+import itertools
 import logging
 import subprocess
 import sys
@@ -154,7 +155,7 @@ def test_darkness_holds_the_pose_and_keeps_the_scale(mode):
         distance(estimates[a].pose, estimates[b].pose) / distance(truth[a], truth[b]) for a, b in ((5, 19), (50, 64))
     )
     assert after == pytest.approx(before, rel=0.25 if mode == "mono" else 0.02)
-    assert max(distance(a.pose, b.pose) for a, b in zip(estimates, estimates[1:], strict=False)) < 0.3 * before
+    assert max(distance(a.pose, b.pose) for a, b in itertools.pairwise(estimates)) < 0.3 * before
 
 
 @pytest.mark.parametrize("mode", ["mono", "stereo"])

@@ -70,7 +70,7 @@ def match(
     """Find the patches in the target. The hosts have its size, and the poses (K, 4, 4).
 
     Points whose uncertain depth spreads them by more than `max_spread` pixels are not tried. With a `cell` size,
-    the first point found in each square cell is the last one tried there. `k` is a radial term: true ray = ray (1 - k r²).
+    the first point found in each square cell is the last one tried there. `k` is that of `straightened`.
     """
     count, lift = len(patches.host), np.eye(4)
     lift[:3, :3] = camera.matrix

@@ -59,6 +59,8 @@ def open_raw(folder: Path, options: Options) -> Recording:
     records, imu = files.list_files(folder / "oxts" / "data", (".txt",)), day / "calib_imu_to_velo.txt"
     if not records or not imu.is_file() or rig.camera_from_lidar is None or (folder / "groundtruth.txt").is_file():
         return recording
+    own_times = folder / "oxts" / "timestamps.txt"
+    stamps = _dates(own_times) if own_times.is_file() else stamps
     imu_from_camera = invert(rig.camera_from_lidar @ kitti_calibration.Entries(imu).transform())
     return recording._replace(truth=trajectories.read_oxts(records, stamps, imu_from_camera))
 

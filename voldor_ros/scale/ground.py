@@ -71,7 +71,8 @@ def refine_ground(
 ) -> np.ndarray | None:
     """The plane whose homography best aligns two gray images of the ground, made parallel to the travel between them.
 
-    Dense flow at working size leaves the height uncertain by a tenth; this by a fiftieth. `k` is the lens's radial term.
+    Dense flow at working size leaves the height uncertain by a tenth; this by a fiftieth.
+    `k` is that of `straightened`.
     """
     pixels = camera.grid[4:-4:3, 4:-4:3].reshape(-1, 2)
     rays = straightened(camera.rays(pixels), k)

@@ -1,0 +1,144 @@
+"""Accuracy on real recordings, with RAFT and the defaults. `pytest -s` prints the figures."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from test.bags import write_bag
+from test.support import dark, distance, need, poses_of, stamp, track
+from voldor_ros import Config
+from voldor_ros.evaluation import depth_errors, trajectory_errors
+from voldor_ros.frame import Extras
+from voldor_ros.geometry.lie import invert, se3_log, transform
+from voldor_ros.io.inputs import open_recording
+from voldor_ros.io.recording import Options
+
+pytestmark = pytest.mark.usefixtures("weights")
+DEFAULTS = {"flow.backend": "raft", "image.working_pixels": Config().image.working_pixels}
+ALONE, LOOPS, REGISTER = ("tracker.enabled", False), ("loop_closure.enabled", True), ("lidar.register", True)
+ORB_SLAM3 = {
+    ("kitti_09", "mono"): 2.62,
+    ("kitti_06", "stereo"): 0.055,
+    ("kitti_raw_0013", "stereo"): 0.378,
+    ("euroc_mh01", "stereo"): 0.0045,
+    ("tum_fr1_xyz", "rgbd"): 0.0102,
+    ("tum_fr1_xyz", "mono"): 0.0098,
+    ("tum_fr1_rpy", "rgbd"): 0.042,
+    ("tsukuba", "mono"): 0.0079,
+}
+
+
+def load(path, mode, stride=1):
+    recording = open_recording(path, Options(Config(mode=mode)), stride)
+    captures = list(recording.captures)
+    stamps = [each.stamp for each in captures]
+    covered, truth = recording.truth.at(np.array(stamps) / 1e9)
+    assert covered.all()
+    return [each.load() for each in captures], stamps, truth
+
+
+@cache
+def result(path, mode, *settings, stride=1):
+    shots, stamps, truth = load(path, mode, stride)
+    estimates = track(shots, DEFAULTS | dict(settings), stamps)
+    errors = trajectory_errors(poses_of(estimates), truth, not estimates[-1].metric)
+    print(f"\n{path.name} {mode} {dict(settings)} stride {stride}: { ({k: round(v, 4) for k, v in errors.items()}) }")
+    return errors | {"lost": sum(each.state == "lost" for each in estimates)}, estimates, truth
+
+
+def test_more_accurate_than_orb_slam3(data):
+    errors = [result(data / name, mode)[0] for name, mode in ORB_SLAM3]
+    ratios = np.array([each["ate_m"] for each in errors]) / list(ORB_SLAM3.values())
+    print(ratios.round(2), np.exp(np.log(ratios).mean()))
+    assert np.exp(np.log(ratios).mean()) <= 0.9
+    assert ratios.max() <= 1.3
+    assert not any(each["lost"] for each in errors)
+
+
+def test_the_covariance_covers_the_frame_to_frame_errors(data):
+    inside = []
+    for name, mode in ORB_SLAM3:
+        errors, estimates, truth = result(data / name, mode)
+        poses = poses_of(estimates)
+        steps, true_steps = invert(poses[:-1]) @ poses[1:], invert(truth[:-1]) @ truth[1:]
+        true_steps[:, :3, 3] /= errors["scale"]
+        twists = np.array([se3_log(each) for each in invert(true_steps) @ steps]).reshape(-1, 2, 3)
+        in_world = (twists @ poses[1:, :3, :3].transpose(0, 2, 1)).reshape(-1, 6)
+        inside.append(np.abs(in_world) < 3 * np.sqrt([np.diag(each.covariance) for each in estimates[1:]]))
+    pooled = np.concatenate(inside)
+    print(np.round([each.mean() for each in inside], 3), pooled.mean(), pooled.all(axis=1).mean())
+    assert min(each.mean() for each in inside) >= 0.9
+    assert 0.9 <= pooled.all(axis=1).mean() <= pooled.mean() <= 0.999
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "settings", "stride", "limits"),
+    [
+        ("kitti_09", "mono", [ALONE], 1, {"drift_percent": 5, "drift_deg_per_100m": 1.2, "lost": 0}),
+        ("tsukuba", "mono", [ALONE], 1, {"ate_m": 0.04}),
+        ("kitti_09", "mono", [("camera_height", 1.65)], 1, {"drift_percent": 1.65, "drift_deg_per_100m": 0.5}),
+        ("kitti_09", "mono", [], 3, {"drift_percent": 4, "lost": 0}),
+        ("kitti_raw_0013", "stereo", [], 1, {"drift_percent": 2}),
+        ("kitti_raw_0013", "lidar", [], 1, {"drift_percent": 2}),
+        ("tum_fr1_rpy", "rgbd", [], 4, {"ate_m": 0.06}),
+    ],
+)
+def test_targets(data, name, mode, settings, stride, limits):
+    errors = result(data / name, mode, *settings, **({"stride": stride} if stride > 1 else {}))[0]
+    assert all(errors[key] <= limit for key, limit in limits.items()), errors
+
+
+@pytest.mark.parametrize(
+    ("mode", "settings", "coverage", "error"),
+    [("mono", [ALONE], 0.65, 0.06), ("mono", [], 0.65, 0.06), ("stereo", [], 0.8, 0.04)],
+)
+def test_depth_against_lidar(data, mode, settings, coverage, error):
+    scans = load(data / "kitti_raw_0013", "lidar")[0]
+    keyframes = {each.keyframe for each in result(data / "kitti_raw_0013", mode, *settings)[1] if each.keyframe}
+    points = [transform(shot.rig.camera_from_lidar, shot.extras.points) for shot in scans]
+    found = np.array([depth_errors(each.depth, each.camera, points[each.number], mode == "mono") for each in keyframes])
+    print(f"depth: {found[:, 0].mean():.1%} covered, median error {np.median(found[:, 1]):.1%}")
+    assert found[:, 0].mean() >= coverage
+    assert np.median(found[:, 1]) <= error
+
+
+@pytest.mark.parametrize("storage", ["ros1", "mcap"])
+def test_a_real_sequence_in_a_bag_gives_the_same_trajectory(data, tmp_path, storage):
+    shots, stamps, _ = load(data / "kitti_06", "stereo")
+    bag = write_bag(tmp_path / "a.bag", zip(stamps[:15], shots, strict=False), storage)
+    captures = list(open_recording(bag, Options()).captures)
+    estimates = track([each.load() for each in captures], DEFAULTS, [each.stamp for each in captures])
+    assert np.allclose(poses_of(estimates), poses_of(result(data / "kitti_06", "stereo")[1][:15]), atol=1e-6)
+
+
+@pytest.mark.parametrize("gap", ["none", "images", "scans"])
+def test_registration_with_either_sensor_missing(data, gap):
+    need("small_gicp")
+    shots, stamps, truth = load(data / "kitti_raw_0013", "lidar")
+    spoil = {"none": lambda shot: shot, "images": dark, "scans": lambda shot: shot._replace(extras=Extras())}[gap]
+    estimates = track(
+        [spoil(shot) if 40 <= k < 60 else shot for k, shot in enumerate(shots)], DEFAULTS | dict([REGISTER]), stamps
+    )
+    error = trajectory_errors(np.array([each.map_pose for each in estimates]), truth, False)["ate_m"]
+    print(f"\nregistered, missing {gap}: ATE {error:.3f} m")
+    assert all(each.state != "lost" for each in estimates)
+    assert error <= (0.31 if gap == "none" else 0.4)
+
+
+@pytest.mark.parametrize(("name", "mode"), [("kitti_06", "stereo"), ("tum_fr1_xyz", "rgbd"), ("tsukuba", "mono")])
+def test_the_beginning_is_found_again_after_darkness(data, name, mode):
+    need("gtsam")
+    shots = load(data / name, mode)[0][:50]
+    again = shots + [dark(shots[0])] * 10 + shots[:20]
+    estimates = track(again, DEFAULTS | dict([LOOPS]), [stamp(k) for k in range(len(again))])
+    found = next(k for k, each in enumerate(estimates) if each.loop)
+    print(f"\n{name}: relocalised at frame {found - 59} after the darkness")
+    assert 60 <= found < 70
+    size = max(distance(each.pose, np.eye(4)) for each in estimates[:50])
+    assert distance(estimates[-1].map_pose, estimates[19].pose) < 0.1 * size
+
+
+def test_kitti_09_holds_no_loop(data):
+    need("gtsam")
+    assert not any(each.loop for each in result(data / "kitti_09", "mono", LOOPS)[1])
