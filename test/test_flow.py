@@ -1,4 +1,6 @@
 import logging
+import subprocess
+import sys
 
 import cv2
 import numpy as np
@@ -130,3 +132,12 @@ def test_published_weights_are_fetched_once_and_checked(no_weights, tmp_path, mo
     weight_files.published_file("small", download=True)
     source.unlink()
     assert weight_files.published_file("small", download=True).read_text() == "abc"
+
+
+def test_the_light_import_leaves_torchvision_whole():
+    code = (
+        "from voldor_ros.flow.light_import import import_torchvision; import_torchvision(); import torch, torchvision;"
+        "from torchvision.ops.roi_align import is_compile_supported as ours; answer = ours('meta');"
+        "from torch._dynamo.utils import is_compile_supported as real; print(answer == real('meta'))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"

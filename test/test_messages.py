@@ -147,7 +147,7 @@ def test_any_cloud_is_decoded_or_refused(message):
     st.lists(st.tuples(st.integers(0, 200), st.booleans()), max_size=120), st.sampled_from(["mono", "rgbd", "lidar"])
 )
 def test_in_any_order_each_image_comes_out_once_and_pairs_are_close(events, mode):
-    synchroniser, pairs = Synchroniser(mode, 0.0, 0.15), []
+    synchroniser, pairs = Synchroniser(mode, 0.0, 0.15, is_live=True), []
     for index, (tick, is_partner) in enumerate(events):
         synchroniser.add(Stamped(tick * 10**7, index, index / 100), is_partner)
         pairs += synchroniser.ready(index / 100)
@@ -156,6 +156,18 @@ def test_in_any_order_each_image_comes_out_once_and_pairs_are_close(events, mode
     partners = [partner.item for _, partner in pairs if partner]
     assert len(partners) == len(set(partners))
     assert all(abs(each.stamp - partner.stamp) <= 6e7 for each, partner in pairs if partner)
+
+
+@pytest.mark.parametrize("delay", [0.002, 0.09])
+def test_live_an_image_waits_only_as_long_as_partners_usually_take(delay):
+    synchroniser = Synchroniser("rgbd", 0.0, 0.15, is_live=True)
+    for k in range(20):
+        synchroniser.add(Stamped(k * 10**8, k, k / 10), False)
+        assert not list(synchroniser.ready(k / 10 + delay))
+        synchroniser.add(Stamped(k * 10**8, k, k / 10 + delay), True)
+        assert [partner.item for _, partner in synchroniser.ready(k / 10 + delay)] == [k]
+    synchroniser.add(Stamped(20 * 10**8, 20, 2.0), False)
+    assert [partner for _, partner in synchroniser.ready(2.02 + 1.25 * delay)] == [None]
 
 
 def test_a_slow_lidar_pairs_with_the_nearest_image():

@@ -145,7 +145,7 @@ class Mapper:
         self._unsensed = 0 if frame.sensor else self._unsensed + 1
         if frame.sensor:
             self._source = frame.sensor.name
-        elif self._source not in ("arbitrary", "camera_height"):
+        elif self._unsensed > 1 and self._source not in ("arbitrary", "camera_height"):
             self._source = "carried"
         window, has_depth = self._dense.window, self._has_depth
         snapshot = self._map.snapshot(has_depth) if self._map else None

@@ -7,7 +7,6 @@ frame -- every frame: the tracker, against the local map; VOLDOR if that fails  
 
 import copy
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from voldor_ros.geometry.placement import Placement
 from voldor_ros.mapper import Mapped, Mapper
 from voldor_ros.mapping.corrections import Corrections
 from voldor_ros.scale.status import ScaleStatus
-from voldor_ros.threads import use_threads
+from voldor_ros.threads import give_way, use_threads
 from voldor_ros.tracking.motion import Motion
 from voldor_ros.tracking.tracker import Tracker
 from voldor_ros.worker import Worker
@@ -44,7 +43,7 @@ class Odometry:
         self._backend, self.flow_fallback = open_backend(self._config.flow)
         """Why DIS runs in place of RAFT; empty if it does not."""
         use_threads(self._config.threads)
-        self._worker: Worker[Mapped] = Worker("mapper", background, partial(use_threads, self._config.threads))
+        self._worker: Worker[Mapped] = Worker("mapper", background, self._prepare_mapper_thread)
         self._clock, self._motion, self._scale = Clock(), Motion(), ScaleStatus(self._config)
         self._background, self._corrections = background, Corrections(self._config, background)
         self._mapped: Mapped | None = None
@@ -128,6 +127,10 @@ class Odometry:
         """End the background work."""
         self._corrections.close()
         self._worker.close()
+
+    def _prepare_mapper_thread(self) -> None:
+        use_threads(self._config.threads)
+        give_way()
 
     def _track(self, frame: Frame) -> Placement | None:
         if not self._is_mapping or self._mapped is None or self._mapped.tracking_map is None:

@@ -1,13 +1,24 @@
 """One thread budget for the libraries that would each take every core."""
 
+import contextlib
 import os
 import sys
+import threading
 
 import cv2
 import numba
 import threadpoolctl
 
+_NICENESS = 5
 _MOST_USEFUL = 4  # The maps are small: more threads only wait for each other.
+
+
+def give_way() -> None:
+    """Lower the calling thread's priority, so that the tracker gets a core as soon as a frame comes."""
+    if sys.platform == "linux":  # Elsewhere, this would lower the whole process.
+        with contextlib.suppress(OSError):
+            thread = threading.get_native_id()
+            os.setpriority(os.PRIO_PROCESS, thread, os.getpriority(os.PRIO_PROCESS, thread) + _NICENESS)
 
 
 def use_threads(wanted: int) -> None:

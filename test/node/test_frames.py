@@ -91,7 +91,9 @@ def test_registration_and_loops_publish_map_to_odom(start):
     robot, shots = start({"lidar.register": True, "loop_closure.enabled": True}), film(drive(25), "lidar")
     transforms, corrected, paths = robot.listen("/tf", TFMessage), robot.listen("~/map_odom"), robot.listen("~/path")
     robot.connect(shots[0])
-    robot.step(shots)
+    for index, shot in enumerate(shots):
+        robot.step([shot], index)
+        time.sleep(0.15)
     status, tree = robot.status(), StaticTransforms()
     tree.add(transforms[-1])
     assert (status["registration"], status["loop_closure"], status["scale_source"]) == ("on", "on", "lidar")

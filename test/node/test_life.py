@@ -12,6 +12,7 @@ from test.support import ROOT, distance, drive, need, pose, stamp, write_folder
 from voldor_ros.config import RULES
 from voldor_ros.io import outgoing
 from voldor_ros.io.assembler import stamp_of
+from voldor_ros.io.mount import LOOKING_FORWARD
 
 need("rclpy")
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -58,7 +59,8 @@ def test_pause_resume_and_set_pose(start, shots):
     until(lambda: "ignoring set_pose" in robot.log)
     setter.publish(fill(PoseWithCovarianceStamped(), {"header": target["header"], "pose": target["pose"]}))
     until(lambda: "pose is set" in robot.log)
-    assert distance(pose_of(robot.step(shots[21:26], 21)), pose(10.85, 20, 0)) < 0.15
+    moved = LOOKING_FORWARD @ np.linalg.inv(drive(26)[20]) @ drive(26)[25]
+    assert distance(pose_of(robot.step(shots[21:26], 21)), pose(10, 20, 0) @ moved) < 0.03
 
 
 def test_parameters_and_the_rviz_layout_fit_the_node(start):

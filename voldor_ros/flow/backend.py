@@ -11,6 +11,7 @@ import numpy as np
 from voldor_ros.config import FlowSettings
 from voldor_ros.errors import DependencyError, one_line
 from voldor_ros.flow.dis import Dis
+from voldor_ros.flow.light_import import import_torchvision
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ def open_backend(settings: FlowSettings) -> tuple[Backend, str]:
 
 def _open_raft(settings: FlowSettings) -> Backend:
     try:
+        import_torchvision()
         from voldor_ros.flow import raft, weights
     except (ImportError, OSError, RuntimeError) as error:  # A torchvision built for another torch raises the last.
         raise DependencyError(

@@ -23,6 +23,8 @@ from voldor_ros.io.transforms import StaticTransforms
 
 PARTNERS = {"stereo": "right", "rgbd": "depth", "lidar": "points"}
 """Each mode's second input, richest first."""
+# Seconds that an image may wait for its partner, in a bag and live. A sweep is stamped at its start, sent at its end.
+_PATIENCE = (1.0, 0.15)
 
 logger = logging.getLogger(__name__)
 
@@ -35,8 +37,8 @@ def stamp_of(message: Any) -> int:
 class Assembler:
     """Takes messages by role: `image`, `info`, `right`, `right_info`, `depth`, `points` and `tf`."""
 
-    def __init__(self, config: Config, mode: str, image_topic: str, patience: float) -> None:
-        self._config, self._patience = config, patience
+    def __init__(self, config: Config, mode: str, image_topic: str, is_live: bool) -> None:
+        self._config, self._is_live = config, is_live
         setting = config.image.rectified
         self._is_rectified = setting == "yes" or (setting == "auto" and "rect" in image_topic.replace("unrect", ""))
         self.transforms = StaticTransforms()
@@ -54,7 +56,7 @@ class Assembler:
 
     def forget_waiting(self) -> None:
         """Drop the messages that wait for their partners."""
-        self.synchroniser = Synchroniser(self.mode, self._config.max_offset, self._patience)
+        self.synchroniser = Synchroniser(self.mode, self._config.max_offset, _PATIENCE[self._is_live], self._is_live)
 
     def add(self, role: str, message: Any, arrival: float, default_stamp: int) -> None:
         """Take in a message without decoding it. `default_stamp` stands in if a driver leaves all at zero."""

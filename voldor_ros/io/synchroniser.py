@@ -12,6 +12,7 @@ _SAME = 1_000_000
 _SILENCE = 1.0  # Seconds without a partner, after which images no longer wait for one.
 _JUMP = 500_000_000
 _QUEUE = 30
+_LEARNT, _MARGIN = 8, 0.012  # Live, after so many partners, images wait only for their usual delay plus these seconds.
 
 
 class Stamped(NamedTuple):
@@ -28,7 +29,10 @@ Pair = tuple[Stamped, Stamped | None]
 class Synchroniser:
     """Every image comes out once, in order of arrival, and waits only while a better partner may still come."""
 
-    def __init__(self, mode: str, max_offset: float, patience: float) -> None:
+    def __init__(self, mode: str, max_offset: float, patience: float, is_live: bool = False) -> None:
+        self._is_live = is_live
+        self._recent: deque[Stamped] = deque(maxlen=_QUEUE)
+        self._delays: deque[float] = deque(maxlen=_QUEUE)
         self._limit, self._is_fixed = (max_offset or _LIMITS.get(mode, 0.0)) * 1e9, max_offset > 0
         self._patience = patience if mode in _LIMITS else -math.inf
         self._images: deque[Stamped] = deque()
@@ -52,6 +56,24 @@ class Synchroniser:
         elif last is not None and is_partner and last.stamp - entry.stamp > _JUMP:
             self._partners.clear()
         (self._partners if is_partner else self._images).append(entry)
+        if self._is_live and is_partner:
+            limit = self.limit * 1e9
+            waited = (entry.arrival - each.arrival for each in self._recent if abs(each.stamp - entry.stamp) <= limit)
+            self._delays.append(min(waited, default=0.0))
+        elif self._is_live:
+            self._recent.append(entry._replace(item=None))
+
+    @property
+    def _wait(self) -> float:
+        """One late partner is not worth a late pose: only keyframes need theirs."""
+        if len(self._delays) < _LEARNT:
+            return self._patience
+        return min(self._patience, 1.25 * sorted(self._delays)[2 * len(self._delays) // 3] + _MARGIN)
+
+    @property
+    def deadline(self) -> float:
+        """When the oldest waiting image must go on alone."""
+        return self._images[0].arrival + self._wait if self._images else math.inf
 
     def ready(self, now: float) -> Iterator[Pair]:
         """The images that need wait no longer; all of them if `now` is infinite."""
@@ -59,7 +81,7 @@ class Synchroniser:
             image, newest, limit = self._images[0], self._last[1], self.limit * 1e9
             best = min(self._partners, key=lambda each: abs(each.stamp - image.stamp), default=None)
             distance = math.inf if best is None else abs(best.stamp - image.stamp)
-            is_waiting = now - image.arrival < self._patience and len(self._images) < _QUEUE
+            is_waiting = now < self.deadline and len(self._images) < _QUEUE
             if newest is not None and is_waiting:
                 next_stamp = newest.stamp + 0.9 * min(self._periods[1], default=0)
                 has_jumped = newest.stamp - image.stamp > _JUMP and newest.arrival <= image.arrival

@@ -47,7 +47,8 @@ class Registering:
         can_deskew, self._stamp = math.isfinite(self._stamp), frame.stamp  # The first frame has no velocity.
         if isinstance(frame.sensor, Scan) and can_deskew and not self.stage.worker.busy:
             self._asked = frame.stamp, estimate.pose
-            self.stage.submit(frame.sensor.deskewed(estimate.twist), self._correction @ estimate.pose)
+            scan, guess = frame.sensor, self._correction @ estimate.pose
+            self.stage.submit(lambda: (scan.deskewed(estimate.twist), guess))
             self._collect()
         pose = self._correction @ estimate.pose
         return replace(estimate, registered_pose=pose, map_pose=pose, registered_scans=self._count)
@@ -94,7 +95,8 @@ class LoopClosing:
             view = keyframe.pose if keyframe else estimate.pose @ invert(view_from_camera)
             view = estimate.registered_pose @ invert(estimate.pose) @ view
             seen = source.gray, front.rectifier.view, front.usable, keyframe, view, view @ view_from_camera
-            self.stage.submit(Sighting(wanted, *seen, scene_depth, estimate.metric, self._follows_gap))
+            sighting = Sighting(wanted, *seen, scene_depth, estimate.metric, self._follows_gap)
+            self.stage.submit(lambda: (sighting,))
             self._last_number, self._follows_gap, self._seeking = wanted, False, max(0, self._seeking - 1)
             closure = closure or self.stage.worker.collect()
         if closure is not None:

@@ -6,13 +6,12 @@ import pickle
 import signal
 import subprocess
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from voldor_ros.errors import DependencyError, one_line
-from voldor_ros.threads import use_threads
+from voldor_ros.threads import give_way, use_threads
 from voldor_ros.worker import Worker
-
-_NICENESS = 10  # The tracker and the mapper come first.
 
 
 def require(library: str, setting: str) -> None:
@@ -28,15 +27,16 @@ class Stage:
     """Calls one method of a target object, through its `worker`. After a failure it starts again from a fresh copy."""
 
     def __init__(self, target: object, method: str, background: bool) -> None:
-        self.worker: Worker[Any] = Worker(method, background, lambda: None)
+        self.worker: Worker[Any] = Worker(method, background, give_way)
         self._target, self._method = target, method
         self._process: subprocess.Popen[bytes] | None = None
         if background:
             self._start()
 
-    def submit(self, *arguments: Any) -> None:
-        """Start a call."""
-        self.worker.submit(self._call if self._process else getattr(self._target, self._method), *arguments)
+    def submit(self, make_arguments: Callable[[], tuple[Any, ...]]) -> None:
+        """Start a call. Even its arguments are made beside the caller."""
+        call = self._call if self._process else getattr(self._target, self._method)
+        self.worker.submit(lambda: call(*make_arguments()))
 
     def close(self) -> None:
         """End the process and the thread."""
@@ -80,7 +80,7 @@ def serve() -> None:
     os.dup2(2, 1)  # What the libraries print must not get into the answers.
     use_threads(1)
     (target, method), answer = pickle.load(sys.stdin.buffer), None
-    os.nice(_NICENESS)
+    give_way()
     while True:
         pickle.dump(answer, answers)
         answers.flush()

@@ -6,11 +6,24 @@ import os
 import signal
 import sys
 import threading
+from typing import Any
 
 from voldor_ros.errors import SettingError, VoldorError, one_line
 from voldor_ros.ros import require_ros
 
 _SWITCH_INTERVAL = 2e-4  # Seconds that the mapper may keep the interpreter from the tracker. Python's own is 5 ms.
+
+
+def _make_executor() -> Any:
+    """The classic one rebuilds its wait set in Python for every message, which costs as much as tracking does."""
+    try:
+        from rclpy.experimental import EventsExecutor
+
+        return EventsExecutor()
+    except ImportError:
+        from rclpy.executors import SingleThreadedExecutor
+
+        return SingleThreadedExecutor()
 
 
 def main() -> int:
@@ -27,7 +40,6 @@ def main() -> int:
     try:
         require_ros()
         import rclpy
-        from rclpy.executors import SingleThreadedExecutor
         from rclpy.signals import SignalHandlerOptions
 
         from voldor_ros.ros.node import VoldorNode
@@ -40,7 +52,7 @@ def main() -> int:
     except VoldorError as error:
         print(f"voldor_node: error: {error}", file=sys.stderr)
         return 1
-    is_ready, executor = True, SingleThreadedExecutor()
+    is_ready, executor = True, _make_executor()
     executor.add_node(node)
     sys.setswitchinterval(_SWITCH_INTERVAL)
     gc.freeze()  # A full collection over torch's objects would hold up a frame.

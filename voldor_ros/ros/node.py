@@ -1,6 +1,7 @@
 """The node: its callbacks only queue."""
 
 import logging
+import math
 import time
 from functools import partial
 from pathlib import Path
@@ -27,8 +28,7 @@ from voldor_ros.ros.status import Status
 from voldor_ros.ros.subscriptions import Input
 from voldor_ros.warmup import warm_up
 
-_PATIENCE = 0.15  # Seconds that an image waits for its partner: a sweep is stamped at its start and sent at its end.
-_FOLLOW_PERIOD, _REPORT_PERIOD = 0.15, 1.0
+_RELEASE_PERIOD, _FOLLOW_PERIOD, _REPORT_PERIOD = 0.005, 0.2, 1.0  # The first runs only while an image waits.
 _NO_CAMERA_YET = Camera(64, 64, 64.0, 64.0, 32.0, 32.0)  # RAFT must be loaded before the first image tells the rig.
 
 logger = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class VoldorNode(Node):
         self._status = Status(config, odometry.flow_backend, odometry.flow_fallback)
         self._is_choosing = config.mode == "auto" and not config.lidar.register
         mode = "mono" if self._is_choosing else config.mode.replace("auto", "lidar")
-        self._assembler = Assembler(config, mode, self.resolve_topic_name("image"), _PATIENCE)
+        self._assembler = Assembler(config, mode, self.resolve_topic_name("image"), is_live=True)
         self._engine = Engine(odometry, config, Outputs(self, config), self._status, self._assembler.transforms)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         for name, action in (("reset", self._reset), ("pause", self._pause), ("resume", self._resume)):
@@ -67,6 +67,7 @@ class VoldorNode(Node):
             if self._is_choosing or role in roles
         }
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # Silence must be noticed while simulated time stands still.
+        self._release_timer = self.create_timer(_RELEASE_PERIOD, self._release, clock=steady)
         self.create_timer(_FOLLOW_PERIOD, self._follow, clock=steady)
         self.create_timer(_REPORT_PERIOD, self._report, clock=steady)
         flow = odometry.flow_backend.upper()
@@ -101,13 +102,16 @@ class VoldorNode(Node):
             # Until the second sensor has been heard once, poses would not be in the metres that the user expects.
             if (assembler.mode == "mono" or assembler.pairs) and not self._status.is_paused:
                 self._engine.submit(capture)
+        if math.isinf(assembler.synchroniser.deadline):
+            self._release_timer.cancel()
+        elif self._release_timer.is_canceled():
+            self._release_timer.reset()
 
     def _follow(self) -> None:
         for role, each in self._inputs.items():
             each.follow()
             if each.has_publisher and not each.hint and not self._status.counts["frames_received"]:
                 self._offer(role)
-        self._release()
 
     def _report(self) -> None:
         status = self._status.report(f"{self.get_fully_qualified_name()[1:]}: odometry", self._inputs, self._assembler)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry, Path
+from rclpy.event_handler import PublisherEventCallbacks
 from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 
@@ -32,6 +33,7 @@ OUTPUTS = {
     "~/path": Path,
 }
 _PATH_KEYFRAMES, _CLOUD_POINTS, _RECENT_FRAMES = 1000, 80_000, 1000
+_NO_EVENTS = PublisherEventCallbacks(use_default_callbacks=False)  # Each would slow the executor's every turn.
 _PERIODS = {"~/path": 0.3, "~/cloud": 1.0}  # Seconds.
 
 logger = logging.getLogger(__name__)
@@ -43,7 +45,8 @@ class Outputs:
     def __init__(self, node: Node, config: Config) -> None:
         self._config, self.mount = config, Mount(config)
         self._publishers = {
-            topic: node.create_publisher(kind, topic, 50 if kind is Odometry else 2) for topic, kind in OUTPUTS.items()
+            topic: node.create_publisher(kind, topic, 50 if kind is Odometry else 2, event_callbacks=_NO_EVENTS)
+            for topic, kind in OUTPUTS.items()
         }
         self._tf = node.create_publisher(TFMessage, "/tf", 100) if config.publish_tf and TFMessage else None
         if TFMessage is None:

@@ -2,8 +2,10 @@
 
 import contextlib
 import logging
+import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import rclpy
@@ -21,6 +23,8 @@ from voldor_ros.io.sensor_messages import INPUTS, sensor_messages
 from voldor_ros.ros.messages import LATCHED, TFMessage, fill
 
 _LONGEST_PAUSE = 2.0  # Seconds. A recording's longer gaps are cut to this.
+_PROFILE = Path(__file__).with_name("large_images.xml")
+_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")  # The new name; the old one.
 _SETTLE = 0.5  # Seconds for the subscriber's side of discovery.
 
 logger = logging.getLogger(__name__)
@@ -29,6 +33,8 @@ logger = logging.getLogger(__name__)
 @contextlib.contextmanager
 def ros_node(name: str, arguments: Sequence[str] = (), domain: int | None = None) -> Iterator[Node]:
     """A node in a context of its own."""
+    if not any(variable in os.environ for variable in _PROFILE_VARIABLES):
+        os.environ[_PROFILE_VARIABLES[os.environ.get("ROS_DISTRO") in ("humble", "jazzy")]] = str(_PROFILE)
     context = rclpy.Context()
     rclpy.init(
         args=[name, *arguments], context=context, domain_id=domain, signal_handler_options=SignalHandlerOptions.NO

@@ -14,7 +14,6 @@ from voldor_ros.io.bags.topics import IMAGE_KINDS, Topics
 from voldor_ros.io.recording import Capture, Options, Recording, Shot
 from voldor_ros.io.transforms import StaticTransforms
 
-_PATIENCE = 1.0  # Seconds of the bag's time that an image waits for its partner.
 _EARLY_TRANSFORMS = 100  # ROS 1 often has its static transforms on /tf, repeated.
 
 logger = logging.getLogger(__name__)
@@ -31,7 +30,7 @@ def open_bag(path: Path, options: Options) -> Recording:
             raise CalibrationError(f"{path} has no camera_info for {roles['image']}: name a file with --calibration")
         config = replace(config, calibration=str(beside))
     logger.info("reading %s", ", ".join(f"{topic} as {role}" for role, topic in roles.items()))
-    assembler = Assembler(config, mode, roles["image"], _PATIENCE)
+    assembler = Assembler(config, mode, roles["image"], is_live=False)
     early: list[tuple[str, str, int]] = [(role, roles[role], 1) for role in ("info", "right_info") if role in roles]
     trees = sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage")
     early += [("tf", topic, bag.counts[topic] if "static" in topic else _EARLY_TRANSFORMS) for topic in trees]
