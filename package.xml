@@ -18,8 +18,7 @@
   <exec_depend>std_srvs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
 
-  <!-- torch, torchvision, numba, rosbags and threadpoolctl come from pip: see the README. -->
-  <exec_depend>python3-lz4</exec_depend>
+  <!-- The rest of what setup.py lists, such as torch, numba and rosbags, comes from pip: see the README. -->
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>

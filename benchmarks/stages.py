@@ -2,6 +2,7 @@
 
 import argparse
 import cProfile
+import logging
 import os
 import pstats
 import time
@@ -111,7 +112,8 @@ def large_images(shots: list[Shot]) -> None:
         resizing = found["frame.py", "prepare"][1] + found["rectify.py", "preview"][1]
         rest = found["odometry.py", "process"][1] - resizing
         print(
-            f"{size[0]}x{size[1]}: {resizing / len(shots):.1f} ms a frame to convert and resize, {rest / len(shots):.1f} ms for the rest."
+            f"{size[0]}x{size[1]}: {resizing / len(shots):.1f} ms a frame to convert and resize, "
+            f"{rest / len(shots):.1f} ms for the rest."
         )
 
 
@@ -136,6 +138,7 @@ def main() -> None:
     parser.add_argument("weights", type=Path, help="a RAFT-small checkpoint")
     arguments = parser.parse_args()
     os.environ["VOLDOR_RAFT_WEIGHTS"] = str(arguments.weights)
+    logging.disable(logging.WARNING)
     warm_up(configured("default", "mono", []))
     kitti = load(arguments.data / "kitti_09", "mono", 100)
     place_search(kitti, flow_and_window(kitti[:60], arguments.weights))

@@ -185,6 +185,8 @@ class Odometry:
         pose, twist, covariance, twist_covariance = self._motion.report(is_lost=not placed_by)
         motion = pose, twist, covariance, twist_covariance
         keyframe = self._keyframe if has_depth else None
-        found = state, placed_by, "lidar" if placed_by == "lidar" else source, keyframe, self._revised
-        estimate = Estimate(frame.number, frame.stamp, *motion, *found, pose, pose)
+        source = "lidar" if placed_by == "lidar" else source
+        estimate = Estimate(
+            frame.number, frame.stamp, *motion, state, placed_by, source, keyframe, self._revised, pose, pose
+        )
         return self._corrections.apply(frame, estimate, self._front, self._mapped.scene_depth if self._mapped else 1.0)

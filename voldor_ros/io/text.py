@@ -126,7 +126,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_yaml_map)
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_constructors["tag:yaml.org,2002:map"])
 # YAML 1.1 reads 1e-5 as text, 0640 as octal and `no` as false. Users mean none of these.
 _Loader.yaml_implicit_resolvers = {}
 _Loader.add_constructor("!whole", lambda loader, node: int(node.value))
