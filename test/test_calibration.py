@@ -11,7 +11,7 @@ from voldor_ros.io.bags.storage import typestore
 from voldor_ros.io.bags.writer import build
 from voldor_ros.io.calibration import read_calibration
 from voldor_ros.io.camera_info import CameraInfo, stereo_rig
-from voldor_ros.io.files import read_times
+from voldor_ros.io.files import listed, read_times
 from voldor_ros.io.text import read_yaml
 from voldor_ros.io.trajectories import read_tum
 
@@ -47,6 +47,12 @@ def test_tables_take_any_separator_and_a_heading(tmp_path, row):
     assert (truth.stamps.tolist(), truth.poses[0, :3, 3].tolist()) == ([1.5], [1, 2, 3])
 
 
+def test_a_spoilt_first_row_is_no_heading(tmp_path):
+    (tmp_path / "data.csv").write_text("n/a,100.png\n200,200.png\n")
+    with pytest.raises(VoldorError, match=r"line 1.*not a number"):
+        listed(tmp_path / "data.csv", tmp_path, 1)
+
+
 def test_an_ambiguous_decimal_comma_is_refused(tmp_path):
     (tmp_path / "times.txt").write_text("0\n0,1\n")
     with pytest.raises(VoldorError, match=r"line 2.*points for decimals"):
@@ -61,9 +67,10 @@ def test_an_ambiguous_decimal_comma_is_refused(tmp_path):
         ("a: &a [*a]", "expands"),
         ("#" * 1_000_001, "over the limit"),
         ("a: 1\na: 2", "a second time"),
+        ("a:\n  b:\n\tc: 1", "tabs and spaces"),
         ("a: !!python/name:os.getcwd", "cannot be read as YAML"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_yaml_past_the_limits_is_refused(tmp_path, text, message):
     (tmp_path / "file.yaml").write_text(text)

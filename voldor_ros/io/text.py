@@ -90,7 +90,7 @@ def read_table(path: Path) -> list[Row]:
     """The rows of a table whose first column is a number, without any headings."""
     rows = read_lines(path)
     for _ in range(_MAX_HEADINGS):
-        if rows and not re.match(r"[-+.]?\d", rows[0].fields[0]) and not _NUMBER.fullmatch(rows[0].fields[-1]):
+        if rows and not any(re.search(r"^[-+.]?\d|\d\.[a-z]+$", rows[0].fields[end]) for end in (0, -1)):
             del rows[0]
     if not rows:
         raise InputError(f"{path} holds no rows")
@@ -142,7 +142,10 @@ for _tag, _pattern in (
 
 def read_yaml(path: Path) -> dict[Any, Any]:
     """The mapping in a YAML file."""
-    text = re.sub(r"(?m)^%YAML.*", "", read_text(path, MAX_YAML_BYTES)).expandtabs(4)
+    text = re.sub(r"(?m)^%YAML.*", "", read_text(path, MAX_YAML_BYTES))
+    if re.search(r"(?m)^ *\t\s*\w.*:", text) and re.search(r"(?m)^ +\w.*:", text):
+        raise InputError(f"{path} is indented with both tabs and spaces: use spaces alone")
+    text = text.expandtabs(4)
     try:
         documents = [each for each in yaml.load_all(text, _Loader) if each is not None]
     except (yaml.YAMLError, ValueError) as error:
