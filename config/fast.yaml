@@ -1,4 +1,4 @@
-# For small boards: smaller depth maps, and fewer keyframes and points.
+# For small boards: depth maps of under half the pixels, solved in one round. The poses are about as good.
 /**:
   ros__parameters:
     image:
@@ -7,6 +7,3 @@
       iterations: 1
     window:
       rounds: 1
-    tracker:
-      points: 350
-      parallax: 0.08

@@ -10,7 +10,7 @@ from voldor_ros.io import outgoing
 from voldor_ros.io.bags.storage import typestore
 from voldor_ros.io.bags.writer import build
 from voldor_ros.io.calibration import read_calibration
-from voldor_ros.io.camera_info import CameraInfo, stereo_rig
+from voldor_ros.io.camera_info import CameraInfo, fitted, stereo_rig
 from voldor_ros.io.files import listed, read_times
 from voldor_ros.io.text import read_yaml
 from voldor_ros.io.trajectories import read_tum
@@ -85,6 +85,11 @@ def test_another_size_is_rescaled_and_another_aspect_refused(tmp_path, caplog):
     assert "rescaling" in caplog.text
     with pytest.raises(VoldorError, match=r"320x200.*640x480"):
         read_calibration(tmp_path / "camera.yaml", (640, 480))
+
+
+def test_a_right_camera_of_another_size_keeps_its_proportion():
+    rig = fitted(Rig(CAMERA, CAMERA.resized(160, 100), pose(-0.1)), (640, 400))
+    assert (rig.camera.size, rig.right.size) == ((640, 400), (320, 200))
 
 
 @pytest.mark.parametrize("suffix", ["yml", "xml"])

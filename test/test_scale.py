@@ -74,6 +74,12 @@ def test_a_sweep_is_deskewed():
     assert np.abs(Scan(RECTIFIER, np.eye(4), seen, times, twist).deskewed(twist) - points).max() < 0.01
 
 
+def test_a_ground_that_is_never_found_is_reported(caplog):
+    with caplog.at_level(logging.WARNING):
+        assert not track(film(TRUTH[:1]) * 45, {"camera_height": 1.2})[-1].metric
+    assert caplog.text.count("no ground has been found") == 1
+
+
 def test_one_wrong_ground_hardly_moves_the_scale():
     height = HeightFilter(1.5)
     assert height.update(np.array([0, 1 / 3, 0])) == pytest.approx(0.5)

@@ -54,7 +54,9 @@ def test_every_output_and_the_assumed_mount(start, shots):
     topics = "~/depth/image", "~/depth/camera_info", "~/rigidness", "~/flow", "~/cloud", "~/path"
     depths, infos, rigidness, flows, clouds, paths = map(robot.listen, topics)
     time.sleep(0.5)
-    robot.step(shots[12:], 12)
+    robot.step(shots[11:12], 12)
+    assert stamp_of(until(lambda: depths)[0]) <= stamp(11)  # A late subscriber gets the last keyframe.
+    robot.step(shots[13:], 13)
     time.sleep(1.1)
     robot.step(shots[-1:] * 3, len(shots))
     until(lambda: clouds and paths and len(infos) == len(depths))
@@ -69,7 +71,6 @@ def test_every_output_and_the_assumed_mount(start, shots):
     assert clouds[-1].header.frame_id == paths[-1].header.frame_id == "odom"
     assert np.quantile(decode_cloud(clouds[-1], 0)[0][:, 2], 0.1) == pytest.approx(-1.2, abs=0.05)
     assert paths[-1].poses[-1].pose.position.x == pytest.approx(6.24, abs=0.1)
-    assert stamp_of(depths[0]) > stamp(5)
 
 
 def test_two_nodes_side_by_side(start, shots):

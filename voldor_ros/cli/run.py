@@ -17,7 +17,7 @@ from tqdm import tqdm
 from voldor_ros import __version__
 from voldor_ros.cli.scoring import describe, score
 from voldor_ros.config import Config
-from voldor_ros.errors import FrameError, InputError
+from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.history import History
 from voldor_ros.io import results
@@ -32,6 +32,7 @@ from voldor_ros.warmup import warm_up
 INTERRUPTED = 130
 _CLOUD_POINTS = 400_000
 _LOGGED_SKIPS = 10
+_CALIBRATION_PATIENCE = 100  # Frames for which a bag's camera_info may still be all zeros.
 
 logger = logging.getLogger(__name__)
 
@@ -67,11 +68,14 @@ class Run:
             estimate = shot.feed(self._odometry, capture.stamp)
             self._latencies.append(time.perf_counter() - wall)
             self._cpu_seconds += time.process_time() - cpu
-        except FrameError as error:
+        except (FrameError, CalibrationError) as error:
+            is_waiting = self.last is None and isinstance(error, CalibrationError)
+            if is_waiting and self._counts["skipped"] >= _CALIBRATION_PATIENCE:
+                raise
             self._history.repeat()
             self._counts["skipped"] += 1
             self._problem = str(error)
-            if self._counts["skipped"] <= _LOGGED_SKIPS:
+            if self._counts["skipped"] <= _LOGGED_SKIPS and not is_waiting:
                 logger.warning("skipping frame %d: %s", len(self._stamps) - 1, error)
             return
         except BaseException:

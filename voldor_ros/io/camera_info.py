@@ -107,8 +107,9 @@ def stereo_rig(left: CameraInfo, right: CameraInfo, rectified: bool, from_tf: np
     return Rig(*cameras, along_rows if rectified else from_tf)
 
 
-def fitted(rig: Rig, size: tuple[int, int], right_size: tuple[int, int] | None = None) -> Rig:
-    """The rig for images of these sizes."""
-    return replace(
-        rig, camera=rig.camera.fitted_to(*size), right=rig.right and rig.right.fitted_to(*right_size or size)
-    )
+def fitted(rig: Rig, size: tuple[int, int]) -> Rig:
+    """The rig for left images of this size; the right ones are taken to be scaled alike."""
+    camera, right = rig.camera.fitted_to(*size), rig.right
+    if right is not None:
+        right = right.resized(*(round(a * b / c) for a, b, c in zip(right.size, size, rig.camera.size, strict=True)))
+    return replace(rig, camera=camera, right=right)

@@ -34,6 +34,7 @@ OUTPUTS = {
 }
 _PATH_KEYFRAMES, _CLOUD_POINTS, _RECENT_FRAMES = 1000, 80_000, 1000
 _NO_EVENTS = PublisherEventCallbacks(use_default_callbacks=False)  # Each would slow the executor's every turn.
+_KEYFRAME_TOPICS = ("~/depth/image", "~/depth/camera_info", "~/rigidness", "~/flow", "~/cloud")
 _PERIODS = {"~/path": 0.3, "~/cloud": 1.0}  # Seconds.
 
 logger = logging.getLogger(__name__)
@@ -53,6 +54,9 @@ class Outputs:
             logger.warning("tf2_msgs does not import: running without tf, so no transform is read or published")
         self._stamps: OrderedDict[int, int] = OrderedDict()
         self._keyframe: Keyframe | None = None
+        self._keyframe_pose = np.eye(4)
+        self._served: dict[str, int] = {}
+        """How many subscribers each topic had when the keyframe last went out."""
         self._sent = dict.fromkeys(_PERIODS, -math.inf)
         self.clear()
 
@@ -78,8 +82,9 @@ class Outputs:
             self._stamps.popitem(last=False)
         keyframe = estimate.keyframe
         if keyframe is not None and keyframe is not self._keyframe:
-            self._keyframe = keyframe
-            self._add_keyframe(estimate, keyframe, self._stamps.get(keyframe.number, stamp), camera_frame)
+            self._add_keyframe(estimate, keyframe, self._stamps.get(keyframe.number, stamp))
+        if keyframe is not None and keyframe.number in self._trail:
+            self._serve_keyframe(keyframe, camera_frame)
         if estimate.loop is not None and self._trail:
             self._close_loop(estimate.places)
         head = outgoing.header(stamp, self._config.world_frame)
@@ -95,16 +100,9 @@ class Outputs:
             to_odom = self.mount.odom_from_world
             self._send("~/cloud", outgoing.cloud(head, points @ to_odom[:3, :3].T + to_odom[:3, 3], colours))
 
-    def _add_keyframe(self, estimate: Estimate, keyframe: Keyframe, stamp: int, camera_frame: str) -> None:
-        head = outgoing.header(stamp, camera_frame)
-        if self._is_wanted("~/depth/image") or self._is_wanted("~/depth/camera_info"):
-            self._send("~/depth/camera_info", outgoing.camera_info(head, keyframe.camera))
-            self._send("~/depth/image", outgoing.image(head, keyframe.depth))
-        if self._is_wanted("~/rigidness"):
-            self._send("~/rigidness", outgoing.image(head, rigidness_picture(keyframe.rigidness)))
-        if self._is_wanted("~/flow"):
-            self._send("~/flow", outgoing.image(head, flow_picture(keyframe.flow)))
-        now_from_then = np.linalg.inv(estimate.pose) @ estimate.revised[keyframe.number]
+    def _add_keyframe(self, estimate: Estimate, keyframe: Keyframe, stamp: int) -> None:
+        self._keyframe, self._keyframe_pose, self._served = keyframe, estimate.revised[keyframe.number], {}
+        now_from_then = np.linalg.inv(estimate.pose) @ self._keyframe_pose
         self._trail[keyframe.number] = (
             stamp,
             estimate.registered_pose @ now_from_then,
@@ -112,8 +110,22 @@ class Outputs:
         )
         if len(self._trail) > _PATH_KEYFRAMES:
             self._cloud.remove(self._trail.popitem(last=False)[0])
-        if self._is_wanted("~/cloud"):
-            self._cloud.add(keyframe, estimate.revised[keyframe.number], self._trail[keyframe.number][2])
+
+    def _serve_keyframe(self, keyframe: Keyframe, camera_frame: str) -> None:
+        """Once, and again for each new subscriber: a robot that stands still makes no keyframes."""
+        counts = {topic: self._publishers[topic].get_subscription_count() for topic in _KEYFRAME_TOPICS}
+        wanted = {topic for topic, count in counts.items() if count > self._served.get(topic, 0)}
+        self._served, (stamp, _, pose) = counts, self._trail[keyframe.number]
+        head = outgoing.header(stamp, camera_frame)
+        if wanted & {"~/depth/image", "~/depth/camera_info"}:
+            self._send("~/depth/camera_info", outgoing.camera_info(head, keyframe.camera))
+            self._send("~/depth/image", outgoing.image(head, keyframe.depth))
+        if "~/rigidness" in wanted:
+            self._send("~/rigidness", outgoing.image(head, rigidness_picture(keyframe.rigidness)))
+        if "~/flow" in wanted:
+            self._send("~/flow", outgoing.image(head, flow_picture(keyframe.flow)))
+        if "~/cloud" in wanted and keyframe.number not in self._cloud.poses:
+            self._cloud.add(keyframe, self._keyframe_pose, pose)
 
     def _close_loop(self, places: dict[int, np.ndarray]) -> None:
         known = {number: pose for number, pose in places.items() if number in self._trail}

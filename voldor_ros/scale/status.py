@@ -7,6 +7,7 @@ from voldor_ros.config import Config
 
 _SENSORS = {"stereo": "the right camera", "rgbd": "the depth camera", "lidar": "the LiDAR"}
 _SILENCE = 0.5  # Seconds: longer than any sensor's period.
+_GROUND_PATIENCE = 40  # Frames.
 ARBITRARY = "the scale is arbitrary, not metres: set camera_height, or add a stereo, depth or LiDAR input"
 
 logger = logging.getLogger(__name__)
@@ -18,6 +19,7 @@ class ScaleStatus:
     def __init__(self, config: Config) -> None:
         self._expects_ground = config.camera_height > 0
         self._heard, self._source = -math.inf, ""
+        self._unscaled = 0
 
     def is_sensed(self, stamp: float) -> bool:
         """Whether a second sensor has been heard lately."""
@@ -36,5 +38,8 @@ class ScaleStatus:
                 logger.warning(ARBITRARY)
             elif source not in ("arbitrary", "carried"):
                 logger.info("metres come from %s", _SENSORS.get(source, "the ground and camera_height"))
+        self._unscaled = self._unscaled + 1 if source == "arbitrary" and self._expects_ground else 0
+        if self._unscaled == _GROUND_PATIENCE:
+            logger.warning("no ground has been found for camera_height yet, so the scale is arbitrary until then")
         self._source = source
         return source
