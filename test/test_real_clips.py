@@ -8,9 +8,10 @@ import pytest
 from test.bags import write_bag
 from test.support import dark, distance, need, poses_of, stamp, track
 from voldor_ros import Config
-from voldor_ros.evaluation import depth_errors, trajectory_errors
+from voldor_ros.evaluation import trajectory_errors
 from voldor_ros.frame import Extras
 from voldor_ros.geometry.lie import invert, se3_log, transform
+from voldor_ros.geometry.sampling import nearest
 from voldor_ros.io.inputs import open_recording
 from voldor_ros.io.recording import Options
 
@@ -36,6 +37,18 @@ def load(path, mode, stride=1):
     covered, truth = recording.truth.at(np.array(stamps) / 1e9)
     assert covered.all()
     return [each.load() for each in captures], stamps, truth
+
+
+def depth_errors(depth, camera, points, fit_scale):
+    """The share of the true points (N, 3) in view and within 50 m that have a depth, and its median relative error."""
+    pixels = camera.project(points)
+    seen = camera.contains(pixels, margin=-0.5) & (points[:, 2] <= 50)
+    ratio = nearest(depth, pixels[seen]) / points[seen, 2]
+    covered = np.isfinite(ratio)
+    if not covered.any():
+        return 0.0, float("nan")
+    scale = np.median(ratio[covered]) if fit_scale else 1.0
+    return float(covered.mean()), float(np.median(np.abs(ratio[covered] / scale - 1.0)))
 
 
 @cache

@@ -5,15 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert, rigid, scaled_about
-from voldor_ros.geometry.sampling import nearest
 
 _MAX_GAP = 0.25  # Seconds between true poses that may be interpolated.
 _SAME_STAMP = 2e-3
 _SEGMENTS = range(100, 900, 100)  # KITTI's lengths in metres, ...
 _SEGMENT_STEP = 10  # ... starting at every tenth pose.
-_MAX_DEPTH = 50.0
 
 
 class Trajectory(NamedTuple):
@@ -68,15 +65,3 @@ def trajectory_errors(poses: np.ndarray, truth: np.ndarray, fit_scale: bool) -> 
     if drifts:
         errors["drift_percent"], errors["drift_deg_per_100m"] = np.mean(drifts, axis=0).tolist()
     return errors
-
-
-def depth_errors(depth: np.ndarray, camera: Camera, points: np.ndarray, fit_scale: bool) -> tuple[float, float]:
-    """The share of the true points (N, 3) in view and within 50 m that have a depth, and its median relative error."""
-    pixels = camera.project(points)
-    seen = camera.contains(pixels, margin=-0.5) & (points[:, 2] <= _MAX_DEPTH)
-    ratio = nearest(depth, pixels[seen]) / points[seen, 2]
-    covered = np.isfinite(ratio)
-    if not covered.any():
-        return 0.0, float("nan")
-    scale = np.median(ratio[covered]) if fit_scale else 1.0
-    return float(covered.mean()), float(np.median(np.abs(ratio[covered] / scale - 1.0)))

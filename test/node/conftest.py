@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 
 from test.support import drive, film, need
@@ -11,8 +13,6 @@ def ros():
 @pytest.fixture
 def start(ros, tmp_path):
     """Starts real nodes, and after the test ends each with Ctrl-C, which must give the status 0."""
-    import contextlib
-
     from test.node.robot import Robot
 
     robots = []
@@ -28,6 +28,6 @@ def start(ros, tmp_path):
         assert robot.process.returncode == robot.expected_status
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def shots():
     return film(drive(40), "rgbd")

@@ -84,9 +84,7 @@ def refine_ground(
     top = max(0, int(pixels[chosen, 1].min()) - 2 * _LOCAL_MEAN[0])
     pixels, rays, shift, refined = pixels[chosen] - (0, top), rays[chosen], old_from_new[:3, 3], plane
     turned = rays @ old_from_new[:3, :3].T
-    details = [
-        np.float32(1) * image[top:] - cv2.boxFilter(image[top:], cv2.CV_32F, _LOCAL_MEAN) for image in (new, old)
-    ]
+    details = [image[top:] - cv2.boxFilter(image[top:], cv2.CV_32F, _LOCAL_MEAN) for image in (new, old)]
     for blur in _BLURS:
         wanted, target = (cv2.GaussianBlur(detail, (0, 0), blur) for detail in details)
         wanted = bilinear(wanted, pixels)
