@@ -154,7 +154,7 @@ def test_darkness_holds_the_pose_and_keeps_the_scale(mode):
     before, after = (
         distance(estimates[a].pose, estimates[b].pose) / distance(truth[a], truth[b]) for a, b in ((5, 19), (50, 64))
     )
-    assert after == pytest.approx(before, rel=0.25 if mode == "mono" else 0.02)
+    assert after == pytest.approx(before, rel=0.1 if mode == "mono" else 0.02)
     assert max(distance(a.pose, b.pose) for a, b in itertools.pairwise(estimates)) < 0.3 * before
 
 

@@ -37,7 +37,7 @@ class DenseStage:
     def look(self, frame: Frame, world_from_camera: np.ndarray) -> None:
         """Turn to a new frame, with the best pose known for it."""
         self._frame, self._placer, small = frame, None, self._front.rectifier.to_working(frame.gray)
-        self.view = View(frame.number, frame.gray, small, frame.sensor, world_from_camera)
+        self.view = View(frame.number, frame.stamp, frame.gray, small, frame.sensor, world_from_camera)
         self._stream.add(small, frame.number)
 
     def start(self) -> None:

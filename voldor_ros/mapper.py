@@ -18,6 +18,7 @@ from voldor_ros.geometry.sampling import nearest
 from voldor_ros.scale.ground import HeightFilter, ground_in, refine_ground
 from voldor_ros.tracking.local_map import ADJUSTED, LocalMap, MapKeyframe
 from voldor_ros.tracking.tracker import TrackingMap
+from voldor_ros.voldor.window import ScaleMemory
 
 _RIGID, _MOVING = 0.5, 0.1  # Rigidness that a new point needs; under which an old one is doubted.
 _MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the sensor's return starts a new map.
@@ -38,6 +39,7 @@ class Mapped(NamedTuple):
     scale_source: str
     revised: dict[int, np.ndarray]
     """The poses of the last consecutive keyframes, by frame number."""
+    memory: ScaleMemory
 
 
 class Mapper:
@@ -54,6 +56,7 @@ class Mapper:
         self._source = "carried" if last and last.scale_source != "arbitrary" else "arbitrary"
         depth = last.scene_depth if last else _HEIGHTS_PER_DEPTH * config.camera_height or 1.0
         self._dense.window.typical_inverse_depth = 1.0 / depth
+        self._dense.window.memory = last.memory if last else ScaleMemory()
 
     def start(self, frame: Frame, world_from_camera: np.ndarray) -> Mapped | None:
         """Begin a new map at the frame, unless it shows too little."""
@@ -152,4 +155,5 @@ class Mapper:
         recent = self._map.keyframes[-ADJUSTED - 1 :] if self._map else window.views[1::-1]
         revised = {each.number: each.world_from_camera for each in recent}
         keyframe = self._dense.keyframe()
-        return Mapped(keyframe, snapshot, placed_at, growth, self._scene_depth, has_depth, self._source, revised)
+        scale = placed_at, growth, self._scene_depth, has_depth, self._source
+        return Mapped(keyframe, snapshot, *scale, revised, window.memory)

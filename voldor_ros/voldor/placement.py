@@ -26,6 +26,7 @@ _CARRIED_SIGMA = 0.3  # Relative. The carried depth starts a corner, but the old
 _UNKNOWN_SIGMA = 2.0  # In typical inverse depths.
 _BANDWIDTH_SHARE, _MIN_BANDWIDTH = 0.3, 3.0  # Of the median flow; pixels at working size.
 _NO_TRANSLATION = 0.5  # Pixels of the view. If a rotation explains the corners this well, it is all that is seen.
+_SPEED_WEIGHT, _SPEED_GATE = 0.7, 3.0  # Over a gap, speed changes less than depth, unless the two differ this much.
 _MIN_SAMPLES = 40
 # Blur and a rolling shutter defeat the corners. The dense flow then suffices if, where it agrees with the pose to so
 # many working pixels, it covers this share of the depth map and makes the two images correlate this well.
@@ -162,9 +163,9 @@ class Placer:
         return None if pose is None else invert(pose)
 
     def _start(self, precise: np.ndarray) -> Placement | None:
-        """The pose from two views alone, scaled to the anchor's depth, or without one to the scene's typical depth."""
+        """The pose from two views alone, scaled to the anchor's depth, or else to the last depth and speed."""
         anchor = self._window.views[0].world_from_camera
-        typical: float | np.ndarray = self._window.typical_inverse_depth
+        typical: float | np.ndarray = self._window.typical_inverse_depth * self._window.memory.overall_share
         new, old = self._rays[0, precise], self._rays[1, precise]
         rotation, remaining = two_view.fit_rotation(new, old)
         if np.median(remaining) * self._camera.focal < _NO_TRANSLATION:
@@ -177,11 +178,17 @@ class Placer:
         places = self._camera.pixels_in(self._window.camera, self._tracks.pixels[1, precise])
         expected = self._window.depth.at(places)
         sure = expected.sure()
+        coasted = (
+            self._window.memory.speed / self._window.typical_inverse_depth * (self._view.stamp - self._views[1].stamp)
+        )
         if np.count_nonzero(sure) >= MIN_CORNERS:
+            coasted = 0.0
             new, old, typical = new[sure], old[sure], expected.inverse_depth[sure]
         placement = None
         for _ in range(2):  # Refinement changes the depths that set the scale.
             motion = scaled(motion, float(np.median(two_view.triangulate(invert(motion), old, new) / typical)))
+            ratio = coasted / (float(np.linalg.norm(motion[:3, 3])) + 1e-12)
+            motion = scaled(motion, ratio**_SPEED_WEIGHT) if 1 / _SPEED_GATE < ratio < _SPEED_GATE else motion
             placement = self.refine(anchor @ motion)
             if placement is None:
                 return None

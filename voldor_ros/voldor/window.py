@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -21,6 +22,7 @@ _CARRIED_VOTES = 0.5  # Much of the last window's depth came from flows that are
 _SENSOR_VOTES = 1.5  # More than one flow's, fewer than two's.
 _CARRIED_DECAY = 1.15  # Each hand-over makes the carried depth this much less certain.
 _BLANK_AREA, _BLANK_RANGE = np.ones((7, 7), np.uint8), 1  # Working pixels; gray levels.
+_MIN_OVERALL_SHARE = 0.3  # A view that is mostly horizon has no useful median.
 _MAX_NEARNESS = 50.0  # No point is this many times nearer than the scene's typical one.
 
 
@@ -29,6 +31,7 @@ class View:
     """A frame that is in the window, or may enter it."""
 
     number: int
+    stamp: float
     gray: np.ndarray
     """At the full size of the view."""
     small: np.ndarray
@@ -49,6 +52,15 @@ class View:
         return cv2.morphologyEx(self.small, cv2.MORPH_GRADIENT, _BLANK_AREA) <= _BLANK_RANGE
 
 
+class ScaleMemory(NamedTuple):
+    """With the typical depth, it outlives a restart, and so keeps mono's scale roughly."""
+
+    overall_share: float = 1.0
+    """The median inverse depth of all pixels, over that of the sure ones."""
+    speed: float = 0.0
+    """In typical depths per second."""
+
+
 class Window:
     """Anchored at its newest view: depth belongs to the present, and what is seen now was in view before."""
 
@@ -60,7 +72,8 @@ class Window:
         self.rigidness = np.ones(usable.shape, np.float32)
         """Of the newest flow."""
         self.typical_inverse_depth = 1.0
-        """The median of the last good map. It outlives a restart, and so keeps mono's scale roughly."""
+        """The median of the last good map's sure pixels."""
+        self.memory = ScaleMemory()
         self._rays = camera.rays(camera.grid).astype(np.float32)
         self._usable = usable
         self._size = size
@@ -185,3 +198,8 @@ class Window:
         self.depth = DepthMap(np.where(known, depth.inverse_depth, np.nan), np.where(known, depth.sigma, np.inf))
         if self.depth.is_usable():
             self.typical_inverse_depth = float(np.median(self.depth.inverse_depth[self.depth.sure()][::4]))
+            overall = float(np.median(self.depth.inverse_depth[known][::4]))
+            newest, before = self.views[0], self.views[min(1, len(self.views) - 1)]
+            step = float(np.linalg.norm(newest.world_from_camera[:3, 3] - before.world_from_camera[:3, 3]))
+            speed = step * self.typical_inverse_depth / max(newest.stamp - before.stamp, 1e-6)
+            self.memory = ScaleMemory(max(overall / self.typical_inverse_depth, _MIN_OVERALL_SHARE), speed)
