@@ -98,7 +98,7 @@ def soak(shots: list[Shot], frames: int) -> None:
     """To and fro, each frame once the last is answered, with resets, dark spells and clock jumps."""
     with running(shots[0], {}, is_watched=True, kept=1) as rig:
         reset, odometry = rig.heard.node.create_client(Trigger, "voldor/reset"), rig.heard.messages["odom"]
-        last, longest, unanswered, broken, memory = np.eye(4), 0.0, 0, 0, []
+        last, longest, unanswered, broken, memory = np.eye(4), (0.0, 0), 0, 0, []
         for index in range(frames):
             if index % 700 == 350:
                 until(reset.call_async(Trigger.Request()).done)
@@ -114,14 +114,15 @@ def soak(shots: list[Shot], frames: int) -> None:
             if pose is None or not np.isfinite(numbers).all():
                 broken += 1
                 continue
-            last, longest = pose, max(longest, distance(last, pose))
+            last, longest = pose, max(longest, (distance(last, pose), index))
             if index % 100 == 99:
                 memory.append(memory_mb("VmRSS", rig.process.pid))
         status = rig.status()
     early, true_step = memory[min(19, len(memory) - 1)], max(map(distance, drive(51), drive(51)[1:]))
     print(
         f"\nLong run of {frames:,} frames: {early:.0f} MB at frame 2,000, at most {max(memory[19:] or memory):.0f} MB "
-        f"after; {broken} with NaN; longest step {longest:.3f} m, the true one being {true_step:.3f} m; "
+        f"after; {broken} with NaN; longest step {longest[0]:.3f} m, at frame {longest[1]:,}, "
+        f"the true one being {true_step:.3f} m; "
         f"{unanswered} unanswered, {status['frames_late']} late, {status['failures']} failures."
     )
 
