@@ -9,8 +9,8 @@ from typing import Any
 from benchmarks.measure import Case, measure
 from benchmarks.systems import OURS, PEERS
 from voldor_ros import VoldorError
-from voldor_ros.io.inputs import open_recording
-from voldor_ros.io.recording import Options
+from voldor_ros.recordings.interface import Options
+from voldor_ros.recordings.recognise import open_recording
 
 MAIN = [
     Case("kitti_09", "mono"),

@@ -8,11 +8,11 @@ import time
 from pathlib import Path
 
 from benchmarks.measure import memory_mb
-from test.bags import write_bag
+from test.recordings.bag_writer import write_bag
 from test.support import drive, film, stamp
 from voldor_ros.cli.main import main as voldor
-from voldor_ros.io.inputs import open_recording
-from voldor_ros.io.recording import Options
+from voldor_ros.recordings.interface import Options
+from voldor_ros.recordings.recognise import open_recording
 
 _FRAMES, _SWING = 300, 50  # The camera drives to and fro.
 

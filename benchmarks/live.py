@@ -14,13 +14,13 @@ from nav_msgs.msg import Odometry
 from std_srvs.srv import Trigger
 
 from benchmarks.measure import Case, measure, memory_mb
-from test.node.robot import pose_of, until
+from test.ros.robot import pose_of, until
 from test.support import dark, distance, drive, film, stamp
 from voldor_ros import Config
-from voldor_ros.evaluation import trajectory_errors
-from voldor_ros.io.assembler import stamp_of
-from voldor_ros.io.inputs import open_recording
-from voldor_ros.io.recording import Options, Shot
+from voldor_ros.messages.assembler import stamp_of
+from voldor_ros.recordings.interface import Options, Shot
+from voldor_ros.recordings.recognise import open_recording
+from voldor_ros.results.evaluation import trajectory_errors
 from voldor_ros.ros import round_trip
 from voldor_ros.ros.outputs import OUTPUTS
 from voldor_ros.ros.player import Player

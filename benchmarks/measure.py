@@ -14,9 +14,9 @@ import numpy as np
 
 from benchmarks.systems import OURS, KissIcp, OrbSlam, Ours, System, configured
 from voldor_ros import Config
-from voldor_ros.evaluation import trajectory_errors
-from voldor_ros.io.inputs import open_recording
-from voldor_ros.io.recording import Options
+from voldor_ros.recordings.interface import Options
+from voldor_ros.recordings.recognise import open_recording
+from voldor_ros.results.evaluation import trajectory_errors
 
 
 class Case(NamedTuple):

@@ -18,12 +18,12 @@ from benchmarks.systems import configured
 from voldor_ros import Odometry, Rig
 from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.weights import load_model
-from voldor_ros.frame import to_gray
-from voldor_ros.io.inputs import open_recording
-from voldor_ros.io.recording import Options, Shot
 from voldor_ros.mapping.places import describe
 from voldor_ros.mapping.vocabulary import Vocabulary
-from voldor_ros.warmup import warm_up
+from voldor_ros.pipeline.front_end import to_gray
+from voldor_ros.pipeline.warmup import warm_up
+from voldor_ros.recordings.interface import Options, Shot
+from voldor_ros.recordings.recognise import open_recording
 
 STAGES = {  # The file and the function whose time, with all that it calls, is the stage's.
     "Check, rectify, pyramid": ("frame.py", "prepare"),

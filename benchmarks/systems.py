@@ -9,11 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from voldor_ros import Config, Odometry, Rig
-from voldor_ros.frame import to_gray
+from voldor_ros.cli.parameter_file import load_config
 from voldor_ros.geometry.lie import invert
-from voldor_ros.io.parameters import load_config
-from voldor_ros.io.recording import Shot
-from voldor_ros.warmup import warm_up
+from voldor_ros.pipeline.front_end import to_gray
+from voldor_ros.pipeline.warmup import warm_up
+from voldor_ros.recordings.interface import Shot
 
 CONFIG = Path(__file__).parent.parent / "config"
 OURS = {

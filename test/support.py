@@ -11,13 +11,13 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from voldor_ros import Camera, Config, Odometry, Rig
-from voldor_ros.cli.demo_scene import HALL, pose_at
-from voldor_ros.cli.scene import Scene
-from voldor_ros.evaluation import trajectory_errors
-from voldor_ros.frame import Extras
+from voldor_ros.demo.hall import HALL, pose_at
+from voldor_ros.demo.scene import Scene
 from voldor_ros.geometry.lie import invert, rigid
-from voldor_ros.io.mount import LOOKING_FORWARD
-from voldor_ros.io.recording import Shot
+from voldor_ros.messages.mount import LOOKING_FORWARD
+from voldor_ros.pipeline.front_end import Extras
+from voldor_ros.recordings.interface import Shot
+from voldor_ros.results.evaluation import trajectory_errors
 
 ROOT = Path(__file__).parent.parent
 CAMERA = Camera(320, 200, 230.0, 230.0, 159.5, 99.5)

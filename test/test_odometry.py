@@ -11,8 +11,8 @@ import pytest
 
 from test.support import CAMERA, QUICK, angle, ate, dark, distance, drive, film, pose, poses_of, shoot, stamp, track
 from voldor_ros import Camera, Config, Odometry, VoldorError
-from voldor_ros.cli import demo_scene
-from voldor_ros.cli.scene import Box, Scene
+from voldor_ros.demo import hall as demo_scene
+from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.geometry.lie import invert
 
 TRUTH = drive(40)

@@ -5,15 +5,15 @@ from functools import cache
 import numpy as np
 import pytest
 
-from test.bags import write_bag
+from test.recordings.bag_writer import write_bag
 from test.support import dark, distance, need, poses_of, stamp, track
 from voldor_ros import Config
-from voldor_ros.evaluation import trajectory_errors
-from voldor_ros.frame import Extras
 from voldor_ros.geometry.lie import invert, se3_log, transform
 from voldor_ros.geometry.sampling import nearest
-from voldor_ros.io.inputs import open_recording
-from voldor_ros.io.recording import Options
+from voldor_ros.pipeline.front_end import Extras
+from voldor_ros.recordings.interface import Options
+from voldor_ros.recordings.recognise import open_recording
+from voldor_ros.results.evaluation import trajectory_errors
 
 pytestmark = pytest.mark.usefixtures("weights")
 DEFAULTS = {"flow.backend": "raft", "image.working_pixels": Config().image.working_pixels}

@@ -13,8 +13,8 @@ from test.support import ROOT
 from voldor_ros.cli.main import build_parser
 from voldor_ros.config import RULES
 from voldor_ros.estimate import Keyframe
-from voldor_ros.io import results
-from voldor_ros.io.sensor_messages import INPUTS
+from voldor_ros.messages.sensors import INPUTS
+from voldor_ros.results import folder as results
 
 PACKAGE = ROOT / "voldor_ros"
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}

@@ -10,20 +10,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from voldor_ros.clock import Clock
 from voldor_ros.config import Config
 from voldor_ros.estimate import INITIALIZING, LOST, TRACKING, Estimate, Keyframe
 from voldor_ros.flow.backend import open_backend
-from voldor_ros.frame import Extras, Frame, FrontEnd
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
 from voldor_ros.geometry.placement import Placement
-from voldor_ros.mapper import Mapped, Mapper
 from voldor_ros.mapping.corrections import Corrections
-from voldor_ros.scale.status import ScaleStatus
-from voldor_ros.threads import give_way, use_threads
+from voldor_ros.pipeline.clock import Clock
+from voldor_ros.pipeline.front_end import Extras, Frame, FrontEnd
+from voldor_ros.pipeline.keyframe_branch import Mapped, Mapper
+from voldor_ros.pipeline.source_of_scale import ScaleStatus
+from voldor_ros.runtime.threads import give_way, use_threads
+from voldor_ros.runtime.worker import Worker
 from voldor_ros.tracking.motion import Motion
-from voldor_ros.tracking.tracker import Tracker
-from voldor_ros.worker import Worker
+from voldor_ros.tracking.semi_direct import Tracker
 
 _MAX_MOVED = 0.12  # Of the image's width. A camera that only turns must still renew its keyframe.
 _SENSOR_PATIENCE = 1.5  # A due keyframe waits this many times as long for a frame that the slower sensor saw.

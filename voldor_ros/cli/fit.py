@@ -11,10 +11,10 @@ from voldor_ros.config import Config
 from voldor_ros.errors import FrameError, InputError
 from voldor_ros.flow.backend import Backend, open_backend
 from voldor_ros.flow.stream import FlowStream
-from voldor_ros.frame import Frame, FrontEnd
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert, transform
-from voldor_ros.io.recording import Recording
+from voldor_ros.pipeline.front_end import Frame, FrontEnd
+from voldor_ros.recordings.interface import Recording
 from voldor_ros.voldor.residual import ResidualModel
 
 _PER_FRAME, _MAX_SAMPLES, _MIN_SAMPLES = 1000, 500_000, 1000

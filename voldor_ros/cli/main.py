@@ -11,14 +11,14 @@ import cv2
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from voldor_ros import __version__
-from voldor_ros.cli.demo import demo
 from voldor_ros.cli.fit import fit
+from voldor_ros.cli.parameter_file import load_config
 from voldor_ros.cli.run import INTERRUPTED, run
+from voldor_ros.cli.run_demo import demo
 from voldor_ros.config import Config
 from voldor_ros.errors import VoldorError, one_line
-from voldor_ros.io.inputs import open_recording
-from voldor_ros.io.parameters import load_config
-from voldor_ros.io.recording import Options, Recording
+from voldor_ros.recordings.interface import Options, Recording
+from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.ros import require_ros
 
 _TOPIC_ROLES = {

@@ -15,19 +15,19 @@ import numpy as np
 from tqdm import tqdm
 
 from voldor_ros import __version__
-from voldor_ros.cli.scoring import describe, score
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.estimate import Estimate, Keyframe
-from voldor_ros.history import History
-from voldor_ros.io import results
-from voldor_ros.io.bags.writer import ResultBag
-from voldor_ros.io.cloud import FusedCloud, write_ply
-from voldor_ros.io.recording import Capture, Recording
-from voldor_ros.io.trajectories import write_tum
 from voldor_ros.odometry import Odometry
-from voldor_ros.scale.status import ARBITRARY
-from voldor_ros.warmup import warm_up
+from voldor_ros.pipeline.source_of_scale import ARBITRARY
+from voldor_ros.pipeline.warmup import warm_up
+from voldor_ros.recordings.ground_truth import write_tum
+from voldor_ros.recordings.interface import Capture, Recording
+from voldor_ros.results import folder as results
+from voldor_ros.results.fused_cloud import FusedCloud, write_ply
+from voldor_ros.results.history import History
+from voldor_ros.results.result_bag import ResultBag
+from voldor_ros.results.scoring import describe, score
 
 INTERRUPTED = 130
 _CLOUD_POINTS = 400_000
@@ -104,7 +104,7 @@ class Run:
 
     def finish(self, is_complete: bool) -> dict[str, Any]:
         """Write the result files, and return the summary."""
-        from voldor_ros.cli.report import Views, write_report  # matplotlib is slow to import.
+        from voldor_ros.results.report import Views, write_report  # matplotlib is slow to import.
 
         if self.last is None or self._odometry is None:
             raise InputError(f"no frame of the input can be used: {self._problem}")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.geometry.lie import adjoint, invert, se3_exp
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 
 LOSS_SCALE = 2.0  # Standard deviations at which a residual's weight has halved.
 _BEHIND_CAMERA = 1e4  # The squared error charged for a point that cannot be projected.

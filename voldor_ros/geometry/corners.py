@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 
 _BORDER = 8  # Pixels that a patch needs around its centre.
 _RADIUS = 2  # Of the box over which gradients are summed.

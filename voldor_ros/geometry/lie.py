@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 
 _SMALL_ANGLE = 1e-5  # Under it the closed forms lose more digits than their series.
 

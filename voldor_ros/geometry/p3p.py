@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 
 Vector = tuple[float, float, float]
 

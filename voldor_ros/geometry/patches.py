@@ -9,7 +9,7 @@ import numpy as np
 
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.pyramid import Pyramid, read_square
-from voldor_ros.jit import dot64, kernel
+from voldor_ros.runtime.jit import dot64, kernel
 
 NOT_TRIED, FAILED, FOUND = range(3)
 MAX_HOSTS = 16  # A kernel is compiled for one length of tuple.

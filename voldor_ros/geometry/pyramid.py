@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 
 _MIN_SIDE = 20
 _MIN_LEVELS = 2

@@ -10,9 +10,9 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.errors import SettingError
 from voldor_ros.estimate import Estimate
-from voldor_ros.frame import Frame, FrontEnd
 from voldor_ros.geometry.lie import invert, orthonormal, se3_exp, se3_log
 from voldor_ros.mapping.stage import Stage, require
+from voldor_ros.pipeline.front_end import Frame, FrontEnd
 from voldor_ros.scale.lidar import Scan
 
 _LIDAR_SILENCE = 0.5  # Seconds for which the LiDAR's last velocity may carry the pose.

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from voldor_ros.errors import DependencyError, one_line
-from voldor_ros.threads import give_way, use_threads
-from voldor_ros.worker import Worker
+from voldor_ros.runtime.threads import give_way, use_threads
+from voldor_ros.runtime.worker import Worker
 
 
 def require(library: str, setting: str) -> None:

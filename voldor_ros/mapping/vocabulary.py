@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 
 FEATURES = 500
 _BRANCHES, _LEVELS = 32, 3

@@ -10,12 +10,12 @@ import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, LateFrameError, VoldorError, one_line
-from voldor_ros.io.recording import Capture
-from voldor_ros.io.transforms import StaticTransforms
+from voldor_ros.messages.transforms import StaticTransforms
 from voldor_ros.odometry import Odometry
+from voldor_ros.recordings.interface import Capture
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.status import Status
-from voldor_ros.threads import use_threads
+from voldor_ros.runtime.threads import use_threads
 
 _QUEUE = 4  # A scan that comes late releases a few images at once.
 _STALE = 0.04  # Seconds in the queue, after which a frame gives way to a newer one.

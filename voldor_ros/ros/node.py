@@ -13,20 +13,20 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
+from voldor_ros.calibration.formats import read_calibration
 from voldor_ros.geometry.camera import Camera
-from voldor_ros.io.assembler import PARTNERS, Assembler
-from voldor_ros.io.calibration import read_calibration
-from voldor_ros.io.sensor_messages import INPUTS
-from voldor_ros.io.transforms import pose_from
+from voldor_ros.messages.assembler import PARTNERS, Assembler
+from voldor_ros.messages.sensors import INPUTS
+from voldor_ros.messages.transforms import pose_from
 from voldor_ros.odometry import Odometry
+from voldor_ros.pipeline.warmup import warm_up
+from voldor_ros.ros.conversion import LATCHED, TFMessage
 from voldor_ros.ros.engine import Engine
 from voldor_ros.ros.log import RosLog
-from voldor_ros.ros.messages import LATCHED, TFMessage
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.parameters import declare_parameters
 from voldor_ros.ros.status import Status
 from voldor_ros.ros.subscriptions import Input
-from voldor_ros.warmup import warm_up
 
 _RELEASE_PERIOD, _FOLLOW_PERIOD, _REPORT_PERIOD = 0.005, 0.2, 1.0  # The first runs only while an image waits.
 _NO_CAMERA_YET = Camera(64, 64, 64.0, 64.0, 32.0, 32.0)  # RAFT must be loaded before the first image tells the rig.

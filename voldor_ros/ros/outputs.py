@@ -15,12 +15,12 @@ from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
-from voldor_ros.history import corrected
-from voldor_ros.io import outgoing
-from voldor_ros.io.cloud import FusedCloud
-from voldor_ros.io.mount import Mount
-from voldor_ros.io.pictures import flow_picture, rigidness_picture
-from voldor_ros.ros.messages import TFMessage, fill
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.mount import Mount
+from voldor_ros.results.fused_cloud import FusedCloud
+from voldor_ros.results.history import corrected
+from voldor_ros.results.pictures import flow_picture, rigidness_picture
+from voldor_ros.ros.conversion import TFMessage, fill
 
 OUTPUTS = {
     "odom": Odometry,

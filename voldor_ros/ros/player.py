@@ -17,10 +17,10 @@ from rosgraph_msgs.msg import Clock
 from tqdm import tqdm
 
 from voldor_ros.errors import DependencyError, FrameError
-from voldor_ros.io import outgoing
-from voldor_ros.io.recording import Capture, Recording, Shot
-from voldor_ros.io.sensor_messages import INPUTS, sensor_messages
-from voldor_ros.ros.messages import LATCHED, TFMessage, fill
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.sensors import INPUTS, sensor_messages
+from voldor_ros.recordings.interface import Capture, Recording, Shot
+from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 
 _LONGEST_PAUSE = 2.0  # Seconds. A recording's longer gaps are cut to this.
 _PROFILE = Path(__file__).with_name("large_images.xml")

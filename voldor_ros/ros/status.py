@@ -11,9 +11,9 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import LOST, Estimate
-from voldor_ros.io.assembler import PARTNERS, Assembler
+from voldor_ros.messages.assembler import PARTNERS, Assembler
+from voldor_ros.pipeline.source_of_scale import ARBITRARY
 from voldor_ros.ros.subscriptions import Input
-from voldor_ros.scale.status import ARBITRARY
 
 _SILENCE = 2.5  # Seconds after which an input is reported.
 _RECENT = 3.0  # Seconds over which rates are taken, and for which a trouble is shown.

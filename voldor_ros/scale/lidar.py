@@ -10,7 +10,7 @@ from voldor_ros.errors import FrameError
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import transform
 from voldor_ros.geometry.rectify import Rectifier
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 from voldor_ros.scale.ground import fit_ground
 
 MAX_POINTS = 5_000_000  # Twenty times a 128-beam sweep.

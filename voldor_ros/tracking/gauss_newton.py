@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from voldor_ros.geometry.lie import se3_exp
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 
 
 @kernel

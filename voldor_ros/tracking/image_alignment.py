@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from voldor_ros.geometry.pyramid import Pyramid, read_square
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 from voldor_ros.tracking.gauss_newton import descend, moved
 
 _SIDE, _AREA = 4, 16

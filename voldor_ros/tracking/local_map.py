@@ -13,7 +13,7 @@ from voldor_ros.geometry.lie import invert, orthonormal, scaled_about
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.tracking.depth_filter import DepthFilters
 from voldor_ros.tracking.self_calibration import SelfCalibration
-from voldor_ros.tracking.tracker import TrackingMap
+from voldor_ros.tracking.semi_direct import TrackingMap
 
 KEYFRAMES = 12
 ADJUSTED = 7  # The newest ones. The others stay fixed, and hold the position and the scale.

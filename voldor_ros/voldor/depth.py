@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from voldor_ros.jit import kernel, parallel_kernel
+from voldor_ros.runtime.jit import kernel, parallel_kernel
 from voldor_ros.voldor.terms import COUNTS, ROWS, ZERO, Terms, compare_prior, follow_flow, load_line
 
 DOWN, RIGHT, UP, LEFT = range(4)

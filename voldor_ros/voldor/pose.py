@@ -7,7 +7,7 @@ import numpy as np
 
 from voldor_ros.geometry.lie import se3_exp, se3_log
 from voldor_ros.geometry.p3p import solve_p3p
-from voldor_ros.jit import kernel, parallel_kernel
+from voldor_ros.runtime.jit import kernel, parallel_kernel
 
 HYPOTHESES = 2048
 _STARTS = 48  # Hypotheses whose density is compared to pick where mean shift starts.

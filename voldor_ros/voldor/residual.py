@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from voldor_ros.errors import SettingError
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 
 OUTLIER_SHARE = 0.15  # λ: rigidness is one half where the error is this share of the flow's length ...
 OUTLIER_FLOOR = 0.5  # ... or this many pixels, without which a still camera would look lost.

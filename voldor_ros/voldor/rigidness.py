@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from voldor_ros.jit import kernel, parallel_kernel
+from voldor_ros.runtime.jit import kernel, parallel_kernel
 from voldor_ros.voldor.terms import (
     COUNTS,
     FIRST_X,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.jit import kernel
+from voldor_ros.runtime.jit import kernel
 from voldor_ros.voldor.residual import table_index
 
 ZERO, ONE = np.float32(0.0), np.float32(1.0)

@@ -1,0 +1,155 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import cv2
+import numpy as np
+import pytest
+from evo.tools.file_interface import read_tum_trajectory_file
+from rosbags.highlevel import AnyReader
+
+from test.support import QUICK, drive, film, write_folder, write_images
+from voldor_ros.cli.main import main
+from voldor_ros.recordings.ground_truth import write_tum
+from voldor_ros.voldor.residual import ResidualModel
+
+SET = [word for name, value in QUICK.items() for word in ("--set", f"{name}={value}")]
+
+
+@pytest.fixture(scope="module")
+def shots():
+    return film(drive(16), "rgbd")
+
+
+@pytest.fixture
+def folder(tmp_path, shots):
+    write_folder(tmp_path / "in", shots)
+    write_tum(tmp_path / "in/groundtruth.txt", range(0, 16 * 10**8, 10**8), drive(16))
+    return tmp_path / "in"
+
+
+def run(folder, *flags):
+    return main(["run", str(folder), "--output", str(folder.parent / "out"), *SET, *flags])
+
+
+def summary(folder):
+    return json.loads((folder.parent / "out/summary.json").read_text())
+
+
+def test_a_run_writes_every_file(folder):
+    assert run(folder, "--save-depth", "--bag", "--set", "camera_height=1.2") == 0
+    out, found = folder.parent / "out", summary(folder)
+    assert (found["frames"], found["tracked_frames"], found["flow_backend"], found["loops"]) == (16, 16, "dis", 0)
+    assert found["metric"]
+    assert found["errors"]["ate_m"] < 0.1
+    assert found["placed_by"]["tracker"] + found["placed_by"]["voldor"] == 16
+    assert found["settings"]["camera_height"] == 1.2
+    for name in ("trajectory.txt", "trajectory_refined.txt"):
+        assert np.allclose(read_tum_trajectory_file(out / name).timestamps, np.arange(16) / 10)
+    depths = [np.load(file) for file in sorted((out / "depth").glob("0000??.npy"))]
+    assert len(depths) == found["keyframes"] > 1
+    assert (depths[-1].dtype, depths[-1].shape) == (np.float32, (120, 192))
+    assert cv2.imread(str(out / "report.png")).std() > 20
+    points = np.frombuffer((out / "cloud.ply").read_bytes().partition(b"end_header\n")[2], "3f4,3u1")["f0"]
+    assert np.quantile(points[:, 1], 0.85) == pytest.approx(1.2, abs=0.1)
+    with AnyReader([out / "bag"]) as reader:
+        last = {link.topic: reader.deserialize(data, link.msgtype) for link, _, data in reader.messages()}
+    assert last["/odom"].pose.pose.position.x == pytest.approx(2.4, abs=0.2)
+    assert last["/tf"].transforms[0].transform.translation.x == last["/odom"].pose.pose.position.x
+    assert last["/voldor/depth/image"].encoding == "32FC1"
+    assert len(last["/voldor/path"].poses) == 16
+
+
+def test_a_bad_frame_is_skipped_counted_and_keeps_its_row(folder):
+    (folder / "frame7.png").write_bytes((folder / "frame7.png").read_bytes()[:500])
+    assert run(folder) == 0
+    assert (summary(folder)["skipped_frames"], summary(folder)["tracked_frames"]) == (1, 15)
+    assert "camera_height" in summary(folder)["scale"]
+    assert len(np.loadtxt(folder.parent / "out/trajectory.txt")) == 16
+
+
+@pytest.mark.parametrize(
+    ("spoil", "flags", "message"),
+    [
+        (lambda folder: folder.rename(folder.with_name("gone")), [], "does not exist"),
+        (lambda folder: (folder / "camera.yaml").unlink(), [], "--calibration"),
+        (lambda folder: [file.write_text("?") for file in folder.glob("*.png")], [], "no readable images"),
+        (lambda folder: None, ["--set", "window.size=3"], "window.size"),
+        (lambda folder: None, ["--set", "flow.backend=raft", "--set", "flow.weights=/none.pth"], "/none.pth"),
+        (lambda folder: None, ["--set", "image.mask=/none.png"], "image.mask"),
+        (lambda folder: None, ["--mode", "stereo"], "right/"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(folder, capsys, spoil, flags, message):
+    spoil(folder)
+    assert run(folder, *flags) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (folder.parent / "out").exists()
+
+
+def test_nothing_is_overwritten(folder):
+    out = folder.parent / "out"
+    out.mkdir()
+    (out / "trajectory.txt").write_text("mine")
+    assert run(folder) == 1
+    (out / "trajectory.txt").rename(out / "notes.txt")
+    assert run(folder) == run(folder) == 0
+    assert (out / "earlier/1/trajectory.txt").read_text() == (out / "trajectory.txt").read_text()
+    assert (out / "notes.txt").read_text() == "mine"
+
+
+def test_ctrl_c_leaves_the_results_so_far(folder):
+    for index in range(16, 3000):
+        os.link(folder / f"frame{abs(index % 30 - 15)}.png", folder / f"frame{index}.png")
+    out = folder.parent / "out"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "voldor_ros", "run", folder, "--output", out, "--save-depth", *SET]
+    )
+    while not (out / "depth").exists() and process.poll() is None:
+        time.sleep(0.05)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 130
+    assert not summary(folder)["complete"]
+    assert 1 < summary(folder)["frames"] == len(np.loadtxt(out / "trajectory.txt")) < 3000
+
+
+def test_fit_prints_a_usable_setting(folder, shots, capsys):
+    assert main(["fit", str(folder), *SET]) == 1
+    write_images(folder / "depth", [(shot.extras.depth * 1000).astype(np.uint16) for shot in shots])
+    assert main(["fit", str(folder), *SET]) == 0
+    model = ResidualModel.chosen(capsys.readouterr().out.rpartition("model=")[2].strip("'\n"), "dis")
+    assert model.parameters(np.array(3.0))[0] < 0.1
+
+
+def test_without_ros_the_demo_runs_offline_and_says_so(tmp_path, monkeypatch, caplog, capsys):
+    monkeypatch.setitem(sys.modules, "rclpy.node", None)
+    assert main(["demo", "--output", str(tmp_path), *SET]) == 0
+    assert "offline" in caplog.text
+    assert "ATE" in capsys.readouterr().out
+    assert json.loads((tmp_path / "summary.json").read_text())["errors"]["ate_m"] < 0.15
+
+
+@pytest.mark.parametrize(("module", "flags"), [("torch", ["--set", "flow.backend=raft"]), ("numba", [])])
+def test_a_missing_library_names_the_interpreter_and_the_fix(folder, module, flags):
+    (folder.parent / f"{module}.py").write_text(f"raise ModuleNotFoundError(name='{module}')")
+    command = [sys.executable, "-m", "voldor_ros", "run", folder, "--output", folder.parent / "out", *flags]
+    done = subprocess.run(command, cwd=folder.parent, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert f"{sys.executable} -m pip install" in done.stderr.splitlines()[-1]
+
+
+def test_kernels_are_cached_where_the_install_is_read_only(tmp_path):
+    (tmp_path / "module.py").write_text(
+        "from voldor_ros.runtime.jit import kernel\n@kernel\ndef one():\n    return 1\n"
+    )
+    for blocked in ("__pycache__", "home"):  # A file in a folder's place stops even root.
+        (tmp_path / blocked).touch()
+    environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path / "home"), "HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
+    command = [sys.executable, "-c", "from module import one; one(); print(len(one.stats.cache_hits))"]
+    hits = [subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip() for _ in range(2)]
+    assert hits == ["0", "1"]

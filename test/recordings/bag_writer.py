@@ -1,0 +1,46 @@
+"""Writes shots as bags, with rosbags."""
+
+from rosbags import rosbag1, rosbag2
+
+from voldor_ros.messages.sensors import INPUTS, sensor_messages
+from voldor_ros.recordings.bags.storage import typestore
+from voldor_ros.results.result_bag import build
+
+KINDS = {role: (f"/{topic}", f"sensor_msgs/msg/{kind}") for role, (topic, kind) in INPUTS.items()}
+KINDS["tf"] = "/tf_static", "tf2_msgs/msg/TFMessage"
+
+
+def _for_ros1(value):
+    if isinstance(value, list):
+        return [_for_ros1(each) for each in value]
+    if not isinstance(value, dict):
+        return value
+    renamed = {key.upper() if key in ("d", "k", "r", "p") else key: _for_ros1(each) for key, each in value.items()}
+    return renamed | {"seq": 0}
+
+
+def write_bag(path, stamped_shots, storage="mcap", compression=None, topics=()):
+    """`storage` is ros1, mcap or sqlite3. `compression` is a format for ROS 1, and a mode for ROS 2."""
+    store, connections = typestore(storage == "ros1"), {}
+    if storage == "ros1":
+        writer = rosbag1.Writer(path)
+        writer.chunk_threshold = 300_000
+        if compression:
+            writer.set_compression(writer.CompressionFormat[compression.upper()])
+    else:
+        writer = rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()])
+        if compression:
+            writer.set_compression(rosbag2.CompressionMode[compression.upper()], rosbag2.CompressionFormat.ZSTD)
+    with writer:
+        for stamp, shot in stamped_shots:
+            for role, message in sensor_messages(shot, stamp):
+                topic, kind = KINDS[role]
+                for name in dict(topics).get(role, [topic]):
+                    if name not in connections:
+                        connections[name] = writer.add_connection(name, kind, typestore=store)
+                    if storage == "ros1":
+                        data = store.serialize_ros1(build(store, kind, _for_ros1(message)), kind)
+                    else:
+                        data = store.serialize_cdr(build(store, kind, message), kind)
+                    writer.write(connections[name], stamp, data)
+    return path

@@ -1,0 +1,93 @@
+"""Plays the robot: sends a real node its inputs over DDS, and hears what it says."""
+
+import time
+
+from diagnostic_msgs.msg import DiagnosticArray
+from std_srvs.srv import Trigger
+
+from test.support import QUICK, stamp
+from voldor_ros.messages.assembler import stamp_of
+from voldor_ros.messages.sensors import sensor_messages
+from voldor_ros.messages.transforms import pose_from
+from voldor_ros.ros import round_trip
+from voldor_ros.ros.outputs import OUTPUTS
+from voldor_ros.ros.player import Player
+
+START_TIMEOUT = 300  # The first start compiles the kernels.
+
+
+def until(condition, timeout=30):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+    return result
+
+
+def pose_of(odometry):
+    return pose_from(odometry.pose.pose.position, odometry.pose.pose.orientation)
+
+
+class Robot:
+    def __init__(self, stack, log, settings, arguments=(), qos=10, expected_status=0):
+        domain, self._log, self.expected_status = round_trip.private_domain(), log, expected_status
+        file = stack.enter_context(open(log, "w"))  # noqa: SIM115
+        self.process = stack.enter_context(round_trip.node_process(QUICK | settings, domain, arguments, file))
+        self.heard = stack.enter_context(round_trip.listener(domain, ["--ros-args", *arguments]))
+        self.node, self.player = self.heard.node, Player(self.heard.node, qos)
+        if not expected_status:
+            until(lambda: "ready:" in self.log or self.process.poll() is not None, START_TIMEOUT)
+            self.odometry = self.listen("odom")
+            self.diagnostics = self.listen("/diagnostics", DiagnosticArray)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def listen(self, topic, kind=None):
+        name = topic.replace("~", "voldor")
+        subscription = self.heard.listen(name, kind or OUTPUTS[topic])
+        until(lambda: self.node.count_publishers(subscription.topic_name))
+        return self.heard.messages[name]
+
+    def connect(self, shot):
+        self.player.advertise(shot)
+        until(self.player.is_heard)
+        time.sleep(1.0)
+
+    def send(self, shot, time, change=lambda role, message: message):
+        for role, message in sensor_messages(shot, time):
+            if (changed := change(role, message)) is not None:
+                self.player.send(role, changed)
+
+    def step(self, shots, first=0, **options):
+        """Each frame once the last is answered, so that a slow machine changes nothing. Returns the last answer."""
+        for index, shot in enumerate(shots, first):
+            count = len(self.odometry)
+            self.send(shot, stamp(index), **options)
+            until(lambda: len(self.odometry) > count and stamp_of(self.odometry[-1]) == stamp(index))  # noqa: B023
+            time.sleep(0.02)
+        return self.odometry[-1]
+
+    def insist(self, shots, text, **options):
+        """Send frames until the log says this."""
+        for index in range(300):
+            self.send(shots[index % len(shots)], stamp(index), **options)
+            time.sleep(0.1)
+            if text in self.log:
+                return
+        raise AssertionError(f"the node never said {text!r}")
+
+    def status(self):
+        """From a report that was made after this call began."""
+        count = len(self.diagnostics)
+        until(lambda: len(self.diagnostics) > count + 1)
+        status = self.diagnostics[-1].status[0]
+        return {pair.key: pair.value for pair in status.values} | {"message": status.message, "level": status.level}
+
+    def call(self, service, kind=Trigger, **request):
+        client = self.node.create_client(kind, f"voldor/{service}")
+        assert client.wait_for_service(30)
+        future = client.call_async(kind.Request(**request))
+        until(future.done)
+        return future.result()

@@ -1,0 +1,39 @@
+"""Settings from a parameter file and from the command line."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from voldor_ros.calibration.text_files import read_yaml
+from voldor_ros.config import Config
+from voldor_ros.errors import SettingError
+
+
+def load_config(file: Path | None, assignments: Iterable[str] = ()) -> Config:
+    """The defaults, then a ROS parameter file or a plain YAML mapping, then each `NAME=VALUE`."""
+    config = Config()
+    if file is not None:
+        content = read_yaml(file)
+        sections = _node_sections(content)
+        ours = [values for name, values in sections if name.rpartition("/")[2] in ("voldor", "*", "**", "")]
+        if len(sections) > 1 and not ours:
+            raise SettingError(f"{file} has parameters for several nodes, and none of them is called voldor")
+        for values in ours or [sections[0][1] if sections else content]:
+            try:
+                config.update({name: value for name, value in values.items() if name != "use_sim_time"})
+            except SettingError as error:
+                raise SettingError(f"{file}: {error}") from error
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise SettingError(f"--set takes NAME=VALUE, not {assignment!r}")
+        config.set(name.strip().removesuffix(":"), value.strip())
+    return config
+
+
+def _node_sections(content: dict[Any, Any], node: str = "") -> list[tuple[str, dict[Any, Any]]]:
+    sections = []
+    for key, value in content.items():
+        if isinstance(value, dict):
+            sections += [(node, value)] if key == "ros__parameters" else _node_sections(value, f"{node}/{key}")
+    return sections

@@ -1,0 +1,1 @@
+"""The rendered scene that `voldor demo` plays, and its ray caster."""

@@ -1,0 +1,121 @@
+"""A ray-cast world of textured boxes, with exact poses and depth. Its axes are x right, y down and z forward."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.runtime.jit import kernel
+
+_SIDE, _LEVELS = 1024, 8  # Of the texture, and of its ever more blurred copies.
+
+
+class Box(NamedTuple):
+    """Aligned with the axes. A camera inside one sees it as a room."""
+
+    low: tuple[float, float, float]
+    high: tuple[float, float, float]
+    colour: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    velocity: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+class Rendering(NamedTuple):
+    """One view."""
+
+    image: np.ndarray
+    depth: np.ndarray
+    moving: np.ndarray
+    """Where a moving box is seen."""
+
+
+@cache
+def _texture() -> np.ndarray:
+    """(levels, side, side) gray values: cloudy noise, strewn with rectangles."""
+    random, texture = np.random.default_rng(1), np.full((_SIDE, _SIDE), 128, np.float32)
+    for _ in range(7000):
+        x, y, width, height = *random.integers(_SIDE, size=2), *(3 + random.exponential(9, 2)).astype(int)
+        texture[y : y + height, x : x + width] = random.uniform(50, 210)
+    for cells in (8, 32, 128, 256):
+        noise = random.normal(0, 11, (cells, cells)).astype(np.float32)
+        texture += cv2.resize(noise, (_SIDE, _SIDE), interpolation=cv2.INTER_CUBIC)
+    return np.array([cv2.GaussianBlur(texture, (0, 0), 0.5 * 2**level) for level in range(_LEVELS)])
+
+
+@cache
+def _rays(camera: Camera) -> np.ndarray:
+    pixels = camera.grid.reshape(-1, 1, 2).astype(float)
+    undistort = cv2.fisheye.undistortPoints if camera.model == "equidistant" else cv2.undistortPoints
+    flat = undistort(pixels, camera.matrix, np.array(camera.distortion or (0.0,) * 4)).reshape(-1, 2)
+    return np.column_stack([flat, np.ones(len(flat))])
+
+
+class Scene:
+    """The texture repeats every `period` metres."""
+
+    def __init__(self, boxes: Sequence[Box], period: float = 24.0) -> None:
+        self._boxes, self._density = np.array(boxes, float), _SIDE / period
+
+    def cast(self, pose: np.ndarray, rays: np.ndarray, time: float, spread: float = 0.0) -> np.ndarray:
+        """For rays (N, 3) of a sensor, each `spread` radians wide: distance in ray lengths, brightness, and box."""
+        corners = self._boxes[:, :2] + time * self._boxes[:, 3:]
+        hits = np.zeros((len(rays), 3))
+        _cast(corners, pose[:3, 3].copy(), rays @ pose[:3, :3].T, _texture(), self._density, spread, hits)
+        return hits
+
+    def render(self, camera: Camera, pose: np.ndarray, time: float = 0.0, noise: float = 1.0) -> Rendering:
+        """A BGR view from world_from_camera, with Gaussian noise of so many gray levels."""
+        hits = self.cast(pose, _rays(camera), time, 1.0 / camera.focal).reshape(camera.height, camera.width, 3)
+        index = hits[..., 2].astype(int)
+        image = cv2.GaussianBlur((hits[..., 1:2] * self._boxes[:, 2][index]).astype(np.float32), (0, 0), 0.6)
+        random = np.random.default_rng(np.append(pose, time).view(np.uint64))
+        image += noise * random.standard_normal((*index.shape, 1), np.float32)
+        moving = np.linalg.norm(self._boxes[:, 3], axis=1)[index] > 0
+        return Rendering(np.clip(image + 0.5, 0, 255).astype(np.uint8), hits[..., 0].astype(np.float32), moving)
+
+
+@kernel
+def _cast(
+    corners: np.ndarray,
+    origin: np.ndarray,
+    rays: np.ndarray,
+    texture: np.ndarray,
+    density: float,
+    spread: float,
+    hits: np.ndarray,
+) -> None:
+    """Slab test against corners (B, 2, 3); the texture is read at the blur that the ray's footprint calls for."""
+    for i in range(len(rays)):
+        nearest, box, face = np.inf, 0, 0
+        inverse = (1.0 / (rays[i, 0] + 1e-12), 1.0 / (rays[i, 1] + 1e-12), 1.0 / (rays[i, 2] + 1e-12))
+        for k in range(len(corners)):
+            enter, leave, enter_axis, leave_axis = -1e30, 1e30, 0, 0
+            for axis in range(3):
+                a, b = (
+                    (corners[k, 0, axis] - origin[axis]) * inverse[axis],
+                    (corners[k, 1, axis] - origin[axis]) * inverse[axis],
+                )
+                if min(a, b) > enter:
+                    enter, enter_axis = min(a, b), axis
+                if max(a, b) < leave:
+                    leave, leave_axis = max(a, b), axis
+            distance, axis = (enter, enter_axis) if enter > 0 else (leave, leave_axis)
+            if enter < leave and 0 < distance < nearest:
+                nearest, box, face = distance, k, axis
+        hits[i, 0], hits[i, 2] = nearest, box
+        if nearest == np.inf:
+            continue
+        first, second, shift = (face + 1) % 3, (face + 2) % 3, 397.0 * (6 * box + 2 * face + (rays[i, face] > 0))
+        u = (origin[first] + nearest * rays[i, first] - corners[box, 0, first]) * density + shift
+        v = (origin[second] + nearest * rays[i, second] - corners[box, 0, second]) * density + 1.7 * shift
+        length = math.sqrt(rays[i, 0] ** 2 + rays[i, 1] ** 2 + rays[i, 2] ** 2)
+        footprint = nearest * spread * density * (length / (abs(rays[i, face]) + 1e-6)) ** 0.75
+        level = min(math.log2(max(footprint, 1.0)), _LEVELS - 1.001)
+        x, y, z = math.floor(u), math.floor(v), int(level)
+        for corner in range(8):
+            dx, dy, dz = corner & 1, corner >> 1 & 1, corner >> 2
+            weight = (1.0 - abs(x + dx - u)) * (1.0 - abs(y + dy - v)) * (1.0 - abs(z + dz - level))
+            hits[i, 1] += weight * (1.0 - 0.08 * face) * texture[z + dz, (y + dy) & (_SIDE - 1), (x + dx) & (_SIDE - 1)]

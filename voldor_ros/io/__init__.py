@@ -1,1 +1,0 @@
-"""Recordings, calibration files, messages and results."""

@@ -1,0 +1,1 @@
+"""Recorded input: bags, data sets, video and folders of images."""

@@ -1,0 +1,156 @@
+"""A bag's files as one stream of messages. Its metadata.yaml is not needed: a power failure leaves none."""
+
+import contextlib
+import logging
+import re
+import sqlite3
+import tempfile
+from collections import Counter
+from collections.abc import Collection, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import zstandard
+from rosbags import rosbag1, rosbag2
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from voldor_ros.errors import InputError
+from voldor_ros.recordings.bags import salvage
+from voldor_ros.recordings.bags.salvage import Record
+from voldor_ros.recordings.files import list_files
+
+SUFFIXES = (".bag", ".active", ".mcap", ".db3", ".zstd")
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+_CUT_SHORT = "%s is cut short or damaged: using what can be read of it"
+
+logger = logging.getLogger(__name__)
+Counts = Counter[tuple[str, str]]
+
+
+@cache
+def typestore(is_ros1: bool = False) -> Any:
+    """The standard messages. A bag's own definitions are not parsed, so that no other topic can spoil it."""
+    store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_JAZZY)
+    for name in {"tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"} - set(store.types):
+        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", name))
+    return store
+
+
+class _IndexedFile:
+    """An MCAP file or a ROS 1 bag."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self.is_ros1 = path, path.suffix.lower() != ".mcap"
+        self._reader: Any = rosbag1.Reader if self.is_ros1 else rosbag2.Reader
+        self.counts: Counts = Counter()
+        try:
+            with self._reader(path) as reader:
+                for connection in reader.connections:
+                    self.counts[connection.topic, connection.msgtype] += connection.msgcount
+        except Exception:  # rosbags lets through whatever its parsers raise.
+            self._reader = None
+            self.counts = Counter((record.topic, record.kind) for record in salvage.scan(path))
+        self.is_whole = self._reader is not None
+
+    def records(self, topics: Collection[str]) -> Iterator[Record]:
+        if self._reader is None:
+            yield from (record for record in salvage.scan(self._path) if record.topic in topics)
+            return
+        with self._reader(self._path) as reader:
+            connections = [connection for connection in reader.connections if connection.topic in topics]
+            for connection, time, data in reader.messages(connections) if connections else ():
+                yield Record(connection.topic, connection.msgtype, time, data)
+
+
+class _Database:
+    """An SQLite file, read directly: rosbags ignores the write-ahead log and refuses a file that is cut short."""
+
+    is_ros1 = False
+
+    def __init__(self, path: Path) -> None:
+        self._path, self.is_whole = path, True
+        self.counts: Counts = Counter()
+        try:
+            with self._connect() as database:
+                self._topics = {row[0]: row[1:] for row in database.execute("SELECT id, name, type FROM topics")}
+                pages, size = (database.execute(f"PRAGMA page_{name}").fetchone()[0] for name in ("count", "size"))
+                self.is_whole = self._log.is_file() or pages * size <= path.stat().st_size
+                for (topic,) in database.execute("SELECT topic_id FROM messages ORDER BY id"):
+                    self.counts[self._topics[topic]] += 1
+        except (sqlite3.Error, KeyError):
+            self.is_whole = False
+
+    @property
+    def _log(self) -> Path:
+        return self._path.with_name(self._path.name + "-wal")
+
+    def _connect(self) -> contextlib.closing[sqlite3.Connection]:
+        access = "mode=ro" if self._log.is_file() else "immutable=1"
+        database = sqlite3.connect(f"{self._path.resolve().as_uri()}?{access}", uri=True, check_same_thread=False)
+        database.execute("PRAGMA writable_schema = ON")  # Tolerates missing pages; the file is opened read-only.
+        return contextlib.closing(database)
+
+    def records(self, topics: Collection[str]) -> Iterator[Record]:
+        if not self.counts:
+            return
+        wanted = ", ".join(str(int(number)) for number, (name, _) in self._topics.items() if name in topics)
+        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({wanted}) ORDER BY "
+        with self._connect() as database:
+            for topic, time, data in database.execute(query + ("timestamp" if self.is_whole else "id")):
+                name, kind = self._topics[topic]
+                yield Record(name, kind, time, data)
+
+
+class Bag:
+    """One file, or the files of a split bag in a folder."""
+
+    def __init__(self, path: Path) -> None:
+        paths = [path] if path.is_file() else list_files(path, SUFFIXES)
+        paths = [each for each in paths if each.suffix != ".zstd" or each.with_suffix("") not in paths]
+        if len({re.sub(r"(_[-\d]+)*\..*", "", each.name) for each in paths}) > 1:
+            raise InputError(f"{path} holds several bags: name one of {', '.join(each.name for each in paths)}")
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._files = [self._open(each) for each in paths]
+        counts: Counts = sum((file.counts for file in self._files), Counter())
+        if not counts and not any(file.is_whole for file in self._files):
+            raise InputError(f"{path} is not a bag, or is cut off before its first message")
+        self._damaged = {file for file in self._files if not file.is_whole}
+        for each, file in zip(paths, self._files, strict=True):
+            if file in self._damaged:
+                logger.warning(_CUT_SHORT, each)
+        self._path = path
+        self.kinds = {topic: kind.rpartition("/")[2] for topic, kind in counts}
+        """Each topic's type, such as `Image`."""
+        self.counts = {topic: count for (topic, _), count in counts.items()}
+
+    def _open(self, path: Path) -> _IndexedFile | _Database:
+        if path.suffix == ".zstd":
+            self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="voldor-bag-")
+            packed, path = path, Path(self._scratch.name) / path.stem
+            with open(packed, "rb") as source, open(path, "wb") as target, contextlib.suppress(zstandard.ZstdError):
+                zstandard.ZstdDecompressor().copy_stream(source, target)
+        return _Database(path) if path.suffix.lower() == ".db3" else _IndexedFile(path)
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, Any]]:
+        """Each message's topic, time of recording in nanoseconds, and content; None for one that is damaged."""
+        for file in self._files:
+            try:
+                for record in file.records(topics):
+                    yield record.topic, record.time, _deserialise(record, file.is_ros1)
+            except Exception:
+                if file not in self._damaged:
+                    self._damaged.add(file)
+                    logger.warning(_CUT_SHORT, self._path)
+
+
+def _deserialise(record: Record, is_ros1: bool) -> Any:
+    store, data = typestore(is_ros1), record.data
+    try:
+        if is_ros1:
+            return store.deserialize_ros1(data, record.kind)
+        if data[:4] == _ZSTD_MAGIC:
+            data = zstandard.ZstdDecompressor().decompressobj().decompress(data)
+        return store.deserialize_cdr(data, record.kind)
+    except Exception:  # Generated code, which raises whatever the bytes lead it to.
+        return None

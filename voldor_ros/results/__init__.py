@@ -1,0 +1,1 @@
+"""What a run leaves: its history, files, scores and report."""

@@ -1,0 +1,97 @@
+"""A run's results as an MCAP bag, on the node's own topics."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rosbags import interfaces
+from rosbags.rosbag2 import StoragePlugin, Writer
+
+from voldor_ros.config import Config
+from voldor_ros.estimate import Estimate, Keyframe
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.mount import Mount
+from voldor_ros.messages.outgoing import Message
+from voldor_ros.recordings.bags.storage import typestore
+
+_CAMERA_FRAME = "camera"
+_PATH_PERIOD, _PATH_POSES = 10**9, 500  # The path so far is written this often, with at most so many poses.
+_FOR_EVER = interfaces.QosTime(0, 0)
+_LATCHED = interfaces.Qos(
+    interfaces.QosHistory.KEEP_LAST,
+    1,
+    interfaces.QosReliability.RELIABLE,
+    interfaces.QosDurability.TRANSIENT_LOCAL,
+    _FOR_EVER,
+    _FOR_EVER,
+    interfaces.QosLiveliness.AUTOMATIC,
+    _FOR_EVER,
+    False,
+)
+
+
+def build(store: Any, kind: str, message: Message) -> Any:
+    """rosbags' object for a message."""
+    values = {}
+    for name, (node, detail) in store.fielddefs[kind][1]:
+        value = message[name]
+        if node == interfaces.Nodetype.NAME:
+            value = build(store, detail, value)
+        elif isinstance(value, list):
+            value = [build(store, detail[0][1], each) for each in value]
+        values[name] = value
+    return store.types[kind](**values)
+
+
+class ResultBag:
+    """Written as the run goes."""
+
+    def __init__(self, folder: Path, config: Config) -> None:
+        self._writer = Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP)
+        self._writer.open()
+        self._config, self._mount = config, Mount(config)
+        self._connections: dict[str, Any] = {}
+        self._keyframe: Keyframe | None = None
+        self._stamps: list[int] = []
+        self._poses: list[np.ndarray] = []
+        self._path_written = 0
+
+    def add(self, estimate: Estimate, stamp: int) -> None:
+        """One frame."""
+        if not self._stamps:
+            link = self._config.base_frame, _CAMERA_FRAME, self._mount.base_from_camera
+            self._write("/tf_static", "tf2_msgs/msg/TFMessage", stamp, outgoing.transforms(stamp, [link]))
+        self._write("/odom", "nav_msgs/msg/Odometry", stamp, self._mount.odometry(estimate, stamp))
+        self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._mount.transforms(estimate, stamp))
+        if estimate.keyframe not in (None, self._keyframe):
+            self._keyframe = keyframe = estimate.keyframe
+            assert keyframe is not None
+            head = outgoing.header(stamp, _CAMERA_FRAME)
+            self._write("/voldor/depth/image", "sensor_msgs/msg/Image", stamp, outgoing.image(head, keyframe.depth))
+            info = outgoing.camera_info(head, keyframe.camera)
+            self._write("/voldor/depth/camera_info", "sensor_msgs/msg/CameraInfo", stamp, info)
+        self._stamps.append(stamp)
+        self._poses.append(estimate.map_pose)
+        if abs(stamp - self._path_written) >= _PATH_PERIOD:
+            self._write_path()
+
+    def close(self) -> None:
+        """Write the whole path, and the index."""
+        if self._stamps:
+            self._write_path()
+        self._writer.close()
+
+    def _write_path(self) -> None:
+        self._path_written, step = self._stamps[-1], len(self._stamps) // _PATH_POSES + 1
+        head = outgoing.header(self._path_written, self._config.world_frame)
+        message = outgoing.path(head, self._stamps[::step], self._mount.base_pose(np.array(self._poses[::step])))
+        self._write("/voldor/path", "nav_msgs/msg/Path", self._path_written, message)
+
+    def _write(self, topic: str, kind: str, stamp: int, message: Message) -> None:
+        store = typestore()
+        if topic not in self._connections:
+            qos = [_LATCHED] if topic == "/tf_static" else []
+            self._connections[topic] = self._writer.add_connection(
+                topic, kind, typestore=store, offered_qos_profiles=qos
+            )
+        self._writer.write(self._connections[topic], stamp, store.serialize_cdr(build(store, kind, message), kind))

@@ -1,0 +1,114 @@
+"""The semi-direct tracker: image alignment, then patch alignment against keyframes, then a robust pose."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry import patches, two_view
+from voldor_ros.geometry.bundle import cauchy, linearise
+from voldor_ros.geometry.camera import Camera, straightened
+from voldor_ros.geometry.lie import invert, orthonormal, rigid
+from voldor_ros.geometry.placement import Placement
+from voldor_ros.geometry.pyramid import Pyramid
+from voldor_ros.runtime.jit import kernel
+from voldor_ros.tracking.gauss_newton import descend, moved
+from voldor_ros.tracking.image_alignment import align_images
+
+_MAX_SPREAD = 3.0  # Pixels. A point less certain than this along its epipolar line is left to its depth filter.
+_INLIER = 9.0  # Variances.
+_MIN_INLIERS, _MIN_INLIER_SHARE = 20, 0.2  # The share is of the cells that hold a point.
+_STRUGGLING = 0.45  # Share of the points that the newest keyframe saw.
+_ONLY_TURNED = 0.5  # Median error in pixels up to which points at infinity explain the view.
+_ITERATIONS = 8
+
+
+class TrackingMap(NamedTuple):
+    """What the tracker needs of the local map. Nothing changes it, so the mapper can work beside the tracker."""
+
+    hosts: tuple[Pyramid, ...]
+    world_from_hosts: np.ndarray
+    """(K, 4, 4), the newest keyframe last."""
+    patches: patches.Patches
+    points: np.ndarray
+    """(M, 4) homogeneous, in the newest keyframe."""
+    guides: np.ndarray
+    """(N, 4) a few of them that it saw, for image alignment."""
+    expected: int
+    """How many cells of the newest keyframe hold a point."""
+    has_depth: bool
+    """If not, the points lie at infinity and tell only the rotation."""
+    k: float
+    """The lens's remaining radial term."""
+
+
+class Tracker:
+    """Places frames against the local map."""
+
+    def __init__(self, camera: Camera, cell: int) -> None:
+        self._camera, self._cell = camera, cell
+
+    def track(
+        self, image: Pyramid, last_image: Pyramid, last_pose: np.ndarray, step: np.ndarray, local_map: TrackingMap
+    ) -> Placement | None:
+        """The frame's pose, from the last frame's and a predicted step last_from_new; None if too few points agree."""
+        camera, world_from_key = self._camera, local_map.world_from_hosts[-1]
+        last_from_key = invert(last_pose) @ world_from_key
+        guides = local_map.guides @ last_from_key.T
+        guides = guides[guides[:, 2] > 1e-3]
+        guides = np.ascontiguousarray(guides[:, (0, 1, 3)] / guides[:, 2:3])
+        intrinsics = camera.fx, camera.fy, camera.cx, camera.cy
+        new_from_key = align_images(last_image, image, intrinsics, guides, invert(step)) @ last_from_key
+        new_from_hosts = new_from_key @ invert(world_from_key) @ local_map.world_from_hosts
+        found = patches.match(
+            local_map.hosts, image, camera, new_from_hosts, local_map.patches, _MAX_SPREAD, self._cell, local_map.k
+        )
+        chosen = np.flatnonzero(found.status == patches.FOUND)
+        if len(chosen) < _MIN_INLIERS:
+            return None
+        spread = found.epipolar[chosen] * local_map.patches.sigma[chosen, None]
+        weight = patches.whitening(found.covariance[chosen] + spread[:, :, None] * spread[:, None], camera)
+        points, rays, errors = local_map.points[chosen], camera.rays(found.pixel[chosen]), np.empty(len(chosen))
+        rays = straightened(rays, local_map.k)
+        new_from_key, information = refine_pose(new_from_key, points, rays, weight, errors)
+        inliers = int(np.count_nonzero(errors < _INLIER))
+        tried = min(int(np.count_nonzero(found.status)), local_map.expected)
+        if inliers < max(_MIN_INLIERS, _MIN_INLIER_SHARE * tried):
+            return None
+        if not local_map.has_depth:
+            new_from_key = rigid(new_from_key[:3, :3])
+            turned = camera.project(points[:, :3] @ new_from_key[:3, :3].T)
+            if not np.median(np.linalg.norm(turned - camera.project(rays), axis=1)) < _ONLY_TURNED:
+                return None
+            information[:3, :3] = information[3:, 3:]
+        seen = local_map.guides[:, :3] / local_map.guides[:, 2:3]
+        parallax = two_view.parallax(new_from_key, seen, local_map.guides[:, 3] / local_map.guides[:, 2])
+        turn = np.hypot(*new_from_key[:2, 2]) * camera.focal / camera.width
+        pose = orthonormal(world_from_key @ invert(new_from_key))
+        struggling = inliers < _STRUGGLING * local_map.expected
+        return Placement(pose, np.linalg.inv(information), "tracker", parallax, float(turn), struggling)
+
+
+@kernel
+def refine_pose(
+    pose: np.ndarray, points: np.ndarray, rays: np.ndarray, weight: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """camera_from_points and its information (6, 6), under a Cauchy loss that narrows from wide to its own scale.
+
+    Homogeneous points (N, 4) are seen along rays (N, 3), with whitening (N, 3, 3). Fills their squared errors (N,).
+    """
+    rows, equations = np.empty((3, 8)), np.zeros((6, 7))
+    for iteration in range(_ITERATIONS):
+        width = 4.0 ** max(0, 3 - iteration)
+        equations[:] = 0.0
+        for i in range(len(points)):
+            errors[i] = np.inf
+            if linearise(pose, points[i], points[i, 3], rays[i], weight[i], rows):
+                errors[i] = rows[0, 7] ** 2 + rows[1, 7] ** 2
+                robust = cauchy(errors[i] / width)[1]
+                for a in range(6):
+                    p, q = robust * rows[0, a], robust * rows[1, a]
+                    equations[a, 6] += p * rows[0, 7] + q * rows[1, 7]
+                    for b in range(6):
+                        equations[a, b] += p * rows[0, b] + q * rows[1, b]
+        pose = moved(pose, descend(equations), True)
+    return pose, equations[:, :6].copy()
