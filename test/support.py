@@ -14,17 +14,19 @@ from voldor_ros import Camera, Config, Odometry, Rig
 from voldor_ros.demo.hall import HALL, pose_at
 from voldor_ros.demo.scene import Scene
 from voldor_ros.geometry.lie import invert, rigid
+from voldor_ros.messages.capture import Shot
 from voldor_ros.messages.mount import LOOKING_FORWARD
-from voldor_ros.pipeline.front_end import Extras
-from voldor_ros.recordings.interface import Shot
+from voldor_ros.pipeline.frame import Extras
 from voldor_ros.results.evaluation import trajectory_errors
 
 ROOT = Path(__file__).parent.parent
 CAMERA = Camera(320, 200, 230.0, 230.0, 159.5, 99.5)
+DISTORTED = Camera(320, 200, 230.0, 231.0, 159.5, 99.5, (-0.2, 0.05, 1e-05, 0.0, 0.0))
 RIGHT_FROM_LEFT = rigid(np.eye(3), (-0.3, 0.0, 0.0))
 CAMERA_FROM_LIDAR = rigid(LOOKING_FORWARD[:3, :3].T, (0.0, -0.2, -0.1))
 STILL_HALL = Scene(HALL)
 QUICK = {"flow.backend": "dis", "image.working_pixels": 24_000}
+QUICK_FLAGS = [word for name, value in QUICK.items() for word in ("--set", f"{name}={value}")]
 
 
 def lacking(reason):
@@ -46,8 +48,9 @@ def pose(x=0.0, y=0.0, z=0.0, yaw=0.0, pitch=0.0):
     return rigid(Rotation.from_euler("YX", [yaw, pitch]).as_matrix(), (x, y, z))
 
 
-def drive(count):
-    return np.array([pose_at(index / 10) for index in range(count)])
+def drive(count, start=0):
+    """The demo's path from its frame `start` on."""
+    return np.array([pose_at(index / 10) for index in range(start, start + count)])
 
 
 def distance(first, second):

@@ -11,7 +11,7 @@ import pytest
 
 from test.support import CAMERA, QUICK, angle, ate, dark, distance, drive, film, pose, poses_of, shoot, stamp, track
 from voldor_ros import Camera, Config, Odometry, VoldorError
-from voldor_ros.demo import hall as demo_scene
+from voldor_ros.demo import hall
 from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.geometry.lie import invert
 
@@ -56,10 +56,10 @@ def test_voldor_places_a_frame_that_the_tracker_cannot_and_hands_back(weights):
 
 @pytest.mark.parametrize("has_tracker", [True, False])
 def test_the_demos_moving_object_is_marked(has_tracker, weights):
-    odometry = Odometry(demo_scene.CAMERA, Config().update({"tracker.enabled": has_tracker, "flow.backend": "raft"}))
+    odometry = Odometry(hall.CAMERA, Config().update({"tracker.enabled": has_tracker, "flow.backend": "raft"}))
     moving, rest = [], []
-    for index in range(0, demo_scene.FRAMES, 1 if has_tracker else 2):
-        view = demo_scene.render(index)
+    for index in range(0, hall.FRAMES, 1 if has_tracker else 2):
+        view = hall.render(index)
         estimate = odometry.process(view.image, index / 10)
         if estimate.revised and estimate.keyframe and index > 5:
             mask = cv2.resize(view.moving.astype(np.float32), estimate.keyframe.camera.size) > 0.5
@@ -161,7 +161,7 @@ def test_darkness_holds_the_pose_and_keeps_the_scale(mode):
 @pytest.mark.parametrize("mode", ["mono", "stereo"])
 def test_a_lorry_does_not_drag_the_pose(mode):
     lorry = Box((6.0, -2.0, 4.2), (9.4, 1.2, 4.6), velocity=(-1.6, -0.12, 1.5))
-    scene, truth = Scene([*demo_scene.HALL, lorry]), drive(42)
+    scene, truth = Scene([*hall.HALL, lorry]), drive(42)
     estimates = track(film(truth, mode, scene=scene))
     keyframe = estimates[-1].keyframe
     moving = scene.render(keyframe.camera, truth[keyframe.number], keyframe.number / 10).moving

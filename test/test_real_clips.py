@@ -10,7 +10,7 @@ from test.support import dark, distance, need, poses_of, stamp, track
 from voldor_ros import Config
 from voldor_ros.geometry.lie import invert, se3_log, transform
 from voldor_ros.geometry.sampling import nearest
-from voldor_ros.pipeline.front_end import Extras
+from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.evaluation import trajectory_errors

@@ -6,13 +6,48 @@ import difflib
 import math
 import numbers
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from voldor_ros.errors import SettingError
+from voldor_ros.runtime.text_enum import TextEnum
 
 Value = bool | int | float | str
+
+
+class Mode(TextEnum):
+    """The values of `mode`."""
+
+    AUTO = "auto"
+    MONO = "mono"
+    STEREO = "stereo"
+    RGBD = "rgbd"
+    LIDAR = "lidar"
+
+
+class FlowMethod(TextEnum):
+    """The values of `flow.backend`."""
+
+    AUTO = "auto"
+    RAFT = "raft"
+    DIS = "dis"
+
+
+class Rectified(TextEnum):
+    """The values of `image.rectified`."""
+
+    AUTO = "auto"
+    YES = "yes"
+    NO = "no"
+
+
+class InputQos(TextEnum):
+    """The values of `input_qos`."""
+
+    AUTO = "auto"
+    RELIABLE = "reliable"
+    BEST_EFFORT = "best_effort"
 
 
 class Rule(NamedTuple):
@@ -25,31 +60,53 @@ class Rule(NamedTuple):
 
     def check(self, name: str, value: Any) -> Value:
         """The value in the setting's type; text is parsed, as it comes from a command line."""
-        kind = type(self.default)
-        if kind is bool:
-            if str(value).strip().lower() not in ("true", "false"):
-                raise SettingError(f"{name} must be true or false, not {value!r}")
-            return str(value).strip().lower() == "true"
-        if kind is str:
-            value = os.fspath(value) if isinstance(value, os.PathLike) else value
-            if not isinstance(value, str) or "\0" in value or (self.choices and value not in self.choices):
-                wanted = f"one of {', '.join(self.choices)}" if self.choices else "text"
-                raise SettingError(f"{name} must be {wanted}, not {value!r}")
-            return value
+        if isinstance(self.default, bool):
+            return self._truth(name, value)
+        if isinstance(self.default, str):
+            return self._text(name, value)
+        return self._number(name, value)
+
+    def _truth(self, name: str, value: Any) -> bool:
+        word = str(value).strip().lower()
+        if word not in ("true", "false"):
+            raise SettingError(f"{name} must be true or false, not {value!r}")
+        return word == "true"
+
+    def _text(self, name: str, value: Any) -> str:
+        if isinstance(value, os.PathLike):
+            value = os.fspath(value)
+        elif isinstance(value, TextEnum):
+            value = value.value
+        is_text = isinstance(value, str) and "\0" not in value
+        if not is_text or (self.choices and value not in self.choices):
+            wanted = f"one of {', '.join(self.choices)}" if self.choices else "text"
+            raise SettingError(f"{name} must be {wanted}, not {value!r}")
+        return value
+
+    def _number(self, name: str, value: Any) -> int | float:
         assert self.limits is not None
         low, high = self.limits
+        is_whole = isinstance(self.default, int)
+        may_be_number = isinstance(value, str | numbers.Real) and not isinstance(value, bool)
         try:
-            number = float(value) if isinstance(value, str | numbers.Real) and not isinstance(value, bool) else math.nan
+            number = float(value) if may_be_number else math.nan
         except (ValueError, OverflowError):
             number = math.nan
-        if not low <= number <= high or (kind is int and not number.is_integer()):
-            wanted = "a whole number" if kind is int else "a number"
+        if not low <= number <= high or (is_whole and not number.is_integer()):
+            wanted = "a whole number" if is_whole else "a number"
             raise SettingError(f"{name} must be {wanted} from {low} to {high}, not {value!r}")
-        return kind(number)
+        return int(number) if is_whole else number
 
 
-def _setting(default: Value, description: str, limits: tuple[float, float] | None = None, choices: str = "") -> Any:
-    return field(default=default, metadata={"rule": Rule(default, description, limits, tuple(choices.split()))})
+def _setting(default: Value, description: str, limits: tuple[float, float] | None = None) -> Any:
+    """Declare a number within limits, a truth value or a text."""
+    return field(default=default, metadata={"rule": Rule(default, description, limits)})
+
+
+def _choice(choices: Iterable[str], description: str) -> Any:
+    """Declare a setting that is one of a few words. The first is its default."""
+    words = tuple(str(choice) for choice in choices)
+    return field(default=words[0], metadata={"rule": Rule(words[0], description, choices=words)})
 
 
 class _Group:
@@ -76,9 +133,7 @@ class ImageSettings(_Group):
     max_pixels: int = _setting(500_000, "Larger images are reduced to this many pixels.", (20_000, 4_000_000))
     working_pixels: int = _setting(54_000, "About this many pixels have dense flow and depth.", (8_000, 600_000))
     mask: str = _setting("", "An image file that is black where the camera sees the robot itself.")
-    rectified: str = _setting(
-        "auto", "Whether image messages are rectified; `auto` if the topic's name says so.", choices="auto yes no"
-    )
+    rectified: str = _choice(Rectified, "Whether image messages are rectified; `auto` if the topic's name says so.")
 
 
 @dataclass(kw_only=True)
@@ -86,12 +141,12 @@ class FlowSettings(_Group):
     """Dense optical flow."""
 
     _prefix = "flow."
-    backend: str = _setting("auto", "`auto` is RAFT, or DIS if RAFT cannot be had.", choices="auto raft dis")
+    backend: str = _choice(FlowMethod, "`auto` is RAFT, or DIS if RAFT cannot be had.")
     weights: str = _setting("", "A RAFT checkpoint. If empty, `VOLDOR_RAFT_WEIGHTS`, then torchvision's.")
     download: bool = _setting(True, "Whether torchvision's weights may be downloaded, once.")
-    device: str = _setting("auto", "Where RAFT runs; `auto` prefers CUDA.", choices="auto cpu cuda")
-    model: str = _setting("auto", "Which weights to download; `auto` is large on CUDA.", choices="auto small large")
-    precision: str = _setting("auto", "`auto` is bfloat16 on a processor that has it.", choices="auto float32 bfloat16")
+    device: str = _choice(("auto", "cpu", "cuda"), "Where RAFT runs; `auto` prefers CUDA.")
+    model: str = _choice(("auto", "small", "large"), "Which weights to download; `auto` is large on CUDA.")
+    precision: str = _choice(("auto", "float32", "bfloat16"), "`auto` is bfloat16 on a processor that has it.")
     iterations: int = _setting(2, "RAFT's iterations from a guessed flow; a cold start takes 12.", (1, 32))
     guided_scale: float = _setting(0.5, "RAFT's share of the working size where the pose is known.", (0.25, 1))
 
@@ -140,7 +195,7 @@ class LoopSettings(_Group):
 class Config(_Group):
     """All settings: `Config(mode="stereo")`, `config.window.size = 6` or `config.set("window.size", 6)`."""
 
-    mode: str = _setting("auto", "The sensors; `auto` is the richest on offer.", choices="auto mono stereo rgbd lidar")
+    mode: str = _choice(Mode, "The sensors; `auto` is the richest on offer.")
     camera_height: float = _setting(0.0, "Metres from the camera to flat ground, which gives mono its scale.", (0, 500))
     calibration: str = _setting("", "A calibration file, in place of `camera_info` or the recording's own.")
     threads: int = _setting(0, "Threads for each of torch, numba and OpenCV; 0 chooses.", (0, 256))
@@ -148,7 +203,7 @@ class Config(_Group):
     odom_frame: str = _setting("odom", "The frame in which the node gives poses.")
     base_frame: str = _setting("base_link", "The robot's frame, whose pose the node gives.")
     publish_tf: bool = _setting(True, "Whether the node publishes its poses on tf.")
-    input_qos: str = _setting("auto", "`auto` follows each publisher.", choices="auto reliable best_effort")
+    input_qos: str = _choice(InputQos, "`auto` follows each publisher.")
     max_offset: float = _setting(
         0.0, "Seconds between stamps that still pair. 0 is 0.01 for stereo, 0.025 for depth and 0.06 for LiDAR.", (0, 1)
     )
@@ -163,6 +218,13 @@ class Config(_Group):
     def corrects_drift(self) -> bool:
         """Whether a stage keeps a `map` frame beside `odom`."""
         return self.lidar.register or self.loop_closure.enabled
+
+    @property
+    def wanted_mode(self) -> Mode:
+        """`mode`, but LiDAR in place of `auto` if sweeps are to be registered."""
+        if self.mode == Mode.AUTO and self.lidar.register:
+            return Mode.LIDAR
+        return Mode(self.mode)
 
     @property
     def world_frame(self) -> str:

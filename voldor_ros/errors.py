@@ -1,5 +1,7 @@
 """The exceptions that bad input raises. Each message is one line that names the cause."""
 
+_MAX_QUOTED = 300  # Characters of a foreign exception's text. Some list a whole model.
+
 
 class VoldorError(Exception):
     """Base of all errors that a user can mend."""
@@ -31,4 +33,4 @@ class DependencyError(VoldorError):
 
 def one_line(error: BaseException) -> str:
     """A foreign exception's text, fit for the end of one of our messages."""
-    return " ".join(str(error).split())[:300] or type(error).__name__
+    return " ".join(str(error).split())[:_MAX_QUOTED] or type(error).__name__

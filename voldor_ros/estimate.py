@@ -6,8 +6,28 @@ import numpy as np
 
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import transform
+from voldor_ros.runtime.text_enum import TextEnum
 
-INITIALIZING, TRACKING, LOST = "initializing", "tracking", "lost"
+RIGID = 0.5  # The rigidness from which a pixel counts as part of the still scene: it is then more likely than not.
+
+
+class TrackingState(TextEnum):
+    """The values of `Estimate.state`."""
+
+    INITIALIZING = "initializing"
+    TRACKING = "tracking"
+    LOST = "lost"
+
+
+class ScaleSource(TextEnum):
+    """The values of `Estimate.scale_source`."""
+
+    STEREO = "stereo"
+    RGBD = "rgbd"
+    LIDAR = "lidar"
+    CAMERA_HEIGHT = "camera_height"
+    CARRIED = "carried"
+    ARBITRARY = "arbitrary"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +53,7 @@ class Keyframe:
     def cloud(self, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Every `step`th row's and column's rigid points (N, 3) in the frame of the pose, and their BGR colours."""
         depth = self.depth[::step, ::step]
-        kept = np.isfinite(depth) & (self.rigidness[::step, ::step] >= 0.5)
+        kept = np.isfinite(depth) & (self.rigidness[::step, ::step] >= RIGID)
         points = self.camera.rays(self.camera.grid[::step, ::step][kept]) * depth[kept, None]
         colours = np.atleast_3d(self.image)[::step, ::step][kept]
         return transform(self.pose, points), np.broadcast_to(colours, points.shape)
@@ -41,7 +61,7 @@ class Keyframe:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The answer to one frame."""
+    """The answer to one frame. Its texts equal the enums' members, but are plain `str`, which any serialiser takes."""
 
     number: int
     """Which call of `process` this answers, from 0."""
@@ -83,4 +103,4 @@ class Estimate:
     @property
     def metric(self) -> bool:
         """Whether lengths are in metres."""
-        return self.scale_source != "arbitrary"
+        return self.scale_source != ScaleSource.ARBITRARY

@@ -11,24 +11,24 @@ from dataclasses import replace
 import numpy as np
 
 from voldor_ros.config import Config
-from voldor_ros.estimate import INITIALIZING, LOST, TRACKING, Estimate, Keyframe
-from voldor_ros.flow.backend import open_backend
+from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
-from voldor_ros.geometry.placement import Placement
+from voldor_ros.geometry.placement import PlacedBy, Placement
 from voldor_ros.mapping.corrections import Corrections
+from voldor_ros.mapping.loop_closing import Outlook
 from voldor_ros.pipeline.clock import Clock
-from voldor_ros.pipeline.front_end import Extras, Frame, FrontEnd
-from voldor_ros.pipeline.keyframe_branch import Mapped, Mapper
-from voldor_ros.pipeline.source_of_scale import ScaleStatus
+from voldor_ros.pipeline.dense import Candidate, FlowPlacement
+from voldor_ros.pipeline.equipment import Equipment
+from voldor_ros.pipeline.frame import Extras, Frame
+from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.pipeline.keyframe_branch import FinishedKeyframe, KeyframeBranch, SceneSize
+from voldor_ros.pipeline.keyframe_choice import is_keyframe
+from voldor_ros.pipeline.source_of_scale import SourceOfScale
+from voldor_ros.pipeline.state import State
 from voldor_ros.runtime.threads import give_way, use_threads
 from voldor_ros.runtime.worker import Worker
 from voldor_ros.tracking.motion import Motion
 from voldor_ros.tracking.semi_direct import Tracker
-
-_MAX_MOVED = 0.12  # Of the image's width. A camera that only turns must still renew its keyframe.
-_SENSOR_PATIENCE = 1.5  # A due keyframe waits this many times as long for a frame that the slower sensor saw.
-_LIDAR_SIGMAS = np.repeat([0.05, 0.01], 3)  # Metres and radians, of a step that the LiDAR's last velocity predicts.
-_PATIENCE = 3  # Lost frames before the map is given up. One blurred or torn image should not cost it.
 
 
 class Odometry:
@@ -36,24 +36,42 @@ class Odometry:
 
     With `background`, keyframes are mapped on a thread beside the caller, so that nearly every call is short.
     Without it, the same frames always give the same result.
+
+    `_equipment` is internal: the node loads it while it waits for the first image, which tells it the camera.
     """
 
-    def __init__(self, camera: Camera | Rig, config: Config | None = None, *, background: bool = False) -> None:
+    def __init__(
+        self,
+        camera: Camera | Rig,
+        config: Config | None = None,
+        *,
+        background: bool = False,
+        _equipment: Equipment | None = None,
+    ) -> None:
         self._config = copy.deepcopy(config) if config else Config()
-        self._backend, self.flow_fallback = open_backend(self._config.flow)
+        self._background = background
+        self._equipment = _equipment or Equipment.load(self._config, background)
+        self._corrections = self._equipment.corrections
+        self.flow_fallback = self._equipment.backend.fallback_reason
         """Why DIS runs in place of RAFT; empty if it does not."""
         use_threads(self._config.threads)
-        self._worker: Worker[Mapped] = Worker("mapper", background, self._prepare_mapper_thread)
-        self._clock, self._motion, self._scale = Clock(), Motion(), ScaleStatus(self._config)
-        self._background, self._corrections = background, Corrections(self._config, background)
-        self._mapped: Mapped | None = None
-        self._number, self._has_started = -1, False
+        self._worker: Worker[FinishedKeyframe] = Worker("keyframes", background, self._prepare_keyframe_thread)
+        self._clock = Clock()
+        self._state = State()
+        self._scale = SourceOfScale(expects_ground=self._config.camera_height > 0)
+        self._motion = Motion()
+        self._scene_size = SceneSize.guessed(self._config.camera_height)
+        self._number = -1
+        self._keyframe: Keyframe | None = None
+        """The newest dense result, with its pose in the odometry's frame."""
+        self._revised: dict[int, np.ndarray] = {}
+        """The poses that a keyframe has revised during the present call."""
         self.set_rig(camera)
 
     @property
     def flow_backend(self) -> str:
         """`raft` or `dis`."""
-        return self._backend.name
+        return self._equipment.backend.method.value
 
     @property
     def rig(self) -> Rig:
@@ -76,37 +94,26 @@ class Odometry:
         `points` (N, 3), with `point_times` (N,) in seconds after the stamp. A frame that cannot be used raises a
         `VoldorError`, and the next one may follow as if it had not come.
         """
-        self._number += 1
-        extras = Extras(right, depth, points, point_times)
-        frame = self._front.prepare(self._number, float(stamp), image, extras, self._motion.twist)
-        if self._clock.advance(frame.stamp):
-            self.reset()
-        self._revised: dict[int, np.ndarray] = {}
-        self._adopt(self._worker.collect())
+        frame = self._take_in(image, stamp, Extras(right=right, depth=depth, points=points, point_times=point_times))
 
-        placement = self._track(frame)
-        if placement is None and self._worker.busy:
-            self._adopt(self._worker.collect(wait=True))
-            placement = self._track(frame)
-        if placement is None and self._is_mapping:
-            placement = self._worker.call(self._mapper.place, frame, self._motion.predicted(frame.stamp))
-        if placement is None:
-            return self._recover(frame)
+        if placement := self._track(frame):
+            placed_by = self._go_on(frame, placement)
+        elif by_flow := self._place_by_flow(frame):
+            placed_by = self._go_on(frame, by_flow.placement, by_flow.candidate)
+        else:
+            placed_by = self._recover(frame)
 
-        self._motion.move_to(placement, frame.stamp)
-        self._last_image, self._failures = frame.pyramid, 0
-        if not self._worker.busy and self._wants_keyframe(frame, placement):
-            self._worker.submit(self._mapper.add, frame, placement)
-            self._adopt(self._worker.collect())
-        return self._estimate(frame, placement.by)
+        estimate = self._estimate(frame, placed_by)
+        return self._correct_drift(frame, estimate)
 
     def reset(self) -> None:
         """Forget the map and go on from the present pose. Nothing that was computed before comes out afterwards."""
         self._worker.discard()
-        self._mapper = Mapper(self._front, self._backend, self._config, self._mapped)
-        self._tracker = Tracker(self._front.rectifier.view, self._mapper.cell)
-        self._keyframe: Keyframe | None = None
-        self._is_mapping, self._failures = False, 0
+        self._branch = KeyframeBranch(self._front, self._equipment, self._config, self._scene_size)
+        self._tracker = Tracker(self._front.rectifier.view, self._branch.cell)
+        self._keyframe = None
+        self._state.reset()
+        self._scale.reset()
         self._motion.stop()
         self._corrections.mark_gap()
 
@@ -119,7 +126,8 @@ class Odometry:
 
     def set_rig(self, camera: Camera | Rig) -> None:
         """Go on from the present pose with another calibration or image size."""
-        self._front = FrontEnd(camera if isinstance(camera, Rig) else Rig(camera), self._config)
+        rig = camera if isinstance(camera, Rig) else Rig(camera)
+        self._front = FrontEnd(rig, self._config, self._equipment.mask)
         self._motion.set_view(self._front.rectifier.view_from_camera)
         self.reset()
 
@@ -128,65 +136,117 @@ class Odometry:
         self._corrections.close()
         self._worker.close()
 
-    def _prepare_mapper_thread(self) -> None:
+    def _prepare_keyframe_thread(self) -> None:
         use_threads(self._config.threads)
         give_way()
 
+    def _take_in(self, image: np.ndarray, stamp: float, extras: Extras) -> Frame:
+        """Check and rectify the measurements, and catch up with the clock and with any finished keyframe."""
+        self._number += 1
+        frame = self._front.prepare(self._number, float(stamp), image, extras, self._motion.twist)
+        has_jumped_back = self._clock.advance(frame.stamp)
+        if has_jumped_back:
+            self.reset()
+        self._revised = {}
+        self._adopt(self._worker.collect())
+        return frame
+
     def _track(self, frame: Frame) -> Placement | None:
-        if not self._is_mapping or self._mapped is None or self._mapped.tracking_map is None:
+        """The tracker's answer. If it fails while a keyframe is under way, it tries again with that one's points."""
+        placement = self._track_on_present_map(frame)
+        if placement is None and self._worker.busy:
+            self._adopt(self._worker.collect(wait=True))
+            placement = self._track_on_present_map(frame)
+        return placement
+
+    def _track_on_present_map(self, frame: Frame) -> Placement | None:
+        tracking_map = self._state.tracking_map
+        if tracking_map is None:
             return None
         step = self._motion.predicted_step(frame.stamp)
-        return self._tracker.track(frame.pyramid, self._last_image, self._motion.pose, step, self._mapped.tracking_map)
+        return self._tracker.track(frame.pyramid, self._last_image, self._motion.pose, step, tracking_map)
 
-    def _wants_keyframe(self, frame: Frame, placement: Placement) -> bool:
-        assert self._mapped is not None
-        if not self._mapped.has_depth and frame.has_depth:
-            return True
-        if placement.by == "voldor" and self._mapped.has_depth and self._config.tracker.enabled:
-            return True
-        settings = self._config.tracker if placement.by == "tracker" else self._config.window
-        due = max(placement.parallax / settings.parallax, placement.moved / _MAX_MOVED)
-        awaits_sensor = frame.sensor is None and self._scale.is_sensed(frame.stamp)
-        return placement.struggling or due >= (_SENSOR_PATIENCE if awaits_sensor else 1.0)
+    def _place_by_flow(self, frame: Frame) -> FlowPlacement | None:
+        """VOLDOR's answer, from the flow to the newest keyframe."""
+        if not self._state.has_map:
+            return None
+        return self._worker.call(self._branch.place, frame, self._motion.predicted(frame.stamp), self._scale.of_map)
 
-    def _recover(self, frame: Frame) -> Estimate:
-        """Nothing could place the frame: follow the LiDAR or hold the pose, and soon begin a new map there."""
-        self._failures += 1
-        step = self._corrections.lidar_step(frame.stamp)
-        placed_by = "" if step is None else "lidar"
-        if step is not None:
-            self._motion.move_to(Placement(self._motion.pose @ step, np.diag(_LIDAR_SIGMAS**2), "lidar"), frame.stamp)
-            self._is_mapping &= self._failures < _PATIENCE
-        elif self._failures == _PATIENCE:
+    def _go_on(self, frame: Frame, placement: Placement, candidate: Candidate | None = None) -> PlacedBy:
+        """Move to a placed frame. Send it down the keyframe's branch, if that is free and the frame is worth it."""
+        self._motion.move_to(placement, frame.stamp)
+        self._last_image = frame.pyramid
+        self._state.placed()
+        expects_sensor = self._scale.has_heard_sensor(frame.stamp)
+        is_free = not self._worker.busy
+        if is_free and is_keyframe(frame, placement, self._config, self._state.has_depth, expects_sensor):
+            self._worker.submit(self._branch.add, frame, placement, candidate, self._scale.of_map)
+            self._adopt(self._worker.collect())
+        return placement.by
+
+    def _recover(self, frame: Frame) -> PlacedBy:
+        """Vision could not place the frame: follow the LiDAR or hold the pose, and soon begin a new map there."""
+        by_lidar = self._corrections.place_by_lidar(self._motion.pose, frame.stamp)
+        self._state.missed(is_carried=by_lidar is not None)
+        if by_lidar is not None:
+            self._motion.move_to(by_lidar, frame.stamp)
+        elif self._state.has_just_given_up:
             self._corrections.mark_gap()
-        if not self._is_mapping or self._failures >= _PATIENCE:
-            pose = self._motion.predicted(frame.stamp)
-            mapped = self._worker.call(self._mapper.start, frame, pose)
-            if mapped is not None:
-                was_lost = self._failures > 1 and self._has_started
-                self._motion.start_at(pose, frame.stamp)
-                self._adopt(mapped)
-                self._last_image, self._failures, self._is_mapping, self._has_started = frame.pyramid, 0, True, True
-                return self._estimate(frame, placed_by if was_lost else "voldor")
-        return self._estimate(frame, placed_by)
 
-    def _adopt(self, mapped: Mapped | None) -> None:
+        is_pose_known = not self._state.has_lost_motion
+        has_started = self._state.wants_new_map and self._start_map(frame)
+        if has_started and is_pose_known:
+            return PlacedBy.VOLDOR
+        return PlacedBy.NOTHING if by_lidar is None else PlacedBy.LIDAR
+
+    def _start_map(self, frame: Frame) -> bool:
+        """Begin a map at the predicted pose. False if the frame shows too little."""
+        pose = self._motion.predicted(frame.stamp)
+        first = self._worker.call(self._branch.start, frame, pose, self._scale.of_map)
+        if first is None:
+            return False
+        self._motion.start_at(pose, frame.stamp)
+        self._adopt(first)
+        self._last_image = frame.pyramid
+        self._state.placed()
+        return True
+
+    def _adopt(self, finished: FinishedKeyframe | None) -> None:
         """Take over a keyframe's result. The pose keeps its place beside the keyframe, which may have moved."""
-        if mapped is not None:
-            self._mapped = mapped
-            self._motion.correct(mapped.placed_at, mapped.keyframe.pose, mapped.growth, mapped.scene_depth)
-            self._revised = {number: self._motion.reported(pose) for number, pose in mapped.revised.items()}
-            self._keyframe = replace(mapped.keyframe, pose=self._motion.odom_from_world @ mapped.keyframe.pose)
+        if finished is None:
+            return
+        self._state.keyframe_finished(finished.tracking_map, finished.has_depth)
+        self._scale.keyframe_finished(finished.measured_by, finished.starts_map)
+        self._scene_size = finished.scene_size
+        keyframe = finished.keyframe
+        self._motion.correct(finished.placed_at, keyframe.pose, finished.growth, finished.scene_size.depth)
+        self._revised = {number: self._motion.reported(pose) for number, pose in finished.revised.items()}
+        self._keyframe = replace(keyframe, pose=self._motion.odom_from_world @ keyframe.pose)
 
-    def _estimate(self, frame: Frame, placed_by: str) -> Estimate:
-        has_depth = self._is_mapping and self._mapped is not None and self._mapped.has_depth
-        state = LOST if not placed_by else TRACKING if has_depth or placed_by == "lidar" else INITIALIZING
-        source = self._scale.source(frame.stamp, frame.sensor is not None, self._mapped and self._mapped.scale_source)
-        pose, twist, covariance, twist_covariance = self._motion.report(is_lost=not placed_by)
-        motion = pose, twist, covariance, twist_covariance
-        keyframe = self._keyframe if has_depth else None
-        source = "lidar" if placed_by == "lidar" else source
-        estimate = Estimate(
-            frame.number, frame.stamp, *motion, state, placed_by, source, keyframe, self._revised, pose, pose
+    def _estimate(self, frame: Frame, placed_by: PlacedBy) -> Estimate:
+        motion = self._motion.hold() if placed_by is PlacedBy.NOTHING else self._motion.report()
+        scale_source = self._scale.frame_answered(frame.stamp, frame.sensor is not None, placed_by)
+        return Estimate(
+            number=frame.number,
+            stamp=frame.stamp,
+            pose=motion.pose,
+            twist=motion.twist,
+            covariance=motion.covariance,
+            twist_covariance=motion.twist_covariance,
+            state=self._state.reported(placed_by).value,
+            placed_by=placed_by.value,
+            scale_source=scale_source.value,
+            keyframe=self._keyframe if self._state.has_depth else None,
+            revised=self._revised,
+            registered_pose=motion.pose,
+            map_pose=motion.pose,
         )
-        return self._corrections.apply(frame, estimate, self._front, self._mapped.scene_depth if self._mapped else 1.0)
+
+    def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:
+        outlook = Outlook(
+            gray=frame.gray,
+            rectifier=self._front.rectifier,
+            usable=self._front.usable,
+            scene_depth=self._scene_size.depth,
+        )
+        return self._corrections.apply(estimate, frame.sensor, outlook)

@@ -11,12 +11,10 @@ import pytest
 from evo.tools.file_interface import read_tum_trajectory_file
 from rosbags.highlevel import AnyReader
 
-from test.support import QUICK, drive, film, write_folder, write_images
+from test.support import QUICK_FLAGS, drive, film, write_folder, write_images
 from voldor_ros.cli.main import main
-from voldor_ros.recordings.ground_truth import write_tum
+from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.voldor.residual import ResidualModel
-
-SET = [word for name, value in QUICK.items() for word in ("--set", f"{name}={value}")]
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +30,7 @@ def folder(tmp_path, shots):
 
 
 def run(folder, *flags):
-    return main(["run", str(folder), "--output", str(folder.parent / "out"), *SET, *flags])
+    return main(["run", str(folder), "--output", str(folder.parent / "out"), *QUICK_FLAGS, *flags])
 
 
 def summary(folder):
@@ -107,7 +105,7 @@ def test_ctrl_c_leaves_the_results_so_far(folder):
         os.link(folder / f"frame{abs(index % 30 - 15)}.png", folder / f"frame{index}.png")
     out = folder.parent / "out"
     process = subprocess.Popen(
-        [sys.executable, "-m", "voldor_ros", "run", folder, "--output", out, "--save-depth", *SET]
+        [sys.executable, "-m", "voldor_ros", "run", folder, "--output", out, "--save-depth", *QUICK_FLAGS]
     )
     while not (out / "depth").exists() and process.poll() is None:
         time.sleep(0.05)
@@ -118,16 +116,16 @@ def test_ctrl_c_leaves_the_results_so_far(folder):
 
 
 def test_fit_prints_a_usable_setting(folder, shots, capsys):
-    assert main(["fit", str(folder), *SET]) == 1
+    assert main(["fit", str(folder), *QUICK_FLAGS]) == 1
     write_images(folder / "depth", [(shot.extras.depth * 1000).astype(np.uint16) for shot in shots])
-    assert main(["fit", str(folder), *SET]) == 0
+    assert main(["fit", str(folder), *QUICK_FLAGS]) == 0
     model = ResidualModel.chosen(capsys.readouterr().out.rpartition("model=")[2].strip("'\n"), "dis")
     assert model.parameters(np.array(3.0))[0] < 0.1
 
 
 def test_without_ros_the_demo_runs_offline_and_says_so(tmp_path, monkeypatch, caplog, capsys):
     monkeypatch.setitem(sys.modules, "rclpy.node", None)
-    assert main(["demo", "--output", str(tmp_path), *SET]) == 0
+    assert main(["demo", "--output", str(tmp_path), *QUICK_FLAGS]) == 0
     assert "offline" in caplog.text
     assert "ATE" in capsys.readouterr().out
     assert json.loads((tmp_path / "summary.json").read_text())["errors"]["ate_m"] < 0.15
@@ -140,16 +138,3 @@ def test_a_missing_library_names_the_interpreter_and_the_fix(folder, module, fla
     done = subprocess.run(command, cwd=folder.parent, capture_output=True, text=True)
     assert done.returncode == 1
     assert f"{sys.executable} -m pip install" in done.stderr.splitlines()[-1]
-
-
-def test_kernels_are_cached_where_the_install_is_read_only(tmp_path):
-    (tmp_path / "module.py").write_text(
-        "from voldor_ros.runtime.jit import kernel\n@kernel\ndef one():\n    return 1\n"
-    )
-    for blocked in ("__pycache__", "home"):  # A file in a folder's place stops even root.
-        (tmp_path / blocked).touch()
-    environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
-    environment |= {"XDG_CACHE_HOME": str(tmp_path / "home"), "HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
-    command = [sys.executable, "-c", "from module import one; one(); print(len(one.stats.cache_hits))"]
-    hits = [subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip() for _ in range(2)]
-    assert hits == ["0", "1"]

@@ -15,7 +15,7 @@ from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.dis import Dis
 from voldor_ros.flow.polish import DensePolish, polish_corners
 from voldor_ros.flow.raft import Raft
-from voldor_ros.flow.stream import FlowStream
+from voldor_ros.flow.stream import FlowImage, FlowStream
 from voldor_ros.geometry.lie import transform
 
 SMALL, CPU = CAMERA.resized(208, 128), torch.device("cpu")
@@ -68,10 +68,11 @@ def test_the_small_guided_flow_is_as_good_as_the_plain_one(weights, pair, monkey
     encode = backend.encode
     monkeypatch.setattr(backend, "encode", lambda gray: encoded.append(gray.shape) or encode(gray))
     stream = FlowStream(backend, SMALL, 0.5)
-    stream.add(pair[1], 0)
-    stream.keep()
-    stream.add(pair[0], 1)
-    guided, plain, _ = stream.flow(pair[2] * 0.8, is_guided=True), stream.flow(None), stream.flow(stream.guess())
+    new = FlowImage(pair[0], number=1)
+    anchor = FlowImage(pair[1], number=0)
+    guided = stream.flow(new, anchor, pair[2] * 0.8, is_guided=True)
+    plain = stream.flow(new, anchor, None)
+    stream.flow(new, anchor, stream.guess(new, anchor))
     assert error(guided, plain) < 0.2
     assert error(guided, pair[2]) < 0.25
     assert encoded == [(64, 104)] * 2 + [(128, 208)] * 2
@@ -114,9 +115,10 @@ def no_weights(monkeypatch, tmp_path):
 def test_without_weights_auto_falls_back_and_raft_gives_the_fix(no_weights, caplog):
     settings = Config().update({"flow.download": False}).flow
     with caplog.at_level(logging.WARNING):
-        backend, reason = open_backend(settings)
-    assert backend.name == "dis"
-    assert reason in caplog.text
+        backend = open_backend(settings)
+    assert backend.method == "dis"
+    assert backend.fallback_reason
+    assert backend.fallback_reason in caplog.text
     settings.backend = "raft"
     with pytest.raises(VoldorError, match="VOLDOR_RAFT_WEIGHTS"):
         open_backend(settings)

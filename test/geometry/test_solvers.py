@@ -1,15 +1,12 @@
-import cv2
 import numpy as np
 import poselib
 import pytest
 from scipy.linalg import expm
 
-from test.support import CAMERA, pose
-from voldor_ros import Camera, Rig, VoldorError
+from test.support import pose
 from voldor_ros.geometry import two_view
 from voldor_ros.geometry.lie import adjoint, invert, se3_exp, se3_log, transform
 from voldor_ros.geometry.p3p import solve_p3p
-from voldor_ros.geometry.rectify import Rectifier
 
 
 @pytest.mark.parametrize("size", [0.0, 1e-7, 1e-3, 0.9])
@@ -44,38 +41,3 @@ def test_two_views_give_the_direction_and_the_depths():
     first, second = (each / each[:, 2:] for each in (points, transform(motion, points)))
     assert np.allclose(two_view.fit_essential(first, second), motion, atol=1e-4)
     assert np.allclose(two_view.triangulate(motion, first, second), 1 / points[:, 2])
-
-
-def test_rectified_rows_align():
-    camera = Camera(640, 480, 400, 405, 320, 235, (-0.25, 0.07, 1e-3, -1e-3))
-    right_from_left = pose(-0.2, 0.01, 0.005, yaw=0.03, pitch=0.02)
-    rectifier = Rectifier(Rig(camera, camera, right_from_left), 10**6, 50_000)
-    point = np.array([0.5, -0.4, 3.0])
-    for lens, offset, in_camera in (
-        (rectifier.left, 0.0, point),
-        (rectifier.right, rectifier.baseline, transform(right_from_left, point)),
-    ):
-        raw = cv2.projectPoints(in_camera[None], np.zeros(3), np.zeros(3), camera.matrix, np.array(camera.distortion))[
-            0
-        ]
-        x, y = rectifier.view.project(transform(rectifier.view_from_camera, point) - (offset, 0, 0))
-        assert np.allclose(lens.map[round(y), round(x)], raw.ravel(), atol=0.75)
-
-
-def test_resizing_keeps_the_rays():
-    small, pixels = CAMERA.resized(107, 67), np.array([[0.0, 0.0], [319.0, 150.0]])
-    assert np.allclose(small.rays(CAMERA.pixels_in(small, pixels)), CAMERA.rays(pixels))
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ((640, 480, 0, 0, 0, 0), "uncalibrated"),
-        ((640, 480, np.nan, 1, 1, 1), "finite"),
-        ((20_000, 480, 1, 1, 1, 1), "limits"),
-        ((640, 480, 1, 1, 1, 1, (0.1,)), "coefficients"),
-    ],
-)
-def test_impossible_cameras_are_refused(arguments, message):
-    with pytest.raises(VoldorError, match=message):
-        Camera(*arguments)

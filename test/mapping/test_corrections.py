@@ -8,7 +8,7 @@ from test.support import QUICK, dark, distance, drive, film, need, pose, stamp, 
 from voldor_ros import Camera, Config, Odometry, Rig, VoldorError
 from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.mapping.vocabulary import Vocabulary
-from voldor_ros.pipeline.front_end import Extras
+from voldor_ros.pipeline.frame import Extras
 from voldor_ros.results.evaluation import trajectory_errors
 from voldor_ros.results.history import History
 
@@ -96,7 +96,7 @@ def test_live_stages_work_beside_the_caller_and_come_back_after_a_failure():
     truth = drive(20)
     shots = film(truth, "lidar")
     odometry, estimates = Odometry(shots[0].rig, Config().update(QUICK | LOOPS | REGISTER), background=True), []
-    stage, failures = odometry._corrections._registering.stage, 0
+    stage, failures = odometry._corrections._sweeps.stage, 0
     for index, shot in enumerate(shots):
         if index == 10:
             stage._process.kill()

@@ -1,6 +1,5 @@
 """The decoders, on the message objects of rosbags."""
 
-import math
 import struct
 from types import SimpleNamespace
 
@@ -13,7 +12,6 @@ from hypothesis import strategies as st
 from voldor_ros.errors import FrameError
 from voldor_ros.messages.images import _ENCODINGS, decode_image
 from voldor_ros.messages.point_cloud import decode_cloud
-from voldor_ros.messages.synchroniser import Stamped, Synchroniser, pair_up
 
 COLOUR = np.full((6, 8, 3), (30, 120, 220), np.uint8)
 WORDS = np.arange(48, dtype=np.uint16).reshape(6, 8) * 1000
@@ -141,38 +139,3 @@ def test_any_cloud_is_decoded_or_refused(message):
         assert decode_cloud(message, 1.0)[0].shape == (message.width * message.height, 3)
     except FrameError as error:
         assert str(error)
-
-
-@given(
-    st.lists(st.tuples(st.integers(0, 200), st.booleans()), max_size=120), st.sampled_from(["mono", "rgbd", "lidar"])
-)
-def test_in_any_order_each_image_comes_out_once_and_pairs_are_close(events, mode):
-    synchroniser, pairs = Synchroniser(mode, 0.0, 0.15, is_live=True), []
-    for index, (tick, is_partner) in enumerate(events):
-        synchroniser.add(Stamped(tick * 10**7, index, index / 100), is_partner)
-        pairs += synchroniser.ready(index / 100)
-    pairs += synchroniser.ready(math.inf)
-    assert [each.item for each, _ in pairs] == [index for index, (_, is_partner) in enumerate(events) if not is_partner]
-    partners = [partner.item for _, partner in pairs if partner]
-    assert len(partners) == len(set(partners))
-    assert all(abs(each.stamp - partner.stamp) <= 6e7 for each, partner in pairs if partner)
-
-
-@pytest.mark.parametrize("delay", [0.002, 0.09])
-def test_live_an_image_waits_only_as_long_as_partners_usually_take(delay):
-    synchroniser = Synchroniser("rgbd", 0.0, 0.15, is_live=True)
-    for k in range(20):
-        synchroniser.add(Stamped(k * 10**8, k, k / 10), False)
-        assert not list(synchroniser.ready(k / 10 + delay))
-        synchroniser.add(Stamped(k * 10**8, k, k / 10 + delay), True)
-        assert [partner.item for _, partner in synchroniser.ready(k / 10 + delay)] == [k]
-    synchroniser.add(Stamped(20 * 10**8, 20, 2.0), False)
-    assert [partner for _, partner in synchroniser.ready(2.02 + 1.25 * delay)] == [None]
-
-
-def test_a_slow_lidar_pairs_with_the_nearest_image():
-    images, scans = (
-        [Stamped(start + k * period, k) for k in range(n)]
-        for start, period, n in ((0, 33_333_333, 30), (4 * 10**7, 10**8, 10))
-    )
-    assert [each.item for each, scan in pair_up(images, scans, "lidar", 0.0) if scan] == list(range(1, 30, 3))

@@ -2,12 +2,13 @@
 
 from rosbags import rosbag1, rosbag2
 
-from voldor_ros.messages.sensors import INPUTS, sensor_messages
+from voldor_ros.messages.roles import INPUTS, Role
+from voldor_ros.messages.sensors import sensor_messages
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
 
 KINDS = {role: (f"/{topic}", f"sensor_msgs/msg/{kind}") for role, (topic, kind) in INPUTS.items()}
-KINDS["tf"] = "/tf_static", "tf2_msgs/msg/TFMessage"
+KINDS[Role.STATIC_TF] = "/tf_static", "tf2_msgs/msg/TFMessage"
 
 
 def _for_ros1(value):

@@ -7,8 +7,8 @@ import pytest
 
 from test.support import CAMERA, camera_yaml, drive, film, pose, write_folder, write_images
 from voldor_ros import Config, VoldorError
-from voldor_ros.calibration.formats import body_from_sensor
-from voldor_ros.calibration.text_files import read_yaml
+from voldor_ros.calibration.euroc_sensor import body_from_sensor
+from voldor_ros.calibration.yaml_file import read_yaml
 from voldor_ros.geometry.lie import to_quaternion
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording

@@ -52,12 +52,12 @@ def test_pause_resume_and_set_pose(start, shots):
     assert len(robot.odometry) == 5
     assert robot.call("resume").success
     assert np.allclose(pose_of(robot.step(shots[20:21], 20)), held)
-    target = outgoing.odometry(outgoing.header(0, "odom"), "", pose(10, 20, 0), np.zeros(6), np.eye(6), np.eye(6))
+    target = outgoing.pose_stamped(outgoing.header(0, "odom"), pose(10, 20, 0))
     broken = PoseWithCovarianceStamped()
     broken.pose.pose.position.x = float("nan")
     setter.publish(broken)
     until(lambda: "ignoring set_pose" in robot.log)
-    setter.publish(fill(PoseWithCovarianceStamped(), {"header": target["header"], "pose": target["pose"]}))
+    setter.publish(fill(PoseWithCovarianceStamped(), {"header": target["header"], "pose": {"pose": target["pose"]}}))
     until(lambda: "pose is set" in robot.log)
     moved = LOOKING_FORWARD @ np.linalg.inv(drive(26)[20]) @ drive(26)[25]
     assert distance(pose_of(robot.step(shots[21:26], 21)), pose(10, 20, 0) @ moved) < 0.03
@@ -90,7 +90,7 @@ def test_a_bad_setting_ends_the_start_with_one_line(start, settings):
     assert "Traceback" not in robot.log
 
 
-def test_a_failure_in_the_mapper_is_reported_and_overcome(start, shots, tmp_path, monkeypatch):
+def test_a_failure_in_a_keyframe_is_reported_and_overcome(start, shots, tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(
         "import itertools, cv2\n"
         "calls, make = itertools.count(), cv2.blur\n"

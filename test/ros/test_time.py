@@ -70,7 +70,7 @@ def test_simulated_time(start, shots):
     until(lambda: "no message on /image" in robot.log)
     clock = robot.node.create_publisher(Clock, "/clock", 10)
     robot.connect(shots[0])
-    clock.publish(fill(Clock(), {"clock": outgoing.header(stamp(7), "")["stamp"]}))
+    clock.publish(fill(Clock(), {"clock": outgoing.time(stamp(7))}))
     assert distance(pose_of(robot.step(shots[:5])), np.eye(4)) == pytest.approx(
         distance(drive(5)[-1], np.eye(4)), abs=0.03
     )

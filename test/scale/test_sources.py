@@ -7,7 +7,7 @@ from test.support import CAMERA, CAMERA_FROM_LIDAR, STILL_HALL, ate, drive, film
 from voldor_ros import Rig
 from voldor_ros.geometry.lie import se3_exp, transform
 from voldor_ros.geometry.rectify import Rectifier
-from voldor_ros.pipeline.front_end import Extras
+from voldor_ros.pipeline.frame import Extras
 from voldor_ros.scale.ground import HeightFilter
 from voldor_ros.scale.lidar import Scan
 

@@ -1,15 +1,12 @@
-import numba
 import numpy as np
 import pytest
 
-from test.support import CAMERA, STILL_HALL, angle, ate, distance, drive, film, pose, track
-from voldor_ros import Camera, Rig
+from test.support import CAMERA, STILL_HALL, angle, distance, pose
 from voldor_ros.geometry import patches
 from voldor_ros.geometry.corners import find_corners
 from voldor_ros.geometry.lie import invert, se3_exp, transform
 from voldor_ros.geometry.pyramid import build_pyramid
 from voldor_ros.geometry.sampling import nearest
-from voldor_ros.runtime.jit import dot64
 from voldor_ros.tracking.depth_filter import DepthFilters
 from voldor_ros.tracking.image_alignment import align_images
 from voldor_ros.tracking.twist_filter import TwistFilter
@@ -25,11 +22,6 @@ def views():
     corners = find_corners(gray, gray >= 0, 16)
     dimmed = (new.image[..., 1] * 0.6 + 20).astype(np.uint8)
     return build_pyramid(gray), build_pyramid(dimmed), corners, 1 / nearest(old.depth, corners).astype(float)
-
-
-def test_the_vector_dot_product_equals_the_plain_one():
-    a, b = np.random.default_rng(0).normal(size=(2, 100)).astype(np.float32)
-    assert numba.njit(lambda a, b: dot64(a, b))(a, b) == pytest.approx(a[:64] @ b[:64], abs=1e-4)
 
 
 def test_image_alignment_finds_the_motion(views):
@@ -79,10 +71,3 @@ def test_the_twist_filter_finds_the_velocity_and_predicts_the_step():
         smoother.update(se3_exp(twist * 0.1), np.eye(6) * 1e-6, 0.1, 5.0)
     assert np.allclose(smoother.twist, twist, atol=1e-3)
     assert np.allclose(smoother.predict(0.2), se3_exp(twist * 0.2), atol=1e-3)
-
-
-def test_self_calibration_lessens_the_harm_of_a_wrong_lens():
-    truth, real = drive(90), Camera(320, 200, 230, 230, 159.5, 99.5, (0.03, 0, 0, 0))
-    shots = [shot._replace(rig=Rig(CAMERA)) for shot in film(truth, camera=real)]
-    fixed, learnt = (ate(track(shots, {"tracker.self_calibrate": on}), truth, True) for on in (False, True))
-    assert learnt < 0.7 * fixed

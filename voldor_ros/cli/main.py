@@ -15,18 +15,19 @@ from voldor_ros.cli.fit import fit
 from voldor_ros.cli.parameter_file import load_config
 from voldor_ros.cli.run import INTERRUPTED, run
 from voldor_ros.cli.run_demo import demo
-from voldor_ros.config import Config
+from voldor_ros.config import Config, Mode
 from voldor_ros.errors import VoldorError, one_line
+from voldor_ros.messages.roles import Role
 from voldor_ros.recordings.interface import Options, Recording
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.ros import require_ros
 
 _TOPIC_ROLES = {
-    "image": "camera",
-    "info": "camera_info",
-    "right": "right camera",
-    "depth": "depth images",
-    "points": "LiDAR scans",
+    Role.IMAGE: "camera",
+    Role.INFO: "camera_info",
+    Role.RIGHT: "right camera",
+    Role.DEPTH: "depth images",
+    Role.POINTS: "LiDAR scans",
 }
 
 
@@ -37,7 +38,8 @@ def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
         except ValueError:
             value = math.nan
         if not 1e-3 <= value <= 1e6:
-            raise argparse.ArgumentTypeError(f"{text!r} is not a positive {'whole ' * (kind is int)}number")
+            wanted = "whole number" if kind is int else "number"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a positive {wanted}")
         return value
 
     return parse
@@ -49,7 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
     settings.add_argument("--params", type=Path, metavar="FILE", help="a parameter file")
     settings.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a setting; may be repeated")
     reading = argparse.ArgumentParser(add_help=False, parents=[settings])
-    reading.add_argument("--mode", choices=("mono", "stereo", "rgbd", "lidar"), help="default: the richest on offer")
+    modes = [mode.value for mode in Mode if mode is not Mode.AUTO]
+    reading.add_argument("--mode", choices=modes, help="default: the richest on offer")
     reading.add_argument("--calibration", metavar="FILE", help="in place of the input's own")
     reading.add_argument("--stride", type=_positive(int), default=1, metavar="N", help="use every Nth frame")
     reading.add_argument("--rate", type=_positive(float), metavar="HZ", help="for input without stamps; default 10")
@@ -85,24 +88,33 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _open(path: Path, arguments: argparse.Namespace, config: Config) -> Recording:
     topics = {role: topic for role in _TOPIC_ROLES if (topic := getattr(arguments, f"{role}_topic"))}
-    return open_recording(path.expanduser(), Options(config, arguments.rate, topics), arguments.stride)
+    return open_recording(path.expanduser(), Options(config, rate=arguments.rate, topics=topics), arguments.stride)
 
 
 def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str]) -> int:
     config = load_config(arguments.params, arguments.set)
     if arguments.command == "demo":
-        return demo(config, arguments.output, arguments.offline)
-    config.update({name: value for name in ("mode", "calibration") if (value := getattr(arguments, name))})
+        return demo(config, arguments.output, is_offline=arguments.offline)
+    if arguments.mode:
+        config.mode = arguments.mode
+    if arguments.calibration:
+        config.calibration = arguments.calibration
     if arguments.command == "fit":
         return fit((_open(path, arguments, config) for path in arguments.input), config)
     if arguments.command == "run":
         recording = _open(arguments.input, arguments, config)
-        return run(recording, config, arguments.output, arguments.save_depth, arguments.bag)
+        return run(recording, config, arguments.output, save_depth=arguments.save_depth, write_bag=arguments.bag)
     require_ros()
     from voldor_ros.ros.player import play
 
-    options = arguments.speed, arguments.loop, arguments.clock, not arguments.no_wait
-    return play(lambda: _open(arguments.input, arguments, config), *options, ros_arguments)
+    return play(
+        lambda: _open(arguments.input, arguments, config),
+        speed=arguments.speed,
+        loop=arguments.loop,
+        has_clock=arguments.clock,
+        wait=not arguments.no_wait,
+        ros_arguments=ros_arguments,
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:

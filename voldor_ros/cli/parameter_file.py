@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from voldor_ros.calibration.text_files import read_yaml
+from voldor_ros.calibration.yaml_file import read_yaml
 from voldor_ros.config import Config
 from voldor_ros.errors import SettingError
 
@@ -13,12 +13,7 @@ def load_config(file: Path | None, assignments: Iterable[str] = ()) -> Config:
     """The defaults, then a ROS parameter file or a plain YAML mapping, then each `NAME=VALUE`."""
     config = Config()
     if file is not None:
-        content = read_yaml(file)
-        sections = _node_sections(content)
-        ours = [values for name, values in sections if name.rpartition("/")[2] in ("voldor", "*", "**", "")]
-        if len(sections) > 1 and not ours:
-            raise SettingError(f"{file} has parameters for several nodes, and none of them is called voldor")
-        for values in ours or [sections[0][1] if sections else content]:
+        for values in _our_sections(file):
             try:
                 config.update({name: value for name, value in values.items() if name != "use_sim_time"})
             except SettingError as error:
@@ -31,9 +26,26 @@ def load_config(file: Path | None, assignments: Iterable[str] = ()) -> Config:
     return config
 
 
+def _our_sections(file: Path) -> list[dict[Any, Any]]:
+    """Those for our node or for all; else the only node's, whatever its name; else the whole file."""
+    content = read_yaml(file)
+    sections = _node_sections(content)
+    if not sections:
+        return [content]
+    ours = [values for node, values in sections if node.rpartition("/")[2] in ("voldor", "*", "**", "")]
+    if len(sections) > 1 and not ours:
+        raise SettingError(f"{file} has parameters for several nodes, and none of them is called voldor")
+    return ours or [values for _, values in sections]
+
+
 def _node_sections(content: dict[Any, Any], node: str = "") -> list[tuple[str, dict[Any, Any]]]:
+    """Each `ros__parameters`, with the full name of its node."""
     sections = []
     for key, value in content.items():
-        if isinstance(value, dict):
-            sections += [(node, value)] if key == "ros__parameters" else _node_sections(value, f"{node}/{key}")
+        if not isinstance(value, dict):
+            continue
+        if key == "ros__parameters":
+            sections.append((node, value))
+        else:
+            sections += _node_sections(value, f"{node}/{key}")
     return sections

@@ -5,14 +5,18 @@ from functools import partial
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from voldor_ros.config import Mode
 from voldor_ros.demo.scene import Box, Rendering, Scene
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import rigid
-from voldor_ros.recordings.interface import Capture, Recording, Shot
-from voldor_ros.results.evaluation import Trajectory
+from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.recordings.interface import Recording
+from voldor_ros.recordings.trajectory import Trajectory
 
-CAMERA = Camera(512, 320, 360.0, 360.0, 255.5, 159.5)
-CAMERA_HEIGHT, FRAMES, RATE = 1.2, 80, 10.0
+CAMERA = Camera(512, 320, fx=360.0, fy=360.0, cx=255.5, cy=159.5)
+CAMERA_HEIGHT = 1.2  # Metres, as on a tall indoor robot.
+FRAMES = 80  # Enough for the red crate to cross the view.
+RATE = 10.0  # Hz, which two cores keep up with.
 _START = 10**9  # Nanoseconds: ROS takes a stamp of zero for none.
 
 HALL = [Box((-7, -3.5, -8), (7, CAMERA_HEIGHT, 34), (0.95, 1.0, 1.0))] + [
@@ -28,7 +32,7 @@ HALL = [Box((-7, -3.5, -8), (7, CAMERA_HEIGHT, 34), (0.95, 1.0, 1.0))] + [
     )
 ]
 # It sinks as it crosses: one camera cannot tell motion along the epipolar lines from depth.
-_CRATE = Box((-5.6, -3.4, 15.0), (-4.2, -2.0, 16.4), (0.45, 0.5, 1.2), (0.55, 0.4, 0.35))
+_CRATE = Box(low=(-5.6, -3.4, 15.0), high=(-4.2, -2.0, 16.4), colour=(0.45, 0.5, 1.2), velocity=(0.55, 0.4, 0.35))
 SCENE = Scene([*HALL, _CRATE])
 
 
@@ -45,7 +49,8 @@ def render(index: int) -> Rendering:
 
 def demo_recording(frames: int = FRAMES) -> Recording:
     """Rendered at once, so that playing it costs next to nothing."""
-    stamps, rig = [_START + round(index * 1e9 / RATE) for index in range(frames)], Rig(CAMERA)
+    stamps = [_START + round(index * 1e9 / RATE) for index in range(frames)]
+    rig = Rig(CAMERA)
     captures = [Capture(stamp, partial(Shot, rig, render(index).image)) for index, stamp in enumerate(stamps)]
     truth = Trajectory(np.array(stamps) / 1e9, np.array([pose_at(index / RATE) for index in range(frames)]))
-    return Recording("rendered scene", "mono", frames, captures, truth)
+    return Recording("rendered scene", Mode.MONO, frames, captures, truth)

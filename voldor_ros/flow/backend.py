@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from voldor_ros.config import FlowSettings
+from voldor_ros.config import FlowMethod, FlowSettings
 from voldor_ros.errors import DependencyError, one_line
 from voldor_ros.flow.dis import Dis
 from voldor_ros.flow.light_import import import_torchvision
@@ -19,7 +19,9 @@ logger = logging.getLogger(__name__)
 class Backend(Protocol):
     """A dense matcher."""
 
-    name: str
+    method: FlowMethod
+    fallback_reason: str
+    """Why it runs in place of RAFT; empty if it does not."""
 
     def encode(self, gray: np.ndarray) -> Any:
         """Whatever of the work belongs to one image."""
@@ -28,17 +30,17 @@ class Backend(Protocol):
         """Where each pixel of the source moves to in the target, (H, W, 2) float32."""
 
 
-def open_backend(settings: FlowSettings) -> tuple[Backend, str]:
-    """The back end that the settings ask for, and the reason if `auto` fell back to DIS."""
-    if settings.backend == "dis":
-        return Dis(), ""
+def open_backend(settings: FlowSettings) -> Backend:
+    """The back end that the settings ask for. Only RAFT imports torch."""
+    if settings.backend == FlowMethod.DIS:
+        return Dis()
     try:
-        return _open_raft(settings), ""
+        return _open_raft(settings)
     except DependencyError as error:
-        if settings.backend == "raft":
+        if settings.backend == FlowMethod.RAFT:
             raise
         logger.warning("using DIS flow in place of RAFT, because %s", error)
-        return Dis(), str(error)
+        return Dis(fallback_reason=str(error))
 
 
 def _open_raft(settings: FlowSettings) -> Backend:
@@ -53,6 +55,8 @@ def _open_raft(settings: FlowSettings) -> Backend:
         ) from error
     device = raft.choose_device(settings.device)
     named = settings.weights or os.environ.get("VOLDOR_RAFT_WEIGHTS")
-    size = settings.model if settings.model != "auto" else "large" if device.type == "cuda" else "small"
+    size = settings.model
+    if size == "auto":
+        size = "large" if device.type == "cuda" else "small"
     path = Path(named).expanduser() if named else weights.published_file(size, settings.download)
     return raft.Raft(weights.load_model(path), device, settings.iterations, settings.precision)

@@ -3,9 +3,10 @@
 import cv2
 import numpy as np
 
+from voldor_ros.config import FlowMethod
 from voldor_ros.geometry.sampling import warped
 
-_SMOOTHING = (15, 15)  # Of a guess, so that its faults do not pass from flow to flow.
+_SMOOTHING = (15, 15)  # Pixels over which a guess is blurred, so that its faults do not pass from flow to flow.
 
 
 def make_search(coarsest_level: int | None = None) -> "cv2.DISOpticalFlow":
@@ -29,9 +30,10 @@ def search_rest(search: "cv2.DISOpticalFlow", source: np.ndarray, target: np.nda
 class Dis:
     """Flow between gray images."""
 
-    name = "dis"
+    method = FlowMethod.DIS
 
-    def __init__(self) -> None:
+    def __init__(self, fallback_reason: str = "") -> None:
+        self.fallback_reason = fallback_reason
         self._search = make_search()
 
     def encode(self, gray: np.ndarray) -> np.ndarray:

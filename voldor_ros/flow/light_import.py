@@ -8,7 +8,8 @@ import sys
 import types
 from typing import Any
 
-_HEAVY, _FUNCTION = "torch._dynamo.utils", "is_compile_supported"
+_HEAVY = "torch._dynamo.utils"  # The module that brings the whole compiler with it.
+_FUNCTION = "is_compile_supported"  # All that torchvision takes from it while it is imported.
 
 
 def import_torchvision() -> None:
@@ -24,8 +25,12 @@ def import_torchvision() -> None:
             del sys.modules[_HEAVY]
         return getattr(importlib.import_module(_HEAVY), name)
 
-    stand_in = sys.modules[_HEAVY] = types.ModuleType(_HEAVY)
-    vars(stand_in).update({"__getattr__": real, _FUNCTION: lambda *arguments: real(_FUNCTION)(*arguments)})
+    def deferred(*arguments: Any) -> Any:
+        return real(_FUNCTION)(*arguments)
+
+    stand_in = types.ModuleType(_HEAVY)
+    vars(stand_in).update({"__getattr__": real, _FUNCTION: deferred})
+    sys.modules[_HEAVY] = stand_in
     try:
         importlib.import_module("torchvision")
     except (ImportError, AttributeError):  # Another version may need more of the compiler: import it the plain way.

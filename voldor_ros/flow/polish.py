@@ -6,11 +6,12 @@ import numpy as np
 from voldor_ros.flow.dis import make_search, search_rest
 from voldor_ros.geometry.sampling import warped
 
-_PATCH, _AREA = (9, 9), (15, 15)  # For Lucas-Kanade; for comparing two flows.
-_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.01)
+_PATCH = (9, 9)  # Pixels, for Lucas-Kanade. It is not warped, so it must be small.
+_COMPARED_AREA = (15, 15)  # Pixels over which two flows' errors are averaged; one pixel's is mostly noise.
+_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.01)  # Iterations at most; pixels of a last step.
 _MAX_CORRECTION = 5.0  # Pixels. Further from the dense flow, Lucas-Kanade has found something else.
-_MAX_ROUND_TRIP = 0.5  # Pixels.
-_LOCAL_MEAN = (31, 31)  # Well over the patch, whose texture must survive.
+_MAX_ROUND_TRIP = 0.5  # Pixels. A true match leads back to its corner.
+_LOCAL_MEAN = (31, 31)  # Pixels: well over the patch, whose texture must survive.
 _CONTRAST = 25.0  # Gray levels of standard deviation: little clips, and little is lost to rounding.
 
 
@@ -26,9 +27,14 @@ class DensePolish:
 
 def better_of(source: np.ndarray, target: np.ndarray, flow: np.ndarray, other: np.ndarray) -> np.ndarray:
     """`flow`, but `other` wherever that explains the images better."""
-    errors = (cv2.blur(cv2.absdiff(source, warped(target, each)), _AREA) for each in (flow, other))
-    is_better = cv2.compare(next(errors), next(errors), cv2.CMP_GT)
-    return cv2.copyTo(other, cv2.medianBlur(is_better, 5), flow.copy())
+    flow_error = _photometric_error(source, target, flow)
+    other_error = _photometric_error(source, target, other)
+    is_other_better = cv2.compare(flow_error, other_error, cv2.CMP_GT)
+    return cv2.copyTo(other, cv2.medianBlur(is_other_better, 5), flow.copy())
+
+
+def _photometric_error(source: np.ndarray, target: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    return cv2.blur(cv2.absdiff(source, warped(target, flow)), _COMPARED_AREA)
 
 
 def polish_corners(
@@ -66,5 +72,6 @@ def _lucas_kanade(
 def level_exposure(gray: np.ndarray) -> np.ndarray:
     """The image without its local mean and at a fixed contrast, so that gain and offset do not move a match."""
     detail = cv2.subtract(gray, cv2.blur(gray, _LOCAL_MEAN), dtype=cv2.CV_16S)
-    gain = _CONTRAST / max(float(cv2.meanStdDev(detail)[1][0, 0]), 1.0)
+    _, deviation = cv2.meanStdDev(detail)
+    gain = _CONTRAST / max(deviation.item(), 1.0)
     return cv2.addWeighted(detail, gain, detail, 0.0, 128.0, dtype=cv2.CV_8U)

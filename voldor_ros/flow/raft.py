@@ -8,10 +8,11 @@ import torch
 from torchvision.models.optical_flow import RAFT
 from torchvision.models.optical_flow._utils import make_coords_grid, upsample_flow
 
+from voldor_ros.config import FlowMethod
 from voldor_ros.errors import SettingError
 from voldor_ros.flow.correlation import Correlation
+from voldor_ros.geometry.rectify import FLOW_STRIDE
 
-_STRIDE = 8  # Of RAFT's feature maps.
 _COLD_ITERATIONS = 12  # torchvision's default; a guess needs far fewer.
 
 
@@ -34,7 +35,8 @@ def choose_device(name: str) -> torch.device:
 class Raft:
     """Flow between gray images whose sides are multiples of 8 and at least 64."""
 
-    name = "raft"
+    method = FlowMethod.RAFT
+    fallback_reason = ""
 
     def __init__(self, model: RAFT, device: torch.device, iterations: int, precision: str = "auto") -> None:
         if precision == "auto":
@@ -60,16 +62,19 @@ class Raft:
         pyramid = Correlation(source.features, target.features, model.corr_block.radius)
         encoded = model.context_encoder(source.image)
         split = model.update_block.hidden_state_size
-        hidden, context = torch.tanh(encoded[:, :split]), torch.relu(encoded[:, split:])
+        hidden = torch.tanh(encoded[:, :split])
+        context = torch.relu(encoded[:, split:])
         grid = make_coords_grid(1, height, width, self._device)
         flow = torch.zeros_like(grid)
         if guess is not None:
-            coarse = cv2.resize(guess, (width, height), interpolation=cv2.INTER_AREA) / _STRIDE
+            coarse = cv2.resize(guess, (width, height), interpolation=cv2.INTER_AREA) / FLOW_STRIDE
             flow = torch.from_numpy(coarse).to(self._device).permute(2, 0, 1)[None]
         for _ in range(_COLD_ITERATIONS if guess is None else self._iterations):
             correlation = pyramid.around(grid + flow)
-            inputs = (tensor.to(self._dtype, memory_format=torch.channels_last) for tensor in (correlation, flow))
-            hidden, change = model.update_block(hidden, context, *inputs)
+            hidden, change = model.update_block(hidden, context, self._as_input(correlation), self._as_input(flow))
             flow = flow + change.float()
         mask = None if model.mask_predictor is None else model.mask_predictor(hidden).float().contiguous()
         return upsample_flow(flow, mask)[0].permute(1, 2, 0).contiguous().cpu().numpy()
+
+    def _as_input(self, tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.to(self._dtype, memory_format=torch.channels_last)

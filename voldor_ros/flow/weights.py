@@ -68,7 +68,8 @@ def published_file(model: str, download: bool) -> Path:
     socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        torch.hub.download_url_to_file(url, str(path), hash_prefix=path.stem.rpartition("-")[2], progress=False)
+        hash_prefix = path.stem.rpartition("-")[2]  # The file's name ends in the start of its SHA-256.
+        torch.hub.download_url_to_file(url, str(path), hash_prefix=hash_prefix, progress=False)
     except (OSError, RuntimeError) as error:
         raise DependencyError(f"RAFT's weights could not be downloaded ({one_line(error)}): {fix}") from error
     finally:

@@ -14,7 +14,9 @@ from voldor_ros.runtime.jit import kernel
 
 LOSS_SCALE = 2.0  # Standard deviations at which a residual's weight has halved.
 _BEHIND_CAMERA = 1e4  # The squared error charged for a point that cannot be projected.
-_LENGTH_TOLERANCE = 1e-4  # Relative standard deviation of a held length.
+_LENGTH_TOLERANCE = 1e-4  # Relative standard deviation of a held length: far stiffer than any sighting.
+_FIRST_DAMPING = 1e-6  # Of the diagonal. The start is good, so the first step is nearly Gauss-Newton's.
+_DAMPING_AFTER_FAILURE = 1e-3  # The least that shortens a step noticeably.
 
 
 class Points(NamedTuple):
@@ -117,7 +119,8 @@ def _accumulate(
         loss += cost
         depth_terms[i, 0] = weight * points.prior_weight[i] ** 2
         depth_terms[i, 1] = weight * points.prior_weight[i] * residual
-    rows, block = np.empty((3, 8)), np.empty((7, 8))
+    rows = np.empty((3, 8))
+    block = np.empty((7, 8))
     for k in range(len(seen.point)):
         i, c = seen.point[k], seen.camera[k]
         h = points.host[i]
@@ -130,7 +133,9 @@ def _accumulate(
         depth_cost, depth_weight = cauchy(rows[2, 7] ** 2)
         loss += image_cost + depth_cost
         for a in range(7):
-            u, v, w = image_weight * rows[0, a], image_weight * rows[1, a], depth_weight * rows[2, a]
+            u = image_weight * rows[0, a]
+            v = image_weight * rows[1, a]
+            w = depth_weight * rows[2, a]
             for b in range(8):
                 block[a, b] = u * rows[0, b] + v * rows[1, b] + w * rows[2, b]
         depth_terms[i, 0] += block[6, 6]
@@ -184,8 +189,11 @@ class _Equations:
     def __init__(
         self, poses: np.ndarray, inverse_depth: np.ndarray, slot: np.ndarray, points: Points, seen: Observations
     ) -> None:
-        self.poses, self.inverse_depth, self._slot = poses, inverse_depth, slot
-        size, count = 6 * (int(slot.max()) + 1), len(poses)
+        self.poses = poses
+        self.inverse_depth = inverse_depth
+        self._slot = slot
+        size = 6 * (int(slot.max()) + 1)
+        count = len(poses)
         inverses = invert(poses)
         self._relative = poses[:, None] @ inverses[None]
         adjoints = adjoint(poses)[:, None] @ adjoint(inverses)[None]
@@ -193,9 +201,20 @@ class _Equations:
         self.coupling = np.zeros((len(inverse_depth), size))
         self.depth_terms = np.empty((len(inverse_depth), 2))
         self.squared_error = np.empty(len(seen.point))
-        outputs = pairs, self.coupling, self.depth_terms, self.squared_error
-        self.loss = _accumulate(self._relative, adjoints, slot, inverse_depth, points, seen, *outputs)
-        self.hessian, self.gradient = np.zeros((size, size)), np.zeros(size)
+        self.loss = _accumulate(
+            relative=self._relative,
+            adjoints=adjoints,
+            slot=slot,
+            inverse_depth=inverse_depth,
+            points=points,
+            seen=seen,
+            pairs=pairs,
+            coupling=self.coupling,
+            depth_terms=self.depth_terms,
+            squared_error=self.squared_error,
+        )
+        self.hessian = np.zeros((size, size))
+        self.gradient = np.zeros(size)
         _pose_blocks(pairs, adjoints, slot, self.hessian, self.gradient)
 
     def hold_length(self, first: int, second: int, length: float) -> None:
@@ -219,7 +238,8 @@ class _Equations:
 
     def step(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns after one Levenberg-Marquardt step."""
-        twists = -np.linalg.solve(*self.reduced(damping))
+        hessian, gradient = self.reduced(damping)
+        twists = -np.linalg.solve(hessian, gradient)
         change = (self.depth_terms[:, 1] + self.coupling @ twists) / (self.depth_terms[:, 0] * (1.0 + damping))
         poses = self.poses.copy()
         for camera, twist in zip(np.flatnonzero(self._slot >= 0), twists.reshape(-1, 6), strict=True):
@@ -227,12 +247,18 @@ class _Equations:
         return poses, self.inverse_depth - change
 
 
+def _slots(free: np.ndarray) -> np.ndarray:
+    """Each free pose's number among the free ones, and -1 for the others."""
+    return np.where(free, np.cumsum(free) - 1, -1)
+
+
 def least_loss(
     poses: np.ndarray, free: np.ndarray, inverse_depth: np.ndarray, points: Points, seen: Observations
 ) -> float:
     """The loss that one Gauss-Newton step from these unknowns would reach."""
-    equations = _Equations(poses, inverse_depth, np.where(free, np.cumsum(free) - 1, -1), points, seen)
-    (hessian, gradient), (curvature, slope) = equations.reduced(1e-6), equations.depth_terms.T
+    equations = _Equations(poses, inverse_depth, _slots(free), points, seen)
+    hessian, gradient = equations.reduced(_FIRST_DAMPING)
+    curvature, slope = equations.depth_terms.T
     return float(equations.loss - slope @ (slope / curvature) - gradient @ np.linalg.solve(hessian, gradient))
 
 
@@ -251,23 +277,33 @@ def adjust(
     `held` names two cameras whose distance must stay, which holds the scale where nothing else does.
     It stops once a step lowers the loss by less than the share `tolerance`.
     """
-    slot = np.where(free, np.cumsum(free) - 1, -1)
+    slot = _slots(free)
     length = float(np.linalg.norm((poses[held[0]] @ invert(poses[held[1]]))[:3, 3])) if held else 0.0
 
     def equations_at(poses: np.ndarray, inverse_depth: np.ndarray) -> _Equations:
         equations = _Equations(poses, inverse_depth, slot, points, seen)
         if held and length > 1e-9:
-            equations.hold_length(*held, length)
+            equations.hold_length(held[0], held[1], length)
         return equations
 
-    best, damping = equations_at(poses, inverse_depth), 1e-6
+    best = equations_at(poses, inverse_depth)
+    damping = _FIRST_DAMPING
     for _ in range(iterations):
-        trial = equations_at(*best.step(damping))
+        trial_poses, trial_depth = best.step(damping)
+        trial = equations_at(trial_poses, trial_depth)
         if not trial.loss <= best.loss:
-            damping = max(1e-3, damping * 10.0)
+            damping = max(_DAMPING_AFTER_FAILURE, damping * 10.0)
             continue
         converged = best.loss - trial.loss <= tolerance * best.loss
-        best, damping = trial, damping * 0.1
+        best = trial
+        damping = damping * 0.1
         if converged:
             break
-    return Solution(best.poses, best.inverse_depth, best.squared_error, best.depth_terms[:, 0], best.reduced(0.0)[0])
+    pose_information, _ = best.reduced(damping=0.0)
+    return Solution(
+        poses=best.poses,
+        inverse_depth=best.inverse_depth,
+        squared_error=best.squared_error,
+        depth_information=best.depth_terms[:, 0],
+        pose_information=pose_information,
+    )

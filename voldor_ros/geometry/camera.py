@@ -10,14 +10,29 @@ import numpy as np
 
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.sampling import pixel_grid
+from voldor_ros.runtime.text_enum import TextEnum
 
 logger = logging.getLogger(__name__)
 
-MIN_SIDE = 32
-MAX_SIDE = 16384
+MIN_SIDE = 32  # Pixels. A smaller image has no room for patches.
+MAX_SIDE = 16384  # Pixels. OpenCV's remap ends at twice this.
 MAX_PIXELS = 64_000_000  # Nearly twice 8K.
 _ASPECT_TOLERANCE = 0.01  # 854x480 is 1280x720 rounded; 4:3 against 16:9 is another crop of the sensor.
-_COEFFICIENT_COUNTS = {"plumb_bob": (0, 4, 5), "rational_polynomial": (8, 12, 14), "equidistant": (4,)}
+
+
+class LensModel(TextEnum):
+    """The values of `Camera.model`, as ROS names them."""
+
+    PLUMB_BOB = "plumb_bob"
+    RATIONAL = "rational_polynomial"
+    EQUIDISTANT = "equidistant"
+
+
+_COEFFICIENT_COUNTS: dict[str, tuple[int, ...]] = {
+    LensModel.PLUMB_BOB: (0, 4, 5),
+    LensModel.RATIONAL: (8, 12, 14),
+    LensModel.EQUIDISTANT: (4,),
+}
 
 
 @dataclass(frozen=True)
@@ -34,13 +49,15 @@ class Camera:
     cx: float
     cy: float
     distortion: tuple[float, ...] = ()
-    model: str = "plumb_bob"
+    model: str = LensModel.PLUMB_BOB.value
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "model", str(self.model))
         object.__setattr__(self, "distortion", tuple(float(value) for value in np.ravel(self.distortion)))
         for name in ("fx", "fy", "cx", "cy"):
             object.__setattr__(self, name, float(getattr(self, name)))
-        if not all(map(math.isfinite, (self.width, self.height, self.fx, self.fy, self.cx, self.cy, *self.distortion))):
+        numbers = (self.width, self.height, self.fx, self.fy, self.cx, self.cy, *self.distortion)
+        if not all(math.isfinite(number) for number in numbers):
             raise CalibrationError("the calibration holds a value that is not a finite number")
         object.__setattr__(self, "width", int(self.width))
         object.__setattr__(self, "height", int(self.height))
@@ -63,6 +80,16 @@ class Camera:
         return self.width, self.height
 
     @property
+    def intrinsics(self) -> tuple[float, float, float, float]:
+        """fx, fy, cx and cy, as kernels take them."""
+        return self.fx, self.fy, self.cx, self.cy
+
+    @property
+    def is_fisheye(self) -> bool:
+        """Whether OpenCV's fisheye functions apply to it."""
+        return self.model == LensModel.EQUIDISTANT
+
+    @property
     def focal(self) -> float:
         """Pixels per radian at the centre."""
         return 0.5 * (self.fx + self.fy)
@@ -74,11 +101,13 @@ class Camera:
 
     def resized(self, width: int, height: int) -> Camera:
         """The same view in an image of another size."""
-        x, y = width / self.width, height / self.height
-        cx, cy = (self.cx + 0.5) * x - 0.5, (self.cy + 0.5) * y - 0.5
         if (width, height) == self.size:
             return self
-        return replace(self, width=width, height=height, fx=self.fx * x, fy=self.fy * y, cx=cx, cy=cy)
+        zoom_x = width / self.width
+        zoom_y = height / self.height
+        cx = (self.cx + 0.5) * zoom_x - 0.5
+        cy = (self.cy + 0.5) * zoom_y - 0.5
+        return replace(self, width=width, height=height, fx=self.fx * zoom_x, fy=self.fy * zoom_y, cx=cx, cy=cy)
 
     def has_aspect_of(self, width: int, height: int) -> bool:
         """Whether an image of this size can be a scaled copy of this camera's."""
@@ -136,12 +165,24 @@ class Rig:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checked_transform(getattr(self, name), name))
 
+    def without_right(self) -> Rig:
+        """The same rig with the left camera alone. A LiDAR stays."""
+        return replace(self, right=None, right_from_left=None)
+
     def same_as(self, other: Rig) -> bool:
         """Whether both describe the same sensors in the same places."""
-        pairs = [(self.right_from_left, other.right_from_left), (self.camera_from_lidar, other.camera_from_lidar)]
-        return (self.camera, self.right) == (other.camera, other.right) and all(
-            a is b if a is None or b is None else np.allclose(a, b) for a, b in pairs
+        return (
+            self.camera == other.camera
+            and self.right == other.right
+            and _same_transform(self.right_from_left, other.right_from_left)
+            and _same_transform(self.camera_from_lidar, other.camera_from_lidar)
         )
+
+
+def _same_transform(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    if first is None or second is None:
+        return first is None and second is None
+    return np.allclose(first, second)
 
 
 def checked_transform(matrix: np.ndarray, name: str) -> np.ndarray:

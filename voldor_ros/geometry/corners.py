@@ -7,7 +7,7 @@ import numpy as np
 from voldor_ros.runtime.jit import kernel
 
 _BORDER = 8  # Pixels that a patch needs around its centre.
-_RADIUS = 2  # Of the box over which gradients are summed.
+_RADIUS = 2  # Pixels, of the box over which gradients are summed. The kernel writes its five columns out.
 _EDGE_SHARE = 0.03  # An edge scores this share of a corner with the same contrast.
 _MIN_SCORE = 2.0  # Squared gray levels per pixel; sensor noise on a blank wall stays under it.
 
@@ -43,14 +43,19 @@ def _best_in_cells(gray: np.ndarray, usable: np.ndarray, cell: int, wanted: np.n
     sums = np.zeros((3, width), np.float32)  # Of small integers, so adding and removing rows is exact.
     score = np.zeros(width, np.float32)
     for y in range(_BORDER - _RADIUS, height - _BORDER + _RADIUS):
-        products, above, here, below = ring[y % side], gray[y - 1], gray[y], gray[y + 1]
+        products = ring[y % side]
+        above = gray[y - 1]
+        here = gray[y]
+        below = gray[y + 1]
         for x in range(width - 2):
             gx = np.float32(here[x + 2]) - np.float32(here[x])
             gy = np.float32(below[x + 1]) - np.float32(above[x + 1])
             sums[0, x] += gx * gx - products[0, x]
             sums[1, x] += gx * gy - products[1, x]
             sums[2, x] += gy * gy - products[2, x]
-            products[0, x], products[1, x], products[2, x] = gx * gx, gx * gy, gy * gy
+            products[0, x] = gx * gx
+            products[1, x] = gx * gy
+            products[2, x] = gy * gy
         centre = y - _RADIUS
         if centre < _BORDER:
             continue

@@ -1,14 +1,14 @@
 """Inverse depth with its uncertainty, which is how every stage hands depth to the next."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.geometry.sampling import nearest
 
 MAX_RELATIVE_SIGMA = 0.15  # Depth less certain than this counts as unknown.
-_MIN_SURE_PIXELS = 300
-_SLOPE_REACH = 3  # Pixels of the map.
+_MIN_SURE_PIXELS = 300  # Fewer may all lie in one patch of noise.
+_SLOPE_REACH = 3  # Pixels of the map to either side: between neighbours, noise hides the slope.
 _MAX_BEND = 0.25  # On a plane, the slopes on either side of a pixel differ by less than this share.
 
 
@@ -43,11 +43,12 @@ class DepthMap(NamedTuple):
 
     def at(self, pixels: np.ndarray) -> "DepthMap":
         """The nearest values to pixels (N, 2) of the map, as float64."""
-        return DepthMap(*(nearest(layer, pixels).astype(float) for layer in self))
+        return DepthMap(nearest(self.inverse_depth, pixels).astype(float), nearest(self.sigma, pixels).astype(float))
 
     def slopes(self, pixels: np.ndarray) -> np.ndarray:
         """The inverse depth's relative change (N, 2) per pixel of the map; zero where it is unsure or no plane."""
-        centre, steps = self.at(pixels), _SLOPE_REACH * np.eye(2)
+        centre = self.at(pixels)
+        steps = _SLOPE_REACH * np.eye(2)
         before = centre.inverse_depth[:, None] - nearest(self.inverse_depth, pixels[:, None] - steps)
         after = nearest(self.inverse_depth, pixels[:, None] + steps) - centre.inverse_depth[:, None]
         planar = (np.abs(after - before) < _MAX_BEND * np.abs(after + before)) & centre.sure()[:, None]
@@ -57,18 +58,3 @@ class DepthMap(NamedTuple):
     def scaled(self, factor: float) -> "DepthMap":
         """The same in a world that is `factor` times as large."""
         return DepthMap(self.inverse_depth / float(factor), self.sigma / float(factor))
-
-
-class DepthSensor(Protocol):
-    """One frame's measurement from a second sensor, in metres. It does its work when first asked."""
-
-    @property
-    def name(self) -> str:
-        """`stereo`, `rgbd` or `lidar`."""
-
-    @property
-    def dense(self) -> DepthMap:
-        """At working size."""
-
-    def at(self, pixels: np.ndarray) -> DepthMap:
-        """At pixels (N, 2) of the view, as precisely as the sensor allows."""

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from voldor_ros.runtime.jit import kernel
 
-_SMALL_ANGLE = 1e-5  # Under it the closed forms lose more digits than their series.
+_SMALL_ANGLE = 1e-5  # Radians. Under it the closed forms lose more digits than their series.
 
 
 @kernel
@@ -16,7 +16,9 @@ def se3_exp(twist: np.ndarray) -> np.ndarray:
     x, y, z = twist[3], twist[4], twist[5]
     squared = x * x + y * y + z * z
     angle = math.sqrt(squared)
-    a, b, c = 1.0, 0.5, 1.0 / 6.0
+    a = 1.0
+    b = 0.5
+    c = 1.0 / 6.0
     if angle > _SMALL_ANGLE:
         a = math.sin(angle) / angle
         b = 2.0 * math.sin(0.5 * angle) ** 2 / squared
@@ -46,13 +48,26 @@ def se3_log(motion: np.ndarray) -> np.ndarray:
         x, y, z = x * angle / sine, y * angle / sine, z * angle / sine
         d = (1.0 - 0.5 * angle / math.tan(0.5 * angle)) / (angle * angle)
     tx, ty, tz = motion[0, 3], motion[1, 3], motion[2, 3]
-    cx, cy, cz = y * tz - z * ty, z * tx - x * tz, x * ty - y * tx
+    cx = y * tz - z * ty
+    cy = z * tx - x * tz
+    cz = x * ty - y * tx
     twist = np.empty(6)
     twist[0] = tx - 0.5 * cx + d * (y * cz - z * cy)
     twist[1] = ty - 0.5 * cy + d * (z * cx - x * cz)
     twist[2] = tz - 0.5 * cz + d * (x * cy - y * cx)
     twist[3], twist[4], twist[5] = x, y, z
     return twist
+
+
+def per_axis(linear: float, angular: float) -> np.ndarray:
+    """A value (6,) for each part of a twist: the first for the three of translation, the second for the rotation's."""
+    return np.repeat([linear, angular], 3)
+
+
+def twist_lengths(twist: np.ndarray) -> tuple[float, float]:
+    """The lengths of a twist's translation and of its rotation."""
+    linear, angular = np.linalg.norm(twist.reshape(2, 3), axis=1)
+    return linear, angular
 
 
 def rigid(rotation: np.ndarray, translation: np.ndarray | tuple[float, ...] = (0.0, 0.0, 0.0)) -> np.ndarray:
@@ -86,7 +101,8 @@ def transform(target_from_source: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def adjoint(target_from_source: np.ndarray) -> np.ndarray:
     """The (..., 6, 6) matrices that carry a twist from the source frame to the target frame."""
-    rotation, translation = target_from_source[..., :3, :3], target_from_source[..., :3, 3:]
+    rotation = target_from_source[..., :3, :3]
+    translation = target_from_source[..., :3, 3:]
     matrix = np.zeros((*rotation.shape[:-2], 6, 6))
     matrix[..., :3, :3] = matrix[..., 3:, 3:] = rotation
     matrix[..., :3, 3:] = np.cross(translation, rotation, axis=-2)

@@ -77,13 +77,20 @@ def solve_p3p(points: np.ndarray, rays: np.ndarray, chosen: np.ndarray, camera_f
     `chosen` (4,) names the three, and a fourth that picks among the roots. With distances s, u s and v s along the
     rays, the law of cosines on the triangle's sides gives a quartic in v. Returns whether a root exists.
     """
-    p1, p2, p3, p4 = _row(points, chosen[0]), _row(points, chosen[1]), _row(points, chosen[2]), _row(points, chosen[3])
-    f1, f2 = _unit(_row(rays, chosen[0])), _unit(_row(rays, chosen[1]))
-    f3, f4 = _unit(_row(rays, chosen[2])), _unit(_row(rays, chosen[3]))
+    p1 = _row(points, chosen[0])
+    p2 = _row(points, chosen[1])
+    p3 = _row(points, chosen[2])
+    p4 = _row(points, chosen[3])
+    f1 = _unit(_row(rays, chosen[0]))
+    f2 = _unit(_row(rays, chosen[1]))
+    f3 = _unit(_row(rays, chosen[2]))
+    f4 = _unit(_row(rays, chosen[3]))
     side_b = _dot(_minus(p1, p3), _minus(p1, p3))
     a = _dot(_minus(p2, p3), _minus(p2, p3)) / side_b
     c = _dot(_minus(p1, p2), _minus(p1, p2)) / side_b
-    cos_a, cos_b, cos_c = _dot(f2, f3), _dot(f1, f3), _dot(f1, f2)
+    cos_a = _dot(f2, f3)
+    cos_b = _dot(f1, f3)
+    cos_c = _dot(f1, f2)
     k = a - c
     a4 = (k - 1.0) ** 2 - 4.0 * c * cos_a**2
     a3 = 4.0 * (k * (1.0 - k) * cos_b - (1.0 - a - c) * cos_a * cos_c + 2.0 * c * cos_a**2 * cos_b)

@@ -11,19 +11,25 @@ from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.pyramid import Pyramid, read_square
 from voldor_ros.runtime.jit import dot64, kernel
 
-NOT_TRIED, FAILED, FOUND = range(3)
+# The values of `Matches.status`.
+NOT_TRIED = 0
+FAILED = 1
+FOUND = 2
+
 MAX_HOSTS = 16  # A kernel is compiled for one length of tuple.
-_SIDE, _AREA = 8, 64
-_SHARES = np.full(_AREA, 1 / _AREA, np.float32)
-_MIN_CORRELATION = 0.8
-_MIN_GRADIENT = 1.0 * _AREA  # Summed squares, in gray levels per pixel.
+_SIDE = 8  # Pixels of a patch, so that it fills the vector of `dot64`.
+_AREA = _SIDE * _SIDE
+_SHARES = np.full(_AREA, 1 / _AREA, np.float32)  # A dot product with these is a mean.
+_MIN_CORRELATION = 0.8  # Of an aligned patch with its template. Under it, alignment has settled on something else.
+_MIN_GRADIENT = 1.0 * _AREA  # Summed squares, in gray levels per pixel. A flatter patch holds only noise.
 _EDGELET = 0.03  # The ratio of the structure tensor's eigenvalues under which a patch is an edge.
 _ALONG_EDGE = 1e4  # The variance that stands for no measurement, in px².
 _NOISE_FACTOR = 4.0  # Neighbouring residuals are correlated: a patch holds fewer measurements than pixels.
 _FLOOR = 0.12  # Pixels. No match is better: interpolation, lens model and the patch's own relief.
-_AREA_RATIO = (0.1, 24.0)  # A patch that has shrunk or grown more no longer looks like itself.
+_MIN_AREA_RATIO = 0.1  # A patch that has shrunk more no longer looks like itself.
+_MAX_AREA_RATIO = 24.0  # Nor does one that has grown more, even two levels up the pyramid.
 _LK_REACH = 1.5  # Pixels that Lucas-Kanade crosses safely.
-_MAX_SEARCH = 40  # Steps along the epipolar line.
+_MAX_SEARCH = 40  # Steps along the epipolar line, which bounds one point's cost.
 _UNIQUENESS = 0.05  # The best correlation on the line must beat any distant one by this.
 
 
@@ -72,13 +78,20 @@ def match(
     Points whose uncertain depth spreads them by more than `max_spread` pixels are not tried. With a `cell` size,
     the first point found in each square cell is the last one tried there. `k` is that of `straightened`.
     """
-    count, lift = len(patches.host), np.eye(4)
+    lift = np.eye(4)
     lift[:3, :3] = camera.matrix
     projections = lift @ target_from_hosts @ np.linalg.inv(lift)
-    pixel, epipolar, predicted = np.zeros((3, count, 2))
-    found = Matches(np.zeros(count, np.uint8), pixel, np.zeros((count, 2, 2)), epipolar, predicted)
+    count = len(patches.host)
+    found = Matches(
+        status=np.full(count, NOT_TRIED, np.uint8),
+        pixel=np.zeros((count, 2)),
+        covariance=np.zeros((count, 2, 2)),
+        epipolar=np.zeros((count, 2)),
+        predicted=np.zeros((count, 2)),
+    )
     padded = tuple(hosts[min(index, len(hosts) - 1)].pixels for index in range(MAX_HOSTS))
-    _match(padded, target, projections, (camera.cx, camera.cy, k / camera.focal**2), patches, max_spread, cell, found)
+    lens = (camera.cx, camera.cy, k / camera.focal**2)
+    _match(padded, target, projections, lens, patches, max_spread, cell, found)
     return found
 
 
@@ -107,16 +120,22 @@ def _match(
     cell: int,
     found: Matches,
 ) -> None:
-    width, height, top = target.levels[0, 1], target.levels[0, 2], len(target.levels) - 1
+    width = target.levels[0, 1]
+    height = target.levels[0, 2]
+    top = len(target.levels) - 1
     taken = np.zeros((height // cell + 1, width // cell + 1) if cell else (1, 1), np.bool_)
     work = np.empty((5, (_SIDE + 2) ** 2), np.float32)
     for i in range(len(patches.host)):
-        m, host = projections[patches.host[i]], hosts[patches.host[i]]
-        x, y, d = patches.pixel[i, 0], patches.pixel[i, 1], patches.inverse_depth[i]
+        m = projections[patches.host[i]]
+        host = hosts[patches.host[i]]
+        x = patches.pixel[i, 0]
+        y = patches.pixel[i, 1]
+        d = patches.inverse_depth[i]
         u, v, z = _project(m, lens, x, y, d)
         if not (z > 0.05 and _SIDE < u < width - _SIDE and _SIDE < v < height - _SIDE):
             continue
-        ex, ey = (m[0, 3] - u * m[2, 3]) / z, (m[1, 3] - v * m[2, 3]) / z
+        ex = (m[0, 3] - u * m[2, 3]) / z
+        ey = (m[1, 3] - v * m[2, 3]) / z
         spread = math.hypot(ex, ey) * patches.sigma[i]
         found.epipolar[i, 0], found.epipolar[i, 1] = ex, ey
         found.predicted[i, 0], found.predicted[i, 1] = u, v
@@ -125,10 +144,10 @@ def _match(
         ux, vx, _ = _project(m, lens, x + 1.0, y, d * (1.0 + patches.slope[i, 0]))
         uy, vy, _ = _project(m, lens, x, y + 1.0, d * (1.0 + patches.slope[i, 1]))
         area = (ux - u) * (vy - v) - (uy - u) * (vx - v)
-        if not _AREA_RATIO[0] < area < _AREA_RATIO[1]:
+        if not _MIN_AREA_RATIO < area < _MAX_AREA_RATIO:
             continue
         warp = ((vy - v) / area, (u - uy) / area, (v - vx) / area, (ux - u) / area)  # From the target to the host.
-        level = min(top, 0 if area < 3.0 else 1 if area < 12.0 else 2)
+        level = min(top, _level_for(area))
         coarse = min(top, level + 1)
         if not _cut(host, target.levels, x, y, warp, level, work):
             continue
@@ -154,6 +173,16 @@ def _match(
 
 
 @kernel
+def _level_for(area: float) -> int:
+    """The level of the target on which a patch that has grown to `area` times its size is nearest to its own."""
+    if area < 3.0:
+        return 0
+    if area < 12.0:
+        return 1
+    return 2
+
+
+@kernel
 def _cut(
     host: np.ndarray,
     levels: np.ndarray,
@@ -167,24 +196,39 @@ def _cut(
 
     Fills work[0] with it, at zero mean, and work[1:3] with its gradients, less what a gain and an offset explain.
     """
-    source, area = 0, (warp[0] * warp[3] - warp[1] * warp[2]) * 4.0**level
+    source = 0
+    area = (warp[0] * warp[3] - warp[1] * warp[2]) * 4.0**level
     while area > 2.5 and source < len(levels) - 1:
-        source, area = source + 1, area / 4.0
+        source = source + 1
+        area = area / 4.0
     start, width, height = levels[source, 0], levels[source, 1], levels[source, 2]
-    zoom, half, wide = 2.0 ** (level - source), 0.5 * (_SIDE + 1), _SIDE + 2
-    a, b, c, d = warp[0] * zoom, warp[1] * zoom, warp[2] * zoom, warp[3] * zoom
+    zoom = 2.0 ** (level - source)
+    half = 0.5 * (_SIDE + 1)
+    wide = _SIDE + 2
+    a = warp[0] * zoom
+    b = warp[1] * zoom
+    c = warp[2] * zoom
+    d = warp[3] * zoom
     x, y = x / 2**source, y / 2**source
     reach_x, reach_y = half * (abs(a) + abs(b)), half * (abs(c) + abs(d))
     if not (reach_x <= x < width - 1.001 - reach_x and reach_y <= y < height - 1.001 - reach_y):
         return False
-    template, gx, gy, bordered = work[0], work[1], work[2], work[3]
+    template = work[0]
+    gx = work[1]
+    gy = work[2]
+    bordered = work[3]
     for i in range(wide):
         for j in range(wide):
-            px, py = x + a * (j - half) + b * (i - half), y + c * (j - half) + d * (i - half)
+            px = x + a * (j - half) + b * (i - half)
+            py = y + c * (j - half) + d * (i - half)
             column, row = int(px), int(py)
-            fx, fy, place = np.float32(px - column), np.float32(py - row), start + row * width + column
-            p, q = np.float32(host[np.uintp(place)]), np.float32(host[np.uintp(place + 1)])
-            r, s = np.float32(host[np.uintp(place + width)]), np.float32(host[np.uintp(place + width + 1)])
+            fx = np.float32(px - column)
+            fy = np.float32(py - row)
+            place = start + row * width + column
+            p = np.float32(host[np.uintp(place)])
+            q = np.float32(host[np.uintp(place + 1)])
+            r = np.float32(host[np.uintp(place + width)])
+            s = np.float32(host[np.uintp(place + width + 1)])
             upper = p + fx * (q - p)
             bordered[i * wide + j] = upper + fy * (r + fx * (s - r) - upper)
     for i in range(_SIDE):
@@ -217,11 +261,16 @@ def _search(
     target: Pyramid, level: int, x0: float, y0: float, x1: float, y1: float, work: np.ndarray
 ) -> tuple[float, float]:
     """The place of best correlation on a segment, in pixels of the image; NaN if another is nearly as good."""
-    template, values, scores, zoom = work[0], work[3], work[4], 2.0**level
+    template = work[0]
+    values = work[3]
+    scores = work[4]
+    zoom = 2.0**level
     length = math.hypot(x1 - x0, y1 - y0) / zoom
     if not length < 3.0 * _MAX_SEARCH:
         return np.nan, np.nan
-    steps, energy, best = min(_MAX_SEARCH, int(length) + 1), dot64(template, template), 0
+    steps = min(_MAX_SEARCH, int(length) + 1)
+    energy = dot64(template, template)
+    best = 0
     dx, dy = (x1 - x0) / steps, (y1 - y0) / steps
     for k in range(steps + 1):
         scores[k] = -1.0
@@ -243,16 +292,29 @@ def _align(
 
     An edgelet moves only along its gradient. Fills pixel (2,) and its covariance (2, 2), σ² H⁻¹ plus a floor.
     """
-    template, gx, gy, values, zoom = work[0], work[1], work[2], work[3], 2.0**level
-    xx, xy, yy, energy = float(dot64(gx, gx)), float(dot64(gx, gy)), float(dot64(gy, gy)), dot64(template, template)
+    template = work[0]
+    gx = work[1]
+    gy = work[2]
+    values = work[3]
+    zoom = 2.0**level
+    xx = float(dot64(gx, gx))
+    xy = float(dot64(gx, gy))
+    yy = float(dot64(gy, gy))
+    energy = dot64(template, template)
     gap = math.sqrt((xx - yy) ** 2 + 4.0 * xy * xy)
-    strong, weak = 0.5 * (xx + yy + gap), 0.5 * (xx + yy - gap)
+    strong = 0.5 * (xx + yy + gap)
+    weak = 0.5 * (xx + yy - gap)
     if strong < 0.25 * _MIN_GRADIENT:
         return False
     nx, ny = (strong - yy + 1e-9, xy) if xx > yy else (xy, strong - xx + 1e-9)
     norm = math.hypot(nx, ny)
-    nx, ny, is_edge = nx / norm, ny / norm, weak < _EDGELET * strong
-    x, y, correlation, step = u / zoom, v / zoom, 0.0, 1.0
+    nx = nx / norm
+    ny = ny / norm
+    is_edge = weak < _EDGELET * strong
+    x = u / zoom
+    y = v / zoom
+    correlation = 0.0
+    step = 1.0
     for _ in range(10):
         if not read_square(target.pixels, target.levels, level, x, y, _SIDE, values):
             return False
@@ -260,9 +322,11 @@ def _align(
         gain = math.sqrt((dot64(values, values) + 1.0) / energy)
         correlation = dot64(values, template) / (gain * energy)
         bx, by = dot64(values, gx) / gain, dot64(values, gy) / gain
-        across, along = (nx * bx + ny * by) / strong, 0.0 if is_edge else (nx * by - ny * bx) / weak
+        across = (nx * bx + ny * by) / strong
+        along = 0.0 if is_edge else (nx * by - ny * bx) / weak
         damping = 0.75 if step < 0.3 else 1.0  # Central differences understate a sharp image's gradient.
-        x, y = x - damping * (across * nx - along * ny), y - damping * (across * ny + along * nx)
+        x = x - damping * (across * nx - along * ny)
+        y = y - damping * (across * ny + along * nx)
         step = math.hypot(across, along)
         if step < 0.03:
             break
@@ -271,24 +335,31 @@ def _align(
     noise = _NOISE_FACTOR * energy * max(0.0, 1.0 - correlation**2) / _AREA
     across = (noise / strong + _FLOOR**2) * zoom**2
     along = _ALONG_EDGE if is_edge else (noise / weak + _FLOOR**2) * zoom**2
-    pixel[0], pixel[1] = x * zoom, y * zoom
-    covariance[0, 0], covariance[1, 1] = across * nx * nx + along * ny * ny, across * ny * ny + along * nx * nx
+    pixel[0] = x * zoom
+    pixel[1] = y * zoom
+    covariance[0, 0] = across * nx * nx + along * ny * ny
+    covariance[1, 1] = across * ny * ny + along * nx * nx
     covariance[0, 1] = covariance[1, 0] = (across - along) * nx * ny
     return True
 
 
 def whitening(covariance: np.ndarray, camera: Camera) -> np.ndarray:
     """W (N, 3, 3), zero but for the 2x2 block that turns an error in x/z and y/z into standard deviations."""
-    xx, xy, yy = covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]
-    weight, rest = np.zeros((len(xx), 3, 3)), 1.0 / np.sqrt(yy - xy * xy / xx)
+    xx = covariance[:, 0, 0]
+    xy = covariance[:, 0, 1]
+    yy = covariance[:, 1, 1]
+    weight = np.zeros((len(xx), 3, 3))
+    rest = 1.0 / np.sqrt(yy - xy * xy / xx)
     weight[:, 0, 0] = camera.fx / np.sqrt(xx)
-    weight[:, 1, 0], weight[:, 1, 1] = -camera.fx * rest * xy / xx, camera.fy * rest
+    weight[:, 1, 0] = -camera.fx * rest * xy / xx
+    weight[:, 1, 1] = camera.fy * rest
     return weight
 
 
 def depth_measured(matches: Matches, inverse_depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What each match says of its point's inverse depth, and the variance; linearised at the predicted pixels."""
-    c, (ex, ey) = matches.covariance, matches.epipolar.T
+    c = matches.covariance
+    ex, ey = matches.epipolar.T
     with np.errstate(divide="ignore", invalid="ignore"):
         determinant = c[:, 0, 0] * c[:, 1, 1] - c[:, 0, 1] ** 2
         gain = np.stack([c[:, 1, 1] * ex - c[:, 0, 1] * ey, c[:, 0, 0] * ey - c[:, 0, 1] * ex], -1)

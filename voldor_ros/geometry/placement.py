@@ -4,6 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.runtime.text_enum import TextEnum
+
+
+class PlacedBy(TextEnum):
+    """What found a frame's pose: the values of `Estimate.placed_by`."""
+
+    TRACKER = "tracker"
+    VOLDOR = "voldor"
+    LIDAR = "lidar"
+    NOTHING = ""
+
 
 class Placement(NamedTuple):
     """Where a frame is, and how far it has come since the last keyframe."""
@@ -11,8 +22,7 @@ class Placement(NamedTuple):
     world_from_camera: np.ndarray
     covariance: np.ndarray
     """(6, 6) of a twist in the camera's own frame."""
-    by: str
-    """`tracker` or `voldor`."""
+    by: PlacedBy
     parallax: float = 0.0
     """The angle by which translation alone has moved the scene."""
     moved: float = 0.0

@@ -8,8 +8,8 @@ import numpy as np
 
 from voldor_ros.runtime.jit import kernel
 
-_MIN_SIDE = 20
-_MIN_LEVELS = 2
+_MIN_SIDE = 20  # Pixels. A smaller level is mostly border to a patch.
+_MIN_LEVELS = 2  # Image alignment begins on the second.
 
 
 class Pyramid(NamedTuple):
@@ -25,10 +25,12 @@ def build_pyramid(gray: np.ndarray, count: int = 6) -> Pyramid:
     """Up to `count` levels, fewer if they become tiny."""
     height, width = gray.shape
     levels = [(0, width, height)]
+    end = width * height
     while len(levels) < count and (len(levels) < _MIN_LEVELS or min(width, height) >= 2 * _MIN_SIDE):
-        start, width, height = levels[-1][0] + width * height, (width + 1) // 2, (height + 1) // 2
-        levels.append((start, width, height))
-    pixels = np.empty(levels[-1][0] + width * height, np.uint8)
+        width, height = (width + 1) // 2, (height + 1) // 2
+        levels.append((end, width, height))
+        end += width * height
+    pixels = np.empty(end, np.uint8)
     images = [pixels[start : start + width * height].reshape(height, width) for start, width, height in levels]
     images[0][:] = gray
     for fine, coarse in pairwise(images):
@@ -42,17 +44,21 @@ def read_square(
 ) -> bool:
     """Fill values (side²,) bilinearly around (x, y), in the level's own pixels. False if it leaves the image."""
     start, width, height = levels[level, 0], levels[level, 1], levels[level, 2]
-    left, top = x - 0.5 * (side - 1), y - 0.5 * (side - 1)
+    left = x - 0.5 * (side - 1)
+    top = y - 0.5 * (side - 1)
     if not (left >= 0 and top >= 0 and left < width - side and top < height - side):
         return False
     column, row = int(left), int(top)
     a, b = np.float32(left - column), np.float32(top - row)
     for i in range(side):
-        upper, out = start + (row + i) * width + column, i * side
-        p, q = np.float32(pixels[np.uintp(upper)]), np.float32(pixels[np.uintp(upper + width)])
+        upper = start + (row + i) * width + column
+        out = i * side
+        p = np.float32(pixels[np.uintp(upper)])
+        q = np.float32(pixels[np.uintp(upper + width)])
         before = p + b * (q - p)
         for j in range(side):
-            p, q = np.float32(pixels[np.uintp(upper + j + 1)]), np.float32(pixels[np.uintp(upper + width + j + 1)])
+            p = np.float32(pixels[np.uintp(upper + j + 1)])
+            q = np.float32(pixels[np.uintp(upper + width + j + 1)])
             after = p + b * (q - p)
             values[np.uintp(out + j)] = before + a * (after - before)
             before = after

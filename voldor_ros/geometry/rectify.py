@@ -8,10 +8,13 @@ import numpy as np
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import invert, rigid
+from voldor_ros.geometry.sampling import size_of
 
+FLOW_STRIDE = 8  # Pixels to one of RAFT's features. The sides of its images are multiples of it.
+_MIN_FLOW_SIDE = 64  # Pixels. RAFT's correlation pyramid halves the features three times.
 _MAX_HALF_WIDTH = math.tan(math.radians(55))  # A wider pinhole view of a fisheye is mostly stretched rim.
-_MIN_WORKING_SIDE = 64  # RAFT's correlation pyramid needs it, and sides that are multiples of 8.
-_MIN_BASELINE = 1e-3
+_MIN_BASELINE = 1e-3  # Metres. No two lenses are nearer.
+_SIDEWAYS = 0.7  # The share of a baseline that must lie along x: it is then within about 45 degrees of the rows.
 
 
 class Lens:
@@ -23,17 +26,17 @@ class Lens:
         self._view = view
         self.map: np.ndarray | None = None
         """For each pixel of the view, its place in the raw image reduced to the view's size."""
-        reduced, rotation = self._reduced, view_from_camera[:3, :3]
-        is_fisheye = camera.model == "equidistant"
+        reduced = self._reduced
+        rotation = view_from_camera[:3, :3]
         is_aligned = np.allclose(rotation, np.eye(3)) and np.allclose(reduced.matrix, view.matrix)
-        if is_fisheye or any(camera.distortion) or not is_aligned:
-            make = cv2.fisheye.initUndistortRectifyMap if is_fisheye else cv2.initUndistortRectifyMap
+        if camera.is_fisheye or any(camera.distortion) or not is_aligned:
+            make = cv2.fisheye.initUndistortRectifyMap if camera.is_fisheye else cv2.initUndistortRectifyMap
             distortion = np.array(camera.distortion or (0.0,) * 4)
             self.map = np.dstack(make(reduced.matrix, distortion, rotation, view.matrix, view.size, cv2.CV_32FC1))
 
     def rectify(self, image: np.ndarray, interpolate: bool = True) -> np.ndarray:
         """The raw image as the view sees it. Depth and masks must not be interpolated."""
-        if image.shape[1::-1] != self._view.size:
+        if size_of(image) != self._view.size:
             shrink = cv2.INTER_AREA if interpolate else cv2.INTER_NEAREST_EXACT
             image = cv2.resize(image, self._view.size, interpolation=shrink)
         if self.map is None:
@@ -53,9 +56,10 @@ class Rectifier:
     def __init__(self, rig: Rig, max_pixels: int, working_pixels: int) -> None:
         shrink = min(1.0, math.sqrt(max_pixels / (rig.camera.width * rig.camera.height)))
         left = rig.camera.resized(round(rig.camera.width * shrink), round(rig.camera.height * shrink))
-        zoom = max(1.0, 0.5 * left.width / left.fx / _MAX_HALF_WIDTH) if left.model == "equidistant" else 1.0
+        zoom = max(1.0, 0.5 * left.width / left.fx / _MAX_HALF_WIDTH) if left.is_fisheye else 1.0
         self.view = Camera(left.width, left.height, left.fx * zoom, left.fy * zoom, left.cx, left.cy)
-        self.working = self.view.resized(*_working_size(self.view, working_pixels))
+        working_share = min(1.0, math.sqrt(working_pixels / (left.width * left.height)))
+        self.working = self.view.resized(*flow_size(self.view, working_share))
         self.view_from_camera = np.eye(4)
         self.baseline = 0.0
         self.right: Lens | None = None
@@ -73,14 +77,14 @@ class Rectifier:
 
     def to_working(self, image: np.ndarray) -> np.ndarray:
         """An image of the view, reduced to working size."""
-        while image.shape[1] >= 2 * self.working.width and not (image.shape[0] % 2 or image.shape[1] % 2):
+        while image.shape[1] >= 2 * self.working.width and image.shape[0] % 2 == 0 and image.shape[1] % 2 == 0:
             image = cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)  # Has a fast path.
         return cv2.resize(image, self.working.size, interpolation=cv2.INTER_AREA)
 
 
-def _working_size(view: Camera, pixels: int) -> tuple[int, int]:
-    shrink = min(1.0, math.sqrt(pixels / (view.width * view.height)))
-    width, height = (max(_MIN_WORKING_SIDE, 8 * round(side * shrink / 8)) for side in view.size)
+def flow_size(camera: Camera, share: float) -> tuple[int, int]:
+    """The width and height that RAFT can take and that are nearest to this share of the camera's."""
+    width, height = (max(_MIN_FLOW_SIDE, FLOW_STRIDE * round(side * share / FLOW_STRIDE)) for side in camera.size)
     return width, height
 
 
@@ -90,9 +94,9 @@ def row_aligning_rotation(left_from_right: np.ndarray) -> np.ndarray:
     length = np.linalg.norm(offset)
     if length < _MIN_BASELINE:
         raise CalibrationError("the stereo baseline is zero: the calibration must say where the right camera is")
-    if offset[0] < -0.7 * length:
+    if offset[0] < -_SIDEWAYS * length:
         raise CalibrationError("the cameras look swapped: the right camera lies to the left of the left one")
-    if offset[0] < 0.7 * length:
+    if offset[0] < _SIDEWAYS * length:
         raise CalibrationError("the stereo cameras must be side by side, not above or behind each other")
     x = offset / length
     y = np.cross(left_from_right[:3, 2] + (0.0, 0.0, 1.0), x)

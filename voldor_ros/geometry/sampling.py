@@ -24,9 +24,13 @@ def bilinear(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 
 def warped(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
     """The image, read at the end of each pixel's flow (H, W, 2)."""
-    return cv2.remap(
-        image, pixel_grid(*flow.shape[1::-1]) + flow, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
-    )
+    height, width = flow.shape[:2]
+    return cv2.remap(image, pixel_grid(width, height) + flow, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def size_of(image: np.ndarray) -> tuple[int, int]:
+    """Width and height, in the order that `Camera` and OpenCV use."""
+    return image.shape[1], image.shape[0]
 
 
 @lru_cache(maxsize=8)

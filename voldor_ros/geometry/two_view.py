@@ -21,7 +21,8 @@ def fit_rotation(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.
 
 def fit_essential(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
     """second_from_first with a translation of length 1, by least median of squares; None if there is none."""
-    a, b = np.ascontiguousarray(first[:, :2]), np.ascontiguousarray(second[:, :2])
+    a = np.ascontiguousarray(first[:, :2])
+    b = np.ascontiguousarray(second[:, :2])
     essential, inliers = cv2.findEssentialMat(a, b, np.eye(3), method=cv2.LMEDS, prob=0.999999)
     if essential is None or essential.shape[0] < 3:
         return None
@@ -36,10 +37,12 @@ def fit_essential(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
 
 def triangulate(second_from_first: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Inverse depth in the first view: the least-squares d in second ∥ R first + d t. Negative behind the camera."""
-    turned, t = first @ second_from_first[:3, :3].T, second_from_first[:3, 3]
+    turned = first @ second_from_first[:3, :3].T
+    t = second_from_first[:3, 3]
     x, y = second[..., 0], second[..., 1]
     along_x, along_y = t[0] - x * t[2], t[1] - y * t[2]
-    gap_x, gap_y = x * turned[..., 2] - turned[..., 0], y * turned[..., 2] - turned[..., 1]
+    gap_x = x * turned[..., 2] - turned[..., 0]
+    gap_y = y * turned[..., 2] - turned[..., 1]
     return (along_x * gap_x + along_y * gap_y) / (along_x**2 + along_y**2 + 1e-18)
 
 

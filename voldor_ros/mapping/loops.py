@@ -1,218 +1,129 @@
 """Loop closure and relocalisation: search, verify, wait for agreement, then bend the graph."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from voldor_ros.estimate import Keyframe
-from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert
+from voldor_ros.geometry.similarity import angle_between, distance_between, scale_of, similarity
 from voldor_ros.mapping import places
-from voldor_ros.mapping.pose_graph import Edge, optimise, similarity, split
+from voldor_ros.mapping.atlas import Atlas, Loop, Place
+from voldor_ros.mapping.sighting import Closure, Sighting
 from voldor_ros.mapping.vocabulary import Vocabulary
 
-# Lengths are in scene depths.
-_CANDIDATES = 3
-_RECENT_PLACES, _RECENT_PATH = 15, 2.0  # What lies nearer along the path is odometry, and no loop.
-_MAX_APART = 0.5  # Between the two cameras.
-_AGREEMENTS, _AGREE_SHIFT, _AGREE_TURN = 3, 0.06, 0.06
-_MAX_DRIFT, _MAX_TURN = 0.2, 0.6  # Of the path round the loop; radians. A look-alike place asks for more.
-_REST = 3  # Places after a loop, in which no other is sought.
-_STEP_SIGMAS, _LOOP_SIGMAS, _GAP_SIGMAS = (0.002, 0.003, 0.01), (0.005, 0.01, 0.03), (10.0, 100.0, 1.0)
-_UNMEASURED_SCALE = 1.0
-_THINNED = 0.1  # Of the places, at a time.
-
-
-class Sighting(NamedTuple):
-    """A frame for the search."""
-
-    number: int
-    gray: np.ndarray
-    camera: Camera
-    usable: np.ndarray
-    keyframe: Keyframe | None
-    pose: np.ndarray
-    """The rectified view's, before loop closure."""
-    camera_pose: np.ndarray
-    scene_depth: float
-    is_metric: bool
-    follows_gap: bool
-    """Whether the motion since the last sighting is unknown."""
-
-
-class Closure(NamedTuple):
-    """What a sighting has changed."""
-
-    map_from_odom: np.ndarray
-    """A similarity."""
-    places: dict[int, np.ndarray]
-    loop: tuple[int, int] | None
-    ends_gap: bool
-    """Whether the loop ties the path since a gap to what came before."""
-
-
-@dataclass
-class _Place:
-    number: int
-    index: int
-    features: places.Features
-    pose: np.ndarray
-    view_from_camera: np.ndarray
-    in_map: np.ndarray
-    scene_depth: float
-    travelled: float
-    stretch: int
-    """Counts the gaps before it."""
+_CANDIDATES = 3  # The best-scoring places, which go to PnP. More than one, so that look-alikes show.
+_RECENT_PLACES = 15  # What lies fewer sightings back is odometry, and no loop.
+_RECENT_PATH = 2.0  # Scene depths. So is what lies less far back along the path.
+_MAX_APART = 0.5  # Scene depths between the two cameras. From further, they hardly see the same.
+_AGREEMENTS = 3  # Consecutive places that must ask for the same correction. One may do so by chance.
+_AGREE_SHIFT = 0.06  # Scene depths within which two corrections are the same.
+_AGREE_TURN = 0.06  # Radians within which they are.
+_MAX_DRIFT = 0.2  # Of the path round the loop. A look-alike place asks for a longer correction.
+_MAX_TURN = 0.6  # Radians. The odometry does not drift by more.
+_REST = 3  # Places after a loop, in which no other is sought: it would say the same.
 
 
 class _Match(NamedTuple):
-    old: _Place
-    old_from_new: np.ndarray
-    has_scale: bool
+    old: Place
+    loop: Loop
+
+    @property
+    def new_in_map(self) -> np.ndarray:
+        """Where the match puts the new place."""
+        return self.old.in_map @ self.loop.old_from_new
 
 
 class LoopCloser:
     """Remembers at most `max_places`."""
 
     def __init__(self, max_places: int) -> None:
-        self._max_places, self._vocabulary = max_places, Vocabulary()
-        self._places: list[_Place] = []
-        self._loops: dict[tuple[int, int], tuple[np.ndarray, bool]] = {}
-        """By the two places' frame numbers."""
-        self._tied_to = {0: 0}
-        """For each stretch, the earliest that loops join it to."""
+        self._max_places = max_places
+        self._atlas = Atlas(max_loops=max_places)
+        self._vocabulary = Vocabulary()
         self._proposals: list[np.ndarray] = []
+        """The corrections that the last places have asked for, as long as they agree."""
         self._resting_until = 0
-
-    def __len__(self) -> int:
-        return len(self._places)
+        """The index of the next place to be sought."""
 
     def add(self, sighting: Sighting) -> Closure:
         """Remember the frame, and close a loop if this is the last sighting that it needed."""
-        place = self._new_place(sighting)
-        bag = self._vocabulary.bag(place.features.descriptors)
+        if sighting.follows_gap:
+            self._proposals = []
+            self._resting_until = 0
+        features = places.describe(sighting.gray, sighting.camera, sighting.usable, sighting.keyframe)
+        place = self._atlas.add(sighting, features)
+        bag = self._vocabulary.bag(features.descriptors)
         match = self._search(place, bag, sighting) if place.index >= self._resting_until else None
-        self._places.append(place)
         self._vocabulary.add(bag)
-        loop, ends_gap = None, False
-        if self._is_agreed(place, match) and match is not None:
-            loop, self._resting_until = (match.old.number, place.number), place.index + _REST + 1
-            ends_gap = self._tied_to[place.stretch] != self._tied_to[match.old.stretch]
-            self._close(place, match, sighting.is_metric)
-        changed = {
-            each.number: split(each.in_map @ each.view_from_camera)[0] for each in (self._places if loop else [place])
-        }
-        if len(self._places) > self._max_places:
-            self._thin()
-        return Closure(place.in_map @ invert(place.pose), changed, loop, ends_gap)
+        self._propose(place, match)
 
-    def _new_place(self, seen: Sighting) -> _Place:
-        features = places.describe(seen.gray, seen.camera, seen.usable, seen.keyframe)
-        view_from_camera = invert(seen.pose) @ seen.camera_pose
-        place = _Place(seen.number, 0, features, seen.pose, view_from_camera, seen.pose, seen.scene_depth, 0.0, 0)
-        if self._places:
-            last = self._places[-1]
-            place.in_map = last.in_map @ invert(last.pose) @ seen.pose
-            place.index, place.stretch = last.index + 1, last.stretch + seen.follows_gap
-            place.travelled = last.travelled + _apart(last.in_map, place.in_map)[0]
-            if seen.follows_gap:
-                self._tied_to[place.stretch], self._proposals, self._resting_until = place.stretch, [], 0
-        return place
+        loop = None
+        ends_gap = False
+        moved = [place]
+        if match is not None and len(self._proposals) >= _AGREEMENTS:
+            loop = (match.old.number, place.number)
+            ends_gap = not self._atlas.are_tied(match.old, place)
+            moved = self._atlas.places
+            self._atlas.close_loop(match.old, place, match.loop, sighting.is_metric)
+            self._proposals = []
+            self._resting_until = place.index + _REST + 1
+        closure = Closure(
+            map_from_odom=place.in_map @ invert(place.pose),
+            places={each.number: each.camera_in_map for each in moved},
+            loop=loop,
+            ends_gap=ends_gap,
+        )
+        if len(self._atlas.places) > self._max_places:
+            self._vocabulary.keep(self._atlas.thin())
+        return closure
 
-    def _search(self, new: _Place, bag: np.ndarray, sighting: Sighting) -> _Match | None:
-        depth, tied = new.scene_depth * split(new.in_map)[1], self._tied_to[new.stretch]
+    def _search(self, new: Place, bag: np.ndarray, sighting: Sighting) -> _Match | None:
+        """The best of the old places that pass every check; None if there is none, or if they contradict each other."""
+        depth = new.scene_depth * scale_of(new.in_map)
         scores = self._vocabulary.scores(bag)
-        for index in range(len(scores) - 1, -1, -1):
-            old = self._places[index]
+        for row in reversed(range(len(scores))):
+            old = self._atlas.places[row]
             is_recent = new.index - old.index < _RECENT_PLACES or new.travelled - old.travelled < _RECENT_PATH * depth
-            if not is_recent or self._tied_to[old.stretch] != tied:
+            if not is_recent or not self._atlas.are_tied(old, new):
                 break
-            scores[index] = 0.0
-        matches = []
-        for index in np.argsort(-scores, kind="stable")[:_CANDIDATES]:
-            old = self._places[index]
-            found = places.overlap(old.features, new.features, sighting.camera.focal) if scores[index] > 0 else None
-            if found is None or np.linalg.norm(found.old_from_new[:3, 3]) > _MAX_APART * old.scene_depth:
-                continue
-            scale = 1.0 if sighting.is_metric else found.scale or old.scene_depth / new.scene_depth
-            match = _Match(old, similarity(found.old_from_new, scale), found.scale is not None)
-            shift, turn = _apart(old.in_map @ match.old_from_new, new.in_map)
-            is_drift = shift < _MAX_DRIFT * (new.travelled - old.travelled) and turn < _MAX_TURN
-            if is_drift or self._tied_to[old.stretch] != tied:
-                matches.append(match)
-        poses = [each.old.in_map @ each.old_from_new for each in matches if each.old.stretch == matches[0].old.stretch]
-        is_ambiguous = any(_apart(poses[0], pose)[0] > _MAX_APART * depth for pose in poses[1:])
-        return matches[0] if matches and not is_ambiguous else None
+            scores[row] = 0.0
 
-    def _is_agreed(self, place: _Place, match: _Match | None) -> bool:
-        """Whether enough consecutive places ask for the same correction."""
+        matches = []
+        for row in np.argsort(-scores, kind="stable")[:_CANDIDATES]:
+            match = self._verified(self._atlas.places[row], new, sighting) if scores[row] > 0 else None
+            if match is not None:
+                matches.append(match)
+        if not matches:
+            return None
+        best = matches[0]
+        rivals = [match for match in matches[1:] if match.old.stretch == best.old.stretch]
+        is_ambiguous = any(distance_between(best.new_in_map, each.new_in_map) > _MAX_APART * depth for each in rivals)
+        return None if is_ambiguous else best
+
+    def _verified(self, old: Place, new: Place, sighting: Sighting) -> _Match | None:
+        """The match, if the two views overlap and it asks for no more than drift can explain."""
+        found = places.overlap(old.features, new.features, sighting.camera.focal)
+        if found is None or np.linalg.norm(found.old_from_new[:3, 3]) > _MAX_APART * old.scene_depth:
+            return None
+        scale = 1.0 if sighting.is_metric else (found.scale or old.scene_depth / new.scene_depth)
+        match = _Match(old, Loop(similarity(found.old_from_new, scale), has_scale=found.scale is not None))
+        if not self._atlas.are_tied(old, new):  # After a gap, the camera may be anywhere.
+            return match
+        is_drift = (
+            distance_between(match.new_in_map, new.in_map) < _MAX_DRIFT * (new.travelled - old.travelled)
+            and angle_between(match.new_in_map, new.in_map) < _MAX_TURN
+        )
+        return match if is_drift else None
+
+    def _propose(self, place: Place, match: _Match | None) -> None:
+        """Add the correction that the match asks for. The count begins anew unless it agrees with the last."""
         if match is None:
             self._proposals = []
-            return False
-        pose = match.old.in_map @ match.old_from_new
+            return
+        pose = match.new_in_map
         if self._proposals:
-            shift, turn = _apart(self._proposals[-1] @ place.pose, pose)
-            if shift > _AGREE_SHIFT * place.scene_depth * split(pose)[1] or turn > _AGREE_TURN:
+            expected = self._proposals[-1] @ place.pose
+            max_shift = _AGREE_SHIFT * place.scene_depth * scale_of(pose)
+            if distance_between(expected, pose) > max_shift or angle_between(expected, pose) > _AGREE_TURN:
                 self._proposals = []
         self._proposals.append(pose @ invert(place.pose))
-        return len(self._proposals) >= _AGREEMENTS
-
-    def _close(self, place: _Place, match: _Match, is_metric: bool) -> None:
-        self._loops[match.old.number, place.number], self._proposals = (match.old_from_new, match.has_scale), []
-        if len(self._loops) > self._max_places:
-            del self._loops[next(iter(self._loops))]
-        ours, theirs = self._tied_to[place.stretch], self._tied_to[match.old.stretch]
-        if (
-            ours != theirs
-        ):  # The gap may be of any size: move the later part there first, which the optimiser might not.
-            correction = match.old.in_map @ match.old_from_new @ invert(place.in_map)
-            for each in self._places:
-                if self._tied_to[each.stretch] == max(ours, theirs):
-                    each.in_map = (correction if ours > theirs else invert(correction)) @ each.in_map
-            self._tied_to = {
-                key: min(ours, theirs) if to in (ours, theirs) else to for key, to in self._tied_to.items()
-            }
-        edges, row = [], {each.number: index for index, each in enumerate(self._places)}
-        for index, (old, new) in enumerate(zip(self._places, self._places[1:], strict=False)):
-            turn, shift, scale = np.sqrt(new.index - old.index) * np.array(_STEP_SIGMAS)
-            turn, shift, scale = (turn, shift, scale) if old.stretch == new.stretch else _GAP_SIGMAS
-            edges.append(Edge(index, index + 1, invert(old.pose) @ new.pose, (turn, shift * new.scene_depth, scale)))
-        for (first, second), (measured, has_scale) in self._loops.items():
-            turn, shift, scale = _LOOP_SIGMAS
-            sigmas = turn, shift * self._places[row[second]].scene_depth, scale if has_scale else _UNMEASURED_SCALE
-            edges.append(Edge(row[first], row[second], measured, sigmas, is_loop=True))
-        for each, pose in zip(
-            self._places, optimise([each.in_map for each in self._places], edges, is_metric), strict=True
-        ):
-            each.in_map = pose
-
-    def _thin(self) -> None:
-        """Drop the places that lie closest between their neighbours. Their loops pass to the place before."""
-        every = self._places
-        spans = [
-            (after.travelled - before.travelled) / after.scene_depth
-            for before, after in zip(every, every[2:], strict=False)
-        ]
-        kept = np.ones(len(every), bool)
-        heirs: dict[int, tuple[int, np.ndarray]] = {}
-        for index in np.argsort(spans, kind="stable") + 1:
-            if kept[index - 1] and kept[index + 1] and len(heirs) < _THINNED * len(every):
-                before, place = every[index - 1], every[index]
-                kept[index] = False
-                heirs[place.number] = (before.number, invert(before.in_map) @ place.in_map)
-        loops, self._loops = self._loops, {}
-        for pair, (measured, has_scale) in loops.items():
-            (first, to_first), (second, to_second) = (heirs.get(number, (number, np.eye(4))) for number in pair)
-            if first != second:
-                self._loops[first, second] = to_first @ measured @ invert(to_second), has_scale
-        self._places = [place for place, is_kept in zip(every, kept, strict=True) if is_kept]
-        self._tied_to = {place.stretch: self._tied_to[place.stretch] for place in self._places}
-        self._vocabulary.keep(kept)
-
-
-def _apart(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
-    """The distance and the angle between two similarities."""
-    turn = Rotation.from_matrix(split(first)[0][:3, :3].T @ split(second)[0][:3, :3])
-    return float(np.linalg.norm(first[:3, 3] - second[:3, 3])), float(turn.magnitude())

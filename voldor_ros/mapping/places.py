@@ -5,16 +5,18 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from voldor_ros.estimate import Keyframe
+from voldor_ros.estimate import RIGID, Keyframe
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert, rigid, transform
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.mapping.vocabulary import FEATURES
 
-_RIGID = 0.5
-_RATIO, _MAX_BITS = 0.8, 64
-_MAX_ERROR = 3.0  # Pixels.
-_MIN_INLIERS, _MIN_INLIER_SHARE, _MIN_FOR_SCALE = 25, 0.4, 10
+_RATIO = 0.8  # Of the second best match's distance, which the best must stay under to be unique.
+_MAX_BITS = 64  # Of a descriptor's 256. Unrelated ones differ in about half.
+_MAX_ERROR = 3.0  # Pixels. ORB finds a feature on a coarse level no better.
+_MIN_INLIERS = 25  # Matches. Fewer can agree between different places by chance.
+_MIN_INLIER_SHARE = 0.4  # Of the matches. On repeated texture many match, but few agree.
+_MIN_FOR_SCALE = 10  # Inliers with a depth in both views, for a median of their ratios.
 
 
 class Features(NamedTuple):
@@ -40,9 +42,8 @@ def describe(gray: np.ndarray, camera: Camera, usable: np.ndarray, keyframe: Key
     """The features of a rectified image, with depth if it is a keyframe's."""
     mask = usable.astype(np.uint8)
     if keyframe is not None:
-        mask &= cv2.resize(
-            (keyframe.rigidness >= _RIGID).astype(np.uint8), camera.size, interpolation=cv2.INTER_NEAREST
-        )
+        is_rigid = (keyframe.rigidness >= RIGID).astype(np.uint8)
+        mask &= cv2.resize(is_rigid, camera.size, interpolation=cv2.INTER_NEAREST)
     orb = cv2.ORB_create(FEATURES, scaleFactor=1.3, nlevels=4, edgeThreshold=19, fastThreshold=12)
     found, descriptors = orb.detectAndCompute(gray, 255 * mask)
     pixels = np.array([each.pt for each in found]).reshape(-1, 2)
@@ -59,18 +60,32 @@ def overlap(old: Features, new: Features, focal: float) -> Overlap | None:
     if min(len(known), len(new.depth)) < _MIN_INLIERS:
         return None
     pairs = cv2.BFMatcher(cv2.NORM_HAMMING).knnMatch(old.descriptors[known], new.descriptors, k=2)
-    matches = {a.trainIdx: known[a.queryIdx] for a, b in pairs if a.distance < min(_MAX_BITS, _RATIO * b.distance)}
+    matches = {
+        best.trainIdx: known[best.queryIdx]
+        for best, second in pairs
+        if best.distance < min(_MAX_BITS, _RATIO * second.distance)
+    }
     if len(matches) < _MIN_INLIERS:
         return None
-    here, there = np.array(list(matches)), np.array(list(matches.values()))
+    here = np.array(list(matches))
+    there = np.array(list(matches.values()))
     points = np.column_stack([old.rays[there], np.ones(len(there))]) * old.depth[there, None]
-    options = {"iterationsCount": 200, "reprojectionError": _MAX_ERROR / focal, "flags": cv2.SOLVEPNP_AP3P}
-    rays, lens = new.rays[here].astype(float), (np.eye(3), None)
-    is_found, turn, shift, inliers = cv2.solvePnPRansac(points, rays, *lens, **options)
+    rays = new.rays[here].astype(float)
+    is_found, turn, shift, inliers = cv2.solvePnPRansac(
+        points,
+        rays,
+        cameraMatrix=np.eye(3),
+        distCoeffs=None,
+        iterationsCount=200,
+        reprojectionError=_MAX_ERROR / focal,
+        flags=cv2.SOLVEPNP_AP3P,
+    )
     if not is_found or len(inliers) < max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(matches)):
         return None
     inliers = inliers.ravel()
-    turn, shift = cv2.solvePnPRefineLM(points[inliers], rays[inliers], *lens, turn, shift)
+    turn, shift = cv2.solvePnPRefineLM(
+        points[inliers], rays[inliers], cameraMatrix=np.eye(3), distCoeffs=None, rvec=turn, tvec=shift
+    )
     new_from_old = rigid(cv2.Rodrigues(turn)[0], shift)
     ratios = transform(new_from_old, points[inliers])[:, 2] / new.depth[here[inliers]]
     ratios = ratios[ratios > 0]

@@ -1,8 +1,6 @@
-"""The pose graph, by GTSAM: SE(3) where the scale is metric, and Sim(3) where it drifts.
+"""The pose graph, by GTSAM: SE(3) where the scale is metric, and Sim(3) where it drifts."""
 
-A similarity is a 4x4 matrix whose rotation is multiplied by its scale.
-"""
-
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,9 +8,25 @@ import gtsam
 import numpy as np
 
 from voldor_ros.geometry.lie import rigid
+from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity
 
-_HUBER = 2.0  # Standard deviations.
-_FIXED = 1e-6
+_HUBER = 2.0  # Standard deviations beyond which a loop pulls no harder.
+_FIXED = 1e-6  # The standard deviation that pins the first node.
+
+
+class Sigmas(NamedTuple):
+    """An edge's standard deviations."""
+
+    turn: float
+    """In radians."""
+    shift: float
+    scale: float
+    """Of its logarithm."""
+
+    def summed_over(self, steps: int) -> "Sigmas":
+        """Those of a chain of so many independent edges."""
+        factor = math.sqrt(steps)
+        return Sigmas(turn=factor * self.turn, shift=factor * self.shift, scale=factor * self.scale)
 
 
 class Edge(NamedTuple):
@@ -21,20 +35,8 @@ class Edge(NamedTuple):
     first: int
     second: int
     first_from_second: np.ndarray
-    sigmas: tuple[float, float, float]
-    """Of the rotation in radians, the translation, and the scale's logarithm."""
+    sigmas: Sigmas
     is_loop: bool = False
-
-
-def similarity(pose: np.ndarray, scale: float) -> np.ndarray:
-    """The rigid pose, of something whose own unit is `scale` long."""
-    return pose @ np.diag([scale, scale, scale, 1.0])
-
-
-def split(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """The rigid pose and the scale."""
-    scale = float(np.linalg.norm(matrix[:3, 0]))
-    return rigid(matrix[:3, :3] / scale, matrix[:3, 3]), scale
 
 
 def optimise(nodes: Sequence[np.ndarray], edges: Sequence[Edge], is_metric: bool) -> list[np.ndarray]:
@@ -44,15 +46,18 @@ def optimise(nodes: Sequence[np.ndarray], edges: Sequence[Edge], is_metric: bool
     prior = gtsam.PriorFactorPose3 if is_metric else gtsam.PriorFactorSimilarity3
 
     def value(matrix: np.ndarray) -> object:
-        pose, scale = split(matrix)
+        pose = rigid_part(matrix)
+        scale = scale_of(matrix)
         return gtsam.Pose3(pose) if is_metric else gtsam.Similarity3(pose[:3, :3], pose[:3, 3] / scale, scale)
 
-    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    graph = gtsam.NonlinearFactorGraph()
+    values = gtsam.Values()
     for key, node in enumerate(nodes):
         values.insert(key, value(node))
     graph.add(prior(0, value(nodes[0]), gtsam.noiseModel.Isotropic.Sigma(size, _FIXED)))
     for edge in edges:
-        noise = gtsam.noiseModel.Diagonal.Sigmas(np.repeat(edge.sigmas, 3)[:size])
+        sigmas = [edge.sigmas.turn] * 3 + [edge.sigmas.shift] * 3 + [edge.sigmas.scale]
+        noise = gtsam.noiseModel.Diagonal.Sigmas(np.array(sigmas[:size]))
         if edge.is_loop:
             noise = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Huber.Create(_HUBER), noise)
         graph.add(between(edge.first, edge.second, value(edge.first_from_second), noise))

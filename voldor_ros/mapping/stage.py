@@ -28,7 +28,8 @@ class Stage:
 
     def __init__(self, target: object, method: str, background: bool) -> None:
         self.worker: Worker[Any] = Worker(method, background, give_way)
-        self._target, self._method = target, method
+        self._target = target
+        self._method = method
         self._process: subprocess.Popen[bytes] | None = None
         if background:
             self._start()
@@ -79,7 +80,8 @@ def serve() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What the libraries print must not get into the answers.
     use_threads(1)
-    (target, method), answer = pickle.load(sys.stdin.buffer), None
+    target, method = pickle.load(sys.stdin.buffer)
+    answer = None  # The first one only says that the process is ready.
     give_way()
     while True:
         pickle.dump(answer, answers)

@@ -4,8 +4,9 @@ import numpy as np
 
 from voldor_ros.runtime.jit import kernel
 
-FEATURES = 500
-_BRANCHES, _LEVELS = 32, 3
+FEATURES = 500  # For each place. They are most of its memory.
+_BRANCHES = 32  # Children of a node.
+_LEVELS = 3  # With 32 branches, the most for which a word fits 16 bits.
 _WORDS = _BRANCHES**_LEVELS
 _RADIUS = 45  # Bits. A descriptor further than this from a node's children founds another, while there is room.
 _PADDING = _WORDS  # Fills a bag up; it has no weight.
@@ -16,8 +17,10 @@ class Vocabulary:
 
     def __init__(self) -> None:
         nodes = sum(_BRANCHES**level for level in range(_LEVELS))
-        self._centres, self._children = np.zeros((nodes, _BRANCHES, 4), np.uint64), np.zeros(nodes, np.int64)
-        self._bags, self._count = np.zeros((64, FEATURES), np.uint16), 0
+        self._centres = np.zeros((nodes, _BRANCHES, 4), np.uint64)
+        self._children = np.zeros(nodes, np.int64)
+        self._bags = np.zeros((64, FEATURES), np.uint16)
+        self._count = 0
         self._places_with = np.zeros(_WORDS + 1, np.int64)
 
     def bag(self, descriptors: np.ndarray) -> np.ndarray:
@@ -38,7 +41,9 @@ class Vocabulary:
         """Forget the places that are false in `kept`."""
         for bag in self._bags[: self._count][~kept]:
             self._places_with[bag] -= 1
-        self._bags[: kept.sum()], self._count = self._bags[: self._count][kept], int(kept.sum())
+        remaining = self._bags[: self._count][kept]
+        self._count = len(remaining)
+        self._bags[: self._count] = remaining
 
     def scores(self, bag: np.ndarray) -> np.ndarray:
         """For each place, 1 - |a - b| / 2 between the two bags' weights, each of which sums to 1."""
@@ -62,13 +67,15 @@ def _descend(descriptors: np.ndarray, centres: np.ndarray, children: np.ndarray,
     for i in range(len(descriptors)):
         node = 0
         for _ in range(_LEVELS):
-            best, nearest = 0, 257
+            best = 0
+            nearest = 257
             for child in range(children[node]):
                 distance = 0
                 for k in range(4):
                     distance += _bits(descriptors[i, k] ^ centres[node, child, k])
                 if distance < nearest:
-                    best, nearest = child, distance
+                    best = child
+                    nearest = distance
             if nearest > _RADIUS and children[node] < _BRANCHES:
                 best = children[node]
                 children[node] += 1
@@ -83,7 +90,9 @@ def _score(bags: np.ndarray, weights: np.ndarray, query: np.ndarray) -> np.ndarr
     """Σ min(a, b) over the words, which equals the L1 score. Equal words are neighbours in a bag."""
     scores = np.zeros(len(bags))
     for place in range(len(bags)):
-        bag, total, run = bags[place], 1e-30, 0
+        bag = bags[place]
+        total = 1e-30
+        run = 0
         for word in bag:
             total += weights[word]
         for i in range(len(bag)):

@@ -3,10 +3,11 @@
 import numpy as np
 
 from voldor_ros.config import Config
-from voldor_ros.estimate import LOST, Estimate
+from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.geometry.lie import adjoint, invert, rigid
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
+from voldor_ros.messages.transforms import Link
 
 LOOKING_FORWARD = rigid(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]]))
 """base_from_camera for a level camera at the base's origin."""
@@ -36,26 +37,40 @@ class Mount:
 
     def odometry(self, estimate: Estimate, stamp: int) -> Message:
         """The pose in `odom`, and the twist in the base's frame."""
-        pose, to_base = self.base_pose(estimate.pose), adjoint(self.base_from_camera)
-        to_odom = adjoint(rigid(pose[:3, :3])) @ to_base @ adjoint(rigid(estimate.pose[:3, :3].T))
-        covariances = [estimate.covariance, estimate.twist_covariance]
-        if estimate.state != LOST:
-            covariances = [to_odom @ covariances[0] @ to_odom.T, to_base @ covariances[1] @ to_base.T]
-        head = outgoing.header(stamp, self._config.odom_frame)
-        symmetric = (0.5 * (each + each.T) for each in covariances)
-        return outgoing.odometry(head, self._config.base_frame, pose, to_base @ estimate.twist, *symmetric)
+        return self._odometry(estimate, outgoing.header(stamp, self._config.odom_frame), estimate.pose)
 
     def map_odometry(self, estimate: Estimate, stamp: int) -> Message:
         """The same with the corrected pose in `map`."""
-        pose, head = self.base_pose(estimate.map_pose), outgoing.header(stamp, self._config.map_frame)
-        message = self.odometry(estimate, stamp)
-        corrected = outgoing.odometry(head, self._config.base_frame, pose, np.zeros(6), np.eye(6), np.eye(6))
-        return message | {"header": head, "pose": message["pose"] | {"pose": corrected["pose"]["pose"]}}
+        return self._odometry(estimate, outgoing.header(stamp, self._config.map_frame), estimate.map_pose)
 
     def transforms(self, estimate: Estimate, stamp: int) -> Message:
         """`odom` to the base; and `map` to `odom` if a stage corrects the drift."""
-        config, pose = self._config, self.base_pose(estimate.pose)
-        links = [(config.odom_frame, config.base_frame, pose)]
+        config = self._config
+        odom_from_base = self.base_pose(estimate.pose)
+        links = [Link(config.odom_frame, config.base_frame, odom_from_base)]
         if config.corrects_drift:
-            links.append((config.map_frame, config.odom_frame, self.base_pose(estimate.map_pose) @ invert(pose)))
+            map_from_odom = self.base_pose(estimate.map_pose) @ invert(odom_from_base)
+            links.append(Link(config.map_frame, config.odom_frame, map_from_odom))
         return outgoing.transforms(stamp, links)
+
+    def _odometry(self, estimate: Estimate, head: Message, camera_pose: np.ndarray) -> Message:
+        to_base = adjoint(self.base_from_camera)
+        covariance = estimate.covariance
+        twist_covariance = estimate.twist_covariance
+        if estimate.state != TrackingState.LOST:  # The marks for "unknown" go out as they are.
+            to_camera = adjoint(rigid(estimate.pose[:3, :3].T))
+            to_odom = adjoint(rigid(self.base_pose(estimate.pose)[:3, :3])) @ to_base @ to_camera
+            covariance = to_odom @ covariance @ to_odom.T
+            twist_covariance = to_base @ twist_covariance @ to_base.T
+        return outgoing.odometry(
+            head,
+            self._config.base_frame,
+            pose=self.base_pose(camera_pose),
+            covariance=_symmetric(covariance),
+            twist=to_base @ estimate.twist,
+            twist_covariance=_symmetric(twist_covariance),
+        )
+
+
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    return 0.5 * (matrix + matrix.T)

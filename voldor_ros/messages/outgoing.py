@@ -5,38 +5,57 @@ from typing import Any
 
 import numpy as np
 
-from voldor_ros.geometry.camera import Camera, Rig
+from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import rigid, to_quaternion
-from voldor_ros.geometry.rectify import row_aligning_rotation
 from voldor_ros.messages.transforms import Link
 
 Message = dict[str, Any]
 
 _ENCODINGS = {("uint8", 2): "mono8", ("uint8", 3): "bgr8", ("uint16", 2): "mono16", ("float32", 2): "32FC1"}
-_FLOAT32 = 7
+_FLOAT32 = 7  # sensor_msgs/PointField's number for it.
+
+
+def time(stamp: int) -> Message:
+    """builtin_interfaces/Time, for a stamp in nanoseconds."""
+    seconds, nanoseconds = divmod(stamp, 10**9)
+    return {"sec": seconds, "nanosec": nanoseconds}
 
 
 def header(stamp: int, frame: str) -> Message:
-    """std_msgs/Header, for a stamp in nanoseconds."""
-    return {"stamp": {"sec": stamp // 10**9, "nanosec": stamp % 10**9}, "frame_id": frame}
+    """std_msgs/Header."""
+    return {"stamp": time(stamp), "frame_id": frame}
 
 
 def _vector(values: np.ndarray) -> Message:
-    return dict(zip("xyzw", values.tolist(), strict=False))
+    x, y, z = values.tolist()
+    return {"x": x, "y": y, "z": z}
+
+
+def _quaternion(pose: np.ndarray) -> Message:
+    x, y, z, w = to_quaternion(pose).tolist()
+    return {"x": x, "y": y, "z": z, "w": w}
 
 
 def _pose(pose: np.ndarray) -> Message:
-    return {"position": _vector(pose[:3, 3]), "orientation": _vector(to_quaternion(pose))}
+    return {"position": _vector(pose[:3, 3]), "orientation": _quaternion(pose)}
 
 
-def odometry(head: Message, child: str, pose: np.ndarray, twist: np.ndarray, *covariances: np.ndarray) -> Message:
-    """nav_msgs/Odometry, with the pose's and the twist's covariance."""
+def odometry(
+    head: Message,
+    child: str,
+    *,
+    pose: np.ndarray,
+    covariance: np.ndarray,
+    twist: np.ndarray,
+    twist_covariance: np.ndarray,
+) -> Message:
+    """nav_msgs/Odometry."""
     velocity = {"linear": _vector(twist[:3]), "angular": _vector(twist[3:])}
     return {
         "header": head,
         "child_frame_id": child,
-        "pose": {"pose": _pose(pose), "covariance": covariances[0].ravel()},
-        "twist": {"twist": velocity, "covariance": covariances[1].ravel()},
+        "pose": {"pose": _pose(pose), "covariance": covariance.ravel()},
+        "twist": {"twist": velocity, "covariance": twist_covariance.ravel()},
     }
 
 
@@ -46,20 +65,23 @@ def transforms(stamp: int, links: Iterable[Link]) -> Message:
         {
             "header": header(stamp, parent),
             "child_frame_id": child,
-            "transform": dict(zip(("translation", "rotation"), _pose(pose).values(), strict=True)),
+            "transform": {"translation": _vector(pose[:3, 3]), "rotation": _quaternion(pose)},
         }
         for parent, child, pose in links
     ]
     return {"transforms": listed}
 
 
+def pose_stamped(head: Message, pose: np.ndarray) -> Message:
+    """geometry_msgs/PoseStamped."""
+    return {"header": head, "pose": _pose(pose)}
+
+
 def path(head: Message, stamps: Iterable[int], poses: Iterable[np.ndarray]) -> Message:
     """nav_msgs/Path."""
-    pairs = zip(stamps, poses, strict=True)
-    return {
-        "header": head,
-        "poses": [{"header": header(t, head["frame_id"]), "pose": _pose(pose)} for t, pose in pairs],
-    }
+    frame = head["frame_id"]
+    listed = [pose_stamped(header(stamp, frame), pose) for stamp, pose in zip(stamps, poses, strict=True)]
+    return {"header": head, "poses": listed}
 
 
 def image(head: Message, pixels: np.ndarray, is_depth: bool = False) -> Message:
@@ -94,25 +116,19 @@ def camera_info(head: Message, camera: Camera, rotation: np.ndarray | None = Non
     }
 
 
-def camera_infos(heads: tuple[Message, Message], rig: Rig) -> list[Message]:
-    """The left camera's, and the right one's if there is one."""
-    if rig.right is None or rig.right_from_left is None:
-        return [camera_info(heads[0], rig.camera)]
-    left_from_right = np.linalg.inv(rig.right_from_left)
-    rotation, baseline = row_aligning_rotation(left_from_right), float(np.linalg.norm(left_from_right[:3, 3]))
-    right = camera_info(heads[1], rig.right, rotation @ left_from_right, baseline)
-    return [camera_info(heads[0], rig.camera, rotation), right]
-
-
 def cloud(
     head: Message, points: np.ndarray, colours: np.ndarray | None = None, times: np.ndarray | None = None
 ) -> Message:
     """sensor_msgs/PointCloud2, with BGR colours (N, 3) or times (N,) in seconds after the stamp."""
-    names = ["x", "y", "z"] + (["rgb"] if colours is not None else ["time"] if times is not None else [])
+    names = ["x", "y", "z"]
+    if colours is not None:
+        names.append("rgb")
+    elif times is not None:
+        names.append("time")
     table = np.zeros((len(points), len(names)), "<f4")
     table[:, :3] = points[:, :3]
     if colours is not None:
-        table.view(np.uint8)[:, 12:15] = colours
+        table.view(np.uint8)[:, 12:15] = colours  # ROS packs them into the bytes of the fourth float.
     elif times is not None:
         table[:, 3] = times
     return {

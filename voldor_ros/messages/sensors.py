@@ -1,33 +1,42 @@
-"""A shot as the messages that a robot's drivers would send, on the node's own input topics."""
+"""A shot as the messages that a robot's drivers would send."""
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from voldor_ros.geometry.camera import Rig
+from voldor_ros.geometry.rectify import row_aligning_rotation
 from voldor_ros.messages import outgoing
+from voldor_ros.messages.capture import Shot
 from voldor_ros.messages.outgoing import Message
-from voldor_ros.recordings.interface import Shot
-
-INPUTS = {
-    "image": ("image", "Image"),
-    "info": ("camera_info", "CameraInfo"),
-    "right": ("right/image", "Image"),
-    "right_info": ("right/camera_info", "CameraInfo"),
-    "depth": ("depth/image", "Image"),
-    "points": ("points", "PointCloud2"),
-}
-"""Each role's topic, and its type in sensor_msgs."""
+from voldor_ros.messages.roles import Role
+from voldor_ros.messages.transforms import Link
 
 
-def sensor_messages(shot: Shot, stamp: int) -> Iterator[tuple[str, Message]]:
-    """By role, the image last. The role `tf` is for /tf_static."""
-    head, extras, lidar = outgoing.header(stamp, shot.frame_id), shot.extras, f"{shot.frame_id}_lidar"
+def sensor_messages(shot: Shot, stamp: int) -> Iterator[tuple[Role, Message]]:
+    """By role, the image last."""
+    extras = shot.extras
+    lidar_frame = f"{shot.frame_id}_lidar"
+    head = outgoing.header(stamp, shot.frame_id)
     right_head = outgoing.header(stamp, f"{shot.frame_id}_right")
     if shot.rig.camera_from_lidar is not None:
-        yield "tf", outgoing.transforms(stamp, [(shot.frame_id, lidar, shot.rig.camera_from_lidar)])
-    yield from zip(("info", "right_info"), outgoing.camera_infos((head, right_head), shot.rig), strict=False)
+        yield Role.STATIC_TF, outgoing.transforms(stamp, [Link(shot.frame_id, lidar_frame, shot.rig.camera_from_lidar)])
+    yield from _camera_infos(shot.rig, head, right_head)
     if extras.right is not None:
-        yield "right", outgoing.image(right_head, extras.right)
+        yield Role.RIGHT, outgoing.image(right_head, extras.right)
     if extras.depth is not None:
-        yield "depth", outgoing.image(head, extras.depth, is_depth=True)
+        yield Role.DEPTH, outgoing.image(head, extras.depth, is_depth=True)
     if extras.points is not None:
-        yield "points", outgoing.cloud(outgoing.header(stamp, lidar), extras.points, times=extras.point_times)
-    yield "image", outgoing.image(head, shot.image)
+        yield Role.POINTS, outgoing.cloud(outgoing.header(stamp, lidar_frame), extras.points, times=extras.point_times)
+    yield Role.IMAGE, outgoing.image(head, shot.image)
+
+
+def _camera_infos(rig: Rig, head: Message, right_head: Message) -> Iterator[tuple[Role, Message]]:
+    if rig.right is None or rig.right_from_left is None:
+        yield Role.INFO, outgoing.camera_info(head, rig.camera)
+        return
+    left_from_right = np.linalg.inv(rig.right_from_left)
+    rectified_from_left = row_aligning_rotation(left_from_right)
+    baseline = float(np.linalg.norm(left_from_right[:3, 3]))
+    yield Role.INFO, outgoing.camera_info(head, rig.camera, rectified_from_left)
+    yield Role.RIGHT_INFO, outgoing.camera_info(right_head, rig.right, rectified_from_left @ left_from_right, baseline)

@@ -6,13 +6,25 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-_LIMITS = {"stereo": 0.01, "rgbd": 0.025, "lidar": 0.06}  # Seconds.
+from voldor_ros.config import Mode
+
+_LIMITS = {  # Seconds by which the stamps of a pair may differ.
+    Mode.STEREO: 0.01,  # The two cameras are triggered together.
+    Mode.RGBD: 0.025,  # Over half a period at 30 Hz.
+    Mode.LIDAR: 0.06,  # Over half a sweep at 10 Hz.
+}
 _PERIOD_SHARE = 0.75  # Of the images' period: a measurement further off belongs to another image.
-_SAME = 1_000_000
+_SAME = 1_000_000  # Nanoseconds. No partner can be better than one that is this near.
+_JUMP = 500_000_000  # Nanoseconds. A stamp that goes back so far is a restarted clock, and no late message.
 _SILENCE = 1.0  # Seconds without a partner, after which images no longer wait for one.
-_JUMP = 500_000_000
-_QUEUE = 30
-_LEARNT, _MARGIN = 8, 0.012  # Live, after so many partners, images wait only for their usual delay plus these seconds.
+_RECORDED_PATIENCE = 1.0  # Seconds that an image in a recording may wait, which costs nothing.
+_LIVE_PATIENCE = 0.15  # Seconds that a live one may. A sweep is stamped at its start, and sent at its end.
+_QUEUE = 30  # Messages that are kept of each input: a second's at 30 Hz.
+_PERIODS = 5  # Intervals, of which the shortest counts as the period. A dropped message lengthens only one.
+_EARLY = 0.9  # Of its period: the soonest that a jittering sensor sends again.
+_DELAYS_TO_LEARN = 8  # Live, after so many partners, images wait only for their usual delay.
+_DELAY_FACTOR = 1.25  # That wait is so many times the usual delay, for a sensor's own jitter.
+_DELAY_MARGIN = 0.012  # Seconds more, for the scheduler's.
 
 
 class Stamped(NamedTuple):
@@ -26,84 +38,124 @@ class Stamped(NamedTuple):
 Pair = tuple[Stamped, Stamped | None]
 
 
+class _Rhythm:
+    """The newest entry of one input, and the intervals before it."""
+
+    def __init__(self) -> None:
+        self.newest: Stamped | None = None
+        self.intervals: deque[int] = deque(maxlen=_PERIODS)
+
+    def add(self, entry: Stamped) -> None:
+        if self.newest is not None and entry.stamp > self.newest.stamp:
+            self.intervals.append(entry.stamp - self.newest.stamp)
+        self.newest = entry
+
+
 class Synchroniser:
     """Every image comes out once, in order of arrival, and waits only while a better partner may still come."""
 
-    def __init__(self, mode: str, max_offset: float, patience: float, is_live: bool = False) -> None:
+    def __init__(self, mode: Mode, max_offset: float, is_live: bool = False) -> None:
         self._is_live = is_live
-        self._recent: deque[Stamped] = deque(maxlen=_QUEUE)
-        self._delays: deque[float] = deque(maxlen=_QUEUE)
-        self._limit, self._is_fixed = (max_offset or _LIMITS.get(mode, 0.0)) * 1e9, max_offset > 0
-        self._patience = patience if mode in _LIMITS else -math.inf
+        self._limit = (max_offset or _LIMITS.get(mode, 0.0)) * 1e9
+        self._is_limit_fixed = max_offset > 0
+        if mode in _LIMITS:
+            self._patience = _LIVE_PATIENCE if is_live else _RECORDED_PATIENCE
+        else:
+            self._patience = -math.inf
         self._images: deque[Stamped] = deque()
         self._partners: deque[Stamped] = deque(maxlen=_QUEUE)
-        self._last: list[Stamped | None] = [None, None]
-        self._periods: tuple[deque[int], deque[int]] = deque(maxlen=5), deque(maxlen=5)
+        self._image_rhythm = _Rhythm()
+        self._partner_rhythm = _Rhythm()
+        self._recent_images: deque[Stamped] = deque(maxlen=_QUEUE)
+        """Without their pixels."""
+        self._delays: deque[float] = deque(maxlen=_QUEUE)
+        """Seconds by which each partner came after its image."""
         self.offset: float | None = None
         """Seconds from the last image that stayed alone to the nearest partner."""
 
     @property
     def limit(self) -> float:
         """The seconds by which stamps may differ."""
-        period = min(self._periods[0], default=math.inf)
-        return (self._limit if self._is_fixed else min(self._limit, max(_SAME, _PERIOD_SHARE * period))) / 1e9
-
-    def add(self, entry: Stamped, is_partner: bool) -> None:
-        """Take in an image or a partner."""
-        last, self._last[is_partner] = self._last[is_partner], entry
-        if last is not None and entry.stamp > last.stamp:
-            self._periods[is_partner].append(entry.stamp - last.stamp)
-        elif last is not None and is_partner and last.stamp - entry.stamp > _JUMP:
-            self._partners.clear()
-        (self._partners if is_partner else self._images).append(entry)
-        if self._is_live and is_partner:
-            limit = self.limit * 1e9
-            waited = (entry.arrival - each.arrival for each in self._recent if abs(each.stamp - entry.stamp) <= limit)
-            self._delays.append(min(waited, default=0.0))
-        elif self._is_live:
-            self._recent.append(entry._replace(item=None))
-
-    @property
-    def _wait(self) -> float:
-        """One late partner is not worth a late pose: only keyframes need theirs."""
-        if len(self._delays) < _LEARNT:
-            return self._patience
-        return min(self._patience, 1.25 * sorted(self._delays)[2 * len(self._delays) // 3] + _MARGIN)
+        if self._is_limit_fixed:
+            return self._limit / 1e9
+        period = min(self._image_rhythm.intervals, default=math.inf)
+        return min(self._limit, max(_SAME, _PERIOD_SHARE * period)) / 1e9
 
     @property
     def deadline(self) -> float:
         """When the oldest waiting image must go on alone."""
-        return self._images[0].arrival + self._wait if self._images else math.inf
+        return self._images[0].arrival + self._wait() if self._images else math.inf
+
+    def add_image(self, image: Stamped) -> None:
+        """Take in an image."""
+        self._image_rhythm.add(image)
+        self._images.append(image)
+        if self._is_live:
+            self._recent_images.append(image._replace(item=None))
+
+    def add_partner(self, partner: Stamped) -> None:
+        """Take in a measurement of the second sensor."""
+        last = self._partner_rhythm.newest
+        if last is not None and last.stamp - partner.stamp > _JUMP:
+            self._partners.clear()
+        self._partner_rhythm.add(partner)
+        self._partners.append(partner)
+        if self._is_live:
+            limit = self.limit * 1e9
+            its_images = [image for image in self._recent_images if abs(image.stamp - partner.stamp) <= limit]
+            self._delays.append(min((partner.arrival - image.arrival for image in its_images), default=0.0))
 
     def ready(self, now: float) -> Iterator[Pair]:
         """The images that need wait no longer; all of them if `now` is infinite."""
         while self._images:
-            image, newest, limit = self._images[0], self._last[1], self.limit * 1e9
-            best = min(self._partners, key=lambda each: abs(each.stamp - image.stamp), default=None)
+            image = self._images[0]
+            best = min(self._partners, key=lambda partner: abs(partner.stamp - image.stamp), default=None)
             distance = math.inf if best is None else abs(best.stamp - image.stamp)
-            is_waiting = now < self.deadline and len(self._images) < _QUEUE
-            if newest is not None and is_waiting:
-                next_stamp = newest.stamp + 0.9 * min(self._periods[1], default=0)
-                has_jumped = newest.stamp - image.stamp > _JUMP and newest.arrival <= image.arrival
-                may_improve = has_jumped or next_stamp - image.stamp < min(distance, limit)
-                is_waiting = may_improve and image.arrival - newest.arrival < _SILENCE
-            if is_waiting and distance > _SAME:
+            may_wait = now < self.deadline and len(self._images) < _QUEUE
+            if may_wait and self._may_improve(image, distance):
                 return
             self._images.popleft()
-            if best is not None and distance <= limit:
-                while self._partners.popleft() is not best:
-                    pass
+            if best is not None and distance <= self.limit * 1e9:
+                self._use_up_to(best)
                 yield image, best
             else:
                 self.offset = None if best is None else (best.stamp - image.stamp) / 1e9
                 yield image, None
 
+    def _wait(self) -> float:
+        """In seconds. One late partner is not worth a late pose: only keyframes need theirs."""
+        if len(self._delays) < _DELAYS_TO_LEARN:
+            return self._patience
+        usual_delay = sorted(self._delays)[2 * len(self._delays) // 3]
+        return min(self._patience, _DELAY_FACTOR * usual_delay + _DELAY_MARGIN)
 
-def pair_up(images: Iterable[Stamped], partners: Iterable[Stamped], mode: str, max_offset: float) -> Iterator[Pair]:
-    """The same pairing for two lists of files."""
-    synchroniser = Synchroniser(mode, max_offset, _SILENCE)
-    streams = ((each, False) for each in images), ((each, True) for each in partners)
-    for entry, is_partner in heapq.merge(*streams, key=lambda tagged: tagged[0].stamp):
-        synchroniser.add(entry._replace(arrival=entry.stamp / 1e9), is_partner)
-        yield from synchroniser.ready(entry.stamp / 1e9)
+    def _may_improve(self, image: Stamped, distance: float) -> bool:
+        """Whether a partner may still come that is nearer to the image than `distance` nanoseconds."""
+        newest = self._partner_rhythm.newest
+        if distance <= _SAME:
+            return False
+        if newest is None:
+            return True
+        if image.arrival - newest.arrival >= _SILENCE:
+            return False
+        has_jumped_back = newest.stamp - image.stamp > _JUMP and newest.arrival <= image.arrival
+        next_stamp = newest.stamp + _EARLY * min(self._partner_rhythm.intervals, default=0)
+        return has_jumped_back or next_stamp - image.stamp < min(distance, self.limit * 1e9)
+
+    def _use_up_to(self, partner: Stamped) -> None:
+        """Drop the partner, and those that came before it."""
+        while self._partners[0] is not partner:
+            self._partners.popleft()
+        self._partners.popleft()
+
+
+def pair_up(images: Iterable[Stamped], partners: Iterable[Stamped], mode: Mode, max_offset: float) -> Iterator[Pair]:
+    """The same pairing for two lists of files, each of which arrives at its stamp."""
+    synchroniser = Synchroniser(mode, max_offset)
+    image_events = ((image, synchroniser.add_image) for image in images)
+    partner_events = ((partner, synchroniser.add_partner) for partner in partners)
+    for entry, add in heapq.merge(image_events, partner_events, key=lambda event: event[0].stamp):
+        now = entry.stamp / 1e9
+        add(entry._replace(arrival=now))
+        yield from synchroniser.ready(now)
     yield from synchroniser.ready(math.inf)

@@ -1,82 +1,113 @@
-"""The dense half of the pipeline: flow, its polish and the VOLDOR window."""
+"""The dense half of the keyframe's branch: flow, its polish and the VOLDOR window."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Keyframe
-from voldor_ros.flow.backend import Backend
-from voldor_ros.flow.stream import FlowStream
+from voldor_ros.flow.stream import FlowImage, FlowStream
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.placement import Placement
-from voldor_ros.pipeline.front_end import Frame, FrontEnd
-from voldor_ros.voldor.placer import CORNERS, MIN_CORNERS, Placer
-from voldor_ros.voldor.residual import ResidualModel
-from voldor_ros.voldor.window import View, Window
+from voldor_ros.pipeline.equipment import Equipment
+from voldor_ros.pipeline.frame import Frame
+from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.voldor.corner_fit import MIN_CORNERS
+from voldor_ros.voldor.placer import Placer
+from voldor_ros.voldor.view import View
+from voldor_ros.voldor.window import Window
+
+_CORNERS = 600  # Cells of the image, each with one corner at most: about as many as the tracker has points.
+
+
+class Candidate(NamedTuple):
+    """A view with a pose and with its flow to the window's anchor: all that it needs to enter."""
+
+    view: View
+    refine: Callable[[np.ndarray], np.ndarray] | None = None
+    """If the pose came from that flow: gives a better one from the flow's rigidness."""
+
+
+class FlowPlacement(NamedTuple):
+    """A frame that VOLDOR has placed. Should it become a keyframe, its flow need not be computed again."""
+
+    placement: Placement
+    candidate: Candidate
 
 
 class DenseStage:
-    """Looks at one frame at a time: `look`, then `place` or `follow` it, then `enter` or not; or `start` at it."""
+    """Makes candidates of frames, and lets them enter the window."""
 
-    def __init__(self, front: FrontEnd, backend: Backend, config: Config) -> None:
-        self._front, settings = front, config.window
+    def __init__(self, front: FrontEnd, equipment: Equipment, config: Config) -> None:
+        self._front = front
         working = front.rectifier.working
-        model = ResidualModel.chosen(settings.residual_model, backend.name)
-        self.window = Window(working, front.usable_working, model, settings.size, settings.rounds)
-        self._stream = FlowStream(backend, working, config.flow.guided_scale)
+        self.window = Window(
+            working, front.usable_working, equipment.residual_model, config.window.size, config.window.rounds
+        )
+        self._stream = FlowStream(equipment.backend, working, config.flow.guided_scale)
         self._random = np.random.default_rng(0)
-        self._placer: Placer | None = None
-        self._frame: Frame
-        self.view: View
 
     def corners(self, frame: Frame) -> np.ndarray | None:
         """The frame's corners, or None if it shows too little to be worth a flow."""
-        corners = find_corners(frame.gray, self._front.usable, cell_size(frame.gray.shape, CORNERS))
+        corners = find_corners(frame.gray, self._front.usable, cell_size(frame.gray.shape, _CORNERS))
         return corners if len(corners) >= 2 * MIN_CORNERS else None
 
-    def look(self, frame: Frame, world_from_camera: np.ndarray) -> None:
-        """Turn to a new frame, with the best pose known for it."""
-        self._frame, self._placer, small = frame, None, self._front.rectifier.to_working(frame.gray)
-        self.view = View(frame.number, frame.stamp, frame.gray, small, frame.sensor, world_from_camera)
-        self._stream.add(small, frame.number)
-
-    def start(self) -> None:
+    def start(self, frame: Frame, world_from_camera: np.ndarray) -> View:
         """Begin a new window at the frame."""
-        self._stream.keep(restart=True)
-        self.window.start(self.view)
+        view = self._view(frame, world_from_camera)
+        self._stream.forget_last_flow()
+        self.window.start(view)
+        return view
 
-    def follow(self) -> None:
+    def follow(self, frame: Frame, world_from_camera: np.ndarray) -> Candidate:
         """The flow of a frame whose pose is known, started from what that pose predicts."""
-        anchor_from_new = invert(self.window.views[0].world_from_camera) @ self.view.world_from_camera
-        self.view.flow = self._stream.flow(self.window.predict_flow(anchor_from_new), is_guided=True)
+        view = self._view(frame, world_from_camera)
+        anchor = self.window.anchor
+        predicted = self.window.predict_flow(invert(anchor.world_from_camera) @ world_from_camera)
+        view.flow = self._stream.flow(view.small, anchor.small, predicted, is_guided=True)
+        return Candidate(view)
 
-    def place(self, corners: np.ndarray) -> Placement | None:
+    def place(self, frame: Frame, predicted_pose: np.ndarray, corners: np.ndarray) -> FlowPlacement | None:
         """The frame's pose from its flow to the anchor. If the last flow is a poor start, the search starts cold."""
-        guess = self._stream.guess()
-        for start in [None] if guess is None else [guess, None]:
-            self.view.flow = self._stream.flow(start)
-            self._placer = Placer(self.window, self._front.rectifier.view, self.view, corners)
-            placement = self._placer.place(self._random)
-            if placement is not None:
-                self.view.world_from_camera = placement.world_from_camera
-                return placement
+        view = self._view(frame, predicted_pose)
+        anchor = self.window.anchor
+        guess = self._stream.guess(view.small, anchor.small)
+        starts = [None] if guess is None else [guess, None]
+        for start in starts:
+            view.flow = self._stream.flow(view.small, anchor.small, start)
+            found = Placer(self.window, self._front.rectifier.view, view, corners).place(self._random)
+            if found is not None:
+                view.world_from_camera = found.placement.world_from_camera
+                return FlowPlacement(found.placement, Candidate(view, found.refined_pose))
         return None
 
-    def enter(self) -> None:
-        """Slide the window on to the frame."""
-        placer = self._placer
+    def enter(self, candidate: Candidate) -> View:
+        """Slide the window on to the candidate."""
+        self.window.advance(candidate.view, candidate.refine)
+        return candidate.view
 
-        def refine(rigidness: np.ndarray) -> np.ndarray:
-            refined = placer.refine(self.view.world_from_camera, rigidness) if placer else None
-            return refined.world_from_camera if refined else self.view.world_from_camera
+    def keyframe(self, frame: Frame, view: View) -> Keyframe:
+        """The window's result for the view that has just entered it."""
+        window = self.window
+        return Keyframe(
+            number=view.number,
+            stamp=view.stamp,
+            pose=view.world_from_camera,
+            camera=window.camera,
+            image=view.small.gray if frame.raw.ndim == 2 else self._front.rectifier.preview(frame.raw),
+            depth=window.depth.depth(),
+            rigidness=window.rigidness.copy(),
+            flow=np.zeros_like(window.camera.grid) if view.flow is None else view.flow.copy(),
+        )
 
-        self._stream.keep()
-        self.window.advance(self.view, refine if placer else None)
-
-    def keyframe(self) -> Keyframe:
-        """The window's result for the frame that last entered it."""
-        frame, window, rectifier = self._frame, self.window, self._front.rectifier
-        image = self.view.small if frame.raw.ndim == 2 else rectifier.preview(frame.raw)
-        flow = np.zeros_like(window.camera.grid) if self.view.flow is None else self.view.flow.copy()
-        maps = image, window.depth.depth(), window.rigidness.copy(), flow
-        return Keyframe(frame.number, frame.stamp, self.view.world_from_camera, window.camera, *maps)
+    def _view(self, frame: Frame, world_from_camera: np.ndarray) -> View:
+        return View(
+            number=frame.number,
+            stamp=frame.stamp,
+            gray=frame.gray,
+            small=FlowImage(self._front.rectifier.to_working(frame.gray), frame.number),
+            sensor=frame.sensor,
+            world_from_camera=world_from_camera,
+        )

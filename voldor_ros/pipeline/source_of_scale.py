@@ -1,45 +1,120 @@
-"""What gives metres at this moment, and the log lines when that changes."""
+"""What gives metres, and every transition between the sources.
+
+| Event                                               | From              | To                 |
+|-----------------------------------------------------|-------------------|--------------------|
+| a sensor or the ground measures a keyframe          | any               | that one           |
+| none measures two in a row, or a new map's first    | a sensor          | CARRIED            |
+| a reset                                             | any but ARBITRARY | CARRIED            |
+
+A frame reports the source of the newest keyframe, but CARRIED as soon as that sensor falls silent.
+"""
 
 import logging
 import math
+from typing import NamedTuple
 
-from voldor_ros.config import Config
+from voldor_ros.estimate import ScaleSource
+from voldor_ros.geometry.placement import PlacedBy
 
-_SENSORS = {"stereo": "the right camera", "rgbd": "the depth camera", "lidar": "the LiDAR"}
+ARBITRARY_NOTICE = "the scale is arbitrary, not metres: set camera_height, or add a stereo, depth or LiDAR input"
+_SENSOR_NAMES = {
+    ScaleSource.STEREO: "the right camera",
+    ScaleSource.RGBD: "the depth camera",
+    ScaleSource.LIDAR: "the LiDAR",
+}
 _SILENCE = 0.5  # Seconds: longer than any sensor's period.
-_GROUND_PATIENCE = 40  # Frames.
-ARBITRARY = "the scale is arbitrary, not metres: set camera_height, or add a stereo, depth or LiDAR input"
+_GROUND_PATIENCE = 40  # Frames without a ground before the user is told. It takes a little travel to see one.
+_MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the sensor's return starts a new map.
+_NEVER_SENSED = _MAX_UNSENSED + 1
 
 logger = logging.getLogger(__name__)
 
 
-class ScaleStatus:
-    """Follows the second sensor from frame to frame."""
+class MapScale(NamedTuple):
+    """Where the map's scale is from. Nothing changes it, so the keyframe's thread can be handed it."""
 
-    def __init__(self, config: Config) -> None:
-        self._expects_ground = config.camera_height > 0
-        self._heard, self._source = -math.inf, ""
-        self._unscaled = 0
+    source: ScaleSource
+    unsensed: int = _NEVER_SENSED
+    """Keyframes since a sensor last measured one."""
 
-    def is_sensed(self, stamp: float) -> bool:
+    @property
+    def fits_sensor(self) -> bool:
+        """Whether the map is still so near to the sensor's scale that its depth can join it."""
+        return self.unsensed <= _MAX_UNSENSED
+
+    @property
+    def needs_ground(self) -> bool:
+        """Whether one more keyframe without a sensor should be scaled by `camera_height`."""
+        return self.unsensed >= _MAX_UNSENSED
+
+
+class SourceOfScale:
+    """The one owner of the source. It also tells the user of each change."""
+
+    def __init__(self, expects_ground: bool) -> None:
+        self.of_map = MapScale(ScaleSource.ARBITRARY)
+        self._of_newest_keyframe: ScaleSource | None = None
+        """It outlives a reset, until the next map has a keyframe."""
+        self._expects_ground = expects_ground
+        self._sensor_heard_at = -math.inf
+        self._announced: ScaleSource | None = None
+        self._frames_without_ground = 0
+
+    def keyframe_finished(self, measured_by: ScaleSource | None, starts_map: bool) -> None:
+        """The map has a new keyframe, which a sensor or the ground may have measured."""
+        source = self.of_map.source
+        if measured_by in _SENSOR_NAMES:
+            unsensed = 0
+        elif starts_map:
+            unsensed = _NEVER_SENSED
+        else:
+            unsensed = self.of_map.unsensed + 1
+        if measured_by is not None:
+            source = measured_by
+        elif source in _SENSOR_NAMES and unsensed > 1:
+            source = ScaleSource.CARRIED
+        self.of_map = MapScale(source, unsensed)
+        self._of_newest_keyframe = source
+
+    def reset(self) -> None:
+        """The map is forgotten. The next one takes over its scale, roughly."""
+        was_metric = self.of_map.source is not ScaleSource.ARBITRARY
+        self.of_map = MapScale(ScaleSource.CARRIED if was_metric else ScaleSource.ARBITRARY)
+
+    def frame_answered(self, stamp: float, has_sensor: bool, placed_by: PlacedBy) -> ScaleSource:
+        """The source that this frame reports."""
+        if has_sensor:
+            self._sensor_heard_at = stamp
+        source = self._of_newest_keyframe
+        if source in _SENSOR_NAMES and not self.has_heard_sensor(stamp):
+            source = ScaleSource.CARRIED
+        if source is not None:
+            self._announce(source)
+            self._watch_for_ground(source)
+        if placed_by is PlacedBy.LIDAR:
+            return ScaleSource.LIDAR
+        return source or ScaleSource.ARBITRARY
+
+    def has_heard_sensor(self, stamp: float) -> bool:
         """Whether a second sensor has been heard lately."""
-        return abs(stamp - self._heard) < _SILENCE
+        return abs(stamp - self._sensor_heard_at) < _SILENCE
 
-    def source(self, stamp: float, has_sensor: bool, keyframe_source: str | None) -> str:
-        """The frame's `scale_source`, given that of the newest keyframe."""
-        self._heard = stamp if has_sensor else self._heard
-        if keyframe_source is None:
-            return "arbitrary"
-        source = "carried" if keyframe_source in _SENSORS and not self.is_sensed(stamp) else keyframe_source
-        if source != self._source:
-            if source == "carried" and self._source in _SENSORS:
-                logger.warning("%s gives no depth: vision alone carries the scale on", _SENSORS[self._source])
-            elif source == "arbitrary" and not self._expects_ground:
-                logger.warning(ARBITRARY)
-            elif source not in ("arbitrary", "carried"):
-                logger.info("metres come from %s", _SENSORS.get(source, "the ground and camera_height"))
-        self._unscaled = self._unscaled + 1 if source == "arbitrary" and self._expects_ground else 0
-        if self._unscaled == _GROUND_PATIENCE:
-            logger.warning("no ground has been found for camera_height yet, so the scale is arbitrary until then")
-        self._source = source
-        return source
+    def _announce(self, source: ScaleSource) -> None:
+        before = self._announced
+        self._announced = source
+        if source is before:
+            return
+        if source is ScaleSource.CARRIED:
+            if before in _SENSOR_NAMES:
+                logger.warning("%s gives no depth: vision alone carries the scale on", _SENSOR_NAMES[before])
+        elif source is ScaleSource.ARBITRARY:
+            if not self._expects_ground:
+                logger.warning(ARBITRARY_NOTICE)
+        else:
+            logger.info("metres come from %s", _SENSOR_NAMES.get(source, "the ground and camera_height"))
+
+    def _watch_for_ground(self, source: ScaleSource) -> None:
+        if self._expects_ground and source is ScaleSource.ARBITRARY:
+            self._frames_without_ground += 1
+            if self._frames_without_ground == _GROUND_PATIENCE:
+                logger.warning("no ground has been found for camera_height yet, so the scale is arbitrary until then")

@@ -8,18 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
-from voldor_ros.calibration.camera_info import fitted
+from voldor_ros.calibration.checks import Size, fitted
 from voldor_ros.calibration.formats import read_calibration
 from voldor_ros.calibration.text_files import read_table
+from voldor_ros.config import Mode, Rectified
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.geometry.camera import Rig
-from voldor_ros.messages.images import SUFFIXES, read_image
+from voldor_ros.geometry.sampling import size_of
+from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.images import decompress
 from voldor_ros.messages.synchroniser import Pair, Stamped
-from voldor_ros.pipeline.front_end import Extras
-from voldor_ros.recordings.interface import Capture, Options, Shot
+from voldor_ros.pipeline.frame import Extras
+from voldor_ros.recordings.interface import Options
 
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
 _NOT_FRAMES = ("report", "mask")
-_FIRST_TRIES = 20  # Files in which the image size is sought.
+_FIRST_TRIES = 20  # Files in which the image size is sought. A recording's first few may be empty.
 
 logger = logging.getLogger(__name__)
 
@@ -30,35 +34,64 @@ def natural_key(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
-def list_files(folder: Path, suffixes: tuple[str, ...] = SUFFIXES) -> list[Path]:
+def list_files(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> list[Path]:
     """The folder's files of these kinds in natural order, without hidden ones; none if it is no folder."""
     found = folder.iterdir() if folder.is_dir() else ()
     kept = (path for path in found if path.suffix.lower() in suffixes and not path.name.startswith("."))
     return sorted((path for path in kept if path.stem.lower() not in _NOT_FRAMES), key=natural_key)
 
 
-def image_size(files: list[Path], place: Path) -> tuple[int, int]:
+def named_files(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """The files of these kinds that a path names: itself, or those in the folder."""
+    if path.is_file():
+        return [path] if path.suffix.lower() in suffixes else []
+    return list_files(path, suffixes)
+
+
+def read_image(path: Path) -> np.ndarray:
+    """The image in a file, whatever its name says of the format."""
+    try:
+        return decompress(path.read_bytes(), str(path))
+    except OSError as error:
+        raise FrameError(f"{path} cannot be read: {error.strerror}") from error
+
+
+def first_existing(candidates: Iterable[Path]) -> Path | None:
+    """The first of them that is a file."""
+    for candidate in candidates:
+        if candidate.is_file():
+            return candidate
+    return None
+
+
+def image_size(files: list[Path], place: Path) -> Size:
     """The size of the first image that can be read."""
     problem = "there are none"
     for file in files[:_FIRST_TRIES]:
         try:
-            height, width = read_image(file).shape[:2]
-            return width, height
+            return size_of(read_image(file))
         except FrameError as error:
             problem = str(error)
     raise InputError(f"{place} has no readable images: {problem}")
 
 
-def find_rig(options: Options, size: tuple[int, int], *candidates: Path) -> Rig:
+def find_rig(options: Options, size: Size, candidates: list[Path]) -> Rig:
     """From the file that the user named, or else the first candidate that exists."""
-    path = options.calibration or next((each for each in candidates if each.is_file()), None)
+    path = options.calibration or first_existing(candidates)
     if path is None:
         raise CalibrationError(f"there is no calibration: put one at {candidates[0]}, or name it with --calibration")
-    return read_calibration(path, size, options.config.image.rectified == "yes")
+    return read_calibration(path, size, rectified=options.config.image.rectified == Rectified.YES)
 
 
-def read_times(path: Path) -> list[int]:
-    """A file with one time in seconds on each line."""
+def lacking_for_stereo(rig: Rig) -> str:
+    """What an input with right images still lacks, for `Options.choose_mode`."""
+    return "" if rig.right else "its calibration does not give the right camera and its place"
+
+
+def frame_stamps(path: Path, count: int, options: Options) -> list[int]:
+    """From a file with one time in seconds on each line; without the file, `count` stamps at the given rate."""
+    if not path.is_file():
+        return [options.stamp(index) for index in range(count)]
     rows = read_table(path)
     for row in rows:
         row.numbers(1)
@@ -68,7 +101,7 @@ def read_times(path: Path) -> list[int]:
 def numbered(files: list[Path], stamps: list[int], source: Path) -> list[Stamped]:
     """Files with the stamps of a list. If some are missing, the numbers in their names say which."""
     if len(files) == len(stamps):
-        return list(map(Stamped, stamps, files))
+        return [Stamped(stamp, file) for stamp, file in zip(stamps, files, strict=True)]
     if all(file.stem.isdecimal() and int(file.stem) < len(stamps) for file in files):
         if files:
             logger.warning("%s has %d stamps for %d files: going by their numbers", source, len(stamps), len(files))
@@ -77,14 +110,15 @@ def numbered(files: list[Path], stamps: list[int], source: Path) -> list[Stamped
 
 
 def listed(path: Path, folder: Path, unit: int) -> list[Stamped]:
-    """A table of stamps and file names. A file may have another image suffix than the table says."""
+    """A table of stamps, in `unit` nanoseconds, and file names. A file may have another image suffix than it says."""
     entries = []
     for row in read_table(path):
         file = folder / " ".join(row.fields[1:]).replace("\\", "/")
-        if file.suffix.lower() not in SUFFIXES or row.fields[1].isdecimal():
+        if file.suffix.lower() not in IMAGE_SUFFIXES or row.fields[1].isdecimal():
             raise row.error("expected a stamp, with a point for decimals, and the name of an image file")
-        others = (each for each in (file, *map(file.with_suffix, SUFFIXES)) if each.is_file())
-        entries.append(Stamped(row.stamp(unit), next(others, file)))
+        if not file.is_file():
+            file = first_existing(file.with_suffix(suffix) for suffix in IMAGE_SUFFIXES) or file
+        entries.append(Stamped(row.stamp(unit), file))
     if 2 * len({entry.stamp for entry in entries}) <= len(entries):
         raise InputError(f"{path} repeats most of its stamps: were they rounded by a spreadsheet?")
     return sorted(entries, key=lambda entry: entry.stamp)
@@ -101,19 +135,22 @@ def read_depth(path: Path, units_per_metre: float = 1000.0) -> Extras:
     return Extras(depth=depth / np.float32(units_per_metre) if depth.dtype == np.uint16 else depth)
 
 
-def captures(rig: Rig, mode: str, pairs: Iterable[Pair], read_partner: Callable[[Path], Extras]) -> list[Capture]:
+def captures(rig: Rig, mode: Mode, pairs: Iterable[Pair], read_partner: Callable[[Path], Extras]) -> list[Capture]:
     """A capture for each pair of files. A frame whose second file is unreadable goes on without it."""
-    rigs = {rig.camera.size: rig if mode == "stereo" else Rig(rig.camera, camera_from_lidar=rig.camera_from_lidar)}
+    if mode is not Mode.STEREO:
+        rig = rig.without_right()
+    rigs = {rig.camera.size: rig}
 
     def load(file: Path, partner: Stamped | None) -> Shot:
-        image, extras = read_image(file), Extras()
-        size = image.shape[1], image.shape[0]
+        image = read_image(file)
+        size = size_of(image)
         if size not in rigs:
             try:
-                rigs[size] = fitted(rigs[rig.camera.size], size)
+                rigs[size] = fitted(rig, size)
             except CalibrationError as error:
                 raise FrameError(f"{file}: {error}") from error
-        if partner is not None and mode != "mono":
+        extras = Extras()
+        if partner is not None and mode is not Mode.MONO:
             try:
                 extras = read_partner(partner.item)
             except FrameError as error:

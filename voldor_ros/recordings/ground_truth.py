@@ -1,6 +1,5 @@
-"""Trajectory files: TUM's format, and the data sets' own ground truth."""
+"""Files of true poses: TUM's format, and the data sets' own."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,18 +7,11 @@ from scipy.spatial.transform import Rotation
 
 from voldor_ros.calibration.text_files import Row, read_table
 from voldor_ros.errors import InputError
-from voldor_ros.results.evaluation import Trajectory
+from voldor_ros.recordings.trajectory import Trajectory
 
-_EARTH_RADIUS = 6378137.0
-
-
-def write_tum(path: Path, stamps: Iterable[int], poses: np.ndarray) -> None:
-    """Rows of seconds, x y z, and the quaternion x y z w; stamps are nanoseconds."""
-    quaternions = Rotation.from_matrix(poses[:, :3, :3]).as_quat() if len(poses) else []
-    with open(path, "w") as file:
-        for stamp, pose, quaternion in zip(stamps, poses, quaternions, strict=True):
-            seconds = f"{'-' * (stamp < 0)}{abs(stamp) // 10**9}.{abs(stamp) % 10**9:09d}"
-            print(seconds, *(f"{value:.9f}" for value in (*pose[:3, 3], *quaternion)), file=file)
+_EARTH_RADIUS = 6378137.0  # Metres, at the equator of WGS 84.
+_DETERMINANT_TOLERANCE = 0.01  # A rotation's is 1, however few decimals the file has.
+_QUATERNION_TOLERANCE = 0.02  # The same for its length. Further off, the columns are other ones.
 
 
 def read_tum(path: Path) -> Trajectory:
@@ -40,11 +32,10 @@ def read_euroc(path: Path, body_from_camera: np.ndarray) -> Trajectory:
 def read_kitti_poses(path: Path, stamps: list[int], reference_from_camera: np.ndarray) -> Trajectory:
     """A 3x4 matrix for each frame."""
     values = np.array([row.numbers(12).reshape(3, 4) for row in read_table(path)])[: len(stamps)]
-    if np.abs(np.linalg.det(values[..., :3]) - 1.0).max() > 0.01:
+    if np.abs(np.linalg.det(values[..., :3]) - 1.0).max() > _DETERMINANT_TOLERANCE:
         raise InputError(f"{path} holds a row that is no pose")
-    return Trajectory(
-        np.array(stamps[: len(values)]) / 1e9, _poses(values[..., 3], values[..., :3]) @ reference_from_camera
-    )
+    poses = _poses(values[..., 3], values[..., :3])
+    return Trajectory(np.array(stamps[: len(values)]) / 1e9, poses @ reference_from_camera)
 
 
 def read_oxts(files: list[Path], stamps: list[int], imu_from_camera: np.ndarray) -> Trajectory:
@@ -58,7 +49,7 @@ def read_oxts(files: list[Path], stamps: list[int], imu_from_camera: np.ndarray)
 
 
 def _rotations(rows: list[Row], quaternions: np.ndarray) -> np.ndarray:
-    wrong = np.abs(np.linalg.norm(quaternions, axis=1) - 1.0) > 0.02
+    wrong = np.abs(np.linalg.norm(quaternions, axis=1) - 1.0) > _QUATERNION_TOLERANCE
     if wrong.any():
         raise rows[int(wrong.argmax())].error("the quaternion's length is not 1")
     return Rotation.from_quat(quaternions).as_matrix()
@@ -66,5 +57,6 @@ def _rotations(rows: list[Row], quaternions: np.ndarray) -> np.ndarray:
 
 def _poses(positions: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     poses = np.tile(np.eye(4), (len(positions), 1, 1))
-    poses[:, :3, :3], poses[:, :3, 3] = rotations, positions
+    poses[:, :3, :3] = rotations
+    poses[:, :3, 3] = positions
     return poses

@@ -1,52 +1,25 @@
-"""What every kind of input becomes: a stream of captures that are decoded only when wanted."""
+"""What every kind of input becomes, a stream of captures, and what its reader is told."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from voldor_ros.config import Config
+from voldor_ros.config import Config, Mode
 from voldor_ros.errors import InputError
-from voldor_ros.estimate import Estimate
-from voldor_ros.geometry.camera import Rig
+from voldor_ros.messages.capture import Capture
+from voldor_ros.messages.roles import PARTNERS, Role
 from voldor_ros.messages.transforms import Link
-from voldor_ros.odometry import Odometry
-from voldor_ros.pipeline.front_end import Extras
-from voldor_ros.results.evaluation import Trajectory
+from voldor_ros.recordings.trajectory import Trajectory
 
-DEFAULT_RATE = 10.0
-
-
-class Shot(NamedTuple):
-    """One frame's decoded measurements, and the rig that took them."""
-
-    rig: Rig
-    image: np.ndarray
-    extras: Extras = Extras()
-    frame_id: str = "camera"
-
-    def feed(self, odometry: Odometry, stamp: int) -> Estimate:
-        """Have the odometry process it."""
-        if not odometry.rig.same_as(self.rig):
-            odometry.set_rig(self.rig)
-        return odometry.process(self.image, stamp / 1e9, **self.extras._asdict())
-
-
-class Capture(NamedTuple):
-    """A frame's stamp in nanoseconds, and the call that decodes it or raises a `VoldorError`."""
-
-    stamp: int
-    load: Callable[[], Shot]
-    arrival: float = 0.0
+DEFAULT_RATE = 10.0  # Hz, for frames without stamps: KITTI's.
 
 
 class Recording(NamedTuple):
     """An opened input. Its captures can be gone through once."""
 
     kind: str
-    mode: str
+    mode: Mode
     length: int | None
     captures: Iterable[Capture]
     truth: Trajectory | None = None
@@ -61,8 +34,8 @@ class Options:
 
     config: Config = field(default_factory=Config)
     rate: float | None = None
-    topics: Mapping[str, str] = field(default_factory=dict)
-    """A bag's topics that the user chose, by role: `image`, `info`, `right`, `depth` or `points`."""
+    topics: Mapping[Role, str] = field(default_factory=dict)
+    """A bag's topics that the user chose."""
 
     @property
     def calibration(self) -> Path | None:
@@ -73,12 +46,17 @@ class Options:
         """For a frame that has none."""
         return round(index * 1e9 / (self.rate or own_rate))
 
-    def choose_mode(self, path: Path, lacking: Mapping[str, str]) -> str:
-        """The mode asked for, or else the richest. `lacking` says for each what the input lacks, if anything."""
-        wanted = "lidar" if self.config.mode == "auto" and self.config.lidar.register else self.config.mode
-        if wanted == "auto":
-            return next((mode for mode in ("stereo", "rgbd", "lidar") if lacking.get(mode) == ""), "mono")
-        reason = lacking.get(wanted, "this kind of input has no such sensor")
-        if wanted != "mono" and reason:
+    def choose_mode(self, path: Path, lacking: Mapping[Mode, str]) -> Mode:
+        """The mode asked for, or else the richest.
+
+        `lacking` has each mode that this kind of input can offer, with what this one lacks for it; empty if nothing.
+        """
+        on_offer = [mode for mode in PARTNERS if lacking.get(mode) == ""]
+        on_offer.append(Mode.MONO)
+        wanted = self.config.wanted_mode
+        if wanted is Mode.AUTO:
+            return on_offer[0]
+        if wanted not in on_offer:
+            reason = lacking.get(wanted, "this kind of input has no such sensor")
             raise InputError(f"{path} cannot run in {wanted} mode: {reason}")
         return wanted

@@ -1,6 +1,5 @@
 """The folder that a run writes to."""
 
-import itertools
 import json
 import logging
 from pathlib import Path
@@ -18,7 +17,7 @@ def check_folder(folder: Path) -> None:
     """Refuse a folder in which results would replace someone else's files."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file: --output names a folder")
-    present = [name for name in NAMES if (folder / name).exists() or (folder / name).is_symlink()]
+    present = _results_in(folder)
     if present and not _holds_a_run(folder):
         raise InputError(f"{folder / present[0]} exists and is not from a run of voldor: choose another --output")
 
@@ -27,11 +26,10 @@ def claim_folder(folder: Path) -> None:
     """Make room for a run. An earlier run's files move to earlier/1, earlier/2 and so on."""
     check_folder(folder)
     if _holds_a_run(folder):
-        aside = next(path for n in itertools.count(1) if not (path := folder / "earlier" / str(n)).exists())
+        aside = _unused_number_in(folder / "earlier")
         aside.mkdir(parents=True)
-        for name in NAMES:
-            if (folder / name).exists() or (folder / name).is_symlink():
-                (folder / name).rename(aside / name)
+        for name in _results_in(folder):
+            (folder / name).rename(aside / name)
         logger.info("the earlier results are now in %s", aside)
     folder.mkdir(parents=True, exist_ok=True)
     write_summary(folder, {"complete": False})
@@ -40,6 +38,17 @@ def claim_folder(folder: Path) -> None:
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     """summary.json, which also marks the folder as a run's."""
     (folder / "summary.json").write_text(json.dumps(_SIGNATURE | summary, indent=2, allow_nan=False) + "\n")
+
+
+def _results_in(folder: Path) -> list[str]:
+    return [name for name in NAMES if (folder / name).exists() or (folder / name).is_symlink()]
+
+
+def _unused_number_in(folder: Path) -> Path:
+    number = 1
+    while (folder / str(number)).exists():
+        number += 1
+    return folder / str(number)
 
 
 def _holds_a_run(folder: Path) -> bool:

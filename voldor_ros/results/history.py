@@ -15,8 +15,8 @@ class History:
     def __init__(self, is_registered: bool = False) -> None:
         self._is_registered = is_registered
         self._numbers: list[int] = []
-        self._poses: list[tuple[np.ndarray, np.ndarray]] = []
-        """As reported, and before loop closure."""
+        self._reported: list[np.ndarray] = []
+        self._before_loops: list[np.ndarray] = []
         self._steps: dict[int, np.ndarray | None] = {}
         """For each keyframe, its latest pose in the keyframe before; None where a new map began."""
         self._places: dict[int, np.ndarray] = {}
@@ -25,11 +25,12 @@ class History:
     def add(self, estimate: Estimate) -> None:
         """Record a frame, and the revisions that came with it."""
         self._numbers.append(estimate.number)
-        self._poses.append((estimate.map_pose if self._is_registered else estimate.pose, estimate.registered_pose))
-        last = None
-        for number, pose in () if self._is_registered else estimate.revised.items():
-            self._steps[number] = self._steps.get(number) if last is None else invert(last) @ pose
-            last = pose
+        self._before_loops.append(estimate.registered_pose)
+        if self._is_registered:  # The sweeps place a frame better than vision's revisions do.
+            self._reported.append(estimate.map_pose)
+        else:
+            self._reported.append(estimate.pose)
+            self._revise(estimate.revised)
         if estimate.loop is not None:
             self._loops.append(estimate.loop)
             self._places = {}
@@ -38,7 +39,8 @@ class History:
     def repeat(self) -> None:
         """Record a frame that was skipped: the pose is held."""
         self._numbers.append(self._numbers[-1] if self._numbers else -1)
-        self._poses.append(self._poses[-1] if self._poses else (np.eye(4), np.eye(4)))
+        for poses in (self._reported, self._before_loops):
+            poses.append(poses[-1] if poses else np.eye(4))
 
     def row(self, number: int) -> int:
         """The place in the path of the frame with this number."""
@@ -50,17 +52,35 @@ class History:
 
     def online(self) -> np.ndarray:
         """(N, 4, 4) as known when each frame arrived."""
-        return np.array([pose for pose, _ in self._poses]).reshape(-1, 4, 4)
+        return np.array(self._reported).reshape(-1, 4, 4)
 
     def refined(self) -> np.ndarray:
         """(N, 4, 4) after all corrections."""
-        numbers, poses = np.array(self._numbers), np.array([pose for _, pose in self._poses]).reshape(-1, 4, 4)
-        keyframes, last, correction = {}, np.eye(4), np.eye(4)
+        numbers = np.array(self._numbers)
+        poses = np.array(self._before_loops).reshape(-1, 4, 4)
+        adjusted = corrected(numbers, poses, self._chained_keyframes(poses))
+        return corrected(numbers, adjusted, self._places) if self._loops else adjusted
+
+    def _revise(self, revised: dict[int, np.ndarray]) -> None:
+        last = None
+        for number, pose in revised.items():
+            if last is None:
+                self._steps.setdefault(number, None)
+            else:
+                self._steps[number] = invert(last) @ pose
+            last = pose
+
+    def _chained_keyframes(self, poses: np.ndarray) -> dict[int, np.ndarray]:
+        """Each keyframe's pose from the latest steps. A new map's first takes the correction of the one before."""
+        keyframes = {}
+        last = np.eye(4)
+        correction = np.eye(4)
         for number, step in self._steps.items():
             online = poses[self.row(number)]
-            keyframes[number] = last = correction @ online if step is None else last @ step
+            last = correction @ online if step is None else last @ step
+            keyframes[number] = last
             correction = last @ invert(online)
-        return corrected(numbers, corrected(numbers, poses, keyframes), self._places if self._loops else {})
+        return keyframes
 
 
 def corrected(numbers: np.ndarray, poses: np.ndarray, keyframes: dict[int, np.ndarray]) -> np.ndarray:
@@ -69,8 +89,9 @@ def corrected(numbers: np.ndarray, poses: np.ndarray, keyframes: dict[int, np.nd
     if not len(keys):
         return poses
     corrections = np.array([keyframes[key] for key in keys]) @ invert(poses[np.searchsorted(numbers, keys)])
-    place = np.interp(numbers, keys, np.arange(len(keys)))
-    before, after = corrections[place.astype(int)] @ poses, corrections[np.ceil(place).astype(int)] @ poses
+    place = np.interp(numbers, keys, np.arange(len(keys)))  # 2.5 is halfway from the third key to the fourth.
+    before = corrections[place.astype(int)] @ poses
+    after = corrections[np.ceil(place).astype(int)] @ poses
     result = before + (place % 1)[:, None, None] * (after - before)
     result[:, :3, :3] = Rotation.from_matrix(result[:, :3, :3]).as_matrix()
     return result

@@ -12,33 +12,37 @@ from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.outgoing import Message
+from voldor_ros.messages.transforms import Link
 from voldor_ros.recordings.bags.storage import typestore
 
 _CAMERA_FRAME = "camera"
-_PATH_PERIOD, _PATH_POSES = 10**9, 500  # The path so far is written this often, with at most so many poses.
+_PATH_PERIOD = 10**9  # Nanoseconds between two copies of the path so far: often enough to watch it grow.
+_PATH_POSES = 500  # In each copy at most, or the bag would grow with the square of its length.
 _FOR_EVER = interfaces.QosTime(0, 0)
 _LATCHED = interfaces.Qos(
-    interfaces.QosHistory.KEEP_LAST,
-    1,
-    interfaces.QosReliability.RELIABLE,
-    interfaces.QosDurability.TRANSIENT_LOCAL,
-    _FOR_EVER,
-    _FOR_EVER,
-    interfaces.QosLiveliness.AUTOMATIC,
-    _FOR_EVER,
-    False,
+    history=interfaces.QosHistory.KEEP_LAST,
+    depth=1,
+    reliability=interfaces.QosReliability.RELIABLE,
+    durability=interfaces.QosDurability.TRANSIENT_LOCAL,
+    deadline=_FOR_EVER,
+    lifespan=_FOR_EVER,
+    liveliness=interfaces.QosLiveliness.AUTOMATIC,
+    liveliness_lease_duration=_FOR_EVER,
+    avoid_ros_namespace_conventions=False,
 )
 
 
 def build(store: Any, kind: str, message: Message) -> Any:
     """rosbags' object for a message."""
     values = {}
-    for name, (node, detail) in store.fielddefs[kind][1]:
+    _, fields = store.fielddefs[kind]
+    for name, (node, detail) in fields:
         value = message[name]
         if node == interfaces.Nodetype.NAME:
             value = build(store, detail, value)
         elif isinstance(value, list):
-            value = [build(store, detail[0][1], each) for each in value]
+            (_, element_kind), _ = detail
+            value = [build(store, element_kind, each) for each in value]
         values[name] = value
     return store.types[kind](**values)
 
@@ -49,7 +53,8 @@ class ResultBag:
     def __init__(self, folder: Path, config: Config) -> None:
         self._writer = Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP)
         self._writer.open()
-        self._config, self._mount = config, Mount(config)
+        self._config = config
+        self._mount = Mount(config)
         self._connections: dict[str, Any] = {}
         self._keyframe: Keyframe | None = None
         self._stamps: list[int] = []
@@ -59,13 +64,13 @@ class ResultBag:
     def add(self, estimate: Estimate, stamp: int) -> None:
         """One frame."""
         if not self._stamps:
-            link = self._config.base_frame, _CAMERA_FRAME, self._mount.base_from_camera
+            link = Link(self._config.base_frame, _CAMERA_FRAME, self._mount.base_from_camera)
             self._write("/tf_static", "tf2_msgs/msg/TFMessage", stamp, outgoing.transforms(stamp, [link]))
         self._write("/odom", "nav_msgs/msg/Odometry", stamp, self._mount.odometry(estimate, stamp))
         self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._mount.transforms(estimate, stamp))
-        if estimate.keyframe not in (None, self._keyframe):
-            self._keyframe = keyframe = estimate.keyframe
-            assert keyframe is not None
+        keyframe = estimate.keyframe
+        if keyframe is not None and keyframe is not self._keyframe:
+            self._keyframe = keyframe
             head = outgoing.header(stamp, _CAMERA_FRAME)
             self._write("/voldor/depth/image", "sensor_msgs/msg/Image", stamp, outgoing.image(head, keyframe.depth))
             info = outgoing.camera_info(head, keyframe.camera)
@@ -82,7 +87,8 @@ class ResultBag:
         self._writer.close()
 
     def _write_path(self) -> None:
-        self._path_written, step = self._stamps[-1], len(self._stamps) // _PATH_POSES + 1
+        self._path_written = self._stamps[-1]
+        step = len(self._stamps) // _PATH_POSES + 1
         head = outgoing.header(self._path_written, self._config.world_frame)
         message = outgoing.path(head, self._stamps[::step], self._mount.base_pose(np.array(self._poses[::step])))
         self._write("/voldor/path", "nav_msgs/msg/Path", self._path_written, message)

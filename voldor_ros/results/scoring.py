@@ -4,28 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from voldor_ros.results.evaluation import Trajectory, align, trajectory_errors
+from voldor_ros.recordings.trajectory import Trajectory
+from voldor_ros.results.evaluation import align, trajectory_errors
 
-_MIN_POSES = 3
+_MIN_POSES = 3  # Fewer can be aligned without any error.
 
 
 def score(
     stamps: list[int], paths: dict[str, np.ndarray], truth: Trajectory | None, is_metric: bool
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The errors of the `online` path and of any other, and the paths laid over the truth."""
-    covered, true_poses = truth.at(np.array(stamps) / 1e9) if truth else (np.zeros(0, bool), np.zeros((0, 4, 4)))
+    if truth is None:
+        return {}, paths
+    covered, true_poses = truth.at(np.array(stamps) / 1e9)
     if len(true_poses) < _MIN_POSES:
         return {}, paths
     errors: dict[str, Any] = {}
     aligned = {"truth": true_poses}
+    fit_scale = not is_metric
     for name, poses in paths.items():
-        found = trajectory_errors(poses[covered], true_poses, not is_metric) | {"scale_fitted": not is_metric}
-        errors["errors" if name == "online" else f"errors_{name}"] = found
-        moved, scale = align(poses[covered], true_poses, not is_metric)
-        first = poses[covered][0]
-        aligned[name] = np.linalg.inv(first) @ poses
-        aligned[name][:, :3, 3] *= scale
-        aligned[name] = moved[0] @ aligned[name]
+        key = "errors" if name == "online" else f"errors_{name}"
+        errors[key] = trajectory_errors(poses[covered], true_poses, fit_scale) | {"scale_fitted": fit_scale}
+        moved, scale = align(poses[covered], true_poses, fit_scale)
+        from_first = np.linalg.inv(poses[covered][0]) @ poses  # Those without a true pose move with the rest.
+        from_first[:, :3, 3] *= scale
+        aligned[name] = moved[0] @ from_first
     return errors, aligned
 
 

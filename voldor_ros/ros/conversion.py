@@ -1,7 +1,8 @@
-"""rclpy's objects for the nested dictionaries of `io.outgoing`."""
+"""rclpy's objects for the nested dictionaries of `messages.outgoing`."""
 
 import array
 import importlib
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,16 @@ def fill(target: Any, message: Message) -> Any:
             fill(getattr(target, name), value)
             continue
         if isinstance(value, list):
-            package, kind = target.get_fields_and_field_types()[name].removeprefix("sequence<").rstrip(">").split("/")
-            value = [fill(getattr(importlib.import_module(f"{package}.msg"), kind)(), each) for each in value]
+            element_type = _element_type(target.get_fields_and_field_types()[name])
+            value = [fill(element_type(), each) for each in value]
         elif isinstance(value, np.ndarray) and isinstance(getattr(target, name), array.array):
             value = array.array(value.dtype.char, value.tobytes())  # Any other type is checked element by element.
         setattr(target, name, value)
     return target
+
+
+@cache
+def _element_type(declared: str) -> Any:
+    """The class of the messages in a field that is declared as `sequence<package/Name>`."""
+    package, name = declared.removeprefix("sequence<").removesuffix(">").split("/")
+    return getattr(importlib.import_module(f"{package}.msg"), name)

@@ -5,50 +5,66 @@ import threading
 import time
 import traceback
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, LateFrameError, VoldorError, one_line
+from voldor_ros.messages.capture import Capture
 from voldor_ros.messages.transforms import StaticTransforms
 from voldor_ros.odometry import Odometry
-from voldor_ros.recordings.interface import Capture
+from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.ros.outputs import Outputs
-from voldor_ros.ros.status import Status
+from voldor_ros.ros.status import Count, Status
 from voldor_ros.runtime.threads import use_threads
 
-_QUEUE = 4  # A scan that comes late releases a few images at once.
-_STALE = 0.04  # Seconds in the queue, after which a frame gives way to a newer one.
+_QUEUE = 4  # Frames. A scan that comes late releases a few images at once.
+_STALE = 0.04  # Seconds in the queue, after which a frame gives way to a newer one: about a period at 30 Hz.
 
 logger = logging.getLogger(__name__)
+
+
+class _Queued(NamedTuple):
+    capture: Capture
+    since: float
 
 
 class Engine:
     """The newest frame wins. No frame, and no failure, ends the thread."""
 
     def __init__(
-        self, odometry: Odometry, config: Config, outputs: Outputs, status: Status, transforms: StaticTransforms
+        self, config: Config, equipment: Equipment, *, outputs: Outputs, status: Status, transforms: StaticTransforms
     ) -> None:
-        self._odometry, self._config, self._outputs = odometry, config, outputs
-        self._status, self._transforms = status, transforms
-        self._queue: deque[tuple[float, Capture]] = deque()
-        self._wake, self._publishing = threading.Condition(), threading.Lock()
-        self._resets = self._resets_done = 0
-        self._is_running, self._has_assumed_mount, self._pose = True, False, np.eye(4)
+        self._config = config
+        self._equipment = equipment
+        self._outputs = outputs
+        self._status = status
+        self._transforms = transforms
+        self._odometry: Odometry | None = None
+        """None until the first frame has told the rig."""
+        self._pose = np.eye(4)
+        self._has_assumed_mount = False
+        self._queue: deque[_Queued] = deque()
+        self._wants_reset = False
+        """While it is set, the frame in hand belongs to the map before."""
+        self._is_running = True
+        self._wake = threading.Condition()
+        self._publishing = threading.Lock()
         self._thread = threading.Thread(target=self._run, name="tracker", daemon=True)
         self._thread.start()
 
     def submit(self, capture: Capture) -> None:
         """Queue a frame."""
         with self._wake:
-            self._queue.append((time.monotonic(), capture))
+            self._queue.append(_Queued(capture, since=time.monotonic()))
             self._drop_stale()
             self._wake.notify()
 
     def reset(self) -> None:
         """Start a new map. Once this returns, nothing that was computed before is published."""
         with self._publishing, self._wake:
-            self._resets += 1
+            self._wants_reset = True
             self._queue.clear()
             self._outputs.clear()
 
@@ -64,12 +80,17 @@ class Engine:
             self._is_running = False
             self._wake.notify()
         self._thread.join()
-        self._odometry.close()
+        if self._odometry is None:
+            self._equipment.corrections.close()
+        else:
+            self._odometry.close()
 
     def _drop_stale(self) -> None:
-        while len(self._queue) > _QUEUE or (len(self._queue) > 1 and time.monotonic() - self._queue[0][0] > _STALE):
+        """The newest frame always stays."""
+        now = time.monotonic()
+        while len(self._queue) > _QUEUE or (len(self._queue) > 1 and now - self._queue[0].since > _STALE):
             self._queue.popleft()
-            self._status.counts["frames_dropped"] += 1
+            self._status.counts[Count.DROPPED] += 1
 
     def _run(self) -> None:
         use_threads(self._config.threads)
@@ -79,50 +100,54 @@ class Engine:
                 if not self._is_running:
                     return
                 self._drop_stale()
-                capture, resets = self._queue.popleft()[1], self._resets
+                capture = self._queue.popleft().capture
+                resets_first = self._wants_reset
+                self._wants_reset = False
             self._status.busy_since = time.monotonic()
             try:
-                self._process(capture, resets)
+                self._process(capture, resets_first)
             except LateFrameError as error:
-                self._status.trouble("frames_late", f"dropping a frame: {error}")
+                self._status.trouble(Count.LATE, f"dropping a frame: {error}")
             except VoldorError as error:
-                self._status.trouble(
-                    "frames_rejected", f"cannot use a frame: {error}", isinstance(error, CalibrationError)
-                )
+                is_lasting = isinstance(error, CalibrationError)
+                self._status.trouble(Count.REJECTED, f"cannot use a frame: {error}", is_error=is_lasting)
             except Exception as error:
-                self._resets_done = -1
+                self._wants_reset = True
                 text = f"the odometry failed, and starts a new map: {type(error).__name__}: {one_line(error)}"
-                self._status.trouble("failures", text, is_error=True)
+                self._status.trouble(Count.FAILURES, text, is_error=True)
                 logger.error("%s", traceback.format_exc())
             self._status.busy_since = None
 
-    def _process(self, capture: Capture, resets: int) -> None:
-        if resets != self._resets_done:
+    def _process(self, capture: Capture, resets_first: bool) -> None:
+        if resets_first and self._odometry is not None:
             self._odometry.reset()
-            self._resets_done = resets
         shot = capture.load()
+        if self._odometry is None:
+            self._odometry = Odometry(shot.rig, self._config, background=True, _equipment=self._equipment)
         estimate = shot.feed(self._odometry, capture.stamp)
         with self._publishing:
-            if resets == self._resets:
-                self._find_mount(shot.frame_id)
+            if not self._wants_reset:
+                self._follow_mount(shot.frame_id)
                 self._outputs.odometry(estimate, capture.stamp)
                 self._status.answered(estimate, capture.arrival)
                 self._outputs.rest(estimate, capture.stamp, shot.frame_id)
             self._pose = estimate.pose
 
-    def _find_mount(self, camera_frame: str) -> None:
-        mount, base = self._outputs.mount, self._config.base_frame
-        found = self._transforms.find(base, camera_frame)
-        if found is None and not self._has_assumed_mount:
-            self._has_assumed_mount = True
-            logger.warning(
-                "no transform from %s to '%s' on /tf_static: assuming a level camera at the base's origin, "
-                "looking forward",
-                *(base, camera_frame),
-            )
-        elif found is not None and not np.array_equal(found, mount.base_from_camera):
-            mount.move(found, self._pose)
+    def _follow_mount(self, camera_frame: str) -> None:
+        mount = self._outputs.mount
+        base_frame = self._config.base_frame
+        base_from_camera = self._transforms.find(base_frame, camera_frame)
+        if base_from_camera is None:
+            if not self._has_assumed_mount:
+                self._has_assumed_mount = True
+                logger.warning(
+                    "no transform from %s to '%s' on /tf_static: assuming a level camera at the base's origin, "
+                    "looking forward",
+                    base_frame,
+                    camera_frame,
+                )
+        elif not np.array_equal(base_from_camera, mount.base_from_camera):
+            mount.move(base_from_camera, self._pose)
             self._outputs.clear()
-            logger.info(
-                "the camera's optical frame '%s' is mounted at %s in %s", camera_frame, found[:3, 3].round(3), base
-            )
+            place = base_from_camera[:3, 3].round(3)
+            logger.info("the camera's optical frame '%s' is mounted at %s in %s", camera_frame, place, base_frame)

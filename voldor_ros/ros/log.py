@@ -7,7 +7,8 @@ import time
 from typing import Any
 
 _PERIOD = 5.0  # Seconds between two messages that differ only in their numbers.
-_MAX_KINDS = 200
+_KIND_LENGTH = 80  # Characters that tell two kinds of message apart.
+_MAX_KINDS = 200  # Remembered at a time, for messages may quote ever new names.
 
 
 class RosLog(logging.Handler):
@@ -19,8 +20,9 @@ class RosLog(logging.Handler):
         self._last: dict[str, float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        text, now = self.format(record), time.monotonic()
-        kind = re.sub(r"[-+]?[\d.,]+", "", text)[:80]
+        text = self.format(record)
+        now = time.monotonic()
+        kind = re.sub(r"[-+]?[\d.,]+", "", text)[:_KIND_LENGTH]
         if now - self._last.get(kind, -math.inf) < _PERIOD:
             return
         if len(self._last) > _MAX_KINDS:

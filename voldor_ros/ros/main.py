@@ -11,7 +11,8 @@ from typing import Any
 from voldor_ros.errors import SettingError, VoldorError, one_line
 from voldor_ros.ros import require_ros
 
-_SWITCH_INTERVAL = 2e-4  # Seconds that the mapper may keep the interpreter from the tracker. Python's own is 5 ms.
+_SWITCH_INTERVAL = 2e-4  # Seconds that a keyframe may keep the interpreter from the tracker. Python's own is 5 ms.
+_STOP_PERIOD = 0.2  # Seconds between two looks for Ctrl-C.
 
 
 def _make_executor() -> Any:
@@ -28,11 +29,12 @@ def _make_executor() -> Any:
 
 def main() -> int:
     """Runs until Ctrl-C, which is no error."""
-    stop, is_ready = threading.Event(), False
+    stop = threading.Event()
+    ready = threading.Event()
 
     def request_stop(*_: object) -> None:
         stop.set()
-        if not is_ready:  # An exception could be swallowed by the compiler; nothing needs saving yet.
+        if not ready.is_set():  # An exception could be swallowed by the compiler; nothing needs saving yet.
             os._exit(0)
 
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -52,13 +54,14 @@ def main() -> int:
     except VoldorError as error:
         print(f"voldor_node: error: {error}", file=sys.stderr)
         return 1
-    is_ready, executor = True, _make_executor()
+    executor = _make_executor()
+    ready.set()
     executor.add_node(node)
     sys.setswitchinterval(_SWITCH_INTERVAL)
     gc.freeze()  # A full collection over torch's objects would hold up a frame.
     while not stop.is_set():
         try:
-            executor.spin_once(timeout_sec=0.2)
+            executor.spin_once(timeout_sec=_STOP_PERIOD)
         except Exception:
             logging.getLogger(__package__).exception("a message could not be handled")
     node.close()

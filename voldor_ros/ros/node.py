@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,22 +15,24 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from voldor_ros.calibration.formats import read_calibration
-from voldor_ros.geometry.camera import Camera
-from voldor_ros.messages.assembler import PARTNERS, Assembler
-from voldor_ros.messages.sensors import INPUTS
+from voldor_ros.config import Mode
+from voldor_ros.messages.assembler import Assembler
+from voldor_ros.messages.roles import INFOS, INPUTS, PARTNERS, Role, roles_in
 from voldor_ros.messages.transforms import pose_from
 from voldor_ros.odometry import Odometry
-from voldor_ros.pipeline.warmup import warm_up
+from voldor_ros.pipeline import warmup
+from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.ros.conversion import LATCHED, TFMessage
 from voldor_ros.ros.engine import Engine
 from voldor_ros.ros.log import RosLog
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.parameters import declare_parameters
-from voldor_ros.ros.status import Status
+from voldor_ros.ros.status import Count, Status
 from voldor_ros.ros.subscriptions import Input
 
-_RELEASE_PERIOD, _FOLLOW_PERIOD, _REPORT_PERIOD = 0.005, 0.2, 1.0  # The first runs only while an image waits.
-_NO_CAMERA_YET = Camera(64, 64, 64.0, 64.0, 32.0, 32.0)  # RAFT must be loaded before the first image tells the rig.
+_RELEASE_PERIOD = 0.005  # Seconds by which an image may overstay its wait. This timer runs only while one waits.
+_FOLLOW_PERIOD = 0.2  # Seconds between two looks at the publishers: at most so much of a new one's data is missed.
+_REPORT_PERIOD = 1.0  # Seconds, as is usual for /diagnostics.
 
 logger = logging.getLogger(__name__)
 
@@ -40,58 +43,64 @@ class VoldorNode(Node):
     def __init__(self) -> None:
         super().__init__("voldor")
         package_logger = logging.getLogger("voldor_ros")
-        package_logger.handlers, package_logger.propagate = [RosLog(self.get_logger())], False
+        package_logger.handlers = [RosLog(self.get_logger())]
+        package_logger.propagate = False
         package_logger.setLevel(logging.INFO)
-        self._config = config = declare_parameters(self)
-        if config.calibration:
+        config = declare_parameters(self)
+        self._config = config
+        if config.calibration:  # A bad file should stop the start, and not each frame.
             read_calibration(Path(config.calibration).expanduser())
-        logger.info("preparing the kernels; the first start compiles them, which takes about a minute")
-        odometry = Odometry(_NO_CAMERA_YET, config, background=True)
-        warm_up(config)
+        logger.info(warmup.NOTICE)
+        equipment = Equipment.load(config, background=True)
+        warmup.warm_up(Odometry, config.threads)
 
-        self._status = Status(config, odometry.flow_backend, odometry.flow_fallback)
-        self._is_choosing = config.mode == "auto" and not config.lidar.register
-        mode = "mono" if self._is_choosing else config.mode.replace("auto", "lidar")
-        self._assembler = Assembler(config, mode, self.resolve_topic_name("image"), is_live=True)
-        self._engine = Engine(odometry, config, Outputs(self, config), self._status, self._assembler.transforms)
+        self._is_choosing = config.wanted_mode is Mode.AUTO
+        mode = Mode.MONO if self._is_choosing else config.wanted_mode
+        self._status = Status(config, equipment.backend)
+        self._assembler = Assembler(config, mode, self.resolve_topic_name(INPUTS[Role.IMAGE].name), is_live=True)
+        self._engine = Engine(
+            config, equipment, outputs=Outputs(self, config), status=self._status, transforms=self._assembler.transforms
+        )
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         for name, action in (("reset", self._reset), ("pause", self._pause), ("resume", self._resume)):
             self.create_service(Trigger, f"~/{name}", partial(self._serve, action))
         self.create_subscription(PoseWithCovarianceStamped, "~/set_pose", self._set_pose, 1)
         if TFMessage is not None:
             self.create_subscription(TFMessage, "/tf_static", self._assembler.transforms.add, LATCHED)
-        roles = {"image", "info", PARTNERS.get(mode), "right_info" if mode == "stereo" else None}
         self._inputs = {
-            role: Input(self, topic, kind, config.input_qos, partial(self._receive, role))
-            for role, (topic, kind) in reversed(INPUTS.items())  # Whoever sees `image` subscribed may send the rest.
-            if self._is_choosing or role in roles
+            role: Input(self, topic, config.input_qos, partial(self._receive, role))
+            for role, topic in reversed(INPUTS.items())  # Whoever sees `image` subscribed may send the rest.
+            if self._is_choosing or role in roles_in(mode)
         }
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # Silence must be noticed while simulated time stands still.
         self._release_timer = self.create_timer(_RELEASE_PERIOD, self._release, clock=steady)
         self.create_timer(_FOLLOW_PERIOD, self._follow, clock=steady)
         self.create_timer(_REPORT_PERIOD, self._report, clock=steady)
-        flow = odometry.flow_backend.upper()
-        logger.info("ready: %s mode, %s flow, waiting for images on %s", config.mode, flow, self._inputs["image"].topic)
+        flow = equipment.backend.method.upper()
+        topic = self._inputs[Role.IMAGE].topic
+        logger.info("ready: %s mode, %s flow, waiting for images on %s", config.mode, flow, topic)
 
     def close(self) -> None:
         """End the threads."""
         self._engine.close()
 
-    def _receive(self, role: str, message: Any) -> None:
-        if self._status.is_paused and "info" not in role:
+    def _receive(self, role: Role, message: Any) -> None:
+        if self._status.is_paused and role not in INFOS:
             return
-        if role == "image":
+        if role is Role.IMAGE:
             self._status.received()
         self._offer(role)
-        self._assembler.add(role, message, time.monotonic(), self.get_clock().now().nanoseconds)
+        self._assembler.add(role, message, arrival=time.monotonic(), default_stamp=self.get_clock().now().nanoseconds)
         self._release()
 
-    def _offer(self, role: str) -> None:
+    def _offer(self, role: Role) -> None:
         """In `auto`, turn to a second sensor that is richer than the present one."""
-        for mode, partner in PARTNERS.items() if self._is_choosing else ():
-            if mode == self._assembler.mode:
+        if not self._is_choosing:
+            return
+        for mode, partner in PARTNERS.items():
+            if mode is self._assembler.mode:
                 return
-            if partner == role:
+            if partner is role:
                 self._assembler.set_mode(mode)
                 logger.info("%s is there: running in %s mode", self._inputs[role].topic, mode)
                 return
@@ -100,7 +109,8 @@ class VoldorNode(Node):
         assembler = self._assembler
         for capture in assembler.ready(time.monotonic()):
             # Until the second sensor has been heard once, poses would not be in the metres that the user expects.
-            if (assembler.mode == "mono" or assembler.pairs) and not self._status.is_paused:
+            awaits_sensor = assembler.mode in PARTNERS and assembler.pairs == 0
+            if not awaits_sensor and not self._status.is_paused:
                 self._engine.submit(capture)
         if math.isinf(assembler.synchroniser.deadline):
             self._release_timer.cancel()
@@ -110,17 +120,19 @@ class VoldorNode(Node):
     def _follow(self) -> None:
         for role, each in self._inputs.items():
             each.follow()
-            if each.has_publisher and not each.hint and not self._status.counts["frames_received"]:
+            if each.has_publisher and not each.hint and self._status.counts[Count.RECEIVED] == 0:
                 self._offer(role)
 
     def _report(self) -> None:
-        status = self._status.report(f"{self.get_fully_qualified_name()[1:]}: odometry", self._inputs, self._assembler)
+        name = self.get_fully_qualified_name().removeprefix("/")
+        status = self._status.report(f"{name}: odometry", self._inputs, self._assembler)
         message = DiagnosticArray(status=[status])
         message.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(message)
 
-    def _serve(self, action: Any, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        response.success, response.message = True, action()
+    def _serve(self, action: Callable[[], str], _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        response.success = True
+        response.message = action()
         logger.info("%s", response.message)
         return response
 
@@ -139,7 +151,8 @@ class VoldorNode(Node):
         return "resumed"
 
     def _set_pose(self, message: PoseWithCovarianceStamped) -> None:
-        pose, frame = pose_from(message.pose.pose.position, message.pose.pose.orientation), message.header.frame_id
+        pose = pose_from(message.pose.pose.position, message.pose.pose.orientation)
+        frame = message.header.frame_id
         if pose is None or frame not in ("", self._config.odom_frame, self._config.map_frame):
             logger.warning(
                 "ignoring set_pose: it needs a finite pose, with a quaternion, in %s", self._config.odom_frame

@@ -18,10 +18,11 @@ def declare_parameters(node: Node) -> Config:
         rule = RULES[name]
         descriptor = ParameterDescriptor(description=rule.description, read_only=True)
         descriptor.additional_constraints = f"one of {', '.join(rule.choices)}" if rule.choices else ""
-        if rule.limits and isinstance(value, int):
-            descriptor.integer_range = [IntegerRange(from_value=rule.limits[0], to_value=rule.limits[1])]
-        elif rule.limits:
-            low, high = map(float, rule.limits)
-            descriptor.floating_point_range = [FloatingPointRange(from_value=low, to_value=high)]
+        if rule.limits:
+            low, high = rule.limits
+            if isinstance(value, int):
+                descriptor.integer_range = [IntegerRange(from_value=low, to_value=high)]
+            else:
+                descriptor.floating_point_range = [FloatingPointRange(from_value=float(low), to_value=float(high))]
         node.declare_parameter(name, value, descriptor, ignore_override=True)
     return config

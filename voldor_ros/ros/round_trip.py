@@ -17,7 +17,9 @@ from rclpy.node import Node
 
 from voldor_ros.ros.player import ros_node
 
-_FIRST_DOMAIN, _DOMAINS = 30, 70  # Their ports lie under those that Linux hands out.
+_FIRST_DOMAIN = 30  # Robots mostly use the lowest ones.
+_DOMAINS = 70  # Up to there, their ports lie under those that Linux hands out.
+_GRACE = 20  # Seconds for the node to end after Ctrl-C, even on an overloaded machine.
 
 
 def private_domain() -> int:
@@ -32,7 +34,9 @@ def node_process(
     settings: Mapping[str, Any], domain: int, arguments: Sequence[str] = (), log: IO[Any] | None = None
 ) -> Iterator[subprocess.Popen[bytes]]:
     """Ended with Ctrl-C on leaving."""
-    parameters = [word for name, value in settings.items() for word in ("-p", f"{name}:={json.dumps(value)}")]
+    parameters = []
+    for name, value in settings.items():
+        parameters += ["-p", f"{name}:={json.dumps(value)}"]
     command = [sys.executable, "-m", "voldor_ros.ros.main", "--ros-args", *parameters, *arguments]
     process = subprocess.Popen(command, env=os.environ | {"ROS_DOMAIN_ID": str(domain)}, stdout=log, stderr=log)
     try:
@@ -40,7 +44,7 @@ def node_process(
     finally:
         process.send_signal(signal.SIGINT)
         try:
-            process.wait(20)
+            process.wait(_GRACE)
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
@@ -68,7 +72,8 @@ class Listener:
 def listener(domain: int, arguments: Sequence[str] = (), kept: int | None = None) -> Iterator[Listener]:
     """A node that spins in a thread."""
     with ros_node("voldor_listener", arguments, domain) as node:
-        executor, stop = SingleThreadedExecutor(context=node.context), threading.Event()
+        executor = SingleThreadedExecutor(context=node.context)
+        stop = threading.Event()
         executor.add_node(node)
 
         def spin() -> None:

@@ -3,125 +3,184 @@
 import logging
 import math
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from voldor_ros.config import Config
-from voldor_ros.estimate import LOST, Estimate
-from voldor_ros.messages.assembler import PARTNERS, Assembler
-from voldor_ros.pipeline.source_of_scale import ARBITRARY
+from voldor_ros.config import Config, Mode
+from voldor_ros.estimate import Estimate, TrackingState
+from voldor_ros.flow.backend import Backend
+from voldor_ros.messages.assembler import Assembler
+from voldor_ros.messages.roles import INFOS, PARTNERS, Role, roles_in
+from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
 from voldor_ros.ros.subscriptions import Input
+from voldor_ros.runtime.text_enum import TextEnum
 
-_SILENCE = 2.5  # Seconds after which an input is reported.
+_SILENCE = 2.5  # Seconds after which an input is reported: over two periods of a camera at 1 Hz.
 _RECENT = 3.0  # Seconds over which rates are taken, and for which a trouble is shown.
-_COUNTS = (
-    "frames_received",
-    "frames_processed",
-    "frames_dropped",
-    "frames_late",
-    "frames_rejected",
-    "failures",
-    "loops",
-)
+_HISTORY = 1000  # Frames whose times are kept: enough for a 99th percentile.
 
 logger = logging.getLogger(__name__)
+
+
+class Count(TextEnum):
+    """What is counted, by its key in /diagnostics."""
+
+    RECEIVED = "frames_received"
+    PROCESSED = "frames_processed"
+    DROPPED = "frames_dropped"
+    LATE = "frames_late"
+    REJECTED = "frames_rejected"
+    FAILURES = "failures"
+    LOOPS = "loops"
+
+
+class Idle(TextEnum):
+    """The node's states beside the odometry's own."""
+
+    WAITING = "waiting"
+    PAUSED = "paused"
+
+
+class _Answer(NamedTuple):
+    moment: float
+    latency: float
+
+
+class _Trouble(NamedTuple):
+    moment: float
+    level: bytes
+    text: str
 
 
 class Status:
     """Each count is written by one thread only."""
 
-    def __init__(self, config: Config, flow_backend: str, flow_fallback: str) -> None:
-        self._config, self._flow = config, {"flow_backend": flow_backend, "flow_fallback": flow_fallback}
-        self.counts: Counter[str] = Counter(dict.fromkeys(_COUNTS, 0))
+    def __init__(self, config: Config, backend: Backend) -> None:
+        self._config = config
+        self._backend = backend
+        self.counts = dict.fromkeys(Count, 0)
         self.is_paused = False
         self.busy_since: float | None = None
-        self._arrivals: deque[float] = deque(maxlen=1000)
-        self._answers: deque[tuple[float, float]] = deque(maxlen=1000)
+        self._arrivals: deque[float] = deque(maxlen=_HISTORY)
+        self._answers: deque[_Answer] = deque(maxlen=_HISTORY)
         self._last: Estimate | None = None
-        self._trouble = -math.inf, DiagnosticStatus.OK, ""
-        self._started = self._paired = time.monotonic()
-        self._pairs = self._drops = 0
+        self._trouble = _Trouble(-math.inf, DiagnosticStatus.OK, "")
+        self._started = time.monotonic()
+        self._paired_at = self._started
+        self._reported_pairs = 0
+        self._reported_drops = 0
 
     def received(self) -> None:
         """An image has come."""
-        self.counts["frames_received"] += 1
+        self.counts[Count.RECEIVED] += 1
         self._arrivals.append(time.monotonic())
 
     def answered(self, estimate: Estimate, arrival: float) -> None:
         """Its odometry has gone out."""
-        now, was_lost = time.monotonic(), self._last is not None and self._last.state == LOST
-        self.counts["frames_processed"] += 1
-        self.counts["loops"] += estimate.loop is not None
-        self._answers.append((now, now - arrival))
+        now = time.monotonic()
+        was_lost = self._last is not None and self._last.state == TrackingState.LOST
+        is_lost = estimate.state == TrackingState.LOST
+        self.counts[Count.PROCESSED] += 1
+        if estimate.loop is not None:
+            self.counts[Count.LOOPS] += 1
+        self._answers.append(_Answer(now, latency=now - arrival))
         self._last = estimate
-        if estimate.state == LOST and not was_lost:
+        if is_lost and not was_lost:
             logger.warning("tracking is lost: the pose is held until the camera sees texture again")
-        elif was_lost and estimate.state != LOST:
+        elif was_lost and not is_lost:
             logger.info("tracking again")
 
-    def trouble(self, count: str, text: str, is_error: bool = False) -> None:
+    def trouble(self, count: Count, text: str, is_error: bool = False) -> None:
         """Count and log something that went wrong with a frame."""
         self.counts[count] += 1
-        self._trouble = time.monotonic(), DiagnosticStatus.ERROR if is_error else DiagnosticStatus.WARN, text
+        self._trouble = _Trouble(time.monotonic(), DiagnosticStatus.ERROR if is_error else DiagnosticStatus.WARN, text)
         logger.log(logging.ERROR if is_error else logging.WARNING, "%s", text)
 
-    def report(self, name: str, inputs: Mapping[str, Input], assembler: Assembler) -> DiagnosticStatus:
+    def report(self, name: str, inputs: Mapping[Role, Input], assembler: Assembler) -> DiagnosticStatus:
         """The present state. Logs what only the passing of time shows."""
-        now, last = time.monotonic(), self._last
-        problems = [] if self.is_paused else self._watch(now, inputs, assembler)
+        now = time.monotonic()
+        problems = [] if self.is_paused else self._problems(now, inputs, assembler)
         for text in problems:
             logger.warning("%s", text)
-        state = "paused" if self.is_paused else last.state if last else "waiting"
-        level = DiagnosticStatus.WARN if problems or state in (LOST, "waiting") else DiagnosticStatus.OK
-        if now - self._trouble[0] < _RECENT:
-            level, problems = max(level, self._trouble[1]), [self._trouble[2], *problems]
-        latencies = [latency for moment, latency in list(self._answers) if now - moment < _RECENT]
-        values = {
-            "state": state,
-            "mode": assembler.mode,
-            "input_rate_hz": f"{sum(now - moment < _RECENT for moment in self._arrivals) / _RECENT:.1f}",
-            "output_rate_hz": f"{len(latencies) / _RECENT:.1f}",
-            "latency_ms": f"{1e3 * np.median(latencies or 0):.1f}",
-            "latency_p99_ms": f"{1e3 * np.quantile([each for _, each in list(self._answers)] or 0, 0.99):.1f}",
-            **self.counts,
+        state = self._state()
+        is_well = not problems and state not in (TrackingState.LOST, Idle.WAITING)
+        level = DiagnosticStatus.OK if is_well else DiagnosticStatus.WARN
+        trouble = self._trouble
+        if now - trouble.moment < _RECENT:
+            level = max(level, trouble.level)
+            problems.insert(0, trouble.text)
+        values = {"state": state, "mode": assembler.mode} | self._values(now)
+        return DiagnosticStatus(
+            level=level,
+            name=name,
+            message="; ".join([state, *problems]),
+            hardware_id=inputs[Role.IMAGE].topic,
+            values=[KeyValue(key=str(key), value=str(value)) for key, value in values.items()],
+        )
+
+    def _state(self) -> Idle | TrackingState:
+        if self.is_paused:
+            return Idle.PAUSED
+        return Idle.WAITING if self._last is None else TrackingState(self._last.state)
+
+    def _values(self, now: float) -> dict[str, Any]:
+        last = self._last
+        answers = list(self._answers)  # The tracker's thread goes on adding to them.
+        latencies = [answer.latency for answer in answers]
+        recent_latencies = [answer.latency for answer in answers if now - answer.moment < _RECENT]
+        recent_arrivals = [moment for moment in self._arrivals if now - moment < _RECENT]
+        scale = ""
+        if last is not None:
+            scale = "metres" if last.metric else ARBITRARY_NOTICE
+        return {
+            "input_rate_hz": f"{len(recent_arrivals) / _RECENT:.1f}",
+            "output_rate_hz": f"{len(recent_latencies) / _RECENT:.1f}",
+            "latency_ms": f"{1e3 * np.median(recent_latencies or 0):.1f}",
+            "latency_p99_ms": f"{1e3 * np.quantile(latencies or 0, 0.99):.1f}",
+            **{count.value: number for count, number in self.counts.items()},
             "scale_source": last.scale_source if last else "",
-            "scale": "" if last is None else "metres" if last.metric else ARBITRARY,
-            **self._flow,
+            "scale": scale,
+            "flow_backend": self._backend.method,
+            "flow_fallback": self._backend.fallback_reason,
             "registration": "on" if self._config.lidar.register else "off",
             "registered_scans": last.registered_scans if last else 0,
             "loop_closure": "on" if self._config.loop_closure.enabled else "off",
         }
-        listed = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
-        message = "; ".join([state, *problems])
-        return DiagnosticStatus(
-            level=level, name=name, message=message, hardware_id=inputs["image"].topic, values=listed
-        )
 
-    def _watch(self, now: float, inputs: Mapping[str, Input], assembler: Assembler) -> list[str]:
-        partner, problems = PARTNERS.get(assembler.mode), []
-        infos = [] if self._config.calibration else ["info", "right_info"] if partner == "right" else ["info"]
-        for role in ["image", *infos, *([partner] if partner else [])]:
-            each = inputs[role]
-            silence = now - max(each.heard, self._started)
-            if silence > _SILENCE and not (role in infos and each.heard > 0):
-                hint = each.hint or "it has a publisher, which sends nothing"
-                problems.append(f"no message on {each.topic} for {silence:.0f} s: {hint}")
+    def _problems(self, now: float, inputs: Mapping[Role, Input], assembler: Assembler) -> list[str]:
+        problems = self._silences(now, inputs, assembler.mode)
+        if assembler.pairs != self._reported_pairs or now - inputs[Role.IMAGE].heard > _SILENCE:
+            self._reported_pairs = assembler.pairs
+            self._paired_at = now
+        partner = PARTNERS.get(assembler.mode)
         offset = assembler.synchroniser.offset
-        if assembler.pairs != self._pairs or now - inputs["image"].heard > _SILENCE:
-            self._pairs, self._paired = assembler.pairs, now
-        if partner and offset is not None and not problems and now - self._paired > _SILENCE:
+        if partner and offset is not None and not problems and now - self._paired_at > _SILENCE:
             problems.append(
                 f"the stamps do not pair up: those of {inputs[partner].topic} have an offset of {1e3 * offset:+.0f} ms "
-                f"from {inputs['image'].topic}, and the limit is {1e3 * assembler.synchroniser.limit:.0f} ms. "
+                f"from {inputs[Role.IMAGE].topic}, and the limit is {1e3 * assembler.synchroniser.limit:.0f} ms. "
                 "Synchronise the sensors, or raise max_offset"
             )
-        drops, self._drops = self.counts["frames_dropped"] - self._drops, self.counts["frames_dropped"]
+        drops = self.counts[Count.DROPPED] - self._reported_drops
+        self._reported_drops += drops
         if drops > 1:
             problems.append(f"dropped {drops} frames in the last second: the camera is faster than the node")
         busy_since = self.busy_since
         if busy_since is not None and now - busy_since > _SILENCE:
             problems.append(f"one frame has taken {now - busy_since:.0f} s so far: is the processor overloaded?")
+        return problems
+
+    def _silences(self, now: float, inputs: Mapping[Role, Input], mode: Mode) -> list[str]:
+        problems = []
+        for role in roles_in(mode):
+            each = inputs[role]
+            if role in INFOS and (self._config.calibration or each.heard > 0):  # One camera_info is enough.
+                continue
+            silence = now - max(each.heard, self._started)
+            if silence > _SILENCE:
+                hint = each.hint or "it has a publisher, which sends nothing"
+                problems.append(f"no message on {each.topic} for {silence:.0f} s: {hint}")
         return problems

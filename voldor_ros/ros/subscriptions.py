@@ -3,74 +3,102 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import sensor_msgs.msg
 from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-_DEPTH = 5
+from voldor_ros.config import InputQos
+from voldor_ros.messages.roles import Topic
+
+_DEPTH = 5  # Messages, as in ROS's profile for sensor data.
 _TRANSPORTS = ("", "/compressedDepth", "/compressed")
+
+
+class _Plan(NamedTuple):
+    """How to subscribe."""
+
+    topic: str
+    kind: str
+    is_reliable: bool
+    is_latched: bool
 
 
 class Input:
     """One input topic. It starts reliable, for large images are mostly lost over best effort."""
 
-    def __init__(self, node: Node, topic: str, kind: str, qos: str, callback: Callable[[Any], None]) -> None:
-        self._node, self._kind, self._qos, self._callback = node, kind, qos, callback
-        self._topic, self._given = node.resolve_topic_name(topic), topic
+    def __init__(self, node: Node, topic: Topic, qos: str, callback: Callable[[Any], None]) -> None:
+        self._node = node
+        self._given = topic
+        self._resolved_name = node.resolve_topic_name(topic.name)
+        self._qos = InputQos(qos)
+        self._callback = callback
         self._subscription: Any = None
-        self._plan: tuple[str, str, bool, bool] | None = None
-        self.heard, self.has_publisher, self.hint = -math.inf, False, ""
+        self._plan: _Plan | None = None
+        self.heard = -math.inf
+        """When the last message came."""
+        self.has_publisher = False
+        self.hint = ""
+        """Why nothing can come, if that is known."""
         self.follow()
 
     @property
     def topic(self) -> str:
         """The full name of what is subscribed to."""
-        return self._plan[0] if self._plan else self._topic
+        return self._plan.topic if self._plan else self._resolved_name
 
     def follow(self) -> None:
         """Look at the publishers, and subscribe anew if they call for it."""
-        topic, publishers = self._topic, []
-        for transport in _TRANSPORTS if self._kind == "Image" else ("",):
-            publishers = self._node.get_publishers_info_by_topic(self._topic + transport, no_mangle=False)
-            if publishers:
-                topic += transport
-                break
-        self.has_publisher, self.hint = bool(publishers), "" if publishers else "nothing publishes it"
+        topic, publishers = self._find_publishers()
+        self.has_publisher = bool(publishers)
+        self.hint = "" if publishers else "nothing publishes it"
         if not publishers and self._plan:
             return
-        kinds = {each.topic_type.rpartition("/")[2] for each in publishers} or {self._kind}
-        kind = "CompressedImage" if self._kind == "Image" and kinds == {"CompressedImage"} else self._kind
+        kind = self._given.kind
+        offered_kinds = {each.topic_type.rpartition("/")[2] for each in publishers} or {kind}
+        if kind == "Image" and offered_kinds == {"CompressedImage"}:
+            kind = "CompressedImage"
         profiles = [each.qos_profile for each in publishers]
         offers_reliable = all(each.reliability != ReliabilityPolicy.BEST_EFFORT for each in profiles)
-        is_reliable = offers_reliable if self._qos == "auto" else self._qos == "reliable"
         offers_latched = {each.durability for each in profiles} == {DurabilityPolicy.TRANSIENT_LOCAL}
-        if kind not in kinds:
-            self.hint = f"it carries {', '.join(sorted(kinds))}, not {kind}"
-        elif is_reliable and not offers_reliable:
+        wants_reliable = offers_reliable if self._qos is InputQos.AUTO else self._qos is InputQos.RELIABLE
+        if kind not in offered_kinds:
+            self.hint = f"it carries {', '.join(sorted(offered_kinds))}, not {kind}"
+        elif wants_reliable and not offers_reliable:
             self.hint = "its publisher is best-effort, but input_qos is reliable"
         is_latched = offers_latched and kind == "CameraInfo"
-        plan = topic, kind, is_reliable or (is_latched and offers_reliable), is_latched
+        is_reliable = wants_reliable or (is_latched and offers_reliable)  # A latched message comes no other way.
+        plan = _Plan(topic, kind, is_reliable=is_reliable, is_latched=is_latched)
         if plan != self._plan:
-            self._subscribe(*plan)
-            self._plan = plan
+            self._subscribe(plan)
 
-    def _subscribe(self, topic: str, kind: str, is_reliable: bool, is_latched: bool) -> None:
+    def _find_publishers(self) -> tuple[str, list[Any]]:
+        """The first of the topic's transports that has any, and its publishers."""
+        transports = _TRANSPORTS if self._given.kind == "Image" else ("",)
+        for transport in transports:
+            topic = self._resolved_name + transport
+            if publishers := self._node.get_publishers_info_by_topic(topic, no_mangle=False):
+                return topic, publishers
+        return self._resolved_name, []
+
+    def _subscribe(self, plan: _Plan) -> None:
         if self._subscription is not None:
             self._node.destroy_subscription(self._subscription)
         profile = QoSProfile(
             depth=_DEPTH,
-            reliability=ReliabilityPolicy.RELIABLE if is_reliable else ReliabilityPolicy.BEST_EFFORT,
-            durability=DurabilityPolicy.TRANSIENT_LOCAL if is_latched else DurabilityPolicy.VOLATILE,
+            reliability=ReliabilityPolicy.RELIABLE if plan.is_reliable else ReliabilityPolicy.BEST_EFFORT,
+            durability=DurabilityPolicy.TRANSIENT_LOCAL if plan.is_latched else DurabilityPolicy.VOLATILE,
         )
-        name = self._given if topic == self._topic else topic  # A resolved name could be remapped a second time.
+        # A resolved name could be remapped a second time.
+        name = self._given.name if plan.topic == self._resolved_name else plan.topic
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)  # `follow` mends what they would warn of.
-        message_type = getattr(sensor_msgs.msg, kind)
+        message_type = getattr(sensor_msgs.msg, plan.kind)
         self._subscription = self._node.create_subscription(
             message_type, name, self._hear, profile, event_callbacks=quiet
         )
+        self._plan = plan
 
     def _hear(self, message: Any) -> None:
         self.heard = time.monotonic()

@@ -11,6 +11,8 @@ from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_LANES = 64  # The pixels of one 8x8 patch.
+
 
 def _compile(function: Function, **options: Any) -> Function:
     # No fast-math: with it, a freshly compiled kernel and a cached one round differently, and runs do not repeat.
@@ -40,16 +42,20 @@ def parallel_kernel(function: Function) -> Function:
 @intrinsic
 def _dot64(_: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arrays: Any) -> Any:
-        vectors = []
-        for kind, array in zip(signature.args, arrays, strict=True):
+        vector_pointer = ir.VectorType(ir.FloatType(), _LANES).as_pointer()
+        index = ir.IntType(32)
+
+        def load(kind: Any, array: Any) -> Any:
             start = context.make_array(kind)(context, builder, array).data
-            vectors.append(
-                builder.load(builder.bitcast(start, ir.VectorType(ir.FloatType(), 64).as_pointer()), align=4)
-            )
-        total, index = builder.fmul(*vectors), ir.IntType(32)
+            return builder.load(builder.bitcast(start, vector_pointer), align=4)
+
+        def lanes(vector: Any, first: int, count: int) -> Any:
+            chosen = ir.VectorType(index, count)(list(range(first, first + count)))
+            return builder.shuffle_vector(vector, vector, chosen)
+
+        total = builder.fmul(load(signature.args[0], arrays[0]), load(signature.args[1], arrays[1]))
         for half in (32, 16, 8, 4, 2, 1):
-            lanes = (ir.VectorType(index, half)(list(range(first, first + half))) for first in (0, half))
-            total = builder.fadd(*(builder.shuffle_vector(total, total, each) for each in lanes))
+            total = builder.fadd(lanes(total, 0, half), lanes(total, half, half))
         return builder.extract_element(total, index(0))
 
     is_fit = all(each.dtype == numba.float32 and each.layout == "C" for each in (a, b))

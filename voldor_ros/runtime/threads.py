@@ -9,7 +9,7 @@ import cv2
 import numba
 import threadpoolctl
 
-_NICENESS = 5
+_NICENESS = 5  # Steps of `nice`: a third of the tracker's share of a core, so that keyframes still get done.
 _MOST_USEFUL = 4  # The maps are small: more threads only wait for each other.
 
 

@@ -33,7 +33,8 @@ class Worker(Generic[Result]):
         """The job's result, or None if there is none yet."""
         if self._job is None or not (wait or self._job.done()):
             return None
-        job, self._job = self._job, None
+        job = self._job
+        self._job = None
         return job.result()
 
     def call(self, function: Callable[..., Other], *arguments: Any) -> Other:

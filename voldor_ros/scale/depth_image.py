@@ -6,41 +6,46 @@ import cv2
 import numpy as np
 
 from voldor_ros.errors import FrameError
+from voldor_ros.estimate import ScaleSource
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.rectify import Rectifier
 from voldor_ros.geometry.sampling import nearest
 
-_RANGE = (0.05, 1000.0)  # Metres. Anything else is a driver's way of marking a hole.
-_SIGMA = 0.003  # Per metre: such cameras triangulate, so their noise is even in inverse depth ...
-_RELATIVE_SIGMA = 0.005  # ... apart from what their calibration leaves.
+_NEAREST = 0.05  # Metres. Anything nearer is a driver's way of marking a hole.
+_FARTHEST = 1000.0  # Metres. So is anything farther.
+_SIGMA = 0.003  # Per metre: such cameras triangulate, so their noise is even in inverse depth.
+_RELATIVE_SIGMA = 0.005  # The share that their calibration leaves beside that.
 _MAX_SIGMA_SHARE = 0.05  # Far readings come from other kinds of sensor, which are better there.
 _MAX_STEP = 0.1  # Depths that differ by more than this share around a point mean an edge, and either may be its own.
-_AROUND = 3.0 * np.array([(0, 0), (-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1), (0, -1), (1, 0), (-1, 0)])
+_REACH = 3.0  # Pixels around a point that must be smooth: about its patch.
+_AROUND = _REACH * np.array([(0, 0), (-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
 
 class DepthImage:
     """One image of z: uint16 millimetres with 0 for holes, or float metres with NaN."""
 
-    name = "rgbd"
+    source = ScaleSource.RGBD
 
     def __init__(self, rectifier: Rectifier, depth: np.ndarray) -> None:
         if not isinstance(depth, np.ndarray) or not (depth.dtype == np.uint16 or depth.dtype.kind == "f"):
             raise FrameError("the depth image must be an array of uint16 millimetres or of float metres")
-        depth = depth[..., 0] if depth.shape[2:] == (1,) else depth
+        if depth.shape[2:] == (1,):
+            depth = depth[..., 0]
         camera = rectifier.left.camera
-        if depth.ndim != 2 or not depth.size or not camera.has_aspect_of(*depth.shape[::-1]):
+        if depth.ndim != 2 or not depth.size or not camera.has_aspect_of(width=depth.shape[1], height=depth.shape[0]):
             raise FrameError(
                 f"the depth image has the shape {depth.shape} but the image is {camera.width}x{camera.height}: "
                 "use the depth that is registered to the colour camera"
             )
-        self._rectifier, self._raw = rectifier, depth.copy()
+        self._rectifier = rectifier
+        self._raw = depth.copy()
 
     @cached_property
     def _inverse_depth(self) -> np.ndarray:
         with np.errstate(over="ignore"):
             metres = self._raw / np.float32(1000) if self._raw.dtype == np.uint16 else self._raw.astype(np.float32)
         metres = self._rectifier.left.rectify(metres, interpolate=False)
-        return 1 / np.where((metres > _RANGE[0]) & (metres < _RANGE[1]), metres, np.float32(np.nan))
+        return 1 / np.where((metres > _NEAREST) & (metres < _FARTHEST), metres, np.float32(np.nan))
 
     @cached_property
     def dense(self) -> DepthMap:

@@ -14,18 +14,25 @@ from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.sampling import bilinear
 
 _MAX_TILT = math.radians(50)  # Between the plane's normal and the image's "down". A wall has 90.
-_MIN_POINTS = 30
-_HYPOTHESES, _JUDGES = 200, 400
+_MIN_POINTS = 30  # Ten times the three that make a plane.
+_HYPOTHESES = 200  # Planes. With the least support that is accepted, a few are still made of ground alone.
+_JUDGES = 400  # Points that vote among them; all would cost more and choose the same.
 _TOLERANCE = 0.03  # Of the camera's height: the width of the kernel that finds the mode.
-_MIN_SUPPORT = 0.25  # Share of the points.
+_MIN_SUPPORT = 0.25  # Share of the points. Any plane cuts through a few.
 _LOWEST_RAY = 0.1  # Tangent under the optical axis. Further ground has bent away with the road.
 _HALF_WIDTH = 1.5  # Camera heights to each side. Beyond lie kerbs and verges.
-_NEAR_GROUND, _PATH_WIDTH = 0.12, 1.0  # The same two limits for the images' own alignment, which needs no averaging.
-_SAMPLES, _BLURS, _LOCAL_MEAN = 5000, (2.0, 1.0), (31, 31)
+
+# For the images' own alignment, which needs no averaging over a wide ground.
+_NEAR_GROUND = 0.12  # Tangent under the horizon, in place of `_LOWEST_RAY`.
+_PATH_WIDTH = 1.0  # Camera heights to each side, in place of `_HALF_WIDTH`.
+_SAMPLES = 5000  # Pixels at most, which bounds the cost at any image size.
+_BLURS = (2.0, 1.0)  # Pixels, from coarse to fine: the first reaches further.
+_LOCAL_MEAN = (31, 31)  # Pixels over which the brightness is taken out, for the exposure may have changed.
 _MAX_CLIMB = 0.12  # Radians. A camera at a fixed height travels along the ground; a plane further off is none.
-_MAX_REFINEMENT = 0.35  # Of the plane.
+_MAX_REFINEMENT = 0.35  # Of the plane. An alignment that moves it more has run away.
+
 _MEASUREMENT_SIGMA = 0.03  # Of one map's height, as a share.
-_DRIFT_SIGMA = 0.01  # Of vision's own scale, from one keyframe to the next.
+_DRIFT_SIGMA = 0.01  # Of vision's own scale, as a share, from one keyframe to the next.
 _GATE = 3.0  # Standard deviations beyond which a measurement counts less and less.
 
 
@@ -33,7 +40,8 @@ def fit_ground(rays: np.ndarray, inverse_depth: np.ndarray) -> np.ndarray | None
     """The mode of the level planes through triples of points, given as rays (N, 3) and inverse depths; or None."""
     if len(rays) < _MIN_POINTS:
         return None
-    random, points = np.random.default_rng(0), rays / inverse_depth[:, None]
+    random = np.random.default_rng(0)
+    points = rays / inverse_depth[:, None]
     a, b, c = points[random.integers(len(points), size=(3, _HYPOTHESES))]
     normals = np.cross(b - a, c - a)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -82,36 +90,62 @@ def refine_ground(
         return None
     chosen = chosen[:: len(chosen) // _SAMPLES + 1]
     top = max(0, int(pixels[chosen, 1].min()) - 2 * _LOCAL_MEAN[0])
-    pixels, rays, shift, refined = pixels[chosen] - (0, top), rays[chosen], old_from_new[:3, 3], plane
+    rays = rays[chosen]
+    refined = _aligned(plane, pixels[chosen], rays, new, old, top, old_from_new, camera, k)
+
+    travel = invert(old_from_new)[:3, 3] / (np.linalg.norm(old_from_new[:3, 3]) + 1e-12)
+    is_near = np.linalg.norm(refined - plane) < _MAX_REFINEMENT * np.linalg.norm(plane)
+    is_along_travel = abs(refined @ travel) < _MAX_CLIMB * np.linalg.norm(refined)
+    if not (is_near and is_along_travel):
+        return None
+    level = refined - (refined @ travel) * travel
+    pivot = rays.mean(axis=0)
+    return level * (refined @ pivot) / (level @ pivot)
+
+
+def _aligned(
+    plane: np.ndarray,
+    pixels: np.ndarray,
+    rays: np.ndarray,
+    new: np.ndarray,
+    old: np.ndarray,
+    top: int,
+    old_from_new: np.ndarray,
+    camera: Camera,
+    k: float,
+) -> np.ndarray:
+    """The plane after robust Gauss-Newton on the two images' difference at the new one's pixels (N, 2).
+
+    Only the rows from `top` on are filtered.
+    """
+    origin = np.array([0, top])
+    shift = old_from_new[:3, 3]
     turned = rays @ old_from_new[:3, :3].T
-    details = [image[top:] - cv2.boxFilter(image[top:], cv2.CV_32F, _LOCAL_MEAN) for image in (new, old)]
+    new_detail = _detail(new[top:])
+    old_detail = _detail(old[top:])
     for blur in _BLURS:
-        wanted, target = (cv2.GaussianBlur(detail, (0, 0), blur) for detail in details)
-        wanted = bilinear(wanted, pixels)
-        layers = (
-            target,
-            cv2.Sobel(target, -1, 1, 0, ksize=1, scale=0.5),
-            cv2.Sobel(target, -1, 0, 1, ksize=1, scale=0.5),
-        )
+        wanted = bilinear(cv2.GaussianBlur(new_detail, (0, 0), blur), pixels - origin)
+        target = cv2.GaussianBlur(old_detail, (0, 0), blur)
+        target_dx = cv2.Sobel(target, -1, 1, 0, ksize=1, scale=0.5)
+        target_dy = cv2.Sobel(target, -1, 0, 1, ksize=1, scale=0.5)
         for _ in range(5):
-            points = turned + (rays @ refined)[:, None] * shift
+            points = turned + (rays @ plane)[:, None] * shift
             depth = np.maximum(points[:, 2], 0.1)
             there = points / depth[:, None]
-            places = camera.project(straightened(there, -k)) - (0, top)
-            value, dx, dy = (bilinear(layer, np.nan_to_num(places)) for layer in layers)
+            places = camera.project(straightened(there, -k)) - origin
+            value, dx, dy = (bilinear(layer, np.nan_to_num(places)) for layer in (target, target_dx, target_dy))
             along = dx * (shift[0] - there[:, 0] * shift[2]) + dy * (shift[1] - there[:, 1] * shift[2])
-            error, rows = value - wanted, (along * camera.focal / depth)[:, None] * rays
-            weight = camera.contains(places + np.array([0, top])) / (
-                1 + (error / (2 * np.median(np.abs(error)) + 0.1)) ** 2
-            )
+            rows = (along * camera.focal / depth)[:, None] * rays
+            error = value - wanted
+            usual_error = 2 * np.median(np.abs(error)) + 0.1
+            weight = camera.contains(places + origin) / (1 + (error / usual_error) ** 2)
             weighted = rows.T * weight
-            refined = refined - np.linalg.lstsq(weighted @ rows, weighted @ error, rcond=None)[0]
-    travel = invert(old_from_new)[:3, 3] / (np.linalg.norm(shift) + 1e-12)
-    is_near = np.linalg.norm(refined - plane) < _MAX_REFINEMENT * np.linalg.norm(plane)
-    if not (is_near and abs(refined @ travel) < _MAX_CLIMB * np.linalg.norm(refined)):
-        return None
-    level, pivot = refined - (refined @ travel) * travel, rays.mean(axis=0)
-    return level * (refined @ pivot) / (level @ pivot)
+            plane = plane - np.linalg.lstsq(weighted @ rows, weighted @ error, rcond=None)[0]
+    return plane
+
+
+def _detail(gray: np.ndarray) -> np.ndarray:
+    return gray - cv2.boxFilter(gray, cv2.CV_32F, _LOCAL_MEAN)
 
 
 class HeightFilter:
@@ -130,7 +164,8 @@ class HeightFilter:
         self._variance += _DRIFT_SIGMA**2
         if plane is None:
             return 1.0
-        error, noise = math.log(self._camera_height * float(np.linalg.norm(plane))), _MEASUREMENT_SIGMA**2
+        error = math.log(self._camera_height * float(np.linalg.norm(plane)))
+        noise = _MEASUREMENT_SIGMA**2
         noise *= max(1.0, error**2 / (_GATE**2 * (self._variance + noise)))
         gain = 1.0 / (1.0 + noise / self._variance)
         self._variance = gain * noise

@@ -5,6 +5,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from voldor_ros.estimate import ScaleSource
 from voldor_ros.geometry import patches
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import rigid
@@ -12,18 +13,21 @@ from voldor_ros.geometry.pyramid import Pyramid, build_pyramid
 from voldor_ros.geometry.rectify import Rectifier
 
 _DISPARITIES = 48  # Pixels at working size: from 2.8 m on a car's rig, and from 0.2 m on a hand-held one.
-_BLOCK = 5
-_DENSE_SIGMA = 0.25  # Pixels at working size.
-_MAX_ROW_ERROR = 1.0  # Pixels of the view.
+_BLOCK = 5  # Pixels at working size. A larger block fattens the foreground.
+_DENSE_SIGMA = 0.25  # Pixels at working size: what the matcher's parabola reaches.
+_MAX_ROW_ERROR = 1.0  # Pixels of the view. A rectified pair matches along its rows.
 
 
 class Stereo:
     """One pair of images."""
 
-    name = "stereo"
+    source = ScaleSource.STEREO
 
     def __init__(self, rectifier: Rectifier, left: np.ndarray, left_pyramid: Pyramid, raw_right: np.ndarray) -> None:
-        self._rectifier, self._left, self._left_pyramid, self._raw_right = rectifier, left, left_pyramid, raw_right
+        self._rectifier = rectifier
+        self._left = left
+        self._left_pyramid = left_pyramid
+        self._raw_right = raw_right
 
     @cached_property
     def _right(self) -> np.ndarray:
@@ -50,10 +54,10 @@ class Stereo:
             speckleRange=1,
             mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
         )
-        left, right = rectifier.to_working(self._left), rectifier.to_working(self._right)
-        # The matcher gives nothing in the first columns unless they are padding.
-        padded = (cv2.copyMakeBorder(each, 0, 0, _DISPARITIES, 0, cv2.BORDER_REPLICATE) for each in (left, right))
-        disparity = matcher.compute(*padded)[:, _DISPARITIES:] / np.float32(16)
+        left = rectifier.to_working(self._left)
+        right = rectifier.to_working(self._right)
+        sixteenths = matcher.compute(_padded(left), _padded(right))[:, _DISPARITIES:]
+        disparity = sixteenths / np.float32(16)
         textured = cv2.morphologyEx(left, cv2.MORPH_GRADIENT, np.ones((_BLOCK, _BLOCK), np.uint8)) > 1
         valid = (disparity >= 0) & (disparity < rectifier.working.grid[..., 0]) & textured
         unit = np.float32(1.0 / (rectifier.working.fx * rectifier.baseline))
@@ -62,13 +66,28 @@ class Stereo:
 
     def at(self, pixels: np.ndarray) -> DepthMap:
         """At pixels (N, 2) of the view."""
-        view, working, baseline = self._rectifier.view, self._rectifier.working, self._rectifier.baseline
-        small, pixels = view.pixels_in(working, pixels), np.array(pixels, float)
-        rough, slopes = self.dense.at(small), self.dense.slopes(small) * (working.width / view.width)
-        wanted = patches.Patches(np.zeros(len(pixels), np.int64), pixels, *rough, slopes)
+        view = self._rectifier.view
+        working = self._rectifier.working
+        baseline = self._rectifier.baseline
+        small = view.pixels_in(working, pixels)
+        pixels = np.array(pixels, float)
+        rough = self.dense.at(small)
+        slopes = self.dense.slopes(small) * (working.width / view.width)
+        wanted = patches.Patches(
+            host=np.zeros(len(pixels), np.int64),
+            pixel=pixels,
+            inverse_depth=rough.inverse_depth,
+            sigma=rough.sigma,
+            slope=slopes,
+        )
         right_from_left = rigid(np.eye(3), (-baseline, 0.0, 0.0))[None]
         found = patches.match([self._left_pyramid], self._right_pyramid, view, right_from_left, wanted)
         inverse_depth, variance = patches.depth_measured(found, rough.inverse_depth)
         good = (found.status == patches.FOUND) & (np.abs(found.pixel[:, 1] - pixels[:, 1]) < _MAX_ROW_ERROR)
         good &= variance < rough.sigma**2 * 4
         return DepthMap(np.where(good, inverse_depth, np.nan), np.sqrt(np.where(good, variance, np.inf)))
+
+
+def _padded(image: np.ndarray) -> np.ndarray:
+    """The matcher gives nothing in the first columns, so they must be padding."""
+    return cv2.copyMakeBorder(image, 0, 0, _DISPARITIES, 0, cv2.BORDER_REPLICATE)

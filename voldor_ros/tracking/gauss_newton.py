@@ -11,7 +11,9 @@ from voldor_ros.runtime.jit import kernel
 @kernel
 def descend(equations: np.ndarray) -> np.ndarray:
     """The twist -H⁻¹ g, for equations (6, 7) = [H g], by Cholesky. What H does not see stays zero."""
-    lower, twist, ridge = np.zeros((6, 6)), np.zeros(6), 1e-30
+    lower = np.zeros((6, 6))
+    twist = np.zeros(6)
+    ridge = 1e-30
     for i in range(6):
         ridge += 1e-10 * equations[i, i]
     for i in range(6):
@@ -35,7 +37,7 @@ def descend(equations: np.ndarray) -> np.ndarray:
 
 @kernel
 def moved(pose: np.ndarray, twist: np.ndarray, on_left: bool) -> np.ndarray:
-    """exp(twist) pose, or pose exp(twist)."""
+    """exp(twist) pose if `on_left`, and else pose exp(twist)."""
     first, second = (se3_exp(twist), pose) if on_left else (pose, se3_exp(twist))
     product = np.zeros((4, 4))
     for i in range(4):

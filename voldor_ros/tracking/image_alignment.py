@@ -8,20 +8,23 @@ from voldor_ros.geometry.pyramid import Pyramid, read_square
 from voldor_ros.runtime.jit import kernel
 from voldor_ros.tracking.gauss_newton import descend, moved
 
-_SIDE, _AREA = 4, 16
+_SIDE = 4  # Pixels of a patch: so small that it needs no warp from one frame to the next.
+_AREA = _SIDE * _SIDE
 _FINEST_LEVEL = 1  # Patch alignment takes over from here.
-_COARSEST_LEVEL = 4
-_ITERATIONS = 12
-_CONVERGED = 0.05  # Pixels of the level.
-_MIN_PATCHES = 8
+_COARSEST_LEVEL = 4  # One of its pixels is sixteen of the image's, which sets the reach.
+_ITERATIONS = 12  # At most, on each level.
+_CONVERGED = 0.05  # Pixels of the level. The next level mends a smaller error.
+_MIN_PATCHES = 8  # Fewer hardly fix six unknowns, a gain and an offset.
 
 
 @kernel
 def pixel_jacobian(x: float, y: float, d: float, fx: float, fy: float, jacobian: np.ndarray) -> None:
     """Fill (2, 6) with the pixel's derivative by a twist of the point on the ray (x, y, 1) at inverse depth d."""
-    row_x, row_y = (d, 0.0, -d * x, -x * y, 1.0 + x * x, -y), (0.0, d, -d * y, -1.0 - y * y, x * y, x)
+    row_x = (d, 0.0, -d * x, -x * y, 1.0 + x * x, -y)
+    row_y = (0.0, d, -d * y, -1.0 - y * y, x * y, x)
     for k in range(6):
-        jacobian[0, k], jacobian[1, k] = fx * row_x[k], fy * row_y[k]
+        jacobian[0, k] = fx * row_x[k]
+        jacobian[1, k] = fy * row_y[k]
 
 
 @kernel
@@ -33,11 +36,16 @@ def align_images(
     Minimises the sum over 4x4 patches of (I_new - mean) / gain - (I_last - mean), from coarse to fine, by inverse
     compositional Gauss-Newton. One gain and one offset serve all patches, and each patch has a Cauchy weight.
     """
-    pose, count = guess.copy(), len(points)
-    templates, bordered = np.zeros((count, 3, _AREA), np.float32), np.empty((_SIDE + 2) ** 2, np.float32)
+    pose = guess.copy()
+    count = len(points)
+    templates = np.zeros((count, 3, _AREA), np.float32)
+    bordered = np.empty((_SIDE + 2) ** 2, np.float32)
     for level in range(min(_COARSEST_LEVEL, len(last.levels) - 1), _FINEST_LEVEL - 1, -1):
         zoom = 0.5**level
-        fx, fy, cx, cy = intrinsics[0] * zoom, intrinsics[1] * zoom, intrinsics[2] * zoom, intrinsics[3] * zoom
+        fx = intrinsics[0] * zoom
+        fy = intrinsics[1] * zoom
+        cx = intrinsics[2] * zoom
+        cy = intrinsics[3] * zoom
         weights = np.zeros(count)
         for i in range(count):
             u, v = points[i, 0] * fx + cx, points[i, 1] * fy + cy
@@ -51,7 +59,7 @@ def align_images(
         for _ in range(_ITERATIONS):
             equations = _equations(new, level, (fx, fy, cx, cy), points, templates, weights, pose)
             twist = descend(equations)
-            pose = moved(pose, twist, False)
+            pose = moved(pose, twist, on_left=False)
             gained = 0.0
             for k in range(6):
                 gained -= twist[k] * equations[k, 6]
@@ -72,8 +80,11 @@ def _equations(
 ) -> np.ndarray:
     """[H g] (6, 7). templates (N, 3, 16) hold values and gradients; weights (N,), 0 for no template, are renewed."""
     fx, fy, cx, cy = intrinsics
-    count, m, equations = len(points), pose, np.zeros((6, 7))
-    values, seen = np.empty((count, _AREA), np.float32), np.zeros(count, np.bool_)
+    count = len(points)
+    m = pose
+    equations = np.zeros((6, 7))
+    values = np.empty((count, _AREA), np.float32)
+    seen = np.zeros(count, np.bool_)
     total = old_sum = old_squares = new_sum = new_squares = 0.0
     patches = 0
     for i in range(count):
@@ -82,34 +93,53 @@ def _equations(
         u = (m[0, 0] * x + m[0, 1] * y + m[0, 2] + m[0, 3] * d) / z * fx + cx
         v = (m[1, 0] * x + m[1, 1] * y + m[1, 2] + m[1, 3] * d) / z * fy + cy
         if weights[i] > 0 and z > 0.1 and read_square(new.pixels, new.levels, level, u, v, _SIDE, values[i]):
-            seen[i], total, patches = True, total + weights[i] * _AREA, patches + 1
+            seen[i] = True
+            total = total + weights[i] * _AREA
+            patches = patches + 1
             a = aa = b = bb = np.float32(0.0)
             for k in range(_AREA):
-                old, now = templates[i, 0, k], values[i, k]
-                a, aa, b, bb = a + old, aa + old * old, b + now, bb + now * now
-            old_sum, old_squares = old_sum + weights[i] * a, old_squares + weights[i] * aa
-            new_sum, new_squares = new_sum + weights[i] * b, new_squares + weights[i] * bb
+                old = templates[i, 0, k]
+                now = values[i, k]
+                a = a + old
+                aa = aa + old * old
+                b = b + now
+                bb = bb + now * now
+            old_sum = old_sum + weights[i] * a
+            old_squares = old_squares + weights[i] * aa
+            new_sum = new_sum + weights[i] * b
+            new_squares = new_squares + weights[i] * bb
     if patches < _MIN_PATCHES:
         return equations
     gain = math.sqrt((old_squares - old_sum**2 / total + total) / (new_squares - new_sum**2 / total + total))
-    scale, offset = np.float32(gain), np.float32((old_sum - gain * new_sum) / total)
-    sums, typical = np.zeros((count, 6)), 0.0
+    scale = np.float32(gain)
+    offset = np.float32((old_sum - gain * new_sum) / total)
+    sums = np.zeros((count, 6))
+    typical = 0.0
     for i in range(count):
         if seen[i]:
             xx = xy = yy = xr = yr = rr = np.float32(0.0)
             for k in range(_AREA):
-                gx, gy, r = templates[i, 1, k], templates[i, 2, k], scale * values[i, k] + offset - templates[i, 0, k]
-                xx, xy, yy, xr, yr, rr = xx + gx * gx, xy + gx * gy, yy + gy * gy, xr + gx * r, yr + gy * r, rr + r * r
+                gx = templates[i, 1, k]
+                gy = templates[i, 2, k]
+                r = scale * values[i, k] + offset - templates[i, 0, k]
+                xx = xx + gx * gx
+                xy = xy + gx * gy
+                yy = yy + gy * gy
+                xr = xr + gx * r
+                yr = yr + gy * r
+                rr = rr + r * r
             sums[i, 0], sums[i, 1], sums[i, 2], sums[i, 3], sums[i, 4], sums[i, 5] = xx, xy, yy, xr, yr, rr
             typical += math.log(rr + _AREA) / patches
-    jacobian, typical = np.empty((2, 6)), math.exp(typical)
+    jacobian = np.empty((2, 6))
+    typical = math.exp(typical)
     for i in range(count):
         if seen[i]:
             weights[i] = w = 1.0 / (1.0 + sums[i, 5] / (2.0 * typical))
             pixel_jacobian(points[i, 0], points[i, 1], points[i, 2], fx, fy, jacobian)
             for j in range(6):
                 p, q = w * jacobian[0, j], w * jacobian[1, j]
-                along_x, along_y = p * sums[i, 0] + q * sums[i, 1], p * sums[i, 1] + q * sums[i, 2]
+                along_x = p * sums[i, 0] + q * sums[i, 1]
+                along_y = p * sums[i, 1] + q * sums[i, 2]
                 equations[j, 6] += p * sums[i, 3] + q * sums[i, 4]
                 for k in range(6):
                     equations[j, k] += along_x * jacobian[0, k] + along_y * jacobian[1, k]

@@ -8,23 +8,26 @@ import numpy as np
 from voldor_ros.geometry import bundle, patches
 from voldor_ros.geometry.camera import Camera, straightened
 from voldor_ros.geometry.corners import cell_of
-from voldor_ros.geometry.depth_map import DepthMap, DepthSensor
+from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, orthonormal, scaled_about
 from voldor_ros.geometry.pyramid import Pyramid
+from voldor_ros.scale.sensor import DepthSensor
 from voldor_ros.tracking.depth_filter import DepthFilters
-from voldor_ros.tracking.self_calibration import SelfCalibration
+from voldor_ros.tracking.self_calibration import Problem, SelfCalibration
 from voldor_ros.tracking.semi_direct import TrackingMap
 
-KEYFRAMES = 12
+KEYFRAMES = 12  # In the map. It must not be more than `patches.MAX_HOSTS`.
 ADJUSTED = 7  # The newest ones. The others stay fixed, and hold the position and the scale.
-_LOOK_BACK = 3  # Keyframes in which a new point is sought at once.
+_LOOK_BACK = 3  # Keyframes in which a new point is sought at once, so that it has a depth for the next frame.
 _MIN_SIGHTINGS = 30  # That tie a keyframe to the others, for its pose to be adjusted.
-_OUTLIER = 12.0  # Variances.
-_ITERATIONS = 5
+_OUTLIER = 12.0  # Variances. A true sighting passes it about once in 400.
+_ITERATIONS = 5  # At most. Each keyframe is adjusted again with the next ones.
 _VISION_PRIOR = 0.3  # Relative. VOLDOR's depth came from the same images: it starts a point, but must not count twice.
-_OUTLIER_SPAN = 5.0  # Typical inverse depths.
-_GUIDES = 150
-_CALIBRATING_KEYFRAMES, _CALIBRATION_PERIOD = 4, 2  # With at least so many keyframes, at every so many.
+_OUTLIER_SPAN = 5.0  # Typical inverse depths over which a wrong match may fall.
+_GUIDES = 150  # Points for image alignment, which only has to come near.
+_NEAR_VIEW = 0.25  # Of the image's width. Points so far outside may come into view before the next keyframe.
+_CALIBRATING_KEYFRAMES = 4  # Fewer cannot tell the lens from their own poses.
+_CALIBRATION_PERIOD = 2  # Adjustments from one step of the calibration to the next, which costs nearly as much as one.
 
 Table = TypeVar("Table", bound=tuple)
 
@@ -52,27 +55,40 @@ def _rows(table: Table, chosen: np.ndarray) -> Table:
 
 
 def _joined(first: Table, second: Table) -> Table:
-    return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
+    return type(first)(*(np.concatenate(columns) for columns in zip(first, second, strict=True)))
 
 
 class LocalMap:
-    """For each keyframe: `add_keyframe`, `add_points`, `adjust`, and a `snapshot` for the tracker."""
+    """Holds at most `KEYFRAMES`. The tracker works on a `snapshot` of it."""
 
     def __init__(self, camera: Camera, cell: int, calibrates: bool) -> None:
-        self.calibration, self._calibrates, self._adjustments = SelfCalibration(camera), calibrates, 0
-        self._camera, self._cell = camera, cell
+        self.calibration = SelfCalibration(camera)
+        self._calibrates = calibrates
+        self._adjustments = 0
+        self._camera = camera
+        self._cell = cell
         self.keyframes: list[MapKeyframe] = []
         """Oldest first."""
         self._typical = 1.0
-        self.forget_points()
+        self.forget_points(keyframes_kept=0)
 
-    def forget_points(self, keyframes_kept: int = 0) -> None:
+    def forget_points(self, keyframes_kept: int) -> None:
         """Drop every point, and all but the newest keyframes."""
         del self.keyframes[: max(0, len(self.keyframes) - keyframes_kept)]
-        none, index = np.zeros(0), np.zeros(0, np.int64)
-        self._points = _Points(index, np.zeros((0, 2)), np.zeros((0, 2)), none, none, np.zeros(0, bool))
-        self._filters = DepthFilters.started(none, none)
-        self._seen = bundle.Observations(index, index, np.zeros((0, 3)), np.zeros((0, 3, 3)))
+        no_values = np.zeros(0)
+        no_indices = np.zeros(0, np.int64)
+        self._points = _Points(
+            host=no_indices,
+            pixel=np.zeros((0, 2)),
+            slope=np.zeros((0, 2)),
+            prior=no_values,
+            prior_sigma=no_values,
+            is_sensed=np.zeros(0, bool),
+        )
+        self._filters = DepthFilters.started(no_values, no_values)
+        self._seen = bundle.Observations(
+            point=no_indices, camera=no_indices, measured=np.zeros((0, 3)), weight=np.zeros((0, 3, 3))
+        )
 
     def add_keyframe(self, keyframe: MapKeyframe, sensor: DepthSensor | None, typical: float) -> np.ndarray:
         """Seek every trusted point in a new keyframe. Returns the pixels (N, 2) at which they were found."""
@@ -92,12 +108,16 @@ class LocalMap:
     def add_points(self, pixels: np.ndarray, dense: DepthMap, slopes: np.ndarray, sensed: DepthMap) -> None:
         """Start points at pixels (N, 2) of the newest keyframe, from a sensor's depth or else VOLDOR's."""
         rough = ~(dense.sigma < self._typical)
-        mean, sigma = np.where(rough, self._typical, dense.inverse_depth), np.where(rough, self._typical, dense.sigma)
+        mean = np.where(rough, self._typical, dense.inverse_depth)
+        sigma = np.where(rough, self._typical, dense.sigma)
         prior_sigma = np.maximum(3.0 * sigma, _VISION_PRIOR * mean)
         known = sensed.known()
-        mean, prior_sigma = np.where(known, sensed.inverse_depth, mean), np.where(known, sensed.sigma, prior_sigma)
-        newest, first = len(self.keyframes) - 1, len(self._points.host)
-        started = _Points(np.full(len(pixels), newest), pixels, slopes, mean, prior_sigma, known)
+        mean = np.where(known, sensed.inverse_depth, mean)
+        prior_sigma = np.where(known, sensed.sigma, prior_sigma)
+        newest = len(self.keyframes) - 1
+        first = len(self._points.host)
+        hosts = np.full(len(pixels), newest)
+        started = _Points(host=hosts, pixel=pixels, slope=slopes, prior=mean, prior_sigma=prior_sigma, is_sensed=known)
         self._points = _joined(self._points, started)
         self._filters = _joined(self._filters, DepthFilters.started(mean, np.where(known, sensed.sigma, 2.0 * sigma)))
         new = np.arange(first, first + len(pixels))
@@ -106,19 +126,25 @@ class LocalMap:
 
     def adjust(self, hold_scale: bool) -> None:
         """Bundle adjustment of the newest keyframes and of all points; sightings that still disagree are dropped."""
-        count, points, seen = len(self.keyframes), self._points, self._seen
+        count = len(self.keyframes)
+        points = self._points
+        seen = self._seen
         ties = np.bincount(np.concatenate([seen.camera, points.host[seen.point]]), minlength=count)
         free = (ties >= _MIN_SIGHTINGS) & (np.arange(count) >= max(1, count - ADJUSTED))
         if not free.any():
             return
         first = int(free.argmax())
         held = (first - 1, first) if hold_scale and first < 2 else None
-        problem = bundle.Points(points.host, self._camera.rays(points.pixel), points.prior, 1.0 / points.prior_sigma)
-        corrected = self.calibration.corrected((problem, seen), points.is_sensed)
-        solution = bundle.adjust(invert(self._poses()), free, self._filters.mean, *corrected, _ITERATIONS, held)
+        rays = self._camera.rays(points.pixel)
+        priors = bundle.Points(host=points.host, ray=rays, prior=points.prior, prior_weight=1.0 / points.prior_sigma)
+        problem = Problem(priors, seen, points.is_sensed)
+        corrected = self.calibration.corrected(problem)
+        solution = bundle.adjust(
+            invert(self._poses()), free, self._filters.mean, corrected.points, corrected.seen, _ITERATIONS, held
+        )
         self._adjustments += 1
         if self._calibrates and count >= _CALIBRATING_KEYFRAMES and self._adjustments % _CALIBRATION_PERIOD == 0:
-            self.calibration.refine(solution, free, (problem, seen), points.is_sensed)
+            self.calibration.refine(solution, free, problem)
         for camera in np.flatnonzero(free):
             self.keyframes[camera].world_from_camera = orthonormal(invert(solution.poses[camera]))
         self._filters.mean[:] = solution.inverse_depth
@@ -146,37 +172,40 @@ class LocalMap:
         wanted = self._patches(np.flatnonzero(self._filters.trusted()))
         if not has_depth:
             wanted = wanted._replace(inverse_depth=np.zeros_like(wanted.sigma), sigma=np.zeros_like(wanted.sigma))
-        points = self._in_keyframe(wanted)
+        points = self._in_newest_keyframe(wanted)
         pixels = self._camera.project(points[:, :3])
-        near = self._camera.contains(pixels, margin=-0.25 * self._camera.width)
+        near = self._camera.contains(pixels, margin=-_NEAR_VIEW * self._camera.width)
         seen = self._seen_by_newest()[self._filters.trusted()] & self._camera.contains(pixels)
         if not seen.any():
             return None
         expected = len(np.unique(cell_of(pixels[seen], self._camera.width, self._cell)))
         guides = points[seen][:: max(1, np.count_nonzero(seen) // _GUIDES)]
-        hosts = tuple(keyframe.pyramid for keyframe in self.keyframes)
         return TrackingMap(
-            hosts,
-            self._poses(),
-            _rows(wanted, near),
-            points[near],
-            guides,
-            expected,
-            has_depth,
-            self.calibration.radial.value,
+            hosts=tuple(keyframe.pyramid for keyframe in self.keyframes),
+            world_from_hosts=self._poses(),
+            patches=_rows(wanted, near),
+            points=points[near],
+            guides=guides,
+            expected=expected,
+            has_depth=has_depth,
+            k=self.calibration.radial.value,
         )
 
     def _poses(self) -> np.ndarray:
         return np.array([keyframe.world_from_camera for keyframe in self.keyframes])
 
     def _patches(self, index: np.ndarray) -> patches.Patches:
-        points, filters = _rows(self._points, index), _rows(self._filters, index)
+        points = _rows(self._points, index)
+        filters = _rows(self._filters, index)
         return patches.Patches(points.host, points.pixel, filters.mean, np.sqrt(filters.variance), points.slope)
 
-    def _in_keyframe(self, wanted: patches.Patches, camera: int = -1) -> np.ndarray:
+    def _in_newest_keyframe(self, wanted: patches.Patches) -> np.ndarray:
+        """(M, 4) homogeneous points."""
         rays = straightened(self._camera.rays(wanted.pixel), self.calibration.radial.value)
-        poses, lifted = self._poses(), np.column_stack([rays, wanted.inverse_depth])
-        return ((invert(poses[camera]) @ poses)[wanted.host] @ lifted[..., None])[..., 0]
+        poses = self._poses()
+        lifted = np.column_stack([rays, wanted.inverse_depth])
+        newest_from_hosts = invert(poses[-1]) @ poses
+        return (newest_from_hosts[wanted.host] @ lifted[..., None])[..., 0]
 
     def _seen_by_newest(self) -> np.ndarray:
         seen = self._points.host == len(self.keyframes) - 1
@@ -185,7 +214,8 @@ class LocalMap:
 
     def _seek(self, index: np.ndarray, camera: int, sensor: DepthSensor | None, count_misses: bool) -> np.ndarray:
         """Match points in one keyframe, update their filters, and record the sightings."""
-        wanted, poses = self._patches(index), self._poses()
+        wanted = self._patches(index)
+        poses = self._poses()
         hosts = [keyframe.pyramid for keyframe in self.keyframes]
         found = patches.match(
             hosts, hosts[camera], self._camera, invert(poses[camera]) @ poses, wanted, k=self.calibration.radial.value
@@ -193,16 +223,20 @@ class LocalMap:
         if count_misses:
             self._filters.miss(index[found.status == patches.FAILED])
         good = found.status == patches.FOUND
-        index, wanted, found = index[good], _rows(wanted, good), _rows(found, good)
+        index = index[good]
+        wanted = _rows(wanted, good)
+        found = _rows(found, good)
         depth, variance = patches.depth_measured(found, wanted.inverse_depth)
         informative = variance < 1e6 * self._typical**2
         self._filters.update(
             index[informative], depth[informative], variance[informative], _OUTLIER_SPAN * self._typical
         )
-        measured, weight = self._camera.rays(found.pixel), patches.whitening(found.covariance, self._camera)
+        measured = self._camera.rays(found.pixel)
+        weight = patches.whitening(found.covariance, self._camera)
         if sensor is not None:
             sensed = sensor.at(found.pixel)
-            measured[:, 2], weight[:, 2, 2] = np.nan_to_num(sensed.inverse_depth), 1.0 / sensed.sigma
+            measured[:, 2] = np.nan_to_num(sensed.inverse_depth)
+            weight[:, 2, 2] = 1.0 / sensed.sigma
         self._seen = _joined(self._seen, bundle.Observations(index, np.full(len(index), camera), measured, weight))
         return found.pixel
 
@@ -212,9 +246,9 @@ class LocalMap:
         dropped = int(in_use[: KEYFRAMES - ADJUSTED].argmin())
         del self.keyframes[dropped]
         kept = self._points.host != dropped
-        self._points, self._filters = _rows(self._points, kept), _rows(self._filters, kept)
+        self._points = _rows(self._points, kept)
+        self._filters = _rows(self._filters, kept)
         seen = _rows(self._seen, kept[self._seen.point] & (self._seen.camera != dropped))
-        self._seen = seen._replace(
-            point=(np.cumsum(kept) - 1)[seen.point], camera=seen.camera - (seen.camera > dropped)
-        )
+        new_point_numbers = np.cumsum(kept) - 1
+        self._seen = seen._replace(point=new_point_numbers[seen.point], camera=seen.camera - (seen.camera > dropped))
         self._points.host[:] -= self._points.host > dropped

@@ -8,22 +8,23 @@ from voldor_ros.geometry import patches, two_view
 from voldor_ros.geometry.bundle import cauchy, linearise
 from voldor_ros.geometry.camera import Camera, straightened
 from voldor_ros.geometry.lie import invert, orthonormal, rigid
-from voldor_ros.geometry.placement import Placement
+from voldor_ros.geometry.placement import PlacedBy, Placement
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.runtime.jit import kernel
 from voldor_ros.tracking.gauss_newton import descend, moved
 from voldor_ros.tracking.image_alignment import align_images
 
 _MAX_SPREAD = 3.0  # Pixels. A point less certain than this along its epipolar line is left to its depth filter.
-_INLIER = 9.0  # Variances.
-_MIN_INLIERS, _MIN_INLIER_SHARE = 20, 0.2  # The share is of the cells that hold a point.
-_STRUGGLING = 0.45  # Share of the points that the newest keyframe saw.
+_INLIER = 9.0  # Variances: three standard deviations.
+_MIN_INLIERS = 20  # Points. Fewer can agree on a wrong pose by chance.
+_MIN_INLIER_SHARE = 0.2  # Of the cells that hold a point. The rest may be hidden by something that moves.
+_STRUGGLING = 0.45  # Share of the points that the newest keyframe saw, under which the map needs new ones.
 _ONLY_TURNED = 0.5  # Median error in pixels up to which points at infinity explain the view.
-_ITERATIONS = 8
+_ITERATIONS = 8  # Three while the loss narrows, and five at its own scale.
 
 
 class TrackingMap(NamedTuple):
-    """What the tracker needs of the local map. Nothing changes it, so the mapper can work beside the tracker."""
+    """What the tracker needs of the local map. Nothing changes it, so keyframes can be added beside the tracker."""
 
     hosts: tuple[Pyramid, ...]
     world_from_hosts: np.ndarray
@@ -45,19 +46,19 @@ class Tracker:
     """Places frames against the local map."""
 
     def __init__(self, camera: Camera, cell: int) -> None:
-        self._camera, self._cell = camera, cell
+        self._camera = camera
+        self._cell = cell
 
     def track(
         self, image: Pyramid, last_image: Pyramid, last_pose: np.ndarray, step: np.ndarray, local_map: TrackingMap
     ) -> Placement | None:
         """The frame's pose, from the last frame's and a predicted step last_from_new; None if too few points agree."""
-        camera, world_from_key = self._camera, local_map.world_from_hosts[-1]
+        camera = self._camera
+        world_from_key = local_map.world_from_hosts[-1]
         last_from_key = invert(last_pose) @ world_from_key
-        guides = local_map.guides @ last_from_key.T
-        guides = guides[guides[:, 2] > 1e-3]
-        guides = np.ascontiguousarray(guides[:, (0, 1, 3)] / guides[:, 2:3])
-        intrinsics = camera.fx, camera.fy, camera.cx, camera.cy
-        new_from_key = align_images(last_image, image, intrinsics, guides, invert(step)) @ last_from_key
+        guides = _seen_from(last_from_key, local_map.guides)
+        new_from_key = align_images(last_image, image, camera.intrinsics, guides, invert(step)) @ last_from_key
+
         new_from_hosts = new_from_key @ invert(world_from_key) @ local_map.world_from_hosts
         found = patches.match(
             local_map.hosts, image, camera, new_from_hosts, local_map.patches, _MAX_SPREAD, self._cell, local_map.k
@@ -65,27 +66,43 @@ class Tracker:
         chosen = np.flatnonzero(found.status == patches.FOUND)
         if len(chosen) < _MIN_INLIERS:
             return None
+
         spread = found.epipolar[chosen] * local_map.patches.sigma[chosen, None]
         weight = patches.whitening(found.covariance[chosen] + spread[:, :, None] * spread[:, None], camera)
-        points, rays, errors = local_map.points[chosen], camera.rays(found.pixel[chosen]), np.empty(len(chosen))
-        rays = straightened(rays, local_map.k)
+        points = local_map.points[chosen]
+        rays = straightened(camera.rays(found.pixel[chosen]), local_map.k)
+        errors = np.empty(len(chosen))
         new_from_key, information = refine_pose(new_from_key, points, rays, weight, errors)
         inliers = int(np.count_nonzero(errors < _INLIER))
-        tried = min(int(np.count_nonzero(found.status)), local_map.expected)
+        tried = min(int(np.count_nonzero(found.status != patches.NOT_TRIED)), local_map.expected)
         if inliers < max(_MIN_INLIERS, _MIN_INLIER_SHARE * tried):
             return None
+
         if not local_map.has_depth:
             new_from_key = rigid(new_from_key[:3, :3])
             turned = camera.project(points[:, :3] @ new_from_key[:3, :3].T)
             if not np.median(np.linalg.norm(turned - camera.project(rays), axis=1)) < _ONLY_TURNED:
                 return None
             information[:3, :3] = information[3:, 3:]
-        seen = local_map.guides[:, :3] / local_map.guides[:, 2:3]
-        parallax = two_view.parallax(new_from_key, seen, local_map.guides[:, 3] / local_map.guides[:, 2])
-        turn = np.hypot(*new_from_key[:2, 2]) * camera.focal / camera.width
-        pose = orthonormal(world_from_key @ invert(new_from_key))
-        struggling = inliers < _STRUGGLING * local_map.expected
-        return Placement(pose, np.linalg.inv(information), "tracker", parallax, float(turn), struggling)
+
+        guide_rays = local_map.guides[:, :3] / local_map.guides[:, 2:3]
+        guide_inverse_depth = local_map.guides[:, 3] / local_map.guides[:, 2]
+        turn = np.hypot(new_from_key[0, 2], new_from_key[1, 2])
+        return Placement(
+            world_from_camera=orthonormal(world_from_key @ invert(new_from_key)),
+            covariance=np.linalg.inv(information),
+            by=PlacedBy.TRACKER,
+            parallax=two_view.parallax(new_from_key, guide_rays, guide_inverse_depth),
+            moved=float(turn * camera.focal / camera.width),
+            struggling=inliers < _STRUGGLING * local_map.expected,
+        )
+
+
+def _seen_from(camera_from_points: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """x/z, y/z and 1/z (N, 3) of those homogeneous points (M, 4) that lie before the camera."""
+    points = points @ camera_from_points.T
+    points = points[points[:, 2] > 1e-3]
+    return np.ascontiguousarray(points[:, (0, 1, 3)] / points[:, 2:3])
 
 
 @kernel
@@ -96,7 +113,8 @@ def refine_pose(
 
     Homogeneous points (N, 4) are seen along rays (N, 3), with whitening (N, 3, 3). Fills their squared errors (N,).
     """
-    rows, equations = np.empty((3, 8)), np.zeros((6, 7))
+    rows = np.empty((3, 8))
+    equations = np.zeros((6, 7))
     for iteration in range(_ITERATIONS):
         width = 4.0 ** max(0, 3 - iteration)
         equations[:] = 0.0
@@ -104,11 +122,11 @@ def refine_pose(
             errors[i] = np.inf
             if linearise(pose, points[i], points[i, 3], rays[i], weight[i], rows):
                 errors[i] = rows[0, 7] ** 2 + rows[1, 7] ** 2
-                robust = cauchy(errors[i] / width)[1]
+                _, robust = cauchy(errors[i] / width)
                 for a in range(6):
                     p, q = robust * rows[0, a], robust * rows[1, a]
                     equations[a, 6] += p * rows[0, 7] + q * rows[1, 7]
                     for b in range(6):
                         equations[a, b] += p * rows[0, b] + q * rows[1, b]
-        pose = moved(pose, descend(equations), True)
+        pose = moved(pose, descend(equations), on_left=True)
     return pose, equations[:, :6].copy()

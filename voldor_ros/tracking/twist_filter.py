@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from voldor_ros.geometry.lie import se3_exp, se3_log
+from voldor_ros.geometry.lie import per_axis, se3_exp, se3_log
 
 # How fast the velocity wanders, per second and root second: in scene depths, and in radians. Hand-held cameras set
 # both. They are large beside the measurements' noise, so the filter lags only where vision is poor.
-_WANDER = np.repeat([0.5, 1.5], 3)
-_UNKNOWN_VARIANCE = 1e4
+_WANDER = per_axis(0.5, 1.5)
+_UNKNOWN_VARIANCE = 1e4  # So large that the first step is taken as it is measured.
 _MAX_EXTRAPOLATION = 3.0  # A gap of more frame periods than this says little about the motion.
 
 
@@ -25,8 +25,9 @@ class TwistFilter:
 
     def update(self, last_from_next: np.ndarray, covariance: np.ndarray, elapsed: float, scene_depth: float) -> None:
         """Take in a measured step and its (6, 6) covariance."""
-        wander = _WANDER * np.repeat([scene_depth, 1.0], 3)
-        prior, noise = self.covariance + np.diag(wander**2 * elapsed), covariance / elapsed**2
+        wander = _WANDER * per_axis(scene_depth, 1.0)
+        prior = self.covariance + np.diag(wander**2 * elapsed)
+        noise = covariance / elapsed**2
         gain = np.linalg.solve(prior + noise, prior).T
         self.twist = self.twist + gain @ (se3_log(last_from_next) / elapsed - self.twist)
         posterior = gain @ noise  # Equals (I - K) P, without its cancellation.
@@ -35,5 +36,6 @@ class TwistFilter:
 
     def rescale(self, factor: float) -> None:
         """The world has become `factor` times as large."""
-        stretch = np.repeat([factor, 1.0], 3)
-        self.twist, self.covariance = self.twist * stretch, self.covariance * np.outer(stretch, stretch)
+        stretch = per_axis(factor, 1.0)
+        self.twist = self.twist * stretch
+        self.covariance = self.covariance * np.outer(stretch, stretch)

@@ -6,8 +6,13 @@ import numpy as np
 from voldor_ros.runtime.jit import kernel, parallel_kernel
 from voldor_ros.voldor.terms import COUNTS, ROWS, ZERO, Terms, compare_prior, follow_flow, load_line
 
-DOWN, RIGHT, UP, LEFT = range(4)
-_NO_EVIDENCE = np.float32(1e9)
+# The directions of a sweep, in the order in which they take turns.
+DOWN = 0
+RIGHT = 1
+UP = 2
+LEFT = 3
+
+_NO_EVIDENCE = np.float32(1e9)  # The cost of a depth that no term sees: any other wins.
 
 
 def sweep(
@@ -41,9 +46,11 @@ def _sweep(
     parts: int,
 ) -> None:
     """The pixels across a sweep are independent, so the number of parts does not change the result."""
-    across = inverse_depth.shape[1 if direction % 2 == 0 else 0]
+    height, width = inverse_depth.shape
+    across = width if direction in (DOWN, UP) else height
     for part in numba.prange(parts):
-        first, end = across * part // parts, across * (part + 1) // parts
+        first = across * part // parts
+        end = across * (part + 1) // parts
         _sweep_strip(terms, weights, table, inverse_depth, cost, proposal, direction, fresh, first, end - first)
 
 
@@ -61,17 +68,24 @@ def _sweep_strip(
     count: int,
 ) -> None:
     height, width = inverse_depth.shape
-    vertical = direction % 2 == 0
+    vertical = direction in (DOWN, UP)
+    forward = direction in (DOWN, RIGHT)
     lines, stride = (height, 1) if vertical else (width, width)
-    work, index = np.empty((ROWS, count), np.float32), np.empty(count, np.uint32)
+    work = np.empty((ROWS, count), np.float32)
+    index = np.empty(count, np.uint32)
     line_weights = np.empty((len(weights), count), np.float32)
     line_priors = np.empty((len(terms.priors), count), np.float32)
-    buffers = np.empty((7, count), np.float32)
-    best, best_cost, proposed, neighbour = buffers[0], buffers[1], buffers[2], buffers[3]
-    trial_cost, total = buffers[4], buffers[5]
-    flat_depth, flat_cost = inverse_depth.reshape(-1), cost.reshape(-1)
+    buffers = np.empty((6, count), np.float32)
+    best = buffers[0]
+    best_cost = buffers[1]
+    proposed = buffers[2]
+    neighbour = buffers[3]
+    trial_cost = buffers[4]
+    total = buffers[5]
+    flat_depth = inverse_depth.reshape(-1)
+    flat_cost = cost.reshape(-1)
     for step in range(lines):
-        line = step if direction < UP else lines - 1 - step
+        line = step if forward else lines - 1 - step
         x, y = (first, line) if vertical else (line, first)
         start = y * width + x
         load_line(terms, x, y, int(vertical), int(not vertical), work)
@@ -85,8 +99,9 @@ def _sweep_strip(
             _line_cost(terms, line_weights, line_priors, table, best, work, index, total, best_cost)
         else:
             _gather(flat_cost, start, stride, best_cost)
-        for attempt in range(2 if step else 1):
-            trial = neighbour if attempt else proposed
+        attempts = 1 if step == 0 else 2  # The first line has no neighbour.
+        for attempt in range(attempts):
+            trial = proposed if attempt == 0 else neighbour
             _line_cost(terms, line_weights, line_priors, table, trial, work, index, total, trial_cost)
             for i in range(count):
                 best[i] = trial[i] if trial_cost[i] < best_cost[i] else best[i]
@@ -116,7 +131,8 @@ def _line_cost(
     cost: np.ndarray,
 ) -> None:
     """Fill cost (n,) for one candidate at each pixel of a line; `total` is scratch for the sum of weights."""
-    flows, counts = len(terms.flows), work[COUNTS]
+    flows = len(terms.flows)
+    counts = work[COUNTS]
     for i in range(len(cost)):
         cost[i] = total[i] = ZERO
     for k in range(len(weights)):

@@ -9,9 +9,9 @@ from voldor_ros.geometry.lie import se3_exp, se3_log
 from voldor_ros.geometry.p3p import solve_p3p
 from voldor_ros.runtime.jit import kernel, parallel_kernel
 
-HYPOTHESES = 2048
+HYPOTHESES = 2048  # With half of the points wrong, over a hundred are still made of right ones alone.
 _STARTS = 48  # Hypotheses whose density is compared to pick where mean shift starts.
-_SHIFTS = 20
+_SHIFTS = 20  # Steps of mean shift. It starts near the mode.
 _FAILED = 1e3  # A twist that no kernel reaches.
 _MIN_SUPPORT = 0.01  # Share of the hypotheses' weight under the kernel at the mode.
 
@@ -73,11 +73,14 @@ def _shift(samples: np.ndarray, weights: np.ndarray, centre: np.ndarray, bandwid
 @kernel
 def mean_shift(samples: np.ndarray, weights: np.ndarray, bandwidth: float) -> tuple[np.ndarray, float]:
     """The densest mode of weighted samples (N, 6) in random order, and the weight under the kernel there."""
-    mode, mean, support = np.zeros(6), np.zeros(6), 0.0
+    mode = np.zeros(6)
+    mean = np.zeros(6)
+    support = 0.0
     for i in range(min(_STARTS, len(samples))):
         density = _shift(samples, weights, samples[i], bandwidth, mean)
         if density > support:
-            support, mode = density, mean.copy()
+            support = density
+            mode = mean.copy()
     for _ in range(_SHIFTS):
         support = _shift(samples, weights, mode, bandwidth, mean)
         mode, mean = mean, mode

@@ -7,17 +7,23 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from voldor_ros.config import FlowMethod
 from voldor_ros.errors import SettingError
 from voldor_ros.runtime.jit import kernel
 
-OUTLIER_SHARE = 0.15  # λ: rigidness is one half where the error is this share of the flow's length ...
-OUTLIER_FLOOR = 0.5  # ... or this many pixels, without which a still camera would look lost.
-_LENGTH_RANGE = (2.0, 100.0)  # Pixels of flow over which the law adapts.
+OUTLIER_SHARE = 0.15  # λ: rigidness is one half where the error is this share of the flow's length.
+OUTLIER_FLOOR = 0.5  # Pixels: the least such error, without which a still camera would look lost.
+_SHORTEST_FLOW = 2.0  # Pixels. Under it the law no longer narrows.
+_LONGEST_FLOW = 100.0  # Pixels. Over it the law no longer widens.
 _MIN_SHAPE = 0.3  # Keeps β positive whatever the constants.
 
 # The tables are indexed by the top bits of a float32, its exponent and a little mantissa: a logarithm for free.
-_ERROR_SHIFT, _ERROR_FIRST, _ERROR_BINS = 20, (127 - 14) << 3, 256  # Eight bins an octave from 2^-14 px².
-_LENGTH_SHIFT, _LENGTH_FIRST, _LENGTH_BINS = 21, (127 + 2) << 2, 56  # Four bins an octave from 2^2 px².
+_ERROR_SHIFT = 20  # Leaves three bits of the mantissa: eight bins an octave.
+_ERROR_FIRST = (127 - 14) << 3  # The bits that are left of 2^-14 px².
+_ERROR_BINS = 256  # Up to 2^18 px².
+_LENGTH_SHIFT = 21  # Leaves two bits: four bins an octave.
+_LENGTH_FIRST = (127 + 2) << 2  # The bits that are left of 2^2 px², the shortest flow.
+_LENGTH_BINS = 56  # Up to 2^16 px², past the longest flow.
 
 
 class Tables(NamedTuple):
@@ -38,7 +44,7 @@ class ResidualModel:
 
     def parameters(self, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The law's scale and shape at this length of flow."""
-        length = np.clip(length, *_LENGTH_RANGE)
+        length = np.clip(length, _SHORTEST_FLOW, _LONGEST_FLOW)
         return self.a1 * np.exp(self.a2 * length), np.maximum(self.b1 * length + self.b2, _MIN_SHAPE)
 
     def log_density(self, squared_error: np.ndarray, length: np.ndarray) -> np.ndarray:
@@ -62,15 +68,16 @@ class ResidualModel:
         return Tables(expit(odds).astype(np.float32), np.logaddexp(0.0, -odds).astype(np.float32))
 
     @classmethod
-    def chosen(cls, setting: str, backend: str) -> "ResidualModel":
+    def chosen(cls, setting: str, method: FlowMethod) -> "ResidualModel":
         """The model that the setting `window.residual_model` gives, or else the back end's own."""
         if not setting.strip():
-            return FITTED[backend]
+            return FITTED[method]
         try:
-            model = cls(*map(float, setting.replace(",", " ").split()))
+            a1, a2, b1, b2 = (float(word) for word in setting.replace(",", " ").split())
+            model = cls(a1, a2, b1, b2)
             if 0 < model.a1 < 1e3 and abs(model.a2) < 1 and abs(model.b1) < 1 and 0 < model.b2 < 10:
                 return model
-        except (TypeError, ValueError):
+        except ValueError:
             pass
         raise SettingError(f"window.residual_model must be the four numbers that `voldor fit` prints, not {setting!r}")
 
@@ -80,9 +87,15 @@ class ResidualModel:
         squared_error = np.maximum(squared_error, 1e-10)
 
         def model(x: np.ndarray) -> ResidualModel:
-            """From the scale's logarithm and growth, and the shapes at both ends of the range."""
-            slope = float(x[3] - x[2]) / (_LENGTH_RANGE[1] - _LENGTH_RANGE[0])
-            return cls(float(np.exp(x[0])), float(x[1] / 10), slope, float(x[2]) - slope * _LENGTH_RANGE[0])
+            """From unknowns that are all of about the same size, and whose bounds are simple."""
+            log_scale, growth_per_ten_pixels, shape_at_shortest, shape_at_longest = x.tolist()
+            slope = (shape_at_longest - shape_at_shortest) / (_LONGEST_FLOW - _SHORTEST_FLOW)
+            return cls(
+                a1=float(np.exp(log_scale)),
+                a2=growth_per_ten_pixels / 10,
+                b1=slope,
+                b2=shape_at_shortest - slope * _SHORTEST_FLOW,
+            )
 
         start = [np.log(np.median(squared_error)), 0.0, 1.0, 1.0]
         bounds = [(None, None), (-5, 5), (_MIN_SHAPE, 5), (_MIN_SHAPE, 5)]
@@ -91,8 +104,8 @@ class ResidualModel:
 
 
 FITTED = {
-    "raft": ResidualModel(0.1488, 0.1588, -0.00388, 0.688),
-    "dis": ResidualModel(0.1399, 0.1781, -0.003257, 0.6257),
+    FlowMethod.RAFT: ResidualModel(a1=0.1488, a2=0.1588, b1=-0.00388, b2=0.688),
+    FlowMethod.DIS: ResidualModel(a1=0.1399, a2=0.1781, b1=-0.003257, b2=0.6257),
 }
 """From `voldor fit` at the default working size; docs/how-it-works.md names the data."""
 

@@ -28,7 +28,7 @@ from voldor_ros.voldor.terms import (
 )
 
 PERSISTENCE = np.float32(0.9)  # The probability that a pixel shares its neighbour's state.
-UNKNOWN = np.float32(0.5)
+UNKNOWN = np.float32(0.5)  # Even odds, for a pixel that a term cannot judge.
 _CERTAINTY = np.float32(0.999)  # No pixel is surer than this, which keeps the odds finite.
 
 
@@ -46,8 +46,8 @@ class Agreement(NamedTuple):
 def measure(terms: Terms, table: np.ndarray, inverse_depth: np.ndarray) -> Agreement:
     """Raw rigidness r = inlier density / (inlier density + outlier density), from `table`."""
     raw = np.empty((len(terms.flows) + len(terms.priors), *inverse_depth.shape), np.float32)
-    result = Agreement(raw, np.zeros_like(inverse_depth), np.zeros_like(inverse_depth))
-    _measure(terms, table, inverse_depth, *result)
+    result = Agreement(raw, sensitivity=np.zeros_like(inverse_depth), pull=np.zeros_like(inverse_depth))
+    _measure(terms, table, inverse_depth, result.raw, result.sensitivity, result.pull)
     return result
 
 
@@ -74,14 +74,18 @@ def _measure_row(
     sensitivity: np.ndarray,
     pull: np.ndarray,
 ) -> None:
-    width, flows = len(inverse_depth), len(terms.flows)
-    last_x, last_y = np.float32(width - 1), np.float32(raw.shape[1] - 1)
-    work, index = np.empty((ROWS, width), np.float32), np.empty(width, np.uint32)
+    width = len(inverse_depth)
+    flows = len(terms.flows)
+    last_x = np.float32(width - 1)
+    last_y = np.float32(raw.shape[1] - 1)
+    work = np.empty((ROWS, width), np.float32)
+    index = np.empty(width, np.uint32)
     slope = np.zeros((2, width), np.float32)  # ∂π/∂d at the start of the flow.
     load_line(terms, 0, int(y), 1, 0, work)
     for t in range(flows):
         follow_flow(terms, t, inverse_depth, work, index)
-        m, rigidness = terms.projections[t], raw[t, y]
+        m = terms.projections[t]
+        rigidness = raw[t, y]
         flow_x, flow_y = (work[FLOW_X], work[FLOW_Y]) if t else (work[FIRST_X], work[FIRST_Y])
         for i in range(width):
             to_x, to_y = work[TO_X, i], work[TO_Y, i]
@@ -89,7 +93,8 @@ def _measure_row(
             r = table[index[i]]
             rigidness[i] = r if seen else UNKNOWN
             scale = ONE / (m[2, 0] * work[X, i] + m[2, 1] * work[Y, i] + m[2, 2] + m[2, 3] * inverse_depth[i])
-            slope_x, slope_y = (m[0, 3] - to_x * m[2, 3]) * scale, (m[1, 3] - to_y * m[2, 3]) * scale
+            slope_x = (m[0, 3] - to_x * m[2, 3]) * scale
+            slope_y = (m[1, 3] - to_y * m[2, 3]) * scale
             jx, jy = slope_x - slope[0, i], slope_y - slope[1, i]
             slope[0, i], slope[1, i] = slope_x, slope_y
             if seen:
@@ -120,7 +125,8 @@ def _smooth(raw: np.ndarray, result: np.ndarray) -> None:
 @kernel
 def _smooth_map(raw: np.ndarray, result: np.ndarray) -> None:
     height, width = raw.shape
-    odds, turned = np.empty((height, width), np.float32), np.empty((width, height), np.float32)
+    odds = np.empty((height, width), np.float32)
+    turned = np.empty((width, height), np.float32)
     for y in range(height):
         for x in range(width):
             r = min(max(raw[y, x], ONE - _CERTAINTY), _CERTAINTY)
@@ -128,7 +134,8 @@ def _smooth_map(raw: np.ndarray, result: np.ndarray) -> None:
     for x in range(width):
         for y in range(height):
             turned[x, y] = odds[y, x]
-    from_columns, from_rows = _messages(odds), _messages(turned)
+    from_columns = _messages(odds)
+    from_rows = _messages(turned)
     for y in range(height):
         for x in range(width):
             posterior = odds[y, x] * from_columns[y, x] * from_rows[x, y]
@@ -139,7 +146,8 @@ def _smooth_map(raw: np.ndarray, result: np.ndarray) -> None:
 def _messages(odds: np.ndarray) -> np.ndarray:
     """Forward times backward message down each column, as odds: m' = (p m e + 1 - p) / ((1 - p) m e + p)."""
     height, width = odds.shape
-    product, message = np.ones((height, width), np.float32), np.empty(width, np.float32)
+    product = np.ones((height, width), np.float32)
+    message = np.empty(width, np.float32)
     for backward in range(2):
         message[:] = ONE
         for step in range(height):

@@ -15,7 +15,7 @@ from voldor_ros.voldor.terms import Terms
 FLOW_SIGMA = 0.35  # Pixels at working size: the polished flow's error where it is rigid.
 _PRIOR_DISPARITY = 12.0  # Pixels that a prior's typical depth maps to, whatever the sensor and the scene's size.
 _LOCAL_SPREAD = 0.2  # Half of the random depths lie within this share of the present one.
-_MIN_MEAN_RIGIDNESS = 0.05  # The window is cut before a flow that falls under it.
+_MIN_MEAN_RIGIDNESS = 0.05  # The window is cut before a flow that falls under it: that one, or its pose, is wrong.
 
 PARALLEL_SECTION = threading.Lock()
 """numba's fallback thread pool aborts the process if two threads enter it, as two Odometry objects might."""
@@ -71,15 +71,25 @@ class Solver:
         for k, prior in enumerate(priors):
             votes[count + k] = prior.depth.known() * np.float32(prior.votes)
         scales = np.full(len(priors), _PRIOR_DISPARITY / typical, np.float32)
-        terms = Terms(flows, self._projections(frame_from_newest), maps, scales)
-        inverse_depth, cost = guesses[0].copy(), np.empty_like(guesses[0])
-        proposals, weights = guesses[1:], votes
+        terms = Terms(flows, self._projections(frame_from_newest), priors=maps, disparity_scales=scales)
+        inverse_depth = guesses[0].copy()
+        cost = np.empty_like(guesses[0])
+        proposals = guesses[1:]
+        weights = votes
         for number in range(self._rounds):
             with PARALLEL_SECTION:
                 for sweep in range(2):
                     proposal = proposals.pop() if proposals else self._sample(inverse_depth, typical)
-                    arguments = terms, weights, self._tables.cost, inverse_depth, cost, proposal
-                    depth.sweep(*arguments, self._direction, fresh=sweep == 0)
+                    depth.sweep(
+                        terms,
+                        weights=weights,
+                        table=self._tables.cost,
+                        inverse_depth=inverse_depth,
+                        cost=cost,
+                        proposal=proposal,
+                        direction=self._direction,
+                        fresh=sweep == 0,
+                    )
                     self._direction = (self._direction + 1) % 4
                 measured = rigidness.measure(terms, self._tables.rigidness, inverse_depth)
                 smoothed = rigidness.smooth(measured.raw)
@@ -90,7 +100,7 @@ class Solver:
         sigma = FLOW_SIGMA / np.sqrt(measured.sensitivity + 1e-20)
         poor = smoothed[1:count, ::4, ::4].mean(axis=(1, 2)) < _MIN_MEAN_RIGIDNESS
         kept = 1 + int(poor.argmax()) if poor.any() else count
-        return Solved(DepthMap(inverse_depth, sigma), smoothed[:kept], smoothed[count:])
+        return Solved(DepthMap(inverse_depth, sigma), rigidness=smoothed[:kept], agreement=smoothed[count:])
 
     def _projections(self, frame_from_newest: np.ndarray) -> np.ndarray:
         unproject = np.eye(4)

@@ -10,12 +10,26 @@ import numpy as np
 from voldor_ros.runtime.jit import kernel
 from voldor_ros.voldor.residual import table_index
 
-ZERO, ONE = np.float32(0.0), np.float32(1.0)
+# A plain 0.0 or 1.0 would turn a kernel's sums into float64.
+ZERO = np.float32(0.0)
+ONE = np.float32(1.0)
 _MIN_DEPTH_RATIO = np.float32(0.02)  # A point this much nearer to an earlier camera counts as behind it.
 
-# The rows of a line's work space: the pixel and its first flow; where its point lies before and after a flow; the
-# later flow observed there, and its interpolation weights; and whether the term counts.
-X, Y, FIRST_X, FIRST_Y, FROM_X, FROM_Y, TO_X, TO_Y, FLOW_X, FLOW_Y, FRACTION_X, FRACTION_Y, COUNTS, ROWS = range(14)
+# The rows of a line's work space.
+X = 0  # The pixel.
+Y = 1
+FIRST_X = 2  # The first flow at it.
+FIRST_Y = 3
+FROM_X = 4  # Where its point lies before a flow.
+FROM_Y = 5
+TO_X = 6  # Where it lies after that flow.
+TO_Y = 7
+FLOW_X = 8  # A later flow, as observed where the point lies.
+FLOW_Y = 9
+FRACTION_X = 10  # The weights with which that was interpolated.
+FRACTION_Y = 11
+COUNTS = 12  # Whether the term counts.
+ROWS = 13
 
 
 class Terms(NamedTuple):
@@ -41,7 +55,10 @@ def follow_flow(terms: Terms, t: int, inverse_depth: np.ndarray, work: np.ndarra
     _, height, width, _ = terms.flows.shape
     xs, ys, counts = work[X], work[Y], work[COUNTS]
     from_x, from_y, to_x, to_y = work[FROM_X], work[FROM_Y], work[TO_X], work[TO_Y]
-    flow_x, flow_y, fraction_x, fraction_y = work[FLOW_X], work[FLOW_Y], work[FRACTION_X], work[FRACTION_Y]
+    flow_x = work[FLOW_X]
+    flow_y = work[FLOW_Y]
+    fraction_x = work[FRACTION_X]
+    fraction_y = work[FRACTION_Y]
     count = len(inverse_depth)
     last_x, last_y = np.float32(width - 1), np.float32(height - 1)
     start_x, start_y = (xs, ys) if t == 0 else (to_x, to_y)
@@ -54,7 +71,8 @@ def follow_flow(terms: Terms, t: int, inverse_depth: np.ndarray, work: np.ndarra
             x = min(max(from_x[i], ZERO), last_x - np.float32(1e-3))
             y = min(max(from_y[i], ZERO), last_y - np.float32(1e-3))
             column, row = np.int32(x), np.int32(y)
-            fraction_x[i], fraction_y[i] = x - np.float32(column), y - np.float32(row)
+            fraction_x[i] = x - np.float32(column)
+            fraction_y[i] = y - np.float32(row)
             index[i] = 2 * (row * np.int32(width) + column)
         _read_flow(terms.flows[t].reshape(-1), np.uint32(2 * width), index, fraction_x, fraction_y, flow_x, flow_y)
     else:
@@ -89,17 +107,21 @@ def _read_flow(
     flow_y: np.ndarray,
 ) -> None:
     """Bilinear reads of an interleaved flow. Unsigned indices spare the test for negative ones."""
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    one = np.uint64(1)
+    two = np.uint64(2)
+    three = np.uint64(3)
     for i in range(len(index)):
         top = np.uint64(index[i])
         low = top + np.uint64(stride)
         a, b = fraction_x[i], fraction_y[i]
         w11 = a * b
-        w01, w10 = a - w11, b - w11
+        w01 = a - w11
+        w10 = b - w11
         w00 = ONE - a - w10
         u = w00 * flow[top] + w01 * flow[top + two] + w10 * flow[low] + w11 * flow[low + two]
         v = w00 * flow[top + one] + w01 * flow[top + three] + w10 * flow[low + one] + w11 * flow[low + three]
-        flow_x[i], flow_y[i] = u, v
+        flow_x[i] = u
+        flow_y[i] = v
 
 
 @kernel
@@ -108,12 +130,14 @@ def load_line(terms: Terms, x: int, y: int, step_x: int, step_y: int, work: np.n
     for i in range(work.shape[1]):
         column, row = np.uintp(x + i * step_x), np.uintp(y + i * step_y)
         work[X, i], work[Y, i] = column, row
-        work[FIRST_X, i], work[FIRST_Y, i] = terms.flows[0, row, column, 0], terms.flows[0, row, column, 1]
+        work[FIRST_X, i] = terms.flows[0, row, column, 0]
+        work[FIRST_Y, i] = terms.flows[0, row, column, 1]
 
 
 @kernel
 def compare_prior(prior: np.ndarray, scale: np.float32, inverse_depth: np.ndarray, index: np.ndarray) -> None:
     """Places in the residual tables of a line's disparities against a prior's, which stand in for the flow."""
     for i in range(len(index)):
-        error, disparity = scale * (inverse_depth[i] - prior[i]), scale * prior[i]
+        error = scale * (inverse_depth[i] - prior[i])
+        disparity = scale * prior[i]
         index[i] = table_index(error * error, disparity * disparity)

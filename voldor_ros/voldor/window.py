@@ -1,55 +1,26 @@
 """The sliding window: the last few flows, their poses, and the depth that carries scale from one to the next."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from voldor_ros.flow.polish import level_exposure
+from voldor_ros.estimate import RIGID
 from voldor_ros.geometry import two_view
 from voldor_ros.geometry.camera import Camera
-from voldor_ros.geometry.depth_map import DepthMap, DepthSensor
+from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, scaled_about
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.voldor.residual import ResidualModel
 from voldor_ros.voldor.solver import Prior, Solved, Solver
+from voldor_ros.voldor.view import View
 
-RIGID = 0.5
 _CARRIED_VOTES = 0.5  # Much of the last window's depth came from flows that are still in this one.
 _SENSOR_VOTES = 1.5  # More than one flow's, fewer than two's.
 _CARRIED_DECAY = 1.15  # Each hand-over makes the carried depth this much less certain.
-_BLANK_AREA, _BLANK_RANGE = np.ones((7, 7), np.uint8), 1  # Working pixels; gray levels.
 _MIN_OVERALL_SHARE = 0.3  # A view that is mostly horizon has no useful median.
 _MAX_NEARNESS = 50.0  # No point is this many times nearer than the scene's typical one.
-
-
-@dataclass
-class View:
-    """A frame that is in the window, or may enter it."""
-
-    number: int
-    stamp: float
-    gray: np.ndarray
-    """At the full size of the view."""
-    small: np.ndarray
-    """At working size."""
-    sensor: DepthSensor | None
-    world_from_camera: np.ndarray
-    flow: np.ndarray | None = None
-    """(H, W, 2) at working size, from this view to the one before it in the window."""
-
-    @cached_property
-    def texture(self) -> np.ndarray:
-        """The image with its exposure levelled."""
-        return level_exposure(self.gray)
-
-    @cached_property
-    def blank(self) -> np.ndarray:
-        """(H, W) where the image is flat, as a burnt-out sky is, so that any flow there is invented."""
-        return cv2.morphologyEx(self.small, cv2.MORPH_GRADIENT, _BLANK_AREA) <= _BLANK_RANGE
 
 
 class ScaleMemory(NamedTuple):
@@ -79,6 +50,11 @@ class Window:
         self._size = size
         self._solver = Solver(camera, model, rounds)
 
+    @property
+    def anchor(self) -> View:
+        """The newest view."""
+        return self.views[0]
+
     def start(self, view: View) -> None:
         """Begin anew at this view."""
         self.views = [view]
@@ -90,7 +66,8 @@ class Window:
         there, sigma = self.depth_along(flow)
         back = invert(anchor_from_new)[2].astype(np.float32)
         places = self.camera.grid + flow
-        x, y = (places[..., 0] - self.camera.cx) / self.camera.fx, (places[..., 1] - self.camera.cy) / self.camera.fy
+        x = (places[..., 0] - self.camera.cx) / self.camera.fx
+        y = (places[..., 1] - self.camera.cy) / self.camera.fy
         ratio = back[0] * x + back[1] * y + back[2] + back[3] * there
         ratio[ratio < 0.1] = np.nan
         return DepthMap(there / ratio, _CARRIED_DECAY * sigma / ratio**2)
@@ -98,18 +75,20 @@ class Window:
     def depth_along(self, flow: np.ndarray) -> DepthMap:
         """The anchor's own depth at the end of a new frame's flow."""
         places = self.camera.grid + flow
-        layers = (cv2.remap(layer, places, None, cv2.INTER_NEAREST, borderValue=np.nan) for layer in self.depth)
-        return DepthMap(*layers)
+        return DepthMap(
+            inverse_depth=cv2.remap(self.depth.inverse_depth, places, None, cv2.INTER_NEAREST, borderValue=np.nan),
+            sigma=cv2.remap(self.depth.sigma, places, None, cv2.INTER_NEAREST, borderValue=np.nan),
+        )
 
     def predict_flow(self, anchor_from_new: np.ndarray) -> np.ndarray:
         """A rough flow (H, W, 2) from a new frame with this pose to the anchor, from the anchor's depth."""
-        pixels = places = self.camera.grid[4::8, 4::8]
-        turned, shift = self.camera.rays(pixels) @ anchor_from_new[:3, :3].T, anchor_from_new[:3, 3]
+        pixels = self.camera.grid[4::8, 4::8]
+        turned = self.camera.rays(pixels) @ anchor_from_new[:3, :3].T
+        shift = anchor_from_new[:3, 3]
         sure = self.depth.sure()[1::2, 1::2].astype(np.float32)
         values = np.where(sure > 0, self.depth.inverse_depth[1::2, 1::2], 0)
-        filled = (cv2.blur(values, (5, 5)) + 1e-3 * cv2.blur(values, (41, 41))) / (
-            cv2.blur(sure, (5, 5)) + 1e-3 * cv2.blur(sure, (41, 41)) + 1e-7
-        )
+        filled = _spread(values) / (_spread(sure) + 1e-7)
+        places = pixels
         for _ in range(3):  # The depth is read where the flow ends.
             there = nearest(filled, places / 2)
             here = there * turned[..., 2] / np.maximum(1.0 - there * shift[2], 0.2)
@@ -117,20 +96,21 @@ class Window:
         flow = np.clip(places - pixels, -self.camera.width, self.camera.width)
         return cv2.resize(flow.astype(np.float32), self.camera.size)
 
-    def advance(self, view: View, refine: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
+    def advance(self, view: View, refine: Callable[[np.ndarray], np.ndarray] | None) -> None:
         """Make a placed view the anchor, and solve for its depth and rigidness. The older poses are reused.
 
         `refine` turns the raw rigidness of the view's flow into a better world_from_camera for it.
         """
         assert view.flow is not None
-        anchor_from_new = invert(self.views[0].world_from_camera) @ view.world_from_camera
+        anchor_from_new = invert(self.anchor.world_from_camera) @ view.world_from_camera
         self.views = [view, *self.views[: self._size]]
         places = self.camera.grid + view.flow
         priors = [Prior(self.carry(view.flow, anchor_from_new), _CARRIED_VOTES)]
         if view.sensor is not None:
             priors.append(Prior(view.sensor.dense, _SENSOR_VOTES))
         triangulated = two_view.triangulate(anchor_from_new.astype(np.float32), self._rays, self._rays_at(places))
-        guess = triangulated = np.clip(triangulated, 0, _MAX_NEARNESS * self.typical_inverse_depth)
+        triangulated = np.clip(triangulated, 0, _MAX_NEARNESS * self.typical_inverse_depth)
+        guess = triangulated
         for prior in priors:
             guess = np.where(prior.depth.known(), prior.depth.inverse_depth, guess)
 
@@ -140,13 +120,13 @@ class Window:
             return self._frames_from_newest()
 
         solved = self._solver.solve(
-            np.array([each.flow for each in self.views[:-1]]),
-            self._frames_from_newest(),
-            [guess, triangulated],
-            priors,
-            self.typical_inverse_depth,
-            self._usable & self.camera.contains(places) & ~view.blank,
-            update_poses if refine else None,
+            flows=np.array([each.flow for each in self.views[:-1]]),
+            frame_from_newest=self._frames_from_newest(),
+            guesses=[guess, triangulated],
+            priors=priors,
+            typical=self.typical_inverse_depth,
+            usable=self._usable & self.camera.contains(places) & ~view.blank,
+            update_poses=update_poses if refine else None,
         )
         del self.views[len(solved.rigidness) + 1 :]
         self._adopt(self._combine(solved, priors))
@@ -171,7 +151,7 @@ class Window:
         return (places - np.array([camera.cx, camera.cy], np.float32)) / np.array([camera.fx, camera.fy], np.float32)
 
     def _frames_from_newest(self) -> np.ndarray:
-        return invert(np.array([view.world_from_camera for view in self.views[1:]])) @ self.views[0].world_from_camera
+        return invert(np.array([view.world_from_camera for view in self.views[1:]])) @ self.anchor.world_from_camera
 
     def _combine(self, solved: Solved, priors: list[Prior]) -> DepthMap:
         """The flows' depth where they are rigid, made surer by the priors that agree with it."""
@@ -179,19 +159,24 @@ class Window:
         inverse_depth, sigma = solved.depth
         carried = priors[0].depth
         sigma = np.where(solved.agreement[0] > RIGID, np.fmin(sigma, carried.sigma), sigma)
-        sigma[(self.rigidness < RIGID) | self.views[0].blank] = np.inf
-        if len(priors) > 1:
-            sensor = priors[1].depth
-            flows_sure = DepthMap(inverse_depth, sigma).sure()
-            # A car ahead at our own speed has no flow, as if infinitely far: only a sure depth outvotes a sensor.
-            outvoted = flows_sure & (solved.agreement[1] < RIGID)
-            trusted = sensor.known() & ~outvoted
-            self.rigidness = np.where(trusted, np.minimum(self.rigidness, 2 * solved.agreement[1]), self.rigidness)
-            with np.errstate(invalid="ignore"):
-                share = np.where(flows_sure, sensor.sigma**2 / (sensor.sigma**2 + sigma**2), 0)
-            fused = sensor.inverse_depth + share * (inverse_depth - sensor.inverse_depth)
-            inverse_depth, sigma = np.where(trusted, fused, inverse_depth), np.where(trusted, sensor.sigma, sigma)
-        return DepthMap(inverse_depth, sigma)
+        sigma[(self.rigidness < RIGID) | self.anchor.blank] = np.inf
+        from_flows = DepthMap(inverse_depth, sigma)
+        if self.anchor.sensor is None:
+            return from_flows
+        return self._fuse_with_sensor(from_flows, self.anchor.sensor.dense, agreement=solved.agreement[1])
+
+    def _fuse_with_sensor(self, from_flows: DepthMap, sensor: DepthMap, agreement: np.ndarray) -> DepthMap:
+        """The two weighed by their variances. Where the flows disagree with a trusted sensor, something moves."""
+        inverse_depth, sigma = from_flows
+        flows_sure = from_flows.sure()
+        # A car ahead at our own speed has no flow, as if infinitely far: only a sure depth outvotes a sensor.
+        outvoted = flows_sure & (agreement < RIGID)
+        trusted = sensor.known() & ~outvoted
+        self.rigidness = np.where(trusted, np.minimum(self.rigidness, 2 * agreement), self.rigidness)
+        with np.errstate(invalid="ignore"):
+            share = np.where(flows_sure, sensor.sigma**2 / (sensor.sigma**2 + sigma**2), 0)
+        fused = sensor.inverse_depth + share * (inverse_depth - sensor.inverse_depth)
+        return DepthMap(np.where(trusted, fused, inverse_depth), np.where(trusted, sensor.sigma, sigma))
 
     def _adopt(self, depth: DepthMap) -> None:
         known = depth.known() & self._usable
@@ -199,7 +184,18 @@ class Window:
         if self.depth.is_usable():
             self.typical_inverse_depth = float(np.median(self.depth.inverse_depth[self.depth.sure()][::4]))
             overall = float(np.median(self.depth.inverse_depth[known][::4]))
-            newest, before = self.views[0], self.views[min(1, len(self.views) - 1)]
-            step = float(np.linalg.norm(newest.world_from_camera[:3, 3] - before.world_from_camera[:3, 3]))
-            speed = step * self.typical_inverse_depth / max(newest.stamp - before.stamp, 1e-6)
-            self.memory = ScaleMemory(max(overall / self.typical_inverse_depth, _MIN_OVERALL_SHARE), speed)
+            overall_share = max(overall / self.typical_inverse_depth, _MIN_OVERALL_SHARE)
+            self.memory = ScaleMemory(overall_share, self._speed())
+
+    def _speed(self) -> float:
+        """Between the two newest views, in typical depths per second."""
+        if len(self.views) < 2:
+            return 0.0
+        newest, before = self.views[:2]
+        step = float(np.linalg.norm(newest.world_from_camera[:3, 3] - before.world_from_camera[:3, 3]))
+        return step * self.typical_inverse_depth / max(newest.stamp - before.stamp, 1e-6)
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """A narrow blur, plus a faint wide one that reaches into the holes."""
+    return cv2.blur(values, (5, 5)) + 1e-3 * cv2.blur(values, (41, 41))

@@ -8,66 +8,88 @@ from dataclasses import replace
 from pathlib import Path
 
 from voldor_ros.errors import CalibrationError, FrameError
-from voldor_ros.messages.assembler import PARTNERS, Assembler
-from voldor_ros.messages.transforms import StaticTransforms
-from voldor_ros.recordings.bags.storage import Bag
+from voldor_ros.messages.assembler import Assembler
+from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.roles import INFOS, PARTNERS, Role
+from voldor_ros.messages.transforms import Link, StaticTransforms
+from voldor_ros.recordings import files
+from voldor_ros.recordings.bags.storage import SUFFIXES, Bag
 from voldor_ros.recordings.bags.topics import IMAGE_KINDS, Topics
-from voldor_ros.recordings.interface import Capture, Options, Recording, Shot
+from voldor_ros.recordings.interface import Options, Recording
 
-_EARLY_TRANSFORMS = 100  # ROS 1 often has its static transforms on /tf, repeated.
+_EARLY_TRANSFORMS = 100  # Messages that are read of /tf, where ROS 1 often has its static transforms, repeated.
 
 logger = logging.getLogger(__name__)
 
 
-def open_bag(path: Path, options: Options) -> Recording:
-    """Finds the topics, the calibration and the static transforms."""
+def read(path: Path, options: Options) -> Recording | None:
+    """Finds the topics, the calibration and the static transforms. None if the path names no bag."""
+    if not files.named_files(path, SUFFIXES):
+        return None
     bag = Bag(path)
     depths = [topic for topic, kind in bag.kinds.items() if kind in IMAGE_KINDS and _is_depth(bag, topic)]
-    mode, roles = Topics(path, bag.kinds, depths, options).choose()
-    config, beside = options.config, (path if path.is_dir() else path.parent) / "camera.yaml"
-    if not config.calibration and "info" not in roles:
+    mode, topics = Topics(path, bag.kinds, depths, options).choose()
+    image_topic = topics[Role.IMAGE]
+    config = options.config
+    if not config.calibration and Role.INFO not in topics:
+        beside = (path if path.is_dir() else path.parent) / "camera.yaml"
         if not beside.is_file():
-            raise CalibrationError(f"{path} has no camera_info for {roles['image']}: name a file with --calibration")
+            raise CalibrationError(f"{path} has no camera_info for {image_topic}: name a file with --calibration")
         config = replace(config, calibration=str(beside))
-    logger.info("reading %s", ", ".join(f"{topic} as {role}" for role, topic in roles.items()))
-    assembler = Assembler(config, mode, roles["image"], is_live=False)
-    early: list[tuple[str, str, int]] = [(role, roles[role], 1) for role in ("info", "right_info") if role in roles]
-    trees = sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage")
-    early += [("tf", topic, bag.counts[topic] if "static" in topic else _EARLY_TRANSFORMS) for topic in trees]
-    static = StaticTransforms()
-    for role, topic, count in early:
-        for _, time, message in itertools.islice(bag.messages([topic]), count):
-            if message is not None:
-                assembler.add(role, message, 0.0, time)
-                if role == "tf" and "static" in topic:
-                    static.add(message)
-    return Recording("bag", mode, bag.counts[roles["image"]], _captures(bag, roles, assembler), links=static.links())
+    logger.info("reading %s", ", ".join(f"{topic} as {role}" for role, topic in topics.items()))
+    assembler = Assembler(config, mode, image_topic, is_live=False)
+    _read_first_infos(bag, topics, assembler)
+    links = _read_transforms(bag, assembler)
+    return Recording("bag", mode, bag.counts[image_topic], _captures(bag, topics, assembler), links=links)
 
 
 def _is_depth(bag: Bag, topic: str) -> bool:
-    message = next(bag.messages([topic]), (None, None, None))[2]
+    first = next(bag.messages([topic]), None)
+    message = first.message if first else None
     encoding = (getattr(message, "encoding", "") or getattr(message, "format", "")).lower()
-    is_named = "depth" in topic.lower().replace("depth_cam", "")
-    return (
-        encoding.startswith(("16uc1", "32fc1")) or "depth" in encoding or (is_named and encoding[:4] in ("mono", "png"))
-    )
+    if encoding.startswith(("16uc1", "32fc1")) or "depth" in encoding:
+        return True
+    is_named_depth = "depth" in topic.lower().replace("depth_cam", "")
+    return is_named_depth and encoding[:4] in ("mono", "png")
+
+
+def _read_first_infos(bag: Bag, topics: dict[Role, str], assembler: Assembler) -> None:
+    """They may have been recorded after the first images."""
+    for role in INFOS:
+        first = next(bag.messages([topics[role]]), None) if role in topics else None
+        if first and first.message is not None:
+            assembler.add(role, first.message, arrival=0.0, default_stamp=first.time)
+
+
+def _read_transforms(bag: Bag, assembler: Assembler) -> tuple[Link, ...]:
+    """Give the assembler all that may be static. Returns those that surely are."""
+    surely_static = StaticTransforms()
+    for topic in sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage"):
+        is_static = "static" in topic
+        for entry in itertools.islice(bag.messages([topic]), bag.counts[topic] if is_static else _EARLY_TRANSFORMS):
+            if entry.message is None:
+                continue
+            assembler.transforms.add(entry.message)
+            if is_static:
+                surely_static.add(entry.message)
+    return surely_static.links()
 
 
 def _damaged() -> Shot:
     raise FrameError("an image message in the bag is damaged")
 
 
-def _captures(bag: Bag, roles: dict[str, str], assembler: Assembler) -> Iterator[Capture]:
-    role_of = {topic: role for role, topic in roles.items()}
+def _captures(bag: Bag, topics: dict[Role, str], assembler: Assembler) -> Iterator[Capture]:
+    role_of = {topic: role for role, topic in topics.items()}
     for topic, time, message in bag.messages(role_of):
         if message is not None:
-            assembler.add(role_of[topic], message, time / 1e9, time)
+            assembler.add(role_of[topic], message, arrival=time / 1e9, default_stamp=time)
             yield from assembler.ready(time / 1e9)
-        elif role_of[topic] == "image":
+        elif role_of[topic] is Role.IMAGE:
             yield from assembler.ready(math.inf)
             yield Capture(time, _damaged)
     yield from assembler.ready(math.inf)
-    if assembler.mode != "mono" and not assembler.pairs:
+    if assembler.mode in PARTNERS and not assembler.pairs:
         offset = assembler.synchroniser.offset
         found = "" if offset is None else f", whose stamps are {offset * 1e3:+.0f} ms off: raise max_offset"
-        logger.warning("no image paired with %s%s", roles[PARTNERS[assembler.mode]], found)
+        logger.warning("no image paired with %s%s", topics[PARTNERS[assembler.mode]], found)

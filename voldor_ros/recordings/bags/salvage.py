@@ -11,9 +11,20 @@ from typing import Any, BinaryIO, NamedTuple
 import lz4.frame
 import zstandard
 
-_MAX_RECORD = 2**30  # Bytes.
-_MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK, _MCAP_DATA_END = 3, 4, 5, 6, 15
-_ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\2", b"\5", b"\7"
+_MAX_RECORD = 2**30  # Bytes. A larger size is damage, and reading it would fill the memory.
+
+# The kinds of record, as the two formats number them.
+_MCAP_UNWRITTEN = 0
+_MCAP_SCHEMA = 3
+_MCAP_CHANNEL = 4
+_MCAP_MESSAGE = 5
+_MCAP_CHUNK = 6
+_MCAP_DATA_END = 15
+_ROS1_MESSAGE = b"\2"
+_ROS1_CHUNK = b"\5"
+_ROS1_CONNECTION = b"\7"
+
+_MCAP_CHUNK_HEAD = 28  # Bytes before the compression's name: two times, a size and a checksum.
 _DAMAGE = (EOFError, KeyError, OSError, RuntimeError, ValueError, struct.error, zstandard.ZstdError)
 _UNPACKERS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"zstd": zstandard.ZstdDecompressor().stream_reader,
@@ -35,9 +46,9 @@ def scan(path: Path) -> Iterator[Record]:
     """The whole messages in an MCAP file or a ROS 1 bag."""
     with open(path, "rb") as file, contextlib.suppress(*_DAMAGE):
         if file.read(8).startswith(b"\x89MCAP"):
-            yield from _mcap(file, {}, {})
+            yield from _mcap(file, schemas={}, channels={})
         elif file.read(5) == b"V2.0\n":
-            yield from _ros1(file, {})
+            yield from _ros1(file, connections={})
 
 
 def _take(stream: BinaryIO, size: int) -> bytes:
@@ -59,11 +70,12 @@ def _chunk(stream: BinaryIO, compression: bytes, size: int) -> BinaryIO:
 def _mcap(stream: BinaryIO, schemas: dict[int, str], channels: dict[int, tuple[str, str]]) -> Iterator[Record]:
     while head := stream.read(9):
         operation, size = struct.unpack("<BQ", head)
-        if operation in (0, _MCAP_DATA_END):
+        if operation in (_MCAP_UNWRITTEN, _MCAP_DATA_END):
             return
         if operation == _MCAP_CHUNK:  # The records of an uncompressed one simply follow.
-            _take(stream, 28)
-            compression, size = _sized(stream), int.from_bytes(_take(stream, 8), "little")
+            _take(stream, _MCAP_CHUNK_HEAD)
+            compression = _sized(stream)
+            size = int.from_bytes(_take(stream, 8), "little")
             if compression:
                 yield from _mcap(_chunk(stream, compression, size), schemas, channels)
             continue
@@ -76,11 +88,13 @@ def _mcap(stream: BinaryIO, schemas: dict[int, str], channels: dict[int, tuple[s
             channels[number] = _sized(body).decode(), schemas.get(schema, "")
         elif operation == _MCAP_MESSAGE:
             number, _, time, _ = struct.unpack("<HIQQ", body.read(22))
-            yield Record(*channels[number], time, body.read())
+            topic, kind = channels[number]
+            yield Record(topic, kind, time, body.read())
 
 
 def _fields(header: bytes) -> dict[bytes, bytes]:
-    stream, fields = io.BytesIO(header), {}
+    stream = io.BytesIO(header)
+    fields = {}
     while stream.tell() < len(header):
         name, _, value = _sized(stream).partition(b"=")
         fields[name] = value
@@ -97,10 +111,9 @@ def _ros1(stream: BinaryIO, connections: dict[bytes, tuple[str, str]]) -> Iterat
             continue
         data = _take(stream, size)
         if fields[b"op"] == _ROS1_CONNECTION:
-            connections[fields[b"conn"]] = (
-                fields[b"topic"].decode(),
-                _fields(data)[b"type"].decode().replace("/", "/msg/"),
-            )
+            kind = _fields(data)[b"type"].decode().replace("/", "/msg/")
+            connections[fields[b"conn"]] = fields[b"topic"].decode(), kind
         elif fields[b"op"] == _ROS1_MESSAGE:
             seconds, nanoseconds = struct.unpack("<II", fields[b"time"])
-            yield Record(*connections[fields[b"conn"]], seconds * 10**9 + nanoseconds, data)
+            topic, kind = connections[fields[b"conn"]]
+            yield Record(topic, kind, seconds * 10**9 + nanoseconds, data)

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import zstandard
 from rosbags import rosbag1, rosbag2
@@ -18,7 +18,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from voldor_ros.errors import InputError
 from voldor_ros.recordings.bags import salvage
 from voldor_ros.recordings.bags.salvage import Record
-from voldor_ros.recordings.files import list_files
+from voldor_ros.recordings.files import named_files
 
 SUFFIXES = (".bag", ".active", ".mcap", ".db3", ".zstd")
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -26,6 +26,17 @@ _CUT_SHORT = "%s is cut short or damaged: using what can be read of it"
 
 logger = logging.getLogger(__name__)
 Counts = Counter[tuple[str, str]]
+"""Messages, by topic and type."""
+
+
+class Entry(NamedTuple):
+    """One decoded message."""
+
+    topic: str
+    time: int
+    """Of its recording, in nanoseconds."""
+    message: Any
+    """None if it is damaged."""
 
 
 @cache
@@ -41,7 +52,8 @@ class _IndexedFile:
     """An MCAP file or a ROS 1 bag."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self.is_ros1 = path, path.suffix.lower() != ".mcap"
+        self._path = path
+        self.is_ros1 = path.suffix.lower() != ".mcap"
         self._reader: Any = rosbag1.Reader if self.is_ros1 else rosbag2.Reader
         self.counts: Counts = Counter()
         try:
@@ -69,13 +81,15 @@ class _Database:
     is_ros1 = False
 
     def __init__(self, path: Path) -> None:
-        self._path, self.is_whole = path, True
+        self._path = path
+        self.is_whole = True
         self.counts: Counts = Counter()
         try:
             with self._connect() as database:
                 self._topics = {row[0]: row[1:] for row in database.execute("SELECT id, name, type FROM topics")}
-                pages, size = (database.execute(f"PRAGMA page_{name}").fetchone()[0] for name in ("count", "size"))
-                self.is_whole = self._log.is_file() or pages * size <= path.stat().st_size
+                (pages,) = database.execute("PRAGMA page_count").fetchone()
+                (page_size,) = database.execute("PRAGMA page_size").fetchone()
+                self.is_whole = self._log.is_file() or pages * page_size <= path.stat().st_size
                 for (topic,) in database.execute("SELECT topic_id FROM messages ORDER BY id"):
                     self.counts[self._topics[topic]] += 1
         except (sqlite3.Error, KeyError):
@@ -95,9 +109,10 @@ class _Database:
         if not self.counts:
             return
         wanted = ", ".join(str(int(number)) for number, (name, _) in self._topics.items() if name in topics)
-        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({wanted}) ORDER BY "
+        order = "timestamp" if self.is_whole else "id"  # The index of times may lie in the part that is missing.
+        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({wanted}) ORDER BY {order}"
         with self._connect() as database:
-            for topic, time, data in database.execute(query + ("timestamp" if self.is_whole else "id")):
+            for topic, time, data in database.execute(query):
                 name, kind = self._topics[topic]
                 yield Record(name, kind, time, data)
 
@@ -106,9 +121,10 @@ class Bag:
     """One file, or the files of a split bag in a folder."""
 
     def __init__(self, path: Path) -> None:
-        paths = [path] if path.is_file() else list_files(path, SUFFIXES)
+        paths = named_files(path, SUFFIXES)
         paths = [each for each in paths if each.suffix != ".zstd" or each.with_suffix("") not in paths]
-        if len({re.sub(r"(_[-\d]+)*\..*", "", each.name) for each in paths}) > 1:
+        names_without_numbers = {re.sub(r"(_[-\d]+)*\..*", "", each.name) for each in paths}
+        if len(names_without_numbers) > 1:
             raise InputError(f"{path} holds several bags: name one of {', '.join(each.name for each in paths)}")
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self._files = [self._open(each) for each in paths]
@@ -126,18 +142,23 @@ class Bag:
 
     def _open(self, path: Path) -> _IndexedFile | _Database:
         if path.suffix == ".zstd":
-            self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="voldor-bag-")
-            packed, path = path, Path(self._scratch.name) / path.stem
-            with open(packed, "rb") as source, open(path, "wb") as target, contextlib.suppress(zstandard.ZstdError):
-                zstandard.ZstdDecompressor().copy_stream(source, target)
+            path = self._unpack(path)
         return _Database(path) if path.suffix.lower() == ".db3" else _IndexedFile(path)
 
-    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, Any]]:
-        """Each message's topic, time of recording in nanoseconds, and content; None for one that is damaged."""
+    def _unpack(self, packed: Path) -> Path:
+        """As far as it goes, into a folder that lives as long as the bag."""
+        self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="voldor-bag-")
+        unpacked = Path(self._scratch.name) / packed.stem
+        with open(packed, "rb") as source, open(unpacked, "wb") as target, contextlib.suppress(zstandard.ZstdError):
+            zstandard.ZstdDecompressor().copy_stream(source, target)
+        return unpacked
+
+    def messages(self, topics: Collection[str]) -> Iterator[Entry]:
+        """Those on these topics, in the order of their recording."""
         for file in self._files:
             try:
                 for record in file.records(topics):
-                    yield record.topic, record.time, _deserialise(record, file.is_ros1)
+                    yield Entry(record.topic, record.time, _deserialise(record, file.is_ros1))
             except Exception:
                 if file not in self._damaged:
                     self._damaged.add(file)
@@ -145,7 +166,8 @@ class Bag:
 
 
 def _deserialise(record: Record, is_ros1: bool) -> Any:
-    store, data = typestore(is_ros1), record.data
+    store = typestore(is_ros1)
+    data = record.data
     try:
         if is_ros1:
             return store.deserialize_ros1(data, record.kind)

@@ -1,0 +1,37 @@
+from dataclasses import replace
+
+import numpy as np
+
+from test.support import drive, film, pose, track
+from voldor_ros import Config
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.mount import Mount
+from voldor_ros.messages.transforms import Link, StaticTransforms
+from voldor_ros.recordings.bags.storage import typestore
+from voldor_ros.results.result_bag import build
+
+
+def tf_message(*links):
+    return build(typestore(), "tf2_msgs/msg/TFMessage", outgoing.transforms(0, links))
+
+
+def test_the_tree_is_walked_once_and_again_after_each_change():
+    tree = StaticTransforms()
+    assert tree.find("base", "camera") is None
+    tree.add(tf_message(Link("base", "mast", pose(z=1)), Link("mast", "camera", pose(x=2))))
+    assert np.allclose(tree.find("base", "camera"), pose(x=2, z=1))
+    assert tree.find("base", "camera") is tree.find("base", "camera")
+    tree.add(tf_message(Link("base", "mast", pose(z=3))))
+    assert np.allclose(tree.find("base", "camera"), pose(x=2, z=3))
+    assert np.allclose(tree.find("/camera", "base"), pose(x=-2, z=-3))
+
+
+def test_map_odometry_differs_only_in_its_frame_and_its_pose():
+    estimate = replace(track(film(drive(3), "rgbd"))[-1], map_pose=pose(z=7))
+    mount = Mount(Config())
+    plain = mount.odometry(estimate, 5)
+    in_map = mount.map_odometry(estimate, 5)
+    assert (plain["header"]["frame_id"], in_map["header"]["frame_id"]) == ("odom", "map")
+    assert in_map["pose"]["pose"]["position"] == {"x": 7, "y": 0, "z": 0}
+    np.testing.assert_equal(in_map["twist"], plain["twist"])
+    np.testing.assert_equal(in_map["pose"]["covariance"], plain["pose"]["covariance"])

@@ -1,0 +1,49 @@
+"""The table of transitions, without any image."""
+
+import logging
+
+import pytest
+
+from voldor_ros.estimate import ScaleSource
+from voldor_ros.geometry.placement import PlacedBy
+from voldor_ros.pipeline.source_of_scale import SourceOfScale
+
+
+def after(events):
+    """Each word is `reset`, `start` for a new map's first keyframe, or what measured a keyframe: `-` for nothing."""
+    scale = SourceOfScale(expects_ground=False)
+    for event in events.split():
+        if event == "reset":
+            scale.reset()
+        else:
+            measured_by = None if event in ("-", "start") else ScaleSource(event)
+            scale.keyframe_finished(measured_by, starts_map=event == "start")
+    return scale
+
+
+@pytest.mark.parametrize(
+    ("events", "source", "fits_sensor"),
+    [
+        ("start - -", "arbitrary", False),
+        ("start reset", "arbitrary", False),
+        ("start camera_height - -", "camera_height", False),
+        ("start camera_height reset", "carried", False),
+        ("stereo -", "stereo", True),
+        ("stereo - -", "carried", True),
+        ("stereo - - - - - -", "carried", False),
+        ("stereo - - lidar", "lidar", True),
+        ("rgbd start", "carried", False),
+    ],
+)
+def test_transitions(events, source, fits_sensor):
+    of_map = after(events).of_map
+    assert (of_map.source, of_map.fits_sensor) == (source, fits_sensor)
+
+
+def test_frames_report_a_silent_sensor_before_any_keyframe_does(caplog):
+    scale = after("rgbd")
+    with caplog.at_level(logging.WARNING):
+        heard = [(0.0, True), (0.1, False), (1.0, False), (1.1, False), (1.2, True)]
+        sources = [scale.frame_answered(stamp, has_sensor, PlacedBy.TRACKER) for stamp, has_sensor in heard]
+    assert sources == ["rgbd", "rgbd", "carried", "carried", "rgbd"]
+    assert caplog.text.count("the depth camera gives no depth") == 1

@@ -1,0 +1,75 @@
+"""What every reader does with the numbers that it has found: make a camera of them, and fit it to the images."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from voldor_ros.errors import CalibrationError
+from voldor_ros.geometry.camera import Camera, LensModel, Rig
+
+Size = tuple[int, int]
+"""Width and height."""
+
+_OTHER_NAMES = {
+    "": LensModel.PLUMB_BOB,
+    "none": LensModel.PLUMB_BOB,
+    "radtan": LensModel.PLUMB_BOB,
+    "radial-tangential": LensModel.PLUMB_BOB,
+    "fisheye": LensModel.EQUIDISTANT,
+    "equi": LensModel.EQUIDISTANT,
+}
+_MAX_SKEW = 0.002  # Of the focal length: under a pixel at the image's edge.
+_MAX_OFF_CENTRE = 0.2  # Of the image's side. Further off, the calibration was made at another size.
+
+
+def camera_from_matrix(size: Size, matrix: np.ndarray, distortion: tuple[float, ...] = (), model: str = "") -> Camera:
+    """The camera with this 3x3 matrix, and a distortion model under any of its usual names."""
+    name = model.strip().lower()
+    model = _OTHER_NAMES.get(name, name)
+    if model == LensModel.EQUIDISTANT:
+        if not any(distortion[4:]):  # Some drivers pad it to five.
+            distortion = distortion[:4]
+    elif not any(distortion):
+        model = LensModel.PLUMB_BOB
+        distortion = ()
+    elif model in (LensModel.PLUMB_BOB, LensModel.RATIONAL):
+        model = LensModel.PLUMB_BOB if len(distortion) <= 5 else LensModel.RATIONAL
+    width, height = size
+    camera = Camera(
+        width,
+        height,
+        fx=matrix[0, 0],
+        fy=matrix[1, 1],
+        cx=matrix[0, 2],
+        cy=matrix[1, 2],
+        distortion=distortion,
+        model=model,
+    )
+    if abs(matrix[0, 1]) > _MAX_SKEW * camera.fx or matrix[1, 0] or matrix[2, :2].any():
+        raise CalibrationError("the camera matrix must be fx 0 cx, 0 fy cy, 0 0 1, row by row")
+    return camera
+
+
+def implied_size(matrix: np.ndarray, size: Size | None) -> Size:
+    """The image size for a calibration that names none: the images' own, if its principal point suits that."""
+    centre = matrix[:2, 2]
+    if size is None:
+        return round(2 * centre[0]), round(2 * centre[1])
+    if np.abs(centre / size - 0.5).max() > _MAX_OFF_CENTRE:
+        raise CalibrationError(
+            f"the calibration names no image size, and its principal point suits about {2 * centre[0]:.0f}x"
+            f"{2 * centre[1]:.0f}, but the images are {size[0]}x{size[1]}"
+        )
+    return size
+
+
+def fitted(rig: Rig, size: Size) -> Rig:
+    """The rig for left images of this size; the right ones are taken to be scaled alike."""
+    width, height = size
+    camera = rig.camera.fitted_to(width, height)
+    right = rig.right
+    if right is not None:
+        right_width = round(right.width * width / rig.camera.width)
+        right_height = round(right.height * height / rig.camera.height)
+        right = right.resized(right_width, right_height)
+    return replace(rig, camera=camera, right=right)

@@ -1,0 +1,41 @@
+"""One frame on its way to the odometry, from a topic or a file. It is decoded only when wanted."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.estimate import Estimate
+from voldor_ros.geometry.camera import Rig
+from voldor_ros.odometry import Odometry
+from voldor_ros.pipeline.frame import Extras
+
+
+class Shot(NamedTuple):
+    """One frame's decoded measurements, and the rig that took them."""
+
+    rig: Rig
+    image: np.ndarray
+    extras: Extras = Extras()
+    frame_id: str = "camera"
+
+    def feed(self, odometry: Odometry, stamp: int) -> Estimate:
+        """Have the odometry process it."""
+        if not odometry.rig.same_as(self.rig):
+            odometry.set_rig(self.rig)
+        return odometry.process(
+            self.image,
+            stamp / 1e9,
+            right=self.extras.right,
+            depth=self.extras.depth,
+            points=self.extras.points,
+            point_times=self.extras.point_times,
+        )
+
+
+class Capture(NamedTuple):
+    """A frame's stamp in nanoseconds, and the call that decodes it or raises a `VoldorError`."""
+
+    stamp: int
+    load: Callable[[], Shot]
+    arrival: float = 0.0

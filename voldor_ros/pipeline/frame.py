@@ -1,0 +1,41 @@
+"""One instant's measurements: as the caller gives them, and as the methods take them."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry.pyramid import Pyramid
+from voldor_ros.scale.sensor import DepthSensor
+
+
+class Extras(NamedTuple):
+    """What a second sensor measured; see `Odometry.process`."""
+
+    right: np.ndarray | None = None
+    depth: np.ndarray | None = None
+    points: np.ndarray | None = None
+    point_times: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Checked and rectified."""
+
+    number: int
+    stamp: float
+    raw: np.ndarray
+    """8-bit gray or BGR, as the camera took it."""
+    gray: np.ndarray
+    """Rectified."""
+    pyramid: Pyramid
+    sensor: DepthSensor | None
+
+    @property
+    def has_depth(self) -> bool:
+        """Whether a second sensor measured enough. Asking makes it do its work."""
+        return self.sensor is not None and self.sensor.dense.is_usable()
+
+    def without_sensor(self) -> "Frame":
+        """The image alone."""
+        return replace(self, sensor=None)

@@ -1,0 +1,66 @@
+"""What a run has counted, for summary.json and the headline."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from voldor_ros import __version__
+from voldor_ros.estimate import Estimate
+from voldor_ros.geometry.placement import PlacedBy
+from voldor_ros.odometry import Odometry
+from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
+from voldor_ros.recordings.interface import Recording
+from voldor_ros.results.scoring import describe
+
+
+@dataclass
+class Tally:
+    """The counts so far."""
+
+    placed_by: Counter[PlacedBy] = field(default_factory=Counter)
+    skipped: int = 0
+    keyframes: int = 0
+    loops: int = 0
+    latencies: list[float] = field(default_factory=list)
+    """Seconds that each call of the odometry took."""
+    cpu_seconds: float = 0.0
+
+    def summary(self, recording: Recording, odometry: Odometry, last: Estimate, is_complete: bool) -> dict[str, Any]:
+        """All of summary.json but the errors and the settings."""
+        placers = (PlacedBy.TRACKER, PlacedBy.VOLDOR, PlacedBy.LIDAR)
+        lost = self.placed_by[PlacedBy.NOTHING]
+        tracked = self.placed_by.total() - lost
+        return {
+            "version": __version__,
+            "complete": is_complete,
+            "input": recording.kind,
+            "mode": recording.mode.value,
+            "frames": tracked + lost + self.skipped,
+            "tracked_frames": tracked,
+            "placed_by": {placer.value: self.placed_by[placer] for placer in placers},
+            "lost_frames": lost,
+            "skipped_frames": self.skipped,
+            "keyframes": self.keyframes,
+            "flow_backend": odometry.flow_backend,
+            "flow_fallback": odometry.flow_fallback,
+            "metric": last.metric,
+            "scale": last.scale_source if last.metric else ARBITRARY_NOTICE,
+            "registered_scans": last.registered_scans,
+            "loops": self.loops,
+            "cpu_ms_per_frame": round(1e3 * self.cpu_seconds / len(self.latencies), 2),
+            "latency_ms": round(1e3 * float(np.median(self.latencies)), 2),
+        }
+
+
+def headline(summary: dict[str, Any]) -> str:
+    """The run in a line or two."""
+    text = f"{summary['input']}, {summary['mode']}, {summary['flow_backend'].upper()} flow: "
+    text += f"{summary['tracked_frames']} of {summary['frames']} frames tracked"
+    for key, name in (("skipped_frames", "skipped"), ("registered_scans", "scans registered"), ("loops", "loops")):
+        if summary[key]:
+            text += f", {summary[key]} {name}"
+    if "errors" in summary:
+        text += f"\n{describe(summary['errors'])}"
+    return text
