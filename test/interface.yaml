@@ -29,6 +29,7 @@ present:
     registration registered_scans loop_closure
   launch: image camera_info right_image right_camera_info depth_image points odom mode calibration camera_height
     base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python
+  programs: voldor voldor_node
 arguments:
   Camera: width height fx fy cx cy distortion model
   Rig: camera right right_from_left camera_from_lidar

@@ -1,0 +1,101 @@
+"""The released interface, used from outside: its names are called and its commands run. See also test/ros."""
+
+import json
+import subprocess
+import sys
+from importlib.metadata import distribution
+
+import numpy as np
+import pytest
+import yaml
+
+import voldor_ros
+from test.released import FRAMES, RECORD, command_line, promised
+from test.support import CAMERA_FROM_LIDAR, QUICK, RIGHT_FROM_LEFT, distance, drive, film, pose
+
+
+def call(name, target, /, *, by_position=None, **values):
+    """With the promised arguments: the first so many by position, or all, and the rest by name."""
+    names = RECORD["arguments"][name].split()
+    assert sorted(names) == sorted(values)
+    split = len(names) if by_position is None else by_position
+    return target(*(values[each] for each in names[:split]), **{each: values[each] for each in names[split:]})
+
+
+def voldor(words):
+    done = subprocess.run([sys.executable, "-m", "voldor_ros", *words], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_program_that_calls_every_name(by_name):
+    how = {"by_position": 0} if by_name else {}
+    lens = {"width": 320, "height": 200, "fx": 230.0, "fy": 230.1, "cx": 159.5, "cy": 99.5}
+    camera = call("Camera", voldor_ros.Camera, **how, **lens, distortion=(0.0,) * 4, model="plumb_bob")
+    assert camera.matrix.tolist() == [[230.0, 0, 159.5], [0, 230.1, 99.5], [0, 0, 1]]
+    assert camera.resized(160, 100).size == (160, 100)
+    assert np.allclose(camera.project(camera.rays(np.array([3.0, 4.0]))), (3, 4))
+    places = {"right_from_left": RIGHT_FROM_LEFT, "camera_from_lidar": CAMERA_FROM_LIDAR}
+    rig = call("Rig", voldor_ros.Rig, **how, camera=camera, right=camera, **places)
+    assert np.array_equal(rig.right_from_left, RIGHT_FROM_LEFT)
+
+    config = voldor_ros.Config()
+    call("Config.update", config.update, **how, values=QUICK)
+    call("Config.set", config.set, **how, name="mode", value="stereo")
+    assert config.as_dict()["mode"] == "stereo"
+    with pytest.raises(voldor_ros.VoldorError):
+        config.set("window.size", 0)
+
+    odometry = call(
+        "Odometry", voldor_ros.Odometry, by_position=0 if by_name else 2, camera=rig, config=config, background=False
+    )
+    call("Odometry.set_pose", odometry.set_pose, **how, pose=pose(x=5))
+    for index, shot in enumerate(film(drive(6), "stereo")):
+        sensors = {"right": shot.extras.right, "depth": None, "points": None, "point_times": None}
+        frame = {"image": shot.image, "stamp": index / 10}
+        estimate = call("Odometry.process", odometry.process, by_position=0 if by_name else 2, **frame, **sensors)
+    assert distance(estimate.pose, pose(x=5) @ drive(6)[-1]) < 0.1
+    assert (estimate.state, estimate.placed_by, estimate.scale_source) == ("tracking", "tracker", "stereo")
+    assert yaml.safe_dump([estimate.state, estimate.placed_by, estimate.scale_source, odometry.flow_backend])
+    points, colours = estimate.keyframe.cloud()
+    assert len(points) == len(colours) > 0
+    odometry.reset()
+    call("Odometry.set_rig", odometry.set_rig, **how, camera=camera)
+    assert odometry.rig.right is None
+    odometry.close()
+
+    owners = {
+        "names": voldor_ros,
+        "Camera": camera,
+        "Config": config,
+        "Odometry": odometry,
+        "Estimate": estimate,
+        "Keyframe": estimate.keyframe,
+    }
+    assert [name for kind, owner in owners.items() for name in promised(kind) if not hasattr(owner, name)] == []
+    assert isinstance(estimate, voldor_ros.Estimate)
+
+
+def test_the_programs_are_installed():
+    entries = {entry.name: entry for entry in distribution("voldor_ros").entry_points}
+    assert all(callable(entries[name].load()) for name in promised("programs"))
+
+
+def test_voldor_run_takes_every_flag_and_writes_every_file(tmp_path):
+    voldor(command_line("run", tmp_path))
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert set(promised("files")) <= {path.name for path in (tmp_path / "out").iterdir()}
+    assert set(promised("summary")) <= set(summary)
+    assert set(promised("settings")) <= set(summary["settings"])
+    assert (summary["format"], summary["mode"], summary["frames"]) == (1, "rgbd", FRAMES // 2)
+    assert (summary["flow_backend"], summary["settings"]["window.size"]) == ("dis", 5)
+
+
+def test_voldor_fit_takes_every_flag(tmp_path):
+    assert "--set 'window.residual_model=" in voldor(command_line("fit", tmp_path))
+
+
+def test_voldor_demo_takes_every_flag(tmp_path):
+    assert "ATE" in voldor(command_line("demo", tmp_path))
+    assert json.loads((tmp_path / "out/summary.json").read_text())["settings"]["window.size"] == 5
