@@ -8,13 +8,15 @@ import time
 from pathlib import Path
 
 from benchmarks.measure import memory_mb
+from benchmarks.table import print_head, print_row
 from test.recordings.bag_writer import write_bag
 from test.support import drive, film, stamp
 from voldor_ros.cli.main import main as voldor
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 
-_FRAMES, _SWING = 300, 50  # The camera drives to and fro.
+_FRAMES = 300  # Of the short bag: enough for the memory to settle.
+_SWING = 50  # Frames after which the camera turns back, so that a few rendered ones make any length.
 
 
 def _child(task: str, bag: Path) -> None:
@@ -25,23 +27,28 @@ def _child(task: str, bag: Path) -> None:
     else:
         voldor(["run", str(bag), "--output", str(bag.with_name("out")), "--set", "flow.backend=raft"])
         took = json.loads(bag.with_name("out").joinpath("summary.json").read_text())["cpu_ms_per_frame"]
-    print(f"{took:.2f} | {memory_mb():.0f}")
+    print(f"{took:.2f} {memory_mb():.0f}")
 
 
 def main() -> None:
     """Run and print."""
     shots = film(drive(_SWING + 1), "rgbd")
-    print("| Task | Storage | Frames | CPU ms per frame | Peak MB |\n|---|---|---|---|---|")
+    print_head(["Task", "Storage", "Frames", "CPU ms per frame", "Peak MB"])
     for storage in ("ros1", "sqlite3", "mcap"):
         for count in (_FRAMES, 10 * _FRAMES):
             with tempfile.TemporaryDirectory() as folder:
                 frames = ((stamp(k), shots[abs(k % (2 * _SWING) - _SWING)]) for k in range(count))
                 bag = write_bag(Path(folder) / "a.bag", frames, storage)
-                for task in ("read", "run") if storage == "mcap" else ("read",):
+                tasks = ("read", "run") if storage == "mcap" else ("read",)
+                for task in tasks:
                     command = [sys.executable, "-m", "benchmarks.length", task, bag]
                     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-                    print(f"| {task} | {storage} | {count} | {output.splitlines()[-1]} |", flush=True)
+                    cpu_ms, peak_mb = output.splitlines()[-1].split()
+                    print_row([task, storage, count, cpu_ms, peak_mb])
 
 
 if __name__ == "__main__":
-    _child(sys.argv[1], Path(sys.argv[2])) if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        _child(task=sys.argv[1], bag=Path(sys.argv[2]))
+    else:
+        main()

@@ -12,18 +12,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.systems import OURS, KissIcp, OrbSlam, Ours, System, configured
+from benchmarks.systems import KISS_ICP, ORB_SLAM, KissIcp, OrbSlam, Ours, System, configured
 from voldor_ros import Config
+from voldor_ros.config import Mode
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.evaluation import trajectory_errors
+
+_SETTLED = 100  # Frames, after which the memory should grow no further.
 
 
 class Case(NamedTuple):
     """A sequence, and how it is run."""
 
     path: str
-    mode: str
+    mode: Mode
     stride: int = 1
     settings: tuple[str, ...] = ()
 
@@ -42,7 +45,7 @@ def memory_mb(field: str = "VmHWM", process: int | str = "self") -> float:
 def measure(system: str, case: Case) -> dict[str, Any]:
     """The figures, or `failure` with the reason."""
     with tempfile.NamedTemporaryFile("r") as result:
-        command = [sys.executable, "-m", "benchmarks.measure", system, json.dumps(case), result.name]
+        command = [sys.executable, "-m", "benchmarks.measure", system, json.dumps(case._asdict()), result.name]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
         text = result.read()
     return json.loads(text) if text else {"failure": (done.stderr.strip() or "it crashed").splitlines()[-1]}
@@ -51,16 +54,21 @@ def measure(system: str, case: Case) -> dict[str, Any]:
 def _run(name: str, case: Case) -> dict[str, Any]:
     recording = open_recording(Path(case.path), Options(Config(mode=case.mode)), case.stride)
     captures = list(recording.captures)
-    rig, stamps = captures[0].load().rig, np.array([capture.stamp for capture in captures]) / 1e9
+    rig = captures[0].load().rig
+    stamps = np.array([capture.stamp for capture in captures]) / 1e9
     system: System
-    if name in OURS:
-        system = Ours(rig, configured(name, case.mode, list(case.settings)))
+    if name == KISS_ICP:
+        system = KissIcp()
+    elif name == ORB_SLAM:
+        system = OrbSlam(rig, case.mode, recording.kind, rate=1 / np.diff(stamps).mean())
     else:
-        system = (
-            KissIcp() if name == "kiss-icp" else OrbSlam(rig, case.mode, recording.kind, 1 / np.diff(stamps).mean())
-        )
-    poses, calls, memory, reading = {}, [], [], 0.0
-    cpu, start = time.process_time(), time.perf_counter()
+        system = Ours(rig, configured(case.mode, name, case.settings))
+    poses = {}
+    calls = []
+    memory = []
+    reading = 0.0
+    cpu = time.process_time()
+    start = time.perf_counter()
     for index, capture in enumerate(captures):
         before = time.thread_time()
         shot = capture.load()
@@ -69,7 +77,8 @@ def _run(name: str, case: Case) -> dict[str, Any]:
             time.sleep(max(0.0, start + stamps[index] - stamps[0] - time.perf_counter()))
         called = time.perf_counter()
         pose = system.process(shot, capture.stamp)
-        if not (isinstance(system, Ours) and system.estimate.revised):
+        was_keyframe = isinstance(system, Ours) and bool(system.estimate.revised)
+        if not was_keyframe:
             calls.append(time.perf_counter() - called)
         if pose is not None:
             poses[index] = pose
@@ -80,15 +89,22 @@ def _run(name: str, case: Case) -> dict[str, Any]:
         "latency_ms": 1e3 * float(np.median(calls)) if calls else None,
         "cpu_ms": 1e3 * (time.process_time() - cpu - reading) / len(captures),
         "peak_mb": memory_mb(),
-        "growth_mb": max(memory[100:]) - max(memory[:100]) if len(memory) > 100 else None,
+        "growth_mb": max(memory[_SETTLED:]) - max(memory[:_SETTLED]) if len(memory) > _SETTLED else None,
     }
     if recording.truth is None or len(poses) < 3:
         return figures
     covered, truth = recording.truth.at(stamps[list(poses)])
-    is_metric = system.estimate.metric if isinstance(system, Ours) else case.mode != "mono"
-    return figures | trajectory_errors(np.array(list(poses.values()))[covered], truth, not is_metric)
+    is_metric = system.estimate.metric if isinstance(system, Ours) else case.mode is not Mode.MONO
+    return figures | trajectory_errors(np.array(list(poses.values()))[covered], truth, fit_scale=not is_metric)
+
+
+def _child() -> None:
+    system, described, result_file = sys.argv[1:]
+    fields = json.loads(described)
+    case = Case(fields["path"], Mode(fields["mode"]), stride=fields["stride"], settings=tuple(fields["settings"]))
+    Path(result_file).write_text(json.dumps(_run(system, case)))
+    os._exit(0)  # ORB-SLAM3's threads do not always end.
 
 
 if __name__ == "__main__":
-    Path(sys.argv[3]).write_text(json.dumps(_run(sys.argv[1], Case(*json.loads(sys.argv[2])))))
-    os._exit(0)  # ORB-SLAM3's threads do not always end.
+    _child()

@@ -7,27 +7,32 @@ import os
 import pstats
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 import torch
 
-from benchmarks.systems import configured
+from benchmarks.systems import DEFAULT, configured
+from benchmarks.table import print_head, print_row
 from voldor_ros import Odometry, Rig
+from voldor_ros.config import Mode
 from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.weights import load_model
 from voldor_ros.mapping.places import describe
 from voldor_ros.mapping.vocabulary import Vocabulary
-from voldor_ros.pipeline.front_end import to_gray
+from voldor_ros.messages.capture import Shot
+from voldor_ros.pipeline.front_end import FrontEnd, to_gray
 from voldor_ros.pipeline.warmup import warm_up
-from voldor_ros.recordings.interface import Options, Shot
+from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 
 STAGES = {  # The file and the function whose time, with all that it calls, is the stage's.
-    "Check, rectify, pyramid": ("frame.py", "prepare"),
-    "Tracker": ("tracker.py", "track"),
+    "Check, rectify, pyramid": ("front_end.py", "prepare"),
+    "Tracker": ("semi_direct.py", "track"),
     "RAFT, encoding": ("raft.py", "encode"),
     "RAFT, flow": ("raft.py", "flow"),
     "Dense polish": ("polish.py", "__call__"),
@@ -36,11 +41,25 @@ STAGES = {  # The file and the function whose time, with all that it calls, is t
     "Bundle adjustment": ("local_map.py", "adjust"),
     "Whole": ("odometry.py", "process"),
 }
+_PERIOD = 10**8  # Nanoseconds between frames: KITTI's 10 Hz.
+_TERMS = 5  # For each pixel: four flows and the carried depth.
+_SWEEP_CANDIDATES = 2.5  # Depths that a sweep tries: two, or three if it is fresh.
 
 
-def load(path: Path, mode: str, count: int) -> list[Shot]:
+class Cost(NamedTuple):
+    """Of one function, in a whole run."""
+
+    calls: int
+    ms: float
+
+
+Profile = dict[tuple[str, str], Cost]
+"""By file and function."""
+
+
+def load(path: Path, mode: Mode, count: int) -> list[Shot]:
     """The first frames."""
-    captures = list(open_recording(path, Options(configured("default", mode, []))).captures)
+    captures = list(open_recording(path, Options(configured(mode))).captures)
     return [capture.load() for capture in captures[:count]]
 
 
@@ -54,81 +73,112 @@ def milliseconds(call: Callable[[], object], repeats: int = 15) -> float:
     return 1e3 * median(times)
 
 
-def profile(
-    shots: list[Shot], variant: str = "default", settings: tuple[str, ...] = ()
-) -> dict[tuple[str, str], tuple[int, float]]:
-    """Calls and milliseconds, by file and function."""
-    odometry, profiler = Odometry(shots[0].rig, configured(variant, "auto", list(settings))), cProfile.Profile()
+def profile(shots: list[Shot]) -> Profile:
+    """A run with the defaults."""
+    odometry = Odometry(shots[0].rig, configured(Mode.AUTO))
+    profiler = cProfile.Profile()
     for index, shot in enumerate(shots):
-        profiler.runcall(shot.feed, odometry, index * 10**8)
-    rows = pstats.Stats(profiler).stats.items()
-    return {(Path(file).name, name): (row[0], 1e3 * row[3]) for (file, _, name), row in rows}
+        profiler.runcall(shot.feed, odometry, index * _PERIOD)
+    return {
+        (Path(file).name, function): Cost(calls, ms=1e3 * seconds)
+        for (file, _, function), (calls, _, _, seconds, _) in pstats.Stats(profiler).stats.items()
+    }
 
 
-def flow_and_window(shots: list[Shot], weights: Path) -> float:
-    """Returns the milliseconds of the streamed call."""
-    odometry = Odometry(shots[0].rig, configured("default", "mono", []))
-    old, new = (odometry._front.rectifier.to_working(to_gray(shot.image)) for shot in shots[:2])
-    model, pair = load_model(weights), [(torch.tensor(each) / 127.5 - 1).expand(1, 3, -1, -1) for each in (new, old)]
+def stock_raft(weights: Path, old: np.ndarray, new: np.ndarray) -> float:
+    """Milliseconds of torchvision's default call."""
+    model = load_model(weights)
+    source, target = ((torch.tensor(image) / 127.5 - 1).expand(1, 3, -1, -1) for image in (new, old))
     with torch.inference_mode():
-        stock = milliseconds(lambda: model(*pair))
-    print(f"At {new.shape[1]}x{new.shape[0]}, torchvision's default call takes {stock:.0f} ms.")
-    for variant in ("float32", "default"):
-        raft = open_backend(configured(variant, "mono", []).flow)[0]
-        anchor = raft.encode(old)
-        guess = raft.flow(raft.encode(new), anchor, None)
-        streamed = milliseconds(lambda: raft.flow(raft.encode(new), anchor, guess))  # noqa: B023
-        print(f"Streamed RAFT, {variant}: {streamed:.1f} ms, {stock / streamed:.1f} times faster.")
-    found = profile(shots)
-    calls, total = found["window.py", "advance"]
-    print(f"One window update: {total / calls:.1f} ms, {total / calls / streamed:.2f} of the streamed call.")
-    terms = new.size * 5  # Four flows and the carried depth. A sweep tries two candidates, or three if it is fresh.
-    for name, key, count in (
-        ("Depth sweep", ("depth.py", "_sweep"), 2.5),
-        ("Rigidness", ("rigidness.py", "_measure"), 1),
-        ("Smoothing", ("rigidness.py", "_smooth"), 1),
-    ):
-        print(f"{name}: {1e6 * found[key][1] / found[key][0] / terms / count:.1f} ns per evaluation.")
-    return streamed
+        return milliseconds(lambda: model(source, target))
 
 
-def place_search(shots: list[Shot], raft: float) -> None:
+def streamed_raft(variant: str, old: np.ndarray, new: np.ndarray) -> float:
+    """Milliseconds to encode one image and refine a guessed flow."""
+    raft = open_backend(configured(Mode.MONO, variant).flow)
+    anchor = raft.encode(old)
+    guess = raft.flow(raft.encode(new), anchor, None)
+    return milliseconds(lambda: raft.flow(raft.encode(new), anchor, guess))
+
+
+def place_search(shots: list[Shot]) -> dict[str, float]:
     """The places are random mixtures of real frames' descriptors."""
-    usable, camera = np.ones(shots[0].image.shape[:2], bool), shots[0].rig.camera
-    real = [describe(to_gray(shot.image), camera, usable, None).descriptors for shot in shots]
-    pool, random, vocabulary = np.concatenate(real), np.random.default_rng(0), Vocabulary()
+    usable = np.ones(shots[0].image.shape[:2], bool)
+    real = [describe(to_gray(shot.image), shot.rig.camera, usable, None).descriptors for shot in shots]
+    pool = np.concatenate(real)
+    random = np.random.default_rng(0)
+    vocabulary = Vocabulary()
+    times = {}
     for count in range(1, 10_001):
         vocabulary.add(vocabulary.bag(pool[random.integers(len(pool), size=500)]))
         if count in (1000, 10_000):
             took = milliseconds(lambda: np.argsort(vocabulary.scores(vocabulary.bag(real[0]))))
-            print(f"Place search among {count:,}: {took:.1f} ms, {took / raft:.2f} of the streamed RAFT call.")
+            times[f"Place search among {count:,}"] = took
+    return times
+
+
+def single_calls(shots: list[Shot], weights: Path) -> None:
+    """RAFT, the window and its kernels, and place search."""
+    rectifier = FrontEnd(shots[0].rig, configured(Mode.MONO), mask=None).rectifier
+    old, new = (rectifier.to_working(to_gray(shot.image)) for shot in shots[:2])
+    streamed = streamed_raft(DEFAULT, old, new)
+    costs = profile(shots[:60])
+    window = costs["window.py", "advance"]
+    times = {
+        "RAFT, torchvision's default call": stock_raft(weights, old, new),
+        "RAFT, streamed, float32": streamed_raft("float32", old, new),
+        "RAFT, streamed": streamed,
+        "One update of the window": window.ms / window.calls,
+        **place_search(shots),
+    }
+    print_head([f"One call at {rectifier.working.width}x{rectifier.working.height}", "ms", "Over streamed RAFT"])
+    for name, took in times.items():
+        print_row([name, f"{took:.1f}", f"{took / streamed:.2f}"])
+
+    print_head(["Kernel", "ns per evaluation"])
+    for name, cost, candidates in (
+        ("Depth sweep", costs["depth.py", "_sweep"], _SWEEP_CANDIDATES),
+        ("Rigidness", costs["rigidness.py", "_measure"], 1),
+        ("Smoothing", costs["rigidness.py", "_smooth"], 1),
+    ):
+        evaluations = cost.calls * new.size * _TERMS * candidates
+        print_row([name, f"{1e6 * cost.ms / evaluations:.1f}"])
 
 
 def large_images(shots: list[Shot]) -> None:
     """The same frames, enlarged."""
-    for size in ((944, 531), (1920, 1080), (3840, 2160)):
-        rig = Rig(shots[0].rig.camera.resized(*size))
-        found = profile([Shot(rig, cv2.resize(shot.image, size, interpolation=cv2.INTER_CUBIC)) for shot in shots])
-        resizing = found["frame.py", "prepare"][1] + found["rectify.py", "preview"][1]
-        rest = found["odometry.py", "process"][1] - resizing
-        print(
-            f"{size[0]}x{size[1]}: {resizing / len(shots):.1f} ms a frame to convert and resize, "
-            f"{rest / len(shots):.1f} ms for the rest."
-        )
+    print_head(["Image size, ms per frame", "Convert and resize", "The rest"])
+    for width, height in ((944, 531), (1920, 1080), (3840, 2160)):
+        rig = Rig(shots[0].rig.camera.resized(width, height))
+        images = [cv2.resize(shot.image, (width, height), interpolation=cv2.INTER_CUBIC) for shot in shots]
+        costs = profile([Shot(rig, image) for image in images])
+        resizing = costs["front_end.py", "prepare"].ms + costs["rectify.py", "preview"].ms
+        rest = costs["odometry.py", "process"].ms - resizing
+        print_row([f"{width}x{height}", f"{resizing / len(shots):.1f}", f"{rest / len(shots):.1f}"])
 
 
-def latency_beside_stages(shots: list[Shot]) -> None:
-    """Live, at 10 Hz. The two take turns, for the machine's speed wanders."""
-    times: dict[str, list[float]] = {"false": [], "true": []}
-    for is_on in list(times) * 3:
-        config = configured("default", "lidar", [f"lidar.register={is_on}", f"loop_closure.enabled={is_on}"])
-        odometry = Odometry(shots[0].rig, config, background=True)
-        for index, shot in enumerate(shots):
-            times[is_on].append(milliseconds(lambda: shot.feed(odometry, index * 10**8), 1))  # noqa: B023
-            time.sleep(max(0.0, 0.1 - times[is_on][-1] / 1e3))
-        odometry.close()
-    off, on = map(median, times.values())
-    print(f"Tracker latency: {off:.1f} ms with both stages off, {on:.1f} ms with both on, {on / off:.2f} times.")
+def live_latencies(shots: list[Shot], has_corrections: bool) -> list[float]:
+    """Milliseconds of each call, with the frames at their own pace."""
+    config = configured(Mode.LIDAR).update({"lidar.register": has_corrections, "loop_closure.enabled": has_corrections})
+    odometry = Odometry(shots[0].rig, config, background=True)
+    latencies = []
+    for index, shot in enumerate(shots):
+        latencies.append(milliseconds(partial(shot.feed, odometry, index * _PERIOD), repeats=1))
+        time.sleep(max(0.0, _PERIOD / 1e9 - latencies[-1] / 1e3))
+    odometry.close()
+    return latencies
+
+
+def latency_beside_corrections(shots: list[Shot]) -> None:
+    """The two take turns, for the machine's speed wanders."""
+    off = []
+    on = []
+    for _ in range(3):
+        off += live_latencies(shots, has_corrections=False)
+        on += live_latencies(shots, has_corrections=True)
+    print_head(["Registration and loop closure", "The tracker's latency, ms"])
+    print_row(["both off", f"{median(off):.1f}"])
+    print_row(["both on", f"{median(on):.1f}"])
 
 
 def main() -> None:
@@ -139,15 +189,16 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ["VOLDOR_RAFT_WEIGHTS"] = str(arguments.weights)
     logging.disable(logging.WARNING)
-    warm_up(configured("default", "mono", []))
-    kitti = load(arguments.data / "kitti_09", "mono", 100)
-    place_search(kitti, flow_and_window(kitti[:60], arguments.weights))
-    large_images(load(arguments.data / "tsukuba", "mono", 40))
-    latency_beside_stages(load(arguments.data / "kitti_raw_0013", "lidar", 60))
-    runs = [profile(shots) for shots in (kitti, load(arguments.data / "tum_fr1_xyz", "rgbd", 100))]
-    print("\n| Stage, ms per frame | `kitti_09` mono | `tum_fr1_xyz` rgbd |\n|---|---|---|")
+    warm_up(Odometry, threads=0)
+    frames = 100
+    kitti = load(arguments.data / "kitti_09", Mode.MONO, frames)
+    single_calls(kitti, arguments.weights)
+    large_images(load(arguments.data / "tsukuba", Mode.MONO, 40))
+    latency_beside_corrections(load(arguments.data / "kitti_raw_0013", Mode.LIDAR, 60))
+    runs = [profile(kitti), profile(load(arguments.data / "tum_fr1_xyz", Mode.RGBD, frames))]
+    print_head(["Stage, ms per frame", "`kitti_09` mono", "`tum_fr1_xyz` rgbd"])
     for name, key in STAGES.items():
-        print(f"| {name} |", " | ".join(f"{run[key][1] / 100:.1f}" for run in runs), "|")
+        print_row([name, *(f"{run[key].ms / frames:.1f}" for run in runs)])
 
 
 if __name__ == "__main__":

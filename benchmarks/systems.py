@@ -4,27 +4,40 @@ import json
 import os
 import tempfile
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from voldor_ros import Config, Odometry, Rig
 from voldor_ros.cli.parameter_file import load_config
+from voldor_ros.config import FlowMethod, Mode
 from voldor_ros.geometry.lie import invert
+from voldor_ros.messages.capture import Shot
 from voldor_ros.pipeline.front_end import to_gray
 from voldor_ros.pipeline.warmup import warm_up
-from voldor_ros.recordings.interface import Shot
+
+
+class Variant(NamedTuple):
+    """A way to run this product."""
+
+    params_file: Path | None = None
+    settings: tuple[str, ...] = ()
+
 
 CONFIG = Path(__file__).parent.parent / "config"
+DEFAULT = "default"
+DIS = "dis"
 OURS = {
-    "default": (None, []),
-    "voldor-alone": (None, ["tracker.enabled=false"]),
-    "dis": (None, ["flow.backend=dis"]),
-    "float32": (None, ["flow.precision=float32"]),
-    "fast": (CONFIG / "fast.yaml", []),
-    "accurate": (CONFIG / "accurate.yaml", []),
+    DEFAULT: Variant(),
+    "voldor-alone": Variant(settings=("tracker.enabled=false",)),
+    DIS: Variant(settings=("flow.backend=dis",)),
+    "float32": Variant(settings=("flow.precision=float32",)),
+    "fast": Variant(params_file=CONFIG / "fast.yaml"),
+    "accurate": Variant(params_file=CONFIG / "accurate.yaml"),
 }
-PEERS = ("orb-slam3", "kiss-icp")
+ORB_SLAM = "orb-slam3"
+KISS_ICP = "kiss-icp"
+PEERS = (ORB_SLAM, KISS_ICP)
 
 
 class System(Protocol):
@@ -37,11 +50,13 @@ class System(Protocol):
         """world_from_camera, or None if the frame was not tracked."""
 
 
-def configured(name: str, mode: str, settings: list[str]) -> Config:
+def configured(mode: Mode, name: str = DEFAULT, settings: tuple[str, ...] = ()) -> Config:
     """One of our variants. RAFT may not fall back to DIS here."""
-    file, own = OURS[name]
-    config = load_config(file, [f"mode={mode}", *own, *settings])
-    return config.update({"flow.backend": "raft"} if config.flow.backend == "auto" else {})
+    variant = OURS[name]
+    config = load_config(variant.params_file, (f"mode={mode}", *variant.settings, *settings))
+    if config.flow.backend == FlowMethod.AUTO:
+        config.flow.backend = FlowMethod.RAFT
+    return config
 
 
 class Ours:
@@ -51,7 +66,7 @@ class Ours:
 
     def __init__(self, rig: Rig, config: Config) -> None:
         self._odometry = Odometry(rig, config)
-        warm_up(config)
+        warm_up(Odometry, config.threads)
 
     def process(self, shot: Shot, stamp: int) -> np.ndarray | None:
         self.estimate = shot.feed(self._odometry, stamp)
@@ -63,10 +78,14 @@ class OrbSlam:
 
     is_paced = True
 
-    def __init__(self, rig: Rig, mode: str, kind: str, rate: float) -> None:
+    def __init__(self, rig: Rig, mode: Mode, kind: str, rate: float) -> None:
         import pyorbslam3
 
-        is_kitti, is_euroc = kind.startswith("KITTI"), kind == "EuRoC"
+        usual = {"Stereo.ThDepth": 40.0, "ORBextractor.nFeatures": 1000}
+        if kind.startswith("KITTI"):
+            usual = {"Stereo.ThDepth": 35.0, "ORBextractor.nFeatures": 2000}
+        elif kind == "EuRoC":
+            usual = {"Stereo.ThDepth": 60.0, "ORBextractor.nFeatures": 1200}
         settings = {
             "File.version": "1.0",
             "Camera.type": "PinHole",
@@ -74,10 +93,9 @@ class OrbSlam:
             "Camera.height": rig.camera.height,
             "Camera.fps": max(1, round(rate)),
             "Camera.RGB": 0,
-            "Stereo.ThDepth": 35.0 if is_kitti else 60.0 if is_euroc else 40.0,
+            **usual,
             "Stereo.b": 0.07732,
             "RGBD.DepthMapFactor": 1.0,
-            "ORBextractor.nFeatures": 2000 if is_kitti else 1200 if is_euroc else 1000,
             "ORBextractor.scaleFactor": 1.2,
             "ORBextractor.nLevels": 8,
             "ORBextractor.iniThFAST": 20,
@@ -87,7 +105,7 @@ class OrbSlam:
         settings |= {f"Viewer.{name}": 1.0 for name in [*viewer.split(), *(f"Viewpoint{axis}" for axis in "XYZF")]}
         for prefix, camera in (("Camera1", rig.camera), ("Camera2", rig.right)):
             if camera:
-                values = camera.fx, camera.fy, camera.cx, camera.cy, *(camera.distortion or (0.0,) * 4)
+                values = camera.intrinsics + (camera.distortion or (0.0,) * 4)
                 names = "fx", "fy", "cx", "cy", "k1", "k2", "p1", "p2", "k3"
                 settings |= {f"{prefix}.{name}": value for name, value in zip(names, values, strict=False)}
         lines = ["%YAML:1.0", *(f"{name}: {json.dumps(value)}" for name, value in settings.items())]
@@ -95,14 +113,16 @@ class OrbSlam:
             matrix = invert(rig.right_from_left).ravel().tolist()
             lines.append(f"Stereo.T_c1_c2: !!opencv-matrix\n  rows: 4\n  cols: 4\n  dt: f\n  data: {matrix}")
         vocabulary = os.environ.get("VOLDOR_ORB_VOCABULARY") or pyorbslam3.vocabulary_path()
-        sensor = getattr(pyorbslam3.Sensor, "MONOCULAR" if mode == "mono" else mode.upper())
+        sensor = getattr(pyorbslam3.Sensor, "MONOCULAR" if mode is Mode.MONO else mode.upper())
         with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:
             print(*lines, sep="\n", file=file, flush=True)
-            self._slam, self._mode = pyorbslam3.Slam(vocabulary, file.name, sensor), mode
+            self._slam = pyorbslam3.Slam(vocabulary, file.name, sensor)
+            self._mode = mode
 
     def process(self, shot: Shot, stamp: int) -> np.ndarray | None:
-        image, extras = to_gray(shot.image), shot.extras
-        if self._mode == "mono":
+        image = to_gray(shot.image)
+        extras = shot.extras
+        if self._mode is Mode.MONO:
             result = self._slam.track_monocular(image, stamp / 1e9)
         elif extras.right is not None:
             result = self._slam.track_stereo(image, to_gray(extras.right), stamp / 1e9)
@@ -125,7 +145,8 @@ class KissIcp:
         self._icp = KissICP(load_kiss_config(None))
 
     def process(self, shot: Shot, stamp: int) -> np.ndarray | None:
-        points, times = shot.extras.points, shot.extras.point_times
+        points = shot.extras.points
+        times = shot.extras.point_times
         if points is None or shot.rig.camera_from_lidar is None:
             return None
         self._icp.register_frame(points.astype(float), np.zeros(0) if times is None else times.astype(float))
