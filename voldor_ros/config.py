@@ -6,7 +6,7 @@ import difflib
 import math
 import numbers
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -32,6 +32,30 @@ class FlowMethod(TextEnum):
     AUTO = "auto"
     RAFT = "raft"
     DIS = "dis"
+
+
+class Device(TextEnum):
+    """The values of `flow.device`, as torch names them."""
+
+    AUTO = "auto"
+    CPU = "cpu"
+    CUDA = "cuda"
+
+
+class RaftSize(TextEnum):
+    """The values of `flow.model`."""
+
+    AUTO = "auto"
+    SMALL = "small"
+    LARGE = "large"
+
+
+class Precision(TextEnum):
+    """The values of `flow.precision`, as torch names them."""
+
+    AUTO = "auto"
+    FLOAT32 = "float32"
+    BFLOAT16 = "bfloat16"
 
 
 class Rectified(TextEnum):
@@ -103,9 +127,9 @@ def _setting(default: Value, description: str, limits: tuple[float, float] | Non
     return field(default=default, metadata={"rule": Rule(default, description, limits)})
 
 
-def _choice(choices: Iterable[str], description: str) -> Any:
+def _choice(choices: type[TextEnum], description: str) -> Any:
     """Declare a setting that is one of a few words. The first is its default."""
-    words = tuple(str(choice) for choice in choices)
+    words = tuple(choice.value for choice in choices)
     return field(default=words[0], metadata={"rule": Rule(words[0], description, choices=words)})
 
 
@@ -144,9 +168,9 @@ class FlowSettings(_Group):
     backend: str = _choice(FlowMethod, "`auto` is RAFT, or DIS if RAFT cannot be had.")
     weights: str = _setting("", "A RAFT checkpoint. If empty, `VOLDOR_RAFT_WEIGHTS`, then torchvision's.")
     download: bool = _setting(True, "Whether torchvision's weights may be downloaded, once.")
-    device: str = _choice(("auto", "cpu", "cuda"), "Where RAFT runs; `auto` prefers CUDA.")
-    model: str = _choice(("auto", "small", "large"), "Which weights to download; `auto` is large on CUDA.")
-    precision: str = _choice(("auto", "float32", "bfloat16"), "`auto` is bfloat16 on a processor that has it.")
+    device: str = _choice(Device, "Where RAFT runs; `auto` prefers CUDA.")
+    model: str = _choice(RaftSize, "Which weights to download; `auto` is large on CUDA.")
+    precision: str = _choice(Precision, "`auto` is bfloat16 on a processor that has it.")
     iterations: int = _setting(2, "RAFT's iterations from a guessed flow; a cold start takes 12.", (1, 32))
     guided_scale: float = _setting(0.5, "RAFT's share of the working size where the pose is known.", (0.25, 1))
 

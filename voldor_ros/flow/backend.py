@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from voldor_ros.config import FlowMethod, FlowSettings
+from voldor_ros.config import Device, FlowMethod, FlowSettings, RaftSize
 from voldor_ros.errors import DependencyError, one_line
 from voldor_ros.flow.dis import Dis
 from voldor_ros.flow.light_import import import_torchvision
@@ -55,8 +55,8 @@ def _open_raft(settings: FlowSettings) -> Backend:
         ) from error
     device = raft.choose_device(settings.device)
     named = settings.weights or os.environ.get("VOLDOR_RAFT_WEIGHTS")
-    size = settings.model
-    if size == "auto":
-        size = "large" if device.type == "cuda" else "small"
+    size = RaftSize(settings.model)
+    if size is RaftSize.AUTO:
+        size = RaftSize.LARGE if device.type == Device.CUDA else RaftSize.SMALL
     path = Path(named).expanduser() if named else weights.published_file(size, settings.download)
     return raft.Raft(weights.load_model(path), device, settings.iterations, settings.precision)

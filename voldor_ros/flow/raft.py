@@ -8,7 +8,7 @@ import torch
 from torchvision.models.optical_flow import RAFT
 from torchvision.models.optical_flow._utils import make_coords_grid, upsample_flow
 
-from voldor_ros.config import FlowMethod
+from voldor_ros.config import Device, FlowMethod, Precision
 from voldor_ros.errors import SettingError
 from voldor_ros.flow.correlation import Correlation
 from voldor_ros.geometry.rectify import FLOW_STRIDE
@@ -25,9 +25,9 @@ class Encoding(NamedTuple):
 
 def choose_device(name: str) -> torch.device:
     """The device that the setting `flow.device` names."""
-    if name == "auto":
+    if name == Device.AUTO:
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if name == "cuda" and not torch.cuda.is_available():
+    if name == Device.CUDA and not torch.cuda.is_available():
         raise SettingError("flow.device is cuda, but torch finds no CUDA device: use cpu or auto")
     return torch.device(name)
 
@@ -38,10 +38,10 @@ class Raft:
     method = FlowMethod.RAFT
     fallback_reason = ""
 
-    def __init__(self, model: RAFT, device: torch.device, iterations: int, precision: str = "auto") -> None:
-        if precision == "auto":
+    def __init__(self, model: RAFT, device: torch.device, iterations: int, precision: str = Precision.AUTO) -> None:
+        if precision == Precision.AUTO:
             has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-            precision = "bfloat16" if device.type == "cpu" and has_bfloat16 else "float32"
+            precision = Precision.BFLOAT16 if device.type == Device.CPU and has_bfloat16 else Precision.FLOAT32
         self._dtype = getattr(torch, precision)
         self._device = device
         self._iterations = iterations

@@ -10,11 +10,12 @@ from urllib.parse import urlparse
 import torch
 from torchvision.models.optical_flow import RAFT, Raft_Large_Weights, Raft_Small_Weights, raft_large, raft_small
 
+from voldor_ros.config import RaftSize
 from voldor_ros.errors import DependencyError, InputError, one_line
 
 logger = logging.getLogger(__name__)
 
-_PUBLISHED = {"small": Raft_Small_Weights.DEFAULT.url, "large": Raft_Large_Weights.DEFAULT.url}
+_PUBLISHED = {RaftSize.SMALL: Raft_Small_Weights.DEFAULT.url, RaftSize.LARGE: Raft_Large_Weights.DEFAULT.url}
 _DOWNLOAD_TIMEOUT = 10.0  # Seconds. A robot behind a silent firewall must still start.
 
 # From the authors' keys to torchvision's, applied in order.
@@ -54,7 +55,7 @@ def load_model(path: Path) -> RAFT:
     return model.eval()
 
 
-def published_file(model: str, download: bool) -> Path:
+def published_file(model: RaftSize, download: bool) -> Path:
     """torchvision's file for the model, from torch's cache, downloaded into it once if allowed."""
     url = _PUBLISHED[model]
     path = Path(torch.hub.get_dir()) / "checkpoints" / os.path.basename(urlparse(url).path)

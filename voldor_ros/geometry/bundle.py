@@ -296,7 +296,7 @@ def adjust(
             continue
         converged = best.loss - trial.loss <= tolerance * best.loss
         best = trial
-        damping = damping * 0.1
+        damping *= 0.1
         if converged:
             break
     pose_information, _ = best.reduced(damping=0.0)

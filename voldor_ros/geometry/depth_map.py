@@ -21,7 +21,7 @@ class DepthMap(NamedTuple):
     """The standard deviation of the inverse depth."""
 
     @classmethod
-    def unknown(cls, *shape: int) -> "DepthMap":
+    def unknown(cls, shape: int | tuple[int, ...]) -> "DepthMap":
         """A map that holds nothing."""
         return cls(np.full(shape, np.nan, np.float32), np.full(shape, np.inf, np.float32))
 

@@ -199,7 +199,7 @@ def _cut(
     source = 0
     area = (warp[0] * warp[3] - warp[1] * warp[2]) * 4.0**level
     while area > 2.5 and source < len(levels) - 1:
-        source = source + 1
+        source += 1
         area = area / 4.0
     start, width, height = levels[source, 0], levels[source, 1], levels[source, 2]
     zoom = 2.0 ** (level - source)
@@ -325,8 +325,8 @@ def _align(
         across = (nx * bx + ny * by) / strong
         along = 0.0 if is_edge else (nx * by - ny * bx) / weak
         damping = 0.75 if step < 0.3 else 1.0  # Central differences understate a sharp image's gradient.
-        x = x - damping * (across * nx - along * ny)
-        y = y - damping * (across * ny + along * nx)
+        x -= damping * (across * nx - along * ny)
+        y -= damping * (across * ny + along * nx)
         step = math.hypot(across, along)
         if step < 0.03:
             break

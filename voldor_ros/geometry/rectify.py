@@ -22,7 +22,7 @@ class Lens:
 
     def __init__(self, camera: Camera, view: Camera, view_from_camera: np.ndarray) -> None:
         self.camera = camera
-        self._reduced = camera.resized(*view.size)
+        self._reduced = camera.resized(view.width, view.height)
         self._view = view
         self.map: np.ndarray | None = None
         """For each pixel of the view, its place in the raw image reduced to the view's size."""
@@ -59,7 +59,8 @@ class Rectifier:
         zoom = max(1.0, 0.5 * left.width / left.fx / _MAX_HALF_WIDTH) if left.is_fisheye else 1.0
         self.view = Camera(left.width, left.height, left.fx * zoom, left.fy * zoom, left.cx, left.cy)
         working_share = min(1.0, math.sqrt(working_pixels / (left.width * left.height)))
-        self.working = self.view.resized(*flow_size(self.view, working_share))
+        working_width, working_height = flow_size(self.view, working_share)
+        self.working = self.view.resized(working_width, working_height)
         self.view_from_camera = np.eye(4)
         self.baseline = 0.0
         self.right: Lens | None = None

@@ -152,7 +152,7 @@ def _look_up(
                 near[j, 0] = dx
                 near[j, 1] = dy
                 near[j, 2] = d
-                count = count + 1
+                count += 1
                 if scan[k, 3]:
                     on_ground += 1
                     ratio += d / (ground[0] * (scan[k, 0] - cx) / fx + ground[1] * (scan[k, 1] - cy) / fy + ground[2])
@@ -190,12 +190,12 @@ def _fit_plane(near: np.ndarray, reach: float) -> tuple[float, float, float]:
     xx = xy = yy = xd = yd = dd = 0.0
     for k in range(n):
         x, y, d = near[k, 0] - mx, near[k, 1] - my, near[k, 2] - md
-        xx = xx + x * x
-        xy = xy + x * y
-        yy = yy + y * y
-        xd = xd + x * d
-        yd = yd + y * d
-        dd = dd + d * d
+        xx += x * x
+        xy += x * y
+        yy += y * y
+        xd += x * d
+        yd += y * d
+        dd += d * d
     determinant = xx * yy - xy * xy
     if n < 3 or determinant < (0.03 * n * reach**2) ** 2:
         return np.nan, 0.0, 0.0

@@ -94,20 +94,20 @@ def _equations(
         v = (m[1, 0] * x + m[1, 1] * y + m[1, 2] + m[1, 3] * d) / z * fy + cy
         if weights[i] > 0 and z > 0.1 and read_square(new.pixels, new.levels, level, u, v, _SIDE, values[i]):
             seen[i] = True
-            total = total + weights[i] * _AREA
-            patches = patches + 1
+            total += weights[i] * _AREA
+            patches += 1
             a = aa = b = bb = np.float32(0.0)
             for k in range(_AREA):
                 old = templates[i, 0, k]
                 now = values[i, k]
-                a = a + old
-                aa = aa + old * old
-                b = b + now
-                bb = bb + now * now
-            old_sum = old_sum + weights[i] * a
-            old_squares = old_squares + weights[i] * aa
-            new_sum = new_sum + weights[i] * b
-            new_squares = new_squares + weights[i] * bb
+                a += old
+                aa += old * old
+                b += now
+                bb += now * now
+            old_sum += weights[i] * a
+            old_squares += weights[i] * aa
+            new_sum += weights[i] * b
+            new_squares += weights[i] * bb
     if patches < _MIN_PATCHES:
         return equations
     gain = math.sqrt((old_squares - old_sum**2 / total + total) / (new_squares - new_sum**2 / total + total))
@@ -122,19 +122,20 @@ def _equations(
                 gx = templates[i, 1, k]
                 gy = templates[i, 2, k]
                 r = scale * values[i, k] + offset - templates[i, 0, k]
-                xx = xx + gx * gx
-                xy = xy + gx * gy
-                yy = yy + gy * gy
-                xr = xr + gx * r
-                yr = yr + gy * r
-                rr = rr + r * r
+                xx += gx * gx
+                xy += gx * gy
+                yy += gy * gy
+                xr += gx * r
+                yr += gy * r
+                rr += r * r
             sums[i, 0], sums[i, 1], sums[i, 2], sums[i, 3], sums[i, 4], sums[i, 5] = xx, xy, yy, xr, yr, rr
             typical += math.log(rr + _AREA) / patches
     jacobian = np.empty((2, 6))
     typical = math.exp(typical)
     for i in range(count):
         if seen[i]:
-            weights[i] = w = 1.0 / (1.0 + sums[i, 5] / (2.0 * typical))
+            w = 1.0 / (1.0 + sums[i, 5] / (2.0 * typical))
+            weights[i] = w
             pixel_jacobian(points[i, 0], points[i, 1], points[i, 2], fx, fy, jacobian)
             for j in range(6):
                 p, q = w * jacobian[0, j], w * jacobian[1, j]

@@ -108,7 +108,8 @@ def _sweep_strip(
                 best_cost[i] = min(trial_cost[i], best_cost[i])
         for i in range(count):
             place = np.uintp(start + i * stride)
-            neighbour[i] = flat_depth[place] = best[i]
+            neighbour[i] = best[i]
+            flat_depth[place] = best[i]
             flat_cost[place] = best_cost[i]
 
 

@@ -39,7 +39,7 @@ class Window:
         self.camera = camera
         self.views: list[View] = []
         """Newest first."""
-        self.depth = DepthMap.unknown(*usable.shape)
+        self.depth = DepthMap.unknown(usable.shape)
         self.rigidness = np.ones(usable.shape, np.float32)
         """Of the newest flow."""
         self.typical_inverse_depth = 1.0
@@ -59,7 +59,7 @@ class Window:
         """Begin anew at this view."""
         self.views = [view]
         self.rigidness = np.ones_like(self.rigidness)
-        self._adopt(view.sensor.dense if view.sensor else DepthMap.unknown(*self._usable.shape))
+        self._adopt(view.sensor.dense if view.sensor else DepthMap.unknown(self._usable.shape))
 
     def carry(self, flow: np.ndarray, anchor_from_new: np.ndarray) -> DepthMap:
         """The anchor's depth as a new frame sees it, read where that frame's flow ends."""

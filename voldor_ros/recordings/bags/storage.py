@@ -71,7 +71,9 @@ class _IndexedFile:
             return
         with self._reader(self._path) as reader:
             connections = [connection for connection in reader.connections if connection.topic in topics]
-            for connection, time, data in reader.messages(connections) if connections else ():
+            if not connections:  # rosbags would take none for all.
+                return
+            for connection, time, data in reader.messages(connections):
                 yield Record(connection.topic, connection.msgtype, time, data)
 
 
