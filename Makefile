@@ -7,12 +7,19 @@ PIP = $(VENV)/bin/python -m pip install --disable-pip-version-check
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
 
-.PHONY: demo test lint install
+.PHONY: demo test test-generic lint install
 
 demo: install
 	$(VENV)/bin/voldor demo
 
 test: $(VENV)/.tools
+	$(VENV)/bin/python -m pytest
+
+# The same tests with each library's vector paths turned down, so that x86 rounds as another processor would.
+test-generic: $(VENV)/.tools
+	NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=$(abspath $(VENV))/generic-kernels \
+	OPENCV_CPU_DISABLE=AVX512-SKX,AVX2,FP16,AVX OPENCV_IPP=sse42 \
+	ATEN_CPU_CAPABILITY=default ONEDNN_MAX_CPU_ISA=SSE41 MKL_CBWR=COMPATIBLE OPENBLAS_CORETYPE=Nehalem \
 	$(VENV)/bin/python -m pytest
 
 lint: $(VENV)/.tools

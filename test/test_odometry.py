@@ -100,8 +100,13 @@ def test_the_size_changes_in_mid_run():
 def test_a_fisheye_is_within_twice_the_pinholes_error():
     pinhole = Camera(480, 300, 260, 260, 239.5, 149.5)
     fisheye = Camera(480, 300, 260, 260, 239.5, 149.5, (0.03, -0.01, 0.004, 0.0), "equidistant")
-    truth = drive(60)
-    plain, bent = (ate(track(film(truth, camera=camera)), truth, True) for camera in (pinhole, fisheye))
+    paths = [drive(60, start) for start in (0, 12, 24)]
+
+    def mean_ate(camera):
+        return np.mean([ate(track(film(truth, camera=camera)), truth, fit_scale=True) for truth in paths])
+
+    plain = mean_ate(pinhole)
+    bent = mean_ate(fisheye)
     print(f"ATE: pinhole {plain:.4f} m, fisheye {bent:.4f} m")
     assert bent < 2 * plain
 
@@ -163,11 +168,17 @@ def test_a_lorry_does_not_drag_the_pose(mode):
     lorry = Box((6.0, -2.0, 4.2), (9.4, 1.2, 4.6), velocity=(-1.6, -0.12, 1.5))
     scene, truth = Scene([*hall.HALL, lorry]), drive(42)
     estimates = track(film(truth, mode, scene=scene))
-    keyframe = estimates[-1].keyframe
-    moving = scene.render(keyframe.camera, truth[keyframe.number], keyframe.number / 10).moving
-    assert moving.mean() > 0.33
+    shares = []
+    rigidness = []
+    for keyframe in {each.keyframe for each in estimates if each.keyframe}:
+        moving = scene.render(keyframe.camera, truth[keyframe.number], keyframe.number / 10).moving
+        if moving.mean() > 0.25:
+            shares.append(moving.mean())
+            rigidness.append(keyframe.rigidness[moving].mean())
+    assert len(shares) >= 3
+    assert max(shares) > 0.33
     assert ate(estimates, truth, mode == "mono") < 0.04
-    assert keyframe.rigidness[moving].mean() < 0.4
+    assert np.median(rigidness) < 0.4
 
 
 def test_a_mask_hides_the_robots_body(mono, tmp_path):

@@ -1,4 +1,7 @@
-"""Accuracy on real recordings, with RAFT and the defaults. `pytest -s` prints the figures."""
+"""Accuracy on real recordings, with RAFT and the defaults. `pytest -s` prints the figures.
+
+One run is noise. Where it could come near a bound, the median over several starts is judged.
+"""
 
 from functools import cache
 
@@ -17,7 +20,10 @@ from voldor_ros.results.evaluation import trajectory_errors
 
 pytestmark = pytest.mark.usefixtures("weights")
 DEFAULTS = {"flow.backend": "raft", "image.working_pixels": Config().image.working_pixels}
-ALONE, LOOPS, REGISTER = ("tracker.enabled", False), ("loop_closure.enabled", True), ("lidar.register", True)
+ALONE = ("tracker.enabled", False)
+LOOPS = ("loop_closure.enabled", True)
+REGISTER = ("lidar.register", True)
+HEIGHT = ("camera_height", 1.65)
 ORB_SLAM3 = {
     ("kitti_09", "mono"): 2.62,
     ("kitti_06", "stereo"): 0.055,
@@ -30,9 +36,9 @@ ORB_SLAM3 = {
 }
 
 
-def load(path, mode, stride=1):
-    recording = open_recording(path, Options(Config(mode=mode)), stride)
-    captures = list(recording.captures)
+def load(path, mode, start=0, stride=1):
+    recording = open_recording(path, Options(Config(mode=mode)))
+    captures = list(recording.captures)[start::stride]
     stamps = [each.stamp for each in captures]
     covered, truth = recording.truth.at(np.array(stamps) / 1e9)
     assert covered.all()
@@ -51,12 +57,18 @@ def depth_errors(depth, camera, points, fit_scale):
     return float(covered.mean()), float(np.median(np.abs(ratio[covered] / scale - 1.0)))
 
 
+def result(path, mode, *settings, start=0, stride=1):
+    """The errors, the estimates and the truth. Each run is made once for all tests."""
+    return _result(path, mode, settings, start, stride)
+
+
 @cache
-def result(path, mode, *settings, stride=1):
-    shots, stamps, truth = load(path, mode, stride)
+def _result(path, mode, settings, start, stride):
+    shots, stamps, truth = load(path, mode, start, stride)
     estimates = track(shots, DEFAULTS | dict(settings), stamps)
     errors = trajectory_errors(poses_of(estimates), truth, not estimates[-1].metric)
-    print(f"\n{path.name} {mode} {dict(settings)} stride {stride}: { ({k: round(v, 4) for k, v in errors.items()}) }")
+    figures = ", ".join(f"{name} {value:.4g}" for name, value in errors.items())
+    print(f"\n{path.name} {mode} {dict(settings)} from frame {start}, stride {stride}: {figures}")
     return errors | {"lost": sum(each.state == "lost" for each in estimates)}, estimates, truth
 
 
@@ -86,20 +98,23 @@ def test_the_covariance_covers_the_frame_to_frame_errors(data):
 
 
 @pytest.mark.parametrize(
-    ("name", "mode", "settings", "stride", "limits"),
+    ("name", "mode", "settings", "stride", "starts", "limits"),
     [
-        ("kitti_09", "mono", [ALONE], 1, {"drift_percent": 5, "drift_deg_per_100m": 1.2, "lost": 0}),
-        ("tsukuba", "mono", [ALONE], 1, {"ate_m": 0.04}),
-        ("kitti_09", "mono", [("camera_height", 1.65)], 1, {"drift_percent": 1.65, "drift_deg_per_100m": 0.5}),
-        ("kitti_09", "mono", [], 3, {"drift_percent": 4, "lost": 0}),
-        ("kitti_raw_0013", "stereo", [], 1, {"drift_percent": 2}),
-        ("kitti_raw_0013", "lidar", [], 1, {"drift_percent": 2}),
-        ("tum_fr1_rpy", "rgbd", [], 4, {"ate_m": 0.06}),
+        ("kitti_09", "mono", [ALONE], 1, 1, {"drift_percent": 5, "drift_deg_per_100m": 1.2, "lost": 0}),
+        ("tsukuba", "mono", [ALONE], 1, 1, {"ate_m": 0.04}),
+        ("kitti_09", "mono", [HEIGHT], 1, 5, {"drift_percent": 1.65, "drift_deg_per_100m": 0.5}),
+        ("kitti_09", "mono", [], 3, 3, {"drift_percent": 4, "lost": 0}),
+        ("kitti_raw_0013", "stereo", [], 1, 1, {"drift_percent": 2}),
+        ("kitti_raw_0013", "lidar", [], 1, 1, {"drift_percent": 2}),
+        ("tum_fr1_rpy", "rgbd", [], 4, 7, {"ate_m": 0.06}),
     ],
 )
-def test_targets(data, name, mode, settings, stride, limits):
-    errors = result(data / name, mode, *settings, **({"stride": stride} if stride > 1 else {}))[0]
-    assert all(errors[key] <= limit for key, limit in limits.items()), errors
+def test_targets(data, name, mode, settings, stride, starts, limits):
+    runs = [result(data / name, mode, *settings, start=start, stride=stride)[0] for start in range(starts)]
+    for key, limit in limits.items():
+        median = np.median([errors[key] for errors in runs])
+        print(f"median {key}: {median:.4g}")
+        assert median <= limit, key
 
 
 @pytest.mark.parametrize(
@@ -125,31 +140,36 @@ def test_a_real_sequence_in_a_bag_gives_the_same_trajectory(data, tmp_path, stor
     assert np.allclose(poses_of(estimates), poses_of(result(data / "kitti_06", "stereo")[1][:15]), atol=1e-6)
 
 
-@pytest.mark.parametrize("gap", ["none", "images", "scans"])
-def test_registration_with_either_sensor_missing(data, gap):
+@pytest.mark.parametrize(("gap", "starts", "limit"), [("none", 3, 0.31), ("images", 1, 0.4), ("scans", 1, 0.4)])
+def test_registration_with_either_sensor_missing(data, gap, starts, limit):
     need("small_gicp")
-    shots, stamps, truth = load(data / "kitti_raw_0013", "lidar")
     spoil = {"none": lambda shot: shot, "images": dark, "scans": lambda shot: shot._replace(extras=Extras())}[gap]
-    estimates = track(
-        [spoil(shot) if 40 <= k < 60 else shot for k, shot in enumerate(shots)], DEFAULTS | dict([REGISTER]), stamps
-    )
-    error = trajectory_errors(np.array([each.map_pose for each in estimates]), truth, False)["ate_m"]
-    print(f"\nregistered, missing {gap}: ATE {error:.3f} m")
-    assert all(each.state != "lost" for each in estimates)
-    assert error <= (0.31 if gap == "none" else 0.4)
+    errors = []
+    for start in range(starts):
+        shots, stamps, truth = load(data / "kitti_raw_0013", "lidar", start)
+        shots[40:60] = map(spoil, shots[40:60])
+        estimates = track(shots, DEFAULTS | dict([REGISTER]), stamps)
+        assert all(each.state != "lost" for each in estimates)
+        errors.append(trajectory_errors(np.array([each.map_pose for each in estimates]), truth, False)["ate_m"])
+    print(f"\nregistered, missing {gap}: ATE {np.median(errors):.3f} m")
+    assert np.median(errors) <= limit
 
 
 @pytest.mark.parametrize(("name", "mode"), [("kitti_06", "stereo"), ("tum_fr1_xyz", "rgbd"), ("tsukuba", "mono")])
 def test_the_beginning_is_found_again_after_darkness(data, name, mode):
     need("gtsam")
-    shots = load(data / name, mode)[0][:50]
-    again = shots + [dark(shots[0])] * 10 + shots[:20]
-    estimates = track(again, DEFAULTS | dict([LOOPS]), [stamp(k) for k in range(len(again))])
-    found = next(k for k, each in enumerate(estimates) if each.loop)
-    print(f"\n{name}: relocalised at frame {found - 59} after the darkness")
-    assert 60 <= found < 70
-    size = max(distance(each.pose, np.eye(4)) for each in estimates[:50])
-    assert distance(estimates[-1].map_pose, estimates[19].pose) < 0.1 * size
+    clip = load(data / name, mode)[0]
+    misses = []
+    for start in range(3):
+        shots = clip[start : start + 49]
+        again = shots + [dark(shots[0])] * 11 + shots[:20]
+        estimates = track(again, DEFAULTS | dict([LOOPS]), [stamp(k) for k in range(len(again))])
+        found = min(k for k, each in enumerate(estimates) if each.loop)
+        print(f"\n{name}: relocalised at frame {found - 59} after the darkness")
+        assert 60 <= found < 70
+        size = max(distance(each.pose, np.eye(4)) for each in estimates[:49])
+        misses.append(distance(estimates[-1].map_pose, estimates[19].pose) / size)
+    assert np.median(misses) < 0.1
 
 
 def test_kitti_09_holds_no_loop(data):

@@ -1,9 +1,38 @@
-from test.support import CAMERA, ate, drive, film, track
-from voldor_ros import Camera, Rig
+"""A mono camera whose calibration leaves out a radial term. One run's error is noise; the term is not."""
+
+from functools import cache
+
+import pytest
+
+from test.support import CAMERA, QUICK, ate, drive, film, stamp
+from voldor_ros import Camera, Config, Odometry, Rig
+
+FRAMES = 90
+SCENES = [(0.03, 0), (-0.03, 0), (0.03, 20), (-0.03, 20)]  # The lens's true term, and the start on the path.
+
+
+@cache
+def filmed(term, start):
+    real = Camera(320, 200, 230, 230, 159.5, 99.5, (term, 0, 0, 0))
+    return [shot._replace(rig=Rig(CAMERA)) for shot in film(drive(FRAMES, start), camera=real)]
+
+
+@cache
+def run(term, start, calibrates):
+    """The term that the tracker ends with, and the ATE."""
+    odometry = Odometry(CAMERA, Config().update(QUICK | {"tracker.self_calibrate": calibrates}))
+    estimates = [shot.feed(odometry, stamp(index)) for index, shot in enumerate(filmed(term, start))]
+    return odometry._state.tracking_map.k, ate(estimates, drive(FRAMES, start), fit_scale=True)
+
+
+@pytest.mark.parametrize(("term", "start"), [*SCENES, (0.0, 0)])
+def test_the_radial_term_is_recovered(term, start):
+    found, _ = run(term, start, calibrates=True)
+    assert found == pytest.approx(term, abs=0.01)
 
 
 def test_self_calibration_lessens_the_harm_of_a_wrong_lens():
-    truth, real = drive(90), Camera(320, 200, 230, 230, 159.5, 99.5, (0.03, 0, 0, 0))
-    shots = [shot._replace(rig=Rig(CAMERA)) for shot in film(truth, camera=real)]
-    fixed, learnt = (ate(track(shots, {"tracker.self_calibrate": on}), truth, True) for on in (False, True))
-    assert learnt < 0.7 * fixed
+    fixed = [run(term, start, calibrates=False) for term, start in SCENES]
+    learnt = [run(term, start, calibrates=True) for term, start in SCENES]
+    assert all(found == 0 for found, _ in fixed)
+    assert sum(error for _, error in learnt) < 0.7 * sum(error for _, error in fixed)
