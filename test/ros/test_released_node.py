@@ -61,12 +61,17 @@ def test_voldor_play_takes_every_flag(start, tmp_path):
     clocks = robot.heard.messages["/clock"]
     robot.heard.listen("/clock", Clock)
     command = [sys.executable, "-m", "voldor_ros", *command_line("play", tmp_path)]
-    with subprocess.Popen(command, env=os.environ | {"ROS_DOMAIN_ID": str(private_domain())}) as player:
-        try:
-            until(lambda: ("jumped back" in robot.log and clocks and robot.odometry) or player.poll() is not None, 120)
-        finally:
-            player.send_signal(signal.SIGINT)
-    assert player.returncode == 0
+    environment = os.environ | {"ROS_DOMAIN_ID": str(private_domain())}
+    # A shell's background job ignores Ctrl-C, and would pass that on. A handler is not passed on.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    player = subprocess.Popen(command, env=environment)
+    signal.signal(signal.SIGINT, before)
+    try:
+        until(lambda: ("jumped back" in robot.log and clocks and robot.odometry) or player.poll() is not None, 120)
+        player.send_signal(signal.SIGINT)
+        assert player.wait(60) == 0
+    finally:
+        player.kill()
     assert robot.status()["mode"] == "rgbd"
 
 
