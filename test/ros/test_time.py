@@ -1,3 +1,4 @@
+import itertools
 import time
 
 import numpy as np
@@ -8,8 +9,6 @@ from voldor_ros.messages import outgoing
 from voldor_ros.messages.assembler import stamp_of
 
 need("rclpy")
-import itertools
-
 from rosgraph_msgs.msg import Clock
 
 from test.ros.robot import pose_of, until
@@ -44,7 +43,8 @@ def test_darkness_is_reported_and_overcome(start, shots):
     robot.connect(shots[0])
     held = pose_of(robot.step(shots[:8]))
     last = robot.step([dark(shots[0])] * 20, 8)
-    assert np.allclose(pose_of(last), held)
+    # One frame's step is 17 cm. A keyframe that is still under way when the light goes may correct the pose a little.
+    assert np.allclose(pose_of(last), held, atol=0.02)
     assert last.pose.covariance[0] == last.twist.covariance[35] == 9999
     assert robot.status()["state"] == "lost"
     assert robot.step(shots[28:36], 28).twist.twist.linear.x == pytest.approx(1.7, abs=0.2)
