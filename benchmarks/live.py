@@ -29,6 +29,7 @@ from voldor_ros.results.evaluation import trajectory_errors
 from voldor_ros.ros import round_trip
 from voldor_ros.ros.outputs import OUTPUTS, Output
 from voldor_ros.ros.player import Player
+from voldor_ros.tracking.motion import LOST_VARIANCE
 
 _SWING = 50  # Frames after which the rendered camera turns back.
 _OVERLOAD_FRAMES = 3000  # Half a minute: long enough for a queue to show, if one grows.
@@ -121,7 +122,10 @@ def overload(shots: list[Shot]) -> None:
 def soak(shots: list[Shot], frames: int) -> None:
     """Each frame once the last is answered, with a reset every 700, a dark spell every 500, a clock jump every 900."""
     last = np.eye(4)
+    last_placed = 0
     longest_step = 0.0
+    longest_at = 0
+    lost_in_light = 0
     unanswered = 0
     broken = 0
     memory = []
@@ -135,7 +139,8 @@ def soak(shots: list[Shot], frames: int) -> None:
                 until(reset.call_async(Trigger.Request()).done)
             shot = to_and_fro(shots, index)
             now = stamp(index % 900)
-            bench.player.publish(dark(shot) if index % 500 >= 480 else shot, now)
+            is_dark = index % 500 >= 480
+            bench.player.publish(dark(shot) if is_dark else shot, now)
             try:
                 until(lambda: odometry and stamp_of(odometry[-1]) == now, timeout=2.0)  # noqa: B023
             except AssertionError:
@@ -147,8 +152,15 @@ def soak(shots: list[Shot], frames: int) -> None:
             if pose is None or not np.isfinite(numbers).all():
                 broken += 1
                 continue
-            longest_step = max(longest_step, distance(last, pose))
+            step = distance(last, pose) / max(1, index - last_placed)
+            if step > longest_step:
+                longest_step = step
+                longest_at = index
             last = pose
+            if is_dark or twist.covariance[0] != LOST_VARIANCE:  # A step may span lost frames, but no darkness.
+                last_placed = index
+            else:
+                lost_in_light += 1
         status = bench.status()
     settled = memory[_SETTLED // _MEMORY_PERIOD :] or memory[-1:]
     true_step = max(distance(before, after) for before, after in itertools.pairwise(drive(_SWING + 1)))
@@ -156,7 +168,8 @@ def soak(shots: list[Shot], frames: int) -> None:
     print_row(["Memory once settled, and at most after, MB", f"{settled[0]:.0f}, {max(settled):.0f}"])
     print_row(["Answers with NaN; failures", f"{broken}; {status['failures']}"])
     print_row(["Frames unanswered, counted as late", f"{unanswered}, {status['frames_late']}"])
-    print_row(["Longest step, and the true one, m", f"{longest_step:.3f}, {true_step:.3f}"])
+    print_row(["Longest step for each frame elapsed, and the true one, m", f"{longest_step:.3f}, {true_step:.3f}"])
+    print_row(["The frame of that step; frames lost in the light", f"{longest_at}; {lost_in_light}"])
 
 
 def main() -> None:

@@ -1,11 +1,11 @@
 # What programs may rely on. Add to it; never take anything away.
 present:
   names: Camera Config Estimate Odometry Rig VoldorError
-  Odometry: process reset set_pose set_rig close rig flow_backend
+  Odometry: process reset set_pose set_rig close rig flow_backend set_down down
   Config: set update as_dict
   Camera: size matrix resized rays project
   Estimate: number stamp pose twist covariance twist_covariance state placed_by scale_source metric depth keyframe
-    revised registered_pose map_pose registered_scans loop places
+    revised registered_pose map_pose registered_scans loop places doubt fault
   Keyframe: number stamp pose camera image depth rigidness flow cloud
   settings: mode camera_height calibration threads map_frame odom_frame base_frame publish_tf input_qos max_offset
     image.max_pixels image.working_pixels image.mask image.rectified flow.backend flow.weights flow.download
@@ -22,20 +22,22 @@ present:
   files: trajectory.txt trajectory_refined.txt summary.json report.png cloud.ply depth bag
   summary: version complete input mode frames tracked_frames placed_by lost_frames skipped_frames keyframes
     flow_backend flow_fallback metric scale registered_scans loops cpu_ms_per_frame latency_ms errors settings
+    warnings doubtful_frames
   topics: image camera_info right/image right/camera_info depth/image points /tf_static odom /tf /diagnostics
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
   diagnostics: state mode input_rate_hz output_rate_hz latency_ms latency_p99_ms frames_received frames_processed
     frames_dropped frames_late frames_rejected failures loops scale_source scale flow_backend flow_fallback
-    registration registered_scans loop_closure
+    registration registered_scans loop_closure doubt fault frames_doubtful
   launch: image camera_info right_image right_camera_info depth_image points odom mode calibration camera_height
     base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python
   programs: voldor voldor_node
 arguments:
-  Camera: width height fx fy cx cy distortion model
+  Camera: width height fx fy cx cy distortion model is_cropped
   Rig: camera right right_from_left camera_from_lidar
   Odometry: camera config background
   Odometry.process: image stamp right depth points point_times
   Odometry.set_pose: pose
   Odometry.set_rig: camera
+  Odometry.set_down: direction
   Config.set: name value
   Config.update: values

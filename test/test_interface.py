@@ -32,7 +32,9 @@ def voldor(words):
 def test_a_program_that_calls_every_name(by_name):
     how = {"by_position": 0} if by_name else {}
     lens = {"width": 320, "height": 200, "fx": 230.0, "fy": 230.1, "cx": 159.5, "cy": 99.5}
-    camera = call("Camera", voldor_ros.Camera, **how, **lens, distortion=(0.0,) * 4, model="plumb_bob")
+    lens |= {"distortion": (0.0,) * 4, "model": "plumb_bob"}
+    camera = call("Camera", voldor_ros.Camera, **how, **lens, is_cropped=False)
+    assert voldor_ros.Camera(*lens.values()) == camera
     assert camera.matrix.tolist() == [[230.0, 0, 159.5], [0, 230.1, 99.5], [0, 0, 1]]
     assert camera.resized(160, 100).size == (160, 100)
     assert np.allclose(camera.project(camera.rays(np.array([3.0, 4.0]))), (3, 4))
@@ -51,6 +53,8 @@ def test_a_program_that_calls_every_name(by_name):
         "Odometry", voldor_ros.Odometry, by_position=0 if by_name else 2, camera=rig, config=config, background=False
     )
     call("Odometry.set_pose", odometry.set_pose, **how, pose=pose(x=5))
+    call("Odometry.set_down", odometry.set_down, **how, direction=(0, -2, 0))
+    assert np.allclose(odometry.down, (0, -1, 0))
     for index, shot in enumerate(film(drive(6), "stereo")):
         sensors = {"right": shot.extras.right, "depth": None, "points": None, "point_times": None}
         frame = {"image": shot.image, "stamp": index / 10}

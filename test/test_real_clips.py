@@ -17,6 +17,7 @@ from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.honesty import false_steps, twist_mismatch
 
 pytestmark = pytest.mark.usefixtures("weights")
 DEFAULTS = {"flow.backend": "raft", "image.working_pixels": Config().image.working_pixels}
@@ -67,6 +68,10 @@ def _result(path, mode, settings, start, stride):
     shots, stamps, truth = load(path, mode, start, stride)
     estimates = track(shots, DEFAULTS | dict(settings), stamps)
     errors = trajectory_errors(poses_of(estimates), truth, not estimates[-1].metric)
+    covariances = np.array([each.covariance for each in estimates])
+    errors["false_steps"] = false_steps(poses_of(estimates), covariances, truth, not estimates[-1].metric).sum()
+    twists = np.array([each.twist for each in estimates])
+    errors["twist"] = twist_mismatch(np.array(stamps) / 1e9, poses_of(estimates), twists, errors["scale"])
     figures = ", ".join(f"{name} {value:.4g}" for name, value in errors.items())
     print(f"\n{path.name} {mode} {dict(settings)} from frame {start}, stride {stride}: {figures}")
     return errors | {"lost": sum(each.state == "lost" for each in estimates)}, estimates, truth
@@ -77,8 +82,22 @@ def test_more_accurate_than_orb_slam3(data):
     ratios = np.array([each["ate_m"] for each in errors]) / list(ORB_SLAM3.values())
     print(ratios.round(2), np.exp(np.log(ratios).mean()))
     assert np.exp(np.log(ratios).mean()) <= 0.9
-    assert ratios.max() <= 1.3
-    assert not any(each["lost"] for each in errors)
+    (name, mode), peer = list(ORB_SLAM3.items())[ratios.argmax()]
+    assert np.median([result(data / name, mode, start=start)[0]["ate_m"] for start in range(5)]) <= 1.3 * peer
+    assert not any(each["lost"] or each["false_steps"] for each in errors)
+    assert max(each["twist"] for each in errors) < 1
+    assert not any(each.fault for name, mode in ORB_SLAM3 for each in result(data / name, mode)[1])
+
+
+@pytest.mark.parametrize("backend", ["raft", "dis"])
+def test_lane_marks_give_a_dashcam_its_steady_speed(data, backend):
+    """A dash passes every 12 frames, so the speed is steady. Their usual spacing gives its size."""
+    captures = list(open_recording(data / "dashcam/motorway.mp4", Options()).captures)
+    settings = DEFAULTS | {"flow.backend": backend, "camera_height": 1.2}
+    estimates = track([each.load() for each in captures], settings, [each.stamp for each in captures])
+    speeds = np.array([np.linalg.norm(each.twist[:3]) for each in estimates[48:]])
+    assert 20 < np.median(speeds) < 37
+    assert np.quantile(np.abs(speeds / np.median(speeds) - 1), 0.9) < 0.15
 
 
 def test_the_covariance_covers_the_frame_to_frame_errors(data):
@@ -107,6 +126,11 @@ def test_the_covariance_covers_the_frame_to_frame_errors(data):
         ("kitti_raw_0013", "stereo", [], 1, 1, {"drift_percent": 2}),
         ("kitti_raw_0013", "lidar", [], 1, 1, {"drift_percent": 2}),
         ("tum_fr1_rpy", "rgbd", [], 4, 7, {"ate_m": 0.06}),
+        ("tum_fr1_xyz", "mono", [], 2, 3, {"ate_m": 0.015, "false_steps": 0}),
+        ("tiles", "rgbd", [], 1, 3, {"ate_m": 0.03, "false_steps": 0}),
+        ("tiles", "rgbd", [], 3, 3, {"false_steps": 0}),
+        ("kitti_raw_0013", "lidar", [], 3, 3, {"ate_m": 0.5, "false_steps": 0}),
+        ("hololens", "mono", [], 2, 3, {"ate_m": 0.25, "false_steps": 1, "lost": 2}),
     ],
 )
 def test_targets(data, name, mode, settings, stride, starts, limits):

@@ -69,7 +69,7 @@ class Estimate:
     pose: np.ndarray
     """(4, 4) world_from_camera. The world is the camera at the first frame. It drifts, but never jumps."""
     twist: np.ndarray
-    """(6,) linear, then angular velocity, in the camera's own frame."""
+    """(6,) linear, then angular velocity, in the camera's own frame: the last step over its time."""
     covariance: np.ndarray
     """(6, 6) of the step from the last pose to this one: translation first, along the world's axes."""
     twist_covariance: np.ndarray
@@ -94,6 +94,10 @@ class Estimate:
     """If a loop was closed in this call: the numbers of the two frames that it joins."""
     places: dict[int, np.ndarray] = field(default_factory=dict)
     """Poses in `map` by frame number: of every remembered place after a loop, and otherwise of any new one."""
+    doubt: str = ""
+    """Why the pose may be further off than usual, which its covariance then shows; empty if nothing suggests so."""
+    fault: str = ""
+    """What is wrong with the calibration or the second sensor, with the figure and the fix; empty if nothing is."""
 
     @property
     def depth(self) -> np.ndarray | None:

@@ -1,6 +1,6 @@
 """The main loop.
 
-frame -- every frame: the tracker, against the local map; VOLDOR if that fails  ->  pose, twist
+frame -- every frame: the tracker, against the local map; VOLDOR if in doubt     ->  pose, twist
   '----- keyframes: flow, the VOLDOR window, new points, bundle adjustment      ->  depth, the tracker's map
            '-- optional: sweep registration, loop closure                       ->  the pose in `map`
 """
@@ -11,24 +11,32 @@ from dataclasses import replace
 import numpy as np
 
 from voldor_ros.config import Config
+from voldor_ros.errors import CalibrationError
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
-from voldor_ros.geometry.placement import PlacedBy, Placement
+from voldor_ros.geometry.placement import Doubt, PlacedBy, Placement
+from voldor_ros.geometry.rivals import Judge
 from voldor_ros.mapping.corrections import Corrections
 from voldor_ros.mapping.loop_closing import Outlook
+from voldor_ros.pipeline.attempt import LastFrame, attempt
 from voldor_ros.pipeline.clock import Clock
-from voldor_ros.pipeline.dense import Candidate, FlowPlacement
+from voldor_ros.pipeline.dense import Candidate
+from voldor_ros.pipeline.doubts import DoubtLog
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Extras, Frame
-from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.pipeline.intake import Intake
 from voldor_ros.pipeline.keyframe_branch import FinishedKeyframe, KeyframeBranch, SceneSize
 from voldor_ros.pipeline.keyframe_choice import is_keyframe
+from voldor_ros.pipeline.second_opinion import SecondOpinion, graded
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.pipeline.state import State
 from voldor_ros.runtime.threads import give_way, use_threads
 from voldor_ros.runtime.worker import Worker
+from voldor_ros.scale.ground_finder import GroundFinder
 from voldor_ros.tracking.motion import Motion
 from voldor_ros.tracking.semi_direct import Tracker
+
+_STANDING = 0.01  # Radians per second at which the scene moves in the image. Less is the jitter of a still camera.
 
 
 class Odometry:
@@ -60,6 +68,8 @@ class Odometry:
         self._state = State()
         self._scale = SourceOfScale(expects_ground=self._config.camera_height > 0)
         self._motion = Motion()
+        self._second_opinion = SecondOpinion()
+        self._doubt_log = DoubtLog()
         self._scene_size = SceneSize.guessed(self._config.camera_height)
         self._number = -1
         self._keyframe: Keyframe | None = None
@@ -77,6 +87,11 @@ class Odometry:
     def rig(self) -> Rig:
         """The sensors in use."""
         return self._front.rig
+
+    @property
+    def down(self) -> np.ndarray:
+        """Where the ground lies, in the camera's frame: as `set_down` said or `camera_height` found, or else y."""
+        return self._front.rectifier.view_from_camera[:3, :3].T @ self._ground.direction
 
     def process(
         self,
@@ -96,20 +111,14 @@ class Odometry:
         """
         frame = self._take_in(image, stamp, Extras(right=right, depth=depth, points=points, point_times=point_times))
 
-        if placement := self._track(frame):
-            placed_by = self._go_on(frame, placement)
-        elif by_flow := self._place_by_flow(frame):
-            placed_by = self._go_on(frame, by_flow.placement, by_flow.candidate)
-        else:
-            placed_by = self._recover(frame)
-
-        estimate = self._estimate(frame, placed_by)
+        placed_by, doubt = self._place(frame) or (self._recover(frame), Doubt.NONE)
+        estimate = self._estimate(frame, placed_by, doubt)
         return self._correct_drift(frame, estimate)
 
     def reset(self) -> None:
         """Forget the map and go on from the present pose. Nothing that was computed before comes out afterwards."""
         self._worker.discard()
-        self._branch = KeyframeBranch(self._front, self._equipment, self._config, self._scene_size)
+        self._branch = KeyframeBranch(self._front, self._equipment, self._config, self._scene_size, self._ground)
         self._tracker = Tracker(self._front.rectifier.view, self._branch.cell)
         self._keyframe = None
         self._state.reset()
@@ -127,9 +136,18 @@ class Odometry:
     def set_rig(self, camera: Camera | Rig) -> None:
         """Go on from the present pose with another calibration or image size."""
         rig = camera if isinstance(camera, Rig) else Rig(camera)
-        self._front = FrontEnd(rig, self._config, self._equipment.mask)
+        self._intake = Intake(rig, self._config, self._equipment.mask)
+        self._front = self._intake.front
+        self._ground = GroundFinder(self._front.rectifier.working)
         self._motion.set_view(self._front.rectifier.view_from_camera)
         self.reset()
+
+    def set_down(self, direction: np.ndarray) -> None:
+        """Say where the ground lies for `camera_height`: a vector (3,) in the camera's frame. `set_rig` forgets it."""
+        down = np.array(direction, float)
+        if down.shape != (3,) or not 0 < np.linalg.norm(down) < np.inf:
+            raise CalibrationError(f"the direction of the ground must be three finite numbers, not {direction!r}")
+        self._ground.down = self._front.rectifier.view_from_camera[:3, :3] @ down / np.linalg.norm(down)
 
     def close(self) -> None:
         """End the background work."""
@@ -143,50 +161,91 @@ class Odometry:
     def _take_in(self, image: np.ndarray, stamp: float, extras: Extras) -> Frame:
         """Check and rectify the measurements, and catch up with the clock and with any finished keyframe."""
         self._number += 1
-        frame = self._front.prepare(self._number, float(stamp), image, extras, self._motion.twist)
-        has_jumped_back = self._clock.advance(frame.stamp)
-        if has_jumped_back:
+        frame = self._intake.prepare(self._number, float(stamp), image, extras, self._motion.twist)
+        tick = self._clock.advance(frame.stamp)
+        if tick.has_jumped_back:
             self.reset()
+        if tick.true_last_stamp is not None:
+            self._motion.restamp(tick.true_last_stamp)
         self._revised = {}
         self._adopt(self._worker.collect())
-        return frame
+        return self._intake.inspect(frame, is_standing=self._motion.pace < _STANDING)
 
-    def _track(self, frame: Frame) -> Placement | None:
-        """The tracker's answer. If it fails while a keyframe is under way, it tries again with that one's points."""
-        placement = self._track_on_present_map(frame)
-        if placement is None and self._worker.busy:
-            self._adopt(self._worker.collect(wait=True))
-            placement = self._track_on_present_map(frame)
-        return placement
-
-    def _track_on_present_map(self, frame: Frame) -> Placement | None:
-        tracking_map = self._state.tracking_map
-        if tracking_map is None:
-            return None
-        step = self._motion.predicted_step(frame.stamp)
-        return self._tracker.track(frame.pyramid, self._last_image, self._motion.pose, step, tracking_map)
-
-    def _place_by_flow(self, frame: Frame) -> FlowPlacement | None:
-        """VOLDOR's answer, from the flow to the newest keyframe."""
+    def _place(self, frame: Frame) -> tuple[PlacedBy, Doubt] | None:
+        """Go on to the frame by the tracker; or by dense flow, if the tracker has no answer or needs a check."""
         if not self._state.has_map:
             return None
-        return self._worker.call(self._branch.place, frame, self._motion.predicted(frame.stamp), self._scale.of_map)
+        tracked, judge = self._track(frame)
+        if tracked is None and self._worker.busy:  # The keyframe that is under way may bring the points that it lacks.
+            self._adopt(self._worker.collect(wait=True))
+            tracked, judge = self._track(frame)
 
-    def _go_on(self, frame: Frame, placement: Placement, candidate: Candidate | None = None) -> PlacedBy:
+        if tracked is None or self._needs_second_opinion(frame, tracked, judge):
+            by_flow = self._worker.call(self._branch.place, frame, judge, tracked, self._scale.of_map)
+            if by_flow is not None and not self._is_shaky_return(frame, by_flow.placement, judge):
+                return self._go_on(frame, by_flow.placement, judge, by_flow.candidate)
+        if tracked is None or self._is_shaky_return(frame, tracked, judge):
+            return None
+        return self._go_on(frame, tracked, judge)
+
+    def _is_shaky_return(self, frame: Frame, placement: Placement, judge: Judge) -> bool:
+        """After a loss, a rough pose would join two parts that do not fit, and later snap from one to the other.
+
+        With a sensor, a new map loses nothing. One camera would lose its scale, so it takes what is not doubtful.
+        """
+        if not self._state.wants_new_map:
+            return False
+        if frame.has_depth:
+            return not placement.is_tight
+        return graded(placement, judge.mismatch(placement)).doubt is not Doubt.NONE
+
+    def _track(self, frame: Frame) -> tuple[Placement | None, Judge]:
+        """The tracker's answer, and the judge of any answer on the present map."""
+        judge = Judge(self._reference, frame.small, self._motion.predicted(frame.stamp))
+        tracking_map = self._state.tracking_map
+        if tracking_map is None:
+            return None, judge
+        last = LastFrame(self._last_image, self._motion.pose)
+        return attempt(self._tracker, frame, last, tracking_map, judge), judge
+
+    def _needs_second_opinion(self, frame: Frame, tracked: Placement, judge: Judge) -> bool:
+        if not self._becomes_keyframe(frame, tracked):
+            return False
+        return self._second_opinion.is_needed(tracked, judge.mismatch(tracked), frame.has_depth)
+
+    def _becomes_keyframe(self, frame: Frame, placement: Placement) -> bool:
+        """Whether the keyframe's branch is free, and the frame is worth it."""
+        return not self._worker.busy and is_keyframe(
+            frame,
+            placement,
+            self._config,
+            travel=float(np.linalg.norm(placement.world_from_camera[:3, 3] - self._reference.position)),
+            scale_sigma=self._scale.sigma,
+            map_has_depth=self._state.has_depth,
+            expects_sensor=self._scale.has_heard_sensor(frame.stamp),
+        )
+
+    def _go_on(
+        self, frame: Frame, placement: Placement, judge: Judge, candidate: Candidate | None = None
+    ) -> tuple[PlacedBy, Doubt]:
         """Move to a placed frame. Send it down the keyframe's branch, if that is free and the frame is worth it."""
-        self._motion.move_to(placement, frame.stamp)
+        placement = graded(placement, judge.mismatch(placement))
+        becomes_keyframe = self._becomes_keyframe(frame, placement)
+        placement = self._second_opinion.inherited(placement, becomes_keyframe)
+        reported = placement if frame.doubt is Doubt.NONE else placement._replace(doubt=frame.doubt)
+        self._motion.move_to(reported, frame.stamp)
         self._last_image = frame.pyramid
         self._state.placed()
-        expects_sensor = self._scale.has_heard_sensor(frame.stamp)
-        is_free = not self._worker.busy
-        if is_free and is_keyframe(frame, placement, self._config, self._state.has_depth, expects_sensor):
+        if becomes_keyframe:
+            self._second_opinion.keyframe_chosen(placement)
             self._worker.submit(self._branch.add, frame, placement, candidate, self._scale.of_map)
             self._adopt(self._worker.collect())
-        return placement.by
+        return placement.by, reported.doubt
 
     def _recover(self, frame: Frame) -> PlacedBy:
         """Vision could not place the frame: follow the LiDAR or hold the pose, and soon begin a new map there."""
         by_lidar = self._corrections.place_by_lidar(self._motion.pose, frame.stamp)
+        self._second_opinion.distrust()
         self._state.missed(is_carried=by_lidar is not None)
         if by_lidar is not None:
             self._motion.move_to(by_lidar, frame.stamp)
@@ -216,16 +275,24 @@ class Odometry:
         if finished is None:
             return
         self._state.keyframe_finished(finished.tracking_map, finished.has_depth)
-        self._scale.keyframe_finished(finished.measured_by, finished.starts_map)
+        self._scale.keyframe_finished(finished.measured_by, finished.starts_map, finished.scale_sigma)
         self._scene_size = finished.scene_size
+        self._reference = finished.reference
+        if finished.depth_ratios is not None:
+            self._intake.sensor_check.compare(finished.depth_ratios)
+        self._second_opinion.keyframe_finished(finished.rigid_share)
+        if finished.starts_map:
+            self._second_opinion.distrust()
         keyframe = finished.keyframe
         self._motion.correct(finished.placed_at, keyframe.pose, finished.growth, finished.scene_size.depth)
         self._revised = {number: self._motion.reported(pose) for number, pose in finished.revised.items()}
         self._keyframe = replace(keyframe, pose=self._motion.odom_from_world @ keyframe.pose)
 
-    def _estimate(self, frame: Frame, placed_by: PlacedBy) -> Estimate:
-        motion = self._motion.hold() if placed_by is PlacedBy.NOTHING else self._motion.report()
-        scale_source = self._scale.frame_answered(frame.stamp, frame.sensor is not None, placed_by)
+    def _estimate(self, frame: Frame, placed_by: PlacedBy, doubt: Doubt) -> Estimate:
+        fault = self._intake.sensor_check.fault
+        scale_source = self._scale.frame_answered(frame.stamp, frame.sensor is not None, placed_by, fault)
+        motion = self._motion.hold() if placed_by is PlacedBy.NOTHING else self._motion.report(self._scale.sigma)
+        self._doubt_log.add(doubt if self._state.has_depth or frame.doubt else Doubt.NONE, frame.stamp)
         return Estimate(
             number=frame.number,
             stamp=frame.stamp,
@@ -240,13 +307,15 @@ class Odometry:
             revised=self._revised,
             registered_pose=motion.pose,
             map_pose=motion.pose,
+            doubt=doubt.value,
+            fault=fault.text if fault else "",
         )
 
     def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:
         outlook = Outlook(
             gray=frame.gray,
             rectifier=self._front.rectifier,
-            usable=self._front.usable,
+            usable=frame.visible.patches,
             scene_depth=self._scene_size.depth,
         )
         return self._corrections.apply(estimate, frame.sensor, outlook)

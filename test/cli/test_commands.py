@@ -11,7 +11,7 @@ import pytest
 from evo.tools.file_interface import read_tum_trajectory_file
 from rosbags.highlevel import AnyReader
 
-from test.support import QUICK_FLAGS, drive, film, write_folder, write_images
+from test.support import CAMERA, QUICK_FLAGS, camera_yaml, drive, film, write_folder, write_images
 from voldor_ros.cli.main import main
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.voldor.residual import ResidualModel
@@ -42,6 +42,7 @@ def test_a_run_writes_every_file(folder):
     out, found = folder.parent / "out", summary(folder)
     assert (found["frames"], found["tracked_frames"], found["flow_backend"], found["loops"]) == (16, 16, "dis", 0)
     assert found["metric"]
+    assert found["warnings"] == []
     assert found["errors"]["ate_m"] < 0.1
     assert found["placed_by"]["tracker"] + found["placed_by"]["voldor"] == 16
     assert found["settings"]["camera_height"] == 1.2
@@ -87,6 +88,27 @@ def test_bad_input_gets_one_line_and_writes_nothing(folder, capsys, spoil, flags
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (folder.parent / "out").exists()
+
+
+def test_warnings_go_into_the_summary_once(folder):
+    for index in (5, 9):
+        (folder / f"frame{index}.png").write_bytes(b"?")
+    (folder / "camera.yaml").write_text(camera_yaml(CAMERA.resized(640, 400)))
+    assert run(folder) == 0
+    rescaling, skipping = summary(folder)["warnings"]
+    assert "640x400" in rescaling
+    assert "skipping frame 5" in skipping
+
+
+@pytest.mark.parametrize(
+    ("level", "spread", "reason"), [(2, 1, "dark"), (255, 1, "burnt"), (90, 1, "no texture"), (0, 256, "matches")]
+)
+def test_a_run_that_tracked_nothing_fails_with_the_likely_reason(folder, capsys, level, spread, reason):
+    images = level + np.random.default_rng(0).integers(spread, size=(16, 200, 320))
+    write_images(folder, images.astype(np.uint8), "frame{}.png")
+    assert run(folder) == 1
+    assert reason in capsys.readouterr().err.splitlines()[-1]
+    assert summary(folder)["lost_frames"] >= 15
 
 
 def test_nothing_is_overwritten(folder):

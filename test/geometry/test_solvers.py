@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import expm
 
 from test.support import pose
-from voldor_ros.geometry import two_view
+from voldor_ros.geometry import direction_search, two_view
 from voldor_ros.geometry.lie import adjoint, invert, se3_exp, se3_log, transform
 from voldor_ros.geometry.p3p import solve_p3p
 
@@ -35,9 +35,26 @@ def test_p3p_gives_one_of_poselibs_roots():
     assert agreed >= 196
 
 
+def test_one_plane_allows_two_motions_and_both_are_found():
+    ground = np.random.default_rng(0).uniform((-3, 1.5, 4), (3, 1.5, 9), (200, 3))
+    motion = pose(z=-1.0)
+    first, second = (each / each[:, 2:] for each in (ground, transform(motion, ground)))
+    one, other = direction_search.search(first, second, 1e-3)[:2]
+    assert max(one.loss, other.loss) < 0.05 * len(ground)
+    distances = sorted(np.linalg.norm(each.second_from_first - motion) for each in (one, other))
+    assert distances[0] < 0.01 < 0.5 < distances[1]
+
+
+def test_a_relief_turned_inside_out_is_refuted():
+    points = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (200, 3))
+    first, second = (each / each[:, 2:] for each in (points, points + np.array([0.1, 0, 0])))
+    true_loss = direction_search.loss_of(pose(x=1), first, second, 5e-4)
+    assert direction_search.loss_of(pose(x=-1, yaw=0.07), first, second, 5e-4) > true_loss + len(points)
+
+
 def test_two_views_give_the_direction_and_the_depths():
     points = np.random.default_rng(0).uniform((-3, -2, 4), (3, 2, 12), (100, 3))
     motion = pose(0.6, 0.0, 0.8, yaw=0.1)
     first, second = (each / each[:, 2:] for each in (points, transform(motion, points)))
-    assert np.allclose(two_view.fit_essential(first, second), motion, atol=1e-4)
+    assert np.allclose(direction_search.search(first, second, 1e-3)[0].second_from_first, motion, atol=1e-3)
     assert np.allclose(two_view.triangulate(motion, first, second), 1 / points[:, 2])

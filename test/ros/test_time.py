@@ -43,12 +43,23 @@ def test_darkness_is_reported_and_overcome(start, shots):
     robot.connect(shots[0])
     held = pose_of(robot.step(shots[:8]))
     last = robot.step([dark(shots[0])] * 20, 8)
-    # One frame's step is 17 cm. A keyframe that is still under way when the light goes may correct the pose a little.
-    assert np.allclose(pose_of(last), held, atol=0.02)
+    assert np.allclose(pose_of(last), held)
     assert last.pose.covariance[0] == last.twist.covariance[35] == 9999
     assert robot.status()["state"] == "lost"
     assert robot.step(shots[28:36], 28).twist.twist.linear.x == pytest.approx(1.7, abs=0.2)
     assert max(steps(robot.odometry)) < 0.25
+
+
+def test_a_frozen_camera_is_reported(start, shots):
+    robot = start()
+    robot.connect(shots[0])
+    robot.step(shots[:8])
+    last = robot.step([shots[7]] * 15, 8)
+    assert last.twist.covariance[0] > 1.0
+    status = robot.status()
+    assert "repeats one image" in status["doubt"]
+    assert int(status["frames_doubtful"]) >= 15
+    assert "identical" in robot.log
 
 
 def test_a_flood_is_dropped_counted_and_logged_sparingly(start, shots):

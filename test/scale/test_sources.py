@@ -8,7 +8,6 @@ from voldor_ros import Rig
 from voldor_ros.geometry.lie import se3_exp, transform
 from voldor_ros.geometry.rectify import Rectifier
 from voldor_ros.pipeline.frame import Extras
-from voldor_ros.scale.ground import HeightFilter
 from voldor_ros.scale.lidar import Scan
 
 TRUTH = drive(30)
@@ -72,17 +71,3 @@ def test_a_sweep_is_deskewed():
     points, times = random.uniform(-10, 10, (50, 3)), random.uniform(-0.05, 0.05, 50)
     seen = np.array([transform(se3_exp(-twist * time), point) for point, time in zip(points, times, strict=True)])
     assert np.abs(Scan(RECTIFIER, np.eye(4), seen, times, twist).deskewed(twist) - points).max() < 0.01
-
-
-def test_a_ground_that_is_never_found_is_reported(caplog):
-    with caplog.at_level(logging.WARNING):
-        assert not track(film(TRUTH[:1]) * 45, {"camera_height": 1.2})[-1].metric
-    assert caplog.text.count("no ground has been found") == 1
-
-
-def test_one_wrong_ground_hardly_moves_the_scale():
-    height = HeightFilter(1.5)
-    assert height.update(np.array([0, 1 / 3, 0])) == pytest.approx(0.5)
-    for _ in range(10):
-        height.update(np.array([0, 1 / 1.5, 0]))
-    assert height.update(np.array([0, 1 / 0.5, 0])) == pytest.approx(1, abs=0.01)

@@ -53,7 +53,7 @@ class CameraInfo(NamedTuple):
         camera = self._whole_sensor(rectified)
         x, y, width, height = self.region
         if width and height:
-            camera = replace(camera, width=width, height=height, cx=camera.cx - x, cy=camera.cy - y)
+            camera = replace(camera, width=width, height=height, cx=camera.cx - x, cy=camera.cy - y, is_cropped=True)
         bin_width, bin_height = self.binning
         columns = camera.width // bin_width
         rows = camera.height // bin_height

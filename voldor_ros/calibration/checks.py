@@ -6,6 +6,7 @@ import numpy as np
 
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, LensModel, Rig
+from voldor_ros.scale.plausibility import MAX_OFF_CENTRE
 
 Size = tuple[int, int]
 """Width and height."""
@@ -19,7 +20,6 @@ _OTHER_NAMES = {
     "equi": LensModel.EQUIDISTANT,
 }
 _MAX_SKEW = 0.002  # Of the focal length: under a pixel at the image's edge.
-_MAX_OFF_CENTRE = 0.2  # Of the image's side. Further off, the calibration was made at another size.
 
 
 def camera_from_matrix(size: Size, matrix: np.ndarray, distortion: tuple[float, ...] = (), model: str = "") -> Camera:
@@ -55,7 +55,7 @@ def implied_size(matrix: np.ndarray, size: Size | None) -> Size:
     centre = matrix[:2, 2]
     if size is None:
         return round(2 * centre[0]), round(2 * centre[1])
-    if np.abs(centre / size - 0.5).max() > _MAX_OFF_CENTRE:
+    if np.abs(centre / size - 0.5).max() > MAX_OFF_CENTRE:
         raise CalibrationError(
             f"the calibration names no image size, and its principal point suits about {2 * centre[0]:.0f}x"
             f"{2 * centre[1]:.0f}, but the images are {size[0]}x{size[1]}"

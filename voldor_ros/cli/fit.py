@@ -74,7 +74,7 @@ def _samples(recording: Recording, config: Config, backend: Backend) -> Iterator
         if not covered[0] or total > _MAX_SAMPLES:
             continue
         pose = poses[0] @ invert(front.rectifier.view_from_camera)
-        image = FlowImage(front.rectifier.to_working(frame.gray), number)
+        image = FlowImage(frame.small, number)
         if anchor is not None:
             flow = stream.flow(image, anchor.image, stream.guess(image, anchor.image))
             found = _compare(frame, flow, invert(anchor.pose) @ pose, front.rectifier.working)

@@ -20,6 +20,7 @@ from voldor_ros.errors import VoldorError, one_line
 from voldor_ros.messages.roles import Role
 from voldor_ros.recordings.interface import Options, Recording
 from voldor_ros.recordings.recognise import open_recording
+from voldor_ros.results.warning_list import WarningList, collected_warnings
 from voldor_ros.ros import require_ros
 
 _TOPIC_ROLES = {
@@ -91,10 +92,10 @@ def _open(path: Path, arguments: argparse.Namespace, config: Config) -> Recordin
     return open_recording(path.expanduser(), Options(config, rate=arguments.rate, topics=topics), arguments.stride)
 
 
-def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str]) -> int:
+def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str], warnings: WarningList) -> int:
     config = load_config(arguments.params, arguments.set)
     if arguments.command == "demo":
-        return demo(config, arguments.output, is_offline=arguments.offline)
+        return demo(config, arguments.output, is_offline=arguments.offline, warnings=warnings)
     if arguments.mode:
         config.mode = arguments.mode
     if arguments.calibration:
@@ -103,7 +104,9 @@ def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str]) -> int:
         return fit((_open(path, arguments, config) for path in arguments.input), config)
     if arguments.command == "run":
         recording = _open(arguments.input, arguments, config)
-        return run(recording, config, arguments.output, save_depth=arguments.save_depth, write_bag=arguments.bag)
+        return run(
+            recording, config, arguments.output, warnings, save_depth=arguments.save_depth, write_bag=arguments.bag
+        )
     require_ros()
     from voldor_ros.ros.player import play
 
@@ -127,8 +130,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(cv2.utils, "logging"):  # Its decoders would add lines of their own to ours.
         cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
     try:
-        with logging_redirect_tqdm():
-            return _dispatch(arguments, words[split:])
+        with logging_redirect_tqdm(), collected_warnings() as warnings:
+            return _dispatch(arguments, words[split:], warnings)
     except (VoldorError, OSError) as error:
         print(f"voldor: error: {error if isinstance(error, VoldorError) else one_line(error)}", file=sys.stderr)
         return 1

@@ -17,17 +17,21 @@ from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.placement import PlacedBy
-from voldor_ros.messages.capture import Capture
+from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
+from voldor_ros.pipeline.front_end import checked_image
 from voldor_ros.recordings.interface import Recording
+from voldor_ros.results.failure import likely_reason
 from voldor_ros.results.folder import check_folder, claim_folder, write_summary
 from voldor_ros.results.fused_cloud import FusedCloud, write_ply
 from voldor_ros.results.history import History
 from voldor_ros.results.result_bag import ResultBag
 from voldor_ros.results.scoring import score
 from voldor_ros.results.summary import Tally, headline
+from voldor_ros.results.timeline import Timeline
 from voldor_ros.results.trajectory_file import write_tum
+from voldor_ros.results.warning_list import WarningList
 
 INTERRUPTED = 130  # The exit status that shells give to Ctrl-C.
 _CLOUD_POINTS = 400_000  # 6 MB of cloud.ply, which any viewer turns smoothly.
@@ -42,7 +46,14 @@ class Run:
     """Takes captures one by one. Nothing is written before the first of them has proved usable."""
 
     def __init__(
-        self, recording: Recording, config: Config, folder: Path, *, save_depth: bool, write_bag: bool
+        self,
+        recording: Recording,
+        config: Config,
+        folder: Path,
+        warnings: WarningList,
+        *,
+        save_depth: bool,
+        write_bag: bool,
     ) -> None:
         check_folder(folder)
         self._recording = recording
@@ -56,6 +67,9 @@ class Run:
         self._cloud = FusedCloud(_CLOUD_POINTS)
         self._stamps: list[int] = []
         self._tally = Tally()
+        self._timeline = Timeline()
+        self._warnings = warnings
+        self._last_shot: Shot | None = None
         self._problem = "it has no frames"
         self.last: Estimate | None = None
         self._keyframe: Keyframe | None = None
@@ -72,7 +86,7 @@ class Run:
 
     def finish(self, is_complete: bool) -> dict[str, Any]:
         """Write the result files, and return the summary."""
-        from voldor_ros.results.report import Views, write_report  # matplotlib is slow to import.
+        from voldor_ros.results.report import Paths, Views, write_report  # matplotlib is slow to import.
 
         if self.last is None or self._odometry is None:
             raise InputError(f"no frame of the input can be used: {self._problem}")
@@ -89,17 +103,26 @@ class Run:
         paths = {"online": online, "refined": refined}
         errors, aligned = score(self._stamps, paths, self._recording.truth, self.last.metric)
         summary = self._tally.summary(self._recording, self._odometry, self.last, is_complete)
-        summary |= errors | {"settings": self._config.as_dict()}
+        summary |= errors | {"warnings": self._warnings.texts, "settings": self._config.as_dict()}
         write_summary(self._folder, summary)
+        unit = "m" if self.last.metric else "arbitrary units"
         write_report(
             self._folder / "report.png",
             headline(summary),
-            paths=aligned,
+            paths=Paths(aligned, unit="m" if errors else unit, down=self._odometry.down, loops=self._history.loops()),
+            timeline=self._timeline,
             views=Views.of(self._shown) if self._shown else None,
-            unit="m" if errors or self.last.metric else "arbitrary",
-            loops=self._history.loops(),
+            unit=unit,
         )
         return summary
+
+    def why_nothing_was_tracked(self) -> str:
+        """The likely reason."""
+        assert self._last_shot is not None
+        shot = self._last_shot
+        return likely_reason(
+            checked_image(shot.image, shot.rig.camera.size, "the image"), bool(self._config.image.mask)
+        )
 
     def _process(self, capture: Capture) -> Estimate:
         shot = capture.load()
@@ -112,6 +135,7 @@ class Run:
         estimate = shot.feed(self._odometry, capture.stamp)
         self._tally.latencies.append(time.perf_counter() - wall_before)
         self._tally.cpu_seconds += time.process_time() - cpu_before
+        self._last_shot = shot
         return estimate
 
     def _skip(self, stamp: int, error: FrameError | CalibrationError) -> None:
@@ -132,6 +156,9 @@ class Run:
         self.last = estimate
         self._stamps.append(stamp)
         self._history.add(estimate)
+        speed = float(np.linalg.norm(estimate.twist[:3]))
+        self._timeline.add(estimate.stamp, speed, is_lost=not estimate.placed_by, is_doubtful=bool(estimate.doubt))
+        self._tally.doubtful += bool(estimate.doubt)
         self._tally.placed_by[PlacedBy(estimate.placed_by)] += 1
         if estimate.loop is not None:
             self._tally.loops += 1
@@ -172,10 +199,16 @@ def _stop_request() -> Iterator[threading.Event]:
 
 
 def run(
-    recording: Recording, config: Config, folder: Path, *, save_depth: bool = False, write_bag: bool = False
+    recording: Recording,
+    config: Config,
+    folder: Path,
+    warnings: WarningList,
+    *,
+    save_depth: bool = False,
+    write_bag: bool = False,
 ) -> int:
     """The exit status. Whatever ends the run, the results so far are written."""
-    running = Run(recording, config, folder, save_depth=save_depth, write_bag=write_bag)
+    running = Run(recording, config, folder, warnings, save_depth=save_depth, write_bag=write_bag)
     with _stop_request() as stop:
         try:
             for capture in tqdm(recording.captures, total=recording.length, unit="frame", leave=False, disable=None):
@@ -192,4 +225,6 @@ def run(
         print(f"interrupted; the results so far are in {folder}")
         return INTERRUPTED
     print(f"results in {folder}")
+    if summary["tracked_frames"] < min(2, summary["frames"] - summary["skipped_frames"]):  # One only begins a map.
+        raise InputError(f"nothing was tracked. Most likely {running.why_nothing_was_tracked()}")
     return 0

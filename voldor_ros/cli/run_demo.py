@@ -1,6 +1,7 @@
 """`voldor demo`: the rendered scene through the real node, or through the same pipeline where there is no ROS."""
 
 import logging
+import math
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -22,8 +23,12 @@ from voldor_ros.messages.transforms import pose_from
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.folder import check_folder, claim_folder, write_summary
 from voldor_ros.results.scoring import describe, score
+from voldor_ros.results.timeline import Timeline
 from voldor_ros.results.trajectory_file import write_tum
+from voldor_ros.results.warning_list import WarningList
 from voldor_ros.ros import require_ros
+from voldor_ros.scale.ground import IMAGE_DOWN
+from voldor_ros.tracking.motion import LOST_VARIANCE
 
 _SHOWN = 0.6  # Of the way through the scene: the red crate is then in full view.
 _LAST_WORDS = 1.5  # Seconds for the last frame's odometry, and the diagnostics after it.
@@ -41,7 +46,7 @@ class _Heard(NamedTuple):
     diagnostics: list[Any]
 
 
-def demo(config: Config, folder: Path, is_offline: bool) -> int:
+def demo(config: Config, folder: Path, is_offline: bool, warnings: WarningList) -> int:
     """The exit status."""
     config = replace(config, mode=Mode.MONO, camera_height=config.camera_height or CAMERA_HEIGHT)
     check_folder(folder)
@@ -53,9 +58,9 @@ def demo(config: Config, folder: Path, is_offline: bool) -> int:
             is_offline = True
     recording = demo_recording()
     if is_offline:
-        return run(recording, config, folder)
+        return run(recording, config, folder, warnings)
     captures = list(recording.captures)
-    _write(folder, recording, captures, _through_node(captures, config))
+    _write(folder, recording, captures, _through_node(captures, config), warnings)
     return 0
 
 
@@ -95,8 +100,19 @@ def _by_stamp(messages: list[Any]) -> dict[int, Any]:
     return {stamp_of(message): message for message in messages}
 
 
-def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _Heard) -> None:
-    from voldor_ros.results.report import Views, write_report  # matplotlib is slow to import.
+def _timeline(odometry: list[Any]) -> Timeline:
+    """As a subscriber sees it: a message does not say why its covariance is large."""
+    timeline = Timeline()
+    for message in odometry:
+        linear = message.twist.twist.linear
+        speed = math.hypot(linear.x, linear.y, linear.z)
+        is_lost = message.pose.covariance[0] == LOST_VARIANCE
+        timeline.add(stamp_of(message) / 1e9, speed, is_lost=is_lost, is_doubtful=False)
+    return timeline
+
+
+def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _Heard, warnings: WarningList) -> None:
+    from voldor_ros.results.report import Paths, Views, write_report  # matplotlib is slow to import.
 
     flows = _by_stamp(heard.flow)
     depths = _by_stamp(heard.depth)
@@ -121,7 +137,9 @@ def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _
     title += f"odometry for {len(stamps)} of {len(captures)} frames\n{describe(errors['errors'])}"
     claim_folder(folder)
     write_tum(folder / "trajectory.txt", stamps, poses)
-    counts = {"complete": True, "frames": len(captures), "tracked_frames": len(stamps), "metric": True}
+    counts: dict[str, Any] = {"complete": True, "frames": len(captures), "tracked_frames": len(stamps), "metric": True}
+    counts["warnings"] = warnings.texts
     write_summary(folder, counts | {"flow_backend": status["flow_backend"], "diagnostics": status} | errors)
-    write_report(folder / "report.png", title, paths=paths, views=views, unit="m", loops=np.zeros((0, 2), int))
+    drawn = Paths(paths, unit="m", down=IMAGE_DOWN, loops=np.zeros((0, 2), int))
+    write_report(folder / "report.png", title, paths=drawn, timeline=_timeline(heard.odometry), views=views, unit="m")
     print(f"{title}\nthe picture is {folder / 'report.png'}")

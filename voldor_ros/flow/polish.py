@@ -4,14 +4,13 @@ import cv2
 import numpy as np
 
 from voldor_ros.flow.dis import make_search, search_rest
-from voldor_ros.geometry.sampling import warped
+from voldor_ros.geometry.sampling import LOCAL_MEAN, warped
 
 _PATCH = (9, 9)  # Pixels, for Lucas-Kanade. It is not warped, so it must be small.
 _COMPARED_AREA = (15, 15)  # Pixels over which two flows' errors are averaged; one pixel's is mostly noise.
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.01)  # Iterations at most; pixels of a last step.
 _MAX_CORRECTION = 5.0  # Pixels. Further from the dense flow, Lucas-Kanade has found something else.
 _MAX_ROUND_TRIP = 0.5  # Pixels. A true match leads back to its corner.
-_LOCAL_MEAN = (31, 31)  # Pixels: well over the patch, whose texture must survive.
 _CONTRAST = 25.0  # Gray levels of standard deviation: little clips, and little is lost to rounding.
 
 
@@ -71,7 +70,7 @@ def _lucas_kanade(
 
 def level_exposure(gray: np.ndarray) -> np.ndarray:
     """The image without its local mean and at a fixed contrast, so that gain and offset do not move a match."""
-    detail = cv2.subtract(gray, cv2.blur(gray, _LOCAL_MEAN), dtype=cv2.CV_16S)
+    detail = cv2.subtract(gray, cv2.blur(gray, LOCAL_MEAN), dtype=cv2.CV_16S)
     _, deviation = cv2.meanStdDev(detail)
     gain = _CONTRAST / max(deviation.item(), 1.0)
     return cv2.addWeighted(detail, gain, detail, 0.0, 128.0, dtype=cv2.CV_8U)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class Camera:
     """Intrinsics in pixels, with the centre of the top left pixel at (0, 0).
 
     `distortion` is in OpenCV's order for the `model`: `plumb_bob`, `rational_polynomial` or `equidistant`.
+    If the images are a crop, `is_cropped` says that a principal point far from their centre is no mistake.
     """
 
     width: int
@@ -50,6 +51,7 @@ class Camera:
     cy: float
     distortion: tuple[float, ...] = ()
     model: str = LensModel.PLUMB_BOB.value
+    is_cropped: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", str(self.model))

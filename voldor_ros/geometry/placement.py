@@ -6,6 +6,9 @@ import numpy as np
 
 from voldor_ros.runtime.text_enum import TextEnum
 
+_MANY_POINTS = 40  # Twice the least that the tracker accepts.
+_TIGHT_SUPPORT = 0.8  # A false relief leaves less, once the camera has moved on.
+
 
 class PlacedBy(TextEnum):
     """What found a frame's pose: the values of `Estimate.placed_by`."""
@@ -14,6 +17,16 @@ class PlacedBy(TextEnum):
     VOLDOR = "voldor"
     LIDAR = "lidar"
     NOTHING = ""
+
+
+class Doubt(TextEnum):
+    """Why a pose may be further off than its fit says: the values of `Estimate.doubt`."""
+
+    NONE = ""
+    AMBIGUOUS = "two motions fit the images"
+    UNCONFIRMED = "the images support the pose only weakly"
+    FROZEN = "the camera repeats one image"
+    DOTS = "a projector's dots cover the scene"
 
 
 class Placement(NamedTuple):
@@ -29,3 +42,15 @@ class Placement(NamedTuple):
     """How far the scene has moved in the image, as a share of its width."""
     struggling: bool = False
     """Whether so many points were lost that the map needs new ones."""
+    inliers: int = 0
+    """How many matched points agree with the pose."""
+    support: float = 1.0
+    """The share of them all that agree as closely as in a perfect camera."""
+    doubt: Doubt = Doubt.NONE
+    rival: np.ndarray | None = None
+    """The twist (6,) that leads to another pose which fits too."""
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether many of the map's points agree closely. They do not with a false relief, whatever hides the rest."""
+        return self.by is PlacedBy.TRACKER and self.inliers >= _MANY_POINTS and self.support >= _TIGHT_SUPPORT

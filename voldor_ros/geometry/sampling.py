@@ -5,6 +5,8 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
+LOCAL_MEAN = (31, 31)  # Pixels: well over a patch, whose texture must survive.
+
 
 def nearest(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The values at the pixels (..., 2), rounded and clamped to the image."""
@@ -26,6 +28,19 @@ def warped(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
     """The image, read at the end of each pixel's flow (H, W, 2)."""
     height, width = flow.shape[:2]
     return cv2.remap(image, pixel_grid(width, height) + flow, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def detail(gray: np.ndarray) -> np.ndarray:
+    """The image as float32 without its local mean, which a change of exposure would move."""
+    return gray - cv2.boxFilter(gray, cv2.CV_32F, LOCAL_MEAN)
+
+
+def thinned(chosen: np.ndarray, count: int) -> np.ndarray:
+    """About `count` of the chosen pixels (H, W) at most, on an even lattice."""
+    step = int(np.sqrt(np.count_nonzero(chosen) / count)) + 1
+    kept = np.zeros_like(chosen)
+    kept[::step, ::step] = chosen[::step, ::step]
+    return kept
 
 
 def size_of(image: np.ndarray) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """What two views of the same points tell without any depth. Rays are (N, 3) with z = 1."""
 
-import cv2
 import numpy as np
 
 from voldor_ros.geometry.lie import rigid
@@ -17,22 +16,6 @@ def fit_rotation(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.
         angle = np.linalg.norm(first @ rotation.T - second, axis=1)
         weight = 1.0 / (1.0 + (angle / (np.median(angle) + 1e-9)) ** 2) ** 2
     return rigid(rotation), angle
-
-
-def fit_essential(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
-    """second_from_first with a translation of length 1, by least median of squares; None if there is none."""
-    a = np.ascontiguousarray(first[:, :2])
-    b = np.ascontiguousarray(second[:, :2])
-    essential, inliers = cv2.findEssentialMat(a, b, np.eye(3), method=cv2.LMEDS, prob=0.999999)
-    if essential is None or essential.shape[0] < 3:
-        return None
-    # OpenCV's own choice among the four motions ignores far points, which at low parallax is all of them.
-    one, other, direction = cv2.decomposeEssentialMat(essential[:3])
-    motion = rigid(one if np.trace(one) > np.trace(other) else other, direction)
-    kept = inliers.ravel() > 0
-    if np.median(triangulate(motion, first[kept], second[kept])) < 0:
-        motion[:3, 3] *= -1
-    return motion
 
 
 def triangulate(second_from_first: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

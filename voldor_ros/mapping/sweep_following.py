@@ -47,7 +47,8 @@ class SweepFollowing:
         """The last frame's pose, moved on to this stamp; None unless the LiDAR's velocity is up to date."""
         if not 0 <= stamp - self._last_registered.stamp < _SILENCE:
             return None
-        step = se3_exp(self._twist * (stamp - self._last_frame_stamp))
+        # The last stamp may have been a stray, far ahead.
+        step = se3_exp(self._twist * max(0.0, stamp - self._last_frame_stamp))
         return Placement(last_pose @ step, np.diag(_COASTING_SIGMAS**2), PlacedBy.LIDAR)
 
     def update(self, estimate: Estimate, sensor: DepthSensor | None) -> Estimate:

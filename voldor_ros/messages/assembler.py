@@ -34,6 +34,7 @@ class Assembler:
 
     def __init__(self, config: Config, mode: Mode, image_topic: str, is_live: bool) -> None:
         self._max_offset = config.max_offset
+        self._base_frame = config.base_frame
         self._is_live = is_live
         self.transforms = StaticTransforms()
         self._rigs = RigFinder(config, image_topic, self.transforms)
@@ -93,7 +94,8 @@ class Assembler:
         else:
             extras = _scan(partner, left.stamp)
         rig = self._rigs.find(mode, size_of(image), frame, self._partner_frame)
-        return Shot(rig, image, extras, frame)
+        camera_from_base = self.transforms.find(frame, self._base_frame)
+        return Shot(rig, image, extras, frame, down=None if camera_from_base is None else -camera_from_base[:3, 2])
 
     def _check_registered(self, frame: str, depth_frame: str) -> None:
         if self._has_warned_of_depth:

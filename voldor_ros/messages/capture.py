@@ -18,11 +18,15 @@ class Shot(NamedTuple):
     image: np.ndarray
     extras: Extras = Extras()
     frame_id: str = "camera"
+    down: np.ndarray | None = None
+    """In the camera's frame, if its mount is known."""
 
     def feed(self, odometry: Odometry, stamp: int) -> Estimate:
         """Have the odometry process it."""
         if not odometry.rig.same_as(self.rig):
             odometry.set_rig(self.rig)
+        if self.down is not None:
+            odometry.set_down(self.down)
         return odometry.process(
             self.image,
             stamp / 1e9,

@@ -10,7 +10,9 @@ from voldor_ros.estimate import Keyframe
 from voldor_ros.flow.stream import FlowImage, FlowStream
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.lie import invert
+from voldor_ros.geometry.likeness import Reference
 from voldor_ros.geometry.placement import Placement
+from voldor_ros.geometry.rivals import Judge
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.front_end import FrontEnd
@@ -31,7 +33,7 @@ class Candidate(NamedTuple):
 
 
 class FlowPlacement(NamedTuple):
-    """A frame that VOLDOR has placed. Should it become a keyframe, its flow need not be computed again."""
+    """A frame that VOLDOR has placed or confirmed. Should it become a keyframe, its flow need not be computed again."""
 
     placement: Placement
     candidate: Candidate
@@ -43,15 +45,13 @@ class DenseStage:
     def __init__(self, front: FrontEnd, equipment: Equipment, config: Config) -> None:
         self._front = front
         working = front.rectifier.working
-        self.window = Window(
-            working, front.usable_working, equipment.residual_model, config.window.size, config.window.rounds
-        )
+        self.window = Window(working, equipment.residual_model, config.window.size, config.window.rounds)
         self._stream = FlowStream(equipment.backend, working, config.flow.guided_scale)
         self._random = np.random.default_rng(0)
 
     def corners(self, frame: Frame) -> np.ndarray | None:
         """The frame's corners, or None if it shows too little to be worth a flow."""
-        corners = find_corners(frame.gray, self._front.usable, cell_size(frame.gray.shape, _CORNERS))
+        corners = find_corners(frame.gray, frame.visible.patches, cell_size(frame.gray.shape, _CORNERS))
         return corners if len(corners) >= 2 * MIN_CORNERS else None
 
     def start(self, frame: Frame, world_from_camera: np.ndarray) -> View:
@@ -69,15 +69,15 @@ class DenseStage:
         view.flow = self._stream.flow(view.small, anchor.small, predicted, is_guided=True)
         return Candidate(view)
 
-    def place(self, frame: Frame, predicted_pose: np.ndarray, corners: np.ndarray) -> FlowPlacement | None:
+    def place(self, frame: Frame, judge: Judge, corners: np.ndarray, tracked: Placement | None) -> FlowPlacement | None:
         """The frame's pose from its flow to the anchor. If the last flow is a poor start, the search starts cold."""
-        view = self._view(frame, predicted_pose)
+        view = self._view(frame, judge.predicted)
         anchor = self.window.anchor
         guess = self._stream.guess(view.small, anchor.small)
         starts = [None] if guess is None else [guess, None]
         for start in starts:
             view.flow = self._stream.flow(view.small, anchor.small, start)
-            found = Placer(self.window, self._front.rectifier.view, view, corners).place(self._random)
+            found = Placer(self.window, self._front.rectifier.view, view, corners, judge).place(self._random, tracked)
             if found is not None:
                 view.world_from_camera = found.placement.world_from_camera
                 return FlowPlacement(found.placement, Candidate(view, found.refined_pose))
@@ -87,6 +87,11 @@ class DenseStage:
         """Slide the window on to the candidate."""
         self.window.advance(candidate.view, candidate.refine)
         return candidate.view
+
+    def reference(self) -> Reference:
+        """The anchor, as later frames are compared with it."""
+        window = self.window
+        return Reference(window.camera, window.anchor.small.gray, window.firm_depth, window.anchor.world_from_camera)
 
     def keyframe(self, frame: Frame, view: View) -> Keyframe:
         """The window's result for the view that has just entered it."""
@@ -107,7 +112,8 @@ class DenseStage:
             number=frame.number,
             stamp=frame.stamp,
             gray=frame.gray,
-            small=FlowImage(self._front.rectifier.to_working(frame.gray), frame.number),
+            small=FlowImage(frame.small, frame.number),
+            visible=frame.visible,
             sensor=frame.sensor,
             world_from_camera=world_from_camera,
         )

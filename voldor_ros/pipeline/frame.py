@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.geometry.placement import Doubt
 from voldor_ros.geometry.pyramid import Pyramid
+from voldor_ros.geometry.visible import Visible
 from voldor_ros.scale.sensor import DepthSensor
 
 
@@ -28,8 +30,13 @@ class Frame:
     """8-bit gray or BGR, as the camera took it."""
     gray: np.ndarray
     """Rectified."""
+    small: np.ndarray
+    """The same at working size."""
     pyramid: Pyramid
+    visible: Visible
     sensor: DepthSensor | None
+    doubt: Doubt = Doubt.NONE
+    """What is wrong with the image itself."""
 
     @property
     def has_depth(self) -> bool:

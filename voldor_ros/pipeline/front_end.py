@@ -10,6 +10,7 @@ from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.pyramid import Pyramid, build_pyramid
 from voldor_ros.geometry.rectify import Rectifier
+from voldor_ros.geometry.visible import Visible
 from voldor_ros.pipeline.frame import Extras, Frame
 from voldor_ros.scale.depth_image import DepthImage
 from voldor_ros.scale.lidar import Scan
@@ -28,14 +29,18 @@ class FrontEnd:
         if not self._takes(Mode.STEREO):
             rig = rig.without_right()
         self.rectifier = Rectifier(rig, config.image.max_pixels, config.image.working_pixels)
-        visible = self.rectifier.left.covered().astype(np.uint8)
+        self._unmasked = self.rectifier.left.covered().astype(np.uint8)
         if mask is not None:
-            visible &= self.rectifier.left.rectify(mask.astype(np.uint8), interpolate=False)
-        patch = np.ones((2 * _MARGIN + 1, 2 * _MARGIN + 1), np.uint8)
-        self.usable = cv2.erode(visible, patch) > 0
-        """Where in the view a patch may be centred."""
-        self.usable_working = self.rectifier.to_working(visible * 255) == 255
-        """Which pixels at working size are wholly visible."""
+            self._unmasked &= self.rectifier.left.rectify(mask.astype(np.uint8), interpolate=False)
+        working = self.rectifier.to_working(self._unmasked * 255) == 255
+        self.visible = Visible(_patch_centres(self._unmasked), working, fixed=np.zeros_like(working))
+
+    def visible_beside(self, fixed: np.ndarray | None) -> Visible:
+        """What is left beside the pixels (H, W) at working size that are fixed to the camera."""
+        if fixed is None:
+            return self.visible
+        free = cv2.resize((~fixed).view(np.uint8), self.rectifier.view.size, interpolation=cv2.INTER_NEAREST)
+        return Visible(_patch_centres(self._unmasked & free), self.visible.working & ~fixed, fixed)
 
     def prepare(self, number: int, stamp: float, image: np.ndarray, extras: Extras, twist: np.ndarray) -> Frame:
         """The frame; it shares no memory with the caller, who may reuse the buffers. The twist de-skews a scan."""
@@ -43,7 +48,16 @@ class FrontEnd:
         gray = self.rectifier.left.rectify(to_gray(raw))
         pyramid = build_pyramid(gray)
         sensor = self._sensor(extras, gray, pyramid, twist)
-        return Frame(number=number, stamp=stamp, raw=raw, gray=gray, pyramid=pyramid, sensor=sensor)
+        return Frame(
+            number=number,
+            stamp=stamp,
+            raw=raw,
+            gray=gray,
+            small=self.rectifier.to_working(gray),
+            pyramid=pyramid,
+            visible=self.visible,
+            sensor=sensor,
+        )
 
     def _sensor(self, extras: Extras, gray: np.ndarray, pyramid: Pyramid, twist: np.ndarray) -> DepthSensor | None:
         """The richest one that was given and that the mode takes."""
@@ -62,6 +76,10 @@ class FrontEnd:
 
     def _takes(self, mode: Mode) -> bool:
         return self._mode in (Mode.AUTO, mode)
+
+
+def _patch_centres(visible: np.ndarray) -> np.ndarray:
+    return cv2.erode(visible, np.ones((2 * _MARGIN + 1, 2 * _MARGIN + 1), np.uint8)) > 0
 
 
 def read_mask(path: str) -> np.ndarray | None:

@@ -8,17 +8,22 @@ from voldor_ros.config import Config
 from voldor_ros.estimate import RIGID, Keyframe, ScaleSource
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.geometry.lie import invert
+from voldor_ros.geometry.lie import invert, se3_log
+from voldor_ros.geometry.likeness import Reference
 from voldor_ros.geometry.placement import Placement
+from voldor_ros.geometry.rivals import Judge
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.pipeline.dense import Candidate, DenseStage, FlowPlacement
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.front_end import FrontEnd
 from voldor_ros.pipeline.source_of_scale import MapScale
-from voldor_ros.scale.ground import HeightFilter, ground_in, refine_ground
+from voldor_ros.scale.ground_alignment import ImagePair, Shown, Sighted
+from voldor_ros.scale.ground_finder import GroundFinder
+from voldor_ros.scale.height_filter import HeightFilter
 from voldor_ros.tracking.local_map import ADJUSTED, LocalMap, MapKeyframe
 from voldor_ros.tracking.semi_direct import TrackingMap
+from voldor_ros.voldor.depth_ratios import depth_ratios
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import ScaleMemory
 
@@ -45,6 +50,9 @@ class FinishedKeyframe(NamedTuple):
     keyframe: Keyframe
     starts_map: bool
     tracking_map: TrackingMap | None
+    reference: Reference
+    rigid_share: float
+    """The mean rigidness of what is visible."""
     has_depth: bool
     placed_at: np.ndarray
     """The keyframe's pose as it was handed in."""
@@ -55,22 +63,29 @@ class FinishedKeyframe(NamedTuple):
     scene_size: SceneSize
     revised: dict[int, np.ndarray]
     """The poses of the last consecutive keyframes, by frame number."""
+    scale_sigma: float = 0.0
+    """If the ground gave metres: by what share they may be off."""
+    depth_ratios: np.ndarray | None = None
+    """A sensor's depth over the flow's, if the two could be compared."""
 
 
 class KeyframeBranch:
     """Owns the window and the local map. One thread at a time may call it."""
 
-    def __init__(self, front: FrontEnd, equipment: Equipment, config: Config, scene_size: SceneSize) -> None:
+    def __init__(
+        self, front: FrontEnd, equipment: Equipment, config: Config, scene_size: SceneSize, ground: GroundFinder
+    ) -> None:
         self._front = front
         self._dense = DenseStage(front, equipment, config)
         self._window = self._dense.window
         self._window.typical_inverse_depth = 1.0 / scene_size.depth
         self._window.memory = scene_size.memory
-        self.cell = cell_size(front.usable.shape, config.tracker.points)
+        self.cell = cell_size(front.visible.patches.shape, config.tracker.points)
         self._map: LocalMap | None = None
         if config.tracker.enabled:
             self._map = LocalMap(front.rectifier.view, self.cell, config.tracker.self_calibrate)
         self._height = HeightFilter(config.camera_height) if config.camera_height else None
+        self._ground = ground
         self._keyframes_in_map = 0
 
     def start(self, frame: Frame, world_from_camera: np.ndarray, scale: MapScale) -> FinishedKeyframe | None:
@@ -90,12 +105,12 @@ class KeyframeBranch:
         growth = self._scene_depth / depth_before if scale.source is ScaleSource.ARBITRARY else 1.0
         return self._finish(frame, view, placed_at=world_from_camera, growth=growth)
 
-    def place(self, frame: Frame, predicted: np.ndarray, scale: MapScale) -> FlowPlacement | None:
-        """The frame's pose from RAFT and VOLDOR, which need no guess."""
+    def place(self, frame: Frame, judge: Judge, tracked: Placement | None, scale: MapScale) -> FlowPlacement | None:
+        """The frame's pose from RAFT and VOLDOR, which need no guess; or the tracker's, if that proves better."""
         corners = self._dense.corners(frame)
         if corners is None:
             return None
-        return self._dense.place(_with_fitting_sensor(frame, scale), predicted, corners)
+        return self._dense.place(_with_fitting_sensor(frame, scale), judge, corners, tracked)
 
     def add(
         self, frame: Frame, placement: Placement, candidate: Candidate | None, scale: MapScale
@@ -114,13 +129,19 @@ class KeyframeBranch:
             self._extend_map(self._map, frame, view)
 
         if self._height and frame.sensor is None and scale.needs_ground:
+            side_before = self._ground.side
             ground = self._find_ground()
+            if self._ground.side != side_before:
+                self._height.forget()
             growth = self._height.update(ground)
             if ground is not None:
                 self._grow(growth)
                 finished = self._finish(frame, view, placed_at=placed_at, growth=growth)
-                return finished._replace(measured_by=ScaleSource.CAMERA_HEIGHT)
-        return self._finish(frame, view, placed_at=placed_at, growth=1.0)
+                return finished._replace(measured_by=ScaleSource.CAMERA_HEIGHT, scale_sigma=self._height.sigma)
+        before = self._window.views[1]
+        old_from_new = invert(before.world_from_camera) @ view.world_from_camera
+        ratios = depth_ratios(view, before, old_from_new, self._window.camera)
+        return self._finish(frame, view, placed_at=placed_at, growth=1.0)._replace(depth_ratios=ratios)
 
     @property
     def _scene_depth(self) -> float:
@@ -139,11 +160,11 @@ class KeyframeBranch:
         taken = local_map.add_keyframe(keyframe, frame.sensor, window.typical_inverse_depth)
         local_map.distrust_near(window.rigidness < _MOVING, window.camera)
 
-        corners = find_corners(frame.gray, self._front.usable, self.cell, taken)
+        corners = find_corners(frame.gray, frame.visible.patches, self.cell, taken)
         working_corners = camera.pixels_in(window.camera, corners)
-        is_rigid = nearest(window.rigidness, working_corners) >= RIGID
-        corners = corners[is_rigid]
-        working_corners = working_corners[is_rigid]
+        is_wanted = (nearest(window.rigidness, working_corners) >= RIGID) | window.may_be_new(working_corners)
+        corners = corners[is_wanted]
+        working_corners = working_corners[is_wanted]
         slopes = window.depth.slopes(working_corners) * (window.camera.width / camera.width)
         sensed = frame.sensor.at(corners) if frame.sensor else DepthMap.unknown(len(corners))
         local_map.add_points(corners, window.depth.at(working_corners), slopes, sensed)
@@ -152,22 +173,25 @@ class KeyframeBranch:
             local_map.adjust(hold_scale=frame.sensor is None)
             window.move({each.number: each.world_from_camera for each in local_map.keyframes})
 
-    def _find_ground(self) -> np.ndarray | None:
-        """The plane in the window's depth, refined on its two newest images."""
+    def _find_ground(self) -> Sighted | None:
+        """Its plane, from the window's two newest images."""
         window = self._window
-        plane = ground_in(window.depth, window.camera)
-        if plane is None or len(window.views) < 2:
-            return plane
         new, old = window.views[:2]
         old_from_new = invert(old.world_from_camera) @ new.world_from_camera
-        radial = self._map.calibration.radial.value if self._map else 0.0
-        return refine_ground(plane, new.gray, old.gray, old_from_new, self._front.rectifier.view, radial)
+        pair = ImagePair(
+            Shown(new.gray, new.small.gray),
+            Shown(old.gray, old.small.gray),
+            old_from_new,
+            view=self._front.rectifier.view,
+            working=window.camera,
+            usable=new.visible.working,
+            k=self._map.calibration.radial.value if self._map else 0.0,
+        )
+        return self._ground.find(pair, window.firm_depth, turn=se3_log(old_from_new)[3:])
 
     def _grow(self, growth: float) -> None:
-        """A young map grows from its start, which keeps the path whole. Later, that would make the pose jump."""
-        is_young = self._keyframes_in_map < 2
-        fixed_view = self._window.views[-1] if is_young else self._window.anchor
-        centre = fixed_view.world_from_camera[:3, 3].copy()
+        """Around the newest keyframe, which so stays where it is."""
+        centre = self._window.anchor.world_from_camera[:3, 3].copy()
         self._window.rescale(growth, centre)
         if self._map:
             self._map.rescale(growth, centre)
@@ -175,10 +199,13 @@ class KeyframeBranch:
     def _finish(self, frame: Frame, view: View, placed_at: np.ndarray, growth: float) -> FinishedKeyframe:
         self._keyframes_in_map += 1
         has_depth = self._has_depth
+        visible = view.visible.working
         return FinishedKeyframe(
             keyframe=self._dense.keyframe(frame, view),
             starts_map=self._keyframes_in_map == 1,
             tracking_map=self._map.snapshot(has_depth) if self._map else None,
+            reference=self._dense.reference(),
+            rigid_share=float(self._window.rigidness[visible].sum() / max(1, np.count_nonzero(visible))),
             has_depth=has_depth,
             placed_at=placed_at,
             growth=growth,

@@ -6,7 +6,8 @@
 | none measures two in a row, or a new map's first    | a sensor          | CARRIED            |
 | a reset                                             | any but ARBITRARY | CARRIED            |
 
-A frame reports the source of the newest keyframe, but CARRIED as soon as that sensor falls silent.
+A frame reports the source of the newest keyframe, but CARRIED as soon as that sensor falls silent. While the
+rig has a fault that spoils the metres, it reports ARBITRARY.
 """
 
 import logging
@@ -15,6 +16,8 @@ from typing import NamedTuple
 
 from voldor_ros.estimate import ScaleSource
 from voldor_ros.geometry.placement import PlacedBy
+from voldor_ros.scale.height_filter import DRIFT_SIGMA
+from voldor_ros.scale.plausibility import Fault
 
 ARBITRARY_NOTICE = "the scale is arbitrary, not metres: set camera_height, or add a stereo, depth or LiDAR input"
 _SENSOR_NAMES = {
@@ -25,6 +28,8 @@ _SENSOR_NAMES = {
 _SILENCE = 0.5  # Seconds: longer than any sensor's period.
 _GROUND_PATIENCE = 40  # Frames without a ground before the user is told. It takes a little travel to see one.
 _MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the sensor's return starts a new map.
+_RESTART_SIGMA = 0.3  # The share by which one camera's scale may change from one map to the next.
+_UNKNOWN_SIGMA = 1.0  # The same where metres are expected, and nothing gives them.
 _NEVER_SENSED = _MAX_UNSENSED + 1
 
 logger = logging.getLogger(__name__)
@@ -59,9 +64,13 @@ class SourceOfScale:
         self._sensor_heard_at = -math.inf
         self._announced: ScaleSource | None = None
         self._frames_without_ground = 0
+        self._sigma = 0.0
+        """Of the map's scale, as a share."""
+        self.sigma = 0.0
+        """The same for the last frame's answer."""
 
-    def keyframe_finished(self, measured_by: ScaleSource | None, starts_map: bool) -> None:
-        """The map has a new keyframe, which a sensor or the ground may have measured."""
+    def keyframe_finished(self, measured_by: ScaleSource | None, starts_map: bool, sigma: float = 0.0) -> None:
+        """The map has a new keyframe, which a sensor or the ground may have measured, to within the share `sigma`."""
         source = self.of_map.source
         if measured_by in _SENSOR_NAMES:
             unsensed = 0
@@ -73,6 +82,7 @@ class SourceOfScale:
             source = measured_by
         elif source in _SENSOR_NAMES and unsensed > 1:
             source = ScaleSource.CARRIED
+        self._sigma = sigma if measured_by else math.hypot(self._sigma, _RESTART_SIGMA if starts_map else DRIFT_SIGMA)
         self.of_map = MapScale(source, unsensed)
         self._of_newest_keyframe = source
 
@@ -81,13 +91,21 @@ class SourceOfScale:
         was_metric = self.of_map.source is not ScaleSource.ARBITRARY
         self.of_map = MapScale(ScaleSource.CARRIED if was_metric else ScaleSource.ARBITRARY)
 
-    def frame_answered(self, stamp: float, has_sensor: bool, placed_by: PlacedBy) -> ScaleSource:
+    def frame_answered(
+        self, stamp: float, has_sensor: bool, placed_by: PlacedBy, fault: Fault | None = None
+    ) -> ScaleSource:
         """The source that this frame reports."""
         if has_sensor:
             self._sensor_heard_at = stamp
         source = self._of_newest_keyframe
         if source in _SENSOR_NAMES and not self.has_heard_sensor(stamp):
             source = ScaleSource.CARRIED
+        if fault and fault.keeps_shape:
+            self.sigma = _UNKNOWN_SIGMA
+            return ScaleSource.ARBITRARY
+        self.sigma = min(self._sigma, _UNKNOWN_SIGMA)
+        if source is ScaleSource.ARBITRARY:  # Unless metres are expected, the map's own unit is as good as any.
+            self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground else 0.0
         if source is not None:
             self._announce(source)
             self._watch_for_ground(source)

@@ -21,6 +21,7 @@ class Tally:
 
     placed_by: Counter[PlacedBy] = field(default_factory=Counter)
     skipped: int = 0
+    doubtful: int = 0
     keyframes: int = 0
     loops: int = 0
     latencies: list[float] = field(default_factory=list)
@@ -41,12 +42,13 @@ class Tally:
             "tracked_frames": tracked,
             "placed_by": {placer.value: self.placed_by[placer] for placer in placers},
             "lost_frames": lost,
+            "doubtful_frames": self.doubtful,
             "skipped_frames": self.skipped,
             "keyframes": self.keyframes,
             "flow_backend": odometry.flow_backend,
             "flow_fallback": odometry.flow_fallback,
             "metric": last.metric,
-            "scale": last.scale_source if last.metric else ARBITRARY_NOTICE,
+            "scale": last.scale_source if last.metric else last.fault or ARBITRARY_NOTICE,
             "registered_scans": last.registered_scans,
             "loops": self.loops,
             "cpu_ms_per_frame": round(1e3 * self.cpu_seconds / len(self.latencies), 2),
@@ -58,7 +60,13 @@ def headline(summary: dict[str, Any]) -> str:
     """The run in a line or two."""
     text = f"{summary['input']}, {summary['mode']}, {summary['flow_backend'].upper()} flow: "
     text += f"{summary['tracked_frames']} of {summary['frames']} frames tracked"
-    for key, name in (("skipped_frames", "skipped"), ("registered_scans", "scans registered"), ("loops", "loops")):
+    counts = {
+        "doubtful_frames": "in doubt",
+        "skipped_frames": "skipped",
+        "registered_scans": "scans registered",
+        "loops": "loops",
+    }
+    for key, name in counts.items():
         if summary[key]:
             text += f", {summary[key]} {name}"
     if "errors" in summary:

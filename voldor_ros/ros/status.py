@@ -35,6 +35,7 @@ class Count(TextEnum):
     LATE = "frames_late"
     REJECTED = "frames_rejected"
     FAILURES = "failures"
+    DOUBTFUL = "frames_doubtful"
     LOOPS = "loops"
 
 
@@ -85,6 +86,7 @@ class Status:
         was_lost = self._last is not None and self._last.state == TrackingState.LOST
         is_lost = estimate.state == TrackingState.LOST
         self.counts[Count.PROCESSED] += 1
+        self.counts[Count.DOUBTFUL] += bool(estimate.doubt)
         if estimate.loop is not None:
             self.counts[Count.LOOPS] += 1
         self._answers.append(_Answer(now, latency=now - arrival))
@@ -106,6 +108,9 @@ class Status:
         problems = [] if self.is_paused else self._problems(now, inputs, assembler)
         for text in problems:
             logger.warning("%s", text)
+        if self._last is not None and not self.is_paused:  # The odometry has logged these itself.
+            problems += [f"in doubt: {self._last.doubt}"] if self._last.doubt else []
+            problems += [self._last.fault] if self._last.fault else []
         state = self._state()
         is_well = not problems and state not in (TrackingState.LOST, Idle.WAITING)
         level = DiagnosticStatus.OK if is_well else DiagnosticStatus.WARN
@@ -144,6 +149,8 @@ class Status:
             **{count.value: number for count, number in self.counts.items()},
             "scale_source": last.scale_source if last else "",
             "scale": scale,
+            "doubt": last.doubt if last else "",
+            "fault": last.fault if last else "",
             "flow_backend": self._backend.method,
             "flow_fallback": self._backend.fallback_reason,
             "registration": "on" if self._config.lidar.register else "off",

@@ -17,6 +17,7 @@ _SIGMA = 0.003  # Per metre: such cameras triangulate, so their noise is even in
 _RELATIVE_SIGMA = 0.005  # The share that their calibration leaves beside that.
 _MAX_SIGMA_SHARE = 0.05  # Far readings come from other kinds of sensor, which are better there.
 _MAX_STEP = 0.1  # Depths that differ by more than this share around a point mean an edge, and either may be its own.
+_SAMPLE_STEP = 8  # Pixels between the readings that stand for an image.
 _REACH = 3.0  # Pixels around a point that must be smooth: about its patch.
 _AROUND = _REACH * np.array([(0, 0), (-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
@@ -40,11 +41,18 @@ class DepthImage:
         self._rectifier = rectifier
         self._raw = depth.copy()
 
+    def readings(self) -> np.ndarray:
+        """A sample (N,) of what was measured, as metres, without the holes."""
+        values = _as_metres(self._raw[::_SAMPLE_STEP, ::_SAMPLE_STEP])
+        return values[np.isfinite(values) & (values > 0)]
+
+    def from_millimetres(self) -> "DepthImage":
+        """The same, if its floats are millimetres."""
+        return DepthImage(self._rectifier, _as_metres(self._raw) / np.float32(1000))
+
     @cached_property
     def _inverse_depth(self) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            metres = self._raw / np.float32(1000) if self._raw.dtype == np.uint16 else self._raw.astype(np.float32)
-        metres = self._rectifier.left.rectify(metres, interpolate=False)
+        metres = self._rectifier.left.rectify(_as_metres(self._raw), interpolate=False)
         return 1 / np.where((metres > _NEAREST) & (metres < _FARTHEST), metres, np.float32(np.nan))
 
     @cached_property
@@ -58,6 +66,11 @@ class DepthImage:
         around = nearest(self._inverse_depth, pixels[:, None] + _AROUND).astype(float)
         smooth = np.ptp(around, axis=1) < _MAX_STEP * around[:, 0]
         return _with_noise(np.where(smooth, around.mean(axis=1), np.nan))
+
+
+def _as_metres(raw: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return raw / np.float32(1000) if raw.dtype == np.uint16 else raw.astype(np.float32)
 
 
 def _with_noise(inverse_depth: np.ndarray) -> DepthMap:

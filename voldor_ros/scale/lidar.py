@@ -63,15 +63,16 @@ class Scan:
             raise FrameError(f"there are {len(points)} points but their times have the shape {np.shape(times)}")
         self._rectifier = rectifier
         self._view_from_lidar = rectifier.view_from_camera @ camera_from_lidar
-        self._raw = points[:, :3].copy()
+        self.raw = points[:, :3].copy()
+        """(N, 3) as they were given."""
         self._times = None if times is None else np.array(times, float)
         self._twist = twist
 
     def deskewed(self, twist: np.ndarray) -> np.ndarray:
         """The points (N, 3) in the view at the image's stamp, to first order in the view's velocity."""
         with np.errstate(invalid="ignore", over="ignore"):
-            valid = (np.abs(self._raw) < 1e4).all(axis=1) & self._raw.any(axis=1)
-        points = transform(self._view_from_lidar, self._raw[valid].astype(float))
+            valid = (np.abs(self.raw) < 1e4).all(axis=1) & self.raw.any(axis=1)
+        points = transform(self._view_from_lidar, self.raw[valid].astype(float))
         if self._times is not None:
             times = np.clip(np.nan_to_num(self._times[valid]), -1.0, 1.0)
             points += times[:, None] * (twist[:3] + points @ np.cross(twist[3:], np.eye(3)))

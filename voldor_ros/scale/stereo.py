@@ -30,13 +30,14 @@ class Stereo:
         self._raw_right = raw_right
 
     @cached_property
-    def _right(self) -> np.ndarray:
+    def right(self) -> np.ndarray:
+        """Rectified."""
         assert self._rectifier.right is not None
         return self._rectifier.right.rectify(self._raw_right)
 
     @cached_property
     def _right_pyramid(self) -> Pyramid:
-        return build_pyramid(self._right)
+        return build_pyramid(self.right)
 
     @cached_property
     def dense(self) -> DepthMap:
@@ -55,7 +56,7 @@ class Stereo:
             mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
         )
         left = rectifier.to_working(self._left)
-        right = rectifier.to_working(self._right)
+        right = rectifier.to_working(self.right)
         sixteenths = matcher.compute(_padded(left), _padded(right))[:, _DISPARITIES:]
         disparity = sixteenths / np.float32(16)
         textured = cv2.morphologyEx(left, cv2.MORPH_GRADIENT, np.ones((_BLOCK, _BLOCK), np.uint8)) > 1

@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
+from voldor_ros.geometry.gauss_newton import descend, moved
 from voldor_ros.geometry.pyramid import Pyramid, read_square
 from voldor_ros.runtime.jit import kernel
-from voldor_ros.tracking.gauss_newton import descend, moved
 
 _SIDE = 4  # Pixels of a patch: so small that it needs no warp from one frame to the next.
 _AREA = _SIDE * _SIDE
 _FINEST_LEVEL = 1  # Patch alignment takes over from here.
-_COARSEST_LEVEL = 4  # One of its pixels is sixteen of the image's, which sets the reach.
 _ITERATIONS = 12  # At most, on each level.
 _CONVERGED = 0.05  # Pixels of the level. The next level mends a smaller error.
 _MIN_PATCHES = 8  # Fewer hardly fix six unknowns, a gain and an offset.
@@ -29,7 +28,12 @@ def pixel_jacobian(x: float, y: float, d: float, fx: float, fy: float, jacobian:
 
 @kernel
 def align_images(
-    last: Pyramid, new: Pyramid, intrinsics: tuple[float, float, float, float], points: np.ndarray, guess: np.ndarray
+    last: Pyramid,
+    new: Pyramid,
+    intrinsics: tuple[float, float, float, float],
+    points: np.ndarray,
+    guess: np.ndarray,
+    coarsest_level: int,
 ) -> np.ndarray:
     """new_from_last (4, 4), refined from a guess. points (N, 3) hold x/z, y/z and 1/z in the last camera.
 
@@ -40,7 +44,7 @@ def align_images(
     count = len(points)
     templates = np.zeros((count, 3, _AREA), np.float32)
     bordered = np.empty((_SIDE + 2) ** 2, np.float32)
-    for level in range(min(_COARSEST_LEVEL, len(last.levels) - 1), _FINEST_LEVEL - 1, -1):
+    for level in range(min(coarsest_level, len(last.levels) - 1), _FINEST_LEVEL - 1, -1):
         zoom = 0.5**level
         fx = intrinsics[0] * zoom
         fy = intrinsics[1] * zoom

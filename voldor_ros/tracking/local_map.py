@@ -21,6 +21,10 @@ ADJUSTED = 7  # The newest ones. The others stay fixed, and hold the position an
 _LOOK_BACK = 3  # Keyframes in which a new point is sought at once, so that it has a depth for the next frame.
 _MIN_SIGHTINGS = 30  # That tie a keyframe to the others, for its pose to be adjusted.
 _OUTLIER = 12.0  # Variances. A true sighting passes it about once in 400.
+_USUAL_ERROR = 0.7  # Standard deviations: the median error after adjustment, if the matches are as good as they claim.
+_MIN_ROUGHNESS = 1.0  # The matches' own covariance is that of a perfect camera.
+_MAX_ROUGHNESS = 2.5  # A map begins with this. With more, it would keep wrong matches.
+_ROUGHNESS_GAIN = 0.2  # The share of the way that one adjustment moves the roughness.
 _ITERATIONS = 5  # At most. Each keyframe is adjusted again with the next ones.
 _VISION_PRIOR = 0.3  # Relative. VOLDOR's depth came from the same images: it starts a point, but must not count twice.
 _OUTLIER_SPAN = 5.0  # Typical inverse depths over which a wrong match may fall.
@@ -65,6 +69,8 @@ class LocalMap:
         self.calibration = SelfCalibration(camera)
         self._calibrates = calibrates
         self._adjustments = 0
+        self._roughness = _MAX_ROUGHNESS
+        """The factor by which matches err more than in a perfect camera, as blur and a rolling shutter make them."""
         self._camera = camera
         self._cell = cell
         self.keyframes: list[MapKeyframe] = []
@@ -137,7 +143,9 @@ class LocalMap:
         held = (first - 1, first) if hold_scale and first < 2 else None
         rays = self._camera.rays(points.pixel)
         priors = bundle.Points(host=points.host, ray=rays, prior=points.prior, prior_weight=1.0 / points.prior_sigma)
-        problem = Problem(priors, seen, points.is_sensed)
+        weight = seen.weight.copy()
+        weight[:, :2] /= self._roughness
+        problem = Problem(priors, seen._replace(weight=weight), points.is_sensed)
         corrected = self.calibration.corrected(problem)
         solution = bundle.adjust(
             invert(self._poses()), free, self._filters.mean, corrected.points, corrected.seen, _ITERATIONS, held
@@ -149,6 +157,9 @@ class LocalMap:
             self.keyframes[camera].world_from_camera = orthonormal(invert(solution.poses[camera]))
         self._filters.mean[:] = solution.inverse_depth
         np.minimum(self._filters.variance, 1.0 / solution.depth_information, out=self._filters.variance)
+        usual = float(np.sqrt(np.median(solution.squared_error))) * self._roughness
+        wanted = float(np.clip(usual / _USUAL_ERROR, _MIN_ROUGHNESS, _MAX_ROUGHNESS))
+        self._roughness += _ROUGHNESS_GAIN * (wanted - self._roughness)
         wrong = solution.squared_error > _OUTLIER
         self._filters.miss(seen.point[wrong])
         self._seen = _rows(seen, ~wrong)
@@ -189,6 +200,7 @@ class LocalMap:
             expected=expected,
             has_depth=has_depth,
             k=self.calibration.radial.value,
+            roughness=self._roughness,
         )
 
     def _poses(self) -> np.ndarray:

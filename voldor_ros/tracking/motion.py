@@ -1,7 +1,10 @@
 """The camera's pose and velocity, and how they are reported.
 
 Inside, poses are those of the rectified view in the map's world. Outside, they are those of the camera itself in the
-odometry frame, which stays put when the map starts anew or finds itself again after a gap.
+odometry frame, which stays put when the map starts anew, changes its scale or finds itself again after a gap.
+
+The reported pose moves by the measured steps. When a keyframe corrects the map, the pose makes up for that over the
+next steps, so that it never jumps. The twist is the reported step over its time: the two cannot disagree.
 """
 
 import math
@@ -9,20 +12,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.lie import adjoint, invert, orthonormal, per_axis, rigid, scaled, se3_log, twist_lengths
-from voldor_ros.geometry.placement import Placement
-from voldor_ros.tracking.twist_filter import TwistFilter
+from voldor_ros.geometry.lie import (
+    adjoint,
+    invert,
+    orthonormal,
+    per_axis,
+    rigid,
+    scaled,
+    se3_exp,
+    se3_log,
+    twist_lengths,
+)
+from voldor_ros.geometry.placement import Doubt, Placement
+from voldor_ros.tracking.step_noise import StepNoise
+from voldor_ros.tracking.twist_filter import UNKNOWN_VARIANCE, TwistFilter
 
 LOST_VARIANCE = 9999.0  # So large that a filter downstream ignores the held pose.
 _SHORT_GAP = 0.5  # Seconds of lost frames. Motion during a longer gap is left out, for it would come as a jump.
-
-# The fit's own covariance knows nothing of errors that all points share, such as those of the calibration, the shutter
-# and the stamps. These constants are set against the true frame-to-frame errors of real recordings.
-_INFLATION = 4.0  # Of the fit's covariance.
-_SKEW = 0.013  # Seconds. A shutter's roll and a stamp's error turn each change of velocity into a false step.
-_SKEW_MEMORY = 0.7  # The share of that which lasts from one frame to the next.
-_STEP_SHARES = per_axis(0.012, 0.01)  # Of the step's length, and of its angle.
-_FLOORS = per_axis(1.5e-4, 2e-4)  # In scene depths, and in radians.
+_CATCH_UP = 0.15  # The share of a step by which the pose may make up for a correction. A standing robot's stays put.
+_MAX_LAG = 0.02  # Scene depths. A correction beyond this, and beyond a step, would falsify the speed for too long.
+_ACCELERATION = 0.2  # Scene depths per second squared, that a doubtful step may claim.
+_THAW_SLACK = 0.1  # Scene depths. After frozen images, a longer step than the last speed allows by this is a jump.
 
 
 class Reported(NamedTuple):
@@ -34,19 +44,23 @@ class Reported(NamedTuple):
     twist_covariance: np.ndarray
 
 
-def _lengths(twist: np.ndarray) -> np.ndarray:
-    """The translation's length three times, then the rotation's."""
-    linear, angular = twist_lengths(twist)
-    return per_axis(linear, angular)
+class _Step(NamedTuple):
+    """As measured, from the last placed frame to the present one."""
+
+    last_from_new: np.ndarray
+    covariance: np.ndarray
+    elapsed: float
 
 
 class Motion:
-    """Follows the placed frames, and predicts the next."""
+    """Follows the placed frames, and predicts the next. Each frame ends with `report` or with `hold`."""
 
     def __init__(self) -> None:
         self.pose = np.eye(4)
         """world_from_view at the last placed frame."""
         self.odom_from_world = np.eye(4)
+        self._shown = np.eye(4)
+        """odom_from_view, as last reported."""
         self._view_from_camera = np.eye(4)
         self._scene_depth = 1.0
         self._is_held = False
@@ -54,88 +68,157 @@ class Motion:
 
     @property
     def twist(self) -> np.ndarray:
-        """The view's velocity (6,)."""
+        """The view's smoothed velocity (6,)."""
         return self._filter.twist
+
+    @property
+    def pace(self) -> float:
+        """About the radians per second at which the scene moves in the image."""
+        linear, angular = twist_lengths(self.twist)
+        return linear / self._scene_depth + angular
 
     def stop(self) -> None:
         """Forget the velocity and the time."""
         self._filter = TwistFilter()
+        self._noise = StepNoise()
         self._stamp = -math.inf
-        self._jolt = np.zeros(6)
-        self._covariance = np.diag((_FLOORS * per_axis(self._scene_depth, 1.0)) ** 2)
+        self._step: _Step | None = None
+        self._speed = math.inf
+        """Over the last step, as far as that was believed."""
+        self._was_doubtful = False
+
+    def restamp(self, stamp: float) -> None:
+        """The last frame's stamp lay too far ahead, and this is a better one. The velocity goes back to before it."""
+        if stamp < self._stamp:
+            self._stamp = stamp
+            self._speed = math.inf
+            self._filter.undo()
 
     def set_view(self, view_from_camera: np.ndarray) -> None:
         """Change the rectification; the camera stays where it is."""
-        self.pose = self.pose @ self._view_from_camera @ invert(view_from_camera)
+        old_from_new = self._view_from_camera @ invert(view_from_camera)
+        self.pose = self.pose @ old_from_new
+        self._shown = self._shown @ old_from_new
         self._view_from_camera = view_from_camera
 
     def set_pose(self, odom_from_camera: np.ndarray) -> None:
         """Move the odometry frame so that the camera has this pose."""
-        self.odom_from_world = orthonormal(odom_from_camera @ invert(self.pose @ self._view_from_camera))
+        self._shown = orthonormal(odom_from_camera @ invert(self._view_from_camera))
+        self._tie_to(self.pose)
 
     def reported(self, world_from_view: np.ndarray) -> np.ndarray:
         """odom_from_camera."""
         return self.odom_from_world @ world_from_view @ self._view_from_camera
 
-    def predicted_step(self, stamp: float) -> np.ndarray:
-        """last_from_new."""
-        return np.eye(4) if self._follows_long_gap(stamp) else self._filter.predict(stamp - self._stamp)
-
     def predicted(self, stamp: float) -> np.ndarray:
         """world_from_view."""
-        return self.pose @ self.predicted_step(stamp)
+        return self.pose if self._follows_long_gap(stamp) else self.pose @ self._filter.predict(stamp - self._stamp)
 
     def start_at(self, pose: np.ndarray, stamp: float) -> None:
-        """A new map begins at this pose."""
+        """A new map begins at this pose, which is the predicted one."""
         if self._follows_long_gap(stamp):
             self.stop()
+        elif stamp > self._stamp:  # Else the LiDAR has just carried the pose to this very frame.
+            step = invert(self.pose) @ pose
+            self._step = _Step(step, np.eye(6) * LOST_VARIANCE, stamp - self._stamp)
         self._arrive(pose, stamp)
 
     def move_to(self, placement: Placement, stamp: float) -> None:
         """Take in a placed frame."""
-        if self._follows_long_gap(stamp):
-            self.odom_from_world = orthonormal(self.odom_from_world @ self.pose @ invert(placement.world_from_camera))
+        step = invert(self.pose) @ placement.world_from_camera
+        elapsed = max(stamp - self._stamp, 1e-6)
+        if self._follows_long_gap(stamp) or self._jumps_on_thawing(placement, step, elapsed):
+            self._tie_to(placement.world_from_camera)
             self.stop()
         else:
-            step = invert(self.pose) @ placement.world_from_camera
-            elapsed = max(stamp - self._stamp, 1e-6)
-            units = per_axis(self._scene_depth, 1.0)
-            change = _lengths(se3_log(step) - self.twist * elapsed) / units * min(1.0, _SKEW / elapsed)
-            self._jolt = _SKEW_MEMORY * self._jolt + (1.0 - _SKEW_MEMORY) * change**2
-            shared = (_STEP_SHARES * _lengths(se3_log(step))) ** 2 + (_FLOORS**2 + self._jolt) * units**2
-            self._covariance = _INFLATION * placement.covariance + np.diag(shared)
-            self._filter.update(step, self._covariance, elapsed, self._scene_depth)
+            covariance = self._noise.covariance(placement, se3_log(step), self.twist, elapsed, self._scene_depth)
+            is_doubtful = placement.doubt is not Doubt.NONE
+            believed = self._curbed(step, elapsed) if is_doubtful or self._was_doubtful else step
+            self._step = _Step(believed, covariance, elapsed)
+            self._speed = float(np.linalg.norm(believed[:3, 3])) / elapsed
+            self._was_doubtful = is_doubtful
+            self._filter.update(step, self._noise.of_fit, elapsed, self._scene_depth)
         self._arrive(placement.world_from_camera, stamp)
 
     def correct(self, before: np.ndarray, after: np.ndarray, growth: float, scene_depth: float) -> None:
         """A keyframe has moved from one pose to another, and the world around it has grown by a factor."""
-        self.pose = orthonormal(after @ scaled(invert(before) @ self.pose, growth))
-        stretch = per_axis(growth, 1.0)
-        self._covariance = self._covariance * np.outer(stretch, stretch)
+        pose = orthonormal(after @ scaled(invert(before) @ self.pose, growth))
         self._scene_depth = scene_depth
-        self._filter.rescale(growth)
+        if growth != 1.0:
+            self._rescale(growth, pose)
+        self.pose = pose
 
     def hold(self) -> Reported:
         """Take in a frame that nothing placed, and report it: the pose stays, and nothing is claimed of the motion."""
         self._is_held = True
+        self._step = None
         return Reported(
-            pose=self.reported(self.pose),
+            pose=self._shown @ self._view_from_camera,
             twist=np.zeros(6),
             covariance=np.eye(6) * LOST_VARIANCE,
             twist_covariance=np.eye(6) * LOST_VARIANCE,
         )
 
-    def report(self) -> Reported:
-        """The motion at the last placed frame."""
-        pose = self.reported(self.pose)
+    def report(self, scale_sigma: float) -> Reported:
+        """The motion at the frame that was just placed. Lengths are uncertain by the share `scale_sigma`."""
+        if self._step is None:
+            twist = np.zeros(6)
+            covariance = self._noise.at_rest(self._scene_depth)
+            twist_covariance = np.eye(6) * UNKNOWN_VARIANCE
+        else:
+            measured, covariance, elapsed = self._step
+            made_up = self._catch_up(measured)
+            step = measured @ se3_exp(made_up)
+            self._shown = orthonormal(self._shown @ step)
+            along = np.concatenate([measured[:3, :3].T @ measured[:3, 3], np.zeros(3)])
+            covariance = covariance + np.outer(made_up, made_up) + scale_sigma**2 * np.outer(along, along)
+            twist = se3_log(step) / elapsed
+            twist_covariance = covariance / elapsed**2 + self._filter.staleness
+        self._step = None
+
+        pose = self._shown @ self._view_from_camera
         to_camera = adjoint(invert(self._view_from_camera))
         to_odom = adjoint(rigid(pose[:3, :3])) @ to_camera
         return Reported(
             pose=pose,
-            twist=to_camera @ self.twist,
-            covariance=to_odom @ self._covariance @ to_odom.T,
-            twist_covariance=to_camera @ self._filter.covariance @ to_camera.T,
+            twist=to_camera @ twist,
+            covariance=to_odom @ covariance @ to_odom.T,
+            twist_covariance=to_camera @ twist_covariance @ to_camera.T,
         )
+
+    def _curbed(self, step: np.ndarray, elapsed: float) -> np.ndarray:
+        """A step to or from a doubtful pose, no longer than is likely. The rest counts as a correction."""
+        allowed = self._speed * elapsed + _ACCELERATION * self._scene_depth * elapsed**2
+        return scaled(step, min(1.0, allowed / (float(np.linalg.norm(step[:3, 3])) + 1e-15)))
+
+    def _catch_up(self, step: np.ndarray) -> np.ndarray:
+        """The twist that takes the reported pose, after this step, towards the map's."""
+        reached = self._shown @ step
+        lag = se3_log(invert(reached) @ self.odom_from_world @ self.pose)
+        length, angle = twist_lengths(se3_log(step))
+        lag_length, lag_angle = twist_lengths(lag)
+        if lag_length > max(length, _MAX_LAG * self._scene_depth):
+            self.odom_from_world[:3, 3] += reached[:3, 3] - (self.odom_from_world @ self.pose)[:3, 3]
+            lag[:3] = 0.0
+        allowed = _CATCH_UP * per_axis(length, angle + length / self._scene_depth)
+        return lag * np.minimum(1.0, allowed / (per_axis(lag_length, lag_angle) + 1e-15))
+
+    def _rescale(self, growth: float, pose: np.ndarray) -> None:
+        """The present step is taken at the new scale. The path behind it stays as it was reported."""
+        self._filter.rescale(growth)
+        self._speed *= growth
+        reached = self._shown
+        if self._step is not None:
+            stretch = per_axis(growth, 1.0)
+            measured, covariance, elapsed = self._step
+            self._step = _Step(scaled(measured, growth), covariance * np.outer(stretch, stretch), elapsed)
+            reached = self._shown @ self._step.last_from_new
+        if abs(math.log(growth)) > _CATCH_UP:
+            self.odom_from_world[:3, 3] += reached[:3, 3] - (self.odom_from_world @ pose)[:3, 3]
+
+    def _tie_to(self, pose: np.ndarray) -> None:
+        """From now on, this pose in the map is the one that was last reported."""
+        self.odom_from_world = orthonormal(self._shown @ invert(pose))
 
     def _arrive(self, pose: np.ndarray, stamp: float) -> None:
         self.pose = pose
@@ -144,3 +227,10 @@ class Motion:
 
     def _follows_long_gap(self, stamp: float) -> bool:
         return math.isinf(self._stamp) or (self._is_held and stamp - self._stamp > _SHORT_GAP)
+
+    def _jumps_on_thawing(self, placement: Placement, step: np.ndarray, elapsed: float) -> bool:
+        """Whether frozen images have hidden a long gap. A simulated robot that merely sets off again makes no jump."""
+        if placement.doubt is Doubt.FROZEN or self._noise.frozen_for <= _SHORT_GAP:
+            return False
+        allowed = self._noise.speed_before_freezing * elapsed + _THAW_SLACK * self._scene_depth
+        return bool(np.linalg.norm(step[:3, 3]) > allowed)

@@ -7,13 +7,17 @@ import numpy as np
 from voldor_ros.geometry import patches, two_view
 from voldor_ros.geometry.bundle import cauchy, linearise
 from voldor_ros.geometry.camera import Camera, straightened
+from voldor_ros.geometry.gauss_newton import descend, moved
 from voldor_ros.geometry.lie import invert, orthonormal, rigid
 from voldor_ros.geometry.placement import PlacedBy, Placement
 from voldor_ros.geometry.pyramid import Pyramid
+from voldor_ros.geometry.sampling import nearest
 from voldor_ros.runtime.jit import kernel
-from voldor_ros.tracking.gauss_newton import descend, moved
 from voldor_ros.tracking.image_alignment import align_images
 
+_WIDE_LEVEL = 4  # Of the pyramid. One of its pixels is sixteen of the image's, which sets the reach.
+_NARROW_LEVEL = 2  # The same for the search that trusts the prediction.
+_PATCH_REACH = 4.0  # Pixels over which patch alignment finds its match.
 _MAX_SPREAD = 3.0  # Pixels. A point less certain than this along its epipolar line is left to its depth filter.
 _INLIER = 9.0  # Variances: three standard deviations.
 _MIN_INLIERS = 20  # Points. Fewer can agree on a wrong pose by chance.
@@ -40,6 +44,8 @@ class TrackingMap(NamedTuple):
     """If not, the points lie at infinity and tell only the rotation."""
     k: float
     """The lens's remaining radial term."""
+    roughness: float
+    """The factor by which this camera's matches err more than a perfect one's."""
 
 
 class Tracker:
@@ -50,25 +56,55 @@ class Tracker:
         self._cell = cell
 
     def track(
-        self, image: Pyramid, last_image: Pyramid, last_pose: np.ndarray, step: np.ndarray, local_map: TrackingMap
+        self,
+        image: Pyramid,
+        usable: np.ndarray,
+        last_image: Pyramid,
+        last_pose: np.ndarray,
+        step: np.ndarray,
+        local_map: TrackingMap,
+    ) -> list[Placement]:
+        """The frame's pose, from the last frame's and a predicted step last_from_new; none if too few points agree.
+
+        A wide search can slide on to the next tile of a repeated texture. So a narrow one, which stays with the
+        prediction, is made too. If they end apart, there may be two answers.
+        """
+        intrinsics = self._camera.intrinsics
+        last_from_key = invert(last_pose) @ local_map.world_from_hosts[-1]
+        guides = _seen_from(last_from_key, local_map.guides)
+        guides = guides[nearest(usable, guides[:, :2] * intrinsics[:2] + intrinsics[2:])]
+        wide = align_images(last_image, image, intrinsics, guides, invert(step), _WIDE_LEVEL)
+        starts = [wide]
+        if self._lie_apart(wide, invert(step), guides):
+            narrow = align_images(last_image, image, intrinsics, guides, invert(step), _NARROW_LEVEL)
+            if self._lie_apart(wide, narrow, guides):
+                starts.append(narrow)
+        placements = (self._fit(image, usable, new_from_last @ last_from_key, local_map) for new_from_last in starts)
+        return [placement for placement in placements if placement is not None]
+
+    def _lie_apart(self, one: np.ndarray, other: np.ndarray, guides: np.ndarray) -> bool:
+        """Whether patch alignment could not get from one motion to the other."""
+        points = np.insert(guides, 2, 1.0, axis=1)
+        gaps = self._camera.project(points @ one[:3].T) - self._camera.project(points @ other[:3].T)
+        return int(np.count_nonzero(np.linalg.norm(gaps, axis=1) > _PATCH_REACH)) > len(guides) / 4
+
+    def _fit(
+        self, image: Pyramid, usable: np.ndarray, new_from_key: np.ndarray, local_map: TrackingMap
     ) -> Placement | None:
-        """The frame's pose, from the last frame's and a predicted step last_from_new; None if too few points agree."""
+        """Match the map's points from a nearly right pose, and fit the pose to them."""
         camera = self._camera
         world_from_key = local_map.world_from_hosts[-1]
-        last_from_key = invert(last_pose) @ world_from_key
-        guides = _seen_from(last_from_key, local_map.guides)
-        new_from_key = align_images(last_image, image, camera.intrinsics, guides, invert(step)) @ last_from_key
-
         new_from_hosts = new_from_key @ invert(world_from_key) @ local_map.world_from_hosts
         found = patches.match(
             local_map.hosts, image, camera, new_from_hosts, local_map.patches, _MAX_SPREAD, self._cell, local_map.k
         )
-        chosen = np.flatnonzero(found.status == patches.FOUND)
+        chosen = np.flatnonzero((found.status == patches.FOUND) & nearest(usable, found.pixel))
         if len(chosen) < _MIN_INLIERS:
             return None
 
         spread = found.epipolar[chosen] * local_map.patches.sigma[chosen, None]
         weight = patches.whitening(found.covariance[chosen] + spread[:, :, None] * spread[:, None], camera)
+        weight /= local_map.roughness
         points = local_map.points[chosen]
         rays = straightened(camera.rays(found.pixel[chosen]), local_map.k)
         errors = np.empty(len(chosen))
@@ -95,6 +131,8 @@ class Tracker:
             parallax=two_view.parallax(new_from_key, guide_rays, guide_inverse_depth),
             moved=float(turn * camera.focal / camera.width),
             struggling=inliers < _STRUGGLING * local_map.expected,
+            inliers=inliers,
+            support=float(np.mean(errors < _INLIER / local_map.roughness**2)),
         )
 
 

@@ -1,5 +1,6 @@
 """A new frame's corners, followed back through the window, and the robust fit of its pose to them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,14 @@ class Assumptions(NamedTuple):
     """Whether the distance to the anchor stays as it is given, because no depth fixes it."""
 
 
+class Found(NamedTuple):
+    """A pose that the flow has given or confirmed."""
+
+    placement: Placement
+    refined_pose: Callable[[np.ndarray], np.ndarray] | None = None
+    """If it came from the flow: world_from_camera from the flow's rigidness, fitted again without what moves."""
+
+
 class CornerFit:
     """M corners of one new view."""
 
@@ -55,6 +64,17 @@ class CornerFit:
         """(M,) whether Lucas-Kanade found the corner in the anchor."""
         self._sensed_in_new = _sensed(view, pixels[0])
         self._sensed_in_anchor = _sensed(window.anchor, pixels[1])
+
+    def found(self, world_from_camera: np.ndarray, assumed: Assumptions) -> Found | None:
+        """As `refine`, and ready to be fitted again once the rigidness is known."""
+        placement = self.refine(world_from_camera, assumed)
+        if placement is None:
+            return None
+
+        def refined_pose(rigidness: np.ndarray) -> np.ndarray:
+            return (self.refine(placement.world_from_camera, assumed, rigidness) or placement).world_from_camera
+
+        return Found(placement, refined_pose)
 
     def refine(
         self, world_from_camera: np.ndarray, assumed: Assumptions, rigidness: np.ndarray | None = None
@@ -75,18 +95,23 @@ class CornerFit:
         )
         agrees = (seen.camera == 1) & (solution.squared_error < _INLIER)
         counts = self._sigma[0, seen.point] < _ROUGH_SIGMA * assumed.slack
-        if np.count_nonzero(agrees & counts) < max(MIN_CORNERS, _MIN_INLIER_SHARE * len(start)):
+        inliers = int(np.count_nonzero(agrees & counts))
+        if inliers < max(MIN_CORNERS, _MIN_INLIER_SHARE * len(start)):
             return None
         world_from_camera = orthonormal(invert(solution.poses[0]))
         # Over all corners: near ones are the first to fail, and would otherwise hide how far the camera has come.
         inverse_depth = np.maximum(solution.inverse_depth, 0)
         parallax = two_view.parallax(anchor_from_world @ world_from_camera, self.rays[0], inverse_depth)
-        return self.placement(world_from_camera, np.linalg.inv(solution.pose_information), parallax)
+        return self.placement(world_from_camera, np.linalg.inv(solution.pose_information), parallax, inliers)
 
-    def placement(self, world_from_camera: np.ndarray, covariance: np.ndarray, parallax: float) -> Placement:
+    def placement(
+        self, world_from_camera: np.ndarray, covariance: np.ndarray, parallax: float, inliers: int
+    ) -> Placement:
         """The pose, with how far the corners have moved."""
         moved = np.median(np.abs(self.pixels[1] - self.pixels[0]).max(axis=1)) / self._camera.width
-        return Placement(world_from_camera, covariance, PlacedBy.VOLDOR, parallax=parallax, moved=float(moved))
+        return Placement(
+            world_from_camera, covariance, PlacedBy.VOLDOR, parallax=parallax, moved=float(moved), inliers=inliers
+        )
 
     def _follow(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The corners' pixels in each view, and their standard deviations in all but the first."""

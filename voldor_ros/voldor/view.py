@@ -8,6 +8,7 @@ import numpy as np
 
 from voldor_ros.flow.polish import level_exposure
 from voldor_ros.flow.stream import FlowImage
+from voldor_ros.geometry.visible import Visible
 from voldor_ros.scale.sensor import DepthSensor
 
 _BLANK_AREA = np.ones((7, 7), np.uint8)  # Working pixels: about the patch from which a flow is found.
@@ -24,6 +25,7 @@ class View:
     """At the full size of the view."""
     small: FlowImage
     """At working size."""
+    visible: Visible
     sensor: DepthSensor | None
     world_from_camera: np.ndarray
     flow: np.ndarray | None = None

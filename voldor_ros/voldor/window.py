@@ -10,7 +10,8 @@ from voldor_ros.estimate import RIGID
 from voldor_ros.geometry import two_view
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.geometry.lie import invert, scaled_about
+from voldor_ros.geometry.epipolar_slope import tells_depth
+from voldor_ros.geometry.lie import invert, scaled_about, transform
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.voldor.residual import ResidualModel
 from voldor_ros.voldor.solver import Prior, Solved, Solver
@@ -20,6 +21,9 @@ _CARRIED_VOTES = 0.5  # Much of the last window's depth came from flows that are
 _SENSOR_VOTES = 1.5  # More than one flow's, fewer than two's.
 _CARRIED_DECAY = 1.15  # Each hand-over makes the carried depth this much less certain.
 _MIN_OVERALL_SHARE = 0.3  # A view that is mostly horizon has no useful median.
+_MAX_CHANGE = 2.0  # Of the typical depth from one view to the next. More comes from the remains of a failed flow.
+_NEAR = 3.0  # Typical inverse depths: a near point, but no rare one.
+_MAX_GROWTH = 3.0  # No flow follows what has grown more between two views.
 _MAX_NEARNESS = 50.0  # No point is this many times nearer than the scene's typical one.
 
 
@@ -35,18 +39,19 @@ class ScaleMemory(NamedTuple):
 class Window:
     """Anchored at its newest view: depth belongs to the present, and what is seen now was in view before."""
 
-    def __init__(self, camera: Camera, usable: np.ndarray, model: ResidualModel, size: int, rounds: int) -> None:
+    def __init__(self, camera: Camera, model: ResidualModel, size: int, rounds: int) -> None:
         self.camera = camera
         self.views: list[View] = []
         """Newest first."""
-        self.depth = DepthMap.unknown(usable.shape)
-        self.rigidness = np.ones(usable.shape, np.float32)
+        self.depth = DepthMap.unknown((camera.height, camera.width))
+        self.firm_depth = self.depth
+        """Without what the flow has only guessed. Poses and the scale rest on this."""
+        self.rigidness = np.ones((camera.height, camera.width), np.float32)
         """Of the newest flow."""
         self.typical_inverse_depth = 1.0
         """The median of the last good map's sure pixels."""
         self.memory = ScaleMemory()
         self._rays = camera.rays(camera.grid).astype(np.float32)
-        self._usable = usable
         self._size = size
         self._solver = Solver(camera, model, rounds)
 
@@ -59,11 +64,11 @@ class Window:
         """Begin anew at this view."""
         self.views = [view]
         self.rigidness = np.ones_like(self.rigidness)
-        self._adopt(view.sensor.dense if view.sensor else DepthMap.unknown(self._usable.shape))
+        self._adopt(view.sensor.dense if view.sensor else DepthMap.unknown(self.rigidness.shape))
 
-    def carry(self, flow: np.ndarray, anchor_from_new: np.ndarray) -> DepthMap:
-        """The anchor's depth as a new frame sees it, read where that frame's flow ends."""
-        there, sigma = self.depth_along(flow)
+    def carry(self, depth: DepthMap, flow: np.ndarray, anchor_from_new: np.ndarray) -> DepthMap:
+        """A depth of the anchor as a new frame sees it, read where that frame's flow ends."""
+        there, sigma = self.depth_along(depth, flow)
         back = invert(anchor_from_new)[2].astype(np.float32)
         places = self.camera.grid + flow
         x = (places[..., 0] - self.camera.cx) / self.camera.fx
@@ -72,12 +77,12 @@ class Window:
         ratio[ratio < 0.1] = np.nan
         return DepthMap(there / ratio, _CARRIED_DECAY * sigma / ratio**2)
 
-    def depth_along(self, flow: np.ndarray) -> DepthMap:
-        """The anchor's own depth at the end of a new frame's flow."""
+    def depth_along(self, depth: DepthMap, flow: np.ndarray) -> DepthMap:
+        """A depth of the anchor, as it is at the end of a new frame's flow."""
         places = self.camera.grid + flow
         return DepthMap(
-            inverse_depth=cv2.remap(self.depth.inverse_depth, places, None, cv2.INTER_NEAREST, borderValue=np.nan),
-            sigma=cv2.remap(self.depth.sigma, places, None, cv2.INTER_NEAREST, borderValue=np.nan),
+            inverse_depth=cv2.remap(depth.inverse_depth, places, None, cv2.INTER_NEAREST, borderValue=np.nan),
+            sigma=cv2.remap(depth.sigma, places, None, cv2.INTER_NEAREST, borderValue=np.nan),
         )
 
     def predict_flow(self, anchor_from_new: np.ndarray) -> np.ndarray:
@@ -85,8 +90,8 @@ class Window:
         pixels = self.camera.grid[4::8, 4::8]
         turned = self.camera.rays(pixels) @ anchor_from_new[:3, :3].T
         shift = anchor_from_new[:3, 3]
-        sure = self.depth.sure()[1::2, 1::2].astype(np.float32)
-        values = np.where(sure > 0, self.depth.inverse_depth[1::2, 1::2], 0)
+        sure = self.firm_depth.sure()[1::2, 1::2].astype(np.float32)
+        values = np.where(sure > 0, self.firm_depth.inverse_depth[1::2, 1::2], 0)
         filled = _spread(values) / (_spread(sure) + 1e-7)
         places = pixels
         for _ in range(3):  # The depth is read where the flow ends.
@@ -105,7 +110,7 @@ class Window:
         anchor_from_new = invert(self.anchor.world_from_camera) @ view.world_from_camera
         self.views = [view, *self.views[: self._size]]
         places = self.camera.grid + view.flow
-        priors = [Prior(self.carry(view.flow, anchor_from_new), _CARRIED_VOTES)]
+        priors = [Prior(self.carry(self.depth, view.flow, anchor_from_new), _CARRIED_VOTES)]
         if view.sensor is not None:
             priors.append(Prior(view.sensor.dense, _SENSOR_VOTES))
         triangulated = two_view.triangulate(anchor_from_new.astype(np.float32), self._rays, self._rays_at(places))
@@ -119,17 +124,28 @@ class Window:
             view.world_from_camera = refine(raw_rigidness)
             return self._frames_from_newest()
 
+        visible = view.visible.working
         solved = self._solver.solve(
             flows=np.array([each.flow for each in self.views[:-1]]),
             frame_from_newest=self._frames_from_newest(),
             guesses=[guess, triangulated],
             priors=priors,
             typical=self.typical_inverse_depth,
-            usable=self._usable & self.camera.contains(places) & ~view.blank,
+            usable=visible & self.camera.contains(places) & nearest(visible, places) & ~view.blank,
             update_poses=update_poses if refine else None,
         )
         del self.views[len(solved.rigidness) + 1 :]
         self._adopt(self._combine(solved, priors))
+
+    def may_be_new(self, pixels: np.ndarray) -> np.ndarray:
+        """Which of the anchor's pixels (N, 2), if they are near, were out of view before. No flow can vouch for them.
+
+        A camera that backs away sees all its near points first in this way.
+        """
+        if len(self.views) < 2:
+            return np.zeros(len(pixels), bool)
+        points = self.camera.rays(pixels) / (_NEAR * self.typical_inverse_depth)
+        return ~self.camera.contains(self.camera.project(transform(self._frames_from_newest()[0], points)))
 
     def move(self, world_from_camera: Mapping[int, np.ndarray]) -> None:
         """Take over adjusted poses, by view number. Views without one keep their place beside their successor."""
@@ -144,6 +160,7 @@ class Window:
         for view in self.views:
             view.world_from_camera = scaled_about(view.world_from_camera, factor, centre)
         self.depth = self.depth.scaled(factor)
+        self.firm_depth = self.firm_depth.scaled(factor)
         self.typical_inverse_depth /= factor
 
     def _rays_at(self, places: np.ndarray) -> np.ndarray:
@@ -160,6 +177,8 @@ class Window:
         carried = priors[0].depth
         sigma = np.where(solved.agreement[0] > RIGID, np.fmin(sigma, carried.sigma), sigma)
         sigma[(self.rigidness < RIGID) | self.anchor.blank] = np.inf
+        old_from_new = self._frames_from_newest()[0]
+        sigma[old_from_new[2, 2] + inverse_depth * old_from_new[2, 3] > _MAX_GROWTH] = np.inf
         from_flows = DepthMap(inverse_depth, sigma)
         if self.anchor.sensor is None:
             return from_flows
@@ -179,13 +198,31 @@ class Window:
         return DepthMap(np.where(trusted, fused, inverse_depth), np.where(trusted, sensor.sigma, sigma))
 
     def _adopt(self, depth: DepthMap) -> None:
-        known = depth.known() & self._usable
+        had_depth = self.depth.is_usable()
+        known = depth.known() & self.anchor.visible.working
+        self.rigidness[self.anchor.visible.fixed] = 0.0
         self.depth = DepthMap(np.where(known, depth.inverse_depth, np.nan), np.where(known, depth.sigma, np.inf))
+        self.firm_depth = self._firm(self.depth)
         if self.depth.is_usable():
-            self.typical_inverse_depth = float(np.median(self.depth.inverse_depth[self.depth.sure()][::4]))
+            typical = float(np.median(self.firm_depth.inverse_depth[self.firm_depth.sure()][::4]))
+            if had_depth and len(self.views) > 1:
+                before = self.typical_inverse_depth
+                typical = min(max(typical, before / _MAX_CHANGE), before * _MAX_CHANGE)
+            self.typical_inverse_depth = typical
             overall = float(np.median(self.depth.inverse_depth[known][::4]))
             overall_share = max(overall / self.typical_inverse_depth, _MIN_OVERALL_SHARE)
             self.memory = ScaleMemory(overall_share, self._speed())
+
+    def _firm(self, depth: DepthMap) -> DepthMap:
+        """The part that a sensor or the texture vouches for; the whole, if that is too little to use."""
+        if len(self.views) < 2:
+            return depth
+        travel = invert(self._frames_from_newest()[0])[:3, 3]
+        is_firm = tells_depth(self.camera, self.anchor.small.gray, travel)
+        if self.anchor.sensor is not None:
+            is_firm |= self.anchor.sensor.dense.known()
+        firm = DepthMap(np.where(is_firm, depth.inverse_depth, np.nan), np.where(is_firm, depth.sigma, np.inf))
+        return firm if firm.is_usable() else depth
 
     def _speed(self) -> float:
         """Between the two newest views, in typical depths per second."""

@@ -1,4 +1,4 @@
-"""The 6x6 normal equations of a pose, for use inside kernels, where LAPACK's calls cost more than the sums."""
+"""The normal equations of a pose, for use inside kernels, where LAPACK's calls cost more than the sums."""
 
 import math
 
@@ -10,26 +10,27 @@ from voldor_ros.runtime.jit import kernel
 
 @kernel
 def descend(equations: np.ndarray) -> np.ndarray:
-    """The twist -H⁻¹ g, for equations (6, 7) = [H g], by Cholesky. What H does not see stays zero."""
-    lower = np.zeros((6, 6))
-    twist = np.zeros(6)
+    """The step -H⁻¹ g, for equations (n, n + 1) = [H g], by Cholesky. What H does not see stays zero."""
+    n = len(equations)
+    lower = np.zeros((n, n))
+    twist = np.zeros(n)
     ridge = 1e-30
-    for i in range(6):
+    for i in range(n):
         ridge += 1e-10 * equations[i, i]
-    for i in range(6):
+    for i in range(n):
         for j in range(i + 1):
             rest = equations[i, j]
             for k in range(j):
                 rest -= lower[i, k] * lower[j, k]
             lower[i, j] = math.sqrt(max(rest, 0.0) + ridge) if i == j else rest / lower[j, j]
-    for i in range(6):
-        rest = -equations[i, 6]
+    for i in range(n):
+        rest = -equations[i, n]
         for k in range(i):
             rest -= lower[i, k] * twist[k]
         twist[i] = rest / lower[i, i]
-    for i in range(5, -1, -1):
+    for i in range(n - 1, -1, -1):
         rest = twist[i]
-        for k in range(i + 1, 6):
+        for k in range(i + 1, n):
             rest -= lower[k, i] * twist[k]
         twist[i] = rest / lower[i, i]
     return twist

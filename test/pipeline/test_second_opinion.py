@@ -1,0 +1,38 @@
+"""Views on which the tracker's own points would agree with a wrong pose."""
+
+import cv2
+import numpy as np
+import pytest
+
+from test.support import CAMERA, QUICK, angle, distance, drive, film, pose, poses_of, track
+from voldor_ros import Config, Odometry
+from voldor_ros.results.honesty import false_steps
+
+TILE = 24  # Pixels, at one metre.
+
+
+def over_tiles(shifts, stains):
+    """A camera that slides along a tiled floor by so many pixels. Faint stains alone tell the tiles apart."""
+    random = np.random.default_rng(0)
+    tile = cv2.resize(random.normal(128, 40, (6, 6)), (TILE, TILE), interpolation=cv2.INTER_CUBIC)
+    floor = np.tile(tile, (9, 60))[:200]
+    floor += stains * cv2.resize(random.normal(0, 1, (20, 144)), floor.shape[::-1], interpolation=cv2.INTER_CUBIC)
+    odometry = Odometry(CAMERA, Config().update(QUICK))
+    depth = np.ones((200, 320), np.float32)
+    images = (np.uint8(np.clip(floor[:, x : x + 320] + random.normal(0, 1, (200, 320)), 0, 255)) for x in shifts)
+    return [odometry.process(image, index / 10, depth=depth) for index, image in enumerate(images)]
+
+
+@pytest.mark.parametrize("stains", [0, 8])
+def test_speeding_up_to_more_than_a_tile_a_frame_keeps_to_the_right_tile(stains):
+    shifts = np.cumsum(np.arange(0, 40, 2))
+    estimates = over_tiles(shifts, stains)
+    assert distance(estimates[-1].pose, pose(x=shifts[-1] / CAMERA.fx)) < 0.02
+
+
+def test_a_start_before_one_plane_is_right_or_in_doubt():
+    truth = drive(25) @ pose(pitch=-0.9)
+    estimates = track(film(truth))
+    covariances = np.array([each.covariance for each in estimates])
+    assert not false_steps(poses_of(estimates), covariances, truth, fit_scale=True).any()
+    assert angle(truth[0] @ estimates[-1].pose, truth[-1]) < 0.03

@@ -1,0 +1,109 @@
+"""A faulty source of metres is corrected, or named and not believed."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from test.support import CAMERA, ate, drive, film, track
+from voldor_ros import Rig
+from voldor_ros.geometry.lie import rigid
+from voldor_ros.pipeline.frame import Extras
+
+TRUTH = drive(24)
+
+
+@pytest.fixture(scope="module")
+def clips():
+    return {mode: film(TRUTH, mode) for mode in ("stereo", "rgbd", "lidar")}
+
+
+@pytest.fixture(autouse=True)
+def _warnings(caplog):
+    caplog.set_level(logging.WARNING)
+
+
+def right(change):
+    return lambda shot: shot._replace(extras=Extras(right=change(shot)))
+
+
+def depth(change):
+    return lambda shot: shot._replace(extras=Extras(depth=change(shot.extras.depth)))
+
+
+def points(change):
+    return lambda shot: shot._replace(extras=Extras(points=change(shot.extras.points)))
+
+
+def baseline(metres):
+    return lambda shot: shot._replace(rig=Rig(CAMERA, CAMERA, rigid(np.eye(3), (-metres, 0, 0))))
+
+
+def one_ring(scan):
+    elevation = scan[:, 2] / np.linalg.norm(scan[:, :2], axis=1)
+    return scan[np.abs(elevation - np.median(elevation)) < 0.011][:480]
+
+
+def swapped(shot):
+    return shot._replace(image=shot.extras.right, extras=Extras(right=shot.image))
+
+
+@pytest.mark.parametrize("mode", ["stereo", "rgbd", "lidar"])
+def test_a_sound_sensor_gets_no_warning(clips, mode, caplog):
+    assert not any(each.fault for each in track(clips[mode]))
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("mode", "spoil", "words"),
+    [("stereo", swapped, "swapped"), ("rgbd", depth(lambda metres: np.rint(metres * 1000)), "read as millimetres")],
+)
+def test_what_is_safe_is_corrected(clips, mode, spoil, words, caplog):
+    estimates = track([spoil(shot) for shot in clips[mode]])
+    assert {each.scale_source for each in estimates} == {mode}
+    assert ate(estimates, TRUTH) < 0.03
+    assert caplog.text.count(words) == 1
+
+
+@pytest.mark.parametrize(
+    ("mode", "spoil", "words"),
+    [
+        ("stereo", right(lambda shot: np.roll(shot.extras.right, 4, axis=0)), "4.0 px off"),
+        ("stereo", right(lambda shot: np.roll(shot.extras.right, 7, axis=1)), "wrong side"),
+        ("stereo", right(lambda shot: shot.image), "same camera"),
+        ("stereo", baseline(300), "300 m: is it in millimetres"),
+        ("stereo", baseline(0.003), "0.003 m"),
+        ("rgbd", depth(lambda metres: metres * 1000.1), "unit is wrong"),
+        ("rgbd", depth(lambda metres: metres.astype(np.uint16)), "unit is wrong"),
+        ("rgbd", lambda shot: shot._replace(rig=Rig(replace(CAMERA, cx=79.5, cy=49.5))), "(80, 50)"),
+        ("lidar", points(one_ring), "one ring"),
+        ("lidar", points(lambda scan: scan * 1000), "unit is wrong"),
+    ],
+)
+def test_the_rest_is_named_and_never_called_metres(clips, mode, spoil, words, caplog):
+    estimates = track([spoil(shot) for shot in clips[mode][:12]])
+    assert not any(each.metric for each in estimates)
+    assert words in estimates[-1].fault
+    assert caplog.text.count(words) == 1
+    last = estimates[-1]
+    assert np.sqrt(np.trace(last.twist_covariance[:3, :3])) > 0.5 * np.linalg.norm(last.twist[:3])
+
+
+def test_disparity_in_place_of_depth_is_caught_by_the_flow():
+    last = track([depth(lambda metres: 40 / metres)(shot) for shot in film(drive(50), "rgbd")])[-1]
+    assert not last.metric
+    assert "from what the images show" in last.fault
+
+
+def test_a_declared_crop_keeps_its_metres():
+    camera = replace(CAMERA, cy=20.0, is_cropped=True)
+    assert track(film(TRUTH[:3], "rgbd", camera=camera))[-1].metric
+
+
+def test_a_rig_that_is_knocked_and_mended_is_followed():
+    truth = drive(85)
+    knocked = right(lambda shot: np.roll(shot.extras.right, 4, axis=0))
+    estimates = track([knocked(shot) if 15 <= k < 50 else shot for k, shot in enumerate(film(truth, "stereo"))])
+    assert [estimates[k].scale_source for k in (10, 45, 84)] == ["stereo", "carried", "stereo"]
+    assert [bool(estimates[k].fault) for k in (10, 45, 84)] == [False, True, False]

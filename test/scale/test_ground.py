@@ -1,0 +1,125 @@
+"""Metres from `camera_height`, whichever way the camera is mounted."""
+
+import logging
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from test.support import CAMERA, QUICK, distance, drive, film, pose, track
+from voldor_ros import Camera, Config, Odometry, VoldorError
+from voldor_ros.geometry.lie import rigid
+from voldor_ros.scale.ground_alignment import Sighted
+from voldor_ros.scale.height_filter import HeightFilter
+
+HEIGHT = {"camera_height": 1.2}
+TRUTH = drive(30)
+
+
+def turned(axis, degrees):
+    return rigid(Rotation.from_euler(axis, degrees, degrees=True).as_matrix())
+
+
+def size(estimates, truth):
+    """Of the path's second half, over the true one."""
+    half = len(truth) // 2
+    return distance(estimates[half].pose, estimates[-1].pose) / distance(truth[half], truth[-1])
+
+
+@pytest.mark.parametrize("mount", [turned("z", 180), turned("z", 90), turned("x", -90), turned("x", -40)])
+def test_the_mount_says_where_the_ground_lies(mount, caplog):
+    truth = TRUTH @ mount
+    shots = [shot._replace(down=mount[1, :3]) for shot in film(truth)]
+    with caplog.at_level(logging.WARNING):
+        estimates = track(shots, HEIGHT)
+    assert estimates[-1].scale_source == "camera_height"
+    assert size(estimates, truth) == pytest.approx(1, abs=0.05)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(("mount", "side"), [(turned("x", -90), "straight ahead"), (turned("z", 180), "image's top")])
+def test_without_a_mount_the_only_plane_along_the_travel_is_taken_and_named(mount, side, caplog):
+    truth = TRUTH @ mount
+    shots = film(truth)
+    if side == "image's top":  # A sky in place of the hall's ceiling.
+        for shot in shots:
+            shot.image[105:] = 230
+    with caplog.at_level(logging.WARNING):
+        estimates = track(shots, HEIGHT)
+    assert size(estimates, truth) == pytest.approx(1, abs=0.05)
+    assert side in caplog.text
+
+
+def test_a_wall_is_not_taken_for_a_bare_floor():
+    shots = film([pose(-5.5, 0, 0.15 * index - 6) for index in range(25)])
+    for shot in shots:
+        shot.image[108:] = 90
+        shot.image[:45] = 230
+    assert not any(each.metric for each in track(shots, HEIGHT))
+
+
+def test_lane_marks_on_smooth_asphalt_give_the_scale():
+    truth = [pose(z=0.3 * index) for index in range(30)]
+    shots = film(truth)
+    rays = CAMERA.rays(CAMERA.grid[110:])
+    aside, ahead = (1.2 * rays[..., axis] / rays[..., 1] for axis in (0, 2))
+    for shot, place in zip(shots, truth, strict=True):
+        is_dash = (np.abs(aside + 1.6) < 0.08) & ((ahead + place[2, 3]) % 3 < 1.2)
+        is_line = np.abs(aside - 1.7) < 0.08
+        shot.image[110:] = np.where(is_dash | is_line, 220, 80)[..., None]
+    estimates = track(shots, HEIGHT)
+    assert estimates[-1].metric
+    assert size(estimates, truth) == pytest.approx(1, abs=0.08)
+
+
+def test_a_ground_that_is_never_found_is_reported_and_the_covariance_says_so(caplog):
+    shots = film(drive(45))
+    for shot in shots:
+        shot.image[105:] = 90
+        shot.image[:60] = 230
+    with caplog.at_level(logging.WARNING):
+        last = track(shots, HEIGHT)[-1]
+    assert not last.metric
+    assert caplog.text.count("no ground has been found") == 1
+    assert np.sqrt(last.twist_covariance[2, 2]) > 0.5 * abs(last.twist[2]) > 0
+
+
+@pytest.mark.parametrize("direction", [(0, 0, 0), (0, 1), (0, np.nan, 1)])
+def test_a_direction_that_is_none_is_refused(direction):
+    with pytest.raises(VoldorError, match="three finite numbers"):
+        Odometry(Camera(64, 64, 50, 50, 32, 32), Config().update(QUICK)).set_down(direction)
+
+
+def ground_at(height):
+    return Sighted(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)
+
+
+def settled():
+    height = HeightFilter(1.5)
+    assert height.update(ground_at(3.0)) == pytest.approx(0.5)
+    for _ in range(10):
+        height.update(ground_at(1.5))
+    return height
+
+
+def test_one_wrong_ground_hardly_moves_the_scale():
+    assert settled().update(ground_at(0.5)) == pytest.approx(1, abs=0.01)
+
+
+def test_a_lasting_error_is_mended_at_a_bounded_rate():
+    height = settled()
+    seen = 1.0
+    for _ in range(15):
+        growth = height.update(ground_at(seen))
+        assert growth < 1.06
+        seen *= growth
+    assert seen == pytest.approx(1.5, rel=0.03)
+
+
+def test_a_first_ground_is_doubted_until_a_second_agrees():
+    height = HeightFilter(1.5)
+    height.update(ground_at(15.0))
+    assert height.sigma > 0.2
+    assert height.update(ground_at(0.15)) == pytest.approx(10)
+    height.update(ground_at(1.5))
+    assert height.sigma < 0.05

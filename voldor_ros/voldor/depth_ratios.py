@@ -1,0 +1,43 @@
+"""A sensor's depth beside that which the flow shows."""
+
+import numpy as np
+
+from voldor_ros.flow.polish import polish_corners
+from voldor_ros.geometry import two_view
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.corners import cell_size, find_corners
+from voldor_ros.geometry.sampling import nearest
+from voldor_ros.voldor.view import View
+
+_CORNERS = 300  # Cells of the image, each with one corner at most.
+_MIN_CORNERS = 20  # Fewer may all lie on one thing that moves.
+_MIN_PARALLAX = 5.0  # Working pixels. With less, the flow's own error would count.
+_MIN_TELLING = 0.3  # The share of the matches that must have it. A few that seem to are mostly the wrong ones.
+_MAX_OFF_LINE = 0.7  # Working pixels from the epipolar line. A corner further off is a wrong match, or moves.
+
+
+def depth_ratios(new: View, old: View, old_from_new: np.ndarray, camera: Camera) -> np.ndarray | None:
+    """The sensor's depth over the flow's (N,), at corners that are surely matched; None if too few have moved."""
+    if new.sensor is None:
+        return None
+    assert new.flow is not None
+    sensed = new.sensor.dense
+    corners = find_corners(
+        new.small.gray, sensed.sure() & new.visible.working, cell_size(new.small.gray.shape, _CORNERS)
+    )
+    places, is_precise = polish_corners(new.small.gray, old.small.gray, corners, corners + nearest(new.flow, corners))
+    turned = camera.rays(corners) @ old_from_new[:3, :3].T
+    by_flow = two_view.triangulate(old_from_new, camera.rays(corners), camera.rays(places))
+    by_sensor = sensed.at(corners).inverse_depth
+    larger = np.maximum(by_flow, by_sensor)
+
+    def seen_at(inverse_depth: np.ndarray) -> np.ndarray:
+        return camera.project(turned + inverse_depth[:, None] * old_from_new[:3, 3])
+
+    parallax = np.linalg.norm(seen_at(larger) - camera.project(turned), axis=1)
+    off_line = np.linalg.norm(seen_at(by_flow) - places, axis=1)
+    is_matched = is_precise & (off_line < _MAX_OFF_LINE)
+    tells = is_matched & (parallax > _MIN_PARALLAX)
+    if np.count_nonzero(tells) < max(_MIN_CORNERS, _MIN_TELLING * np.count_nonzero(is_matched)):
+        return None
+    return by_flow[tells] / by_sensor[tells]
