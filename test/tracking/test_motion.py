@@ -62,3 +62,23 @@ def test_a_sudden_long_step_is_reported_only_if_it_is_sure(doubt, length):
 def test_a_rival_widens_the_step_to_its_frame_and_the_step_away():
     reports = travel(doubt=Doubt.AMBIGUOUS, rival=np.array([0.5, 0, 0, 0, 0, 0]))
     assert [bool(np.sqrt(each.covariance[0, 0]) > 0.2) for each in reports[9:13]] == [False, True, True, False]
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_repeated_images_lose_no_travel(repeats):
+    motion = Motion()
+    motion.start_at(np.eye(4), 0.0)
+    for index in range(1, 21):
+        is_repeated = 10 < index <= 10 + repeats
+        seen = np.linalg.matrix_power(STEP, 10 if is_repeated else index)
+        doubt = Doubt.FROZEN if is_repeated else Doubt.NONE
+        motion.move_to(Placement(seen, np.eye(6) * 1e-8, PlacedBy.TRACKER, doubt=doubt), index / 10)
+        assert np.allclose(motion.report(0.0).pose, seen, atol=1e-6)
+
+
+def test_a_map_that_starts_at_a_frame_already_placed_keeps_its_step():
+    motion = Motion()
+    motion.start_at(np.eye(4), 0.0)
+    motion.move_to(Placement(STEP, np.eye(6) * 1e-8, PlacedBy.LIDAR), 0.1)
+    motion.start_at(STEP, 0.1)
+    assert np.allclose(se3_exp(motion.report(0.0).twist * 0.1), STEP)

@@ -131,12 +131,9 @@ class Motion:
             self._tie_to(placement.world_from_camera)
             self.stop()
         else:
+            believed = step if placement.doubt is Doubt.FROZEN else self._believed(step, elapsed, placement.doubt)
             covariance = self._noise.covariance(placement, se3_log(step), self.twist, elapsed, self._scene_depth)
-            is_doubtful = placement.doubt is not Doubt.NONE
-            believed = self._curbed(step, elapsed) if is_doubtful or self._was_doubtful else step
             self._step = _Step(believed, covariance, elapsed)
-            self._speed = float(np.linalg.norm(believed[:3, 3])) / elapsed
-            self._was_doubtful = is_doubtful
             self._filter.update(step, self._noise.of_fit, elapsed, self._scene_depth)
         self._arrive(placement.world_from_camera, stamp)
 
@@ -186,10 +183,18 @@ class Motion:
             twist_covariance=to_camera @ twist_covariance @ to_camera.T,
         )
 
-    def _curbed(self, step: np.ndarray, elapsed: float) -> np.ndarray:
-        """A step to or from a doubtful pose, no longer than is likely. The rest counts as a correction."""
-        allowed = self._speed * elapsed + _ACCELERATION * self._scene_depth * elapsed**2
-        return scaled(step, min(1.0, allowed / (float(np.linalg.norm(step[:3, 3])) + 1e-15)))
+    def _believed(self, step: np.ndarray, elapsed: float, doubt: Doubt) -> np.ndarray:
+        """A step to or from a doubtful pose is no longer than is likely. The rest counts as a correction.
+
+        The step to a new image holds the motion of all the repeated ones before it.
+        """
+        elapsed += self._noise.frozen_for
+        if doubt is not Doubt.NONE or self._was_doubtful:
+            allowed = self._speed * elapsed + _ACCELERATION * self._scene_depth * elapsed**2
+            step = scaled(step, min(1.0, allowed / (float(np.linalg.norm(step[:3, 3])) + 1e-15)))
+        self._speed = float(np.linalg.norm(step[:3, 3])) / elapsed
+        self._was_doubtful = doubt is not Doubt.NONE
+        return step
 
     def _catch_up(self, step: np.ndarray) -> np.ndarray:
         """The twist that takes the reported pose, after this step, towards the map's."""
