@@ -1,12 +1,26 @@
 import logging
 
+import cv2
 import numpy as np
 import pytest
 
-from test.support import CAMERA, CAMERA_FROM_LIDAR, STILL_HALL, ate, drive, film, pose, poses_of, scan, track
+from test.support import (
+    CAMERA,
+    CAMERA_FROM_LIDAR,
+    RIGHT_FROM_LEFT,
+    STILL_HALL,
+    ate,
+    drive,
+    film,
+    pose,
+    poses_of,
+    scan,
+    track,
+)
 from voldor_ros import Rig
 from voldor_ros.geometry.lie import se3_exp, transform
 from voldor_ros.geometry.rectify import Rectifier
+from voldor_ros.messages.capture import Shot
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.scale.lidar import Scan
 
@@ -28,6 +42,19 @@ def test_each_source_gives_metres(mode, has_tracker):
     assert (estimates[-1].scale_source, estimates[-1].metric) == (mode, True)
     assert np.nanmedian(depth_error(estimates[-1])) < 0.04
     assert np.isfinite(estimates[-1].depth).mean() > 0.6
+
+
+@pytest.mark.parametrize("disparity", [20, 60, 110])
+def test_a_stereo_pair_measures_a_floor_that_comes_very_near(disparity):
+    """The disparity rises from the top of the image to this at its bottom."""
+    noise = np.random.default_rng(0).integers(0, 256, (50, 120), np.uint8)
+    texture = cv2.resize(noise, None, fx=4, fy=4, interpolation=cv2.INTER_CUBIC)
+    shifts = np.linspace(5, disparity, 200, dtype=np.float32)[:, None]
+    right = cv2.remap(texture, CAMERA.grid[..., 0] + shifts, CAMERA.grid[..., 1].copy(), cv2.INTER_LINEAR)
+    shot = Shot(Rig(CAMERA, CAMERA, RIGHT_FROM_LEFT), texture[:, :320].copy(), Extras(right=right))
+    depth = track([shot], {"image.working_pixels": 64_000})[0].depth
+    errors = np.abs(depth * shifts / (0.3 * CAMERA.fx) - 1)[150:, 130:]
+    assert np.mean(errors < 0.05) > 0.8
 
 
 def test_depth_as_millimetres_or_metres_gives_the_same_path_and_holes_are_filled():

@@ -12,7 +12,9 @@ from voldor_ros.geometry.lie import rigid
 from voldor_ros.geometry.pyramid import Pyramid, build_pyramid
 from voldor_ros.geometry.rectify import Rectifier
 
-_DISPARITIES = 48  # Pixels at working size: from 2.8 m on a car's rig, and from 0.2 m on a hand-held one.
+_DISPARITIES = (48, 96, 144)  # Pixels at working size. The first reaches 2.8 m on a car's rig, and 0.4 m on a drone's.
+_RANGE_END = 4  # The last pixels of a range. A surface that goes on beyond it crosses them.
+_CROWDED = 0.01  # The share of the image that lies there if something is nearer still.
 _BLOCK = 5  # Pixels at working size. A larger block fattens the foreground.
 _DENSE_SIGMA = 0.25  # Pixels at working size: what the matcher's parabola reaches.
 _MAX_ROW_ERROR = 1.0  # Pixels of the view. A rectified pair matches along its rows.
@@ -43,22 +45,12 @@ class Stereo:
     def dense(self) -> DepthMap:
         """At working size."""
         rectifier = self._rectifier
-        matcher = cv2.StereoSGBM_create(
-            numDisparities=_DISPARITIES,
-            blockSize=_BLOCK,
-            P1=8 * _BLOCK**2,
-            P2=32 * _BLOCK**2,
-            disp12MaxDiff=1,
-            preFilterCap=31,
-            uniquenessRatio=10,
-            speckleWindowSize=40,
-            speckleRange=1,
-            mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
-        )
         left = rectifier.to_working(self._left)
         right = rectifier.to_working(self.right)
-        sixteenths = matcher.compute(_padded(left), _padded(right))[:, _DISPARITIES:]
-        disparity = sixteenths / np.float32(16)
+        for count in _DISPARITIES:  # What is nearer than the range would get a random depth, and mostly a far one.
+            disparity = _matched(left, right, count)
+            if np.mean(disparity >= count - _RANGE_END) < _CROWDED:
+                break
         textured = cv2.morphologyEx(left, cv2.MORPH_GRADIENT, np.ones((_BLOCK, _BLOCK), np.uint8)) > 1
         valid = (disparity >= 0) & (disparity < rectifier.working.grid[..., 0]) & textured
         unit = np.float32(1.0 / (rectifier.working.fx * rectifier.baseline))
@@ -89,6 +81,20 @@ class Stereo:
         return DepthMap(np.where(good, inverse_depth, np.nan), np.sqrt(np.where(good, variance, np.inf)))
 
 
-def _padded(image: np.ndarray) -> np.ndarray:
-    """The matcher gives nothing in the first columns, so they must be padding."""
-    return cv2.copyMakeBorder(image, 0, 0, _DISPARITIES, 0, cv2.BORDER_REPLICATE)
+def _matched(left: np.ndarray, right: np.ndarray, count: int) -> np.ndarray:
+    """Disparities (H, W) under `count`; negative where there is no match."""
+    matcher = cv2.StereoSGBM_create(
+        numDisparities=count,
+        blockSize=_BLOCK,
+        P1=8 * _BLOCK**2,
+        P2=32 * _BLOCK**2,
+        disp12MaxDiff=1,
+        preFilterCap=31,
+        uniquenessRatio=10,
+        speckleWindowSize=40,
+        speckleRange=1,
+        mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
+    )
+    # The matcher gives nothing in the first columns, so they must be padding.
+    padded = (cv2.copyMakeBorder(image, 0, 0, count, 0, cv2.BORDER_REPLICATE) for image in (left, right))
+    return matcher.compute(*padded)[:, count:] / np.float32(16)
