@@ -62,6 +62,21 @@ def test_a_sudden_long_step_is_reported_only_if_it_is_sure(doubt, length):
 def test_a_rival_widens_the_step_to_its_frame_and_the_step_away():
     reports = travel(doubt=Doubt.AMBIGUOUS, rival=np.array([0.5, 0, 0, 0, 0, 0]))
     assert [bool(np.sqrt(each.covariance[0, 0]) > 0.2) for each in reports[9:13]] == [False, True, True, False]
+    assert reports[15].covariance[0, 0] > 10 * reports[9].covariance[0, 0]  # The map may rest on the wrong one.
+
+
+def test_the_step_over_a_gap_is_unknown_but_that_from_a_new_map_is_measured_at_any_rate():
+    motion = Motion()
+    motion.start_at(np.eye(4), 0.0)
+    assert motion.report(0.0).covariance.max() < 1e-6
+    motion.hold()
+    motion.move_to(Placement(STEP, np.eye(6) * 1e-8, PlacedBy.TRACKER), 2.0)
+    assert np.diag(motion.report(0.0).covariance).min() > 0.5
+    motion.hold()
+    motion.start_at(motion.predicted(4.0), 4.0)
+    motion.hold()
+    motion.move_to(Placement(motion.pose @ STEP, np.eye(6) * 1e-8, PlacedBy.TRACKER), 5.0)
+    assert np.allclose(motion.report(0.0).pose, STEP)
 
 
 @pytest.mark.parametrize("repeats", [1, 3])

@@ -64,6 +64,10 @@ class Motion:
         self._view_from_camera = np.eye(4)
         self._scene_depth = 1.0
         self._is_held = False
+        """Whether a frame since the last placed one has no pose."""
+        self._has_arrived = False
+        """Whether the present frame was placed, or began a map."""
+        self._has_reported = False
         self.stop()
 
     @property
@@ -147,7 +151,8 @@ class Motion:
 
     def hold(self) -> Reported:
         """Take in a frame that nothing placed, and report it: the pose stays, and nothing is claimed of the motion."""
-        self._is_held = True
+        self._is_held = not self._has_arrived  # If a map has begun at it, the step from it to the next is measured.
+        self._has_arrived = False
         self._step = None
         return Reported(
             pose=self._shown @ self._view_from_camera,
@@ -160,7 +165,7 @@ class Motion:
         """The motion at the frame that was just placed. Lengths are uncertain by the share `scale_sigma`."""
         if self._step is None:
             twist = np.zeros(6)
-            covariance = self._noise.at_rest(self._scene_depth)
+            covariance = self._noise.without_step(self._scene_depth, follows_gap=self._has_reported)
             twist_covariance = np.eye(6) * UNKNOWN_VARIANCE
         else:
             measured, covariance, elapsed = self._step
@@ -172,6 +177,8 @@ class Motion:
             twist = se3_log(step) / elapsed
             twist_covariance = covariance / elapsed**2 + self._filter.staleness
         self._step = None
+        self._has_arrived = False
+        self._has_reported = True
 
         pose = self._shown @ self._view_from_camera
         to_camera = adjoint(invert(self._view_from_camera))
@@ -229,6 +236,7 @@ class Motion:
         self.pose = pose
         self._stamp = stamp
         self._is_held = False
+        self._has_arrived = True
 
     def _follows_long_gap(self, stamp: float) -> bool:
         return math.isinf(self._stamp) or (self._is_held and stamp - self._stamp > _SHORT_GAP)

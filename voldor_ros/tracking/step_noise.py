@@ -4,6 +4,8 @@ The fit's own covariance knows nothing of errors that all points share, such as 
 and the stamps, nor of a doubt. The constants here are set against the true frame-to-frame errors of real recordings.
 """
 
+import math
+
 import numpy as np
 
 from voldor_ros.geometry.lie import per_axis, twist_lengths
@@ -16,6 +18,7 @@ _SKEW_MEMORY = 0.7  # The share of that which lasts from one frame to the next.
 _STEP_SHARES = per_axis(0.012, 0.01)  # Of the step's length, and of its angle.
 _FLOORS = per_axis(1.5e-4, 2e-4)  # In scene depths, and in radians.
 _DOUBTFUL_SHARES = per_axis(0.25, 0.1)  # Of the angle by which the scene has moved: in scene depths, and in radians.
+_TIE_MEMORY = 0.5  # Radians by which the scene must move. A map that rests on the wrong motion seems sound until then.
 
 
 def _lengths(twist: np.ndarray) -> np.ndarray:
@@ -35,15 +38,17 @@ class StepNoise:
         self._twist_before_freezing = np.zeros(6)
         self._jolt = np.zeros(6)
         self._last_doubt = np.zeros((6, 6))
+        self._tie = 0.0
+        """The share of the last tie between two motions that still lies on the map."""
 
     @property
     def speed_before_freezing(self) -> float:
         """At the last image that was new."""
         return twist_lengths(self._twist_before_freezing)[0]
 
-    def at_rest(self, scene_depth: float) -> np.ndarray:
-        """For a frame that no step leads to."""
-        return np.diag((_FLOORS * per_axis(scene_depth, 1.0)) ** 2)
+    def without_step(self, scene_depth: float, follows_gap: bool) -> np.ndarray:
+        """For a frame that no measured step leads to. The first is the origin; in a gap, anything may have happened."""
+        return np.diag(((1.0 if follows_gap else _FLOORS) * per_axis(scene_depth, 1.0)) ** 2)
 
     def covariance(
         self, placement: Placement, step: np.ndarray, twist: np.ndarray, elapsed: float, scene_depth: float
@@ -64,10 +69,11 @@ class StepNoise:
             doubt = np.diag(unseen * elapsed**2)
         else:
             self.frozen_for = 0.0
-            if placement.doubt is not Doubt.NONE:
-                length, angle = twist_lengths(step)
-                moved = max(length, twist_lengths(twist)[0] * elapsed) / scene_depth + angle
-                doubt = np.diag((_DOUBTFUL_SHARES * units * moved) ** 2)
+            length, angle = twist_lengths(step)
+            moved = max(length, twist_lengths(twist)[0] * elapsed) / scene_depth + angle
+            share = self._tie if placement.doubt is Doubt.NONE else 1.0
+            doubt = np.diag((share * _DOUBTFUL_SHARES * units * moved) ** 2)
+            self._tie = 1.0 if placement.doubt is Doubt.AMBIGUOUS else self._tie * math.exp(-moved / _TIE_MEMORY)
             if placement.rival is not None:
                 doubt += np.outer(placement.rival, placement.rival) / 4
         covariance = self.of_fit + doubt + self._last_doubt  # A step from a doubtful pose is doubtful too.
