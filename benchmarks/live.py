@@ -14,15 +14,18 @@ from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 from std_srvs.srv import Trigger
 
-from benchmarks.measure import Case, measure, memory_mb
-from benchmarks.systems import DEFAULT
+from benchmarks.inertial import track
+from benchmarks.measure import memory_mb
+from benchmarks.systems import configured
 from benchmarks.table import print_head, print_row
 from test.ros.robot import pose_of, until
 from test.support import dark, distance, drive, film, stamp
 from voldor_ros import Config
 from voldor_ros.config import Mode
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.messages.assembler import stamp_of
 from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.readings import Reading
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.evaluation import trajectory_errors
@@ -31,6 +34,7 @@ from voldor_ros.ros.outputs import OUTPUTS, Output
 from voldor_ros.ros.player import Player
 from voldor_ros.tracking.motion import LOST_VARIANCE
 
+_IMU_START = 3 * 10**9  # Nanoseconds. With an IMU no scale is fitted, so the frames before metres are not scored.
 _SWING = 50  # Frames after which the rendered camera turns back.
 _OVERLOAD_FRAMES = 3000  # Half a minute: long enough for a queue to show, if one grows.
 _OVERLOAD_RATE = 100.0  # Hz: many times what VOLDOR alone can take.
@@ -53,7 +57,11 @@ class Bench(NamedTuple):
 
 @contextlib.contextmanager
 def running(
-    first: Shot, settings: dict[str, Any], is_watched: bool = False, kept: int | None = None
+    first: Shot,
+    settings: dict[str, Any],
+    is_watched: bool = False,
+    kept: int | None = None,
+    readings: tuple[Reading, ...] = (),
 ) -> Iterator[Bench]:
     """A node with RAFT, ready for frames like this one. A watched one has a subscriber on every output."""
     domain = round_trip.private_domain()
@@ -65,7 +73,7 @@ def running(
             if is_watched and topic is not Output.ODOM:
                 heard.node.create_subscription(kind, topic.replace("~", "voldor"), lambda _: None, 1, raw=True)
         player = Player(heard.node)
-        player.advertise(first)
+        player.advertise(first, readings)
         player.wait_until_heard(lambda: node.poll() is None)
         yield Bench(node, player, heard)
 
@@ -80,14 +88,22 @@ def clip(path: Path, mode: Mode, is_watched: bool = False) -> None:
     recording = open_recording(path, Options(Config(mode=mode)))
     started = time.monotonic()
     captures = list(recording.captures)
-    with running(captures[0].load(), {"mode": mode}, is_watched) as bench:
+    with running(captures[0].load(), {"mode": mode}, is_watched, readings=captures[0].readings) as bench:
         bench.player.play(captures)
         status = bench.status()
         odometry = list(bench.heard.messages["odom"])
-    covered, truth = recording.truth.at(np.array([stamp_of(each) for each in odometry]) / 1e9)
-    poses = np.array([pose_of(each) for each in odometry])[covered]
-    live = trajectory_errors(poses, truth, fit_scale=mode is Mode.MONO)["ate_m"]
-    offline = measure(DEFAULT, Case(str(path), mode))["ate_m"]
+    has_imu = bool(captures[0].readings)
+    scored_from = captures[0].stamp + _IMU_START * has_imu
+
+    def error(poses: dict[int, np.ndarray]) -> float:
+        stamps = [each for each in poses if each >= scored_from]
+        covered, truth = recording.truth.at(np.array(stamps) / 1e9)
+        fit_scale = mode is Mode.MONO and not has_imu
+        return trajectory_errors(np.array([poses[each] for each in stamps])[covered], truth, fit_scale)["ate_m"]
+
+    live = error({stamp_of(each): pose_of(each) @ LOOKING_FORWARD for each in odometry})
+    estimates = track(captures, configured(mode))
+    offline = error({capture.stamp: each.pose for capture, each in zip(captures, estimates, strict=True)})
     remark = ", every output subscribed" if is_watched else ""
     cells = [
         f"`{path.name}` {mode}{remark}",
@@ -175,7 +191,7 @@ def soak(shots: list[Shot], frames: int) -> None:
 def main() -> None:
     """Run and print."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="a folder with kitti_09 and tum_fr1_xyz")
+    parser.add_argument("data", type=Path, help="a folder with kitti_09, tum_fr1_xyz and euroc_mh01_imu")
     parts = ["clips", "overload", "soak"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--frames", type=int, default=20_000, help="of the long run")
@@ -186,6 +202,8 @@ def main() -> None:
         clip(arguments.data / "kitti_09", Mode.MONO)
         clip(arguments.data / "tum_fr1_xyz", Mode.RGBD)
         clip(arguments.data / "tum_fr1_xyz", Mode.RGBD, is_watched=True)
+        clip(arguments.data / "euroc_mh01_imu", Mode.MONO)
+        clip(arguments.data / "euroc_mh01_imu", Mode.STEREO)
     if "overload" in arguments.parts:
         overload(shots)
     if "soak" in arguments.parts:

@@ -6,6 +6,11 @@
     odom_frame: odom
     base_frame: base_link
     publish_tf: true
+    planar: false
+    imu:
+      enabled: true
+    wheels:
+      enabled: true
     lidar:
       register: false
     loop_closure:

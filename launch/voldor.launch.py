@@ -27,12 +27,16 @@ TOPICS = {
     "right_camera_info": Topic("right/camera_info"),
     "depth_image": Topic("depth/image", "--depth-topic"),
     "points": Topic("points", "--points-topic"),
+    "imu": Topic("imu", "--imu-topic"),
+    "wheel_odom": Topic("wheel/odom", "--wheels-topic"),
     "odom": Topic("odom"),
 }
 SETTINGS = {
     "mode": str,
     "calibration": str,
     "camera_height": float,
+    "imu.calibration": str,
+    "planar": bool,
     "base_frame": str,
     "odom_frame": str,
     "publish_tf": bool,

@@ -1,35 +1,38 @@
 # What programs may rely on. Add to it; never take anything away.
 present:
-  names: Camera Config Estimate Odometry Rig VoldorError
-  Odometry: process reset set_pose set_rig close rig flow_backend set_down down
+  names: Camera Config Estimate Imu Odometry Rig VoldorError
+  Odometry: process reset set_pose set_rig close rig flow_backend set_down down add_imu add_wheels set_imu set_mount
+    camera_from_base
   Config: set update as_dict
   Camera: size matrix resized rays project
   Estimate: number stamp pose twist covariance twist_covariance state placed_by scale_source metric depth keyframe
-    revised registered_pose map_pose registered_scans loop places doubt fault
+    revised registered_pose map_pose registered_scans loop places doubt fault gravity time_offset rescaled
   Keyframe: number stamp pose camera image depth rigidness flow cloud
   settings: mode camera_height calibration threads map_frame odom_frame base_frame publish_tf input_qos max_offset
     image.max_pixels image.working_pixels image.mask image.rectified flow.backend flow.weights flow.download
     flow.device flow.model flow.precision flow.iterations flow.guided_scale window.size window.rounds window.parallax
     window.residual_model tracker.enabled tracker.points tracker.parallax tracker.self_calibrate lidar.register
-    lidar.voxel loop_closure.enabled loop_closure.max_places
+    lidar.voxel loop_closure.enabled loop_closure.max_places planar imu.enabled imu.calibration wheels.enabled
   voldor demo: --params --set --output --offline
   voldor run: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
-    --depth-topic --points-topic --output --save-depth --bag
+    --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic
   voldor play: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
-    --depth-topic --points-topic --speed --loop --clock --no-wait
+    --depth-topic --points-topic --speed --loop --clock --no-wait --imu-topic --wheels-topic
   voldor fit: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic
   files: trajectory.txt trajectory_refined.txt summary.json report.png cloud.ply depth bag
   summary: version complete input mode frames tracked_frames placed_by lost_frames skipped_frames keyframes
     flow_backend flow_fallback metric scale registered_scans loops cpu_ms_per_frame latency_ms errors settings
-    warnings doubtful_frames
+    warnings doubtful_frames metric_from imu
   topics: image camera_info right/image right/camera_info depth/image points /tf_static odom /tf /diagnostics
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
+    imu wheel/odom ~/odom_fast
   diagnostics: state mode input_rate_hz output_rate_hz latency_ms latency_p99_ms frames_received frames_processed
     frames_dropped frames_late frames_rejected failures loops scale_source scale flow_backend flow_fallback
-    registration registered_scans loop_closure doubt fault frames_doubtful
+    registration registered_scans loop_closure doubt fault frames_doubtful placed_by imu_time_offset_ms
   launch: image camera_info right_image right_camera_info depth_image points odom mode calibration camera_height
-    base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python
+    base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python imu wheel_odom planar
+    imu.calibration
   programs: voldor voldor_node
 arguments:
   Camera: width height fx fy cx cy distortion model is_cropped
@@ -39,5 +42,11 @@ arguments:
   Odometry.set_pose: pose
   Odometry.set_rig: camera
   Odometry.set_down: direction
+  Odometry.add_imu: stamp angular_velocity acceleration
+  Odometry.add_wheels: stamp linear angular
+  Odometry.set_imu: imu
+  Odometry.set_mount: camera_from_base
+  Imu: camera_from_imu gyroscope_noise_density gyroscope_random_walk accelerometer_noise_density
+    accelerometer_random_walk time_offset
   Config.set: name value
   Config.update: values

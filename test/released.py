@@ -3,9 +3,11 @@
 import numpy as np
 import yaml
 
+from test.inertial.sensors import IMU, imu_readings, wheel_readings
 from test.recordings.bag_writer import write_bag
 from test.support import QUICK, ROOT, camera_yaml, drive, film, stamp
 from voldor_ros import Config
+from voldor_ros.demo.hall import pose_at
 from voldor_ros.results.trajectory_file import write_tum
 
 RECORD = yaml.safe_load((ROOT / "test/interface.yaml").read_text())
@@ -23,8 +25,9 @@ def command_line(command, folder):
     shots = []
     for stereo, rgbd, lidar in zip(*(film(truth, mode) for mode in ("stereo", "rgbd", "lidar")), strict=True):
         extras = stereo.extras._replace(depth=rgbd.extras.depth, points=lidar.extras.points)
-        shots.append(stereo._replace(extras=extras))
-    bag = write_bag(folder / "a.bag", zip(stamps, shots, strict=True), "ros1")
+        shots.append(stereo._replace(extras=extras, imu=IMU))
+    readings = imu_readings(pose_at, FRAMES) + wheel_readings(pose_at, FRAMES)
+    bag = write_bag(folder / "a.bag", zip(stamps, shots, strict=True), "ros1", readings=readings)
     write_tum(folder / "groundtruth.txt", stamps, np.array(truth))
     (folder / "camera.yaml").write_text(camera_yaml())
     settings = {name: value for name, value in Config().update(QUICK).as_dict().items() if name in promised("settings")}
@@ -41,6 +44,8 @@ def command_line(command, folder):
         "--right-topic": "/right/image",
         "--depth-topic": "/depth/image",
         "--points-topic": "/points",
+        "--imu-topic": "/imu",
+        "--wheels-topic": "/wheel/odom",
         "--output": folder / "out",
         "--speed": 0.5,
     }

@@ -13,9 +13,9 @@ from scipy.spatial.transform import Rotation
 from voldor_ros import Camera, Config, Odometry, Rig
 from voldor_ros.demo.hall import HALL, pose_at
 from voldor_ros.demo.scene import Scene
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid
 from voldor_ros.messages.capture import Shot
-from voldor_ros.messages.mount import LOOKING_FORWARD
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.results.evaluation import trajectory_errors
 

@@ -55,6 +55,12 @@ def test_a_program_that_calls_every_name(by_name):
     call("Odometry.set_pose", odometry.set_pose, **how, pose=pose(x=5))
     call("Odometry.set_down", odometry.set_down, **how, direction=(0, -2, 0))
     assert np.allclose(odometry.down, (0, -1, 0))
+    noise = dict.fromkeys(RECORD["arguments"]["Imu"].split()[1:], 1e-3)
+    imu = call("Imu", voldor_ros.Imu, **how, camera_from_imu=np.eye(4), **noise)
+    call("Odometry.set_imu", odometry.set_imu, **how, imu=imu)
+    call("Odometry.set_mount", odometry.set_mount, **how, camera_from_base=CAMERA_FROM_LIDAR)
+    call("Odometry.add_imu", odometry.add_imu, **how, stamp=0.0, angular_velocity=(0, 0, 0), acceleration=(0, -9.8, 0))
+    call("Odometry.add_wheels", odometry.add_wheels, **how, stamp=0.0, linear=(1.6, 0, 0), angular=(0, 0, 0))
     for index, shot in enumerate(film(drive(6), "stereo")):
         sensors = {"right": shot.extras.right, "depth": None, "points": None, "point_times": None}
         frame = {"image": shot.image, "stamp": index / 10}
@@ -62,6 +68,7 @@ def test_a_program_that_calls_every_name(by_name):
     assert distance(estimate.pose, pose(x=5) @ drive(6)[-1]) < 0.1
     assert (estimate.state, estimate.placed_by, estimate.scale_source) == ("tracking", "tracker", "stereo")
     assert yaml.safe_dump([estimate.state, estimate.placed_by, estimate.scale_source, odometry.flow_backend])
+    assert estimate.gravity[1] > 0.99
     points, colours = estimate.keyframe.cloud()
     assert len(points) == len(colours) > 0
     odometry.reset()

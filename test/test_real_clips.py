@@ -8,9 +8,12 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks import inertial
+from benchmarks.measure import Case
 from test.recordings.bag_writer import write_bag
 from test.support import dark, distance, need, poses_of, stamp, track
 from voldor_ros import Config
+from voldor_ros.config import Mode
 from voldor_ros.geometry.lie import invert, se3_log, transform
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.pipeline.frame import Extras
@@ -98,6 +101,23 @@ def test_lane_marks_give_a_dashcam_its_steady_speed(data, backend):
     speeds = np.array([np.linalg.norm(each.twist[:3]) for each in estimates[48:]])
     assert 20 < np.median(speeds) < 37
     assert np.quantile(np.abs(speeds / np.median(speeds) - 1), 0.9) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("name", "dark_from", "limits"),
+    [
+        ("euroc_mh01_imu", 5.0, {"metres_after": 3, "ate_m": 0.05, "gained": 0.15, "tilt": 1, "offset": 0}),
+        ("kitti_09_imu", 25.0, {"metres_after": 13, "drift_percent": 2, "gained": 1, "offset": 71}),
+        ("room_imu", np.inf, {"metres_after": 12, "offset": -52}),
+    ],
+)
+def test_one_camera_with_an_imu(data, name, dark_from, limits):
+    figures = inertial.run(inertial.Trial(Case(str(data / name), Mode.MONO), dark_from=dark_from))
+    print(figures)
+    assert figures["offset_ms"] == pytest.approx(limits["offset"], abs=10)
+    assert [key for key, limit in limits.items() if key != "offset" and figures[key] > limit] == []
+    assert figures["lost"] == figures["warnings"] == figures.get("false_steps", 0) == 0
+    assert figures.get("size_after", 1) == pytest.approx(1, abs=0.03)
 
 
 def test_the_covariance_covers_the_frame_to_frame_errors(data):

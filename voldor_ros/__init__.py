@@ -7,6 +7,7 @@ try:
     from voldor_ros.errors import VoldorError
     from voldor_ros.estimate import Estimate
     from voldor_ros.geometry.camera import Camera, Rig
+    from voldor_ros.inertial.imu import Imu
     from voldor_ros.odometry import Odometry
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -16,4 +17,4 @@ except ModuleNotFoundError as error:
     ) from None
 
 __version__ = "0.1.0"
-__all__ = ["Camera", "Config", "Estimate", "Odometry", "Rig", "VoldorError"]
+__all__ = ["Camera", "Config", "Estimate", "Imu", "Odometry", "Rig", "VoldorError"]

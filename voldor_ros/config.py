@@ -207,6 +207,23 @@ class LidarSettings(_Group):
 
 
 @dataclass(kw_only=True)
+class ImuSettings(_Group):
+    """The inertial measurement unit."""
+
+    _prefix = "imu."
+    enabled: bool = _setting(True, "Whether an IMU is used, if there is one.")
+    calibration: str = _setting("", "Files with its place and noise, Kalibr's or EuRoC's, with commas between.")
+
+
+@dataclass(kw_only=True)
+class WheelSettings(_Group):
+    """Wheel odometry."""
+
+    _prefix = "wheels."
+    enabled: bool = _setting(True, "Whether wheel odometry is used, if there is any.")
+
+
+@dataclass(kw_only=True)
 class LoopSettings(_Group):
     """Loop closure and relocalisation."""
 
@@ -231,11 +248,14 @@ class Config(_Group):
     max_offset: float = _setting(
         0.0, "Seconds between stamps that still pair. 0 is 0.01 for stereo, 0.025 for depth and 0.06 for LiDAR.", (0, 1)
     )
+    planar: bool = _setting(False, "Whether the base's height, roll and pitch are held at zero.")
     image: ImageSettings = field(default_factory=ImageSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
     window: WindowSettings = field(default_factory=WindowSettings)
     tracker: TrackerSettings = field(default_factory=TrackerSettings)
     lidar: LidarSettings = field(default_factory=LidarSettings)
+    imu: ImuSettings = field(default_factory=ImuSettings)
+    wheels: WheelSettings = field(default_factory=WheelSettings)
     loop_closure: LoopSettings = field(default_factory=LoopSettings)
 
     @property

@@ -26,8 +26,15 @@ class ScaleSource(TextEnum):
     RGBD = "rgbd"
     LIDAR = "lidar"
     CAMERA_HEIGHT = "camera_height"
+    WHEELS = "wheels"
+    IMU = "imu"
     CARRIED = "carried"
     ARBITRARY = "arbitrary"
+
+    @property
+    def is_depth_sensor(self) -> bool:
+        """Whether it measures each point's depth, and not only the size of the whole."""
+        return self in (ScaleSource.STEREO, ScaleSource.RGBD, ScaleSource.LIDAR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +104,13 @@ class Estimate:
     doubt: str = ""
     """Why the pose may be further off than usual, which its covariance then shows; empty if nothing suggests so."""
     fault: str = ""
-    """What is wrong with the calibration or the second sensor, with the figure and the fix; empty if nothing is."""
+    """What is wrong with the calibration or a sensor, with the figure and the fix; empty if nothing is."""
+    gravity: np.ndarray | None = None
+    """With an IMU: its direction (3,) in the world."""
+    time_offset: float | None = None
+    """The IMU's stamp minus the camera's for one instant, in seconds, once that has been estimated."""
+    rescaled: float = 1.0
+    """While metres first come: the factor by which the path before this frame must grow to be in them."""
 
     @property
     def depth(self) -> np.ndarray | None:

@@ -2,12 +2,12 @@
 
 from rosbags import rosbag1, rosbag2
 
-from voldor_ros.messages.roles import INPUTS, Role
-from voldor_ros.messages.sensors import sensor_messages
+from voldor_ros.messages.roles import AIDS, INPUTS, Role
+from voldor_ros.messages.sensors import reading_message, sensor_messages
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
 
-KINDS = {role: (f"/{topic}", f"sensor_msgs/msg/{kind}") for role, (topic, kind) in INPUTS.items()}
+KINDS = {role: (f"/{each.name}", f"{each.package}/msg/{each.kind}") for role, each in (INPUTS | AIDS).items()}
 KINDS[Role.STATIC_TF] = "/tf_static", "tf2_msgs/msg/TFMessage"
 
 
@@ -20,7 +20,7 @@ def _for_ros1(value):
     return renamed | {"seq": 0}
 
 
-def write_bag(path, stamped_shots, storage="mcap", compression=None, topics=()):
+def write_bag(path, stamped_shots, storage="mcap", compression=None, topics=(), readings=()):
     """`storage` is ros1, mcap or sqlite3. `compression` is a format for ROS 1, and a mode for ROS 2."""
     store, connections = typestore(storage == "ros1"), {}
     if storage == "ros1":
@@ -32,9 +32,13 @@ def write_bag(path, stamped_shots, storage="mcap", compression=None, topics=()):
         writer = rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()])
         if compression:
             writer.set_compression(rosbag2.CompressionMode[compression.upper()], rosbag2.CompressionFormat.ZSTD)
+    waiting = sorted(readings, key=lambda reading: -reading.stamp)
     with writer:
         for stamp, shot in stamped_shots:
-            for role, message in sensor_messages(shot, stamp):
+            messages = []
+            while waiting and waiting[-1].stamp <= stamp:
+                messages.append((waiting[-1].role, reading_message(waiting.pop(), shot)))
+            for role, message in [*messages, *sensor_messages(shot, stamp)]:
                 topic, kind = KINDS[role]
                 for name in dict(topics).get(role, [topic]):
                     if name not in connections:

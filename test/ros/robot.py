@@ -7,7 +7,7 @@ from std_srvs.srv import Trigger
 
 from test.support import QUICK, stamp
 from voldor_ros.messages.assembler import stamp_of
-from voldor_ros.messages.sensors import sensor_messages
+from voldor_ros.messages.sensors import reading_message, sensor_messages
 from voldor_ros.messages.transforms import pose_from
 from voldor_ros.ros import round_trip
 from voldor_ros.ros.outputs import OUTPUTS
@@ -50,8 +50,8 @@ class Robot:
         until(lambda: self.node.count_publishers(subscription.topic_name))
         return self.heard.messages[name]
 
-    def connect(self, shot):
-        self.player.advertise(shot)
+    def connect(self, shot, readings=()):
+        self.player.advertise(shot, readings)
         until(self.player.is_heard)
         time.sleep(1.0)
 
@@ -68,6 +68,13 @@ class Robot:
             until(lambda: len(self.odometry) > count and stamp_of(self.odometry[-1]) == stamp(index))  # noqa: B023
             time.sleep(0.02)
         return self.odometry[-1]
+
+    def feel(self, readings, shot, index):
+        """Send the readings between this frame and the next."""
+        for reading in readings:
+            if stamp(index) < reading.stamp <= stamp(index + 1):
+                self.player.send(reading.role, reading_message(reading, shot))
+                time.sleep(0.003)
 
     def insist(self, shots, text, **options):
         """Send frames until the log says this."""

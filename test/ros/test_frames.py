@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from test.support import CAMERA, STILL_HALL, angle, distance, drive, film, need, pose, stamp
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, se3_exp
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.assembler import stamp_of
 from voldor_ros.messages.images import decode_image
-from voldor_ros.messages.mount import LOOKING_FORWARD
 from voldor_ros.messages.point_cloud import decode_cloud
 from voldor_ros.messages.transforms import StaticTransforms
 

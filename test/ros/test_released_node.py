@@ -10,8 +10,10 @@ import time
 
 import pytest
 
+from test.inertial.sensors import imu_readings
 from test.released import command_line, promised
 from test.support import ROOT, need
+from voldor_ros.demo.hall import pose_at
 
 need("rclpy")
 from rcl_interfaces.srv import ListParameters
@@ -43,9 +45,11 @@ def test_every_topic_service_parameter_and_diagnostic_is_there(start, shots):
     for topic, kind in outputs.items():
         package, _, name = kind.split("/")
         robot.heard.listen(topic, getattr(need(f"{package}.msg"), name))
-    robot.connect(shots[0])
+    readings = imu_readings(pose_at, len(shots))
+    robot.connect(shots[0], readings)
     for index, shot in enumerate(shots):
         robot.step([shot], index)
+        robot.feel(readings, shot, index)
         if all(robot.heard.messages[topic] for topic in outputs):
             break
         time.sleep(0.2)

@@ -8,7 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from test.support import CAMERA, QUICK, distance, drive, film, pose, track
 from voldor_ros import Camera, Config, Odometry, VoldorError
-from voldor_ros.geometry.lie import rigid
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
+from voldor_ros.geometry.lie import invert, rigid
 from voldor_ros.scale.ground_alignment import Sighted
 from voldor_ros.scale.height_filter import HeightFilter
 
@@ -29,7 +30,7 @@ def size(estimates, truth):
 @pytest.mark.parametrize("mount", [turned("z", 180), turned("z", 90), turned("x", -90), turned("x", -40)])
 def test_the_mount_says_where_the_ground_lies(mount, caplog):
     truth = TRUTH @ mount
-    shots = [shot._replace(down=mount[1, :3]) for shot in film(truth)]
+    shots = [shot._replace(camera_from_base=invert(LOOKING_FORWARD @ mount)) for shot in film(truth)]
     with caplog.at_level(logging.WARNING):
         estimates = track(shots, HEIGHT)
     assert estimates[-1].scale_source == "camera_height"

@@ -29,6 +29,8 @@ _TOPIC_ROLES = {
     Role.RIGHT: "right camera",
     Role.DEPTH: "depth images",
     Role.POINTS: "LiDAR scans",
+    Role.IMU: "IMU",
+    Role.WHEELS: "wheel odometry",
 }
 
 

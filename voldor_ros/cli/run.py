@@ -5,6 +5,7 @@ import logging
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +17,10 @@ from tqdm import tqdm
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.estimate import Estimate, Keyframe
+from voldor_ros.geometry.base_plane import flattened_path
 from voldor_ros.geometry.placement import PlacedBy
 from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.readings import Reading
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
 from voldor_ros.pipeline.front_end import checked_image
@@ -70,6 +73,8 @@ class Run:
         self._timeline = Timeline()
         self._warnings = warnings
         self._last_shot: Shot | None = None
+        self._readings: deque[Reading] = deque()
+        """They outlast a frame that cannot be used."""
         self._problem = "it has no frames"
         self.last: Estimate | None = None
         self._keyframe: Keyframe | None = None
@@ -93,6 +98,8 @@ class Run:
         self._odometry.close()
         online = self._history.online()
         refined = self._history.refined()
+        if self._config.planar:
+            refined = flattened_path(refined, self._odometry.camera_from_base)
         write_tum(self._folder / "trajectory.txt", self._stamps, online)
         write_tum(self._folder / "trajectory_refined.txt", self._stamps, refined)
         if self._bag:
@@ -102,6 +109,9 @@ class Run:
         write_ply(self._folder / "cloud.ply", points, colours)
         paths = {"online": online, "refined": refined}
         errors, aligned = score(self._stamps, paths, self._recording.truth, self.last.metric)
+        if self.last.metric and (first := self._tally.metric_from):
+            later, _ = score(self._stamps[first:], {"online": online[first:]}, self._recording.truth, is_metric=True)
+            errors |= {f"{key}_in_metres": value for key, value in later.items()}
         summary = self._tally.summary(self._recording, self._odometry, self.last, is_complete)
         summary |= errors | {"warnings": self._warnings.texts, "settings": self._config.as_dict()}
         write_summary(self._folder, summary)
@@ -125,6 +135,7 @@ class Run:
         )
 
     def _process(self, capture: Capture) -> Estimate:
+        self._readings += capture.readings
         shot = capture.load()
         if self._odometry is None:
             self._odometry = Odometry(shot.rig, self._config)
@@ -132,6 +143,8 @@ class Run:
             warmup.warm_up(Odometry, self._config.threads)
         wall_before = time.perf_counter()
         cpu_before = time.process_time()
+        while self._readings:
+            self._readings.popleft().feed(self._odometry)
         estimate = shot.feed(self._odometry, capture.stamp)
         self._tally.latencies.append(time.perf_counter() - wall_before)
         self._tally.cpu_seconds += time.process_time() - cpu_before
@@ -156,8 +169,11 @@ class Run:
         self.last = estimate
         self._stamps.append(stamp)
         self._history.add(estimate)
+        self._cloud.rescale(estimate.rescaled)
         speed = float(np.linalg.norm(estimate.twist[:3]))
         self._timeline.add(estimate.stamp, speed, is_lost=not estimate.placed_by, is_doubtful=bool(estimate.doubt))
+        if estimate.metric and self._tally.metric_from is None:
+            self._tally.metric_from = len(self._stamps) - 1
         self._tally.doubtful += bool(estimate.doubt)
         self._tally.placed_by[PlacedBy(estimate.placed_by)] += 1
         if estimate.loop is not None:

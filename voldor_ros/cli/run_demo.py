@@ -14,11 +14,11 @@ from voldor_ros.cli.run import run
 from voldor_ros.config import RULES, Config, Mode
 from voldor_ros.demo.hall import CAMERA_HEIGHT, demo_recording
 from voldor_ros.errors import DependencyError, VoldorError
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.assembler import stamp_of
 from voldor_ros.messages.capture import Capture
 from voldor_ros.messages.images import decode_image
-from voldor_ros.messages.mount import LOOKING_FORWARD
 from voldor_ros.messages.transforms import pose_from
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.folder import check_folder, claim_folder, write_summary

@@ -5,7 +5,7 @@ camera_from_world and are perturbed on the left. Every residual is in standard d
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -43,6 +43,16 @@ class Observations(NamedTuple):
     """(K, 3, 3) square root of the information, block diagonal: zero rows for what was not measured."""
 
 
+class Terms(Protocol):
+    """Further residuals, on the poses and on E unknowns of their own."""
+
+    start: np.ndarray
+    """(E,)."""
+
+    def equations(self, poses: np.ndarray, unknowns: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The loss, JᵀJ and Jᵀr: by each of the C poses' twists, and then by the unknowns."""
+
+
 class Solution(NamedTuple):
     """The adjusted unknowns."""
 
@@ -53,7 +63,9 @@ class Solution(NamedTuple):
     depth_information: np.ndarray
     """(M,) one over each inverse depth's variance, given the poses."""
     pose_information: np.ndarray
-    """(6F, 6F) of the free poses, the points marginalised."""
+    """(6F + E, 6F + E) of the free poses and the further unknowns, the points marginalised."""
+    further: np.ndarray
+    """(E,)."""
 
 
 @kernel
@@ -191,6 +203,7 @@ class _Equations:
     ) -> None:
         self.poses = poses
         self.inverse_depth = inverse_depth
+        self.further = np.zeros(0)
         self._slot = slot
         size = 6 * (int(slot.max()) + 1)
         count = len(poses)
@@ -230,21 +243,35 @@ class _Equations:
         self.hessian += np.outer(row, row)
         self.gradient += row * residual
 
+    def add(self, terms: Terms, further: np.ndarray) -> None:
+        """Add further residuals, at this value of their unknowns."""
+        loss, hessian, gradient = terms.equations(self.poses, further)
+        kept = np.append(np.repeat(self._slot >= 0, 6), np.ones(len(further), bool))
+        more = (0, len(further))
+        self.further = further
+        self.loss += loss
+        self.hessian = np.pad(self.hessian, more) + hessian[np.ix_(kept, kept)]
+        self.gradient = np.pad(self.gradient, more) + gradient[kept]
+
     def reduced(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
         """The Schur complement and its right-hand side."""
         shared = self.coupling / (self.depth_terms[:, :1] * (1.0 + damping))
-        hessian = self.hessian + np.diag(damping * np.diag(self.hessian) + 1e-9) - shared.T @ self.coupling
-        return hessian, self.gradient - shared.T @ self.depth_terms[:, 1]
+        size = self.coupling.shape[1]
+        hessian = self.hessian + np.diag(damping * np.diag(self.hessian) + 1e-9)
+        hessian[:size, :size] -= shared.T @ self.coupling
+        gradient = self.gradient.copy()
+        gradient[:size] -= shared.T @ self.depth_terms[:, 1]
+        return hessian, gradient
 
-    def step(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
-        """The unknowns after one Levenberg-Marquardt step."""
+    def step(self, damping: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The poses, the inverse depths and the further unknowns after one Levenberg-Marquardt step."""
         hessian, gradient = self.reduced(damping)
-        twists = -np.linalg.solve(hessian, gradient)
+        twists, further_change = np.split(-np.linalg.solve(hessian, gradient), [self.coupling.shape[1]])
         change = (self.depth_terms[:, 1] + self.coupling @ twists) / (self.depth_terms[:, 0] * (1.0 + damping))
         poses = self.poses.copy()
         for camera, twist in zip(np.flatnonzero(self._slot >= 0), twists.reshape(-1, 6), strict=True):
             poses[camera] = se3_exp(twist) @ poses[camera]
-        return poses, self.inverse_depth - change
+        return poses, self.inverse_depth - change, self.further + further_change
 
 
 def _slots(free: np.ndarray) -> np.ndarray:
@@ -271,6 +298,7 @@ def adjust(
     iterations: int,
     held: tuple[int, int] | None = None,
     tolerance: float = 1e-3,
+    terms: Terms | None = None,
 ) -> Solution:
     """Adjust the `free` (C,) ones of the poses (C, 4, 4), and all inverse depths.
 
@@ -280,17 +308,18 @@ def adjust(
     slot = _slots(free)
     length = float(np.linalg.norm((poses[held[0]] @ invert(poses[held[1]]))[:3, 3])) if held else 0.0
 
-    def equations_at(poses: np.ndarray, inverse_depth: np.ndarray) -> _Equations:
+    def equations_at(poses: np.ndarray, inverse_depth: np.ndarray, further: np.ndarray) -> _Equations:
         equations = _Equations(poses, inverse_depth, slot, points, seen)
         if held and length > 1e-9:
             equations.hold_length(held[0], held[1], length)
+        if terms:
+            equations.add(terms, further)
         return equations
 
-    best = equations_at(poses, inverse_depth)
+    best = equations_at(poses, inverse_depth, terms.start if terms else np.zeros(0))
     damping = _FIRST_DAMPING
     for _ in range(iterations):
-        trial_poses, trial_depth = best.step(damping)
-        trial = equations_at(trial_poses, trial_depth)
+        trial = equations_at(*best.step(damping))
         if not trial.loss <= best.loss:
             damping = max(_DAMPING_AFTER_FAILURE, damping * 10.0)
             continue
@@ -306,4 +335,5 @@ def adjust(
         squared_error=best.squared_error,
         depth_information=best.depth_terms[:, 0],
         pose_information=pose_information,
+        further=best.further,
     )

@@ -124,3 +124,21 @@ def scaled_about(world_from_camera: np.ndarray, factor: float, centre: np.ndarra
     result = world_from_camera.copy()
     result[..., :3, 3] = centre + factor * (world_from_camera[..., :3, 3] - centre)
     return result
+
+
+def skew(vectors: np.ndarray) -> np.ndarray:
+    """The matrices (..., 3, 3) that take the cross product with vectors (..., 3), from the left."""
+    matrices = np.zeros((*vectors.shape, 3))
+    matrices[..., (2, 0, 1), (1, 2, 0)] = vectors
+    matrices[..., (1, 2, 0), (2, 0, 1)] = -vectors
+    return matrices
+
+
+def so3_exp(turn: np.ndarray) -> np.ndarray:
+    """The rotation matrix of a rotation vector (3,)."""
+    return se3_exp(np.concatenate([np.zeros(3), turn]))[:3, :3]
+
+
+def so3_log(rotation: np.ndarray) -> np.ndarray:
+    """The rotation vector (3,) of a rotation matrix."""
+    return se3_log(rigid(rotation))[3:]

@@ -1,4 +1,4 @@
-"""A frame's pose, as the tracker or VOLDOR found it."""
+"""A frame's pose, and what found it."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,14 @@ class PlacedBy(TextEnum):
     TRACKER = "tracker"
     VOLDOR = "voldor"
     LIDAR = "lidar"
+    IMU = "imu"
+    WHEELS = "wheels"
     NOTHING = ""
+
+    @property
+    def is_carried(self) -> bool:
+        """Whether another sensor stood in for vision."""
+        return self in (PlacedBy.LIDAR, PlacedBy.IMU, PlacedBy.WHEELS)
 
 
 class Doubt(TextEnum):
@@ -27,6 +34,7 @@ class Doubt(TextEnum):
     UNCONFIRMED = "the images support the pose only weakly"
     FROZEN = "the camera repeats one image"
     DOTS = "a projector's dots cover the scene"
+    CONTRADICTED = "the IMU feels another motion than the images show"
 
 
 class Placement(NamedTuple):

@@ -16,13 +16,17 @@ _OWN_CELLS = 4  # Fewer may be explained by chance.
 
 
 class Judge:
-    """Judges poses for one frame by the whole image, at working size, and else by the last velocity."""
+    """Judges poses for one frame by the whole image, at working size, and else by the prediction."""
 
-    def __init__(self, reference: Reference, gray: np.ndarray, predicted: np.ndarray) -> None:
+    def __init__(
+        self, reference: Reference, gray: np.ndarray, predicted: np.ndarray, is_reckoned: bool = False
+    ) -> None:
         self._reference = reference
         self._image = softened(gray)
         self.predicted = predicted
         """world_from_camera."""
+        self.is_reckoned = is_reckoned
+        """Whether an IMU or wheels have measured that prediction."""
         self._mismatches: dict[bytes, float] = {}
 
     def choose(self, first: Placement, second: Placement) -> Placement:

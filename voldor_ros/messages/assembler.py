@@ -1,18 +1,24 @@
 """From ROS messages to captures. The node and the bag reader both go through this."""
 
 import logging
+from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from voldor_ros.calibration.camera_info import CameraInfo
+from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Config, Mode
+from voldor_ros.geometry.lie import adjoint
 from voldor_ros.geometry.sampling import size_of
+from voldor_ros.inertial.imu import Imu
 from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.messages.images import decode_image
 from voldor_ros.messages.point_cloud import decode_cloud
+from voldor_ros.messages.readings import Reading, imu_values, twist_values
 from voldor_ros.messages.rig_finder import RigFinder
 from voldor_ros.messages.roles import INFOS, PARTNERS, Role
 from voldor_ros.messages.synchroniser import Stamped, Synchroniser
@@ -20,6 +26,7 @@ from voldor_ros.messages.transforms import StaticTransforms
 from voldor_ros.pipeline.frame import Extras
 
 _MAX_DEPTH_OFFSET = 0.005  # Metres. A depth image whose frame lies further from the camera's is not registered to it.
+_MAX_READINGS = 5000  # That wait for a frame: 5 s at 1 kHz. While no frame comes, older ones are of no use.
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +47,11 @@ class Assembler:
         self._rigs = RigFinder(config, image_topic, self.transforms)
         self._last_stamps: dict[Role, int] = {}
         self._has_warned_of_depth = False
+        self._readings: deque[Reading] = deque(maxlen=_MAX_READINGS)
+        self._imu_of_files = configured_imu(config)
+        self._imu_frame: str | None = None
+        self._imu = self._imu_of_files
+        self._imu_link: np.ndarray | None = None
         self.set_mode(mode)
 
     def set_mode(self, mode: Mode) -> None:
@@ -65,6 +77,24 @@ class Assembler:
         elif role is PARTNERS.get(self.mode):
             self._partner_frame = message.header.frame_id
             self.synchroniser.add_partner(Stamped(self._stamp(role, message, default_stamp), message, arrival))
+
+    def add_reading(self, role: Role, message: Any, default_stamp: int) -> Reading:
+        """Take in a message of the IMU or the wheels."""
+        if role is Role.IMU:
+            self._imu_frame = message.header.frame_id
+            values = imu_values(message)
+        else:
+            base_from_child = self.transforms.find(self._base_frame, message.child_frame_id)
+            values = twist_values(message)
+            if base_from_child is not None and np.isfinite(values).all():
+                values = adjoint(base_from_child) @ values
+        reading = Reading(role, self._stamp(role, message, default_stamp), values)
+        self._readings.append(reading)
+        return reading
+
+    def take_readings(self) -> tuple[Reading, ...]:
+        """Those that have come since the last call. Another thread may make it."""
+        return tuple(self._readings.popleft() for _ in range(len(self._readings)))
 
     def ready(self, now: float) -> Iterator[Capture]:
         """The frames that are complete, or have waited long enough."""
@@ -95,7 +125,18 @@ class Assembler:
             extras = _scan(partner, left.stamp)
         rig = self._rigs.find(mode, size_of(image), frame, self._partner_frame)
         camera_from_base = self.transforms.find(frame, self._base_frame)
-        return Shot(rig, image, extras, frame, down=None if camera_from_base is None else -camera_from_base[:3, 2])
+        return Shot(rig, image, extras, frame, camera_from_base=camera_from_base, imu=self.find_imu(frame))
+
+    def find_imu(self, frame: str) -> Imu | None:
+        """Beside the camera with this frame, once it has been heard. Its place in a file counts before tf's."""
+        if self._imu_frame is None:
+            return None
+        if self._imu_of_files.camera_from_imu is None:
+            link = self.transforms.find(frame, self._imu_frame) if frame and self._imu_frame else None
+            if link is not self._imu_link:
+                self._imu_link = link
+                self._imu = replace(self._imu_of_files, camera_from_imu=link)
+        return self._imu
 
     def _check_registered(self, frame: str, depth_frame: str) -> None:
         if self._has_warned_of_depth:

@@ -7,6 +7,8 @@ import numpy as np
 
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.camera import Rig
+from voldor_ros.inertial.imu import Imu
+from voldor_ros.messages.readings import Reading
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.frame import Extras
 
@@ -18,15 +20,19 @@ class Shot(NamedTuple):
     image: np.ndarray
     extras: Extras = Extras()
     frame_id: str = "camera"
-    down: np.ndarray | None = None
-    """In the camera's frame, if its mount is known."""
+    camera_from_base: np.ndarray | None = None
+    """If the camera's mount is known."""
+    imu: Imu | None = None
+    """If there is one."""
 
     def feed(self, odometry: Odometry, stamp: int) -> Estimate:
         """Have the odometry process it."""
         if not odometry.rig.same_as(self.rig):
             odometry.set_rig(self.rig)
-        if self.down is not None:
-            odometry.set_down(self.down)
+        if self.camera_from_base is not None:
+            odometry.set_mount(self.camera_from_base)
+        if self.imu is not None:
+            odometry.set_imu(self.imu)
         return odometry.process(
             self.image,
             stamp / 1e9,
@@ -43,3 +49,5 @@ class Capture(NamedTuple):
     stamp: int
     load: Callable[[], Shot]
     arrival: float = 0.0
+    readings: tuple[Reading, ...] = ()
+    """In a recording: those of the IMU and the wheels that go before it."""

@@ -1,25 +1,47 @@
 """From the camera's estimate to the robot's: the pose of its base in `odom`, by REP 103 and REP 105."""
 
+import math
+
 import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
-from voldor_ros.geometry.lie import adjoint, invert, rigid
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
+from voldor_ros.geometry.lie import adjoint, invert, rigid, so3_exp
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.transforms import Link
 
-LOOKING_FORWARD = rigid(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]]))
-"""base_from_camera for a level camera at the base's origin."""
+_START = 0.3  # Seconds after the first frame, within which an IMU counts as there from the start.
+_LEVELLING = 0.15  # rad/s.
 
 
 class Mount:
-    """Where the camera sits on the base. `odom` is the base at the first frame."""
+    """Where the camera sits on the base. `odom` is the base at the first frame; with an IMU, it is level."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
         self.base_from_camera = LOOKING_FORWARD
         self.odom_from_world = LOOKING_FORWARD
+        self._age = 0.0
+        """Seconds since the first frame."""
+        self._last_stamp: float | None = None
+
+    def level(self, estimate: Estimate) -> None:
+        """Turn `odom` about the base towards gravity: at once at the start, and later too slowly to be a jump."""
+        elapsed = 0.0 if self._last_stamp is None else min(abs(estimate.stamp - self._last_stamp), _START)
+        self._last_stamp = estimate.stamp
+        self._age += elapsed
+        if estimate.gravity is None or self._config.planar or estimate.state == TrackingState.LOST:
+            return
+        down = self.odom_from_world[:3, :3] @ estimate.gravity
+        sine = math.hypot(down[0], down[1])
+        axis = np.array([-down[1], down[0], 0.0]) / sine if sine > 1e-9 else np.array([1.0, 0.0, 0.0])
+        angle = math.atan2(sine, -down[2])
+        if self._age >= _START:
+            angle = min(angle, _LEVELLING * elapsed)
+        base = self.base_pose(estimate.pose)
+        self.place(rigid(so3_exp(angle * axis) @ base[:3, :3], base[:3, 3]), estimate.pose)
 
     def move(self, base_from_camera: np.ndarray, world_from_camera: np.ndarray) -> None:
         """The mount has become known or has changed. The base stays where it is in `odom`."""

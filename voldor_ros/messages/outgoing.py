@@ -59,6 +59,19 @@ def odometry(
     }
 
 
+def imu(head: Message, values: np.ndarray) -> Message:
+    """sensor_msgs/Imu without an orientation, from angular velocity and acceleration (6,)."""
+    return {
+        "header": head,
+        "orientation": _quaternion(np.eye(4)),
+        "orientation_covariance": np.append(-1.0, np.zeros(8)),
+        "angular_velocity": _vector(values[:3]),
+        "angular_velocity_covariance": np.zeros(9),
+        "linear_acceleration": _vector(values[3:]),
+        "linear_acceleration_covariance": np.zeros(9),
+    }
+
+
 def transforms(stamp: int, links: Iterable[Link]) -> Message:
     """tf2_msgs/TFMessage."""
     listed = [

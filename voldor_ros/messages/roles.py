@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from voldor_ros.config import Mode
+from voldor_ros.config import Config, Mode
 from voldor_ros.runtime.text_enum import TextEnum
 
 
@@ -15,6 +15,8 @@ class Role(TextEnum):
     RIGHT_INFO = "right_info"
     DEPTH = "depth"
     POINTS = "points"
+    IMU = "imu"
+    WHEELS = "wheels"
     STATIC_TF = "tf"
 
 
@@ -23,7 +25,10 @@ class Topic(NamedTuple):
 
     name: str
     kind: str
-    """Its type in sensor_msgs."""
+    """Its type's name."""
+    package: str = "sensor_msgs"
+    depth: int = 5
+    """Messages that may queue, by default as in ROS's profile for sensor data."""
 
 
 INPUTS = {
@@ -34,9 +39,20 @@ INPUTS = {
     Role.DEPTH: Topic("depth/image", "Image"),
     Role.POINTS: Topic("points", "PointCloud2"),
 }
+AIDS = {
+    Role.IMU: Topic("imu", "Imu", depth=500),
+    Role.WHEELS: Topic("wheel/odom", "Odometry", package="nav_msgs", depth=100),
+}
+"""The inputs that join any mode, and of which every message counts."""
 INFOS = (Role.INFO, Role.RIGHT_INFO)
 PARTNERS = {Mode.STEREO: Role.RIGHT, Mode.RGBD: Role.DEPTH, Mode.LIDAR: Role.POINTS}
 """Each mode's second input, richest first."""
+
+
+def aids_in(config: Config) -> list[Role]:
+    """Those that the settings allow."""
+    allowed = {Role.IMU: config.imu.enabled, Role.WHEELS: config.wheels.enabled}
+    return [role for role in AIDS if allowed[role]]
 
 
 def roles_in(mode: Mode) -> list[Role]:

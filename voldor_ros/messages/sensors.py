@@ -9,6 +9,7 @@ from voldor_ros.geometry.rectify import row_aligning_rotation
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.capture import Shot
 from voldor_ros.messages.outgoing import Message
+from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.roles import Role
 from voldor_ros.messages.transforms import Link
 
@@ -19,8 +20,9 @@ def sensor_messages(shot: Shot, stamp: int) -> Iterator[tuple[Role, Message]]:
     lidar_frame = f"{shot.frame_id}_lidar"
     head = outgoing.header(stamp, shot.frame_id)
     right_head = outgoing.header(stamp, f"{shot.frame_id}_right")
-    if shot.rig.camera_from_lidar is not None:
-        yield Role.STATIC_TF, outgoing.transforms(stamp, [Link(shot.frame_id, lidar_frame, shot.rig.camera_from_lidar)])
+    places = {lidar_frame: shot.rig.camera_from_lidar, _imu_frame(shot): shot.imu.camera_from_imu if shot.imu else None}
+    if links := [Link(shot.frame_id, frame, place) for frame, place in places.items() if place is not None]:
+        yield Role.STATIC_TF, outgoing.transforms(stamp, links)
     yield from _camera_infos(shot.rig, head, right_head)
     if extras.right is not None:
         yield Role.RIGHT, outgoing.image(right_head, extras.right)
@@ -29,6 +31,21 @@ def sensor_messages(shot: Shot, stamp: int) -> Iterator[tuple[Role, Message]]:
     if extras.points is not None:
         yield Role.POINTS, outgoing.cloud(outgoing.header(stamp, lidar_frame), extras.points, times=extras.point_times)
     yield Role.IMAGE, outgoing.image(head, shot.image)
+
+
+def reading_message(reading: Reading, shot: Shot) -> Message:
+    """For the IMU or the wheels that go with this shot. The wheels' pose is left at the origin."""
+    if reading.role is Role.IMU:
+        return outgoing.imu(outgoing.header(reading.stamp, _imu_frame(shot)), reading.values)
+    unknown = np.zeros((6, 6))
+    head = outgoing.header(reading.stamp, "")
+    return outgoing.odometry(
+        head, "", pose=np.eye(4), covariance=unknown, twist=reading.values, twist_covariance=unknown
+    )
+
+
+def _imu_frame(shot: Shot) -> str:
+    return f"{shot.frame_id}_imu"
 
 
 def _camera_infos(rig: Rig, head: Message, right_head: Message) -> Iterator[tuple[Role, Message]]:

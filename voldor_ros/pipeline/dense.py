@@ -70,10 +70,14 @@ class DenseStage:
         return Candidate(view)
 
     def place(self, frame: Frame, judge: Judge, corners: np.ndarray, tracked: Placement | None) -> FlowPlacement | None:
-        """The frame's pose from its flow to the anchor. If the last flow is a poor start, the search starts cold."""
+        """The frame's pose from its flow to the anchor. It starts from the reckoning or the last flow; else cold."""
         view = self._view(frame, judge.predicted)
         anchor = self.window.anchor
-        guess = self._stream.guess(view.small, anchor.small)
+        guess: np.ndarray | None
+        if judge.is_reckoned and self.window.depth.is_usable():
+            guess = self.window.predict_flow(invert(anchor.world_from_camera) @ judge.predicted)
+        else:
+            guess = self._stream.guess(view.small, anchor.small)
         starts = [None] if guess is None else [guess, None]
         for start in starts:
             view.flow = self._stream.flow(view.small, anchor.small, start)

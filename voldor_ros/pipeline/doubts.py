@@ -10,6 +10,7 @@ _ADVICE = {
     Doubt.AMBIGUOUS: "the view may be one plane, or a repeated texture",
     Doubt.UNCONFIRMED: "the view may be bare or blurred, or the motion too fast for the frame rate",
     Doubt.FROZEN: "the images are identical, bit for bit, so the driver may have frozen",
+    Doubt.CONTRADICTED: "something large may move in the view, or the IMU's mount or stamps are off",
     Doubt.DOTS: "they are filtered out, at a cost in precision. Turn the emitter off, or use the colour image",
 }
 

@@ -38,7 +38,8 @@ class Intake:
             gray = without_dots(frame.gray)
             frame = replace(frame, gray=gray, small=self.front.rectifier.to_working(gray), pyramid=build_pyramid(gray))
             doubt = Doubt.DOTS
-        if self._last_raw is not None and np.array_equal(frame.raw, self._last_raw):
+        is_repeated = self._last_raw is not None and np.array_equal(frame.raw, self._last_raw)
+        if is_repeated and np.ptp(frame.raw) > 0:  # A sound camera gives the same black in the dark.
             doubt = Doubt.FROZEN
         self._last_raw = frame.raw
 

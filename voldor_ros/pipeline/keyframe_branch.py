@@ -13,6 +13,9 @@ from voldor_ros.geometry.likeness import Reference
 from voldor_ros.geometry.placement import Placement
 from voldor_ros.geometry.rivals import Judge
 from voldor_ros.geometry.sampling import nearest
+from voldor_ros.inertial.chain import Chain
+from voldor_ros.inertial.reckoning import MeasuredScale
+from voldor_ros.pipeline.aids import Aid
 from voldor_ros.pipeline.dense import Candidate, DenseStage, FlowPlacement
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
@@ -28,6 +31,8 @@ from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import ScaleMemory
 
 _MOVING = 0.1  # Rigidness under which a point in the map is doubted. Far under `RIGID`: an old point has proved itself.
+_FIRST_METRES = 0.05  # The share to which the IMU must know the scale, for it to be called metres.
+_KEPT_METRES = 0.2  # And for the IMU to go on setting it.
 _HEIGHTS_PER_DEPTH = 8.0  # A guess at the scene's depth, for the frames before the ground is first seen.
 
 
@@ -64,7 +69,7 @@ class FinishedKeyframe(NamedTuple):
     revised: dict[int, np.ndarray]
     """The poses of the last consecutive keyframes, by frame number."""
     scale_sigma: float = 0.0
-    """If the ground gave metres: by what share they may be off."""
+    """If the ground, the wheels or the IMU gave metres: by what share they may be off."""
     depth_ratios: np.ndarray | None = None
     """A sensor's depth over the flow's, if the two could be compared."""
 
@@ -113,7 +118,7 @@ class KeyframeBranch:
         return self._dense.place(_with_fitting_sensor(frame, scale), judge, corners, tracked)
 
     def add(
-        self, frame: Frame, placement: Placement, candidate: Candidate | None, scale: MapScale
+        self, frame: Frame, placement: Placement, candidate: Candidate | None, scale: MapScale, aid: Aid
     ) -> FinishedKeyframe | None:
         """Make a placed frame the newest keyframe. `candidate` is what `place` made of it, if that placed it."""
         placed_at = placement.world_from_camera
@@ -126,18 +131,14 @@ class KeyframeBranch:
         if self._map:
             if not had_depth:
                 self._map.forget_points(keyframes_kept=1)
-            self._extend_map(self._map, frame, view)
+            adjusted_scale = self._extend_map(self._map, frame, view, aid.chain)
+            aid = aid._replace(by_imu=adjusted_scale or aid.by_imu)
 
-        if self._height and frame.sensor is None and scale.needs_ground:
-            side_before = self._ground.side
-            ground = self._find_ground()
-            if self._ground.side != side_before:
-                self._height.forget()
-            growth = self._height.update(ground)
-            if ground is not None:
-                self._grow(growth)
-                finished = self._finish(frame, view, placed_at=placed_at, growth=growth)
-                return finished._replace(measured_by=ScaleSource.CAMERA_HEIGHT, scale_sigma=self._height.sigma)
+        if frame.sensor is None and scale.needs_metres and (found := self._find_metres(scale.source, aid)):
+            source, measured = found
+            self._grow(measured.growth)
+            finished = self._finish(frame, view, placed_at=placed_at, growth=measured.growth)
+            return finished._replace(measured_by=source, scale_sigma=measured.sigma)
         before = self._window.views[1]
         old_from_new = invert(before.world_from_camera) @ view.world_from_camera
         ratios = depth_ratios(view, before, old_from_new, self._window.camera)
@@ -152,8 +153,13 @@ class KeyframeBranch:
         """The points carry the scale over a keyframe whose flow has failed."""
         return self._window.depth.is_usable() or (self._map is not None and self._map.has_depth())
 
-    def _extend_map(self, local_map: LocalMap, frame: Frame, view: View) -> None:
-        """New points where the window is rigid, bundle adjustment, and its poses back into the window."""
+    def _extend_map(
+        self, local_map: LocalMap, frame: Frame, view: View, chain: Chain | None = None
+    ) -> MeasuredScale | None:
+        """New points where the window is rigid, bundle adjustment, and its poses back into the window.
+
+        Returns the scale that the IMU's chain has given in the adjustment.
+        """
         window = self._window
         camera = self._front.rectifier.view
         keyframe = MapKeyframe(frame.number, frame.pyramid, view.world_from_camera)
@@ -169,9 +175,32 @@ class KeyframeBranch:
         sensed = frame.sensor.at(corners) if frame.sensor else DepthMap.unknown(len(corners))
         local_map.add_points(corners, window.depth.at(working_corners), slopes, sensed)
 
-        if self._has_depth:
-            local_map.adjust(hold_scale=frame.sensor is None)
-            window.move({each.number: each.world_from_camera for each in local_map.keyframes})
+        if not self._has_depth:
+            return None
+        measured = local_map.adjust(hold_scale=frame.sensor is None, chain=chain)
+        window.move({each.number: each.world_from_camera for each in local_map.keyframes})
+        return measured
+
+    def _find_metres(self, source: ScaleSource, aid: Aid) -> tuple[ScaleSource, MeasuredScale] | None:
+        """Without a sensor's depth, one source at a time sets the scale: the wheels; else the ground or the IMU.
+
+        Of those two, the first to find metres keeps them. But the ground relieves an IMU that has become unsure.
+        """
+        if aid.by_wheels:
+            return ScaleSource.WHEELS, aid.by_wheels
+        is_imu_sure = aid.by_imu is not None and aid.by_imu.sigma < _FIRST_METRES
+        if self._height and not (source is ScaleSource.IMU and is_imu_sure):
+            side_before = self._ground.side
+            ground = self._find_ground()
+            if self._ground.side != side_before:
+                self._height.forget()
+            growth = self._height.update(ground)
+            if ground is not None:
+                return ScaleSource.CAMERA_HEIGHT, MeasuredScale(growth, self._height.sigma)
+        if aid.by_imu and source is not ScaleSource.CAMERA_HEIGHT:
+            is_kept = source is ScaleSource.IMU and aid.by_imu.sigma < _KEPT_METRES
+            return (ScaleSource.IMU, aid.by_imu) if is_imu_sure or is_kept else None
+        return None
 
     def _find_ground(self) -> Sighted | None:
         """Its plane, from the window's two newest images."""

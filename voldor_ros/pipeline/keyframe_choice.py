@@ -23,8 +23,12 @@ def is_keyframe(
     scale_sigma: float,
     map_has_depth: bool,
     expects_sensor: bool,
+    has_first_metres: bool,
 ) -> bool:
-    """Whether a placed frame should join the map. `travel` is its distance from the newest keyframe."""
+    """Whether a placed frame should join the map. `travel` is its distance from the newest keyframe.
+
+    `has_first_metres` says that an IMU has found them, which only a keyframe can bring into the map.
+    """
     brings_first_depth = not map_has_depth and frame.has_depth
     has_tracker_failed = config.tracker.enabled and map_has_depth and placement.by is PlacedBy.VOLDOR
     if brings_first_depth or has_tracker_failed or placement.struggling:
@@ -39,5 +43,7 @@ def is_keyframe(
         if map_has_depth and scale_sigma > _UNSURE_SCALE:
             progress *= _HURRY
         progress = max(progress, travel / (_MAX_HEIGHTS * config.camera_height))
+    if has_first_metres:
+        progress *= _HURRY
     awaits_sensor = expects_sensor and frame.sensor is None
     return progress >= (_SENSOR_PATIENCE if awaits_sensor else 1.0)

@@ -2,7 +2,8 @@
 
 | Event                                               | From              | To                 |
 |-----------------------------------------------------|-------------------|--------------------|
-| a sensor or the ground measures a keyframe          | any               | that one           |
+| any source measures a keyframe                      | any               | that one           |
+| none measures one                                   | WHEELS, IMU       | CARRIED            |
 | none measures two in a row, or a new map's first    | a sensor          | CARRIED            |
 | a reset                                             | any but ARBITRARY | CARRIED            |
 
@@ -19,14 +20,21 @@ from voldor_ros.geometry.placement import PlacedBy
 from voldor_ros.scale.height_filter import DRIFT_SIGMA
 from voldor_ros.scale.plausibility import Fault
 
-ARBITRARY_NOTICE = "the scale is arbitrary, not metres: set camera_height, or add a stereo, depth or LiDAR input"
+ARBITRARY_NOTICE = "the scale is arbitrary, not metres: set camera_height, or add a second sensor, wheels or an IMU"
 _SENSOR_NAMES = {
     ScaleSource.STEREO: "the right camera",
     ScaleSource.RGBD: "the depth camera",
     ScaleSource.LIDAR: "the LiDAR",
 }
+_OTHER_NAMES = {
+    ScaleSource.CAMERA_HEIGHT: "the ground and camera_height",
+    ScaleSource.WHEELS: "the wheels",
+    ScaleSource.IMU: "the IMU",
+}
+_SURE = 0.1  # The share to which the scale is known once its first measurements are over.
 _SILENCE = 0.5  # Seconds: longer than any sensor's period.
 _GROUND_PATIENCE = 40  # Frames without a ground before the user is told. It takes a little travel to see one.
+_AID_PATIENCE = 15.0  # Seconds, the same for the IMU and the wheels.
 _MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the sensor's return starts a new map.
 _RESTART_SIGMA = 0.3  # The share by which one camera's scale may change from one map to the next.
 _UNKNOWN_SIGMA = 1.0  # The same where metres are expected, and nothing gives them.
@@ -48,8 +56,8 @@ class MapScale(NamedTuple):
         return self.unsensed <= _MAX_UNSENSED
 
     @property
-    def needs_ground(self) -> bool:
-        """Whether one more keyframe without a sensor should be scaled by `camera_height`."""
+    def needs_metres(self) -> bool:
+        """Whether one more keyframe without a sensor should be scaled by the wheels, the ground or the IMU."""
         return self.unsensed >= _MAX_UNSENSED
 
 
@@ -64,13 +72,16 @@ class SourceOfScale:
         self._sensor_heard_at = -math.inf
         self._announced: ScaleSource | None = None
         self._frames_without_ground = 0
-        self._sigma = 0.0
+        self._awaits_aid_since: float | None = None
+        self.map_sigma = 0.0
         """Of the map's scale, as a share."""
+        self.has_been_sure = False
+        """Whether metres have ever been known well."""
         self.sigma = 0.0
         """The same for the last frame's answer."""
 
     def keyframe_finished(self, measured_by: ScaleSource | None, starts_map: bool, sigma: float = 0.0) -> None:
-        """The map has a new keyframe, which a sensor or the ground may have measured, to within the share `sigma`."""
+        """The map has a new keyframe, which a source may have measured, to within the share `sigma`."""
         source = self.of_map.source
         if measured_by in _SENSOR_NAMES:
             unsensed = 0
@@ -80,9 +91,11 @@ class SourceOfScale:
             unsensed = self.of_map.unsensed + 1
         if measured_by is not None:
             source = measured_by
-        elif source in _SENSOR_NAMES and unsensed > 1:
+        elif source in (ScaleSource.WHEELS, ScaleSource.IMU) or (source in _SENSOR_NAMES and unsensed > 1):
             source = ScaleSource.CARRIED
-        self._sigma = sigma if measured_by else math.hypot(self._sigma, _RESTART_SIGMA if starts_map else DRIFT_SIGMA)
+        drift = _RESTART_SIGMA if starts_map else DRIFT_SIGMA
+        self.map_sigma = sigma if measured_by else math.hypot(self.map_sigma, drift)
+        self.has_been_sure |= measured_by is not None and sigma < _SURE
         self.of_map = MapScale(source, unsensed)
         self._of_newest_keyframe = source
 
@@ -92,9 +105,9 @@ class SourceOfScale:
         self.of_map = MapScale(ScaleSource.CARRIED if was_metric else ScaleSource.ARBITRARY)
 
     def frame_answered(
-        self, stamp: float, has_sensor: bool, placed_by: PlacedBy, fault: Fault | None = None
+        self, stamp: float, has_sensor: bool, placed_by: PlacedBy, fault: Fault | None = None, is_aided: bool = False
     ) -> ScaleSource:
-        """The source that this frame reports."""
+        """The source that this frame reports. With an IMU or wheels, metres are expected."""
         if has_sensor:
             self._sensor_heard_at = stamp
         source = self._of_newest_keyframe
@@ -103,12 +116,13 @@ class SourceOfScale:
         if fault and fault.keeps_shape:
             self.sigma = _UNKNOWN_SIGMA
             return ScaleSource.ARBITRARY
-        self.sigma = min(self._sigma, _UNKNOWN_SIGMA)
+        self.sigma = min(self.map_sigma, _UNKNOWN_SIGMA)
         if source is ScaleSource.ARBITRARY:  # Unless metres are expected, the map's own unit is as good as any.
-            self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground else 0.0
+            self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground or is_aided else 0.0
         if source is not None:
-            self._announce(source)
+            self._announce(source, is_aided)
             self._watch_for_ground(source)
+            self._watch_for_aid(source, stamp, is_aided)
         if placed_by is PlacedBy.LIDAR:
             return ScaleSource.LIDAR
         return source or ScaleSource.ARBITRARY
@@ -117,7 +131,7 @@ class SourceOfScale:
         """Whether a second sensor has been heard lately."""
         return abs(stamp - self._sensor_heard_at) < _SILENCE
 
-    def _announce(self, source: ScaleSource) -> None:
+    def _announce(self, source: ScaleSource, is_aided: bool) -> None:
         before = self._announced
         self._announced = source
         if source is before:
@@ -126,10 +140,19 @@ class SourceOfScale:
             if before in _SENSOR_NAMES:
                 logger.warning("%s gives no depth: vision alone carries the scale on", _SENSOR_NAMES[before])
         elif source is ScaleSource.ARBITRARY:
-            if not self._expects_ground:
+            if not self._expects_ground and not is_aided:
                 logger.warning(ARBITRARY_NOTICE)
         else:
-            logger.info("metres come from %s", _SENSOR_NAMES.get(source, "the ground and camera_height"))
+            logger.info("metres come from %s", (_SENSOR_NAMES | _OTHER_NAMES)[source])
+
+    def _watch_for_aid(self, source: ScaleSource, stamp: float, is_aided: bool) -> None:
+        if not is_aided or source is not ScaleSource.ARBITRARY:
+            self._awaits_aid_since = None
+        elif self._awaits_aid_since is None:
+            self._awaits_aid_since = stamp
+        elif stamp - self._awaits_aid_since > _AID_PATIENCE:
+            self._awaits_aid_since = math.inf
+            logger.warning("there are no metres yet: wheels give them once they roll, an IMU once the speed changes")
 
     def _watch_for_ground(self, source: ScaleSource) -> None:
         if self._expects_ground and source is ScaleSource.ARBITRARY:

@@ -84,20 +84,20 @@ class State:
         return self.phase in (Phase.NEW, Phase.LOST, Phase.WITHOUT_MAP)
 
     @property
-    def has_just_given_up(self) -> bool:
-        """Whether the last miss was the one that used up the patience."""
-        return self._misses == _PATIENCE
+    def has_given_up(self) -> bool:
+        """Whether the misses have used up the patience."""
+        return self._misses >= _PATIENCE
 
     @property
     def has_lost_motion(self) -> bool:
         """Whether frames before the present one were missed too, so that a map which begins now begins at a guess."""
         return self.phase is not Phase.NEW and self._misses > 1
 
-    def reported(self, placed_by: PlacedBy) -> TrackingState:
-        """What users are told of the present frame."""
+    def reported(self, placed_by: PlacedBy, is_reckoned: bool = False) -> TrackingState:
+        """What users are told of the present frame. An IMU or wheels may have reckoned its travel."""
         if placed_by is PlacedBy.NOTHING:
             return TrackingState.LOST
-        if self.has_depth or placed_by is PlacedBy.LIDAR:
+        if self.has_depth or placed_by.is_carried or is_reckoned:
             return TrackingState.TRACKING
         return TrackingState.INITIALIZING
 

@@ -1,11 +1,12 @@
 """Recognises the kind of an input, and hands it to that kind's reader."""
 
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from voldor_ros.errors import InputError
+from voldor_ros.messages.capture import Capture
+from voldor_ros.messages.readings import Reading
 from voldor_ros.recordings import euroc, image_folder, kitti, tum, video
 from voldor_ros.recordings.bags import reader as bag_reader
 from voldor_ros.recordings.ground_truth import read_tum
@@ -30,10 +31,20 @@ def open_recording(path: Path, options: Options, stride: int = 1) -> Recording:
     truth = (path if path.is_dir() else path.parent) / "groundtruth.txt"
     return recording._replace(
         length=None if recording.length is None else math.ceil(recording.length / stride),
-        captures=itertools.islice(recording.captures, 0, None, stride),
+        captures=_strided(recording.captures, stride),
         truth=read_tum(truth) if truth.is_file() else recording.truth,
         stride=stride,
     )
+
+
+def _strided(captures: Iterable[Capture], stride: int) -> Iterator[Capture]:
+    """The readings of the frames that are left out go with the next one."""
+    readings: tuple[Reading, ...] = ()
+    for index, capture in enumerate(captures):
+        readings += capture.readings
+        if index % stride == 0:
+            yield capture._replace(readings=readings)
+            readings = ()
 
 
 def _meant_by(path: Path) -> Path:

@@ -65,6 +65,13 @@ class FusedCloud:
         for number, piece in self._pieces.items():
             self._pieces[number] = piece._replace(pose=poses.get(number, piece.pose))
 
+    def rescale(self, factor: float) -> None:
+        """All depths so far were too small by this factor."""
+        if factor != 1.0:
+            self._pieces = {
+                number: piece._replace(points=piece.points * factor) for number, piece in self._pieces.items()
+            }
+
     def points(self) -> tuple[np.ndarray, np.ndarray]:
         """One point (N, 3) for each voxel that holds any, and its BGR colour."""
         pieces = [piece for piece in self._pieces.values() if len(piece.points)]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimate import Estimate
-from voldor_ros.geometry.lie import invert
+from voldor_ros.geometry.lie import invert, scaled, scaled_about
 
 
 class History:
@@ -24,6 +24,8 @@ class History:
 
     def add(self, estimate: Estimate) -> None:
         """Record a frame, and the revisions that came with it."""
+        if estimate.rescaled != 1.0 and self._numbers:
+            self._rescale(estimate.rescaled)
         self._numbers.append(estimate.number)
         self._before_loops.append(estimate.registered_pose)
         if self._is_registered:  # The sweeps place a frame better than vision's revisions do.
@@ -59,7 +61,17 @@ class History:
         numbers = np.array(self._numbers)
         poses = np.array(self._before_loops).reshape(-1, 4, 4)
         adjusted = corrected(numbers, poses, self._chained_keyframes(poses))
-        return corrected(numbers, adjusted, self._places) if self._loops else adjusted
+        if self._loops:
+            return corrected(numbers, adjusted, self._places)
+        if len(adjusted):  # A rescaling has moved the start.
+            adjusted[:, :3, 3] += self._reported[0][:3, 3] - adjusted[0, :3, 3]
+        return adjusted
+
+    def _rescale(self, factor: float) -> None:
+        """The path so far was too small. It grows around its end, from which the odometry goes on."""
+        poses = np.array(self._before_loops)
+        self._before_loops = list(scaled_about(poses, factor, poses[-1, :3, 3]))
+        self._steps = {number: None if step is None else scaled(step, factor) for number, step in self._steps.items()}
 
     def _revise(self, revised: dict[int, np.ndarray]) -> None:
         last = None

@@ -66,6 +66,7 @@ class ResultBag:
         if not self._stamps:
             link = Link(self._config.base_frame, _CAMERA_FRAME, self._mount.base_from_camera)
             self._write("/tf_static", "tf2_msgs/msg/TFMessage", stamp, outgoing.transforms(stamp, [link]))
+        self._mount.level(estimate)
         self._write("/odom", "nav_msgs/msg/Odometry", stamp, self._mount.odometry(estimate, stamp))
         self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._mount.transforms(estimate, stamp))
         keyframe = estimate.keyframe

@@ -24,13 +24,14 @@ class Tally:
     doubtful: int = 0
     keyframes: int = 0
     loops: int = 0
+    metric_from: int | None = None
     latencies: list[float] = field(default_factory=list)
     """Seconds that each call of the odometry took."""
     cpu_seconds: float = 0.0
 
     def summary(self, recording: Recording, odometry: Odometry, last: Estimate, is_complete: bool) -> dict[str, Any]:
         """All of summary.json but the errors and the settings."""
-        placers = (PlacedBy.TRACKER, PlacedBy.VOLDOR, PlacedBy.LIDAR)
+        placers = [placer for placer in PlacedBy if placer is not PlacedBy.NOTHING]
         lost = self.placed_by[PlacedBy.NOTHING]
         tracked = self.placed_by.total() - lost
         return {
@@ -48,7 +49,9 @@ class Tally:
             "flow_backend": odometry.flow_backend,
             "flow_fallback": odometry.flow_fallback,
             "metric": last.metric,
+            "metric_from": self.metric_from,
             "scale": last.scale_source if last.metric else last.fault or ARBITRARY_NOTICE,
+            "imu": {"time_offset": last.time_offset},
             "registered_scans": last.registered_scans,
             "loops": self.loops,
             "cpu_ms_per_frame": round(1e3 * self.cpu_seconds / len(self.latencies), 2),
@@ -69,6 +72,8 @@ def headline(summary: dict[str, Any]) -> str:
     for key, name in counts.items():
         if summary[key]:
             text += f", {summary[key]} {name}"
-    if "errors" in summary:
+    if "errors_in_metres" in summary:
+        text += f"\nfrom frame {summary['metric_from']} on, in metres: {describe(summary['errors_in_metres'])}"
+    elif "errors" in summary:
         text += f"\n{describe(summary['errors'])}"
     return text

@@ -37,4 +37,9 @@ def fill(target: Any, message: Message) -> Any:
 def _element_type(declared: str) -> Any:
     """The class of the messages in a field that is declared as `sequence<package/Name>`."""
     package, name = declared.removeprefix("sequence<").removesuffix(">").split("/")
+    return message_type(package, name)
+
+
+def message_type(package: str, name: str) -> Any:
+    """The class of this name."""
     return getattr(importlib.import_module(f"{package}.msg"), name)

@@ -11,8 +11,8 @@ import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, LateFrameError, VoldorError, one_line
+from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.capture import Capture
-from voldor_ros.messages.transforms import StaticTransforms
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.ros.outputs import Outputs
@@ -34,13 +34,13 @@ class Engine:
     """The newest frame wins. No frame, and no failure, ends the thread."""
 
     def __init__(
-        self, config: Config, equipment: Equipment, *, outputs: Outputs, status: Status, transforms: StaticTransforms
+        self, config: Config, equipment: Equipment, *, outputs: Outputs, status: Status, assembler: Assembler
     ) -> None:
         self._config = config
         self._equipment = equipment
         self._outputs = outputs
         self._status = status
-        self._transforms = transforms
+        self._assembler = assembler
         self._odometry: Odometry | None = None
         """None until the first frame has told the rig."""
         self._pose = np.eye(4)
@@ -124,11 +124,16 @@ class Engine:
         shot = capture.load()
         if self._odometry is None:
             self._odometry = Odometry(shot.rig, self._config, background=True, _equipment=self._equipment)
+        for reading in self._assembler.take_readings():
+            reading.feed(self._odometry)
+        shot = shot._replace(imu=self._assembler.find_imu(shot.frame_id))  # Its first reading may only just have come.
         estimate = shot.feed(self._odometry, capture.stamp)
         with self._publishing:
             if not self._wants_reset:
                 self._follow_mount(shot.frame_id)
                 self._outputs.odometry(estimate, capture.stamp)
+                plane = self._odometry.camera_from_base if self._config.planar else None
+                self._outputs.fast.follow(estimate, self._odometry.inertia(estimate), plane, self._outputs.mount)
                 self._status.answered(estimate, capture.arrival)
                 self._outputs.rest(estimate, capture.stamp, shot.frame_id)
             self._pose = estimate.pose
@@ -136,7 +141,7 @@ class Engine:
     def _follow_mount(self, camera_frame: str) -> None:
         mount = self._outputs.mount
         base_frame = self._config.base_frame
-        base_from_camera = self._transforms.find(base_frame, camera_frame)
+        base_from_camera = self._assembler.transforms.find(base_frame, camera_frame)
         if base_from_camera is None:
             if not self._has_assumed_mount:
                 self._has_assumed_mount = True

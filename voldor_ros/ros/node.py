@@ -15,9 +15,10 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Mode
 from voldor_ros.messages.assembler import Assembler
-from voldor_ros.messages.roles import INFOS, INPUTS, PARTNERS, Role, roles_in
+from voldor_ros.messages.roles import AIDS, INFOS, INPUTS, PARTNERS, Role, aids_in, roles_in
 from voldor_ros.messages.transforms import pose_from
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
@@ -25,7 +26,7 @@ from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.ros.conversion import LATCHED, TFMessage
 from voldor_ros.ros.engine import Engine
 from voldor_ros.ros.log import RosLog
-from voldor_ros.ros.outputs import Outputs
+from voldor_ros.ros.outputs import Output, Outputs
 from voldor_ros.ros.parameters import declare_parameters
 from voldor_ros.ros.status import Count, Status
 from voldor_ros.ros.subscriptions import Input
@@ -50,6 +51,7 @@ class VoldorNode(Node):
         self._config = config
         if config.calibration:  # A bad file should stop the start, and not each frame.
             read_calibration(Path(config.calibration).expanduser())
+        configured_imu(config)
         logger.info(warmup.NOTICE)
         equipment = Equipment.load(config, background=True)
         warmup.warm_up(Odometry, config.threads)
@@ -58,15 +60,18 @@ class VoldorNode(Node):
         mode = Mode.MONO if self._is_choosing else config.wanted_mode
         self._status = Status(config, equipment.backend)
         self._assembler = Assembler(config, mode, self.resolve_topic_name(INPUTS[Role.IMAGE].name), is_live=True)
-        self._engine = Engine(
-            config, equipment, outputs=Outputs(self, config), status=self._status, transforms=self._assembler.transforms
-        )
+        self._outputs = Outputs(self, config)
+        self._engine = Engine(config, equipment, outputs=self._outputs, status=self._status, assembler=self._assembler)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         for name, action in (("reset", self._reset), ("pause", self._pause), ("resume", self._resume)):
             self.create_service(Trigger, f"~/{name}", partial(self._serve, action))
         self.create_subscription(PoseWithCovarianceStamped, "~/set_pose", self._set_pose, 1)
         if TFMessage is not None:
             self.create_subscription(TFMessage, "/tf_static", self._assembler.transforms.add, LATCHED)
+        self._aids = [
+            Input(self, AIDS[role], config.input_qos, partial(self._receive_reading, role))
+            for role in self._aid_roles()
+        ]
         self._inputs = {
             role: Input(self, topic, config.input_qos, partial(self._receive, role))
             for role, topic in reversed(INPUTS.items())  # Whoever sees `image` subscribed may send the rest.
@@ -83,6 +88,19 @@ class VoldorNode(Node):
     def close(self) -> None:
         """End the threads."""
         self._engine.close()
+
+    def _aid_roles(self) -> list[Role]:
+        roles = aids_in(self._config)
+        wheels = self.resolve_topic_name(AIDS[Role.WHEELS].name)
+        if Role.WHEELS in roles and wheels == self.resolve_topic_name(Output.ODOM.value):
+            logger.warning("%s is this node's own output, so it is not read as the wheels: remap odom too", wheels)
+            roles.remove(Role.WHEELS)
+        return roles
+
+    def _receive_reading(self, role: Role, message: Any) -> None:
+        reading = self._assembler.add_reading(role, message, default_stamp=self.get_clock().now().nanoseconds)
+        if role is Role.IMU:
+            self._outputs.fast.add(reading)
 
     def _receive(self, role: Role, message: Any) -> None:
         if self._status.is_paused and role not in INFOS:
@@ -118,6 +136,8 @@ class VoldorNode(Node):
             self._release_timer.reset()
 
     def _follow(self) -> None:
+        for aid in self._aids:
+            aid.follow()
         for role, each in self._inputs.items():
             each.follow()
             if each.has_publisher and not each.hint and self._status.counts[Count.RECEIVED] == 0:

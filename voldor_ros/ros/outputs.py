@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections import OrderedDict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.history import corrected
 from voldor_ros.results.pictures import flow_picture, rigidness_picture
 from voldor_ros.ros.conversion import TFMessage, fill
+from voldor_ros.ros.fast_odometry import FastOdometry
 from voldor_ros.runtime.text_enum import TextEnum
 
 
@@ -29,6 +31,7 @@ class Output(TextEnum):
     """The topics."""
 
     ODOM = "odom"
+    FAST_ODOM = "~/odom_fast"
     MAP_ODOM = "~/map_odom"
     DEPTH = "~/depth/image"
     DEPTH_INFO = "~/depth/camera_info"
@@ -40,6 +43,7 @@ class Output(TextEnum):
 
 OUTPUTS = {
     Output.ODOM: Odometry,
+    Output.FAST_ODOM: Odometry,
     Output.MAP_ODOM: Odometry,
     Output.DEPTH: Image,
     Output.DEPTH_INFO: CameraInfo,
@@ -79,6 +83,7 @@ class Outputs:
         self._tf = node.create_publisher(TFMessage, "/tf", 100) if config.publish_tf and TFMessage else None
         if TFMessage is None:
             logger.warning("tf2_msgs does not import: running without tf, so no transform is read or published")
+        self.fast = FastOdometry(partial(self._is_wanted, Output.FAST_ODOM), partial(self._send, Output.FAST_ODOM))
         self._stamps: OrderedDict[int, int] = OrderedDict()
         self._keyframe: Keyframe | None = None
         self._keyframe_pose = np.eye(4)
@@ -88,7 +93,8 @@ class Outputs:
         self.clear()
 
     def clear(self) -> None:
-        """Forget the path and the cloud."""
+        """Forget the path and the cloud, and the pose that `~/odom_fast` goes on from."""
+        self.fast.forget()
         self._trail: OrderedDict[int, _Waypoint] = OrderedDict()
         self._path: dict[int, PoseStamped] = {}
         """The trail's messages, which are slow to make."""
@@ -96,6 +102,7 @@ class Outputs:
 
     def odometry(self, estimate: Estimate, stamp: int) -> None:
         """The pose and the transforms."""
+        self.mount.level(estimate)
         self._send(Output.ODOM, self.mount.odometry(estimate, stamp))
         if self._tf:
             self._tf.publish(fill(TFMessage(), self.mount.transforms(estimate, stamp)))

@@ -4,12 +4,12 @@ import contextlib
 import logging
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import rclpy
-import sensor_msgs.msg
 from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
@@ -19,10 +19,11 @@ from tqdm import tqdm
 from voldor_ros.errors import DependencyError, FrameError
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.capture import Capture, Shot
-from voldor_ros.messages.roles import INPUTS, Role
-from voldor_ros.messages.sensors import sensor_messages
+from voldor_ros.messages.readings import LOOKAHEAD, Reading
+from voldor_ros.messages.roles import AIDS, INPUTS, Role
+from voldor_ros.messages.sensors import reading_message, sensor_messages
 from voldor_ros.recordings.interface import Recording
-from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
+from voldor_ros.ros.conversion import LATCHED, TFMessage, fill, message_type
 
 _LONGEST_PAUSE = 2.0  # Seconds. A recording's longer gaps are cut to this.
 _MAX_CATCH_UP = 0.1  # Seconds of delay that are made up for. More would come as a burst of frames.
@@ -62,10 +63,14 @@ class Player:
         self._clock = node.create_publisher(Clock, "/clock", 10) if has_clock else None
         self._publishers: dict[Role, Any] = {}
 
-    def advertise(self, shot: Shot) -> None:
-        """Make the publishers that the shot needs, and send its static transform."""
+    def advertise(self, shot: Shot, readings: Iterable[Reading] = ()) -> None:
+        """Make the publishers that the shot and the readings need, and send its static transform."""
+        if TFMessage is None and shot.rig.camera_from_lidar is not None:
+            raise DependencyError("tf2_msgs does not import, so the LiDAR's place cannot be sent: use --mode mono")
         for role, message in sensor_messages(shot, 0):
             self._publisher(role, message)
+        for reading in readings:
+            self._publisher(reading.role, reading_message(reading, shot))
 
     def is_heard(self) -> bool:
         """Whether the images have a subscriber."""
@@ -95,14 +100,16 @@ class Player:
         count = 0
         last_stamp = 0
         due = 0.0
+        waiting: deque[tuple[int, Reading]] = deque()  # Each with the stamp at which it is due.
         for capture in captures:
+            waiting += [(min(each.stamp, capture.stamp + LOOKAHEAD), each) for each in capture.readings]
             try:
                 shot = capture.load()
             except FrameError as error:
                 logger.warning("skipping a frame: %s", error)
                 continue
             if count == 0:
-                self.advertise(shot)
+                self.advertise(shot, capture.readings)
                 if wait:
                     logger.info(
                         "waiting for a subscriber to %s", self._node.resolve_topic_name(INPUTS[Role.IMAGE].name)
@@ -112,6 +119,10 @@ class Player:
             else:
                 pause = min((capture.stamp - last_stamp) / 1e9, _LONGEST_PAUSE)
                 due = max(due + pause / speed, time.monotonic() - _MAX_CATCH_UP)
+            while waiting and not capture.stamp < waiting[0][0] <= capture.stamp + LOOKAHEAD:
+                stamp, reading = waiting.popleft()
+                time.sleep(max(0.0, due - abs(capture.stamp - stamp) / 1e9 / speed - time.monotonic()))
+                self.send(reading.role, reading_message(reading, shot))
             time.sleep(max(0.0, due - time.monotonic()))
             self.publish(shot, capture.stamp)
             count += 1
@@ -123,13 +134,15 @@ class Player:
     def _publisher(self, role: Role, message: outgoing.Message) -> Any:
         if role in self._publishers:
             return self._publishers[role]
-        if role is Role.STATIC_TF:
-            if TFMessage is None:
-                raise DependencyError("tf2_msgs does not import, so the LiDAR's place cannot be sent: use --mode mono")
+        if role is Role.STATIC_TF and TFMessage is None:
+            logger.warning("tf2_msgs does not import, so the IMU's place is not sent: give the node imu.calibration")
+            publisher = None
+        elif role is Role.STATIC_TF:
             publisher = _latch_transforms(self._node, message)
         else:
-            topic = INPUTS[role]
-            publisher = self._node.create_publisher(getattr(sensor_msgs.msg, topic.kind), topic.name, self._qos)
+            topic = (INPUTS | AIDS)[role]
+            qos = max(self._qos, topic.depth) if isinstance(self._qos, int) else self._qos
+            publisher = self._node.create_publisher(message_type(topic.package, topic.kind), topic.name, qos)
         self._publishers[role] = publisher
         return publisher
 

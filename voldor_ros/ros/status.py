@@ -151,6 +151,8 @@ class Status:
             "scale": scale,
             "doubt": last.doubt if last else "",
             "fault": last.fault if last else "",
+            "placed_by": last.placed_by if last else "",
+            "imu_time_offset_ms": "" if last is None or last.time_offset is None else f"{1e3 * last.time_offset:+.1f}",
             "flow_backend": self._backend.method,
             "flow_fallback": self._backend.fallback_reason,
             "registration": "on" if self._config.lidar.register else "off",

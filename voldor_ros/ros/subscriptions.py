@@ -5,15 +5,14 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import sensor_msgs.msg
 from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from voldor_ros.config import InputQos
 from voldor_ros.messages.roles import Topic
+from voldor_ros.ros.conversion import message_type
 
-_DEPTH = 5  # Messages, as in ROS's profile for sensor data.
 _TRANSPORTS = ("", "/compressedDepth", "/compressed")
 
 
@@ -87,16 +86,15 @@ class Input:
         if self._subscription is not None:
             self._node.destroy_subscription(self._subscription)
         profile = QoSProfile(
-            depth=_DEPTH,
+            depth=self._given.depth,
             reliability=ReliabilityPolicy.RELIABLE if plan.is_reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if plan.is_latched else DurabilityPolicy.VOLATILE,
         )
         # A resolved name could be remapped a second time.
         name = self._given.name if plan.topic == self._resolved_name else plan.topic
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)  # `follow` mends what they would warn of.
-        message_type = getattr(sensor_msgs.msg, plan.kind)
         self._subscription = self._node.create_subscription(
-            message_type, name, self._hear, profile, event_callbacks=quiet
+            message_type(self._given.package, plan.kind), name, self._hear, profile, event_callbacks=quiet
         )
         self._plan = plan
 

@@ -11,6 +11,8 @@ from voldor_ros.geometry.corners import cell_of
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, orthonormal, scaled_about
 from voldor_ros.geometry.pyramid import Pyramid
+from voldor_ros.inertial.chain import Chain, InertialTerms
+from voldor_ros.inertial.reckoning import MeasuredScale
 from voldor_ros.scale.sensor import DepthSensor
 from voldor_ros.tracking.depth_filter import DepthFilters
 from voldor_ros.tracking.self_calibration import Problem, SelfCalibration
@@ -130,15 +132,18 @@ class LocalMap:
         for camera in range(newest - 1, max(-1, newest - 1 - _LOOK_BACK), -1):
             self._seek(new, camera, None, count_misses=camera == newest - 1)
 
-    def adjust(self, hold_scale: bool) -> None:
-        """Bundle adjustment of the newest keyframes and of all points; sightings that still disagree are dropped."""
+    def adjust(self, hold_scale: bool, chain: Chain | None = None) -> MeasuredScale | None:
+        """Bundle adjustment of the newest keyframes and of all points; sightings that still disagree are dropped.
+
+        With the IMU's chain, it returns the scale that this gives.
+        """
         count = len(self.keyframes)
         points = self._points
         seen = self._seen
         ties = np.bincount(np.concatenate([seen.camera, points.host[seen.point]]), minlength=count)
         free = (ties >= _MIN_SIGHTINGS) & (np.arange(count) >= max(1, count - ADJUSTED))
         if not free.any():
-            return
+            return None
         first = int(free.argmax())
         held = (first - 1, first) if hold_scale and first < 2 else None
         rays = self._camera.rays(points.pixel)
@@ -147,8 +152,11 @@ class LocalMap:
         weight[:, :2] /= self._roughness
         problem = Problem(priors, seen._replace(weight=weight), points.is_sensed)
         corrected = self.calibration.corrected(problem)
+        poses = self._poses()
+        chain = chain and chain.within([keyframe.number for keyframe in self.keyframes])
+        terms = InertialTerms(chain, poses) if chain else None
         solution = bundle.adjust(
-            invert(self._poses()), free, self._filters.mean, corrected.points, corrected.seen, _ITERATIONS, held
+            invert(poses), free, self._filters.mean, corrected.points, corrected.seen, _ITERATIONS, held, terms=terms
         )
         self._adjustments += 1
         if self._calibrates and count >= _CALIBRATING_KEYFRAMES and self._adjustments % _CALIBRATION_PERIOD == 0:
@@ -163,6 +171,7 @@ class LocalMap:
         wrong = solution.squared_error > _OUTLIER
         self._filters.miss(seen.point[wrong])
         self._seen = _rows(seen, ~wrong)
+        return terms.scale(solution) if terms else None
 
     def rescale(self, factor: float, centre: np.ndarray) -> None:
         """Make the world `factor` times as large around a point."""

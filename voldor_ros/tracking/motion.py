@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.geometry.base_plane import flattened
 from voldor_ros.geometry.lie import (
     adjoint,
     invert,
@@ -68,6 +69,8 @@ class Motion:
         self._has_arrived = False
         """Whether the present frame was placed, or began a map."""
         self._has_reported = False
+        self.camera_from_plane: np.ndarray | None = None
+        """If set, the reported steps keep to this frame's x and y."""
         self.stop()
 
     @property
@@ -80,6 +83,13 @@ class Motion:
         """About the radians per second at which the scene moves in the image."""
         linear, angular = twist_lengths(self.twist)
         return linear / self._scene_depth + angular
+
+    @property
+    def step_covariance(self) -> np.ndarray:
+        """(6, 6) of the step to the frame that was just placed."""
+        if self._step is None or self._step.covariance[0, 0] >= LOST_VARIANCE:
+            return self._noise.without_step(self._scene_depth, follows_gap=False)
+        return self._step.covariance
 
     def stop(self) -> None:
         """Forget the velocity and the time."""
@@ -141,6 +151,11 @@ class Motion:
             self._filter.update(step, self._noise.of_fit, elapsed, self._scene_depth)
         self._arrive(placement.world_from_camera, stamp)
 
+    def return_to(self, placement: Placement, reckoned: Placement, stamp: float) -> None:
+        """Take in the first placed frame after reckoned ones. What they have strayed by is a correction, no step."""
+        self.move_to(reckoned, stamp)
+        self.pose = placement.world_from_camera
+
     def correct(self, before: np.ndarray, after: np.ndarray, growth: float, scene_depth: float) -> None:
         """A keyframe has moved from one pose to another, and the world around it has grown by a factor."""
         pose = orthonormal(after @ scaled(invert(before) @ self.pose, growth))
@@ -171,6 +186,8 @@ class Motion:
             measured, covariance, elapsed = self._step
             made_up = self._catch_up(measured)
             step = measured @ se3_exp(made_up)
+            if self.camera_from_plane is not None:
+                step = self._keep_to_plane(step, self._view_from_camera @ self.camera_from_plane)
             self._shown = orthonormal(self._shown @ step)
             along = np.concatenate([measured[:3, :3].T @ measured[:3, 3], np.zeros(3)])
             covariance = covariance + np.outer(made_up, made_up) + scale_sigma**2 * np.outer(along, along)
@@ -214,6 +231,14 @@ class Motion:
             lag[:3] = 0.0
         allowed = _CATCH_UP * per_axis(length, angle + length / self._scene_depth)
         return lag * np.minimum(1.0, allowed / (per_axis(lag_length, lag_angle) + 1e-15))
+
+    def _keep_to_plane(self, step: np.ndarray, view_from_plane: np.ndarray) -> np.ndarray:
+        """The step without what leaves the plane. The map is moved by that, so that it is never made up for."""
+        step = flattened(step, view_from_plane)
+        reached = self._shown @ step
+        lag = flattened(invert(reached) @ self.odom_from_world @ self.pose, view_from_plane)
+        self.odom_from_world = orthonormal(reached @ lag @ invert(self.pose))
+        return step
 
     def _rescale(self, growth: float, pose: np.ndarray) -> None:
         """The present step is taken at the new scale. The path behind it stays as it was reported."""

@@ -11,7 +11,7 @@ from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.length_sweep import LengthSweep
 from voldor_ros.geometry.lie import invert, per_axis, scaled
 from voldor_ros.geometry.placement import Doubt, Placement
-from voldor_ros.geometry.rivals import in_doubt
+from voldor_ros.geometry.rivals import Judge, in_doubt
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.voldor.corner_fit import MIN_CORNERS, Assumptions, CornerFit, Found
 from voldor_ros.voldor.view import View
@@ -20,6 +20,7 @@ from voldor_ros.voldor.window import Window
 _NO_TRANSLATION = 0.5  # Pixels of the view. If a rotation explains the corners this well, it is all that is seen.
 _SPEED_WEIGHT = 0.7  # Of the last speed against the last depth. Over a gap, speed changes less.
 _SPEED_GATE = 3.0  # If the two differ by more than this factor, the robot has stopped or set off: depth alone counts.
+_RECKONED_GATE = 20.0  # The same for a length from an IMU or wheels. The scene may be a new one, but they may fail.
 _CORNER_SIGMA = 0.4  # Pixels of the view.
 _MIN_AGREEING = 1 / 3  # Of the precise corners. Between unrelated images, the search makes up to a quarter agree.
 _TIE = 1.2  # A motion whose loss is within this factor of the best one's fits as well.
@@ -28,14 +29,14 @@ _LOSS_FLOOR = 0.5  # For each corner, added to both losses: between two all but 
 
 
 class CornersAlone:
-    """For one new view. Only the length of its step comes from elsewhere. `predicted` is its expected pose."""
+    """For one new view. Only the length of its step comes from elsewhere."""
 
-    def __init__(self, window: Window, camera: Camera, view: View, fit: CornerFit, predicted: np.ndarray) -> None:
+    def __init__(self, window: Window, camera: Camera, view: View, fit: CornerFit, judge: Judge) -> None:
         self._window = window
         self._camera = camera
         self._view = view
         self._fit = fit
-        self._predicted = predicted
+        self._judge = judge
         self._world_from_anchor = window.anchor.world_from_camera
         self._no_depth = DepthMap.unknown(len(fit.is_precise))
         self._sigma = _CORNER_SIGMA / camera.focal
@@ -62,7 +63,7 @@ class CornersAlone:
 
     def motion(self) -> Found | None:
         """The pose from the corners alone. Of motions that fit alike, that which turns most as predicted."""
-        predicted = invert(self._world_from_anchor) @ self._predicted
+        predicted = invert(self._world_from_anchor) @ self._judge.predicted
         tied = [
             each.second_from_first for each in self._answers if self._excess(each.loss, self._answers[0].loss) < _TIE
         ]
@@ -92,7 +93,7 @@ class CornersAlone:
         return direction_search.search(self._new_rays, self._old_rays, self._sigma)
 
     def _at_scale(self, motion: np.ndarray) -> Found | None:
-        """anchor_from_new, refined and scaled to the anchor's depth, or else to the last depth and speed."""
+        """anchor_from_new, refined and scaled to the anchor's depth; or the reckoning; or the last depth and speed."""
         window = self._window
         new = self._new_rays
         old = self._old_rays
@@ -103,11 +104,13 @@ class CornersAlone:
             new = new[sure]
             old = old[sure]
             expected = in_anchor.inverse_depth[sure]
-            coasted = 0.0
+            coasted = reckoned = 0.0
         else:
             expected = self._overall_inverse_depth
             elapsed = self._view.stamp - window.anchor.stamp
             coasted = window.memory.speed / window.typical_inverse_depth * elapsed
+            travel = self._judge.predicted[:3, 3] - self._world_from_anchor[:3, 3]
+            reckoned = float(np.linalg.norm(travel)) if self._judge.is_reckoned else 0.0
 
         found = None
         for _ in range(2):  # Refinement changes the depths that set the scale.
@@ -115,7 +118,8 @@ class CornersAlone:
             ratio = coasted / (float(np.linalg.norm(motion[:3, 3])) + 1e-12)
             if 1 / _SPEED_GATE < ratio < _SPEED_GATE:
                 motion = scaled(motion, ratio**_SPEED_WEIGHT)
-            if length := self._sensed_length(motion):
+            is_likely = 1 / _RECKONED_GATE < reckoned / (np.linalg.norm(motion[:3, 3]) + 1e-12) < _RECKONED_GATE
+            if length := self._sensed_length(motion) or (reckoned if is_likely else 0.0):
                 motion = scaled(motion, length / float(np.linalg.norm(motion[:3, 3])))
             found = self._fit.found(self._world_from_anchor @ motion, Assumptions(self._no_depth, holds_length=True))
             if found is None:

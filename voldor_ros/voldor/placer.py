@@ -41,7 +41,7 @@ class Placer:
         self._judge = judge
         self._world_from_anchor = window.anchor.world_from_camera
         self._fit = CornerFit(window, camera, view, corners)
-        self._corners_alone = CornersAlone(window, camera, view, self._fit, judge.predicted)
+        self._corners_alone = CornersAlone(window, camera, view, self._fit, judge)
 
     def place(self, random: np.random.Generator, tracked: Placement | None) -> Found | None:
         """The pose, or None if the flow does not show a rigid scene. `tracked` is the tracker's, which may win."""

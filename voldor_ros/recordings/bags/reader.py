@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -10,14 +11,17 @@ from pathlib import Path
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.capture import Capture, Shot
-from voldor_ros.messages.roles import INFOS, PARTNERS, Role
+from voldor_ros.messages.readings import LOOKAHEAD
+from voldor_ros.messages.roles import AIDS, INFOS, PARTNERS, Role
 from voldor_ros.messages.transforms import Link, StaticTransforms
 from voldor_ros.recordings import files
+from voldor_ros.recordings.bags.aid_topics import find_aids
 from voldor_ros.recordings.bags.storage import SUFFIXES, Bag
 from voldor_ros.recordings.bags.topics import IMAGE_KINDS, Topics
 from voldor_ros.recordings.interface import Options, Recording
 
 _EARLY_TRANSFORMS = 100  # Messages that are read of /tf, where ROS 1 often has its static transforms, repeated.
+_MAX_HELD = 30  # Frames, which bounds the memory whatever the bag's times are.
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +34,7 @@ def read(path: Path, options: Options) -> Recording | None:
     depths = [topic for topic, kind in bag.kinds.items() if kind in IMAGE_KINDS and _is_depth(bag, topic)]
     mode, topics = Topics(path, bag.kinds, depths, options).choose()
     image_topic = topics[Role.IMAGE]
+    topics |= find_aids(path, bag, image_topic, options)
     config = options.config
     if not config.calibration and Role.INFO not in topics:
         beside = (path if path.is_dir() else path.parent) / "camera.yaml"
@@ -80,15 +85,24 @@ def _damaged() -> Shot:
 
 
 def _captures(bag: Bag, topics: dict[Role, str], assembler: Assembler) -> Iterator[Capture]:
+    """A frame is held back until the readings that lie a little after it have come."""
     role_of = {topic: role for role, topic in topics.items()}
+    lookahead = LOOKAHEAD / 1e9 if topics.keys() & AIDS.keys() else -math.inf
+    held: deque[Capture] = deque()
     for topic, time, message in bag.messages(role_of):
-        if message is not None:
-            assembler.add(role_of[topic], message, arrival=time / 1e9, default_stamp=time)
-            yield from assembler.ready(time / 1e9)
-        elif role_of[topic] is Role.IMAGE:
-            yield from assembler.ready(math.inf)
-            yield Capture(time, _damaged)
-    yield from assembler.ready(math.inf)
+        role = role_of[topic]
+        if message is None:
+            if role is Role.IMAGE:
+                held += [*assembler.ready(math.inf), Capture(time, _damaged, time / 1e9)]
+        elif role in AIDS:
+            assembler.add_reading(role, message, default_stamp=time)
+        else:
+            assembler.add(role, message, arrival=time / 1e9, default_stamp=time)
+            held += assembler.ready(time / 1e9)
+        while held and (time / 1e9 - held[0].arrival >= lookahead or len(held) > _MAX_HELD):
+            yield held.popleft()._replace(readings=assembler.take_readings())
+    for capture in [*held, *assembler.ready(math.inf)]:
+        yield capture._replace(readings=assembler.take_readings())
     if assembler.mode in PARTNERS and not assembler.pairs:
         offset = assembler.synchroniser.offset
         found = "" if offset is None else f", whose stamps are {offset * 1e3:+.0f} ms off: raise max_offset"

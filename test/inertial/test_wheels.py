@@ -1,0 +1,111 @@
+"""The odometry with wheels, and held to a plane, on rendered scenes."""
+
+import logging
+
+import numpy as np
+import pytest
+
+from test.inertial.sensors import (
+    CAMERA_FROM_BASE,
+    darkened,
+    driving,
+    fuse,
+    imu_readings,
+    shots_of,
+    size,
+    swaying,
+    truth_of,
+    wheel_readings,
+)
+from test.support import ate, distance, pose, poses_of, track
+from voldor_ros.geometry.lie import invert
+from voldor_ros.results.honesty import twist_mismatch
+
+FRAMES = 90
+TRUTH = truth_of(driving, FRAMES)
+READINGS = wheel_readings(driving, FRAMES)
+
+
+@pytest.fixture(autouse=True)
+def _warnings(caplog):
+    caplog.set_level(logging.WARNING)
+
+
+def slipping(first, last, gain):
+    return wheel_readings(driving, FRAMES, lambda time: gain if first <= time < last else 1.0)
+
+
+@pytest.mark.parametrize("mode", ["mono", "rgbd"])
+@pytest.mark.parametrize("has_imu", [False, True])
+def test_wheels_give_metres_and_carry_the_pose_for_longer_than_an_imu(mode, has_imu, caplog):
+    readings = READINGS + imu_readings(driving, FRAMES) * has_imu
+    estimates = fuse(darkened(shots_of(driving, FRAMES, mode), 25, 70), readings)
+    assert all(each.metric and each.state == "tracking" for each in estimates[8:])
+    assert {each.placed_by for each in estimates[25:70]} == {"imu" if has_imu else "wheels"}
+    assert estimates[-1].scale_source == ("wheels" if mode == "mono" else mode)
+    assert ate(estimates[8:], TRUTH[8:]) < 0.12
+    assert size(estimates[74:], TRUTH[74:]) == pytest.approx(1, abs=0.04)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("gain", [2.0, 0.0, 1.3])
+def test_slip_is_outvoted_and_reported(gain, caplog):
+    estimates = fuse(shots_of(driving, FRAMES, "mono")[:55], slipping(3, 4.5, gain))
+    assert ate(estimates[8:], TRUTH[8:55]) < 0.05
+    assert caplog.text.count("the wheels slip") == 1
+    assert ["slip" in estimates[index].fault for index in (25, 42, 54)] == [False, True, False]
+
+
+def test_slip_at_the_very_start_is_outvoted_by_what_follows():
+    estimates = fuse(shots_of(driving, FRAMES, "mono")[:50], slipping(-1, 0.8, 2.0))
+    assert size(estimates[28:], TRUTH[28:50]) == pytest.approx(1, abs=0.04)
+
+
+def test_wheels_that_were_slipping_carry_nothing():
+    estimates = fuse(darkened(shots_of(driving, FRAMES, "mono")[:40], 35, 40), slipping(3, 9, 2.0))
+    assert estimates[-1].state == "lost"
+
+
+@pytest.mark.parametrize(
+    ("gain", "words"),
+    [
+        (1000.0, "give it in m/s"),
+        (-1.0, "direction or turn"),
+        (np.array([1, 1, 1, 1, 1, 57.3]), "direction or turn"),
+        (2.0, "Check their radius"),
+        (np.nan, "NaN"),
+    ],
+)
+def test_bad_input_is_named_and_costs_vision_nothing(gain, words, caplog):
+    shots = shots_of(driving, FRAMES, "rgbd")[:30]
+    estimates = fuse(shots, slipping(-1, 99, gain))
+    assert words in caplog.text
+    assert ate(estimates, TRUTH[:30]) < 1.2 * ate(track(shots), TRUTH[:30]) + 0.002
+
+
+def test_vision_carries_the_scale_when_the_wheels_fall_silent(caplog):
+    estimates = fuse(shots_of(driving, FRAMES, "mono")[:45], READINGS[:110])
+    assert (estimates[15].scale_source, estimates[-1].scale_source) == ("wheels", "carried")
+    assert ate(estimates[8:], TRUTH[8:45]) < 0.05
+    assert "fallen silent" in caplog.text
+
+
+def test_the_wheels_carry_the_pose_over_frozen_images():
+    shots = shots_of(driving, FRAMES, "rgbd")
+    estimates = fuse(shots[:15] + shots[14:15] * 15 + shots[30:40], READINGS)
+    assert {(each.placed_by, each.doubt) for each in estimates[15:30]} == {("wheels", "the camera repeats one image")}
+    assert ate(estimates, TRUTH[:40]) < 0.05
+
+
+def test_planar_holds_the_bases_height_roll_and_pitch():
+    tilt = pose(pitch=-0.02)  # A mount that is off makes a level drive look like a climb.
+    shots = [
+        shot._replace(camera_from_base=tilt @ CAMERA_FROM_BASE) for shot in shots_of(swaying, FRAMES, "stereo")[:40]
+    ]
+    estimates = track(shots, {"planar": True})
+    camera_from_base = shots[0].camera_from_base
+    bases = invert(camera_from_base) @ poses_of(estimates) @ camera_from_base
+    assert np.allclose(bases[:, 2], (0, 0, 1, 0), atol=1e-9)
+    true_base = invert(camera_from_base) @ swaying(3.9) @ camera_from_base
+    assert distance(bases[-1], true_base) < 0.4
+    assert twist_mismatch(np.arange(40) / 10, poses_of(estimates), np.array([each.twist for each in estimates])) < 0.01

@@ -1,0 +1,80 @@
+"""The node with an IMU and with wheels."""
+
+import numpy as np
+
+from test.inertial.sensors import (
+    CAMERA_FROM_BASE,
+    darkened,
+    driving,
+    imu_readings,
+    shots_of,
+    swaying,
+    wheel_readings,
+)
+from test.support import distance, need, pose, stamp
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
+from voldor_ros.geometry.lie import invert
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.assembler import stamp_of
+from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.roles import Role
+
+need("rclpy")
+from test.ros.robot import pose_of
+from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
+
+
+def drive_through(robot, shots, readings):
+    robot.connect(shots[0], readings)
+    for index, shot in enumerate(shots):
+        robot.feel(readings, shot, index - 1)
+        robot.step([shot], index)
+
+
+def tilted(time):
+    return swaying(time) @ pose(pitch=-0.3)
+
+
+def test_odom_is_level_and_odom_fast_has_the_imus_rate(start):
+    need("tf2_msgs")
+    robot = start()
+    fast = robot.listen("~/odom_fast")
+    nonsense = [Reading(Role.IMU, stamp(3) + 1, np.full(6, value)) for value in (np.nan, 1e300)]
+    drive_through(robot, darkened(shots_of(tilted, 50, "rgbd"), 40, 50), [*imu_readings(tilted, 50), *nonsense])
+
+    def true_base(message):
+        return LOOKING_FORWARD @ tilted((stamp_of(message) - stamp(0)) / 1e9) @ invert(LOOKING_FORWARD)
+
+    def tilt(message):
+        return np.degrees(np.arccos(min(1.0, pose_of(message)[2, :3] @ true_base(message)[2, :3])))
+
+    assert tilt(robot.odometry[0]) < 8
+    assert max(map(tilt, list(robot.odometry)[30:])) < 2
+    status = robot.status()
+    assert (status["state"], status["placed_by"], status["failures"]) == ("tracking", "imu", "0")
+    assert abs(float(status["imu_time_offset_ms"])) < 10
+    assert "NaN" in robot.log
+
+    late = [each for each in fast if stamp(25) < stamp_of(each) < stamp(35)]
+    assert len(late) > 70
+    assert (np.diff([stamp_of(each) for each in fast]) > 0).all()
+    first = robot.odometry[25]
+    for each in late:
+        assert distance(invert(pose_of(first)) @ pose_of(each), invert(true_base(first)) @ true_base(each)) < 0.04
+
+
+def test_wheels_give_metres_and_planar_keeps_to_the_floor(start):
+    need("tf2_msgs")
+    robot = start({"planar": True})
+    mount = outgoing.transforms(0, [("base_link", "camera", invert(CAMERA_FROM_BASE))])
+    robot.node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(fill(TFMessage(), mount))
+    shots = [shot._replace(imu=None) for shot in shots_of(driving, 40, "mono")]
+    drive_through(robot, shots, wheel_readings(driving, 40))
+    assert robot.status()["scale_source"] == "wheels"
+    assert abs(robot.odometry[-1].twist.twist.linear.x - 1.5) < 0.15
+    assert np.allclose([pose_of(each)[2] for each in robot.odometry], (0, 0, 1, 0), atol=1e-6)
+
+
+def test_its_own_odometry_is_not_taken_for_the_wheels(start):
+    robot = start(arguments=["-r", "wheel/odom:=odom"])
+    assert "own output" in robot.log

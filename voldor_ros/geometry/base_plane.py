@@ -1,0 +1,30 @@
+"""The robot's base beside the camera, and motion that keeps to its plane."""
+
+import math
+
+import numpy as np
+
+from voldor_ros.geometry.lie import invert, rigid, so3_exp
+
+LOOKING_FORWARD = rigid(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]]))
+"""base_from_camera for a level camera at the base's origin."""
+
+
+def flat(motion: np.ndarray) -> np.ndarray:
+    """A motion of the base without its height, roll and pitch."""
+    yaw = math.atan2(motion[1, 0] - motion[0, 1], motion[0, 0] + motion[1, 1])
+    return rigid(so3_exp(np.array([0.0, 0.0, yaw])), (motion[0, 3], motion[1, 3], 0.0))
+
+
+def flattened(step: np.ndarray, camera_from_base: np.ndarray) -> np.ndarray:
+    """The same for a step of the camera."""
+    base_from_camera = invert(camera_from_base)
+    return camera_from_base @ flat(base_from_camera @ step @ camera_from_base) @ base_from_camera
+
+
+def flattened_path(poses: np.ndarray, camera_from_base: np.ndarray) -> np.ndarray:
+    """The camera's poses (N, 4, 4) with each step flattened, so that a drift in pitch does not shorten the path."""
+    path = poses.copy()
+    for index, step in enumerate(invert(poses[:-1]) @ poses[1:], 1):
+        path[index] = path[index - 1] @ flattened(step, camera_from_base)
+    return path

@@ -1,0 +1,1 @@
+"""What an IMU and wheels tell of the motion."""

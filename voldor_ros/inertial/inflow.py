@@ -1,0 +1,78 @@
+"""One sensor's readings as they come, and what is wrong with their coming: NaN, gaps, another clock, silence."""
+
+import logging
+import math
+
+import numpy as np
+
+from voldor_ros.inertial.samples import Samples
+
+MAX_VALUE = 1e6  # No reading is larger, in any unit.
+_GAP = 0.1  # Seconds, and
+_GAP_PERIODS = 5.0  # so many of the sensor's own periods, without a reading.
+_PERIOD_GAIN = 0.1  # The share of the way that one interval moves that period.
+_REACH = 0.5  # Seconds by which the readings may end before a frame: a time offset, and a late delivery.
+_PATIENCE = 3  # Frames in a row beyond their reach. One may have a stray stamp.
+
+logger = logging.getLogger(__name__)
+
+
+class Inflow:
+    """`name` is the sensor's, as the user is told it."""
+
+    def __init__(self, name: str) -> None:
+        self.samples = Samples()
+        self.is_heard = False
+        """Whether any reading has ever come."""
+        self.fault = ""
+        """Why the readings do not reach to the frames."""
+        self._name = name
+        self._last_stamp = -math.inf
+        self._period = math.inf
+        self._has_news = False
+        self._misses = 0
+        self._told: set[str] = set()
+
+    def accepts(self, stamp: float, values: np.ndarray) -> bool:
+        """Note a reading's coming. Whether it holds numbers."""
+        if not (math.isfinite(stamp) and np.abs(values).max() < MAX_VALUE):
+            self.tell_once("nan", f"{self._name} sends readings that hold NaN or no finite number: they are left out")
+            return False
+        interval = stamp - self._last_stamp
+        if max(_GAP, _GAP_PERIODS * self._period) < interval < math.inf and not self.fault:
+            self.tell_once("gap", f"{self._name} has a gap of {interval:.2f} s in its readings: vision bridges it")
+        elif 0 < interval < math.inf:
+            known = self._period if math.isfinite(self._period) else interval
+            self._period = known + _PERIOD_GAIN * (interval - known)
+        self._last_stamp = stamp
+        self.is_heard = self._has_news = True
+        return True
+
+    def reaches(self, stamp: float) -> bool:
+        """Whether there are readings from about this time."""
+        return self.samples.oldest - _REACH <= stamp <= self.samples.newest + _REACH
+
+    def watch(self, stamp: float) -> None:
+        """Call it for each frame."""
+        if not self.is_heard:
+            return
+        if self.reaches(stamp) or abs(self._last_stamp - stamp) <= _REACH:
+            self._misses = 0
+            self.fault = ""
+        else:
+            self._misses += 1
+        if self._misses >= _PATIENCE and not self.fault:
+            lead = self._last_stamp - stamp
+            if self._has_news or lead > 0:
+                cause = f"has stamps {lead:+.4g} s from the camera's, so it runs on another clock or comes too late"
+            else:
+                cause = "has fallen silent"
+            self.fault = f"{self._name} {cause}: going on without it"
+            logger.warning("%s", self.fault)
+        self._has_news = self._has_news and self._misses > 0
+
+    def tell_once(self, kind: str, text: str) -> None:
+        """Warn, unless this kind has been told."""
+        if kind not in self._told:
+            self._told.add(kind)
+            logger.warning("%s", text)

@@ -1,0 +1,38 @@
+"""One reading of the IMU or the wheels, on its way to the odometry."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voldor_ros.messages.roles import Role
+from voldor_ros.odometry import Odometry
+
+LOOKAHEAD = 200_000_000  # Nanoseconds. A recorded frame comes with its readings up to so far ahead, for a time offset.
+
+
+class Reading(NamedTuple):
+    """With its stamp in nanoseconds."""
+
+    role: Role
+    stamp: int
+    values: np.ndarray
+    """(6,) the IMU's angular velocity and acceleration; or the base's twist."""
+
+    def feed(self, odometry: Odometry) -> None:
+        """Hand it to the odometry."""
+        add = odometry.add_imu if self.role is Role.IMU else odometry.add_wheels
+        add(self.stamp / 1e9, self.values[:3], self.values[3:])
+
+
+def imu_values(message: Any) -> np.ndarray:
+    """Of a sensor_msgs/Imu."""
+    return _numbers(message.angular_velocity, message.linear_acceleration)
+
+
+def twist_values(message: Any) -> np.ndarray:
+    """Of a nav_msgs/Odometry."""
+    return _numbers(message.twist.twist.linear, message.twist.twist.angular)
+
+
+def _numbers(first: Any, second: Any) -> np.ndarray:
+    return np.array([first.x, first.y, first.z, second.x, second.y, second.z])
