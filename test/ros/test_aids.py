@@ -20,7 +20,10 @@ from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.roles import Role
 
 need("rclpy")
-from test.ros.robot import pose_of
+from nav_msgs.msg import Odometry
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from test.ros.robot import pose_of, until
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 
 
@@ -73,6 +76,14 @@ def test_wheels_give_metres_and_planar_keeps_to_the_floor(start):
     assert robot.status()["scale_source"] == "wheels"
     assert abs(robot.odometry[-1].twist.twist.linear.x - 1.5) < 0.15
     assert np.allclose([pose_of(each)[2] for each in robot.odometry], (0, 0, 1, 0), atol=1e-6)
+
+
+def test_best_effort_wheels_on_the_topic_that_the_node_has_given_up(start):
+    robot = start(arguments=["-r", "wheel/odom:=/odom", "-r", "odom:=/vo"])
+    best_effort = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
+    publisher = robot.node.create_publisher(Odometry, "wheel/odom", best_effort)
+    assert publisher.topic_name == "/odom"
+    until(publisher.get_subscription_count)
 
 
 def test_its_own_odometry_is_not_taken_for_the_wheels(start):

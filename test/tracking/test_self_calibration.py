@@ -22,7 +22,7 @@ def run(term, start, calibrates):
     """The term that the tracker ends with, and the ATE."""
     odometry = Odometry(CAMERA, Config().update(QUICK | {"tracker.self_calibrate": calibrates}))
     estimates = [shot.feed(odometry, stamp(index)) for index, shot in enumerate(filmed(term, start))]
-    return odometry._state.tracking_map.k, ate(estimates, drive(FRAMES, start), fit_scale=True)
+    return odometry._locator.state.tracking_map.k, ate(estimates, drive(FRAMES, start), fit_scale=True)
 
 
 @pytest.mark.parametrize(("term", "start"), [*SCENES, (0.0, 0)])

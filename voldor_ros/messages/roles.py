@@ -40,7 +40,7 @@ INPUTS = {
     Role.POINTS: Topic("points", "PointCloud2"),
 }
 AIDS = {
-    Role.IMU: Topic("imu", "Imu", depth=500),
+    Role.IMU: Topic("imu", "Imu", depth=400),
     Role.WHEELS: Topic("wheel/odom", "Odometry", package="nav_msgs", depth=100),
 }
 """The inputs that join any mode, and of which every message counts."""

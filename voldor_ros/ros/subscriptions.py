@@ -32,6 +32,7 @@ class Input:
         self._node = node
         self._given = topic
         self._resolved_name = node.resolve_topic_name(topic.name)
+        self._is_remapped_again = node.resolve_topic_name(self._resolved_name) != self._resolved_name
         self._qos = InputQos(qos)
         self._callback = callback
         self._subscription: Any = None
@@ -61,6 +62,8 @@ class Input:
             kind = "CompressedImage"
         profiles = [each.qos_profile for each in publishers]
         offers_reliable = all(each.reliability != ReliabilityPolicy.BEST_EFFORT for each in profiles)
+        if self._is_remapped_again:  # The publishers that were found are another topic's. Best effort hears any.
+            offers_reliable = self._qos is InputQos.RELIABLE
         offers_latched = {each.durability for each in profiles} == {DurabilityPolicy.TRANSIENT_LOCAL}
         wants_reliable = offers_reliable if self._qos is InputQos.AUTO else self._qos is InputQos.RELIABLE
         if kind not in offered_kinds:
