@@ -137,7 +137,7 @@ def test_a_pose_that_is_a_little_later_moves_the_time_offset_by_that():
     covariance = np.zeros((parts.SIZE, parts.SIZE))
     covariance[parts.OFFSET, parts.OFFSET] = 1.0
     later = BELIEF.advanced(integrated(readings=READINGS[:1]), LEVER, np.zeros(6)).world_from_view
-    updated, _ = BELIEF._replace(covariance=covariance).seen_at(later, np.eye(6) * 1e-8, READINGS[0, :3], LEVER)
+    updated, _ = BELIEF._replace(covariance=covariance).seen_at(later, np.eye(6) * 1e-8, READINGS[0, :3], LEVER, False)
     assert updated.time_offset == pytest.approx(PERIOD, rel=0.02)
 
 

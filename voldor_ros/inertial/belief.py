@@ -81,7 +81,7 @@ class Belief(NamedTuple):
         return self.velocity + skew(rate - self.bias[:3]) @ lever
 
     def seen_at(
-        self, world_from_view: np.ndarray, noise: np.ndarray, rate: np.ndarray, lever: np.ndarray
+        self, world_from_view: np.ndarray, noise: np.ndarray, rate: np.ndarray, lever: np.ndarray, learns_unit: bool
     ) -> tuple["Belief", float]:
         """After vision's pose, whose `noise` (6, 6) is in the view's frame; and the surprise at it, in variances."""
         back = self.world_from_view[:3, :3].T
@@ -92,13 +92,13 @@ class Belief(NamedTuple):
         by_state[3:, TURN] = np.eye(3)
         by_state[:3, OFFSET] = math.exp(self.log_unit) * self.camera_velocity(rate, lever)
         by_state[3:, OFFSET] = rate - self.bias[:3]
-        return self._updated(error, by_state, noise)
+        return self._updated(error, by_state, noise, learns_unit)
 
     def moving_at(self, velocity: np.ndarray, noise: np.ndarray, rate: np.ndarray, lever: np.ndarray) -> "Belief":
         """After a measurement of `camera_velocity`, with its noise (3, 3)."""
         by_state = np.zeros((3, SIZE))
         by_state[:, VELOCITY] = np.eye(3)
-        return self._updated(velocity - self.camera_velocity(rate, lever), by_state, noise)[0]
+        return self._updated(velocity - self.camera_velocity(rate, lever), by_state, noise, learns_unit=True)[0]
 
     def loosened(self, position: float = 0.0, turn: float = 0.0, unit: float = 0.0) -> "Belief":
         """After the map has drifted by these standard deviations."""
@@ -118,7 +118,10 @@ class Belief(NamedTuple):
             covariance=by_state @ self.covariance @ by_state.T,
         )
 
-    def _updated(self, error: np.ndarray, by_state: np.ndarray, noise: np.ndarray) -> tuple["Belief", float]:
+    def _updated(
+        self, error: np.ndarray, by_state: np.ndarray, noise: np.ndarray, learns_unit: bool
+    ) -> tuple["Belief", float]:
+        """A unit that is not learnt keeps its value and its variance, and still counts for the rest (Schmidt)."""
         shared = by_state @ self.covariance
         expected = shared @ by_state.T + noise
         surprise = float(error @ np.linalg.solve(expected, error))
@@ -129,6 +132,9 @@ class Belief(NamedTuple):
         keeps_length = np.eye(SIZE)
         keeps_length[DOWN, DOWN] -= np.outer(down, down)
         covariance = keeps_length @ (self.covariance - gain @ shared) @ keeps_length.T
+        if not learns_unit:
+            change[UNIT] = 0.0
+            covariance[UNIT, UNIT] = self.covariance[UNIT, UNIT]
         pose = self.world_from_view
         updated = self._replace(
             world_from_view=rigid(pose[:3, :3] @ so3_exp(change[TURN]), pose[:3, 3] + change[POSITION]),

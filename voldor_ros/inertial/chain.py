@@ -39,6 +39,8 @@ class Chain(NamedTuple):
     links: tuple[Preintegrated, ...]
     lever: np.ndarray
     scene_depth: float
+    tells_scale: bool = True
+    """See `Excitation`."""
 
     def within(self, numbers: list[int]) -> "Chain | None":
         """The part that ends as these keyframes do; None if that has no link."""
@@ -125,8 +127,10 @@ class InertialTerms:
             lower = np.linalg.cholesky(link.covariance + np.diag(floors**2))
             self._whitenings.append(scipy.linalg.solve_triangular(lower, np.eye(9), lower=True))
 
-    def scale(self, solution: Solution) -> MeasuredScale:
-        """As the adjustment has found it."""
+    def scale(self, solution: Solution) -> MeasuredScale | None:
+        """As the adjustment has found it; None if the motion was too steady for that."""
+        if not self._chain.tells_scale:
+            return None
         place = len(solution.pose_information) - len(solution.further) + UNIT
         variance = np.linalg.inv(solution.pose_information)[place, place]
         return MeasuredScale(math.exp(-solution.further[UNIT]), math.sqrt(abs(variance)))

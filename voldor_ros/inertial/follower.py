@@ -11,6 +11,7 @@ from voldor_ros.geometry.lie import per_axis
 from voldor_ros.geometry.placement import PlacedBy
 from voldor_ros.inertial.belief import Belief
 from voldor_ros.inertial.chain import Chain
+from voldor_ros.inertial.excitation import Excitation
 from voldor_ros.inertial.mounted_imu import MountedImu
 from voldor_ros.inertial.reckoning import Reckoning
 from voldor_ros.inertial.trail import Fix, Moved
@@ -21,6 +22,9 @@ _GROSS_SURPRISE = 150.0  # Variances. Vision has then jumped: its pose is taken 
 _REMEMBERED = 12  # Fixes. If half of them were gross surprises, the filter itself is wrong.
 _CHAINED = 8  # Keyframes: those that are adjusted, and the one before.
 _LONGEST_LINK = 3.0  # Seconds. Over more, an IMU adds nothing to two keyframes.
+_NEW_SCALE = 0.05  # A larger drift of the scale at once is a new map.
+_RELEARNING = 1.5  # Seconds in which its scale is then learnt from the known velocity, however steady that is.
+_INSTANT = 1e-6  # Seconds.
 _UNKNOWN = 10.0  # Scene depths, as a standard deviation: a position of which nothing is known.
 
 
@@ -33,6 +37,8 @@ class Follower:
         self._waiting = deque(fixes)
         self._at_keyframes: deque[tuple[Fix, Belief]] = deque(maxlen=_CHAINED)
         self._were_gross: deque[bool] = deque(maxlen=_REMEMBERED)
+        self._excitation = Excitation()
+        self._unit_is_new_until = -math.inf
         self.anchored_at = self._waiting[-1].stamp
         """The stamp at which vision or the wheels last told of the travel."""
 
@@ -114,24 +120,34 @@ class Follower:
             links=tuple(self._imu.integrated(*ends, self.belief.bias) for ends in itertools.pairwise(times)),
             lever=self._imu.lever,
             scene_depth=scene_depth,
+            tells_scale=self._excitation.tells_scale,
         )
 
     def _advanced(self, belief: Belief, time: float) -> Belief:
-        if time - belief.time < 1e-6:
+        if time - belief.time < _INSTANT:
             return belief
         return belief.advanced(self._imu.integrated(belief.time, time, belief.bias), self._imu.lever, self._imu.walks)
 
     def _take(self, fix: Fix) -> None:
-        before = self.at(fix.stamp).loosened(*fix.drift)
+        before = self.belief
+        time = fix.stamp + before.time_offset
+        if time - before.time >= _INSTANT:
+            motion = self._imu.integrated(before.time, time, before.bias)
+            self._excitation.add(motion, before.gravity)
+            before = before.advanced(motion, self._imu.lever, self._imu.walks)
+        before = before.loosened(*fix.drift)
+        if fix.drift.unit > _NEW_SCALE:
+            self._unit_is_new_until = fix.stamp + _RELEARNING
+        learns_unit = self._excitation.tells_scale or fix.stamp < self._unit_is_new_until
         rate = self._imu.reading_at(before.time)[:3]
         noise = fix.covariance
         if not fix.has_position:
             noise = noise + np.diag(per_axis(_UNKNOWN * fix.scene_depth, 0.0) ** 2)
-        belief, surprise = before.seen_at(fix.world_from_view, noise, rate, self._imu.lever)
+        belief, surprise = before.seen_at(fix.world_from_view, noise, rate, self._imu.lever, learns_unit)
         is_gross = surprise > _GROSS_SURPRISE
         if is_gross or fix.starts_map:
             before = before.moved(fix.world_from_view, 1.0).loosened(position=fix.scene_depth, turn=1.0)
-            belief, _ = before.seen_at(fix.world_from_view, fix.covariance, rate, self._imu.lever)
+            belief, _ = before.seen_at(fix.world_from_view, fix.covariance, rate, self._imu.lever, learns_unit)
         self._were_gross.append(is_gross and not fix.starts_map)
         self.belief = belief
         if fix.starts_map:
