@@ -26,11 +26,11 @@ _DEGREES = (45.0, 70.0)  # Gains of a gyroscope that reads degrees.
 _NOTABLE_TURN = math.radians(10)  # Of the mount.
 _PATIENCE = 4  # Attempts in a row that disagree, before the user is told. Vision may be at fault for a moment.
 
-# The filter goes over the same fixes again, so it begins far less sure than the start is.
+# The filter goes over the same fixes again, so it begins far less sure than the start is. But it keeps the scale's
+# certainty, which it could not regain from gentle motion.
 _VELOCITY_SIGMA = 0.3  # m/s, and as a share of the speed.
 _GRAVITY_SIGMA = 0.5  # m/s².
 _GYROSCOPE_BIAS_SIGMA = 0.01  # rad/s.
-_UNIT_SIGMA = 0.2  # As a share.
 
 logger = logging.getLogger(__name__)
 
@@ -66,7 +66,6 @@ class Starter:
             start = alignment.with_scale(scene_depth)
             if start.unit_sigma > _OBSERVABLE:
                 return None
-            start = start._replace(unit_sigma=_UNIT_SIGMA)
         else:
             start = alignment.at_scale(0.0, scale_sigma)
         if not start.agrees:

@@ -31,7 +31,7 @@ from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import ScaleMemory
 
 _MOVING = 0.1  # Rigidness under which a point in the map is doubted. Far under `RIGID`: an old point has proved itself.
-_FIRST_METRES = 0.05  # The share to which the IMU must know the scale, for it to be called metres.
+_FIRST_METRES = 0.06  # The share to which the IMU must know the scale to give metres: its start's, and some drift.
 _KEPT_METRES = 0.2  # And for the IMU to go on setting it.
 _HEIGHTS_PER_DEPTH = 8.0  # A guess at the scene's depth, for the frames before the ground is first seen.
 
