@@ -20,6 +20,7 @@ from voldor_ros.pipeline.dense import Candidate, DenseStage, FlowPlacement
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.pipeline.second_opinion import graded
 from voldor_ros.pipeline.source_of_scale import MapScale
 from voldor_ros.scale.ground_alignment import ImagePair, Shown, Sighted
 from voldor_ros.scale.ground_finder import GroundFinder
@@ -72,6 +73,8 @@ class FinishedKeyframe(NamedTuple):
     """If the ground, the wheels or the IMU gave metres: by what share they may be off."""
     depth_ratios: np.ndarray | None = None
     """A sensor's depth over the flow's, if the two could be compared."""
+    verdict: Placement | None = None
+    """If the keyframe got its second opinion on this branch: the pose that came of it."""
 
 
 class KeyframeBranch:
@@ -116,6 +119,17 @@ class KeyframeBranch:
         if corners is None:
             return None
         return self._dense.place(_with_fitting_sensor(frame, scale), judge, corners, tracked)
+
+    def check_and_add(
+        self, frame: Frame, judge: Judge, tracked: Placement, scale: MapScale, aid: Aid
+    ) -> FinishedKeyframe | None:
+        """`place` and then `add`, while the tracker goes on from its own pose. A better one comes as a correction."""
+        placement, candidate = self.place(frame, judge, tracked, scale) or (tracked, None)
+        finished = self.add(frame, placement, candidate, scale, aid)
+        if finished is None:
+            return None
+        verdict = graded(placement, judge.mismatch(placement))
+        return finished._replace(placed_at=tracked.world_from_camera, verdict=verdict)
 
     def add(
         self, frame: Frame, placement: Placement, candidate: Candidate | None, scale: MapScale, aid: Aid

@@ -44,6 +44,7 @@ class Locator:
     ) -> None:
         self._config = config
         self._equipment = equipment
+        self._background = background
         self._motion = motion
         self._aids = aids
         self._scale = scale
@@ -97,6 +98,9 @@ class Locator:
             tracked, judge = self._track(frame)
 
         if tracked is None or self._needs_second_opinion(frame, tracked, judge):
+            is_running = self.state.has_depth and self.state.phase is Phase.ON_MAP
+            if tracked is not None and is_running and self._background:  # To wait for the flow would drop frames.
+                return self._go_on(frame, tracked, judge, is_checked_later=True)
             by_flow = self._worker.call(self._branch.place, frame, judge, tracked, self._scale.of_map)
             if by_flow is not None and not self._is_shaky_return(frame, by_flow.placement, judge):
                 return self._go_on(frame, by_flow.placement, judge, by_flow.candidate)
@@ -156,7 +160,12 @@ class Locator:
         )
 
     def _go_on(
-        self, frame: Frame, placement: Placement, judge: Judge, candidate: Candidate | None = None
+        self,
+        frame: Frame,
+        placement: Placement,
+        judge: Judge,
+        candidate: Candidate | None = None,
+        is_checked_later: bool = False,
     ) -> tuple[PlacedBy, Doubt]:
         """Move to a placed frame. Send it down the keyframe's branch, if that is free and the frame is worth it."""
         placement = graded(placement, judge.mismatch(placement))
@@ -178,7 +187,10 @@ class Locator:
         if becomes_keyframe:
             self._second_opinion.keyframe_chosen(placement)
             aid = self._aids.for_keyframe(frame.stamp, self.scene_size.depth)
-            self._worker.submit(self._branch.add, frame, placement, candidate, self._scale.of_map, aid)
+            if is_checked_later:
+                self._worker.submit(self._branch.check_and_add, frame, judge, placement, self._scale.of_map, aid)
+            else:
+                self._worker.submit(self._branch.add, frame, placement, candidate, self._scale.of_map, aid)
             self._adopt(self._worker.collect())
         return placement.by, reported.doubt
 
@@ -242,6 +254,8 @@ class Locator:
         self._reference = finished.reference
         if finished.depth_ratios is not None:
             self._sensor_check.compare(finished.depth_ratios)
+        if finished.verdict is not None:
+            self._second_opinion.keyframe_chosen(finished.verdict)
         self._second_opinion.keyframe_finished(finished.rigid_share)
         if finished.starts_map:
             self._second_opinion.distrust()
