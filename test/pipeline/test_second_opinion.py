@@ -1,11 +1,16 @@
 """Views on which the tracker's own points would agree with a wrong pose."""
 
+import threading
+import time
+
 import cv2
 import numpy as np
 import pytest
 
-from test.support import CAMERA, QUICK, angle, distance, drive, film, pose, poses_of, track
+from test.support import CAMERA, QUICK, angle, distance, drive, film, pose, poses_of, stamp, track
 from voldor_ros import Config, Odometry
+from voldor_ros.pipeline.keyframe_branch import KeyframeBranch
+from voldor_ros.pipeline.second_opinion import SecondOpinion
 from voldor_ros.results.honesty import false_steps
 
 TILE = 24  # Pixels, at one metre.
@@ -28,6 +33,33 @@ def test_speeding_up_to_more_than_a_tile_a_frame_keeps_to_the_right_tile(stains)
     shifts = np.cumsum(np.arange(0, 40, 2))
     estimates = over_tiles(shifts, stains)
     assert distance(estimates[-1].pose, pose(x=shifts[-1] / CAMERA.fx)) < 0.02
+
+
+def test_live_the_tracker_does_not_wait_for_its_second_opinion(monkeypatch):
+    asked = threading.Event()
+    may_answer = threading.Event()
+    place = KeyframeBranch.place
+
+    def slowly(*arguments):
+        asked.set()
+        assert may_answer.wait(30)
+        return place(*arguments)
+
+    monkeypatch.setattr(KeyframeBranch, "place", slowly)
+    monkeypatch.setattr(SecondOpinion, "is_needed", lambda *_: True)
+    truth = drive(20)
+    shots = film(truth, "rgbd")
+    odometry = Odometry(CAMERA, Config().update(QUICK), background=True)
+    answered_meanwhile = 0
+    for index, shot in enumerate(shots):
+        estimate = shot.feed(odometry, stamp(index))
+        answered_meanwhile += asked.is_set() and not may_answer.is_set()
+        if answered_meanwhile == 2:
+            may_answer.set()
+        time.sleep(0.05)
+    odometry.close()
+    assert answered_meanwhile == 2
+    assert distance(estimate.pose, truth[-1]) < 0.05
 
 
 def test_a_start_before_one_plane_is_right_or_in_doubt():
