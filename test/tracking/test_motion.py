@@ -59,6 +59,18 @@ def test_a_sudden_long_step_is_reported_only_if_it_is_sure(doubt, length):
     assert distance(reports[9].pose, reports[10].pose) == pytest.approx(length, abs=0.01)
 
 
+def test_a_long_doubt_loses_little_of_a_brisk_start():
+    motion = Motion()
+    motion.start_at(np.eye(4), 0.0)
+    motion.report(0.0)
+    for index in range(1, 41):
+        step = pose(z=0.05 if index > 5 else 0.0)
+        placement = Placement(motion.pose @ step, np.eye(6) * 1e-8, PlacedBy.TRACKER, doubt=Doubt.UNCONFIRMED)
+        motion.move_to(placement, index / 20)
+        reported = motion.report(0.0)
+    assert distance(reported.pose, motion.pose) < 0.11
+
+
 def test_a_rival_widens_the_step_to_its_frame_and_the_step_away():
     reports = travel(doubt=Doubt.AMBIGUOUS, rival=np.array([0.5, 0, 0, 0, 0, 0]))
     assert [bool(np.sqrt(each.covariance[0, 0]) > 0.2) for each in reports[9:13]] == [False, True, True, False]

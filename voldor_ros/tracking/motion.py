@@ -33,6 +33,7 @@ _SHORT_GAP = 0.5  # Seconds of lost frames. Motion during a longer gap is left o
 _CATCH_UP = 0.15  # The share of a step by which the pose may make up for a correction. A standing robot's stays put.
 _MAX_LAG = 0.02  # Scene depths. A correction beyond this, and beyond a step, would falsify the speed for too long.
 _ACCELERATION = 0.2  # Scene depths per second squared, that a doubtful step may claim.
+_BORNE_OUT = 3  # Steps in a row that make a speed believed, however doubtful. A jump there and back takes two.
 _THAW_SLACK = 0.1  # Scene depths. After frozen images, a longer step than the last speed allows by this is a jump.
 
 
@@ -99,6 +100,8 @@ class Motion:
         self._step: _Step | None = None
         self._speed = math.inf
         """Over the last step, as far as that was believed."""
+        self._measured_speeds = np.zeros(_BORNE_OUT)
+        """Over the last few steps, as they were measured."""
         self._was_doubtful = False
 
     def restamp(self, stamp: float) -> None:
@@ -213,9 +216,12 @@ class Motion:
         The step to a new image holds the motion of all the repeated ones before it.
         """
         elapsed += self._noise.frozen_for
+        length = float(np.linalg.norm(step[:3, 3]))
+        self._measured_speeds = np.append(self._measured_speeds[1:], length / elapsed)
         if doubt is not Doubt.NONE or self._was_doubtful:
-            allowed = self._speed * elapsed + _ACCELERATION * self._scene_depth * elapsed**2
-            step = scaled(step, min(1.0, allowed / (float(np.linalg.norm(step[:3, 3])) + 1e-15)))
+            speed = max(self._speed, self._measured_speeds.min())
+            allowed = speed * elapsed + _ACCELERATION * self._scene_depth * elapsed**2
+            step = scaled(step, min(1.0, allowed / (length + 1e-15)))
         self._speed = float(np.linalg.norm(step[:3, 3])) / elapsed
         self._was_doubtful = doubt is not Doubt.NONE
         return step
@@ -244,6 +250,7 @@ class Motion:
         """The present step is taken at the new scale. The path behind it stays as it was reported."""
         self._filter.rescale(growth)
         self._speed *= growth
+        self._measured_speeds *= growth
         reached = self._shown
         if self._step is not None:
             stretch = per_axis(growth, 1.0)
