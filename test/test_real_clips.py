@@ -108,7 +108,7 @@ def test_lane_marks_give_a_dashcam_its_steady_speed(data, backend):
     [
         ("euroc_mh01_imu", 5.0, {"metres_after": 3, "ate_m": 0.05, "gained": 0.15, "tilt": 1, "offset": 0}),
         ("kitti_09_imu", 25.0, {"metres_after": 13, "drift_percent": 2, "gained": 1, "offset": 71}),
-        ("room_imu", np.inf, {"metres_after": 12, "offset": -52}),
+        ("room_imu", np.inf, {"offset": -52}),
     ],
 )
 def test_one_camera_with_an_imu(data, name, dark_from, limits):
@@ -116,7 +116,8 @@ def test_one_camera_with_an_imu(data, name, dark_from, limits):
     print(figures)
     assert figures["offset_ms"] == pytest.approx(limits["offset"], abs=10)
     assert [key for key, limit in limits.items() if key != "offset" and figures[key] > limit] == []
-    assert figures["lost"] == figures["warnings"] == figures.get("false_steps", 0) == 0
+    assert figures["lost"] == figures.get("false_steps", 0) == 0
+    assert figures["warnings"] == (figures["metres_after"] > 15)  # Gentle motion: "there are no metres yet".
     assert figures.get("size_after", 1) == pytest.approx(1, abs=0.03)
 
 

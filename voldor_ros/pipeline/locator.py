@@ -144,7 +144,9 @@ class Locator:
     def _needs_second_opinion(self, frame: Frame, tracked: Placement, judge: Judge) -> bool:
         if not self._becomes_keyframe(frame, tracked):
             return False
-        return self._second_opinion.is_needed(tracked, judge.mismatch(tracked), frame.has_depth)
+        reckoning = self._aids.reckoning
+        has_imu = reckoning is not None and reckoning.by is PlacedBy.IMU
+        return self._second_opinion.is_needed(tracked, judge.mismatch(tracked), frame.has_depth, has_imu)
 
     def _becomes_keyframe(self, frame: Frame, placement: Placement) -> bool:
         """Whether the keyframe's branch is free, and the frame is worth it."""
