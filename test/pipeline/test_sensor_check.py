@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from test.support import CAMERA, ate, drive, film, track
+from test.support import CAMERA, ate, distance, drive, film, track
 from voldor_ros import Rig
 from voldor_ros.geometry.lie import rigid
 from voldor_ros.pipeline.frame import Extras
@@ -107,3 +107,13 @@ def test_a_rig_that_is_knocked_and_mended_is_followed():
     estimates = track([knocked(shot) if 15 <= k < 50 else shot for k, shot in enumerate(film(truth, "stereo"))])
     assert [estimates[k].scale_source for k in (10, 45, 84)] == ["stereo", "carried", "stereo"]
     assert [bool(estimates[k].fault) for k in (10, 45, 84)] == [False, True, False]
+
+
+@pytest.mark.parametrize("factor", [0.45, 2.0])
+def test_a_map_at_another_scale_than_the_sensors_finds_back_to_it(factor):
+    truth = drive(40)
+    shots = film(truth, "lidar")
+    shots[:8] = map(points(lambda scan: scan * factor), shots[:8])
+    estimates = track(shots)
+    assert distance(estimates[28].pose, estimates[39].pose) == pytest.approx(distance(truth[28], truth[39]), rel=0.05)
+    assert estimates[-1].metric

@@ -1,5 +1,6 @@
 """What happens to a keyframe: flow, the VOLDOR window, new points, bundle adjustment and scale."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from voldor_ros.pipeline.source_of_scale import MapScale
 from voldor_ros.scale.ground_alignment import ImagePair, Shown, Sighted
 from voldor_ros.scale.ground_finder import GroundFinder
 from voldor_ros.scale.height_filter import HeightFilter
+from voldor_ros.scale.looseness import Looseness
 from voldor_ros.tracking.local_map import ADJUSTED, LocalMap, MapKeyframe
 from voldor_ros.tracking.semi_direct import TrackingMap
 from voldor_ros.voldor.depth_ratios import depth_ratios
@@ -35,6 +37,8 @@ _MOVING = 0.1  # Rigidness under which a point in the map is doubted. Far under 
 _FIRST_METRES = 0.06  # The share to which the IMU must know the scale to give metres: its start's, and some drift.
 _KEPT_METRES = 0.2  # And for the IMU to go on setting it.
 _HEIGHTS_PER_DEPTH = 8.0  # A guess at the scene's depth, for the frames before the ground is first seen.
+
+logger = logging.getLogger(__name__)
 
 
 class SceneSize(NamedTuple):
@@ -94,6 +98,7 @@ class KeyframeBranch:
             self._map = LocalMap(front.rectifier.view, self.cell, config.tracker.self_calibrate)
         self._height = HeightFilter(config.camera_height) if config.camera_height else None
         self._ground = ground
+        self._looseness = Looseness()
         self._keyframes_in_map = 0
 
     def start(self, frame: Frame, world_from_camera: np.ndarray, scale: MapScale) -> FinishedKeyframe | None:
@@ -105,6 +110,7 @@ class KeyframeBranch:
         depth_before = self._scene_depth
         view = self._dense.start(frame, world_from_camera)
         self._keyframes_in_map = 0
+        self._looseness = Looseness()
         if self._height:
             self._height.forget()
         if self._map:
@@ -156,6 +162,10 @@ class KeyframeBranch:
         before = self._window.views[1]
         old_from_new = invert(before.world_from_camera) @ view.world_from_camera
         ratios = depth_ratios(view, before, old_from_new, self._window.camera)
+        growth = None if ratios is None else self._looseness.growth(ratios)
+        if growth is not None and (first := self.start(frame, placed_at, scale)):
+            logger.warning("the last steps were %.2f times as long as the depth says: the map starts anew", 1 / growth)
+            return first._replace(growth=growth)
         return self._finish(frame, view, placed_at=placed_at, growth=1.0)._replace(depth_ratios=ratios)
 
     @property
