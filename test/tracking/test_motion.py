@@ -59,16 +59,17 @@ def test_a_sudden_long_step_is_reported_only_if_it_is_sure(doubt, length):
     assert distance(reports[9].pose, reports[10].pose) == pytest.approx(length, abs=0.01)
 
 
-def test_a_long_doubt_loses_little_of_a_brisk_start():
+@pytest.mark.parametrize(("is_reckoned", "loss"), [(False, 0.11), (True, 1e-6)])
+def test_a_long_doubt_loses_little_of_a_brisk_start(is_reckoned, loss):
     motion = Motion()
     motion.start_at(np.eye(4), 0.0)
     motion.report(0.0)
     for index in range(1, 41):
         step = pose(z=0.05 if index > 5 else 0.0)
         placement = Placement(motion.pose @ step, np.eye(6) * 1e-8, PlacedBy.TRACKER, doubt=Doubt.UNCONFIRMED)
-        motion.move_to(placement, index / 20)
+        motion.move_to(placement, index / 20, reckoned_length=step[2, 3] if is_reckoned else 0.0)
         reported = motion.report(0.0)
-    assert distance(reported.pose, motion.pose) < 0.11
+    assert distance(reported.pose, motion.pose) < loss
 
 
 def test_a_rival_widens_the_step_to_its_frame_and_the_step_away():

@@ -20,6 +20,11 @@ class Reckoning(NamedTuple):
     """(6, 6) of a twist in the view's frame."""
     by: PlacedBy
 
+    @property
+    def length(self) -> float:
+        """Of the step."""
+        return float(np.linalg.norm(self.step[:3, 3]))
+
     def from_pose(self, world_from_view: np.ndarray) -> Placement:
         """Where it leads from the last frame's pose."""
         return Placement(world_from_view @ self.step, self.covariance, self.by)

@@ -183,7 +183,7 @@ class Locator:
         if reckoning and is_return:
             self._motion.return_to(reported, reckoning.from_pose(self._motion.pose), frame.stamp)
         else:
-            self._motion.move_to(reported, frame.stamp)
+            self._motion.move_to(reported, frame.stamp, reckoning.length if reckoning else 0.0)
         has_position = self.state.has_depth or (becomes_keyframe and placement.parallax > 0)
         self._arrive(frame, has_position=has_position and frame.doubt is not Doubt.FROZEN, is_keyframe=becomes_keyframe)
         if becomes_keyframe:

@@ -140,15 +140,16 @@ class Motion:
             self._step = _Step(step, np.eye(6) * LOST_VARIANCE, stamp - self._stamp)
         self._arrive(pose, stamp)
 
-    def move_to(self, placement: Placement, stamp: float) -> None:
-        """Take in a placed frame."""
+    def move_to(self, placement: Placement, stamp: float, reckoned_length: float = 0.0) -> None:
+        """Take in a placed frame. An IMU or wheels may have reckoned the length of the step to it."""
         step = invert(self.pose) @ placement.world_from_camera
         elapsed = max(stamp - self._stamp, 1e-6)
         if self._follows_long_gap(stamp) or self._jumps_on_thawing(placement, step, elapsed):
             self._tie_to(placement.world_from_camera)
             self.stop()
         else:
-            believed = step if placement.doubt is Doubt.FROZEN else self._believed(step, elapsed, placement.doubt)
+            is_frozen = placement.doubt is Doubt.FROZEN
+            believed = step if is_frozen else self._believed(step, elapsed, placement.doubt, reckoned_length)
             covariance = self._noise.covariance(placement, se3_log(step), self.twist, elapsed, self._scene_depth)
             self._step = _Step(believed, covariance, elapsed)
             self._filter.update(step, self._noise.of_fit, elapsed, self._scene_depth)
@@ -210,7 +211,7 @@ class Motion:
             twist_covariance=to_camera @ twist_covariance @ to_camera.T,
         )
 
-    def _believed(self, step: np.ndarray, elapsed: float, doubt: Doubt) -> np.ndarray:
+    def _believed(self, step: np.ndarray, elapsed: float, doubt: Doubt, reckoned_length: float) -> np.ndarray:
         """A step to or from a doubtful pose is no longer than is likely. The rest counts as a correction.
 
         The step to a new image holds the motion of all the repeated ones before it.
@@ -220,7 +221,7 @@ class Motion:
         self._measured_speeds = np.append(self._measured_speeds[1:], length / elapsed)
         if doubt is not Doubt.NONE or self._was_doubtful:
             speed = max(self._speed, self._measured_speeds.min())
-            allowed = speed * elapsed + _ACCELERATION * self._scene_depth * elapsed**2
+            allowed = max(speed * elapsed, reckoned_length) + _ACCELERATION * self._scene_depth * elapsed**2
             step = scaled(step, min(1.0, allowed / (length + 1e-15)))
         self._speed = float(np.linalg.norm(step[:3, 3])) / elapsed
         self._was_doubtful = doubt is not Doubt.NONE
