@@ -63,7 +63,7 @@ def imu(head: Message, values: np.ndarray) -> Message:
     """sensor_msgs/Imu without an orientation, from angular velocity and acceleration (6,)."""
     return {
         "header": head,
-        "orientation": _quaternion(np.eye(4)),
+        "orientation": {"x": 0.0, "y": 0.0, "z": 0.0, "w": 1.0},
         "orientation_covariance": np.append(-1.0, np.zeros(8)),
         "angular_velocity": _vector(values[:3]),
         "angular_velocity_covariance": np.zeros(9),
