@@ -12,8 +12,9 @@ export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
 demo: install
 	$(VENV)/bin/voldor demo
 
+# A file's tests share their rendered scenes, so each file stays in one process.
 test: $(VENV)/.tools
-	$(VENV)/bin/python -m pytest
+	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
 
 # The same tests with each library's vector paths turned down, so that x86 rounds as another processor would.
 test-generic: $(VENV)/.tools

@@ -44,7 +44,7 @@ setup(
         "jazzy": [f"ros-jazzy-{name}" for name in ROS_PACKAGES],
         "lidar": ["small_gicp"],
         "loops": ["gtsam"],
-        "test": ["evo", "hypothesis", "poselib", "pytest"],
+        "test": ["evo", "hypothesis", "poselib", "pytest", "pytest-xdist"],
         "lint": ["mypy", "ruff", "types-PyYAML"],
         "peers": ["kiss-icp==1.3.0", "pyorbslam3==0.1.1"],
     },
