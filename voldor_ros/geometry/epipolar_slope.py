@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.sampling import gradient
 
 _BLUR = 1.2  # Working pixels. It takes out the noise, and widens a match to about a step of the ground's sweep.
 _PATCH = (7, 7)  # Working pixels: about the patch from which a flow is found.
@@ -16,19 +17,14 @@ _MIN_SHARE = 0.05  # Of the squared gradient. Less is an edge along the line, se
 
 def epipolar_slope(camera: Camera, gray: np.ndarray, travel: np.ndarray) -> np.ndarray:
     """(H, W) in gray levels per pixel, for a camera that travels along this vector (3,) of its own frame."""
-    return _along(camera, *_gradient(gray), travel)
+    return _along(camera, *gradient(gray, _BLUR), travel)
 
 
 def tells_depth(camera: Camera, gray: np.ndarray, travel: np.ndarray) -> np.ndarray:
     """(H, W) where that slope is strong enough to trust a flow's depth."""
-    dx, dy = _gradient(gray)
+    dx, dy = gradient(gray, _BLUR)
     energy = cv2.blur(_along(camera, dx, dy, travel) ** 2, _PATCH)
     return energy > np.maximum(_MIN_SLOPE**2, _MIN_SHARE * cv2.blur(dx * dx + dy * dy, _PATCH))
-
-
-def _gradient(gray: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    smooth = cv2.GaussianBlur(gray.astype(np.float32), (0, 0), _BLUR)
-    return cv2.Sobel(smooth, -1, 1, 0, ksize=1, scale=0.5), cv2.Sobel(smooth, -1, 0, 1, ksize=1, scale=0.5)
 
 
 def _along(camera: Camera, dx: np.ndarray, dy: np.ndarray, travel: np.ndarray) -> np.ndarray:

@@ -24,6 +24,13 @@ def bilinear(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)[0]
 
 
+def picked(values: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """A map of depths or of truth values at another size, without mixing any two."""
+    if values.dtype == bool:
+        return picked(values.view(np.uint8), size).view(bool)
+    return cv2.resize(values, size, interpolation=cv2.INTER_NEAREST_EXACT)
+
+
 def warped(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
     """The image, read at the end of each pixel's flow (H, W, 2)."""
     height, width = flow.shape[:2]
@@ -33,6 +40,12 @@ def warped(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
 def detail(gray: np.ndarray) -> np.ndarray:
     """The image as float32 without its local mean, which a change of exposure would move."""
     return gray - cv2.boxFilter(gray, cv2.CV_32F, LOCAL_MEAN)
+
+
+def gradient(gray: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes along x and y in gray levels per pixel, after a Gaussian blur of so many pixels."""
+    smooth = cv2.GaussianBlur(gray.astype(np.float32), (0, 0), blur)
+    return cv2.Sobel(smooth, -1, 1, 0, ksize=1, scale=0.5), cv2.Sobel(smooth, -1, 0, 1, ksize=1, scale=0.5)
 
 
 def thinned(chosen: np.ndarray, count: int) -> np.ndarray:
