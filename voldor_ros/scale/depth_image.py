@@ -1,7 +1,5 @@
 """Depth from an RGB-D camera, registered to the colour image."""
 
-from functools import cached_property
-
 import cv2
 import numpy as np
 
@@ -10,6 +8,7 @@ from voldor_ros.estimate import ScaleSource
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.rectify import Rectifier
 from voldor_ros.geometry.sampling import nearest
+from voldor_ros.runtime.once import once
 
 _NEAREST = 0.05  # Metres. Anything nearer is a driver's way of marking a hole.
 _FARTHEST = 1000.0  # Metres. So is anything farther.
@@ -50,12 +49,12 @@ class DepthImage:
         """The same, if its floats are millimetres."""
         return DepthImage(self._rectifier, _as_metres(self._raw) / np.float32(1000))
 
-    @cached_property
+    @once
     def _inverse_depth(self) -> np.ndarray:
         metres = self._rectifier.left.rectify(_as_metres(self._raw), interpolate=False)
         return 1 / np.where((metres > _NEAREST) & (metres < _FARTHEST), metres, np.float32(np.nan))
 
-    @cached_property
+    @once
     def dense(self) -> DepthMap:
         """At working size."""
         size = self._rectifier.working.size

@@ -1,7 +1,6 @@
 """Depth for pixels from a LiDAR scan, as in LIMO: the nearest group of points around each, and a plane through it."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import cv2
@@ -13,6 +12,7 @@ from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import transform
 from voldor_ros.geometry.rectify import Rectifier
 from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.once import once
 from voldor_ros.scale.ground import fit_ground
 
 MAX_POINTS = 5_000_000  # Twenty times a 128-beam sweep.
@@ -78,7 +78,7 @@ class Scan:
             points += times[:, None] * (twist[:3] + points @ np.cross(twist[3:], np.eye(3)))
         return points
 
-    @cached_property
+    @once
     def _index(self) -> _Index:
         view = self._rectifier.view
         points = self.deskewed(self._twist)
@@ -100,7 +100,7 @@ class Scan:
         table = np.column_stack([pixels, 1.0 / points[:, 2], on_ground])
         return _Index(points=table[order], starts=starts, reach=reach, ground=ground)
 
-    @cached_property
+    @once
     def dense(self) -> DepthMap:
         """At working size, computed at half of it."""
         working = self._rectifier.working

@@ -1,7 +1,5 @@
 """Depth from a stereo pair: semi-global matching at working size, and patch alignment at full size for points."""
 
-from functools import cached_property
-
 import cv2
 import numpy as np
 
@@ -11,6 +9,7 @@ from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import rigid
 from voldor_ros.geometry.pyramid import Pyramid, build_pyramid
 from voldor_ros.geometry.rectify import Rectifier
+from voldor_ros.runtime.once import once
 
 _DISPARITIES = (48, 96, 144)  # Pixels at working size. The first reaches 2.8 m on a car's rig, and 0.4 m on a drone's.
 _RANGE_END = 4  # The last pixels of a range. A surface that goes on beyond it crosses them.
@@ -31,17 +30,17 @@ class Stereo:
         self._left_pyramid = left_pyramid
         self._raw_right = raw_right
 
-    @cached_property
+    @once
     def right(self) -> np.ndarray:
         """Rectified."""
         assert self._rectifier.right is not None
         return self._rectifier.right.rectify(self._raw_right)
 
-    @cached_property
+    @once
     def _right_pyramid(self) -> Pyramid:
         return build_pyramid(self.right)
 
-    @cached_property
+    @once
     def dense(self) -> DepthMap:
         """At working size."""
         rectifier = self._rectifier
