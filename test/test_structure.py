@@ -9,7 +9,7 @@ from test.support import ROOT
 
 ORDER = [  # Each may import what stands before it.
     *("errors", "runtime", "config", "geometry", "estimate"),
-    *("flow", "scale", "inertial", "voldor", "tracking", "mapping", "pipeline", "odometry", "__init__"),
+    *("flow", "scale", "inertial", "voldor", "refinement", "tracking", "mapping", "pipeline", "odometry", "__init__"),
     *("calibration", "messages", "recordings", "results", "demo", "ros", "cli", "__main__"),
 ]
 

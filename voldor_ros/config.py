@@ -187,6 +187,15 @@ class WindowSettings(_Group):
 
 
 @dataclass(kw_only=True)
+class DepthSettings(_Group):
+    """The depth of the present frame."""
+
+    _prefix = "depth."
+    rate: float = _setting(5.0, "Depth maps that the node publishes in each second of the images' stamps.", (0.1, 100))
+    full_size: bool = _setting(False, "Whether they have the camera's own size, and not the working size.")
+
+
+@dataclass(kw_only=True)
 class TrackerSettings(_Group):
     """The semi-direct tracker."""
 
@@ -252,6 +261,7 @@ class Config(_Group):
     image: ImageSettings = field(default_factory=ImageSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
     window: WindowSettings = field(default_factory=WindowSettings)
+    depth: DepthSettings = field(default_factory=DepthSettings)
     tracker: TrackerSettings = field(default_factory=TrackerSettings)
     lidar: LidarSettings = field(default_factory=LidarSettings)
     imu: ImuSettings = field(default_factory=ImuSettings)

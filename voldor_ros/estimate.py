@@ -1,14 +1,17 @@
 """What the odometry returns. Everything is for the left camera's optical frame: z forward, x right, y down."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from voldor_ros.geometry.camera import Camera
-from voldor_ros.geometry.lie import transform
+from voldor_ros.geometry.lie import invert, transform
+from voldor_ros.geometry.sampling import thinned
 from voldor_ros.runtime.text_enum import TextEnum
 
 RIGID = 0.5  # The rigidness from which a pixel counts as part of the still scene: it is then more likely than not.
+_CLOUD_POINTS = 16_000  # At most. At the default working size, every second row and column: a chair's leg is still hit.
 
 
 class TrackingState(TextEnum):
@@ -37,9 +40,39 @@ class ScaleSource(TextEnum):
         return self in (ScaleSource.STEREO, ScaleSource.RGBD, ScaleSource.LIDAR)
 
 
+class Maps(NamedTuple):
+    """A keyframe's refined result; see `Keyframe`."""
+
+    depth: np.ndarray
+    sigma: np.ndarray
+    rigidness: np.ndarray
+
+
+class Refinement(Protocol):
+    """The work that gives it."""
+
+    @property
+    def is_done(self) -> bool:
+        """Whether `maps` returns at once."""
+
+    def maps(self) -> Maps:
+        """The first call does the work."""
+
+
+class Unrefined(NamedTuple):
+    """VOLDOR's own maps (H, W). They cost nothing more, so whatever a pose depends on uses these."""
+
+    camera: Camera
+    depth: np.ndarray
+    rigidness: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """The dense result for one frame: the whole rectified view at working size."""
+    """The dense result for one frame: the whole rectified view at working size.
+
+    The first read of `depth`, `sigma` or `rigidness` refines them, which takes some tens of milliseconds.
+    """
 
     number: int
     """Which call of `process` it belongs to, from 0."""
@@ -50,12 +83,27 @@ class Keyframe:
     """The undistorted intrinsics of the maps below."""
     image: np.ndarray
     """(H, W) gray or (H, W, 3) BGR."""
-    depth: np.ndarray
-    """(H, W) float32 z, NaN where unsure."""
-    rigidness: np.ndarray
-    """(H, W) float32: the probability that a pixel moves with the camera alone."""
     flow: np.ndarray
     """(H, W, 2) float32 pixels, back to the keyframe before."""
+    unrefined: Unrefined
+    """Internal."""
+    refinement: Refinement
+    """Internal."""
+
+    @property
+    def depth(self) -> np.ndarray:
+        """(H, W) float32 z, NaN where unsure."""
+        return self.refinement.maps().depth
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """(H, W) float32: the depth's standard deviation, without that of the whole map's scale."""
+        return self.refinement.maps().sigma
+
+    @property
+    def rigidness(self) -> np.ndarray:
+        """(H, W) float32: the probability that a pixel belongs to the still scene; one half where nothing tells."""
+        return self.refinement.maps().rigidness
 
     def cloud(self, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Every `step`th row's and column's rigid points (N, 3) in the frame of the pose, and their BGR colours."""
@@ -64,6 +112,31 @@ class Keyframe:
         points = self.camera.rays(self.camera.grid[::step, ::step][kept]) * depth[kept, None]
         colours = np.atleast_3d(self.image)[::step, ::step][kept]
         return transform(self.pose, points), np.broadcast_to(colours, points.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class CurrentDepth:
+    """The depth at one frame, keyframe or not: the whole rectified view."""
+
+    number: int
+    """Which call of `process` it belongs to, from 0."""
+    stamp: float
+    camera: Camera
+    """The undistorted intrinsics of the maps below."""
+    view_from_camera: np.ndarray
+    """(4, 4) the turn by which a stereo pair was rectified."""
+    depth: np.ndarray
+    """(H, W) float32 z, NaN where unsure."""
+    sigma: np.ndarray
+    """(H, W) float32: its standard deviation, with that of the scale."""
+    metric: bool
+    """Whether it is in metres."""
+
+    def points(self) -> np.ndarray:
+        """(N, 3) a thinned cloud, in the camera's own optical frame."""
+        kept = thinned(np.ones(self.depth.shape, bool), _CLOUD_POINTS) & np.isfinite(self.depth)
+        points = self.camera.rays(self.camera.grid[kept]) * self.depth[kept, None]
+        return transform(invert(self.view_from_camera), points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +187,7 @@ class Estimate:
 
     @property
     def depth(self) -> np.ndarray | None:
-        """The latest depth map."""
+        """The latest keyframe's depth map."""
         return None if self.keyframe is None else self.keyframe.depth
 
     @property

@@ -1,7 +1,8 @@
 """The main loop.
 
 frame -- every frame: the tracker; VOLDOR if in doubt; else an IMU or wheels     ->  pose, twist
-  '----- keyframes: flow, the VOLDOR window, new points, bundle adjustment      ->  depth, the tracker's map
+  '----- keyframes: flow, the VOLDOR window, new points, bundle adjustment      ->  the tracker's map
+           |-- only when someone reads it: refinement against the images        ->  depth
            '-- optional: sweep registration, loop closure                       ->  the pose in `map`
 """
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError
-from voldor_ros.estimate import Estimate
+from voldor_ros.estimate import CurrentDepth, Estimate
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
 from voldor_ros.geometry.placement import Doubt, PlacedBy
 from voldor_ros.inertial.imu import Imu
@@ -25,12 +26,14 @@ from voldor_ros.pipeline.forecast import Inertia
 from voldor_ros.pipeline.frame import Extras, Frame
 from voldor_ros.pipeline.intake import Intake
 from voldor_ros.pipeline.locator import Locator
+from voldor_ros.pipeline.present import Present
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.runtime.threads import use_threads
 from voldor_ros.scale.ground_finder import GroundFinder
 from voldor_ros.tracking.motion import Motion
 
 _STANDING = 0.01  # Radians per second at which the scene moves in the image. Less is the jitter of a still camera.
+_ROUGH_METRES = 0.25  # The share by which the scale may be off, for a depth without a sensor to count as metres.
 
 
 class Odometry:
@@ -67,6 +70,8 @@ class Odometry:
         self._doubt_log = DoubtLog()
         self._number = -1
         self._has_mount = False
+        self.present: Present | None = None
+        """Internal: with it, the node computes `current_depth` on another thread."""
         self.set_rig(camera)
 
     @property
@@ -108,7 +113,15 @@ class Odometry:
         frame = self._take_in(image, stamp, Extras(right=right, depth=depth, points=points, point_times=point_times))
         placed_by, doubt = self._locator.locate(frame, self._corrections)
         estimate = self._estimate(frame, placed_by, doubt)
+        self.present = self._present(frame, estimate)
         return self._correct_drift(frame, estimate)
+
+    def current_depth(self) -> CurrentDepth | None:
+        """The depth at the last frame, or None if nothing gives one. It is computed in this call.
+
+        A sensor measures it afresh. Otherwise it is the last keyframe's, and NaN where the image has changed since.
+        """
+        return None if self.present is None else self.present.depth(self._config.depth.full_size)
 
     def add_imu(self, stamp: float, angular_velocity: np.ndarray, acceleration: np.ndarray) -> None:
         """Take in an IMU's reading: rad/s and m/s², each (3,) in its own frame. See `set_imu`.
@@ -127,6 +140,7 @@ class Odometry:
         self._scale.reset()
         self._motion.stop()
         self._aids.reset()
+        self.present = None
         self._corrections.mark_gap()
 
     def set_pose(self, pose: np.ndarray) -> None:
@@ -221,6 +235,23 @@ class Odometry:
             gravity=None if down is None else self._motion.odom_from_world[:3, :3] @ down,
             time_offset=self._aids.fusion.time_offset,
             rescaled=self._locator.rescaled,
+        )
+
+    def _present(self, frame: Frame, estimate: Estimate) -> Present | None:
+        has_sensor = frame.sensor is not None
+        is_other_scale = has_sensor and not self._scale.of_map.fits_sensor
+        keyframe = self._locator.last_keyframe() if estimate.placed_by and not is_other_scale else None
+        if keyframe is None and not has_sensor:
+            return None
+        is_measured = has_sensor and self._intake.sensor_check.fault is None
+        return Present(
+            frame=frame,
+            rectifier=self._front.rectifier,
+            keyframe=keyframe,
+            metric=is_measured or (estimate.metric and self._scale.sigma < _ROUGH_METRES),
+            scale_sigma=0.0 if is_measured else self._scale.sigma,
+            is_keyframe=self._locator.last_chosen == frame.number,
+            awaits_sensor=not has_sensor and self._scale.has_heard_sensor(frame.stamp),
         )
 
     def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:

@@ -38,6 +38,7 @@ from voldor_ros.results.warning_list import WarningList
 
 INTERRUPTED = 130  # The exit status that shells give to Ctrl-C.
 _CLOUD_POINTS = 400_000  # 6 MB of cloud.ply, which any viewer turns smoothly.
+_CLOUD_PERIOD = 3  # Keyframes to each one in it. Neighbours show much the same, and each costs a refinement.
 _LOGGED_SKIPS = 10  # Frames. Any more are only counted, so that the log stays readable.
 _CALIBRATION_PATIENCE = 100  # Frames for which a bag's camera_info may still be all zeros.
 _SHOWN = 0.75  # Of the way through the input: the report's keyframe. At the very end, a camera is often put down.
@@ -187,8 +188,9 @@ class Run:
         index = len(self._stamps) - 1
         length = self._recording.length
         self._keyframe = keyframe
+        if self._tally.keyframes % _CLOUD_PERIOD == 0:
+            self._cloud.add(keyframe, estimate.pose, estimate.map_pose)
         self._tally.keyframes += 1
-        self._cloud.add(keyframe, estimate.pose, estimate.map_pose)
         if self._shown is None or not length or index <= _SHOWN * length:
             self._shown = keyframe
         if self._saves_depth:

@@ -136,6 +136,12 @@ class Camera:
         depth = np.where(points[..., 2] > 1e-9, points[..., 2], np.nan)
         return np.stack([points[..., 0] / depth * self.fx + self.cx, points[..., 1] / depth * self.fy + self.cy], -1)
 
+    def projection(self, other_from_this: np.ndarray) -> np.ndarray:
+        """(..., 3, 4) float32: from (x, y, 1, inverse depth) to homogeneous pixels of this camera at other poses."""
+        unproject = np.eye(4)
+        unproject[:3, :3] = np.linalg.inv(self.matrix)
+        return (self.matrix @ other_from_this[..., :3, :] @ unproject).astype(np.float32)
+
     def contains(self, pixels: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """Which pixels (..., 2) lie in the image, at least `margin` from its edge."""
         x, y = pixels[..., 0], pixels[..., 1]

@@ -41,6 +41,10 @@ class DepthMap(NamedTuple):
         """z as float32, NaN where unsure."""
         return (1.0 / np.where(self.sure(), self.inverse_depth, np.nan)).astype(np.float32)
 
+    def only(self, kept: np.ndarray) -> "DepthMap":
+        """The same where `kept` is true, and unknown elsewhere."""
+        return DepthMap(np.where(kept, self.inverse_depth, np.nan), np.where(kept, self.sigma, np.inf))
+
     def at(self, pixels: np.ndarray) -> "DepthMap":
         """The nearest values to pixels (N, 2) of the map, as float64."""
         return DepthMap(nearest(self.inverse_depth, pixels).astype(float), nearest(self.sigma, pixels).astype(float))

@@ -9,6 +9,7 @@ from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import invert, rigid
 from voldor_ros.geometry.sampling import size_of
+from voldor_ros.runtime.once import once
 
 FLOW_STRIDE = 8  # Pixels to one of RAFT's features. The sides of its images are multiples of it.
 _MIN_FLOW_SIDE = 64  # Pixels. RAFT's correlation pyramid halves the features three times.
@@ -23,7 +24,7 @@ class Lens:
     def __init__(self, camera: Camera, view: Camera, view_from_camera: np.ndarray) -> None:
         self.camera = camera
         self._reduced = camera.resized(view.width, view.height)
-        self._view = view
+        self.view = view
         self.map: np.ndarray | None = None
         """For each pixel of the view, its place in the raw image reduced to the view's size."""
         reduced = self._reduced
@@ -36,9 +37,9 @@ class Lens:
 
     def rectify(self, image: np.ndarray, interpolate: bool = True) -> np.ndarray:
         """The raw image as the view sees it. Depth and masks must not be interpolated."""
-        if size_of(image) != self._view.size:
+        if size_of(image) != self.view.size:
             shrink = cv2.INTER_AREA if interpolate else cv2.INTER_NEAREST_EXACT
-            image = cv2.resize(image, self._view.size, interpolation=shrink)
+            image = cv2.resize(image, self.view.size, interpolation=shrink)
         if self.map is None:
             return image
         method = cv2.INTER_LINEAR if interpolate else cv2.INTER_NEAREST
@@ -47,7 +48,7 @@ class Lens:
 
     def covered(self) -> np.ndarray:
         """Which pixels of the view the raw image reaches."""
-        return self._reduced.contains(self._view.grid if self.map is None else self.map, margin=-0.5)
+        return self._reduced.contains(self.view.grid if self.map is None else self.map, margin=-0.5)
 
 
 class Rectifier:
@@ -71,6 +72,12 @@ class Rectifier:
             self.right = Lens(rig.right, self.view, self.view_from_camera @ left_from_right)
         self.left = Lens(rig.camera, self.view, self.view_from_camera)
         self._preview = Lens(rig.camera, self.working, self.view_from_camera)
+
+    @once
+    def full_size(self) -> Lens:
+        """The left camera's, into the view at that camera's own size."""
+        camera = self.left.camera
+        return Lens(camera, self.view.resized(camera.width, camera.height), self.view_from_camera)
 
     def preview(self, raw: np.ndarray) -> np.ndarray:
         """A raw left image at working size: cheaper than through the view, and a little softer."""

@@ -94,7 +94,7 @@ class LoopClosing:
             gray=gray,
             camera=outlook.rectifier.view,
             usable=outlook.usable,
-            keyframe=keyframe,
+            dense=keyframe.unrefined if keyframe else None,
             pose=registered_from_view,
             camera_pose=registered_from_view @ view_from_camera,
             scene_depth=outlook.scene_depth,

@@ -50,7 +50,7 @@ class LoopCloser:
         if sighting.follows_gap:
             self._proposals = []
             self._resting_until = 0
-        features = places.describe(sighting.gray, sighting.camera, sighting.usable, sighting.keyframe)
+        features = places.describe(sighting.gray, sighting.camera, sighting.usable, sighting.dense)
         place = self._atlas.add(sighting, features)
         bag = self._vocabulary.bag(features.descriptors)
         match = self._search(place, bag, sighting) if place.index >= self._resting_until else None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from voldor_ros.estimate import RIGID, Keyframe
+from voldor_ros.estimate import RIGID, Unrefined
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert, rigid, transform
 from voldor_ros.geometry.sampling import nearest
@@ -38,18 +38,18 @@ class Overlap(NamedTuple):
     """The old view's units in one of the new view's, if that has depth."""
 
 
-def describe(gray: np.ndarray, camera: Camera, usable: np.ndarray, keyframe: Keyframe | None) -> Features:
+def describe(gray: np.ndarray, camera: Camera, usable: np.ndarray, dense: Unrefined | None) -> Features:
     """The features of a rectified image, with depth if it is a keyframe's."""
     mask = usable.astype(np.uint8)
-    if keyframe is not None:
-        is_rigid = (keyframe.rigidness >= RIGID).astype(np.uint8)
+    if dense is not None:
+        is_rigid = (dense.rigidness >= RIGID).astype(np.uint8)
         mask &= cv2.resize(is_rigid, camera.size, interpolation=cv2.INTER_NEAREST)
     orb = cv2.ORB_create(FEATURES, scaleFactor=1.3, nlevels=4, edgeThreshold=19, fastThreshold=12)
     found, descriptors = orb.detectAndCompute(gray, 255 * mask)
     pixels = np.array([each.pt for each in found]).reshape(-1, 2)
     depth = np.full(len(pixels), np.nan, np.float32)
-    if keyframe is not None:
-        depth = nearest(keyframe.depth, camera.pixels_in(keyframe.camera, pixels))
+    if dense is not None:
+        depth = nearest(dense.depth, camera.pixels_in(dense.camera, pixels))
     descriptors = np.zeros((0, 32), np.uint8) if descriptors is None else descriptors
     return Features(descriptors, camera.rays(pixels)[:, :2].astype(np.float32), depth)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.estimate import Keyframe
+from voldor_ros.estimate import Unrefined
 from voldor_ros.geometry.camera import Camera
 
 
@@ -15,7 +15,8 @@ class Sighting(NamedTuple):
     gray: np.ndarray
     camera: Camera
     usable: np.ndarray
-    keyframe: Keyframe | None
+    dense: Unrefined | None
+    """If it is a keyframe."""
     pose: np.ndarray
     """The rectified view's, before loop closure."""
     camera_pose: np.ndarray

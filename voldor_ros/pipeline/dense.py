@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.config import Config
-from voldor_ros.estimate import Keyframe
+from voldor_ros.estimate import Keyframe, Unrefined
 from voldor_ros.flow.stream import FlowImage, FlowStream
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.lie import invert
@@ -16,12 +16,15 @@ from voldor_ros.geometry.rivals import Judge
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.refinement.deferred import Deferred, Outcome, Predecessor
+from voldor_ros.refinement.evidence import Evidence, OlderImage
 from voldor_ros.voldor.corner_fit import MIN_CORNERS
 from voldor_ros.voldor.placer import Placer
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import Window
 
 _CORNERS = 600  # Cells of the image, each with one corner at most: about as many as the tracker has points.
+_COMPARED_IMAGES = 4  # Older ones, for a refinement. Each costs time, and more gained nothing.
 
 
 class Candidate(NamedTuple):
@@ -39,6 +42,14 @@ class FlowPlacement(NamedTuple):
     candidate: Candidate
 
 
+class _Past(NamedTuple):
+    """What is kept of a view's refinement while the view is in the window."""
+
+    outcome: Outcome
+    growth: float
+    """The window's, at that time."""
+
+
 class DenseStage:
     """Makes candidates of frames, and lets them enter the window."""
 
@@ -48,6 +59,7 @@ class DenseStage:
         self.window = Window(working, equipment.residual_model, config.window.size, config.window.rounds)
         self._stream = FlowStream(equipment.backend, working, config.flow.guided_scale)
         self._random = np.random.default_rng(0)
+        self._past: dict[int, _Past] = {}
 
     def corners(self, frame: Frame) -> np.ndarray | None:
         """The frame's corners, or None if it shows too little to be worth a flow."""
@@ -97,19 +109,52 @@ class DenseStage:
         window = self.window
         return Reference(window.camera, window.anchor.small.gray, window.firm_depth, window.anchor.world_from_camera)
 
-    def keyframe(self, frame: Frame, view: View) -> Keyframe:
-        """The window's result for the view that has just entered it."""
+    def refinement(self) -> Deferred:
+        """Of the view that has just entered the window. This only gathers what it needs."""
         window = self.window
+        anchor, *views = window.views
+        images = {
+            each.number: OlderImage(each.small.gray, invert(each.world_from_camera) @ anchor.world_from_camera)
+            for each in views
+        }
+        evidence = Evidence(
+            camera=window.camera,
+            gray=anchor.small.gray,
+            older=list(images.values())[:_COMPARED_IMAGES],
+            start=window.depth,
+            is_firm=window.firm_depth.sure(),
+            rigidness=window.rigidness,
+            flow=self._flow(),
+            sensed=anchor.sensor.dense if anchor.sensor else None,
+            visible=anchor.visible,
+        )
+        self._past = {number: self._past[number] for number in images if number in self._past}
+        predecessors = [
+            Predecessor(past.outcome, images[number], growth=window.growth / past.growth)
+            for number, past in self._past.items()
+        ]
+        deferred = Deferred(evidence, predecessors)
+        self._past[anchor.number] = _Past(deferred.outcome, window.growth)
+        return deferred
+
+    def keyframe(self, frame: Frame, refinement: Deferred) -> Keyframe:
+        """The result for that view. Its arrays are copies, for users may write to them."""
+        window = self.window
+        view = window.anchor
         return Keyframe(
             number=view.number,
             stamp=view.stamp,
             pose=view.world_from_camera,
             camera=window.camera,
-            image=view.small.gray if frame.raw.ndim == 2 else self._front.rectifier.preview(frame.raw),
-            depth=window.depth.depth(),
-            rigidness=window.rigidness.copy(),
-            flow=np.zeros_like(window.camera.grid) if view.flow is None else view.flow.copy(),
+            image=view.small.gray.copy() if frame.raw.ndim == 2 else self._front.rectifier.preview(frame.raw),
+            flow=self._flow().copy(),
+            unrefined=Unrefined(window.camera, depth=window.depth.depth(), rigidness=window.rigidness.copy()),
+            refinement=refinement,
         )
+
+    def _flow(self) -> np.ndarray:
+        flow = self.window.anchor.flow
+        return np.zeros_like(self.window.camera.grid) if flow is None else flow
 
     def _view(self, frame: Frame, world_from_camera: np.ndarray) -> View:
         return View(

@@ -23,6 +23,7 @@ from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.front_end import FrontEnd
 from voldor_ros.pipeline.second_opinion import graded
 from voldor_ros.pipeline.source_of_scale import MapScale
+from voldor_ros.refinement.deferred import Deferred
 from voldor_ros.scale.ground_alignment import ImagePair, Shown, Sighted
 from voldor_ros.scale.ground_finder import GroundFinder
 from voldor_ros.scale.height_filter import HeightFilter
@@ -58,6 +59,7 @@ class FinishedKeyframe(NamedTuple):
     """The result for one keyframe, in the map's world."""
 
     keyframe: Keyframe
+    refinement: Deferred
     starts_map: bool
     tracking_map: TrackingMap | None
     reference: Reference
@@ -253,8 +255,10 @@ class KeyframeBranch:
         self._keyframes_in_map += 1
         has_depth = self._has_depth
         visible = view.visible.working
+        refinement = self._dense.refinement()
         return FinishedKeyframe(
-            keyframe=self._dense.keyframe(frame, view),
+            keyframe=self._dense.keyframe(frame, refinement),
+            refinement=refinement,
             starts_map=self._keyframes_in_map == 1,
             tracking_map=self._map.snapshot(has_depth) if self._map else None,
             reference=self._dense.reference(),

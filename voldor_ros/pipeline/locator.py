@@ -6,6 +6,7 @@ import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Keyframe
+from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.placement import Doubt, PlacedBy, Placement
 from voldor_ros.geometry.rivals import Judge
 from voldor_ros.inertial.trail import Fix
@@ -18,6 +19,7 @@ from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.front_end import FrontEnd
 from voldor_ros.pipeline.keyframe_branch import FinishedKeyframe, KeyframeBranch, SceneSize
 from voldor_ros.pipeline.keyframe_choice import is_keyframe
+from voldor_ros.pipeline.present import LastKeyframe
 from voldor_ros.pipeline.second_opinion import SecondOpinion, graded
 from voldor_ros.pipeline.sensor_check import SensorCheck
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
@@ -58,6 +60,8 @@ class Locator:
         """The poses that a keyframe has revised during the present frame."""
         self.rescaled = 1.0
         """And the factor by which it has found all earlier lengths too small."""
+        self.last_chosen = -1
+        """The number of the last frame that was chosen as a keyframe."""
 
     def restart(self, front: FrontEnd, ground: GroundFinder, sensor_check: SensorCheck) -> None:
         """Forget the map, and any keyframe that is under way."""
@@ -79,6 +83,12 @@ class Locator:
         if self._is_stale(frame):
             return self._recover(frame, corrections), frame.doubt
         return self._place(frame) or (self._recover(frame, corrections), Doubt.NONE)
+
+    def last_keyframe(self) -> LastKeyframe | None:
+        """From the last placed frame; None while the map has no depth."""
+        if not self.state.has_depth:
+            return None
+        return LastKeyframe(self._newest.refinement, invert(self._newest.keyframe.pose) @ self._motion.pose)
 
     def close(self) -> None:
         """End the background work."""
@@ -129,14 +139,14 @@ class Locator:
         reckoning = self._aids.reckoning
         unaided = self._motion.predicted(frame.stamp)
         predicted = self._motion.pose @ reckoning.step if reckoning else unaided
-        judge = Judge(self._reference, frame.small, predicted, is_reckoned=reckoning is not None)
+        judge = Judge(self._newest.reference, frame.small, predicted, is_reckoned=reckoning is not None)
         tracking_map = self.state.tracking_map
         if tracking_map is None:
             return None, judge
         last = LastFrame(self._last_image, self._motion.pose)
         tracked = attempt(self._tracker, frame, last, tracking_map, judge)
         if tracked is None and reckoning and self.state.phase is Phase.ON_MAP:  # The wheels may have begun to slip.
-            other_judge = Judge(self._reference, frame.small, unaided)
+            other_judge = Judge(self._newest.reference, frame.small, unaided)
             if tracked := attempt(self._tracker, frame, last, tracking_map, other_judge):
                 return tracked, other_judge
         return tracked, judge
@@ -154,7 +164,7 @@ class Locator:
             frame,
             placement,
             self._config,
-            travel=float(np.linalg.norm(placement.world_from_camera[:3, 3] - self._reference.position)),
+            travel=float(np.linalg.norm(placement.world_from_camera[:3, 3] - self._newest.reference.position)),
             scale_sigma=self._scale.sigma,
             map_has_depth=self.state.has_depth,
             expects_sensor=self._scale.has_heard_sensor(frame.stamp),
@@ -200,6 +210,8 @@ class Locator:
         """Vision has placed the frame, or a map has begun at it."""
         self._last_image = frame.pyramid
         self.state.placed()
+        if is_keyframe:
+            self.last_chosen = frame.number
         fix = Fix(
             number=frame.number,
             stamp=frame.stamp,
@@ -253,7 +265,7 @@ class Locator:
             self.rescaled *= finished.growth
         self._scale.keyframe_finished(finished.measured_by, finished.starts_map, finished.scale_sigma)
         self.scene_size = finished.scene_size
-        self._reference = finished.reference
+        self._newest = finished
         if finished.depth_ratios is not None:
             self._sensor_check.compare(finished.depth_ratios)
         if finished.verdict is not None:

@@ -39,9 +39,10 @@ def warm_up(make_odometry: Callable[[Rig, Config], Any], threads: int) -> None:
     source_of_scale.logger.setLevel(logging.ERROR)  # What it says of these frames is not true of the user's.
     try:
         for path in _PATHS:
-            config = Config(threads=threads).update({"flow.backend": FlowMethod.DIS, **path})
+            config = Config(threads=threads).update({"flow.backend": FlowMethod.DIS, "depth.full_size": True, **path})
             odometry = make_odometry(rig, config)
             for index in range(_FRAMES):
                 odometry.process(images[index], _PERIOD * index, right=images[index + 1], points=points)
+            odometry.current_depth()
     finally:
         source_of_scale.logger.setLevel(level)

@@ -9,7 +9,7 @@ import numpy as np
 from voldor_ros.estimate import Keyframe
 from voldor_ros.geometry.lie import invert, transform
 
-_STEP = 3  # Pixels between the points that are taken. Neighbouring depths say little that is new.
+_STEP = 2  # Pixels between the points that are taken. Neighbouring depths say little that is new.
 _FARTHEST = 3.0  # Median depths. Beyond, errors along the ray smear the cloud.
 _VOXEL = 0.006  # Median depths: about the distance between neighbouring points.
 _MIN_PIECE = 100  # Points. Rather than thin the keyframes further, every second one is dropped.

@@ -133,4 +133,4 @@ def _draw_views(figure: Figure, axes: Mapping[str, Axes], views: Views, unit: st
     bar.ax.xaxis.set_minor_formatter(NullFormatter())
     axes["depth"].set_title("depth: white is unsure")
     axes["rigidness"].imshow(views.rigidness, cmap="gray", vmin=0, vmax=1)
-    axes["rigidness"].set_title("rigidness: black is not the still scene")
+    axes["rigidness"].set_title("rigidness: black moves, gray cannot tell")

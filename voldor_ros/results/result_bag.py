@@ -74,6 +74,7 @@ class ResultBag:
             self._keyframe = keyframe
             head = outgoing.header(stamp, _CAMERA_FRAME)
             self._write("/voldor/depth/image", "sensor_msgs/msg/Image", stamp, outgoing.image(head, keyframe.depth))
+            self._write("/voldor/depth/sigma", "sensor_msgs/msg/Image", stamp, outgoing.image(head, keyframe.sigma))
             info = outgoing.camera_info(head, keyframe.camera)
             self._write("/voldor/depth/camera_info", "sensor_msgs/msg/CameraInfo", stamp, info)
         self._stamps.append(stamp)

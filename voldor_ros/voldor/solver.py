@@ -71,7 +71,7 @@ class Solver:
         for k, prior in enumerate(priors):
             votes[count + k] = prior.depth.known() * np.float32(prior.votes)
         scales = np.full(len(priors), _PRIOR_DISPARITY / typical, np.float32)
-        terms = Terms(flows, self._projections(frame_from_newest), priors=maps, disparity_scales=scales)
+        terms = Terms(flows, self._camera.projection(frame_from_newest), priors=maps, disparity_scales=scales)
         inverse_depth = guesses[0].copy()
         cost = np.empty_like(guesses[0])
         proposals = guesses[1:]
@@ -96,16 +96,11 @@ class Solver:
             weights = smoothed * votes
             proposals.append(np.maximum(inverse_depth + measured.pull / (measured.sensitivity + 1e-12), 0))
             if update_poses is not None and number == 0:
-                terms = terms._replace(projections=self._projections(update_poses(measured.raw[0])))
+                terms = terms._replace(projections=self._camera.projection(update_poses(measured.raw[0])))
         sigma = FLOW_SIGMA / np.sqrt(measured.sensitivity + 1e-20)
         poor = smoothed[1:count, ::4, ::4].mean(axis=(1, 2)) < _MIN_MEAN_RIGIDNESS
         kept = 1 + int(poor.argmax()) if poor.any() else count
         return Solved(DepthMap(inverse_depth, sigma), rigidness=smoothed[:kept], agreement=smoothed[count:])
-
-    def _projections(self, frame_from_newest: np.ndarray) -> np.ndarray:
-        unproject = np.eye(4)
-        unproject[:3, :3] = np.linalg.inv(self._camera.matrix)
-        return (self._camera.matrix @ frame_from_newest[:, :3] @ unproject).astype(np.float32)
 
     def _sample(self, inverse_depth: np.ndarray, typical: float) -> np.ndarray:
         """Random inverse depths: near the present one, or anywhere from infinity to a tenth of the typical depth."""

@@ -51,6 +51,8 @@ class Window:
         self.typical_inverse_depth = 1.0
         """The median of the last good map's sure pixels."""
         self.memory = ScaleMemory()
+        self.growth = 1.0
+        """The product of all factors by which the world was rescaled."""
         self._rays = camera.rays(camera.grid).astype(np.float32)
         self._size = size
         self._solver = Solver(camera, model, rounds)
@@ -162,6 +164,7 @@ class Window:
         self.depth = self.depth.scaled(factor)
         self.firm_depth = self.firm_depth.scaled(factor)
         self.typical_inverse_depth /= factor
+        self.growth *= factor
 
     def _rays_at(self, places: np.ndarray) -> np.ndarray:
         camera = self.camera
@@ -201,7 +204,7 @@ class Window:
         had_depth = self.depth.is_usable()
         known = depth.known() & self.anchor.visible.working
         self.rigidness[self.anchor.visible.fixed] = 0.0
-        self.depth = DepthMap(np.where(known, depth.inverse_depth, np.nan), np.where(known, depth.sigma, np.inf))
+        self.depth = depth.only(known)
         self.firm_depth = self._firm(self.depth)
         if self.depth.is_usable():
             typical = float(np.median(self.firm_depth.inverse_depth[self.firm_depth.sure()][::4]))
@@ -221,7 +224,7 @@ class Window:
         is_firm = tells_depth(self.camera, self.anchor.small.gray, travel)
         if self.anchor.sensor is not None:
             is_firm |= self.anchor.sensor.dense.known()
-        firm = DepthMap(np.where(is_firm, depth.inverse_depth, np.nan), np.where(is_firm, depth.sigma, np.inf))
+        firm = depth.only(is_firm)
         return firm if firm.is_usable() else depth
 
     def _speed(self) -> float:

@@ -1,0 +1,1 @@
+"""Depth to steer by: VOLDOR's, refined against the images, and carried to the present frame."""

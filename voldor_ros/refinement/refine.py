@@ -1,0 +1,73 @@
+"""One keyframe's depth, refined against the images of its window."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.refinement import confidence
+from voldor_ros.refinement.carry import carried
+from voldor_ros.refinement.evidence import Evidence, OlderImage
+from voldor_ros.refinement.merging import with_earlier, with_sensor
+from voldor_ros.refinement.movers import moving_pixels, shown_rigidness
+from voldor_ros.refinement.search import search
+from voldor_ros.refinement.smoothing import smoothed
+
+_AGEING = 1.2  # Each hand-over from keyframe to keyframe makes a depth this much less certain.
+_MAX_ERROR = 0.18  # Of the depth. With a larger deviation, it is not published.
+
+
+class Earlier(NamedTuple):
+    """An older keyframe that has been refined."""
+
+    depth: DepthMap
+    image: OlderImage
+
+
+class Refined(NamedTuple):
+    """Maps (H, W) at working size."""
+
+    depth: DepthMap
+    rigidness: np.ndarray
+
+
+class Published(NamedTuple):
+    """Maps (H, W) of float32, both NaN where the depth is unsure."""
+
+    depth: np.ndarray
+    sigma: np.ndarray
+
+
+def refine(evidence: Evidence, earlier: Earlier | None) -> Refined:
+    """Match the images, find what moves, and fuse the rest with the earlier keyframe and with a sensor."""
+    before = _carried_on(evidence, earlier)
+    matched = DepthMap.unknown(evidence.gray.shape)
+    is_moving = np.zeros(evidence.gray.shape, bool)
+    if evidence.can_be_matched:
+        matched = _matched(evidence, before)
+        is_moving = moving_pixels(evidence, with_sensor(matched, evidence.sensed).inverse_depth)
+    depth = with_sensor(with_earlier(matched, before).only(~is_moving), evidence.sensed)
+    return Refined(depth.only(evidence.visible.working), shown_rigidness(evidence, matched, is_moving))
+
+
+def _carried_on(evidence: Evidence, earlier: Earlier | None) -> DepthMap:
+    """The earlier keyframe's depth in this one."""
+    if earlier is None:
+        return DepthMap.unknown(evidence.gray.shape)
+    inverse_depth, sigma = carried(evidence.camera, earlier.depth, earlier.image, evidence.gray)
+    return DepthMap(inverse_depth, _AGEING * sigma)
+
+
+def _matched(evidence: Evidence, before: DepthMap) -> DepthMap:
+    """What the window's images say: search, smooth, and judge the result."""
+    found = search(evidence, before)
+    smooth = smoothed(found, evidence.gray)
+    signs = confidence.signs_of(found, smooth, evidence.start, before)
+    return confidence.calibrated(smooth.depth, signs)
+
+
+def published(depth: DepthMap, scale_sigma: float = 0.0) -> Published:
+    """z and its standard deviation, to which the share `scale_sigma` of the whole map's size is added."""
+    z = 1 / np.where(depth.sigma < _MAX_ERROR * depth.inverse_depth, depth.inverse_depth, np.nan)
+    sigma = z * np.sqrt((depth.sigma * z) ** 2 + scale_sigma**2)
+    return Published(z.astype(np.float32), sigma.astype(np.float32))
