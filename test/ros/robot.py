@@ -10,8 +10,8 @@ from voldor_ros.messages.assembler import stamp_of
 from voldor_ros.messages.sensors import reading_message, sensor_messages
 from voldor_ros.messages.transforms import pose_from
 from voldor_ros.ros import round_trip
-from voldor_ros.ros.outputs import OUTPUTS
 from voldor_ros.ros.player import Player
+from voldor_ros.ros.topics import OUTPUTS
 
 START_TIMEOUT = 300  # The first start compiles the kernels.
 

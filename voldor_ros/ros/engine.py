@@ -80,6 +80,7 @@ class Engine:
             self._is_running = False
             self._wake.notify()
         self._thread.join()
+        self._outputs.close()
         if self._odometry is None:
             self._equipment.corrections.close()
         else:
@@ -135,7 +136,7 @@ class Engine:
                 plane = self._odometry.camera_from_base if self._config.planar else None
                 self._outputs.fast.follow(estimate, self._odometry.inertia(estimate), plane, self._outputs.mount)
                 self._status.answered(estimate, capture.arrival)
-                self._outputs.rest(estimate, capture.stamp, shot.frame_id)
+                self._outputs.rest(estimate, self._odometry.present, capture.stamp, shot.frame_id)
             self._pose = estimate.pose
 
     def _follow_mount(self, camera_frame: str) -> None:

@@ -1,0 +1,131 @@
+"""The topics that need refined depth. A thread of their own makes them, so that no pose waits for one."""
+
+import logging
+import math
+import threading
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+
+from voldor_ros.config import Config
+from voldor_ros.estimate import Keyframe
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.outgoing import Message
+from voldor_ros.pipeline.present import Present
+from voldor_ros.results.pictures import flow_picture, rigidness_picture
+from voldor_ros.ros.topics import Output, Publishers
+from voldor_ros.runtime.threads import give_way
+
+_CURRENT_TOPICS = (Output.DEPTH, Output.DEPTH_SIGMA, Output.DEPTH_INFO, Output.DEPTH_POINTS)
+_KEYFRAME_TOPICS = (Output.RIGIDNESS, Output.FLOW, Output.CLOUD)
+_EARLY = 0.25  # Of a period. A frame may come so much before its turn, for stamps jitter.
+_MAX_SHIFT = 0.5  # Of a period. A turn that is taken late or early is made up for by no more than this.
+
+Messages = dict[Output, Message]
+
+logger = logging.getLogger(__name__)
+
+
+class Pace:
+    """Picks frames at a steady rate, by their stamps in seconds."""
+
+    def __init__(self, rate: float) -> None:
+        self._period = 1 / rate
+        self._due = -math.inf
+
+    def is_due(self, stamp: float, can_wait: bool = False) -> bool:
+        """Whether it is this frame's turn. If a better one may soon come, the turn `can_wait` a little."""
+        periods_late = (stamp - self._due) / self._period
+        has_jumped_back = periods_late < -1 - 2 * _MAX_SHIFT
+        return has_jumped_back or periods_late >= (_MAX_SHIFT if can_wait else -_EARLY)
+
+    def take(self, stamp: float) -> None:
+        """A frame has had its turn."""
+        shift = (self._due - stamp) / self._period
+        if abs(shift) > 1 + 2 * _MAX_SHIFT:
+            shift = 0.0
+        self._due = stamp + self._period * (1 + min(max(shift, -_MAX_SHIFT), _MAX_SHIFT))
+
+
+class DepthOutputs:
+    """At most one frame and one keyframe wait for the thread: the newest."""
+
+    def __init__(self, publishers: Publishers, config: Config) -> None:
+        self._publishers = publishers
+        self._is_full_size = config.depth.full_size
+        self._pace = Pace(config.depth.rate)
+        self._pool = ThreadPoolExecutor(1, "depth", give_way)
+        self._waiting: dict[type, Future[None]] = {}
+        self._keyframe: Keyframe | None = None
+        self._served: dict[Output, int] = {}
+        """How many subscribers each topic had when that keyframe last went out."""
+        self._map = 0
+        """Counts the calls of `forget`."""
+        self._publishing = threading.Lock()
+
+    def offer_frame(self, present: Present, head: Message) -> None:
+        """Its depth goes out if its turn has come; or if its pictures will follow, so that the stamps pair up."""
+        if not any(map(self._publishers.is_wanted, _CURRENT_TOPICS)):
+            return
+        stamp = present.frame.stamp
+        has_pictures = present.is_keyframe and any(map(self._publishers.is_wanted, (Output.RIGIDNESS, Output.FLOW)))
+        if has_pictures or self._pace.is_due(stamp, can_wait=present.awaits_sensor):
+            self._pace.take(stamp)
+            self._submit(Present, partial(self._frame_messages, present, head))
+
+    def offer_keyframe(self, keyframe: Keyframe, head: Message) -> None:
+        """Once, and again for each new subscriber: a robot that stands still makes no keyframes."""
+        served = self._served if keyframe is self._keyframe else {}
+        self._keyframe = keyframe
+        self._served = {topic: self._publishers.subscribers(topic) for topic in _KEYFRAME_TOPICS}
+        if any(count > served.get(topic, 0) for topic, count in self._served.items()):
+            self._submit(Keyframe, partial(self._keyframe_messages, keyframe, head))
+
+    def forget(self) -> None:
+        """Once this returns, nothing that was offered before is published."""
+        with self._publishing:
+            self._map += 1
+
+    def close(self) -> None:
+        """Wait for the thread to end."""
+        self._pool.shutdown(cancel_futures=True)
+
+    def _submit(self, kind: type, make: Callable[[], Messages]) -> None:
+        if kind in self._waiting:
+            self._waiting[kind].cancel()
+        self._waiting[kind] = self._pool.submit(self._publish, make, self._map)
+
+    def _publish(self, make: Callable[[], Messages], of_map: int) -> None:
+        try:
+            messages = make()
+            with self._publishing:
+                if of_map == self._map:
+                    for topic, message in messages.items():
+                        self._publishers.send(topic, message)
+        except Exception:
+            logger.error("a depth map could not be made, and is left out: %s", traceback.format_exc())
+
+    def _frame_messages(self, present: Present, head: Message) -> Messages:
+        is_wanted = self._publishers.is_wanted
+        current = present.depth(self._is_full_size)
+        messages = {Output.DEPTH_INFO: outgoing.camera_info(head, current.camera, current.view_from_camera)}
+        if is_wanted(Output.DEPTH_POINTS) and current.metric:
+            messages[Output.DEPTH_POINTS] = outgoing.cloud(head, current.points())
+        if is_wanted(Output.DEPTH):
+            messages[Output.DEPTH] = outgoing.image(head, current.depth)
+        if is_wanted(Output.DEPTH_SIGMA):
+            messages[Output.DEPTH_SIGMA] = outgoing.image(head, current.sigma)
+        return messages
+
+    def _keyframe_messages(self, keyframe: Keyframe, head: Message) -> Messages:
+        """The cloud has no message here. It only needs the keyframe refined."""
+        is_wanted = self._publishers.is_wanted
+        messages = {}
+        if is_wanted(Output.CLOUD):
+            keyframe.refinement.maps()
+        if is_wanted(Output.RIGIDNESS):
+            messages[Output.RIGIDNESS] = outgoing.image(head, rigidness_picture(keyframe.rigidness))
+        if is_wanted(Output.FLOW):
+            messages[Output.FLOW] = outgoing.image(head, flow_picture(keyframe.flow))
+        return messages
