@@ -79,6 +79,11 @@ def profile(shots: list[Shot]) -> Profile:
     profiler = cProfile.Profile()
     for index, shot in enumerate(shots):
         profiler.runcall(shot.feed, odometry, index * _PERIOD)
+    return costs_of(profiler)
+
+
+def costs_of(profiler: cProfile.Profile) -> Profile:
+    """Each function's, with all that it calls."""
     return {
         (Path(file).name, function): Cost(calls, ms=1e3 * seconds)
         for (file, _, function), (calls, _, _, seconds, _) in pstats.Stats(profiler).stats.items()
