@@ -31,7 +31,7 @@ from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.evaluation import trajectory_errors
 from voldor_ros.ros import round_trip
 from voldor_ros.ros.player import Player
-from voldor_ros.ros.topics import OUTPUTS, Output
+from voldor_ros.ros.publishers import OUTPUTS, Output
 from voldor_ros.tracking.motion import LOST_VARIANCE
 
 _IMU_START = 3 * 10**9  # Nanoseconds. With an IMU no scale is fitted, so the frames before metres are not scored.

@@ -2,17 +2,19 @@
 present:
   names: Camera Config Estimate Imu Odometry Rig VoldorError
   Odometry: process reset set_pose set_rig close rig flow_backend set_down down add_imu add_wheels set_imu set_mount
-    camera_from_base
+    camera_from_base current_depth
   Config: set update as_dict
   Camera: size matrix resized rays project
   Estimate: number stamp pose twist covariance twist_covariance state placed_by scale_source metric depth keyframe
     revised registered_pose map_pose registered_scans loop places doubt fault gravity time_offset rescaled
-  Keyframe: number stamp pose camera image depth rigidness flow cloud
+  Keyframe: number stamp pose camera image depth rigidness flow cloud sigma
+  CurrentDepth: number stamp camera view_from_camera depth sigma metric points
   settings: mode camera_height calibration threads map_frame odom_frame base_frame publish_tf input_qos max_offset
     image.max_pixels image.working_pixels image.mask image.rectified flow.backend flow.weights flow.download
     flow.device flow.model flow.precision flow.iterations flow.guided_scale window.size window.rounds window.parallax
     window.residual_model tracker.enabled tracker.points tracker.parallax tracker.self_calibrate lidar.register
     lidar.voxel loop_closure.enabled loop_closure.max_places planar imu.enabled imu.calibration wheels.enabled
+    depth.rate depth.full_size
   voldor demo: --params --set --output --offline
   voldor run: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic
@@ -26,7 +28,7 @@ present:
     warnings doubtful_frames metric_from imu
   topics: image camera_info right/image right/camera_info depth/image points /tf_static odom /tf /diagnostics
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
-    imu wheel/odom ~/odom_fast
+    imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points
   diagnostics: state mode input_rate_hz output_rate_hz latency_ms latency_p99_ms frames_received frames_processed
     frames_dropped frames_late frames_rejected failures loops scale_source scale flow_backend flow_fallback
     registration registered_scans loop_closure doubt fault frames_doubtful placed_by imu_time_offset_ms

@@ -71,6 +71,8 @@ def test_a_program_that_calls_every_name(by_name):
     assert estimate.gravity[1] > 0.99
     points, colours = estimate.keyframe.cloud()
     assert len(points) == len(colours) > 0
+    current = odometry.current_depth()
+    assert current.points().shape[1] == 3
     odometry.reset()
     call("Odometry.set_rig", odometry.set_rig, **how, camera=camera)
     assert odometry.rig.right is None
@@ -83,6 +85,7 @@ def test_a_program_that_calls_every_name(by_name):
         "Odometry": odometry,
         "Estimate": estimate,
         "Keyframe": estimate.keyframe,
+        "CurrentDepth": current,
     }
     assert [name for kind, owner in owners.items() for name in promised(kind) if not hasattr(owner, name)] == []
     assert isinstance(estimate, voldor_ros.Estimate)

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 from benchmarks import inertial
+from benchmarks.depth_truth import Figures, captures_of, sample
 from benchmarks.measure import Case
 from test.recordings.bag_writer import write_bag
 from test.support import dark, distance, need, poses_of, stamp, track
 from voldor_ros import Config
 from voldor_ros.config import Mode
-from voldor_ros.geometry.lie import invert, se3_log, transform
-from voldor_ros.geometry.sampling import nearest
+from voldor_ros.geometry.lie import invert, se3_log
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
@@ -47,18 +47,6 @@ def load(path, mode, start=0, stride=1):
     covered, truth = recording.truth.at(np.array(stamps) / 1e9)
     assert covered.all()
     return [each.load() for each in captures], stamps, truth
-
-
-def depth_errors(depth, camera, points, fit_scale):
-    """The share of the true points (N, 3) in view and within 50 m that have a depth, and its median relative error."""
-    pixels = camera.project(points)
-    seen = camera.contains(pixels, margin=-0.5) & (points[:, 2] <= 50)
-    ratio = nearest(depth, pixels[seen]) / points[seen, 2]
-    covered = np.isfinite(ratio)
-    if not covered.any():
-        return 0.0, float("nan")
-    scale = np.median(ratio[covered]) if fit_scale else 1.0
-    return float(covered.mean()), float(np.median(np.abs(ratio[covered] / scale - 1.0)))
 
 
 def result(path, mode, *settings, start=0, stride=1):
@@ -163,17 +151,29 @@ def test_targets(data, name, mode, settings, stride, starts, limits):
 
 
 @pytest.mark.parametrize(
-    ("mode", "settings", "coverage", "error"),
-    [("mono", [ALONE], 0.65, 0.06), ("mono", [], 0.65, 0.06), ("stereo", [], 0.8, 0.04)],
+    ("name", "mode", "settings", "stride", "covered", "error", "gross"),
+    [
+        ("hololens", "mono", [], 2, 0.7, 0.035, 0.08),
+        ("kitchen", "mono", [], 2, 0.85, 0.03, 0.075),
+        ("kitti_raw_0013", "mono", [ALONE], 1, 0.68, 0.03, 0.1),
+        ("kitti_raw_0013", "mono", [], 1, 0.72, 0.027, 0.1),
+        ("kitti_raw_0013", "stereo", [], 1, 0.95, 0.023, 0.11),
+    ],
 )
-def test_depth_against_lidar(data, mode, settings, coverage, error):
-    scans = load(data / "kitti_raw_0013", "lidar")[0]
-    keyframes = {each.keyframe for each in result(data / "kitti_raw_0013", mode, *settings)[1] if each.keyframe}
-    points = [transform(shot.rig.camera_from_lidar, shot.extras.points) for shot in scans]
-    found = np.array([depth_errors(each.depth, each.camera, points[each.number], mode == "mono") for each in keyframes])
-    print(f"depth: {found[:, 0].mean():.1%} covered, median error {np.median(found[:, 1]):.1%}")
-    assert found[:, 0].mean() >= coverage
-    assert np.median(found[:, 1]) <= error
+def test_depth_and_its_deviation_against_a_sensor(data, name, mode, settings, stride, covered, error, gross):
+    """One run, so the bounds leave room. The targets are those of `benchmarks/depth.py`."""
+    is_indoors = not name.startswith("kitti")
+    truths = captures_of(data / name, Mode.RGBD if is_indoors else Mode.LIDAR)[::stride]
+    estimates = result(data / name, mode, *settings, stride=stride)[1]
+    keyframes = list(dict.fromkeys(each.keyframe for each in estimates if each.keyframe))
+    samples = [sample(each.depth, each.sigma, each.camera, truths[each.number].load()) for each in keyframes]
+    figures = Figures.of([each.fitted() if mode == "mono" else each for each in samples])
+    print(figures)
+    assert figures.covered >= covered
+    assert figures.median_error <= error
+    assert figures.gross <= gross
+    assert 0.87 <= figures.within_three_sigmas <= 0.995
+    assert not is_indoors or np.mean([each.rigidness < 0.3 for each in keyframes]) <= 0.03
 
 
 @pytest.mark.parametrize("storage", ["ros1", "mcap"])

@@ -11,7 +11,7 @@ from voldor_ros.messages.sensors import reading_message, sensor_messages
 from voldor_ros.messages.transforms import pose_from
 from voldor_ros.ros import round_trip
 from voldor_ros.ros.player import Player
-from voldor_ros.ros.topics import OUTPUTS
+from voldor_ros.ros.publishers import OUTPUTS
 
 START_TIMEOUT = 300  # The first start compiles the kernels.
 

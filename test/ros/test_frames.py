@@ -55,11 +55,13 @@ def test_every_output_and_the_assumed_mount(start, shots):
     depths, infos, rigidness, flows, clouds, paths = map(robot.listen, topics)
     time.sleep(0.5)
     robot.step(shots[11:12], 12)
-    assert stamp_of(until(lambda: depths)[0]) <= stamp(11)  # A late subscriber gets the last keyframe.
+    assert stamp_of(until(lambda: depths)[0]) == stamp(12)
+    assert stamp_of(until(lambda: rigidness)[0]) <= stamp(11)  # A late subscriber gets the last keyframe.
     robot.step(shots[13:], 13)
     time.sleep(1.1)
     robot.step(shots[-1:] * 3, len(shots))
     until(lambda: clouds and paths and len(infos) == len(depths))
+    assert len({stamp_of(each) for each in depths} & {stamp_of(each) for each in rigidness}) >= 2
     depth, info = decode_image(depths[-1]), infos[-1]
     view = CAMERA.resized(info.width, info.height)
     truth = STILL_HALL.render(view, drive(40)[min(39, (stamp_of(depths[-1]) - stamp(0)) // 10**8)]).depth

@@ -69,7 +69,7 @@ def _through_node(captures: list[Capture], config: Config) -> _Heard:
 
     from voldor_ros.ros import round_trip
     from voldor_ros.ros.player import Player
-    from voldor_ros.ros.topics import OUTPUTS, Output
+    from voldor_ros.ros.publishers import OUTPUTS, Output
 
     domain = round_trip.private_domain()
     settings = {name: value for name, value in config.as_dict().items() if value != RULES[name].default}

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from voldor_ros.geometry.depth_map import DepthMap
@@ -15,6 +16,7 @@ from voldor_ros.refinement.smoothing import smoothed
 
 _AGEING = 1.2  # Each hand-over from keyframe to keyframe makes a depth this much less certain.
 _MAX_ERROR = 0.18  # Of the depth. With a larger deviation, it is not published.
+_SPECK = 60  # Working pixels. A smaller island in the unknown is noise that has matched, and would be an obstacle.
 
 
 class Earlier(NamedTuple):
@@ -63,11 +65,22 @@ def _matched(evidence: Evidence, before: DepthMap) -> DepthMap:
     found = search(evidence, before)
     smooth = smoothed(found, evidence.gray)
     signs = confidence.signs_of(found, smooth, evidence.start, before)
-    return confidence.calibrated(smooth.depth, signs)
+    return _without_specks(confidence.calibrated(smooth.depth, signs))
+
+
+def _without_specks(depth: DepthMap) -> DepthMap:
+    """Their values stay, as too unsure to publish."""
+    _, islands, facts, _ = cv2.connectedComponentsWithStats(_is_published(depth).view(np.uint8), connectivity=4)
+    is_speck = (facts[:, cv2.CC_STAT_AREA] < _SPECK)[islands]
+    return DepthMap(depth.inverse_depth, np.maximum(depth.sigma, is_speck * depth.inverse_depth * _MAX_ERROR))
+
+
+def _is_published(depth: DepthMap) -> np.ndarray:
+    return depth.sigma < _MAX_ERROR * depth.inverse_depth
 
 
 def published(depth: DepthMap, scale_sigma: float = 0.0) -> Published:
     """z and its standard deviation, to which the share `scale_sigma` of the whole map's size is added."""
-    z = 1 / np.where(depth.sigma < _MAX_ERROR * depth.inverse_depth, depth.inverse_depth, np.nan)
+    z = 1 / np.where(_is_published(depth), depth.inverse_depth, np.nan)
     sigma = z * np.sqrt((depth.sigma * z) ** 2 + scale_sigma**2)
     return Published(z.astype(np.float32), sigma.astype(np.float32))

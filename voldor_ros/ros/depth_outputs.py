@@ -14,7 +14,7 @@ from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.pipeline.present import Present
 from voldor_ros.results.pictures import flow_picture, rigidness_picture
-from voldor_ros.ros.topics import Output, Publishers
+from voldor_ros.ros.publishers import Output, Publishers
 from voldor_ros.runtime.threads import give_way
 
 _CURRENT_TOPICS = (Output.DEPTH, Output.DEPTH_SIGMA, Output.DEPTH_INFO, Output.DEPTH_POINTS)

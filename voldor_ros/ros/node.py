@@ -28,9 +28,9 @@ from voldor_ros.ros.engine import Engine
 from voldor_ros.ros.log import RosLog
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.parameters import declare_parameters
+from voldor_ros.ros.publishers import Output
 from voldor_ros.ros.status import Count, Status
 from voldor_ros.ros.subscriptions import Input
-from voldor_ros.ros.topics import Output
 
 _RELEASE_PERIOD = 0.005  # Seconds by which an image may overstay its wait. This timer runs only while one waits.
 _FOLLOW_PERIOD = 0.2  # Seconds between two looks at the publishers: at most so much of a new one's data is missed.

@@ -23,7 +23,7 @@ from voldor_ros.results.history import corrected
 from voldor_ros.ros.conversion import TFMessage, fill
 from voldor_ros.ros.depth_outputs import DepthOutputs
 from voldor_ros.ros.fast_odometry import FastOdometry
-from voldor_ros.ros.topics import Output, Publishers
+from voldor_ros.ros.publishers import Output, Publishers
 
 _PERIODS = {Output.PATH: 0.3, Output.CLOUD: 1.0}  # Seconds. They are large, and only for the eye.
 _PATH_KEYFRAMES = 1000  # The newest that are shown, so that the path's message stays bounded.

@@ -1,0 +1,88 @@
+"""The depth's topics."""
+
+import time
+
+import numpy as np
+import pytest
+
+from test.support import CAMERA, drive, film, need, pose, stamp
+from voldor_ros.demo import hall
+from voldor_ros.demo.scene import Box, Scene
+from voldor_ros.messages.assembler import stamp_of
+from voldor_ros.messages.images import decode_image
+from voldor_ros.messages.point_cloud import decode_cloud
+
+need("rclpy")
+from test.ros.robot import until
+from voldor_ros.ros.depth_outputs import Pace
+
+
+def taken(stamps, rate, can_wait=lambda index: False):
+    pace, indices = Pace(rate), []
+    for index, each in enumerate(stamps):
+        if pace.is_due(each, can_wait(index)):
+            pace.take(each)
+            indices.append(index)
+    return np.array(indices)
+
+
+@pytest.mark.parametrize(("camera_rate", "rate"), [(10, 5), (12, 5), (30, 5), (30, 0.5), (3, 5), (20, 20)])
+def test_the_pace_holds_whatever_the_cameras_rate(camera_rate, rate):
+    count = 60 * camera_rate
+    stamps = (np.arange(count) + np.random.default_rng(0).uniform(-0.1, 0.1, count)) / camera_rate
+    indices = taken(stamps, rate)
+    assert len(indices) == pytest.approx(60 * min(rate, camera_rate), abs=1)
+    assert np.diff(indices).max() <= camera_rate / rate + 1
+
+
+def test_the_pace_follows_the_clock_and_makes_up_for_no_gap():
+    stamps = np.concatenate([start + np.arange(10) / 10 for start in (50, 0, 1000)])
+    assert taken(stamps, 5).tolist() == list(range(0, 30, 2))
+
+
+def test_the_pace_prefers_the_frames_that_a_slower_sensor_measures():
+    indices = taken(np.arange(300) / 30, 5, can_wait=lambda index: index % 3 != 1)
+    assert set(indices[1:] % 3) == {1}
+    assert len(indices) == pytest.approx(50, abs=1)
+
+
+def test_a_still_stereo_robot_publishes_the_box_that_enters(start):
+    scene = Scene([*hall.HALL, Box((2.7, -0.3, 3.0), (3.5, 1.2, 3.4), velocity=(-1.0, 0.0, 0.0))])
+    shots = film([pose()] * 13, "stereo", scene=scene)
+    robot = start({"depth.full_size": True})
+    outputs = [robot.listen(f"~/depth/{name}") for name in ("image", "sigma", "camera_info", "points")]
+    robot.connect(shots[0])
+    for index, shot in enumerate(shots):
+        robot.step([shot], index)
+        until(lambda: all(len(each) > index // 2 for each in outputs))
+    assert [[stamp_of(each) for each in output] for output in outputs] == [[stamp(k) for k in range(0, 13, 2)]] * 4
+    depths, sigmas, infos, clouds = outputs
+    assert (infos[-1].width, infos[-1].height) == CAMERA.size
+    assert depths[-1].header == sigmas[-1].header == clouds[-1].header
+    assert clouds[-1].header.frame_id == "camera"
+    view = scene.render(CAMERA, pose(), time=1.2)
+    errors = np.abs(decode_image(depths[-1]) - view.depth)
+    assert np.mean(errors[view.moving] < 0.15) > 0.7
+    assert np.mean(errors > 3 * decode_image(sigmas[-1])) < 0.05
+    first, last = (decode_cloud(each, 0)[0] for each in (clouds[0], clouds[-1]))
+    assert np.isfinite(last).all()
+    in_box = [np.count_nonzero((each[:, 2] < 3.5) & (each[:, 1] < 1.0) & (each[:, 0] > 1.4)) for each in (first, last)]
+    assert in_box[0] < 20 < 200 < in_box[1]
+
+
+@pytest.mark.parametrize("height", [0.0, hall.CAMERA_HEIGHT])
+def test_one_camera_publishes_points_only_in_metres_and_depth_while_it_stands(start, height):
+    path = drive(20)
+    shots = film([*path, *[path[-1]] * 5])
+    robot = start({"camera_height": height, "depth.rate": 10.0})
+    clouds, depths = robot.listen("~/depth/points"), robot.listen("~/depth/image")
+    robot.connect(shots[0])
+    for index, shot in enumerate(shots):
+        robot.step([shot], index)
+        time.sleep(0.1)
+    until(lambda: depths and stamp_of(depths[-1]) == stamp(len(shots) - 1))
+    assert np.isfinite(decode_image(depths[-1])).mean() > 0.5
+    if height:
+        assert np.quantile(decode_cloud(until(lambda: clouds)[-1], 0)[0][:, 1], 0.9) == pytest.approx(height, rel=0.1)
+    else:
+        assert not clouds
