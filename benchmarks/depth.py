@@ -16,6 +16,7 @@ from benchmarks.depth_truth import Figures, Sample, captures_of, sample, true_de
 from benchmarks.stages import costs_of
 from benchmarks.systems import configured
 from benchmarks.table import print_head, print_row
+from test.refinement.obstacles import drive_at_a_box
 from voldor_ros import Odometry
 from voldor_ros.config import Mode
 from voldor_ros.estimate import Keyframe
@@ -29,6 +30,7 @@ _FIT_PIXELS = 1200  # From each keyframe. More would be much alike.
 _WORST_ERROR = 0.4  # For the fit. How far off a wrong match lies is chance.
 _FIT_STEPS = 20
 _PICTURES = 3  # Keyframes of each clip.
+_APPROACHES = ((0.2, 0.3, 0), (0.3, 0.5, 0), (0.4, 1.0, 0), (0.3, 0.25, -10), (0.5, 0.5, -15), (0.6, 0.8, -25))
 
 
 class Clip(NamedTuple):
@@ -127,6 +129,14 @@ def cost(data: Path) -> None:
         print_row([f"`{clip.name}` {clip.mode}", f"{window:.1f}", f"{refinement:.1f}", f"{refinement / window:.2f}"])
 
 
+def obstacle() -> None:
+    """A rendered robot with one camera and `camera_height` drives at a small box."""
+    print_head(["Height m, speed m/s, pitch degrees", "Fewest points on the box", "Raised share of the floor"])
+    for height, speed, pitch in _APPROACHES:
+        approach = drive_at_a_box(configured(Mode.MONO), height, speed, np.radians(pitch))
+        print_row([f"{height}, {speed}, {pitch}", approach.fewest_box_points, f"{approach.raised_floor:.2%}"])
+
+
 def fit(data: Path) -> None:
     """Print `confidence.WEIGHTS`: a gamma regression of the errors' size on the signs. Each clip counts alike."""
     rows = []
@@ -160,7 +170,8 @@ def main() -> None:
     """Run and print."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with hololens, kitchen and kitti_raw_0013")
-    parser.add_argument("--parts", nargs="+", choices=["accuracy", "cost", "fit"], default=["accuracy", "cost"])
+    parts = ["accuracy", "cost", "obstacle"]
+    parser.add_argument("--parts", nargs="+", choices=[*parts, "fit"], default=parts)
     parser.add_argument("--starts", nargs="+", type=int, default=[0, 1, 2], help="frames that are left out first")
     parser.add_argument("--pictures", type=Path, help="a folder for pictures of before and after")
     arguments = parser.parse_args()
@@ -170,6 +181,8 @@ def main() -> None:
         accuracy(arguments.data, arguments.starts, arguments.pictures)
     if "cost" in arguments.parts:
         cost(arguments.data)
+    if "obstacle" in arguments.parts:
+        obstacle()
     if "fit" in arguments.parts:
         fit(arguments.data)
 

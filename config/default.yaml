@@ -7,6 +7,9 @@
     base_frame: base_link
     publish_tf: true
     planar: false
+    depth:
+      rate: 5.0
+      full_size: false
     imu:
       enabled: true
     wheels:
