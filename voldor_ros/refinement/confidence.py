@@ -9,7 +9,7 @@ from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.refinement.search import Found
 from voldor_ros.refinement.smoothing import Smoothed
 
-WEIGHTS = (-1.223, 0.641, -0.135, -0.223, 0.141, 0.168, 0.188, 0.249, 0.233)
+WEIGHTS = (-1.311, 0.538, -0.142, -0.24, 0.186, 0.091, 0.192, 0.246, 0.189)
 """Of the `Signs`, in their order, from `python -m benchmarks.depth --parts fit`."""
 
 _SIGMA_PER_MEAN = 1.25  # A normal law's deviation over the mean size of its errors.

@@ -104,8 +104,8 @@ class ResidualModel:
 
 
 FITTED = {
-    FlowMethod.RAFT: ResidualModel(a1=0.1488, a2=0.1588, b1=-0.00388, b2=0.688),
-    FlowMethod.DIS: ResidualModel(a1=0.1399, a2=0.1781, b1=-0.003257, b2=0.6257),
+    FlowMethod.RAFT: ResidualModel(a1=0.1682, a2=0.1404, b1=-0.004899, b2=0.7899),
+    FlowMethod.DIS: ResidualModel(a1=0.2031, a2=0.1059, b1=-0.005166, b2=0.8166),
 }
 """From `voldor fit` at the default working size; docs/how-it-works.md names the data."""
 
