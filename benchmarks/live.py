@@ -52,7 +52,12 @@ class Bench(NamedTuple):
     def status(self) -> dict[str, str]:
         """The next diagnostics."""
         time.sleep(1.5)
-        return {pair.key: pair.value for pair in self.heard.messages["/diagnostics"][-1].status[0].values}
+        return values_of(self.heard.messages["/diagnostics"][-1])
+
+
+def values_of(diagnostics: DiagnosticArray) -> dict[str, str]:
+    """The node's, by their keys."""
+    return {pair.key: pair.value for pair in diagnostics.status[0].values}
 
 
 @contextlib.contextmanager

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.depth_truth import captures_of
-from benchmarks.live import Bench, running
+from benchmarks.live import Bench, running, values_of
 from benchmarks.table import print_head, print_row
+from test.ros.robot import until
 from test.support import CAMERA, film, pose, stamp
 from voldor_ros.config import Mode
 from voldor_ros.demo.hall import HALL
@@ -21,7 +22,9 @@ from voldor_ros.ros.publishers import OUTPUTS, Output
 
 _TURNS = 3  # Runs without and with subscribers take turns, for the cores' speed wanders.
 _FRAMES = 200  # Of a clip, at most.
+_LEAD_IN = 6  # Frames that each wait for the last one's answer, so that what is measured is not the start.
 _DISCOVERY = 1.0  # Seconds for the node to learn of a subscriber.
+_LAST_ANSWERS = 1.0  # Seconds for them to arrive.
 _PERIOD = 0.1  # Seconds between the still robot's frames.
 _BOX_POINTS = 20  # In a cloud that counts as showing the box.
 _POINTS = Output.DEPTH_POINTS.replace("~", "voldor")
@@ -31,6 +34,7 @@ class Run(NamedTuple):
     """Of one clip."""
 
     latency_ms: float
+    """The median of those that the node has reported, once a second."""
     answered: float
     clouds_per_second: float
     age_ms: float
@@ -45,16 +49,21 @@ def subscribe(bench: Bench) -> None:
 
 
 def play(captures: list[Capture], settings: dict[str, Any], wants_depth: bool) -> Run:
-    """In real time."""
+    """In real time, once the map has begun."""
     with running(captures[0].load(), settings) as bench:
         if wants_depth:
             subscribe(bench)
-        bench.player.play(captures)
-        latency = float(bench.status()["latency_ms"])
+        for count, capture in enumerate(captures[:_LEAD_IN], start=1):
+            bench.player.publish(capture.load(), capture.stamp)
+            until(lambda count=count: len(bench.heard.messages["odom"]) >= count)
+        bench.heard.messages["/diagnostics"].clear()
+        bench.player.play(captures[_LEAD_IN:])
+        reports = [values_of(each) for each in list(bench.heard.messages["/diagnostics"])]
+        time.sleep(_LAST_ANSWERS)
     poses = _arrivals(bench, "odom")
     clouds = _arrivals(bench, _POINTS) if wants_depth else {}
     return Run(
-        latency_ms=latency,
+        latency_ms=np.median([float(each["latency_ms"]) for each in reports]),
         answered=len(poses) / len(captures),
         clouds_per_second=1e9 / np.mean(np.diff(list(clouds))) if clouds else 0.0,
         age_ms=1e3 * np.median([clouds[each] - poses[each] for each in clouds]) if clouds else 0.0,
