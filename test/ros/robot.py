@@ -14,6 +14,8 @@ from voldor_ros.ros.player import Player
 from voldor_ros.ros.publishers import OUTPUTS
 
 START_TIMEOUT = 300  # The first start compiles the kernels.
+_ATTEMPTS = 3  # Of a service call. Fast DDS drops the answer if the node has not yet discovered the new client.
+_ANSWER_TIMEOUT = 10
 
 
 def until(condition, timeout=30):
@@ -95,6 +97,11 @@ class Robot:
     def call(self, service, kind=Trigger, **request):
         client = self.node.create_client(kind, f"voldor/{service}")
         assert client.wait_for_service(30)
-        future = client.call_async(kind.Request(**request))
-        until(future.done)
-        return future.result()
+        for _ in range(_ATTEMPTS):
+            future = client.call_async(kind.Request(**request))
+            deadline = time.monotonic() + _ANSWER_TIMEOUT
+            while not future.done() and time.monotonic() < deadline:
+                time.sleep(0.005)
+            if future.done():
+                return future.result()
+        raise AssertionError(f"{service} does not answer")
