@@ -37,58 +37,58 @@ class Choice(NamedTuple):
 
 def choose(costs: np.ndarray, gray: np.ndarray, penalties: Penalties) -> Choice:
     """From costs (D, H, W), along rows and columns in both directions."""
-    total = _along_columns(costs, gray, penalties)
-    across = _along_columns(_transposed(costs), cv2.transpose(gray), penalties)
-    for layer, other in zip(total, across, strict=True):
-        layer += cv2.transpose(other)
-    label, cost, margin = _minima(costs.reshape(len(costs), -1), total.reshape(len(costs), -1)).reshape(3, *gray.shape)
+    count, height, width = costs.shape
+    # One block: several, freed together, go back to the system, and their page faults then cost more than the work.
+    scratch = np.empty((3, costs.size), np.float32)
+    by_rows, down = scratch[:2].reshape(2, height, count, width)
+    by_rows[:] = costs.transpose(1, 0, 2)
+    _along_columns(by_rows, gray, penalties, down)
+    by_columns, across = scratch[0].reshape(width, count, height), scratch[2].reshape(width, count, height)
+    for index, layer in enumerate(costs):
+        cv2.transpose(layer, by_columns[:, index])
+    _along_columns(by_columns, cv2.transpose(gray), penalties, across)
+    total = scratch[0].reshape(costs.shape)
+    for index, layer in enumerate(total):
+        cv2.add(down[:, index], cv2.transpose(across[:, index], layer), layer)
+    label, cost, margin = _minima(costs.reshape(count, -1), total.reshape(count, -1)).reshape(3, *gray.shape)
     return Choice(label=label, cost=cost, margin=margin / 4)
 
 
-def _transposed(layers: np.ndarray) -> np.ndarray:
-    count, height, width = layers.shape
-    result = np.empty((count, width, height), np.float32)
-    for layer, turned in zip(layers, result, strict=True):
-        cv2.transpose(layer, turned)
-    return result
-
-
-def _along_columns(costs: np.ndarray, gray: np.ndarray, penalties: Penalties) -> np.ndarray:
+def _along_columns(costs: np.ndarray, gray: np.ndarray, penalties: Penalties, total: np.ndarray) -> None:
     by_contrast = penalties.jump + penalties.plain_jump * np.exp(-np.arange(256) / _EDGE)
     jumps = cv2.LUT(cv2.absdiff(gray[1:], gray[:-1]), by_contrast.astype(np.float32))
-    return _accumulated(costs, np.float32(penalties.step), jumps)
+    _accumulate(costs, np.float32(penalties.step), jumps, total)
 
 
 @kernel
-def _accumulated(costs: np.ndarray, step: np.float32, jumps: np.ndarray) -> np.ndarray:
+def _accumulate(costs: np.ndarray, step: np.float32, jumps: np.ndarray, total: np.ndarray) -> None:
     """Down plus up: L(d) = C(d) + min(L'(d), L'(d ± 1) + step, min L' + jump) - min L', with L' the last row's.
 
-    `jumps` (H - 1, W) lie between the rows.
+    `costs` and their `total` are (H, D, W), with a row's labels together. `jumps` (H - 1, W) lie between the rows.
     """
-    count, height, width = costs.shape
-    total = np.zeros_like(costs)
+    height, count, width = costs.shape
+    total[:] = ZERO
     last = np.full((count + 2, width), _HUGE)
-    present = np.full((count + 2, width), _HUGE)
+    present = np.empty((count, width), np.float32)
     least = np.empty(width, np.float32)
     for upwards in range(2):
         last[1:-1] = ZERO
+        least[:] = ZERO
         for turn in range(height):
             y = height - 1 - turn if upwards else turn
             jump = jumps[min(y, height - 2) if upwards else max(y - 1, 0)]
-            least[:] = _HUGE
-            for d in range(1, count + 1):
-                same = last[d]
-                for x in range(width):
-                    least[x] = min(least[x], same[x])
             for d in range(count):
-                lower, same, higher = last[d], last[d + 1], last[d + 2]
-                path, own, summed = present[d + 1], costs[d, y], total[d, y]
                 for x in range(width):
-                    path[x] = own[x] + min(min(same[x], min(lower[x], higher[x]) + step) - least[x], jump[x])
+                    near = min(last[d + 1, x], min(last[d, x], last[d + 2, x]) + step)
+                    present[d, x] = costs[y, d, x] + min(near - least[x], jump[x])
+            least[:] = _HUGE
+            for d in range(count):
                 for x in range(width):
-                    summed[x] += path[x]
-            last, present = present, last
-    return total
+                    least[x] = min(least[x], present[d, x])
+            path, kept, summed = present.reshape(-1), last[1:-1].reshape(-1), total[y].reshape(-1)
+            for i in range(len(path)):
+                kept[i] = path[i]
+                summed[i] += path[i]
 
 
 @kernel
