@@ -1,5 +1,6 @@
 """Finds each frame's pose by the best means that works, and keeps the map up to date for the next."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -127,12 +128,16 @@ class Locator:
         """After a loss, a rough pose would join two parts that do not fit, and later snap from one to the other.
 
         With a sensor, a new map loses nothing. One camera would lose its scale, so it takes what is not doubtful.
+        But a pose that sees nothing of the keyframe's depth has matched a place that only looks the same.
         """
         if not self.state.wants_new_map:
             return False
         if frame.has_depth:
             return not placement.is_tight
-        return graded(placement, judge.mismatch(placement)).doubt is not Doubt.NONE
+        mismatch = judge.mismatch(placement)
+        can_be_judged = not math.isnan(judge.mismatch(placement._replace(world_from_camera=judge.predicted)))
+        is_out_of_sight = can_be_judged and math.isnan(mismatch) and not placement.is_tight
+        return is_out_of_sight or graded(placement, mismatch).doubt is not Doubt.NONE
 
     def _track(self, frame: Frame) -> tuple[Placement | None, Judge]:
         """The tracker's answer, and the judge of any answer on the present map."""
