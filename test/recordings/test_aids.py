@@ -80,6 +80,7 @@ def test_a_run_is_metric_from_its_first_frame_and_its_own_odometry_is_no_wheels(
     shutil.copy(next(bag_of(both, path, 7, ()).glob("*.mcap")), both / "a_0.mcap")
     shutil.rmtree(both / "a.bag")
     assert not any(each.role is Role.WHEELS for each in readings_in(both))
+    assert open_recording(both, Options()).mode == "mono"  # Nor is its own depth a sensor's.
 
 
 def euroc(data, folder, change):

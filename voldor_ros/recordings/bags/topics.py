@@ -19,6 +19,7 @@ _SIDES = (
     ("_0", "_1"),
 )
 _TRANSPORT = re.compile(r"/(compressed|compressedDepth)$")
+_OWN_OUTPUT = re.compile(r"/voldor/(depth/\w+|rigidness|flow|cloud)(/\w+)?$")  # Recorded beside the sensors.
 _MAX_LISTED = 12  # Topics in an error, which is one line.
 
 
@@ -33,6 +34,7 @@ class Topics:
         if not images:
             held = ", ".join(f"{topic} ({kind})" for topic, kind in sorted(kinds.items())[:_MAX_LISTED]) or "nothing"
             raise InputError(f"{path} holds no images: record an Image or CompressedImage topic. It holds {held}")
+        images = [topic for topic in images if not _OWN_OUTPUT.search(topic)] or images
         images = [topic for topic in images if not _TRANSPORT.search(topic) or _TRANSPORT.sub("", topic) not in images]
         self._depths = [topic for topic in images if topic in depths]
         self._cameras = [topic for topic in images if topic not in depths]
@@ -46,7 +48,7 @@ class Topics:
         candidates = {
             Mode.STEREO: self._rights_of(image),
             Mode.RGBD: registered or self._depths,
-            Mode.LIDAR: self._of_kinds(("PointCloud2",)),
+            Mode.LIDAR: [topic for topic in self._of_kinds(("PointCloud2",)) if not _OWN_OUTPUT.search(topic)],
         }
         mode = self._choose_mode(candidates)
         info = self._pick(Role.INFO, self._infos_of(image), ("CameraInfo",))
@@ -102,7 +104,7 @@ class Topics:
 
     def _infos_of(self, image: str) -> list[str]:
         """The camera_info beside the image; failing that, those that lie beside no other image."""
-        infos = self._of_kinds(("CameraInfo",))
+        infos = [topic for topic in self._of_kinds(("CameraInfo",)) if not _OWN_OUTPUT.search(topic)]
         own = [topic for topic in infos if topic in _infos_beside(image)]
         taken = {info for topic in self._cameras + self._depths for info in _infos_beside(topic)}
         return own or [topic for topic in infos if topic not in taken]
