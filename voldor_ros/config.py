@@ -15,6 +15,8 @@ from voldor_ros.runtime.text_enum import TextEnum
 
 Value = bool | int | float | str
 
+_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}  # As ROS reads them.
+
 
 class Mode(TextEnum):
     """The values of `mode`."""
@@ -66,6 +68,22 @@ class Rectified(TextEnum):
     NO = "no"
 
 
+class Axes(TextEnum):
+    """The values of `image.axes`."""
+
+    AUTO = "auto"
+    OPTICAL = "optical"
+    BODY = "body"
+
+
+class StatedModel(TextEnum):
+    """The values of `camera.model`."""
+
+    AUTO = "auto"
+    PLUMB_BOB = "plumb_bob"
+    EQUIDISTANT = "equidistant"
+
+
 class InputQos(TextEnum):
     """The values of `input_qos`."""
 
@@ -92,15 +110,17 @@ class Rule(NamedTuple):
 
     def _truth(self, name: str, value: Any) -> bool:
         word = str(value).strip().lower()
-        if word not in ("true", "false"):
+        if word not in _TRUTHS:
             raise SettingError(f"{name} must be true or false, not {value!r}")
-        return word == "true"
+        return _TRUTHS[word]
 
     def _text(self, name: str, value: Any) -> str:
         if isinstance(value, os.PathLike):
             value = os.fspath(value)
         elif isinstance(value, TextEnum):
             value = value.value
+        elif isinstance(value, bool) and Rectified.YES in self.choices:  # ROS has read yes or no as a truth value.
+            value = (Rectified.YES if value else Rectified.NO).value
         is_text = isinstance(value, str) and "\0" not in value
         if not is_text or (self.choices and value not in self.choices):
             wanted = f"one of {', '.join(self.choices)}" if self.choices else "text"
@@ -150,14 +170,25 @@ class _Group:
 
 
 @dataclass(kw_only=True)
+class CameraSettings(_Group):
+    """What a calibration leaves open, or what stands in for one."""
+
+    _prefix = "camera."
+    fov: float = _setting(0.0, "The horizontal field of view in degrees, in place of a calibration.", (0, 250))
+    model: str = _choice(StatedModel, "The lens, for a calibration file that names none and for `camera.fov`.")
+    baseline_unit: float = _setting(1.0, "Metres in one unit of a calibration file's stereo baseline.", (1e-06, 1000))
+
+
+@dataclass(kw_only=True)
 class ImageSettings(_Group):
-    """The sizes at which images are used."""
+    """How images are read, and the sizes at which they are used."""
 
     _prefix = "image."
     max_pixels: int = _setting(500_000, "Larger images are reduced to this many pixels.", (20_000, 4_000_000))
     working_pixels: int = _setting(54_000, "About this many pixels have dense flow and depth.", (8_000, 600_000))
     mask: str = _setting("", "An image file that is black where the camera sees the robot itself.")
     rectified: str = _choice(Rectified, "Whether image messages are rectified; `auto` if the topic's name says so.")
+    axes: str = _choice(Axes, "Those of the images' tf frame: `optical` has z forward, and `body` has x forward.")
 
 
 @dataclass(kw_only=True)
@@ -188,9 +219,10 @@ class WindowSettings(_Group):
 
 @dataclass(kw_only=True)
 class DepthSettings(_Group):
-    """The depth of the present frame."""
+    """The depth that comes in, and that of the present frame."""
 
     _prefix = "depth."
+    unit: float = _setting(0.0, "Metres for each count of a depth image; 0 is 0.001 in 16 bits, 1 in floats.", (0, 1))
     rate: float = _setting(5.0, "Depth maps that the node publishes in each second of the images' stamps.", (0.1, 100))
     full_size: bool = _setting(False, "Whether they have the camera's own size, and not the working size.")
 
@@ -258,6 +290,7 @@ class Config(_Group):
         0.0, "Seconds between stamps that still pair. 0 is 0.01 for stereo, 0.025 for depth and 0.06 for LiDAR.", (0, 1)
     )
     planar: bool = _setting(False, "Whether the base's height, roll and pitch are held at zero.")
+    camera: CameraSettings = field(default_factory=CameraSettings)
     image: ImageSettings = field(default_factory=ImageSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
     window: WindowSettings = field(default_factory=WindowSettings)

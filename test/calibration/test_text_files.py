@@ -63,3 +63,11 @@ def test_yaml_past_the_limits_is_refused(tmp_path, text, message):
     (tmp_path / "file.yaml").write_text(text)
     with pytest.raises(VoldorError, match=message):
         read_yaml(tmp_path / "file.yaml")
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", '"#VALUE!"', "#WERT!", "#NAME?"])
+@pytest.mark.parametrize("row", ["{} 1 2 3 0 0 0 1", "{},1,2,3,0,0,0,1", "1 2 3 4 0 0 0 {}"])
+def test_a_cell_that_a_spreadsheet_could_not_compute_is_no_comment(tmp_path, cell, row):
+    (tmp_path / "truth.txt").write_text(f"#NOTE! a comment\n#timestamp x\n{row.format(cell)}\n2 1 2 3 0 0 0 1\n")
+    with pytest.raises(VoldorError, match=r"line 3: '#.* is not a number"):
+        read_tum(tmp_path / "truth.txt")

@@ -11,6 +11,8 @@ from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import rigid
 
 _MIN_BASELINE = 1e-4  # Metres. Less is the rounding of a zero.
+_CENTRED = 0.06  # Of the image's side, within which a lens's axis usually meets it.
+_MAX_VIEW_SHIFT = 0.08  # Of the image's side. Rectifying shifts a view's centre by less.
 
 
 class CameraInfo(NamedTuple):
@@ -59,6 +61,26 @@ class CameraInfo(NamedTuple):
         rows = camera.height // bin_height
         in_whole_bins = replace(camera, width=columns * bin_width, height=rows * bin_height)
         return in_whole_bins.resized(columns, rows)
+
+    @property
+    def summary(self) -> str:
+        """For a complaint about it."""
+        (fx, _, cx), (_, fy, cy), _ = np.reshape(self.k, (3, 3))
+        return (
+            f"{self.size[0]}x{self.size[1]} {self.model[:40]!r} with {len(self.d)} coefficients, fx {fx:g}, fy {fy:g}, "
+            f"cx {cx:g}, cy {cy:g} and P[3] {self.p[3]:g}"
+        )
+
+    def is_k_for_other_images(self) -> bool:
+        """Whether P has its centre in the image's, and K, if it were of images of this size, would see another view."""
+        if not (self.k[0] and self.k[4] and self.p[0] and all(self.size)):
+            return False
+        projection = np.reshape(self.p, (3, 4))[:, :3]
+        middle = np.divide(self.size, 2)
+        ray = np.append((middle - (self.k[2], self.k[5])) / (self.k[0], self.k[4]), 1.0)
+        x, y, z = projection @ self.rectified_from_raw[:3, :3] @ ray
+        is_shifted = np.any(np.abs((x, y) - z * middle) > z * _MAX_VIEW_SHIFT * np.array(self.size))
+        return bool(is_shifted and np.abs(projection[:2, 2] / self.size - 0.5).max() < _CENTRED)
 
     @property
     def offset(self) -> np.ndarray:

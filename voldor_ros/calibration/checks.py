@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from voldor_ros.errors import CalibrationError
-from voldor_ros.geometry.camera import Camera, LensModel, Rig
+from voldor_ros.geometry.camera import MAX_SIDE, MIN_SIDE, Camera, LensModel, Rig
+from voldor_ros.geometry.distortion import field_of_view
+from voldor_ros.geometry.lie import scaled
 from voldor_ros.scale.plausibility import MAX_OFF_CENTRE
 
 Size = tuple[int, int]
@@ -17,9 +19,19 @@ _OTHER_NAMES = {
     "radtan": LensModel.PLUMB_BOB,
     "radial-tangential": LensModel.PLUMB_BOB,
     "fisheye": LensModel.EQUIDISTANT,
+    "radial_tangential": LensModel.PLUMB_BOB,
+    "brown_conrady": LensModel.PLUMB_BOB,
     "equi": LensModel.EQUIDISTANT,
+    "kannala_brandt": LensModel.EQUIDISTANT,
 }
 _MAX_SKEW = 0.002  # Of the focal length: under a pixel at the image's edge.
+_MAX_PIXEL_ASPECT = 3.0  # Of the two focal lengths. An interlaced field, or binning in one direction, gives 2.
+_MIN_FOCAL = 0.1  # Image widths. Even a lens that sees all round has 0.16.
+
+
+def matrix_of(fx: float, fy: float, cx: float, cy: float) -> np.ndarray:
+    """The 3x3 camera matrix."""
+    return np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
 
 
 def camera_from_matrix(size: Size, matrix: np.ndarray, distortion: tuple[float, ...] = (), model: str = "") -> Camera:
@@ -53,6 +65,11 @@ def camera_from_matrix(size: Size, matrix: np.ndarray, distortion: tuple[float, 
 def implied_size(matrix: np.ndarray, size: Size | None) -> Size:
     """The image size for a calibration that names none: the images' own, if its principal point suits that."""
     centre = matrix[:2, 2]
+    if not MIN_SIDE <= 2 * centre.min() <= 2 * centre.max() <= MAX_SIDE:
+        raise CalibrationError(
+            f"({centre[0]:g}, {centre[1]:g}) is no principal point: give fx fy cx cy in pixels, with points for "
+            "decimals, or the matrix as fx 0 cx, 0 fy cy, 0 0 1"
+        )
     if size is None:
         return round(2 * centre[0]), round(2 * centre[1])
     if np.abs(centre / size - 0.5).max() > MAX_OFF_CENTRE:
@@ -61,6 +78,41 @@ def implied_size(matrix: np.ndarray, size: Size | None) -> Size:
             f"{2 * centre[1]:.0f}, but the images are {size[0]}x{size[1]}"
         )
     return size
+
+
+def check_possible(rig: Rig) -> None:
+    """Refuse numbers that no camera has."""
+    for camera in filter(None, (rig.camera, rig.right)):
+        image = f"the {camera.width}x{camera.height} image"
+        if not camera.is_cropped and not camera.contains(np.array([camera.cx, camera.cy])):
+            raise CalibrationError(
+                f"the principal point ({camera.cx:.1f}, {camera.cy:.1f}) lies outside {image}: give the size at which "
+                "the camera was calibrated"
+            )
+        shorter, longer = sorted((camera.fx, camera.fy))
+        if longer > _MAX_PIXEL_ASPECT * shorter or longer < _MIN_FOCAL * camera.width:
+            raise CalibrationError(
+                f"{camera.fx:g} and {camera.fy:g} are no focal lengths for {image}: give both in pixels, with points "
+                "for decimals"
+            )
+
+
+def in_metres(rig: Rig, baseline_unit: float) -> Rig:
+    """The rig whose baseline was given in a unit of so many metres."""
+    if rig.right_from_left is None:
+        return rig
+    return replace(rig, right_from_left=scaled(rig.right_from_left, baseline_unit))
+
+
+def described(rig: Rig) -> str:
+    """One line, by which a user can tell whether the calibration was understood."""
+    camera = rig.camera
+    across, down = field_of_view(camera)
+    model = camera.model if camera.distortion else "pinhole"
+    text = f"the camera: {model}, {camera.width}x{camera.height}, field of view {across:.0f} by {down:.0f} degrees"
+    if rig.right_from_left is not None:
+        text += f", baseline {np.linalg.norm(rig.right_from_left[:3, 3]):.4g} m"
+    return text
 
 
 def fitted(rig: Rig, size: Size) -> Rig:

@@ -3,39 +3,88 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from voldor_ros.calibration import euroc_sensor, kalibr, kitti_calib, opencv, ros_yaml
-from voldor_ros.calibration.checks import Size, fitted
-from voldor_ros.calibration.document import Document
+from voldor_ros.calibration import (
+    bare_numbers,
+    basalt,
+    colmap,
+    euroc_sensor,
+    kalibr,
+    kitti_calib,
+    named_numbers,
+    opencv,
+    orb_slam,
+    ros_ini,
+    ros_yaml,
+    vins,
+)
+from voldor_ros.calibration.checks import Size, check_possible, fitted, in_metres
+from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.text_files import read_text
-from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES, read_yaml
-from voldor_ros.errors import CalibrationError
+from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES, read_content
+from voldor_ros.config import CameraSettings, StatedModel
+from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.camera import Rig
 
-# Tried in this order. Each returns None for a document that is not of its format.
+# The formats of plain lines, each with the test that knows it by its text.
+_TEXT_READERS: tuple[tuple[Callable[[str], bool], Callable[[Document], Rig]], ...] = (
+    (kitti_calib.is_its_text, kitti_calib.read),
+    (ros_ini.is_its_text, ros_ini.read),
+    (colmap.is_its_text, colmap.read),
+    (bare_numbers.is_its_text, bare_numbers.read),
+)
+# Those in YAML, JSON or XML, tried in this order. Each returns None for a document that is not of its format.
 _READERS: tuple[Callable[[Document], Rig | None], ...] = (
     kalibr.read,
+    basalt.read,
     euroc_sensor.read,
+    vins.read,
+    orb_slam.read,
     opencv.read_pair,
     ros_yaml.read,
+    named_numbers.read,
+)
+_KNOWN = (
+    "The known formats are ROS (YAML, ost.txt or an echo of camera_info), OpenCV, Kalibr, EuRoC, KITTI, ORB-SLAM, "
+    "VINS, Basalt and COLMAP. The smallest file is one line of fx fy cx cy in pixels, such as: 525 525 319.5 239.5"
 )
 
 
-def read_calibration(path: Path, size: Size | None = None, rectified: bool = False) -> Rig:
+def read_calibration(
+    path: Path, size: Size | None = None, rectified: bool = False, settings: CameraSettings | None = None
+) -> Rig:
     """The rig that a file describes, fitted to images of this size. The right camera may be in a file beside it."""
+    settings = settings or CameraSettings()
     try:
-        rig = _read(path, size, rectified)
-        return fitted(rig, size) if size else rig
+        rig = _read(
+            Document(path, Content({}), image_size=size, is_rectified=rectified, lens=StatedModel(settings.model))
+        )
+        check_possible(rig)
+        return in_metres(fitted(rig, size) if size else rig, settings.baseline_unit)
     except CalibrationError as error:
         raise CalibrationError(f"{path}: {error}") from error
 
 
-def _read(path: Path, size: Size | None, rectified: bool) -> Rig:
-    text = read_text(path, MAX_YAML_BYTES)
-    if kitti_calib.is_kitti(text):
-        return kitti_calib.read_rig(path, size)
-    content = opencv.parse_xml(text) if text.lstrip().startswith("<") else read_yaml(path)
-    document = Document(path, content, image_size=size, is_rectified=rectified)
+def _read(document: Document) -> Rig:
+    text = read_text(document.path, MAX_YAML_BYTES)
+    for is_its_text, read in _TEXT_READERS:
+        if is_its_text(text):
+            return read(document)
+    try:
+        content = opencv.parse_xml(text) if opencv.is_xml(text) else read_content(document.path)
+    except InputError as error:
+        raise InputError(f"{error}. {_KNOWN}") from error
+    rig = _read_named(document._replace(content=content))
+    if rig is None:
+        raise CalibrationError(f"its format is unknown. {_KNOWN}")
+    return rig
+
+
+def _read_named(document: Document) -> Rig | None:
+    """The values may stand under one name of the user's own, or in a ROS parameter file."""
     for read in _READERS:
         if rig := read(document):
             return rig
-    raise CalibrationError("this is no ROS camera_info, Kalibr, OpenCV, EuRoC or KITTI calibration")
+    values = list(document.content.values())
+    if len(values) == 1 and isinstance(values[0], Content):
+        return _read_named(document._replace(content=values[0]))
+    return None

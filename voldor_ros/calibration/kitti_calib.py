@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from voldor_ros.calibration.checks import Size, camera_from_matrix, implied_size
-from voldor_ros.calibration.text_files import read_lines
+from voldor_ros.calibration.document import Document
+from voldor_ros.calibration.tables import read_lines
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.lie import rigid
@@ -17,18 +18,18 @@ class Entries:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._rows = {row.fields[0].rstrip(":"): row for row in read_lines(path)}
+        self._rows = {row.fields[0].rstrip(":").lower(): row for row in read_lines(path)}
 
     def __contains__(self, name: str) -> bool:
-        return name in self._rows
+        return name.lower() in self._rows
 
     def matrix(self, name: str, rows: int, columns: int) -> np.ndarray:
         """The entry with this name."""
-        if name not in self._rows:
+        if name not in self:
             raise CalibrationError(f"{self.path.name} has no line '{name}:'")
-        row = self._rows[name]
+        row = self._rows[name.lower()]
         has_loose_colon = row.fields[1:2] == [":"]
-        return row.numbers(rows * columns, first=2 if has_loose_colon else 1).reshape(rows, columns)
+        return np.reshape(row.numbers(rows * columns, first=2 if has_loose_colon else 1), (rows, columns))
 
     def transform(self) -> np.ndarray:
         """R and T."""
@@ -46,9 +47,14 @@ class Entries:
         return rigid(np.eye(3), np.linalg.solve(np.triu(projection[:, :3]), projection[:, 3]))
 
 
-def is_kitti(text: str) -> bool:
-    """Whether a file has a line with a projection matrix, and is not one of OpenCV's, which name theirs alike."""
-    return bool(re.search(r"(?m)^\W*(P0|P2|P_rect_0\d)\s*:", text)) and "opencv-matrix" not in text
+def is_its_text(text: str) -> bool:
+    """Whether a line has a projection matrix as bare numbers. Other formats have a `P2` too, or a coefficient `p2`."""
+    return bool(re.search(r"(?im)^\W*(P0|P2|P_rect_0\d)\s*:([ \t,;\"]*[-+]?\d[-+.\de]*(?![-+.\de])){4}", text))
+
+
+def read(document: Document) -> Rig:
+    """From camera 0 on."""
+    return read_rig(document.path, document.image_size)
 
 
 def read_rig(path: Path, size: Size | None, left: int = 0) -> Rig:

@@ -1,17 +1,19 @@
 """What is OpenCV's own: the files of its stereo sample, and FileStorage's XML."""
 
+from typing import Any
+
 import cv2
 import numpy as np
 
-from voldor_ros.calibration.document import Content, Document, numbers
+from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.ros_yaml import FIRST_CAMERA, Keys, camera_info_in
-from voldor_ros.calibration.yaml_file import read_yaml
+from voldor_ros.calibration.text_files import read_text
+from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES, read_content
 from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.camera import Rig
-from voldor_ros.geometry.lie import rigid
+from voldor_ros.geometry.lie import rigid, so3_exp
 
-_SECOND_CAMERA = Keys(matrix=("M2", "K2"), distortion=("D2",))
-_MAX_BASELINE = 10.0  # Metres. More is a translation in millimetres.
+_SECOND_CAMERA = Keys(matrix=("M2", "K2", "camera_matrix2"), distortion=("D2", "dist_coeffs2"))
 _MAX_OPEN_TAGS = 100  # OpenCV's parser recurses without a limit.
 
 
@@ -20,37 +22,41 @@ def read_pair(document: Document) -> Rig | None:
     content = document.content
     if not (FIRST_CAMERA.are_in(content) and _SECOND_CAMERA.are_in(content)):
         return None
-    left = camera_info_in(content, FIRST_CAMERA, document.image_size)
+    left = camera_info_in(document, FIRST_CAMERA)
     second_path = document.path.with_name(document.path.name.replace("intrinsics", "extrinsics"))
-    extrinsics = content if "T" in content or not second_path.is_file() else read_yaml(second_path)
+    extrinsics = content
+    if "T" not in content and second_path.is_file():
+        text = read_text(second_path, MAX_YAML_BYTES)
+        extrinsics = parse_xml(text) if is_xml(text) else read_content(second_path)
     if "T" not in extrinsics:
         return Rig(left.camera(rectified=False))
-    translation = numbers(extrinsics, "T", 3)
-    if np.linalg.norm(translation) > _MAX_BASELINE:
-        raise CalibrationError(f"T is {np.linalg.norm(translation):g} long: give it in metres")
-    right = camera_info_in(content, _SECOND_CAMERA, left.size)
-    return Rig(
-        left.camera(rectified=False),
-        right.camera(rectified=False),
-        right_from_left=rigid(numbers(extrinsics, "R", 9).reshape(3, 3), translation),
-    )
+    right = camera_info_in(document._replace(image_size=left.size), _SECOND_CAMERA)
+    turn = extrinsics.numbers("R")
+    rotation = so3_exp(turn) if len(turn) == 3 else extrinsics.numbers("R", 9).reshape(3, 3)
+    right_from_left = rigid(rotation, extrinsics.numbers("T", 3))
+    return Rig(left.camera(rectified=False), right.camera(rectified=False), right_from_left)
+
+
+def is_xml(text: str) -> bool:
+    """Whether `parse_xml` is the one to read it."""
+    return text.lstrip().startswith("<")
 
 
 def parse_xml(text: str) -> Content:
-    """The matrices, texts and numbers at the file's top level."""
+    """What FileStorage wrote."""
     if text.count("<") - 2 * text.count("</") > _MAX_OPEN_TAGS:
         raise InputError("the XML calibration has tags that are never closed")
-    content: Content = {}
     try:
         storage = cv2.FileStorage(text.lstrip(), cv2.FILE_STORAGE_READ | cv2.FILE_STORAGE_MEMORY)
-        for key in storage.root().keys():  # noqa: SIM118 (not a dict)
-            node = storage.getNode(key)
-            if node.isMap():
-                content[key] = node.mat()
-            elif node.isString():
-                content[key] = node.string()
-            else:
-                content[key] = node.real()
-    except (cv2.error, SystemError) as error:
+        return Content(_value_of(storage.root()))
+    except (cv2.error, SystemError, AttributeError, RecursionError) as error:
         raise CalibrationError("this is no XML file that OpenCV's FileStorage wrote") from error
-    return content
+
+
+def _value_of(node: Any) -> Any:
+    if node.isMap():
+        keys = node.keys()
+        return np.array(node.mat()) if "dt" in keys else {key: _value_of(node.getNode(key)) for key in keys}
+    if node.isSeq():
+        return [_value_of(node.at(index)) for index in range(node.size())]
+    return node.string() if node.isString() else node.real()

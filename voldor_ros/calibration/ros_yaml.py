@@ -1,33 +1,40 @@
-"""ROS's camera_info YAML, and OpenCV's files for one camera, which differ from it only in their keys.
+"""ROS's camera_info as YAML: a driver's file, or an echo of the topic. OpenCV's files differ only in their keys.
 
 The right camera is in the file beside it that has `right` for `left` in its name.
 """
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import yaml
 
 from voldor_ros.calibration.camera_info import CameraInfo, stereo_rig
-from voldor_ros.calibration.checks import Size, implied_size
-from voldor_ros.calibration.document import Content, Document, key_in_use, numbers
-from voldor_ros.calibration.yaml_file import read_yaml
-from voldor_ros.geometry.camera import LensModel, Rig
+from voldor_ros.calibration.checks import implied_size
+from voldor_ros.calibration.document import Content, Document
+from voldor_ros.calibration.unstated import lens_model, stated_size
+from voldor_ros.calibration.yaml_file import read_content
+from voldor_ros.geometry.camera import Camera, LensModel, Rig
 
 
 class Keys(NamedTuple):
-    """The spellings of one camera's keys."""
+    """The names of one camera's keys."""
 
     matrix: tuple[str, ...]
     distortion: tuple[str, ...]
 
     def are_in(self, content: Content) -> bool:
-        """Whether the content has this camera."""
-        return any(key in content for key in self.matrix)
+        """Whether the content has this camera. A single number under `k1` is a coefficient, and no matrix."""
+        return isinstance(content.get(content.key_in_use(self.matrix)), Content | list | np.ndarray)
 
 
+DISTORTION_KEYS = (
+    *("distortion_coefficients", "distortion_coeffs", "dist_coeffs", "dist_coeff", "dist_coefs"),
+    *("distortion", "dist", "D"),
+)
 FIRST_CAMERA = Keys(
-    matrix=("camera_matrix", "cameraMatrix", "M1", "K1", "K"),
-    distortion=("distortion_coefficients", "distCoeffs", "dist_coeffs", "dist_coeff", "D1", "D"),
+    matrix=("camera_matrix", "intrinsic_matrix", "mtx", "K", "M1", "K1", "camera_matrix1"),
+    distortion=(*DISTORTION_KEYS, "D1", "dist_coeffs1"),
 )
 
 
@@ -35,26 +42,64 @@ def read(document: Document) -> Rig | None:
     """None if it is of another format."""
     if not FIRST_CAMERA.are_in(document.content):
         return None
-    left = camera_info_in(document.content, FIRST_CAMERA, document.image_size)
-    right_path = document.path.with_name(document.path.name.replace("left", "right"))
-    if right_path != document.path and right_path.is_file() and "projection_matrix" in document.content:
-        right = camera_info_in(read_yaml(right_path), FIRST_CAMERA, document.image_size)
-        if right.offset.any():
-            return stereo_rig(left, right, document.is_rectified)
-    return Rig(left.camera(document.is_rectified))
+    left = camera_info_in(document, FIRST_CAMERA)
+    right_path = document.right_file()
+    if right_path is None or not any(left.p):
+        return rig_of(left, None, document.is_rectified)
+    right = camera_info_in(document._replace(path=right_path, content=read_content(right_path)), FIRST_CAMERA)
+    return rig_of(left, right, document.is_rectified)
 
 
-def camera_info_in(content: Content, keys: Keys, image_size: Size | None) -> CameraInfo:
+def rig_of(left: CameraInfo, right: CameraInfo | None, is_rectified: bool) -> Rig:
+    """A pair, if the right camera's P says where it is."""
+    if right is not None and right.offset.any():
+        return stereo_rig(left, right, is_rectified)
+    return Rig(left.camera(is_rectified))
+
+
+def camera_info_in(document: Document, keys: Keys) -> CameraInfo:
     """The camera under these keys."""
-    k = numbers(content, key_in_use(content, keys.matrix), 9)
-    d = numbers(content, key_in_use(content, keys.distortion))
-    r = numbers(content, "rectification_matrix", 9) if "rectification_matrix" in content else np.zeros(9)
-    p = numbers(content, "projection_matrix", 12) if "projection_matrix" in content else np.zeros(12)
-    if "image_width" in content or "image_height" in content:
-        (width,) = numbers(content, "image_width", 1)
-        (height,) = numbers(content, "image_height", 1)
-        size = int(width), int(height)
-    else:
-        size = implied_size(k.reshape(3, 3), image_size)
-    model = LensModel.EQUIDISTANT if content.get("fisheye_model") else str(content.get("distortion_model") or "")
-    return CameraInfo(size, model, d=tuple(d), k=tuple(k), r=tuple(r), p=tuple(p))
+    content = document.content
+    k = content.numbers(content.key_in_use(keys.matrix), 9)
+    d = tuple(content.numbers(content.key_in_use(keys.distortion)))
+    projection_key = content.key_in_use(("projection_matrix", "projection", "P"))
+    rotation_key = content.key_in_use(("rectification_matrix", "rectification", "R"))
+    has_projection = projection_key in content  # Without it, `R` is a stereo pair's turn.
+    p = content.numbers(projection_key, 12) if has_projection else np.zeros(12)
+    r = content.numbers(rotation_key, 9) if has_projection and rotation_key in content else np.zeros(9)
+    size = stated_size(content) or implied_size(k.reshape(3, 3), document.image_size)
+    is_fisheye = content.word("fisheye_model", "fisheye") in ("1", "1.0", "true")
+    named = LensModel.EQUIDISTANT if is_fisheye else content.word("distortion_model")
+    region = content.section("roi")
+    x, y, width, height = (int(region.number(name, 0)) for name in ("x_offset", "y_offset", "width", "height"))
+    bin_width, bin_height = (max(1, int(content.number(name, 1))) for name in ("binning_x", "binning_y"))
+    return CameraInfo(
+        size,
+        lens_model(document, named, d),
+        d=d,
+        k=tuple(k),
+        r=tuple(r),
+        p=tuple(p),
+        binning=(bin_width, bin_height),
+        region=(x, y, width, height),
+    )
+
+
+def write(path: Path, camera: Camera, remark: str) -> None:
+    """A new file, as ROS's drivers read it."""
+
+    def matrix(values: np.ndarray) -> dict[str, object]:
+        return {"rows": values.shape[0], "cols": values.shape[1], "data": values.round(6).ravel().tolist()}
+
+    content = {
+        "image_width": camera.width,
+        "image_height": camera.height,
+        "camera_name": "camera",
+        "camera_matrix": matrix(camera.matrix),
+        "distortion_model": camera.model,
+        "distortion_coefficients": matrix(np.array([camera.distortion or (0.0,) * 5])),
+        "rectification_matrix": matrix(np.eye(3)),
+        "projection_matrix": matrix(camera.matrix @ np.eye(3, 4)),
+    }
+    with open(path, "x") as file:
+        file.write(f"# {remark}\n{yaml.safe_dump(content, default_flow_style=None, sort_keys=False, width=200)}")

@@ -6,6 +6,7 @@ from typing import Any
 
 import yaml
 
+from voldor_ros.calibration.document import Content
 from voldor_ros.calibration.text_files import NUMBER, read_text
 from voldor_ros.errors import InputError, one_line
 
@@ -15,7 +16,7 @@ _MAX_VALUES = 100_000  # After aliases are expanded, by which a small file could
 
 
 class _Loader(yaml.SafeLoader):
-    """Counts what it reads, and refuses a key that is given twice."""
+    """Counts what it reads, and refuses a key that is given two values."""
 
     depth = 0
     values = 0
@@ -38,16 +39,15 @@ class _Loader(yaml.SafeLoader):
         return node
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.YAMLError(f"line {key.start_mark.line + 1} gives {key.value} a second time")
-                seen.add(key.value)
+        seen: dict[str, Any] = {}
+        for key, value in node.value:
+            if isinstance(key, yaml.ScalarNode) and seen.setdefault(key.value, value.value) != value.value:
+                raise yaml.YAMLError(f"line {key.start_mark.line + 1} gives {key.value} a second time")
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_constructors["tag:yaml.org,2002:map"])
+for _tag, _plain in (("opencv-matrix", "map"), ("opencv-nd-matrix", "map"), ("python/tuple", "seq")):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.yaml_constructors[f"tag:yaml.org,2002:{_plain}"])
 # YAML 1.1 reads 1e-5 as text, 0640 as octal and `no` as false. Users mean none of these.
 _Loader.yaml_implicit_resolvers = {}
 _Loader.add_constructor("!whole", lambda loader, node: int(node.value))
@@ -61,9 +61,21 @@ for _tag, _pattern in (
     _Loader.add_implicit_resolver(_tag, re.compile(f"^(?:{_pattern})$"), None)
 
 
+def read_content(path: Path) -> Content:
+    """The same as `read_yaml`, with keys that match loosely."""
+    return Content(read_yaml(path))
+
+
 def read_yaml(path: Path) -> dict[Any, Any]:
-    """The mapping in a YAML file."""
-    text = re.sub(r"(?m)^%YAML.*", "", read_text(path, MAX_YAML_BYTES))  # OpenCV's first line is no valid YAML.
+    """The mapping in a YAML or JSON file; of the echo of a topic, the first."""
+    text = read_text(path, MAX_YAML_BYTES)
+    if text.lstrip().startswith("{"):  # The indentation of JSON means nothing, and may mix tabs and spaces.
+        text = re.sub(r"(?m)^[ \t]+", "", text)
+    else:
+        text = re.sub(r"(?m)^%YAML.*", "", text)  # OpenCV's first line is no valid YAML.
+        text = re.sub(r"(?m)^(\s*[A-Za-z][\w.]*):(?=[^\s:=])", r"\1: ", text)  # OpenCV needs no space there.
+    if first_message := re.search(r"(?ims)^header:.*?^---", text):
+        text = text[: first_message.end()]
     indents_with_tabs = re.search(r"(?m)^ *\t\s*\w.*:", text)
     indents_with_spaces = re.search(r"(?m)^ +\w.*:", text)
     if indents_with_tabs and indents_with_spaces:

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.distortion import raw_rays
 from voldor_ros.runtime.jit import kernel
 
 _SIDE = 1024  # Pixels of the texture. A power of two, so that a bit mask wraps it.
@@ -48,14 +49,6 @@ def _texture() -> np.ndarray:
     return np.array([cv2.GaussianBlur(texture, (0, 0), 0.5 * 2**level) for level in range(_LEVELS)])
 
 
-@cache
-def _rays(camera: Camera) -> np.ndarray:
-    pixels = camera.grid.reshape(-1, 1, 2).astype(float)
-    undistort = cv2.fisheye.undistortPoints if camera.is_fisheye else cv2.undistortPoints
-    flat = undistort(pixels, camera.matrix, np.array(camera.distortion or (0.0,) * 4)).reshape(-1, 2)
-    return np.column_stack([flat, np.ones(len(flat))])
-
-
 class Scene:
     """The texture repeats every `period` metres."""
 
@@ -74,7 +67,9 @@ class Scene:
 
     def render(self, camera: Camera, pose: np.ndarray, time: float = 0.0, noise: float = 1.0) -> Rendering:
         """A BGR view from world_from_camera, with Gaussian noise of so many gray levels."""
-        hits = self.cast(pose, _rays(camera), time, 1.0 / camera.focal).reshape(camera.height, camera.width, 3)
+        hits = self.cast(pose, raw_rays(camera).reshape(-1, 3), time, 1.0 / camera.focal).reshape(
+            camera.height, camera.width, 3
+        )
         index = hits[..., 2].astype(int)
         image = cv2.GaussianBlur((hits[..., 1:2] * self._colours[index]).astype(np.float32), (0, 0), 0.6)
         random = np.random.default_rng(np.append(pose, time).view(np.uint64))

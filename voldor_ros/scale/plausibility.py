@@ -102,7 +102,8 @@ def check_baseline(baseline: float) -> Fault | None:
         return None
     guess = "is it in millimetres or centimetres?" if baseline > _MAX_BASELINE else "was it converted twice?"
     return Fault(
-        f"the stereo baseline is {baseline:.4g} m: {guess} Give it in metres; in camera_info, P[3] is -fx times it",
+        f"the stereo baseline is {baseline:.4g} m: {guess} Give it in metres, or a file's unit in "
+        "camera.baseline_unit; in camera_info, P[3] is -fx times it",
         keeps_shape=True,
     )
 
@@ -113,7 +114,8 @@ def check_depth(metres: np.ndarray) -> Fault | None:
     if _MIN_DEPTH <= typical <= _MAX_DEPTH:
         return None
     return Fault(
-        f"the depth image's median is {typical:.3g} m, so its unit is wrong: give uint16 millimetres or float metres"
+        f"the depth image's median is {typical:.3g} m, so its unit is wrong: give uint16 millimetres or float metres, "
+        "or set depth.unit"
     )
 
 
