@@ -106,12 +106,13 @@ class Odometry:
     ) -> Estimate:
         """The pose for a gray or BGR image, taken at `stamp` seconds.
 
-        Metres come from a `right` image; from registered `depth`, in float metres or uint16 millimetres; or from LiDAR
+        Metres come from a `right` image; from `depth`, in float metres or uint16 millimetres; or from LiDAR
         `points` (N, 3), with `point_times` (N,) in seconds after the stamp. A frame that cannot be used raises a
         `VoldorError`, and the next one may follow as if it had not come.
         """
         frame = self._take_in(image, stamp, Extras(right=right, depth=depth, points=points, point_times=point_times))
         placed_by, doubt = self._locator.locate(frame, self._corrections)
+        self._aids.end()
         estimate = self._estimate(frame, placed_by, doubt)
         self.present = self._present(frame, estimate)
         return self._correct_drift(frame, estimate)
@@ -157,6 +158,7 @@ class Odometry:
         self._front = self._intake.front
         self._ground = GroundFinder(self._front.rectifier.working)
         self._motion.set_view(self._front.rectifier.view_from_camera)
+        self._motion.forget_plane()
         self._aids.set_view(self._front.rectifier.view_from_camera)
         self._follow_mount()
         self.reset()
@@ -167,9 +169,14 @@ class Odometry:
             self._aids.set_imu(imu)
 
     def set_mount(self, camera_from_base: np.ndarray) -> None:
-        """Say where the robot's base lies (4, 4), with x forward and z up: for the wheels, `planar` and the ground."""
+        """Say where the robot's base lies (4, 4), with x forward and z up: for the wheels, `planar` and the ground.
+
+        If the camera moves on the base, call it before each frame.
+        """
         if not (self._has_mount and np.array_equal(camera_from_base, self.camera_from_base)):
-            self._aids.set_mount(checked_transform(camera_from_base, "camera_from_base"))
+            self._aids.set_mount(checked_transform(camera_from_base, "camera_from_base"), has_moved=self._has_mount)
+            if not self._has_mount:
+                self._motion.forget_plane()
             self._has_mount = True
             self._follow_mount()
 

@@ -17,7 +17,7 @@ from test.inertial.sensors import (
     truth_of,
     wheel_readings,
 )
-from test.support import ate, distance, pose, poses_of, track
+from test.support import angle, ate, distance, film, pose, poses_of, track
 from voldor_ros.geometry.lie import invert
 from voldor_ros.results.honesty import twist_mismatch
 
@@ -109,3 +109,20 @@ def test_planar_holds_the_bases_height_roll_and_pitch():
     true_base = invert(camera_from_base) @ swaying(3.9) @ camera_from_base
     assert distance(bases[-1], true_base) < 0.4
     assert twist_mismatch(np.arange(40) / 10, poses_of(estimates), np.array([each.twist for each in estimates])) < 0.01
+
+
+def test_a_head_that_pans_neither_looks_like_slip_nor_is_lost_in_the_dark(caplog):
+    def head(time):
+        return pose(yaw=0.4 * np.sin(1.2 * time), pitch=-0.1 * np.sin(time))
+
+    truth = np.array([driving(index / 10) @ head(index / 10) for index in range(40)])
+    shots = [
+        shot._replace(camera_from_base=invert(head(index / 10)) @ CAMERA_FROM_BASE)
+        for index, shot in enumerate(film(truth))
+    ]
+    estimates = fuse(darkened(shots, 30, 40), wheel_readings(driving, 40), {"planar": True})
+    assert {each.placed_by for each in estimates[30:]} == {"wheels"}
+    moved, true = invert(estimates[15].pose) @ estimates[-1].pose, invert(truth[15]) @ truth[-1]
+    assert distance(moved, true) < 0.2
+    assert angle(moved, true) < 0.03
+    assert "slip" not in caplog.text

@@ -16,15 +16,18 @@ def flat(motion: np.ndarray) -> np.ndarray:
     return rigid(so3_exp(np.array([0.0, 0.0, yaw])), (motion[0, 3], motion[1, 3], 0.0))
 
 
-def flattened(step: np.ndarray, camera_from_base: np.ndarray) -> np.ndarray:
-    """The same for a step of the camera."""
-    base_from_camera = invert(camera_from_base)
-    return camera_from_base @ flat(base_from_camera @ step @ camera_from_base) @ base_from_camera
+def flattened(step: np.ndarray, camera_from_base: np.ndarray, mount_before: np.ndarray | None = None) -> np.ndarray:
+    """The same for a step of the camera. If the mount has moved, `mount_before` is camera_from_base at its start."""
+    before = camera_from_base if mount_before is None else mount_before
+    return before @ flat(invert(before) @ step @ camera_from_base) @ invert(camera_from_base)
 
 
-def flattened_path(poses: np.ndarray, camera_from_base: np.ndarray) -> np.ndarray:
-    """The camera's poses (N, 4, 4) with each step flattened, so that a drift in pitch does not shorten the path."""
+def flattened_path(poses: np.ndarray, mounts: np.ndarray) -> np.ndarray:
+    """The camera's poses (N, 4, 4) with each step flattened, so that a drift in pitch does not shorten the path.
+
+    `mounts` (N, 4, 4) has camera_from_base at each.
+    """
     path = poses.copy()
     for index, step in enumerate(invert(poses[:-1]) @ poses[1:], 1):
-        path[index] = path[index - 1] @ flattened(step, camera_from_base)
+        path[index] = path[index - 1] @ flattened(step, mounts[index], mounts[index - 1])
     return path

@@ -165,11 +165,16 @@ class Rig:
     right: Camera | None = None
     right_from_left: np.ndarray | None = None
     camera_from_lidar: np.ndarray | None = None
+    depth_camera: Camera | None = None
+    """Of depth images that are not registered to the left camera."""
+    camera_from_depth: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if (self.right is None) != (self.right_from_left is None):
             raise CalibrationError("a stereo rig needs both the right camera and right_from_left")
-        for name in ("right_from_left", "camera_from_lidar"):
+        if (self.depth_camera is None) != (self.camera_from_depth is None):
+            raise CalibrationError("depth that is not registered needs both depth_camera and camera_from_depth")
+        for name in ("right_from_left", "camera_from_lidar", "camera_from_depth"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checked_transform(getattr(self, name), name))
 
@@ -184,6 +189,8 @@ class Rig:
             and self.right == other.right
             and _same_transform(self.right_from_left, other.right_from_left)
             and _same_transform(self.camera_from_lidar, other.camera_from_lidar)
+            and self.depth_camera == other.depth_camera
+            and _same_transform(self.camera_from_depth, other.camera_from_depth)
         )
 
 

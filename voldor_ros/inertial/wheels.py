@@ -30,6 +30,9 @@ class Wheels:
     def __init__(self) -> None:
         self.inflow = Inflow("the wheel odometry")
         self.view_from_base = np.eye(4)
+        self.last_mount = np.eye(4)
+        """The same at the last frame. It differs if the camera moves on its mount."""
+        self._span_mount = np.eye(4)
         self._scale = WheelScale()
         self._span_start: Fix | None = None
         self._rolled = np.eye(4)
@@ -62,7 +65,7 @@ class Wheels:
         if unit is None or not self.inflow.reaches(stamp) or not 0 < elapsed < _LONGEST_PAUSE:
             return None
         rolled = self._motion(last_stamp, stamp)
-        step = scaled(self.view_from_base @ rolled @ invert(self.view_from_base), unit)
+        step = scaled(self.last_mount @ rolled @ invert(self.view_from_base), unit)
         length = float(np.linalg.norm(rolled[:3, 3]))
         age = max(0.0, stamp - self.inflow.samples.newest)  # A speed may change by its whole in a second.
         travel = np.full(3, math.hypot(_SPAN_SHARE, self._scale.sigma + age) * length + _CREEP * elapsed)
@@ -90,6 +93,7 @@ class Wheels:
         self._rolled_until = fix.stamp
         if self._span_start is None and fix.has_position:
             self._span_start = fix
+            self._span_mount = self.view_from_base
             self._rolled = np.eye(4)
 
     def interrupt(self) -> None:
@@ -113,9 +117,9 @@ class Wheels:
     def _compare(self, start: Fix, end: Fix, is_in_metres: bool) -> bool:
         """Whether the span was long enough. The camera's swing about the base is taken from vision's turn."""
         seen = invert(start.world_from_view) @ end.world_from_view
-        to_view = self.view_from_base[:3, :3]
+        to_view = self._span_mount[:3, :3]
         rolled = to_view @ self._rolled[:3, 3]
-        swing = self.view_from_base[:3, 3] - seen[:3, :3] @ self.view_from_base[:3, 3]
+        swing = self._span_mount[:3, 3] - seen[:3, :3] @ self.view_from_base[:3, 3]
         felt = rolled + swing
         seen_length = float(np.linalg.norm(seen[:3, 3]))
         felt_length = float(np.linalg.norm(felt))
@@ -124,7 +128,7 @@ class Wheels:
             return False
         if np.linalg.norm(swing) > np.linalg.norm(rolled) and not 0 < np.linalg.norm(swing) * unit < 0.5 * seen_length:
             return True  # It has turned on the spot, which says little of the wheels.
-        seen_turn = so3_log(seen[:3, :3]) @ to_view[:, 2]
+        seen_turn = so3_log(to_view.T @ seen[:3, :3] @ self.view_from_base[:3, :3])[2]
         rolled_turn = so3_log(self._rolled[:3, :3])[2]
         is_aligned = seen[:3, 3] @ felt > math.cos(_MAX_ANGLE) * seen_length * felt_length
         turns_alike = abs(rolled_turn - seen_turn) < _TURN_SLACK + 0.5 * abs(seen_turn)

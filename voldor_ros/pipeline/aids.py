@@ -37,7 +37,7 @@ class Aid(NamedTuple):
 
 
 class Aids:
-    """For each frame: `begin`, and then `placed`, `carried` or `missed`."""
+    """For each frame: `begin`; then `placed`, `carried` or `missed`; and then `end`."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -90,10 +90,17 @@ class Aids:
         """The IMU starts anew."""
         self.fusion.mount(imu, self._view_from_camera)
 
-    def set_mount(self, camera_from_base: np.ndarray) -> None:
-        """Say where the wheels' frame lies."""
+    def set_mount(self, camera_from_base: np.ndarray, has_moved: bool = False) -> None:
+        """Say where the wheels' frame lies. It `has_moved` there since the last frame, or else it has always been."""
         self.camera_from_base = camera_from_base
         self._wheels.view_from_base = self._view_from_camera @ camera_from_base
+        if not has_moved:
+            self._wheels.last_mount = self._wheels.view_from_base
+            self._wheels.interrupt()
+
+    def end(self) -> None:
+        """The frame is answered."""
+        self._wheels.last_mount = self._wheels.view_from_base
 
     def reset(self) -> None:
         """The map is forgotten, and the time may have jumped."""

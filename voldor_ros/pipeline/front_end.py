@@ -12,6 +12,7 @@ from voldor_ros.geometry.pyramid import Pyramid, build_pyramid
 from voldor_ros.geometry.rectify import Rectifier
 from voldor_ros.geometry.visible import Visible
 from voldor_ros.pipeline.frame import Extras, Frame
+from voldor_ros.pipeline.levels import Levels
 from voldor_ros.scale.depth_image import DepthImage
 from voldor_ros.scale.lidar import Scan
 from voldor_ros.scale.sensor import DepthSensor
@@ -26,6 +27,9 @@ class FrontEnd:
     def __init__(self, rig: Rig, config: Config, mask: np.ndarray | None) -> None:
         self.rig = rig
         self._mode = Mode(config.mode)
+        self._depth_unit = config.depth.unit
+        self._left_levels = Levels()
+        self._right_levels = Levels()
         if not self._takes(Mode.STEREO):
             rig = rig.without_right()
         self.rectifier = Rectifier(rig, config.image.max_pixels, config.image.working_pixels)
@@ -44,7 +48,7 @@ class FrontEnd:
 
     def prepare(self, number: int, stamp: float, image: np.ndarray, extras: Extras, twist: np.ndarray) -> Frame:
         """The frame; it shares no memory with the caller, who may reuse the buffers. The twist de-skews a scan."""
-        raw = checked_image(image, self.rig.camera.size, "the image")
+        raw = self._left_levels.to_8_bits(checked_image(image, self.rig.camera.size, "the image"))
         gray = self.rectifier.left.rectify(to_gray(raw))
         pyramid = build_pyramid(gray)
         sensor = self._sensor(extras, gray, pyramid, twist)
@@ -64,10 +68,10 @@ class FrontEnd:
         if extras.right is not None and self._takes(Mode.STEREO):
             if self.rig.right is None:
                 raise CalibrationError("a right image needs a Rig with the right camera and right_from_left")
-            right = to_gray(checked_image(extras.right, self.rig.right.size, "the right image"))
-            return Stereo(self.rectifier, gray, pyramid, right)
+            right = checked_image(extras.right, self.rig.right.size, "the right image")
+            return Stereo(self.rectifier, gray, pyramid, to_gray(self._right_levels.to_8_bits(right)))
         if extras.depth is not None and self._takes(Mode.RGBD):
-            return DepthImage(self.rectifier, extras.depth)
+            return DepthImage(self.rectifier, self.rig, extras.depth, self._depth_unit)
         if extras.points is not None and self._takes(Mode.LIDAR):
             if self.rig.camera_from_lidar is None:
                 raise CalibrationError("a scan needs a Rig with camera_from_lidar")
@@ -94,7 +98,7 @@ def read_mask(path: str) -> np.ndarray | None:
 
 
 def checked_image(image: np.ndarray, size: tuple[int, int], name: str) -> np.ndarray:
-    """A copy of the image as 8-bit gray or BGR."""
+    """The image as gray or BGR."""
     if not _is_image(image):
         found = f"{image.dtype} of shape {image.shape}" if isinstance(image, np.ndarray) else type(image).__name__
         raise FrameError(f"{name} must be a gray, BGR or BGRA array of uint8 or uint16, not {found}")
@@ -103,10 +107,7 @@ def checked_image(image: np.ndarray, size: tuple[int, int], name: str) -> np.nda
         raise FrameError(f"{name} is {width}x{height} but its calibration is for {size[0]}x{size[1]}")
     if image.ndim == 3:
         image = image[..., 0] if image.shape[2] == 1 else image[..., :3]
-    if image.dtype == np.uint16:  # Sensors put 10, 12 or 16 bits into it; the gain that this adds is absorbed later.
-        bits_used = int(image.max()).bit_length()
-        image = image >> max(0, bits_used - 8)
-    return np.array(image, np.uint8, order="C")
+    return image
 
 
 def _is_image(image: object) -> bool:

@@ -11,6 +11,7 @@ from voldor_ros.config import Config, FlowMethod, Mode
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import rigid
 from voldor_ros.pipeline import source_of_scale
+from voldor_ros.scale.depth_alignment import aligned_depth
 
 NOTICE = "preparing the kernels; the first start compiles them, which takes about a minute"
 _CAMERA = Camera(160, 128, fx=100.0, fy=100.0, cx=80.0, cy=64.0)
@@ -34,6 +35,8 @@ def warm_up(make_odometry: Callable[[Rig, Config], Any], threads: int) -> None:
     depth = np.tile(_CAMERA.fx * _STEP / _DISPARITIES, _CAMERA.width)
     points = (_CAMERA.rays(_CAMERA.grid) * depth[..., None])[::2, ::2].reshape(-1, 3)
     rig = Rig(_CAMERA, _CAMERA, right_from_left=rigid(np.eye(3), (-_STEP, 0.0, 0.0)), camera_from_lidar=np.eye(4))
+
+    aligned_depth(depth.astype(np.float32), _CAMERA, _CAMERA, np.eye(4))
 
     level = source_of_scale.logger.level
     source_of_scale.logger.setLevel(logging.ERROR)  # What it says of these frames is not true of the user's.

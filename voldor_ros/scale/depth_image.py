@@ -1,14 +1,16 @@
-"""Depth from an RGB-D camera, registered to the colour image."""
+"""Depth from an RGB-D camera."""
 
 import cv2
 import numpy as np
 
 from voldor_ros.errors import FrameError
 from voldor_ros.estimate import ScaleSource
+from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.rectify import Rectifier
-from voldor_ros.geometry.sampling import nearest
+from voldor_ros.geometry.sampling import nearest, size_of
 from voldor_ros.runtime.once import once
+from voldor_ros.scale.depth_alignment import aligned_depth
 
 _NEAREST = 0.05  # Metres. Anything nearer is a driver's way of marking a hole.
 _FARTHEST = 1000.0  # Metres. So is anything farther.
@@ -22,37 +24,48 @@ _AROUND = _REACH * np.array([(0, 0), (-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1),
 
 
 class DepthImage:
-    """One image of z: uint16 millimetres with 0 for holes, or float metres with NaN."""
+    """One image of z, with 0 or NaN for holes. `unit` is the metres of one count; 0 means the usual for its type."""
 
     source = ScaleSource.RGBD
 
-    def __init__(self, rectifier: Rectifier, depth: np.ndarray) -> None:
+    def __init__(self, rectifier: Rectifier, rig: Rig, depth: np.ndarray, unit: float) -> None:
         if not isinstance(depth, np.ndarray) or not (depth.dtype == np.uint16 or depth.dtype.kind == "f"):
             raise FrameError("the depth image must be an array of uint16 millimetres or of float metres")
         if depth.shape[2:] == (1,):
             depth = depth[..., 0]
-        camera = rectifier.left.camera
+        camera = rig.depth_camera or rig.camera
         if depth.ndim != 2 or not depth.size or not camera.has_aspect_of(width=depth.shape[1], height=depth.shape[0]):
             raise FrameError(
-                f"the depth image has the shape {depth.shape} but the image is {camera.width}x{camera.height}: "
-                "use the depth that is registered to the colour camera"
+                f"the depth image has the shape {depth.shape} but its camera is {camera.width}x{camera.height}: "
+                "give its own camera_info, or use the depth that is registered to the colour camera"
             )
         self._rectifier = rectifier
+        self._rig = rig
         self._raw = depth.copy()
+        self._counts_per_metre = 1 / unit if unit else (1000.0 if depth.dtype == np.uint16 else 1.0)
 
     def readings(self) -> np.ndarray:
         """A sample (N,) of what was measured, as metres, without the holes."""
-        values = _as_metres(self._raw[::_SAMPLE_STEP, ::_SAMPLE_STEP])
+        values = self._as_metres(self._raw[::_SAMPLE_STEP, ::_SAMPLE_STEP])
         return values[np.isfinite(values) & (values > 0)]
 
     def from_millimetres(self) -> "DepthImage":
         """The same, if its floats are millimetres."""
-        return DepthImage(self._rectifier, _as_metres(self._raw) / np.float32(1000))
+        return DepthImage(self._rectifier, self._rig, self._raw, unit=1e-3 / self._counts_per_metre)
+
+    def _as_metres(self, raw: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return raw.astype(np.float32) / np.float32(self._counts_per_metre)
 
     @once
     def _inverse_depth(self) -> np.ndarray:
-        metres = self._rectifier.left.rectify(_as_metres(self._raw), interpolate=False)
-        return 1 / np.where((metres > _NEAREST) & (metres < _FARTHEST), metres, np.float32(np.nan))
+        rig, rectifier = self._rig, self._rectifier
+        metres = self._as_metres(self._raw)
+        if rig.depth_camera is None or rig.camera_from_depth is None:
+            return 1 / _without_holes(rectifier.left.rectify(metres, interpolate=False))
+        camera = rig.depth_camera.resized(*size_of(metres))
+        view_from_depth = rectifier.view_from_camera @ rig.camera_from_depth
+        return 1 / aligned_depth(_without_holes(metres), camera, rectifier.view, view_from_depth)
 
     @once
     def dense(self) -> DepthMap:
@@ -67,9 +80,8 @@ class DepthImage:
         return _with_noise(np.where(smooth, around.mean(axis=1), np.nan))
 
 
-def _as_metres(raw: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return raw / np.float32(1000) if raw.dtype == np.uint16 else raw.astype(np.float32)
+def _without_holes(metres: np.ndarray) -> np.ndarray:
+    return np.where((metres > _NEAREST) & (metres < _FARTHEST), metres, np.float32(np.nan))
 
 
 def _with_noise(inverse_depth: np.ndarray) -> DepthMap:

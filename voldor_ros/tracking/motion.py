@@ -72,6 +72,8 @@ class Motion:
         self._has_reported = False
         self.camera_from_plane: np.ndarray | None = None
         """If set, the reported steps keep to this frame's x and y."""
+        self._reported_plane: np.ndarray | None = None
+        """view_from_plane at the last report. It differs from the present one if the camera moves on its mount."""
         self.stop()
 
     @property
@@ -200,6 +202,8 @@ class Motion:
         self._step = None
         self._has_arrived = False
         self._has_reported = True
+        if self.camera_from_plane is not None:
+            self._reported_plane = self._view_from_camera @ self.camera_from_plane
 
         pose = self._shown @ self._view_from_camera
         to_camera = adjoint(invert(self._view_from_camera))
@@ -239,9 +243,13 @@ class Motion:
         allowed = _CATCH_UP * per_axis(length, angle + length / self._scene_depth)
         return lag * np.minimum(1.0, allowed / (per_axis(lag_length, lag_angle) + 1e-15))
 
+    def forget_plane(self) -> None:
+        """The plane's frame was only assumed so far, so its change is no motion."""
+        self._reported_plane = None
+
     def _keep_to_plane(self, step: np.ndarray, view_from_plane: np.ndarray) -> np.ndarray:
         """The step without what leaves the plane. The map is moved by that, so that it is never made up for."""
-        step = flattened(step, view_from_plane)
+        step = flattened(step, view_from_plane, self._reported_plane)
         reached = self._shown @ step
         lag = flattened(invert(reached) @ self.odom_from_world @ self.pose, view_from_plane)
         self.odom_from_world = orthonormal(reached @ lag @ invert(self.pose))
