@@ -139,3 +139,9 @@ def test_any_cloud_is_decoded_or_refused(message):
         assert decode_cloud(message, 1.0)[0].shape == (message.width * message.height, 3)
     except FrameError as error:
         assert str(error)
+
+
+def test_a_bayer_image_that_was_made_gray_is_not_demosaiced_again():
+    gray = (WORDS // 200).astype(np.uint8)
+    assert np.array_equal(decode_image(compressed("bayer_rggb8; png compressed mono8", gray)), gray)
+    assert decode_image(compressed("bayer_rggb8; png compressed ", gray)).shape == (6, 8, 3)

@@ -9,6 +9,7 @@ from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.inertial.imu import Imu
 from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.transforms import Link
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.frame import Extras
 
@@ -24,6 +25,8 @@ class Shot(NamedTuple):
     """If the camera's mount is known."""
     imu: Imu | None = None
     """If there is one."""
+    links: tuple[Link, ...] = ()
+    """Those between the base and the camera that are not on /tf_static, as they are at this frame."""
 
     def feed(self, odometry: Odometry, stamp: int) -> Estimate:
         """Have the odometry process it."""
@@ -51,3 +54,11 @@ class Capture(NamedTuple):
     arrival: float = 0.0
     readings: tuple[Reading, ...] = ()
     """In a recording: those of the IMU and the wheels that go before it."""
+    origin: str = ""
+    """If it came in messages: their topics, and what they held."""
+    number: int | None = None
+    """In a recording: its place in the input, from 0."""
+
+    def complaint(self, error: Exception) -> str:
+        """Why it cannot be used, and where it came from."""
+        return f"{error} ({self.origin})" if self.origin else str(error)

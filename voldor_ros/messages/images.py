@@ -12,6 +12,7 @@ import PIL.Image
 
 from voldor_ros.errors import FrameError, one_line
 from voldor_ros.geometry.camera import MAX_PIXELS, MAX_SIDE
+from voldor_ros.messages.video_stream import Decoded
 
 
 class _Encoding(NamedTuple):
@@ -61,6 +62,8 @@ _JPEG_END = b"\xff\xd9"
 
 def decode_image(message: Any) -> np.ndarray:
     """The pixels of a sensor_msgs/Image or CompressedImage. The result may be a view of the message."""
+    if isinstance(message, Decoded):
+        return message.pixels()
     if hasattr(message, "format"):
         return _decode_compressed(message.format.lower(), bytes(message.data))
     width, height = message.width, message.height
@@ -83,6 +86,18 @@ def decode_image(message: Any) -> np.ndarray:
     return _converted(image[..., 0] if channels == 1 else image, conversion)
 
 
+def declared_size(message: Any) -> tuple[int, int] | None:
+    """Its width and height, without decoding it; None if it is unreadable."""
+    if isinstance(message, Decoded):
+        return None if message.frame is None else (message.frame.width, message.frame.height)
+    if not hasattr(message, "format"):
+        return message.width, message.height
+    try:
+        return _size_in_header(bytes(message.data), "the image")
+    except FrameError:
+        return None
+
+
 def _converted(image: np.ndarray, conversion: int | None) -> np.ndarray:
     try:
         return image if conversion is None else cv2.cvtColor(np.ascontiguousarray(image), conversion)
@@ -95,17 +110,20 @@ def _check_size(width: int, height: int, name: str) -> None:
         raise FrameError(f"{name} is {width}x{height}: the limits are sides of 1 to {MAX_SIDE}, {MAX_PIXELS:,} pixels")
 
 
-def decompress(data: bytes, name: str) -> np.ndarray:
-    """The image in a file's or a message's bytes, whatever its format. Errors call it by `name`."""
-    try:  # Only the header is read here: OpenCV would fill the memory before it told the size.
+def _size_in_header(data: bytes, name: str) -> tuple[int, int]:
+    try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            width, height = PIL.Image.open(io.BytesIO(data)).size
+            return PIL.Image.open(io.BytesIO(data)).size
     except PIL.Image.DecompressionBombError as error:
         raise FrameError(f"{name} is over the limit of {MAX_PIXELS:,} pixels") from error
     except Exception as error:  # Each format's parser has its own kinds.
         raise FrameError(f"{name} is not a readable image") from error
-    _check_size(width, height, name)
+
+
+def decompress(data: bytes, name: str) -> np.ndarray:
+    """The image in a file's or a message's bytes, whatever its format. Errors call it by `name`."""
+    _check_size(*_size_in_header(data, name), name)  # OpenCV would fill the memory before it told the size.
     image = None if _is_cut_short(data) else cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if image is None:
         raise FrameError(f"{name} is not a readable image: it is damaged or cut short")
@@ -120,9 +138,12 @@ def _is_cut_short(data: bytes) -> bool:
 
 def _decode_compressed(description: str, data: bytes) -> np.ndarray:
     source = re.split(r"[;\s]", description)[0]  # The encoding before it was compressed.
+    if "zstd" in description:
+        raise FrameError("the zstd transport is not supported: use the raw topic, or its /compressed")
     if "compresseddepth" not in description:
         image = decompress(data, "a compressed image message")
-        is_mosaic = source.startswith("bayer") and source in _ENCODINGS and image.ndim == 2
+        is_gray_already = "mono" in description.partition("compressed")[2]
+        is_mosaic = source.startswith("bayer") and source in _ENCODINGS and image.ndim == 2 and not is_gray_already
         return _converted(image, _ENCODINGS[source].conversion) if is_mosaic else image
     if "rvl" in description:
         raise FrameError("depth in the RVL format is not supported: set the publisher's compressedDepth format to png")

@@ -1,5 +1,6 @@
 """From the camera's estimate to the robot's: the pose of its base in `odom`, by REP 103 and REP 105."""
 
+import copy
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
-from voldor_ros.geometry.lie import adjoint, invert, rigid, so3_exp
+from voldor_ros.geometry.lie import adjoint, invert, rigid, se3_exp, se3_log, so3_exp
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.transforms import Link
@@ -23,6 +24,9 @@ class Mount:
         self._config = config
         self.base_from_camera = LOOKING_FORWARD
         self.odom_from_world = LOOKING_FORWARD
+        self._swing = np.zeros(6)
+        """The camera's twist on the base, in its own frame."""
+        self._swung_at: float | None = None
         self._age = 0.0
         """Seconds since the first frame."""
         self._last_stamp: float | None = None
@@ -47,7 +51,26 @@ class Mount:
         """The mount has become known or has changed. The base stays where it is in `odom`."""
         odom_from_base = self.base_pose(world_from_camera)
         self.base_from_camera = base_from_camera
+        self._swing = np.zeros(6)
+        self._swung_at = None
         self.place(odom_from_base, world_from_camera)
+
+    def swing(self, base_from_camera: np.ndarray, estimate: Estimate) -> None:
+        """The camera has moved on the base, or stayed, and that is part of the estimate's step unless it is lost."""
+        if estimate.state == TrackingState.LOST:
+            self.move(base_from_camera, estimate.pose)
+        elif self._swung_at is not None and estimate.stamp > self._swung_at:
+            step = invert(self.base_from_camera) @ base_from_camera
+            self._swing = se3_log(step) / (estimate.stamp - self._swung_at)
+        self.base_from_camera = base_from_camera
+        self._swung_at = estimate.stamp
+
+    def carried_on(self, stamp: float) -> "Mount":
+        """A copy for a time a little after the last frame's."""
+        later = copy.copy(self)
+        if self._swung_at is not None:
+            later.base_from_camera = self.base_from_camera @ se3_exp(self._swing * (stamp - self._swung_at))
+        return later
 
     def place(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
         """Declare where the base is while the camera has this pose."""
@@ -65,11 +88,13 @@ class Mount:
         """The same with the corrected pose in `map`."""
         return self._odometry(estimate, outgoing.header(stamp, self._config.map_frame), estimate.map_pose)
 
-    def transforms(self, estimate: Estimate, stamp: int) -> Message:
-        """`odom` to the base; and `map` to `odom` if a stage corrects the drift."""
+    def transforms(self, estimate: Estimate, stamp: int, root: Link | None = None) -> Message:
+        """`odom` to the base, or to the parent in `root`; and `map` to `odom` if a stage corrects the drift."""
         config = self._config
         odom_from_base = self.base_pose(estimate.pose)
         links = [Link(config.odom_frame, config.base_frame, odom_from_base)]
+        if root is not None:
+            links = [Link(config.odom_frame, root.parent, odom_from_base @ invert(root.parent_from_child))]
         if config.corrects_drift:
             map_from_odom = self.base_pose(estimate.map_pose) @ invert(odom_from_base)
             links.append(Link(config.map_frame, config.odom_frame, map_from_odom))
@@ -89,7 +114,7 @@ class Mount:
             self._config.base_frame,
             pose=self.base_pose(camera_pose),
             covariance=_symmetric(covariance),
-            twist=to_base @ estimate.twist,
+            twist=to_base @ (estimate.twist - self._swing),
             twist_covariance=_symmetric(twist_covariance),
         )
 

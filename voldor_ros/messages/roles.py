@@ -14,10 +14,12 @@ class Role(TextEnum):
     RIGHT = "right"
     RIGHT_INFO = "right_info"
     DEPTH = "depth"
+    DEPTH_INFO = "depth_info"
     POINTS = "points"
     IMU = "imu"
     WHEELS = "wheels"
     STATIC_TF = "tf"
+    MOVING_TF = "moving_tf"
 
 
 class Topic(NamedTuple):
@@ -29,14 +31,19 @@ class Topic(NamedTuple):
     package: str = "sensor_msgs"
     depth: int = 5
     """Messages that may queue, by default as in ROS's profile for sensor data."""
+    transports: tuple[str, ...] = ("",)
+    """The endings under which it can be read, best first. image_transport advertises others too, which never send."""
 
 
+CAMERA_TRANSPORTS = ("", "/compressed", "/ffmpeg", "/foxglove")
+DEPTH_TRANSPORTS = ("", "/compressedDepth", "/compressed")
 INPUTS = {
-    Role.IMAGE: Topic("image", "Image"),
+    Role.IMAGE: Topic("image", "Image", transports=CAMERA_TRANSPORTS),
     Role.INFO: Topic("camera_info", "CameraInfo"),
-    Role.RIGHT: Topic("right/image", "Image"),
+    Role.RIGHT: Topic("right/image", "Image", transports=CAMERA_TRANSPORTS),
     Role.RIGHT_INFO: Topic("right/camera_info", "CameraInfo"),
-    Role.DEPTH: Topic("depth/image", "Image"),
+    Role.DEPTH: Topic("depth/image", "Image", transports=DEPTH_TRANSPORTS),
+    Role.DEPTH_INFO: Topic("depth/camera_info", "CameraInfo"),
     Role.POINTS: Topic("points", "PointCloud2"),
 }
 AIDS = {
@@ -44,7 +51,7 @@ AIDS = {
     Role.WHEELS: Topic("wheel/odom", "Odometry", package="nav_msgs", depth=100),
 }
 """The inputs that join any mode, and of which every message counts."""
-INFOS = (Role.INFO, Role.RIGHT_INFO)
+INFOS = (Role.INFO, Role.RIGHT_INFO, Role.DEPTH_INFO)
 PARTNERS = {Mode.STEREO: Role.RIGHT, Mode.RGBD: Role.DEPTH, Mode.LIDAR: Role.POINTS}
 """Each mode's second input, richest first."""
 
@@ -60,6 +67,8 @@ def roles_in(mode: Mode) -> list[Role]:
     roles = [Role.IMAGE, Role.INFO]
     if mode is Mode.STEREO:
         roles.append(Role.RIGHT_INFO)
+    if mode is Mode.RGBD:
+        roles.append(Role.DEPTH_INFO)
     if mode in PARTNERS:
         roles.append(PARTNERS[mode])
     return roles

@@ -20,14 +20,23 @@ def sensor_messages(shot: Shot, stamp: int) -> Iterator[tuple[Role, Message]]:
     lidar_frame = f"{shot.frame_id}_lidar"
     head = outgoing.header(stamp, shot.frame_id)
     right_head = outgoing.header(stamp, f"{shot.frame_id}_right")
-    places = {lidar_frame: shot.rig.camera_from_lidar, _imu_frame(shot): shot.imu.camera_from_imu if shot.imu else None}
+    depth_head = head if shot.rig.depth_camera is None else outgoing.header(stamp, f"{shot.frame_id}_depth_optical")
+    places = {
+        lidar_frame: shot.rig.camera_from_lidar,
+        depth_head["frame_id"]: shot.rig.camera_from_depth,
+        _imu_frame(shot): shot.imu.camera_from_imu if shot.imu else None,
+    }
     if links := [Link(shot.frame_id, frame, place) for frame, place in places.items() if place is not None]:
         yield Role.STATIC_TF, outgoing.transforms(stamp, links)
+    if shot.links:
+        yield Role.MOVING_TF, outgoing.transforms(stamp, shot.links)
     yield from _camera_infos(shot.rig, head, right_head)
+    if shot.rig.depth_camera is not None:
+        yield Role.DEPTH_INFO, outgoing.camera_info(depth_head, shot.rig.depth_camera)
     if extras.right is not None:
         yield Role.RIGHT, outgoing.image(right_head, extras.right)
     if extras.depth is not None:
-        yield Role.DEPTH, outgoing.image(head, extras.depth, is_depth=True)
+        yield Role.DEPTH, outgoing.image(depth_head, extras.depth, is_depth=True)
     if extras.points is not None:
         yield Role.POINTS, outgoing.cloud(outgoing.header(stamp, lidar_frame), extras.points, times=extras.point_times)
     yield Role.IMAGE, outgoing.image(head, shot.image)

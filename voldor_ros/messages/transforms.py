@@ -1,14 +1,26 @@
-"""The tree of static transforms."""
+"""The tree of transforms: those of /tf_static, and the last seconds of /tf."""
 
+import logging
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.lie import from_quaternion, invert
+from voldor_ros.geometry.lie import from_quaternion, invert, se3_exp, se3_log
 
 _MAX_FRAMES = 10_000  # A robot has tens. A publisher that invents names must not fill the memory.
+_MAX_MOVING_FRAMES = 500  # The same for those on /tf, each of which has a history.
+_HISTORY = 1000  # Samples of one link: a second's, at the highest rate at which joints are published.
 _MAX_VALUE = 1e9  # Metres. Beyond, it is no place on Earth.
 _MIN_QUATERNION = 1e-6  # A shorter one was never filled in.
+_STILL = 5e-4  # Metres, or of a quaternion's part. A joint that has moved less only trembles with its encoder.
+_JUMP = 500_000_000  # Nanoseconds. A stamp that goes back so far is a restarted clock, and no late message.
+_REACH = 100_000_000  # Nanoseconds past its newest sample for which a joint is taken to move on.
+
+Values = tuple[float, ...]
+"""x, y and z, and then the quaternion's x, y, z and w."""
+
+logger = logging.getLogger(__name__)
 
 
 class Link(NamedTuple):
@@ -19,58 +31,178 @@ class Link(NamedTuple):
     parent_from_child: np.ndarray
 
 
+def nanoseconds(time: Any) -> int:
+    """Of a builtin_interfaces/Time."""
+    return int(time.sec) * 10**9 + int(time.nanosec)
+
+
+def stamp_of(message: Any) -> int:
+    """The header's stamp in nanoseconds."""
+    return nanoseconds(message.header.stamp)
+
+
 def pose_from(position: Any, orientation: Any) -> np.ndarray | None:
     """The transform in a message's two fields, or None if they hold none."""
-    translation = np.array([position.x, position.y, position.z])
-    quaternion = np.array([orientation.x, orientation.y, orientation.z, orientation.w])
-    is_finite = (np.abs(translation) < _MAX_VALUE).all() and (np.abs(quaternion) < _MAX_VALUE).all()
-    if not is_finite or np.linalg.norm(quaternion) < _MIN_QUATERNION:
-        return None
-    return from_quaternion(translation, quaternion)
+    values = _values(position, orientation)
+    return _pose(values) if _is_pose(values) else None
 
 
-class StaticTransforms:
+def _values(position: Any, orientation: Any) -> Values:
+    return position.x, position.y, position.z, orientation.x, orientation.y, orientation.z, orientation.w
+
+
+def _is_pose(values: Values) -> bool:
+    return all(abs(value) < _MAX_VALUE for value in values) and max(map(abs, values[3:])) >= _MIN_QUATERNION
+
+
+def _pose(values: Values) -> np.ndarray:
+    return from_quaternion(np.array(values[:3]), np.array(values[3:]))
+
+
+class _Joint:
+    """A link on /tf. Most are never asked for, so their samples stay as they came."""
+
+    def __init__(self, first: Values) -> None:
+        self._first = first
+        self._samples: deque[tuple[int, Values]] = deque(maxlen=_HISTORY)
+        self.has_moved = False
+
+    def add(self, stamp: int, values: Values) -> None:
+        if not self.has_moved:
+            self.has_moved = any(abs(now - then) > _STILL for now, then in zip(values, self._first, strict=True))
+        if self._samples and self._samples[-1][0] - stamp > _JUMP:
+            self._samples = deque([(stamp, values)], maxlen=_HISTORY)
+        elif not self._samples or stamp > self._samples[-1][0]:
+            self._samples.append((stamp, values))
+
+    def at(self, stamp: int) -> np.ndarray:
+        samples = list(self._samples)  # Another thread may add to them.
+        index = len(samples) - 1
+        while index > 0 and samples[index - 1][0] >= stamp:
+            index -= 1
+        end, end_values = samples[index]
+        if index == 0 or stamp > end + _REACH:
+            return _pose(end_values)
+        start, start_values = samples[index - 1]
+        before = _pose(start_values)
+        share = min((stamp - start) / (end - start), 3.0)  # Two samples close together say little of the rate.
+        return before @ se3_exp(share * se3_log(invert(before) @ _pose(end_values)))
+
+
+class Transforms:
     """Each frame's link to its parent. One thread may add while another finds."""
 
     def __init__(self) -> None:
-        self._links: dict[str, Link] = {}
+        self._static: dict[str, Link] = {}
+        self._first_heard: dict[str, Link] = {}
+        """Of the links on /tf."""
+        self._joints: dict[str, _Joint] = {}
         self._answers: dict[tuple[str, str], np.ndarray | None] = {}
         """Every frame asks the same few questions, and the tree seldom changes."""
+        self._has_complained = False
 
-    def add(self, message: Any) -> None:
+    def add(self, message: Any, is_static: bool = True) -> None:
         """Take in a tf2_msgs/TFMessage."""
         for each in message.transforms:
-            pose = pose_from(each.transform.translation, each.transform.rotation)
-            child = each.child_frame_id.lstrip("/")
-            if pose is not None and (len(self._links) < _MAX_FRAMES or child in self._links):
-                self._links[child] = Link(each.header.frame_id.lstrip("/"), child, pose)
-        self._answers = {}
+            parent, child = each.header.frame_id.lstrip("/"), each.child_frame_id.lstrip("/")
+            values = _values(each.transform.translation, each.transform.rotation)
+            if not _is_pose(values):
+                self._complain("/tf_static" if is_static else "/tf", parent, child, values)
+            elif is_static:
+                self.add_link(Link(parent, child, _pose(values)))
+            elif child in self._joints:
+                if self._first_heard[child].parent == parent:
+                    self._joints[child].add(stamp_of(each), values)
+            elif len(self._joints) < _MAX_MOVING_FRAMES:
+                joint = _Joint(values)
+                joint.add(stamp_of(each), values)
+                self._joints[child] = joint
+                self._first_heard[child] = Link(parent, child, _pose(values))
+                self._answers = {}
 
-    def links(self) -> tuple[Link, ...]:
+    def add_link(self, link: Link) -> None:
+        """Take in a static one."""
+        if len(self._static) < _MAX_FRAMES or link.child in self._static:
+            self._static[link.child] = link
+            self._answers = {}
+
+    def static_links(self) -> tuple[Link, ...]:
         """All of them."""
-        return tuple(self._links.values())
+        return tuple(self._static.values())
+
+    def static_way_up(self, frame: str) -> list[str]:
+        """The frame, and those above it for as long as the links are static."""
+        return [frame.lstrip("/"), *(link.parent for link in self._way_up(frame, only_static=True))]
 
     def find(self, target: str, source: str) -> np.ndarray | None:
-        """target_from_source, or None if nothing joins them. Shared: do not write to it."""
+        """target_from_source, with each joint as it was first heard; None if nothing joins them. Do not write to it."""
         answers = self._answers  # If the tree changes during the walk, the answer is dropped with this dictionary.
         if (target, source) not in answers:
             if len(answers) >= _MAX_FRAMES:
                 answers.clear()
-            answers[target, source] = self._walk(target.lstrip("/"), source.lstrip("/"))
+            answers[target, source] = self._walk(target, source, stamp=None)
         return answers[target, source]
 
-    def _walk(self, target: str, source: str) -> np.ndarray | None:
-        above_target = self._ancestors(target)
-        for frame, frame_from_source in self._ancestors(source).items():
+    def find_at(self, target: str, source: str, stamp: int) -> np.ndarray | None:
+        """The same at one time."""
+        return self._walk(target, source, stamp) if self.moves(target, source) else self.find(target, source)
+
+    def moves(self, target: str, source: str) -> bool:
+        """Whether a joint between them has ever moved."""
+        return any(self._joints[link.child].has_moved for link in self._joints_between(target, source))
+
+    def joints_at(self, target: str, source: str, stamp: int) -> tuple[Link, ...]:
+        """The links of /tf between them, at one time."""
+        return tuple(self._at(link, stamp) for link in self._joints_between(target, source))
+
+    def is_carried_by(self, frame: str, base: str) -> bool:
+        """Whether the frame hangs on the base, or on something that is fixed to it: not only on the same world."""
+        ways = self._ways(base, frame)
+        return ways is not None and all(link.child in self._static for link in ways[0])
+
+    def _joints_between(self, target: str, source: str) -> list[Link]:
+        ways = self._ways(target, source) if self._joints else None
+        return [link for way in ways or () for link in way if link.child not in self._static]
+
+    def _at(self, link: Link, stamp: int | None) -> Link:
+        if stamp is None or link.child in self._static:
+            return link
+        return link._replace(parent_from_child=self._joints[link.child].at(stamp))
+
+    def _walk(self, target: str, source: str, stamp: int | None) -> np.ndarray | None:
+        ways = self._ways(target, source)
+        if ways is None:
+            return None
+        top_from_target, top_from_source = np.eye(4), np.eye(4)
+        for link in ways[0]:
+            top_from_target = self._at(link, stamp).parent_from_child @ top_from_target
+        for link in ways[1]:
+            top_from_source = self._at(link, stamp).parent_from_child @ top_from_source
+        return invert(top_from_target) @ top_from_source
+
+    def _ways(self, target: str, source: str) -> tuple[list[Link], list[Link]] | None:
+        """The links from each up to the nearest frame that is above both."""
+        from_target, from_source = self._way_up(target), self._way_up(source)
+        above_target = [target.lstrip("/"), *(link.parent for link in from_target)]
+        for steps, frame in enumerate([source.lstrip("/"), *(link.parent for link in from_source)]):
             if frame in above_target:
-                return invert(above_target[frame]) @ frame_from_source
+                return from_target[: above_target.index(frame)], from_source[:steps]
         return None
 
-    def _ancestors(self, frame: str) -> dict[str, np.ndarray]:
-        """The frame's pose in itself and in each frame above it, nearest first. A cycle ends the way up."""
-        found = {frame: np.eye(4)}
-        link = self._links.get(frame)
-        while link is not None and link.parent not in found:
-            found[link.parent] = link.parent_from_child @ found[link.child]
-            link = self._links.get(link.parent)
-        return found
+    def _way_up(self, frame: str, only_static: bool = False) -> list[Link]:
+        """Nearest first. A cycle ends it."""
+        frame = frame.lstrip("/")
+        links: list[Link] = []
+        passed = {frame}
+        while True:
+            link = self._static.get(frame) or (None if only_static else self._first_heard.get(frame))
+            if link is None or link.parent in passed:
+                return links
+            links.append(link)
+            frame = link.parent
+            passed.add(frame)
+
+    def _complain(self, topic: str, parent: str, child: str, values: Values) -> None:
+        if not self._has_complained:
+            self._has_complained = True
+            logger.warning("%s held %s from '%s' to '%s', which is no transform", topic, values, parent, child)

@@ -1,0 +1,21 @@
+"""One image that holds both views of a stereo pair: the left one on the left, or on top."""
+
+import numpy as np
+
+from voldor_ros.calibration.checks import Size
+from voldor_ros.geometry.camera import Rig
+from voldor_ros.geometry.sampling import size_of
+
+
+def holds_both(size: Size, rig: Rig) -> bool:
+    """Whether an image of this size does."""
+    width, height = size
+    return rig.right is not None and rig.camera.size in ((width // 2, height), (width, height // 2))
+
+
+def split_views(image: np.ndarray, rig: Rig) -> tuple[np.ndarray, np.ndarray | None]:
+    """The left view, and the right one if the image holds it."""
+    if not holds_both(size_of(image), rig):
+        return image, None
+    width, height = rig.camera.size
+    return image[:height, :width], image[-height:, -width:]
