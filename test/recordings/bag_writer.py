@@ -9,6 +9,7 @@ from voldor_ros.results.result_bag import build
 
 KINDS = {role: (f"/{each.name}", f"{each.package}/msg/{each.kind}") for role, each in (INPUTS | AIDS).items()}
 KINDS[Role.STATIC_TF] = "/tf_static", "tf2_msgs/msg/TFMessage"
+KINDS[Role.MOVING_TF] = "/tf", "tf2_msgs/msg/TFMessage"
 
 
 def _for_ros1(value):
@@ -20,8 +21,33 @@ def _for_ros1(value):
     return renamed | {"seq": 0}
 
 
+def messages_of(shot, stamp):
+    """Each as its time, its topic, its type and itself."""
+    return [(stamp, *KINDS[role], message) for role, message in sensor_messages(shot, stamp)]
+
+
 def write_bag(path, stamped_shots, storage="mcap", compression=None, topics=(), readings=()):
     """`storage` is ros1, mcap or sqlite3. `compression` is a format for ROS 1, and a mode for ROS 2."""
+
+    def messages():
+        waiting = sorted(readings, key=lambda reading: -reading.stamp)
+        for stamp, shot in stamped_shots:
+            due = []
+            while waiting and waiting[-1].stamp <= stamp:
+                due.append((waiting[-1].role, reading_message(waiting.pop(), shot)))
+            for role, message in [*due, *sensor_messages(shot, stamp)]:
+                topic, kind = KINDS[role]
+                yield from ((stamp, name, kind, message) for name in dict(topics).get(role, [topic]))
+
+    return _write(path, messages(), storage, compression)
+
+
+def write_messages(path, messages):
+    """An MCAP bag of such messages, in any order."""
+    return _write(path, sorted(messages, key=lambda each: each[0]), "mcap", compression=None)
+
+
+def _write(path, messages, storage, compression):
     store, connections = typestore(storage == "ros1"), {}
     if storage == "ros1":
         writer = rosbag1.Writer(path)
@@ -32,20 +58,13 @@ def write_bag(path, stamped_shots, storage="mcap", compression=None, topics=(), 
         writer = rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()])
         if compression:
             writer.set_compression(rosbag2.CompressionMode[compression.upper()], rosbag2.CompressionFormat.ZSTD)
-    waiting = sorted(readings, key=lambda reading: -reading.stamp)
     with writer:
-        for stamp, shot in stamped_shots:
-            messages = []
-            while waiting and waiting[-1].stamp <= stamp:
-                messages.append((waiting[-1].role, reading_message(waiting.pop(), shot)))
-            for role, message in [*messages, *sensor_messages(shot, stamp)]:
-                topic, kind = KINDS[role]
-                for name in dict(topics).get(role, [topic]):
-                    if name not in connections:
-                        connections[name] = writer.add_connection(name, kind, typestore=store)
-                    if storage == "ros1":
-                        data = store.serialize_ros1(build(store, kind, _for_ros1(message)), kind)
-                    else:
-                        data = store.serialize_cdr(build(store, kind, message), kind)
-                    writer.write(connections[name], stamp, data)
+        for stamp, topic, kind, message in messages:
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, kind, typestore=store)
+            if storage == "ros1":
+                data = store.serialize_ros1(build(store, kind, _for_ros1(message)), kind)
+            else:
+                data = store.serialize_cdr(build(store, kind, message), kind)
+            writer.write(connections[topic], stamp, data)
     return path

@@ -8,7 +8,7 @@ import pytest
 from test.support import CAMERA, camera_yaml, drive, film, pose, write_folder, write_images
 from voldor_ros import Config, VoldorError
 from voldor_ros.calibration.euroc_sensor import body_from_sensor
-from voldor_ros.calibration.yaml_file import read_yaml
+from voldor_ros.calibration.yaml_file import read_content
 from voldor_ros.geometry.lie import to_quaternion
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
@@ -66,7 +66,7 @@ def test_kittis_own_ground_truth(data, tmp_path, name):
 
 def test_eurocs_own_ground_truth(data, tmp_path):
     folder, camera = linked_without_truth(data / "euroc_mh01", tmp_path / "MH") / "mav0", pose(1, 2, 3, yaw=0.5)
-    body = camera @ np.linalg.inv(body_from_sensor(read_yaml(folder / "cam0/sensor.yaml")))
+    body = camera @ np.linalg.inv(body_from_sensor(read_content(folder / "cam0/sensor.yaml")))
     (folder / "state_groundtruth_estimate0").mkdir()
     row = ",".join(map(str, [1403636580838555648, *body[:3, 3], *np.roll(to_quaternion(body), 1), *[0] * 9]))
     (folder / "state_groundtruth_estimate0/data.csv").write_text(f"#timestamp, p_RS_R_x [m]\n{row}\n")
@@ -79,3 +79,30 @@ def test_tum_as_downloaded_needs_no_calibration(data, tmp_path):
     shot = next(iter(open_recording(folder, Options()).captures)).load()
     assert shot.rig.camera.fx == 517.3
     assert 0.5 < np.median(shot.extras.depth) < 2
+
+
+def test_both_views_in_one_file(tmp_path):
+    (shot,) = film(drive(1), "stereo")
+    write_images(tmp_path, [np.hstack([shot.image, shot.extras.right])])
+    (tmp_path / "left.yaml").write_text(camera_yaml())
+    (tmp_path / "right.yaml").write_text(camera_yaml(baseline=0.3))
+    (capture,) = open_recording(tmp_path, Options()).captures
+    assert capture.load().rig.same_as(shot.rig)
+    assert np.array_equal(capture.load().extras.right, shot.extras.right)
+
+
+def test_a_fall_back_to_mono_says_why(tmp_path, caplog):
+    shots = film(drive(1), "stereo")
+    write_images(write_folder(tmp_path, shots) / "right", [shots[0].extras.right])
+    assert open_recording(tmp_path, Options(Config(mode="mono"))).mode == "mono"
+    assert not caplog.text
+    assert open_recording(tmp_path, Options()).mode == "mono"
+    assert "because its calibration does not give the right camera" in caplog.text
+
+
+def test_a_span_of_time(tmp_path):
+    folder = write_folder(tmp_path, film(drive(1)) * 12)
+    recording = open_recording(folder, Options(), stride=2, start=0.3, duration=0.6)
+    assert (recording.length, [capture.number for capture in recording.captures]) == (3, [3, 5, 7])
+    with pytest.raises(VoldorError, match=r"--start 5.*ends after 1\.1 s"):
+        open_recording(folder, Options(), start=5)

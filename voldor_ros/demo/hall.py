@@ -52,5 +52,5 @@ def demo_recording(frames: int = FRAMES) -> Recording:
     stamps = [_START + round(index * 1e9 / RATE) for index in range(frames)]
     rig = Rig(CAMERA)
     captures = [Capture(stamp, partial(Shot, rig, render(index).image)) for index, stamp in enumerate(stamps)]
-    truth = Trajectory(np.array(stamps) / 1e9, np.array([pose_at(index / RATE) for index in range(frames)]))
+    truth = Trajectory.of(np.array(stamps) / 1e9, np.array([pose_at(index / RATE) for index in range(frames)]))
     return Recording("rendered scene", Mode.MONO, frames, captures, truth)

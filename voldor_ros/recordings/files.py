@@ -9,17 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from voldor_ros.calibration.checks import Size, fitted
-from voldor_ros.calibration.formats import read_calibration
-from voldor_ros.calibration.text_files import read_table
+from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig, own_rig, rig_in_file
+from voldor_ros.calibration.tables import read_table
 from voldor_ros.config import Mode, Rectified
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.sampling import size_of
+from voldor_ros.messages.both_views import holds_both, split_views
 from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.messages.images import decompress
 from voldor_ros.messages.synchroniser import Pair, Stamped
 from voldor_ros.pipeline.frame import Extras
-from voldor_ros.recordings.interface import Options
+from voldor_ros.recordings.interface import Lack, Options
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
 _NOT_FRAMES = ("report", "mask")
@@ -75,27 +76,33 @@ def image_size(files: list[Path], place: Path) -> Size:
     raise InputError(f"{place} has no readable images: {problem}")
 
 
-def find_rig(options: Options, size: Size, candidates: list[Path]) -> Rig:
-    """From the file that the user named, or else the first candidate that exists."""
-    path = options.calibration or first_existing(candidates)
+def find_rig(options: Options, size: Size, candidates: list[Path], may_hold_both: bool = False) -> Rig:
+    """From the settings, or else the first candidate that exists. An image `may_hold_both` views of a pair."""
+    is_rectified = options.config.image.rectified == Rectified.YES
+    if has_own_rig(options.config):
+        return own_rig(options.config, size, is_rectified, may_hold_both)
+    path = first_existing(candidates)
     if path is None:
-        raise CalibrationError(f"there is no calibration: put one at {candidates[0]}, or name it with --calibration")
-    return read_calibration(path, size, rectified=options.config.image.rectified == Rectified.YES)
+        raise CalibrationError(
+            f"there is no calibration: put one at {candidates[0]}, or name it with --calibration. {WITHOUT_CALIBRATION}"
+        )
+    return rig_in_file(path, options.config, size, is_rectified, may_hold_both)
 
 
-def lacking_for_stereo(rig: Rig) -> str:
+def lacking_for_stereo(rig: Rig) -> Lack | None:
     """What an input with right images still lacks, for `Options.choose_mode`."""
-    return "" if rig.right else "its calibration does not give the right camera and its place"
+    return None if rig.right else Lack("its calibration does not give the right camera and its place", has_data=True)
 
 
 def frame_stamps(path: Path, count: int, options: Options) -> list[int]:
     """From a file with one time in seconds on each line; without the file, `count` stamps at the given rate."""
     if not path.is_file():
         return [options.stamp(index) for index in range(count)]
-    rows = read_table(path)
-    for row in rows:
+    stamps = []
+    for row in read_table(path):
         row.numbers(1)
-    return [row.stamp() for row in rows]
+        stamps.append(row.stamp())
+    return stamps
 
 
 def numbered(files: list[Path], stamps: list[int], source: Path) -> list[Stamped]:
@@ -129,16 +136,23 @@ def read_right(path: Path) -> Extras:
     return Extras(right=read_image(path))
 
 
-def read_depth(path: Path, units_per_metre: float = 1000.0) -> Extras:
-    """A 16-bit depth image, or one of float metres."""
+def read_depth(path: Path, units_per_metre: float | None = None) -> Extras:
+    """A depth image as it is, unless the data set defines the unit of its 16 bits."""
     depth = read_image(path)
-    return Extras(depth=depth / np.float32(units_per_metre) if depth.dtype == np.uint16 else depth)
+    is_converted = units_per_metre is not None and depth.dtype == np.uint16
+    return Extras(depth=depth / np.float32(units_per_metre) if is_converted else depth)
+
+
+def shot_of(image: np.ndarray, rig: Rig, mode: Mode) -> Shot:
+    """For an image that may hold both views, and that has no partner."""
+    left, right = split_views(image, rig)
+    if mode is Mode.STEREO:
+        return Shot(rig, left, Extras(right=right))
+    return Shot(rig.without_right(), left)
 
 
 def captures(rig: Rig, mode: Mode, pairs: Iterable[Pair], read_partner: Callable[[Path], Extras]) -> list[Capture]:
     """A capture for each pair of files. A frame whose second file is unreadable goes on without it."""
-    if mode is not Mode.STEREO:
-        rig = rig.without_right()
     rigs = {rig.camera.size: rig}
 
     def load(file: Path, partner: Stamped | None) -> Shot:
@@ -146,15 +160,15 @@ def captures(rig: Rig, mode: Mode, pairs: Iterable[Pair], read_partner: Callable
         size = size_of(image)
         if size not in rigs:
             try:
-                rigs[size] = fitted(rig, size)
+                rigs[size] = rig if holds_both(size, rig) else fitted(rig, size)
             except CalibrationError as error:
                 raise FrameError(f"{file}: {error}") from error
-        extras = Extras()
+        shot = shot_of(image, rigs[size], mode)
         if partner is not None and mode is not Mode.MONO:
             try:
-                extras = read_partner(partner.item)
+                return shot._replace(extras=read_partner(partner.item))
             except FrameError as error:
                 logger.warning("%s", error)
-        return Shot(rigs[size], image, extras)
+        return shot
 
     return [Capture(image.stamp, partial(load, image.item, partner)) for image, partner in pairs]

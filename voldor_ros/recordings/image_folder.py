@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from voldor_ros.config import Mode
+from voldor_ros.messages.both_views import holds_both
 from voldor_ros.messages.synchroniser import Stamped
 from voldor_ros.recordings import files
-from voldor_ros.recordings.interface import Options, Recording
+from voldor_ros.recordings.interface import Lack, Options, Recording
 
 _IMAGE_FOLDERS = ("", "left", "rgb", "color", "images")
 
@@ -15,14 +16,16 @@ def read(folder: Path, options: Options) -> Recording | None:
     images = _images_in(folder)
     if not images:
         return None
-    rig = files.find_rig(options, files.image_size(images, folder), [folder / "camera.yaml", folder / "left.yaml"])
+    size = files.image_size(images, folder)
+    rights = files.list_files(folder / "right")
+    rig = files.find_rig(options, size, [folder / "camera.yaml", folder / "left.yaml"], may_hold_both=not rights)
     times = folder / "times.txt"
     stamps = files.frame_stamps(times, len(images), options)
-    rights = files.list_files(folder / "right")
     depths = files.list_files(folder / "depth")
+    has_right_views = rights or holds_both(size, rig)
     lacking = {
-        Mode.STEREO: files.lacking_for_stereo(rig) if rights else "it has no images in right/",
-        Mode.RGBD: "" if depths else "it has no images in depth/",
+        Mode.STEREO: files.lacking_for_stereo(rig) if has_right_views else Lack("it has no images in right/"),
+        Mode.RGBD: None if depths else Lack("it has no images in depth/"),
     }
     mode = options.choose_mode(folder, lacking)
     partners = rights if mode is Mode.STEREO else depths

@@ -1,5 +1,6 @@
 """What every kind of input becomes, a stream of captures, and what its reader is told."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +15,16 @@ from voldor_ros.recordings.trajectory import Trajectory
 
 DEFAULT_RATE = 10.0  # Hz, for frames without stamps: KITTI's.
 
+logger = logging.getLogger(__name__)
+
+
+class Lack(NamedTuple):
+    """Why an input cannot run in a mode."""
+
+    reason: str
+    has_data: bool = False
+    """Whether that sensor's measurements are there all the same, so that the user expects them to be used."""
+
 
 class Recording(NamedTuple):
     """An opened input. Its captures can be gone through once."""
@@ -23,7 +34,6 @@ class Recording(NamedTuple):
     length: int | None
     captures: Iterable[Capture]
     truth: Trajectory | None = None
-    stride: int = 1
     links: tuple[Link, ...] = ()
     """Its static transforms."""
 
@@ -37,26 +47,23 @@ class Options:
     topics: Mapping[Role, str] = field(default_factory=dict)
     """A bag's topics that the user chose."""
 
-    @property
-    def calibration(self) -> Path | None:
-        """The file that the user named."""
-        return Path(self.config.calibration).expanduser() if self.config.calibration else None
-
-    def stamp(self, index: int, own_rate: float = DEFAULT_RATE) -> int:
+    def stamp(self, index: int) -> int:
         """For a frame that has none."""
-        return round(index * 1e9 / (self.rate or own_rate))
+        return round(index * 1e9 / (self.rate or DEFAULT_RATE))
 
-    def choose_mode(self, path: Path, lacking: Mapping[Mode, str]) -> Mode:
+    def choose_mode(self, path: Path, lacking: Mapping[Mode, Lack | None]) -> Mode:
         """The mode asked for, or else the richest.
 
-        `lacking` has each mode that this kind of input can offer, with what this one lacks for it; empty if nothing.
+        `lacking` has each mode that this kind of input can offer, with what this one lacks for it, if anything.
         """
-        on_offer = [mode for mode in PARTNERS if lacking.get(mode) == ""]
-        on_offer.append(Mode.MONO)
         wanted = self.config.wanted_mode
-        if wanted is Mode.AUTO:
-            return on_offer[0]
-        if wanted not in on_offer:
-            reason = lacking.get(wanted, "this kind of input has no such sensor")
-            raise InputError(f"{path} cannot run in {wanted} mode: {reason}")
-        return wanted
+        if wanted is not Mode.AUTO:
+            lack = None if wanted is Mode.MONO else lacking.get(wanted, Lack("this kind of input has no such sensor"))
+            if lack:
+                raise InputError(f"{path} cannot run in {wanted} mode: {lack.reason}")
+            return wanted
+        chosen = next((mode for mode in PARTNERS if mode in lacking and lacking[mode] is None), Mode.MONO)
+        for mode, lack in lacking.items():
+            if lack and lack.has_data and chosen is Mode.MONO:
+                logger.warning("falling back to mono from %s, because %s", mode, lack.reason)
+        return chosen

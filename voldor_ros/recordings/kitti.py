@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.calibration import kitti_calib
-from voldor_ros.calibration.checks import Size, fitted
-from voldor_ros.calibration.text_files import read_lines
+from voldor_ros.calibration.checks import Size, fitted, in_metres
+from voldor_ros.calibration.choice import has_own_rig
+from voldor_ros.calibration.tables import read_lines
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.geometry.camera import Rig
@@ -18,7 +19,7 @@ from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.synchroniser import Stamped
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings import files, ground_truth
-from voldor_ros.recordings.interface import Options, Recording
+from voldor_ros.recordings.interface import Lack, Options, Recording
 
 _SWEEP = 0.1  # Seconds. The scanner turns clockwise, and triggers the cameras as it faces forward.
 _DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)[ T](\d\d):(\d\d):(\d\d)(?:[. ](\d{1,9}))?Z?")
@@ -99,10 +100,10 @@ def read_scan(path: Path, is_skewed: bool = False) -> Extras:
 
 
 def _rig(options: Options, path: Path, size: Size, left: int) -> Rig:
-    if options.calibration or not path.is_file():
+    if has_own_rig(options.config) or not path.is_file():
         return files.find_rig(options, size, [path, path.with_name("camera.yaml")])
     try:
-        return fitted(kitti_calib.read_rig(path, size, left), size)
+        return in_metres(fitted(kitti_calib.read_rig(path, size, left), size), options.config.camera.baseline_unit)
     except CalibrationError as error:
         raise CalibrationError(f"{path}: {error}") from error
 
@@ -116,17 +117,12 @@ def _recording(kind: str, folder: Path, options: Options, rig: Rig, found: _File
     return Recording(kind, mode, len(found.images), files.captures(rig, mode, pairs, read_partner))
 
 
-def _lacking(rig: Rig, found: _Files) -> dict[Mode, str]:
-    lacking = {Mode.STEREO: "", Mode.LIDAR: ""}
-    if not found.rights:
-        lacking[Mode.STEREO] = "it has no right images"
-    elif rig.right is None:
-        lacking[Mode.STEREO] = "its calibration has one camera"
-    if not found.scans:
-        lacking[Mode.LIDAR] = "it has no scans"
-    elif rig.camera_from_lidar is None:
-        lacking[Mode.LIDAR] = "its calibration has no LiDAR"
-    return lacking
+def _lacking(rig: Rig, found: _Files) -> dict[Mode, Lack | None]:
+    for_lidar = Lack("its calibration has no LiDAR", has_data=True) if rig.camera_from_lidar is None else None
+    return {
+        Mode.STEREO: files.lacking_for_stereo(rig) if found.rights else Lack("it has no right images"),
+        Mode.LIDAR: for_lidar if found.scans else Lack("it has no scans"),
+    }
 
 
 def _dates(path: Path) -> list[int]:

@@ -1,16 +1,15 @@
 """Recognises the kind of an input, and hands it to that kind's reader."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 from voldor_ros.errors import InputError
-from voldor_ros.messages.capture import Capture
-from voldor_ros.messages.readings import Reading
 from voldor_ros.recordings import euroc, image_folder, kitti, tum, video
 from voldor_ros.recordings.bags import reader as bag_reader
 from voldor_ros.recordings.ground_truth import read_tum
 from voldor_ros.recordings.interface import Options, Recording
+from voldor_ros.recordings.selection import Selection
 
 # Tried in this order, the most particular first. Each returns None for a file or a folder that is not of its kind.
 _READERS: tuple[Callable[[Path, Options], Recording | None], ...] = (
@@ -24,27 +23,19 @@ _READERS: tuple[Callable[[Path, Options], Recording | None], ...] = (
 )
 
 
-def open_recording(path: Path, options: Options, stride: int = 1) -> Recording:
-    """Every `stride`th frame of a bag, a data set, a video or a folder of images."""
+def open_recording(
+    path: Path, options: Options, stride: int = 1, start: float = 0.0, duration: float = math.inf
+) -> Recording:
+    """Every `stride`th frame of a bag, a data set, a video or a folder of images, within a span of seconds."""
     path = _meant_by(path)
     recording = _read(path, options)
     truth = (path if path.is_dir() else path.parent) / "groundtruth.txt"
+    selection = Selection(stride, start, duration)
     return recording._replace(
-        length=None if recording.length is None else math.ceil(recording.length / stride),
-        captures=_strided(recording.captures, stride),
+        length=selection.length(recording.captures, recording.length),
+        captures=selection.of(recording.captures),
         truth=read_tum(truth) if truth.is_file() else recording.truth,
-        stride=stride,
     )
-
-
-def _strided(captures: Iterable[Capture], stride: int) -> Iterator[Capture]:
-    """The readings of the frames that are left out go with the next one."""
-    readings: tuple[Reading, ...] = ()
-    for index, capture in enumerate(captures):
-        readings += capture.readings
-        if index % stride == 0:
-            yield capture._replace(readings=readings)
-            readings = ()
 
 
 def _meant_by(path: Path) -> Path:

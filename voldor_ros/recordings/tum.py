@@ -6,11 +6,12 @@ from functools import partial
 from pathlib import Path
 
 from voldor_ros.calibration.checks import Size, fitted
+from voldor_ros.calibration.choice import has_own_rig
 from voldor_ros.config import Mode
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.messages.synchroniser import pair_up
 from voldor_ros.recordings import files
-from voldor_ros.recordings.interface import Options, Recording
+from voldor_ros.recordings.interface import Lack, Options, Recording
 
 _DEPTH_UNITS = 5000.0  # To the metre, as the data set defines.
 _CAMERAS = {  # The data set's downloads hold no calibration; its authors publish these.
@@ -34,17 +35,18 @@ def read(folder: Path, options: Options) -> Recording | None:
         return None
     images = files.listed(image_list, folder, unit=10**9)
     rig = _rig(folder, options, files.image_size([image.item for image in images], folder))
-    mode = options.choose_mode(folder, {Mode.RGBD: "" if depth_list.is_file() else "it has no depth.txt"})
+    mode = options.choose_mode(folder, {Mode.RGBD: None if depth_list.is_file() else Lack("it has no depth.txt")})
     depths = files.listed(depth_list, folder, unit=10**9) if mode is Mode.RGBD else []
     pairs = pair_up(images, depths, mode, options.config.max_offset)
-    captures = files.captures(rig, mode, pairs, partial(files.read_depth, units_per_metre=_DEPTH_UNITS))
+    read_depth = partial(files.read_depth, units_per_metre=None if options.config.depth.unit else _DEPTH_UNITS)
+    captures = files.captures(rig, mode, pairs, read_depth)
     return Recording("TUM RGB-D", mode, len(images), captures)
 
 
 def _rig(folder: Path, options: Options, size: Size) -> Rig:
     own_file = folder / "camera.yaml"
     kinect = re.search(r"(?:freiburg|fr)([123])", folder.resolve().name)
-    if not kinect or options.calibration or own_file.is_file():
+    if not kinect or has_own_rig(options.config) or own_file.is_file():
         return files.find_rig(options, size, [own_file])
     logger.info("using the published calibration of TUM's freiburg%s camera", kinect[1])
     return fitted(Rig(_CAMERAS[kinect[1]]), size)

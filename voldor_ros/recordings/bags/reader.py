@@ -8,54 +8,90 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from voldor_ros.calibration.checks import Size
+from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig
+from voldor_ros.config import Config, Mode
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.images import declared_size
 from voldor_ros.messages.readings import LOOKAHEAD
-from voldor_ros.messages.roles import AIDS, INFOS, PARTNERS, Role
-from voldor_ros.messages.transforms import Link, StaticTransforms
+from voldor_ros.messages.roles import AIDS, INFOS, Role
+from voldor_ros.messages.transforms import Transforms
+from voldor_ros.messages.video_stream import VideoStream, description_of, is_video
 from voldor_ros.recordings import files
 from voldor_ros.recordings.bags.aid_topics import find_aids
 from voldor_ros.recordings.bags.storage import SUFFIXES, Bag
 from voldor_ros.recordings.bags.topics import IMAGE_KINDS, Topics
 from voldor_ros.recordings.interface import Options, Recording
 
-_EARLY_TRANSFORMS = 100  # Messages that are read of /tf, where ROS 1 often has its static transforms, repeated.
+_EARLY_TRANSFORMS = 100  # Messages that are read of /tf before the first image, so that it finds its links.
+_FIRST_TRIES = 300  # Messages in which the image size is sought. A video has none until its first key frame.
 _MAX_HELD = 30  # Frames, which bounds the memory whatever the bag's times are.
 
 logger = logging.getLogger(__name__)
 
 
 def read(path: Path, options: Options) -> Recording | None:
-    """Finds the topics, the calibration and the static transforms. None if the path names no bag."""
+    """Finds the topics, the calibration and the transforms. None if the path names no bag."""
     if not files.named_files(path, SUFFIXES):
         return None
     bag = Bag(path)
     depths = [topic for topic, kind in bag.kinds.items() if kind in IMAGE_KINDS and _is_depth(bag, topic)]
-    mode, topics = Topics(path, bag.kinds, depths, options).choose()
+    choice = Topics(path, bag.kinds, depths, options)
+    topics = choice.camera()
     image_topic = topics[Role.IMAGE]
-    topics |= find_aids(path, bag, image_topic, options)
-    config = options.config
-    if not config.calibration and Role.INFO not in topics:
-        beside = (path if path.is_dir() else path.parent) / "camera.yaml"
-        if not beside.is_file():
-            raise CalibrationError(f"{path} has no camera_info for {image_topic}: name a file with --calibration")
-        config = replace(config, calibration=str(beside))
+    config = _with_calibration(path, options.config, topics)
+    assembler = Assembler(config, Mode.MONO, topics, is_live=False)
+    if config.calibration:
+        assembler.look_at(_first_size(bag, image_topic))
+    mode, further_topics = choice.second_sensor(topics, assembler.holds_both)
+    topics |= further_topics | find_aids(path, bag, image_topic, options)
+    assembler.topics.update(topics)
+    assembler.set_mode(mode)
     logger.info("reading %s", ", ".join(f"{topic} as {role}" for role, topic in topics.items()))
-    assembler = Assembler(config, mode, image_topic, is_live=False)
     _read_first_infos(bag, topics, assembler)
-    links = _read_transforms(bag, assembler)
-    return Recording("bag", mode, bag.counts[image_topic], _captures(bag, topics, assembler), links=links)
+    moving = _read_transforms(bag, assembler.transforms)
+    role_of = {topic: role for role, topic in topics.items()} | dict.fromkeys(moving, Role.MOVING_TF)
+    links = assembler.transforms.static_links()
+    return Recording("bag", mode, bag.counts[image_topic], _captures(bag, role_of, assembler), links=links)
+
+
+def _with_calibration(path: Path, config: Config, topics: dict[Role, str]) -> Config:
+    """A bag without camera_info may have a file beside it."""
+    if has_own_rig(config) or Role.INFO in topics:
+        return config
+    folder = path if path.is_dir() else path.parent
+    beside = files.first_existing([folder / "camera.yaml", folder / "left.yaml"])
+    if beside is None:
+        raise CalibrationError(
+            f"{path} has no camera_info for {topics[Role.IMAGE]}: name a file with --calibration. {WITHOUT_CALIBRATION}"
+        )
+    return replace(config, calibration=str(beside))
 
 
 def _is_depth(bag: Bag, topic: str) -> bool:
     first = next(bag.messages([topic]), None)
-    message = first.message if first else None
-    encoding = (getattr(message, "encoding", "") or getattr(message, "format", "")).lower()
+    if first is None or first.message is None or not len(first.message.data):
+        return False
+    encoding = description_of(first.message).lower()
+    if encoding.startswith(("rgb", "bgr", "mono8", "bayer", "yuv")):
+        return False
     if encoding.startswith(("16uc1", "32fc1")) or "depth" in encoding:
         return True
     is_named_depth = "depth" in topic.lower().replace("depth_cam", "")
     return is_named_depth and encoding[:4] in ("mono", "png")
+
+
+def _first_size(bag: Bag, topic: str) -> Size | None:
+    video = VideoStream()
+    for _, _, message in itertools.islice(bag.messages([topic]), _FIRST_TRIES):
+        if message is None:
+            continue
+        for image in video.add(message) if is_video(message) else [message]:
+            if size := declared_size(image):
+                return size
+    return None
 
 
 def _read_first_infos(bag: Bag, topics: dict[Role, str], assembler: Assembler) -> None:
@@ -66,34 +102,34 @@ def _read_first_infos(bag: Bag, topics: dict[Role, str], assembler: Assembler) -
             assembler.add(role, first.message, arrival=0.0, default_stamp=first.time)
 
 
-def _read_transforms(bag: Bag, assembler: Assembler) -> tuple[Link, ...]:
-    """Give the assembler all that may be static. Returns those that surely are."""
-    surely_static = StaticTransforms()
-    for topic in sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage"):
+def _read_transforms(bag: Bag, transforms: Transforms) -> list[str]:
+    """Take in the static ones, and the first of the others. Returns the topics of those."""
+    topics = sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage")
+    for topic in topics:
         is_static = "static" in topic
         for entry in itertools.islice(bag.messages([topic]), bag.counts[topic] if is_static else _EARLY_TRANSFORMS):
-            if entry.message is None:
-                continue
-            assembler.transforms.add(entry.message)
-            if is_static:
-                surely_static.add(entry.message)
-    return surely_static.links()
+            if entry.message is not None:
+                transforms.add(entry.message, is_static)
+    return [topic for topic in topics if "static" not in topic]
 
 
 def _damaged() -> Shot:
     raise FrameError("an image message in the bag is damaged")
 
 
-def _captures(bag: Bag, topics: dict[Role, str], assembler: Assembler) -> Iterator[Capture]:
-    """A frame is held back until the readings that lie a little after it have come."""
-    role_of = {topic: role for role, topic in topics.items()}
-    lookahead = LOOKAHEAD / 1e9 if topics.keys() & AIDS.keys() else -math.inf
+def _captures(bag: Bag, role_of: dict[str, Role], assembler: Assembler) -> Iterator[Capture]:
+    """A frame is held back until the readings and the transforms that lie a little after it have come."""
+    lookahead = LOOKAHEAD / 1e9 if {*AIDS, Role.MOVING_TF} & set(role_of.values()) else -math.inf
     held: deque[Capture] = deque()
+    time = 0
     for topic, time, message in bag.messages(role_of):
         role = role_of[topic]
         if message is None:
             if role is Role.IMAGE:
-                held += [*assembler.ready(math.inf), Capture(time, _damaged, time / 1e9)]
+                origin = f"{topic} held bytes that are no {bag.kinds[topic]}"
+                held += [*assembler.ready(math.inf), Capture(time, _damaged, time / 1e9, origin=origin)]
+        elif role is Role.MOVING_TF:
+            assembler.transforms.add(message, is_static=False)
         elif role in AIDS:
             assembler.add_reading(role, message, default_stamp=time)
         else:
@@ -101,9 +137,10 @@ def _captures(bag: Bag, topics: dict[Role, str], assembler: Assembler) -> Iterat
             held += assembler.ready(time / 1e9)
         while held and (time / 1e9 - held[0].arrival >= lookahead or len(held) > _MAX_HELD):
             yield held.popleft()._replace(readings=assembler.take_readings())
+    assembler.end_videos(arrival=time / 1e9)
     for capture in [*held, *assembler.ready(math.inf)]:
         yield capture._replace(readings=assembler.take_readings())
-    if assembler.mode in PARTNERS and not assembler.pairs:
+    if assembler.partner and not assembler.pairs:
         offset = assembler.synchroniser.offset
         found = "" if offset is None else f", whose stamps are {offset * 1e3:+.0f} ms off: raise max_offset"
-        logger.warning("no image paired with %s%s", topics[PARTNERS[assembler.mode]], found)
+        logger.warning("no image paired with %s%s", assembler.topics[assembler.partner], found)

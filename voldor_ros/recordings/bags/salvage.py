@@ -1,10 +1,9 @@
-"""Bags whose end is missing, and with it their index: read record by record, as far as they go."""
+"""Bags without a usable index, such as those whose end is missing: read record by record, as far as they go."""
 
 import bz2
-import contextlib
 import io
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -42,13 +41,23 @@ class Record(NamedTuple):
     data: bytes
 
 
+class CutShortError(Exception):
+    """The file does not end as a finished one does."""
+
+
 def scan(path: Path) -> Iterator[Record]:
-    """The whole messages in an MCAP file or a ROS 1 bag."""
-    with open(path, "rb") as file, contextlib.suppress(*_DAMAGE):
-        if file.read(8).startswith(b"\x89MCAP"):
-            yield from _mcap(file, schemas={}, channels={})
-        elif file.read(5) == b"V2.0\n":
-            yield from _ros1(file, connections={})
+    """The whole messages in an MCAP file or a ROS 1 bag, which comes here only if it is unfinished."""
+    is_finished = False
+    with open(path, "rb") as file:
+        try:
+            if file.read(8).startswith(b"\x89MCAP"):
+                is_finished = yield from _mcap(file, schemas={}, channels={})
+            elif file.read(5) == b"V2.0\n":
+                yield from _ros1(file, connections={})
+        except _DAMAGE as error:
+            raise CutShortError from error
+    if not is_finished:
+        raise CutShortError
 
 
 def _take(stream: BinaryIO, size: int) -> bytes:
@@ -67,11 +76,14 @@ def _chunk(stream: BinaryIO, compression: bytes, size: int) -> BinaryIO:
     return _UNPACKERS[compression](io.BytesIO(stream.read(min(size or _MAX_RECORD, _MAX_RECORD))))
 
 
-def _mcap(stream: BinaryIO, schemas: dict[int, str], channels: dict[int, tuple[str, str]]) -> Iterator[Record]:
+def _mcap(
+    stream: BinaryIO, schemas: dict[int, str], channels: dict[int, tuple[str, str]]
+) -> Generator[Record, None, bool]:
+    """Returns whether the mark for the end of the data was reached."""
     while head := stream.read(9):
         operation, size = struct.unpack("<BQ", head)
         if operation in (_MCAP_UNWRITTEN, _MCAP_DATA_END):
-            return
+            return bool(operation == _MCAP_DATA_END)
         if operation == _MCAP_CHUNK:  # The records of an uncompressed one simply follow.
             _take(stream, _MCAP_CHUNK_HEAD)
             compression = _sized(stream)
@@ -90,6 +102,7 @@ def _mcap(stream: BinaryIO, schemas: dict[int, str], channels: dict[int, tuple[s
             number, _, time, _ = struct.unpack("<HIQQ", body.read(22))
             topic, kind = channels[number]
             yield Record(topic, kind, time, body.read())
+    return False
 
 
 def _fields(header: bytes) -> dict[bytes, bytes]:

@@ -23,6 +23,19 @@ from voldor_ros.recordings.files import named_files
 SUFFIXES = (".bag", ".active", ".mcap", ".db3", ".zstd")
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _CUT_SHORT = "%s is cut short or damaged: using what can be read of it"
+_OTHER_TYPES = {
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    "tf/msg/tfMessage": "geometry_msgs/TransformStamped[] transforms",
+    "foxglove_msgs/msg/CompressedVideo": (
+        "builtin_interfaces/Time timestamp\nstring frame_id\nuint8[] data\nstring format"
+    ),
+    "ffmpeg_image_transport_msgs/msg/FFMPEGPacket": (
+        "std_msgs/Header header\nint32 width\nint32 height\nstring encoding\nuint64 pts\nuint8 flags\n"
+        "bool is_bigendian\nuint8[] data"
+    ),
+}
+_COUNTER_FIRST = re.compile(r"^\d+_(?=.*\d{4}[-_]\d\d[-_]\d\d)")  # In rosbag2's {counter}_{prefix}_{timestamp}.
+_NUMBERS_LAST = re.compile(r"(_[-\d]+)*\..*")
 
 logger = logging.getLogger(__name__)
 Counts = Counter[tuple[str, str]]
@@ -43,8 +56,8 @@ class Entry(NamedTuple):
 def typestore(is_ros1: bool = False) -> Any:
     """The standard messages. A bag's own definitions are not parsed, so that no other topic can spoil it."""
     store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_JAZZY)
-    for name in {"tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"} - set(store.types):
-        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", name))
+    for name in _OTHER_TYPES.keys() - store.types.keys():
+        store.register(get_types_from_msg(_OTHER_TYPES[name], name))
     return store
 
 
@@ -56,14 +69,27 @@ class _IndexedFile:
         self.is_ros1 = path.suffix.lower() != ".mcap"
         self._reader: Any = rosbag1.Reader if self.is_ros1 else rosbag2.Reader
         self.counts: Counts = Counter()
+        self.is_whole = True
         try:
             with self._reader(path) as reader:
                 for connection in reader.connections:
                     self.counts[connection.topic, connection.msgtype] += connection.msgcount
+                # Without message indexes, rosbags finds nothing in an MCAP file's chunks, and does not say so.
+                chunks = getattr(getattr(reader, "storage", None), "chunks", ())
+                has_index = self.is_ros1 or any(chunk.message_index_offsets for chunk in chunks)
         except Exception:  # rosbags lets through whatever its parsers raise.
-            self._reader = None
-            self.counts = Counter((record.topic, record.kind) for record in salvage.scan(path))
-        self.is_whole = self._reader is not None
+            has_index = False
+        if not has_index or not self.counts.total():
+            self._count_by_scanning(is_known_whole=has_index)
+
+    def _count_by_scanning(self, is_known_whole: bool) -> None:
+        self._reader = None
+        self.counts = Counter()
+        try:
+            for record in salvage.scan(self._path):
+                self.counts[record.topic, record.kind] += 1
+        except salvage.CutShortError:
+            self.is_whole = is_known_whole
 
     def records(self, topics: Collection[str]) -> Iterator[Record]:
         if self._reader is None:
@@ -125,7 +151,7 @@ class Bag:
     def __init__(self, path: Path) -> None:
         paths = named_files(path, SUFFIXES)
         paths = [each for each in paths if each.suffix != ".zstd" or each.with_suffix("") not in paths]
-        names_without_numbers = {re.sub(r"(_[-\d]+)*\..*", "", each.name) for each in paths}
+        names_without_numbers = {_NUMBERS_LAST.sub("", _COUNTER_FIRST.sub("", each.name)) for each in paths}
         if len(names_without_numbers) > 1:
             raise InputError(f"{path} holds several bags: name one of {', '.join(each.name for each in paths)}")
         self._scratch: tempfile.TemporaryDirectory[str] | None = None

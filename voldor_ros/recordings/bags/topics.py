@@ -4,12 +4,14 @@ import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
+from voldor_ros.calibration.choice import has_own_rig
 from voldor_ros.config import Mode
 from voldor_ros.errors import InputError
-from voldor_ros.messages.roles import PARTNERS, Role
-from voldor_ros.recordings.interface import Options
+from voldor_ros.messages.roles import CAMERA_TRANSPORTS, DEPTH_TRANSPORTS, PARTNERS, Role
+from voldor_ros.messages.video_stream import VIDEO_KINDS
+from voldor_ros.recordings.interface import Lack, Options
 
-IMAGE_KINDS = ("Image", "CompressedImage")
+IMAGE_KINDS = ("Image", "CompressedImage", *VIDEO_KINDS)
 _SIDES = (
     ("left", "right"),
     ("cam0", "cam1"),
@@ -18,7 +20,7 @@ _SIDES = (
     ("_00", "_01"),
     ("_0", "_1"),
 )
-_TRANSPORT = re.compile(r"/(compressed|compressedDepth)$")
+_TRANSPORT = re.compile(r"/(compressed|compressedDepth|zstd|ffmpeg|foxglove)$")
 _OWN_OUTPUT = re.compile(r"/voldor/(depth/\w+|rigidness|flow|cloud)(/\w+)?$")  # Recorded beside the sensors.
 _MAX_LISTED = 12  # Topics in an error, which is one line.
 
@@ -35,39 +37,53 @@ class Topics:
             held = ", ".join(f"{topic} ({kind})" for topic, kind in sorted(kinds.items())[:_MAX_LISTED]) or "nothing"
             raise InputError(f"{path} holds no images: record an Image or CompressedImage topic. It holds {held}")
         images = [topic for topic in images if not _OWN_OUTPUT.search(topic)] or images
-        images = [topic for topic in images if not _TRANSPORT.search(topic) or _TRANSPORT.sub("", topic) not in images]
-        self._depths = [topic for topic in images if topic in depths]
-        self._cameras = [topic for topic in images if topic not in depths]
+        self._depths: list[str] = []
+        self._cameras: list[str] = []
+        for base in sorted({_without_transport(topic) for topic in images}):
+            transports = [topic for topic in images if _without_transport(topic) == base]
+            is_depth = base in depths if base in images else any(topic in depths for topic in transports)
+            ranked = [base + ending for ending in (DEPTH_TRANSPORTS if is_depth else CAMERA_TRANSPORTS)]
+            best = next((topic for topic in ranked if topic in transports), transports[0])
+            (self._depths if is_depth else self._cameras).append(best)
 
-    def choose(self) -> tuple[Mode, dict[Role, str]]:
-        """The mode, and the topic for each of its roles."""
+    def camera(self) -> dict[Role, str]:
+        """The left image's topic, and its camera_info's if there is one."""
         image = self._pick(Role.IMAGE, self._lefts(), IMAGE_KINDS)
         if image is None:
             raise InputError(f"{self._path} holds only depth images ({', '.join(self._depths)}): record the camera too")
+        info = self._pick(Role.INFO, self._infos_of(image), ("CameraInfo",))
+        return {Role.IMAGE: image, Role.INFO: info} if info else {Role.IMAGE: image}
+
+    def second_sensor(self, camera: Mapping[Role, str], holds_both: bool) -> tuple[Mode, dict[Role, str]]:
+        """The mode, and the topic for each of its further roles. If the image `holds_both` views, stereo has none."""
         registered = [topic for topic in self._depths if re.search("aligned|registered", topic)]
         candidates = {
-            Mode.STEREO: self._rights_of(image),
+            Mode.STEREO: [] if holds_both else self._rights_of(camera[Role.IMAGE]),
             Mode.RGBD: registered or self._depths,
             Mode.LIDAR: [topic for topic in self._of_kinds(("PointCloud2",)) if not _OWN_OUTPUT.search(topic)],
         }
-        mode = self._choose_mode(candidates)
-        info = self._pick(Role.INFO, self._infos_of(image), ("CameraInfo",))
-        topics = {Role.IMAGE: image, Role.INFO: info}
-        if mode in PARTNERS:
-            kinds = ("PointCloud2",) if mode is Mode.LIDAR else IMAGE_KINDS
-            partner = self._pick(PARTNERS[mode], candidates[mode], kinds)
-            topics[PARTNERS[mode]] = partner
-            if mode is Mode.STEREO and partner:
-                right_infos = [topic for topic in self._infos_of(partner) if topic != info]
-                topics[Role.RIGHT_INFO] = right_infos[0] if right_infos else None
-        return mode, {role: topic for role, topic in topics.items() if topic}
+        mode = self._choose_mode(
+            [mode for mode in PARTNERS if candidates[mode] or (holds_both and mode is Mode.STEREO)]
+        )
+        if mode not in PARTNERS:
+            return mode, {}
+        partner = self._pick(PARTNERS[mode], candidates[mode], ("PointCloud2",) if mode is Mode.LIDAR else IMAGE_KINDS)
+        if partner is None:
+            return mode, {}
+        topics = {PARTNERS[mode]: partner}
+        infos = [topic for topic in self._infos_of(partner) if topic != camera.get(Role.INFO)]
+        if mode is Mode.STEREO and infos:
+            topics[Role.RIGHT_INFO] = infos[0]
+        if mode is Mode.RGBD and infos and infos[0] in _infos_beside(partner):
+            topics[Role.DEPTH_INFO] = infos[0]
+        return mode, topics
 
-    def _choose_mode(self, candidates: Mapping[Mode, list[str]]) -> Mode:
+    def _choose_mode(self, found: list[Mode]) -> Mode:
         """If the user has named a second sensor's topic, those that were only found do not count."""
-        named = [mode for mode, role in PARTNERS.items() if role in self._options.topics]
-        on_offer = named or [mode for mode in PARTNERS if candidates[mode]]
+        on_offer = [mode for mode, role in PARTNERS.items() if role in self._options.topics] or found
         lacking = {
-            mode: "" if mode in on_offer else f"name its topic with --{role}-topic" for mode, role in PARTNERS.items()
+            mode: None if mode in on_offer else Lack(f"name its topic with --{role}-topic")
+            for mode, role in PARTNERS.items()
         }
         return self._options.choose_mode(self._path, lacking)
 
@@ -75,11 +91,13 @@ class Topics:
         named = self._options.topics.get(role)
         if named:
             fitting = self._of_kinds(kinds)
-            for topic in fitting:
-                if topic.lstrip("/") == named.lstrip("/"):
-                    return topic
+            chosen = [topic for topic in fitting if topic.lstrip("/") == named.lstrip("/")]
+            best = [topic for topic in self._cameras + self._depths if topic in fitting]
+            chosen += [topic for topic in best if _without_transport(topic).lstrip("/") == named.lstrip("/")]
+            if chosen:
+                return chosen[0]
             raise InputError(f"{self._path} has no {kinds[0]} topic {named}: it has {', '.join(fitting) or 'none'}")
-        if len(candidates) > 1 and not (role is Role.INFO and self._options.calibration):
+        if len(candidates) > 1 and not (role is Role.INFO and has_own_rig(self._options.config)):
             raise InputError(f"{self._path} leaves a choice: pick one of {', '.join(candidates)} with --{role}-topic")
         return candidates[0] if candidates else None
 
@@ -87,9 +105,10 @@ class Topics:
         return sorted(topic for topic, kind in self._kinds.items() if kind in kinds)
 
     def _rights_of(self, left: str) -> list[str]:
+        left = _without_transport(left)
         names = {left.replace(left_word, right_word) for left_word, right_word in _SIDES}
-        others = [topic for topic in self._cameras if topic != left]
-        return [topic for topic in others if topic in names or topic.replace("/right", "") == left]
+        others = {topic: name for topic in self._cameras if (name := _without_transport(topic)) != left}
+        return [topic for topic, name in others.items() if name in names or name.replace("/right", "") == left]
 
     def _lefts(self) -> list[str]:
         """The cameras that are no other one's right. Stereo prefers one that has a right, and RGB-D one without."""
@@ -110,8 +129,12 @@ class Topics:
         return own or [topic for topic in infos if topic not in taken]
 
 
+def _without_transport(topic: str) -> str:
+    return _TRANSPORT.sub("", topic)
+
+
 def _infos_beside(image: str) -> set[str]:
     """The two names that convention gives to an image topic's camera_info."""
-    base = _TRANSPORT.sub("", image)
+    base = _without_transport(image)
     namespace, slash, _ = base.rpartition("/")
     return {f"{base}/camera_info", f"{namespace}{slash}camera_info"}
