@@ -1,0 +1,56 @@
+"""`voldor calibrate`, on rendered scenes."""
+
+import numpy as np
+import pytest
+
+from test.support import film, pose, write_images
+from voldor_ros import Camera
+from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.from_motion import lens_adjustment
+from voldor_ros.cli.main import main
+from voldor_ros.geometry.distortion import raw_pixels
+from voldor_ros.geometry.lie import invert, transform
+
+TRUE = Camera(320, 240, 290.0, 290.0, 159.5, 119.5, (-0.12, 0.0, 0.0, 0.0, 0.0))
+LOOKING_AROUND = [pose(np.sin(k / 9), 0, k / 10, 0.45 * np.sin(k / 7), 0.15 * np.sin(k / 5)) for k in range(45)]
+
+
+def calibrate(folder, poses):
+    write_images(folder / "in", [shot.image for shot in film(poses, camera=TRUE)])
+    (folder / "in/camera.yaml").write_text("a file that must not be looked at")
+    return main(["calibrate", str(folder / "in"), "--output", str(folder / "found.yaml")])
+
+
+def test_the_focal_length_and_the_radial_term_are_found(tmp_path, capsys):
+    assert calibrate(tmp_path, LOOKING_AROUND) == 0
+    camera = read_calibration(tmp_path / "found.yaml").camera
+    assert camera.focal == pytest.approx(290, rel=0.03)
+    assert camera.distortion[0] == pytest.approx(-0.12, abs=0.04)
+    assert "give or take" in capsys.readouterr().out
+    written = (tmp_path / "found.yaml").read_text()
+    assert calibrate(tmp_path, LOOKING_AROUND[:2]) == 1
+    assert (tmp_path / "found.yaml").read_text() == written
+
+
+@pytest.mark.parametrize("step", [0.0, 0.3], ids=["standing", "straight"])
+def test_without_a_turn_it_refuses_and_names_the_motion(tmp_path, capsys, step):
+    assert calibrate(tmp_path, [pose(z=step * index) for index in range(35)]) == 1
+    assert "turns left and right" in capsys.readouterr().err
+    assert not (tmp_path / "found.yaml").exists()
+
+
+@pytest.mark.parametrize("model", ["plumb_bob", "equidistant"])
+def test_the_adjustment_reaches_an_exact_lens_in_a_few_steps(model):
+    """It does so only if every derivative is right."""
+    true = Camera(320, 240, 200.0, 200.0, 162.0, 118.0, (-0.1, 0.0, 0.0, 0.0), model)
+    poses = invert(np.array(LOOKING_AROUND[:12:2]))
+    points = np.random.default_rng(0).uniform((-1, -2, 4), (3, 2, 9), (80, 3))
+    in_cameras = np.stack([transform(each, points) for each in poses], axis=1)
+    pixels = raw_pixels(true, in_cameras)
+    stretch = lens_adjustment.started(poses, in_cameras / in_cameras[..., 2:], pixels, np.ones((80, 6), bool))
+    lens = np.array([np.log(201.0), -0.09, 161.5, 118.5])
+    for _ in range(6):
+        equations = lens_adjustment.reduced(stretch, lens, true.is_fisheye, damping=0.0)
+        step = -np.linalg.solve(equations.information, equations.gradient)
+        stretch, lens = lens_adjustment.stepped(stretch, equations, step), lens + step
+    assert lens == pytest.approx([np.log(200.0), -0.1, 162.0, 118.0], abs=1e-4)

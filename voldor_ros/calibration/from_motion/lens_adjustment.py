@@ -1,0 +1,183 @@
+"""Bundle adjustment of short stretches of a recording, which share nothing but the lens.
+
+The lens is (log f, k, cx, cy): pixel = f g(r) (x, y) + c, for a ray (x, y, 1) with r² = x² + y². A pinhole has
+g = 1 + k r², and a fisheye g = a (1 + k a²) / r with a = atan r. A point is (x, y, inverse depth) in the first pose of
+the camera that first saw it, so that it may lie at infinity. Poses are camera_from_world, perturbed on the left.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry.lie import invert, se3_exp, skew
+
+LENS_TERMS = 4
+LOSS_SCALE = 0.7  # Pixels at which an error's weight has halved.
+_BEHIND_CAMERA = 100.0  # Pixels of error that are charged for a point that cannot be projected.
+_FIRST_DAMPING = 1e-6  # Of the diagonal. The start is good, so the first step is nearly Gauss-Newton's.
+_FLOOR = 1e-9  # Added to each diagonal, for the unknowns that nothing fixes: the world's place and size.
+
+
+class Stretch(NamedTuple):
+    """C poses and M points. Each point has a sighting from each pose, of which only some count."""
+
+    poses: np.ndarray
+    """(C, 4, 4)."""
+    points: np.ndarray
+    """(M, 3)."""
+    world_from_host: np.ndarray
+    """(M, 4, 4)."""
+    pixels: np.ndarray
+    """(M, C, 2)."""
+    is_seen: np.ndarray
+    """(M, C)."""
+
+
+class Reduced(NamedTuple):
+    """One stretch's normal equations for the lens, with all else eliminated; and the way back to the rest."""
+
+    information: np.ndarray
+    """(4, 4)."""
+    gradient: np.ndarray
+    """(4,)."""
+    pose_steps: np.ndarray
+    """(6C, 5): times (the lens's step, 1)."""
+    point_steps: np.ndarray
+    """(M, 3, 6C + 5): times (the poses' steps, the lens's step, 1)."""
+
+
+class _Projected(NamedTuple):
+    """For the K sightings that count."""
+
+    point: np.ndarray
+    camera: np.ndarray
+    error: np.ndarray
+    in_camera: np.ndarray
+    camera_from_host: np.ndarray
+    ray: np.ndarray
+    bend: np.ndarray
+    """(3, K): g, and its derivatives by r² and by k."""
+
+
+def errors(stretch: Stretch, lens: np.ndarray, is_fisheye: bool) -> np.ndarray:
+    """(M, C) pixels, zero where a point is not seen."""
+    projected = _project(stretch, lens, is_fisheye)
+    lengths = np.zeros(stretch.is_seen.shape)
+    lengths[projected.point, projected.camera] = np.linalg.norm(projected.error, axis=1)
+    return lengths
+
+
+def loss(stretch: Stretch, lens: np.ndarray, is_fisheye: bool) -> float:
+    """Cauchy's, in square pixels."""
+    return float(LOSS_SCALE**2 * np.log1p((errors(stretch, lens, is_fisheye) / LOSS_SCALE) ** 2).sum())
+
+
+def reduced(stretch: Stretch, lens: np.ndarray, is_fisheye: bool, damping: float) -> Reduced:
+    """With Levenberg and Marquardt's damping on the poses and the points."""
+    projected = _project(stretch, lens, is_fisheye)
+    by_point, by_pose, by_lens = _derivatives(projected, stretch, lens)
+    weight = 1 / np.sqrt(1 + (projected.error**2).sum(axis=1) / LOSS_SCALE**2)[:, None, None]
+    count, cameras = stretch.is_seen.shape
+    size = 6 * cameras
+    rows = np.zeros((count, cameras, 2, 3 + 6 + LENS_TERMS + 1))
+    rows[projected.point, projected.camera] = weight * np.dstack([by_point, by_pose, by_lens, projected.error])
+
+    # The products of each sighting's columns: the point's (3), the pose's (6), then the lens's and the error (5).
+    per_camera = rows[..., 3:].transpose(1, 0, 2, 3).reshape(cameras, -1, 11)
+    blocks = per_camera.transpose(0, 2, 1) @ per_camera
+    outer = np.zeros((size + 5, size + 5))
+    for index, block in enumerate(blocks):
+        columns = np.r_[6 * index : 6 * index + 6, size : size + 5]
+        outer[np.ix_(columns, columns)] += block
+    with_point = rows[..., :3].transpose(0, 1, 3, 2) @ rows
+    summed = with_point.sum(axis=1)
+    coupling = np.dstack([with_point[..., 3:9].transpose(0, 2, 1, 3).reshape(count, 3, size), summed[..., 9:]])
+
+    point_steps = -np.linalg.inv(_damped(summed[..., :3], damping)) @ coupling
+    outer[:size, :size] = _damped(outer[:size, :size], damping)
+    outer += coupling.reshape(-1, size + 5).T @ point_steps.reshape(-1, size + 5)
+    pose_steps = -np.linalg.solve(outer[:size, :size], outer[:size, size:])
+    for_lens = outer[size:-1, size:] + outer[size:-1, :size] @ pose_steps
+    return Reduced(for_lens[:, :-1], for_lens[:, -1], pose_steps, point_steps)
+
+
+def stepped(stretch: Stretch, equations: Reduced, lens_step: np.ndarray) -> Stretch:
+    """The poses and points that go with a step of the lens."""
+    given = np.append(lens_step, 1.0)
+    twists = equations.pose_steps @ given
+    poses = np.array([se3_exp(twist) for twist in twists.reshape(-1, 6)]) @ stretch.poses
+    return stretch._replace(poses=poses, points=stretch.points + equations.point_steps @ np.append(twists, given))
+
+
+def settled(stretch: Stretch, lens: np.ndarray, is_fisheye: bool, iterations: int) -> Stretch:
+    """The poses and points that suit a given lens better."""
+    damping = _FIRST_DAMPING
+    least = loss(stretch, lens, is_fisheye)
+    for _ in range(iterations):
+        trial = stepped(stretch, reduced(stretch, lens, is_fisheye, damping), np.zeros(LENS_TERMS))
+        trial_loss = loss(trial, lens, is_fisheye)
+        if trial_loss < least:
+            stretch, least = trial, trial_loss
+        else:
+            damping *= 100
+    return stretch
+
+
+def started(poses: np.ndarray, rays: np.ndarray, pixels: np.ndarray, is_seen: np.ndarray) -> Stretch:
+    """With each point where its rays (M, C, 3) meet, as nearly as they do."""
+    host = is_seen.argmax(axis=1)
+    world_from_host = invert(poses)[host]
+    camera_from_host = poses[None] @ world_from_host[:, None]
+    first = rays[np.arange(len(rays)), host]
+    turned = np.cross(rays, (camera_from_host[..., :3, :3] @ first[:, None, :, None])[..., 0])
+    shifted = np.cross(rays, camera_from_host[..., :3, 3]) * is_seen[..., None]
+    inverse_depth = -(turned * shifted).sum(axis=(1, 2)) / ((shifted**2).sum(axis=(1, 2)) + _FLOOR)
+    points = np.column_stack([first[:, :2], np.maximum(inverse_depth, 0.0)])
+    return Stretch(poses, points, world_from_host, pixels, is_seen)
+
+
+def _damped(matrices: np.ndarray, damping: float) -> np.ndarray:
+    diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)
+    added = damping * diagonal + _FLOOR * (1 + diagonal.max(axis=-1, keepdims=True))
+    return matrices + added[..., None] * np.eye(matrices.shape[-1])
+
+
+def _project(stretch: Stretch, lens: np.ndarray, is_fisheye: bool) -> _Projected:
+    point, camera = np.nonzero(stretch.is_seen)
+    camera_from_host = stretch.poses[camera, :3] @ stretch.world_from_host[point]
+    homogeneous = np.insert(stretch.points, 2, 1.0, axis=1)[point]
+    in_camera = np.einsum("kij,kj->ki", camera_from_host, homogeneous)
+    is_ahead = in_camera[:, 2] > 0.05
+    in_camera[~is_ahead] = (0.0, 0.0, np.inf)
+    ray = in_camera[:, :2] / in_camera[:, 2:]
+    bend = _bend((ray**2).sum(axis=1), lens[1], is_fisheye)
+    error = np.exp(lens[0]) * bend[0, :, None] * ray + lens[2:] - stretch.pixels[point, camera]
+    error[~is_ahead] = _BEHIND_CAMERA
+    return _Projected(point, camera, error, in_camera, camera_from_host, ray, bend)
+
+
+def _bend(squared: np.ndarray, k: float, is_fisheye: bool) -> np.ndarray:
+    if not is_fisheye:
+        return np.array([1 + k * squared, np.full_like(squared, k), squared])
+    radius = np.sqrt(squared + 1e-8)
+    angle = np.arctan(radius)
+    gain = angle * (1 + k * angle**2) / radius
+    by_radius = ((1 + 3 * k * angle**2) / (1 + radius**2) - gain) / radius
+    return np.array([gain, by_radius / (2 * radius), angle**3 / radius])
+
+
+def _derivatives(projected: _Projected, stretch: Stretch, lens: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of each error: by its point (K, 2, 3), by its pose (K, 2, 6) and by the lens (K, 2, 4)."""
+    focal = np.exp(lens[0])
+    ray = projected.ray
+    gain, by_squared, by_k = projected.bend[..., None]
+    identity = np.broadcast_to(np.eye(2), (len(ray), 2, 2))
+    by_ray = focal * (gain[..., None] * identity + 2 * by_squared[..., None] * ray[:, :, None] * ray[:, None, :])
+    by_position = by_ray @ np.dstack([identity, -ray]) / projected.in_camera[:, 2, None, None]
+    inverse_depth = stretch.points[projected.point, 2, None, None]
+    by_turn = -by_position @ skew(np.nan_to_num(projected.in_camera, posinf=0.0))
+    return (
+        by_position @ projected.camera_from_host[..., (0, 1, 3)],
+        np.dstack([inverse_depth * by_position, by_turn]),
+        np.dstack([focal * gain * ray, focal * by_k * ray, identity]),
+    )

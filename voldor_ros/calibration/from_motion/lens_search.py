@@ -1,0 +1,209 @@
+"""The lens that explains the corners' trails best, and how far that can be trusted.
+
+The odometry, run with a guessed lens, gives the first poses. Each stretch of a few views is then adjusted with the lens
+that all share. How much the answer depends on any one stretch gives its uncertainty.
+"""
+
+import logging
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.calibration.from_motion import lens_adjustment as adjustment
+from voldor_ros.calibration.from_motion.corner_trails import Look
+from voldor_ros.calibration.from_motion.lens_adjustment import LENS_TERMS, Stretch
+from voldor_ros.config import Config, FlowMethod, Mode
+from voldor_ros.errors import InputError
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.distortion import field_of_view, rays_behind
+from voldor_ros.geometry.lie import invert, so3_log
+from voldor_ros.odometry import Odometry
+
+_STRETCH = 10  # Views. Over more, a followed corner slides off its point.
+_MIN_STRETCH = 5  # Views.
+_MIN_SIGHTINGS = 3  # Of a point. Two would fit nearly any lens.
+_MIN_POINTS = 25  # In each view of a stretch.
+_MIN_STRETCHES = 3  # With fewer, their spread says nothing.
+_MAX_ERROR = 4.0  # Median errors. A trail with a worse sighting has slipped, or lies on something that moves.
+_MAX_MEDIAN_ERROR = 0.8  # Pixels. A stretch with more has not found its poses.
+_FIRST_ROUNDS = 6  # Steps of the lens at most, before those are left out,
+_LAST_ROUNDS = 12  # and after.
+_FIRST_SETTLING = 4  # Iterations of each stretch by itself, before the lens's first step,
+_SETTLING = 2  # and after each.
+_SETTLED = 1e-3  # The share of the focal length under which a step is not worth taking.
+_CENTRE_SIGMA = 0.02  # Of the image's sides: how far a principal point usually lies from the middle.
+_K_SIGMA = 0.5  # No radial term is much larger.
+_PIXEL_SIGMA = 1.0  # Against those. A corner's own error is less, but its sightings err alike.
+_MAX_STEP = 0.15  # Of the logarithm of the focal length, in one iteration.
+_PASSES = 3  # Of the odometry, each with the last one's lens.
+_NEAR_ENOUGH = 0.15  # The share by which a pass may change the focal length, and be the last.
+_MIN_TURN = math.radians(20)  # In all, about axes across the view. Without a turn, every focal length fits.
+_LEAST_SIGMA = 0.015  # Of the focal length: what sliding corners and the simple model leave on real clips.
+_MAX_SIGMA = 0.04  # Of the focal length. With more, a guess from the data sheet does as well.
+_MOTION = (
+    "Record 10 s or more of a still scene with detail, near and far, while the camera moves and also turns left and "
+    "right, and up and down if it can, by 30 degrees or more, slowly enough for sharp images"
+)
+
+logger = logging.getLogger(__name__)
+
+
+class Calibration(NamedTuple):
+    """With standard deviations."""
+
+    camera: Camera
+    focal_sigma: float
+    """As a share."""
+    radial_sigma: float
+    error: float
+    """The median, in pixels, by which the corners miss."""
+
+
+def find_lens(looks: list[Look], guess: Camera) -> Calibration:
+    """Raises an error that says which motion is needed, if the views cannot tell."""
+    middle = np.array([guess.cx, guess.cy])
+    prior_weights = (_PIXEL_SIGMA / np.array([math.inf, _K_SIGMA, *(_CENTRE_SIGMA * np.array(guess.size))])) ** 2
+    search = _Search(guess.is_fisheye, np.array([0.0, 0.0, *middle]), prior_weights)
+    camera = guess
+    for _ in range(_PASSES):
+        logger.info("adjusting %d views, from a guess of %.0f degrees", len(looks), field_of_view(camera)[0])
+        lens = np.array([math.log(camera.focal), (camera.distortion or (0.0,))[0], camera.cx, camera.cy])
+        stretches, lens = search.adjusted(_enough(_stretches(looks, camera)), lens, _FIRST_ROUNDS)
+        stretches, lens = search.adjusted(_enough(search.without_misfits(stretches, lens)), lens, _LAST_ROUNDS)
+        _check_turn(stretches)
+        change = abs(lens[0] - math.log(camera.focal))
+        focal = math.exp(lens[0])
+        distortion = (lens[1], 0.0, 0.0, 0.0) if guess.is_fisheye else (lens[1], 0.0, 0.0, 0.0, 0.0)
+        camera = replace(guess, fx=focal, fy=focal, cx=lens[2], cy=lens[3], distortion=distortion)
+        if change < _NEAR_ENOUGH:
+            break
+    sigmas = search.sigmas(stretches, lens)
+    focal_sigma = math.hypot(sigmas[0], _LEAST_SIGMA)
+    if not focal_sigma < _MAX_SIGMA or change >= _NEAR_ENOUGH:
+        raise _cannot_tell(f"its parts leave it unsure by {min(max(focal_sigma, change), 1.0):.0%}")
+    missed = np.concatenate([adjustment.errors(each, lens, guess.is_fisheye)[each.is_seen] for each in stretches])
+    return Calibration(camera, focal_sigma, float(sigmas[1]), float(np.median(missed)))
+
+
+class _Search(NamedTuple):
+    """Over the lens and all stretches at once."""
+
+    is_fisheye: bool
+    prior: np.ndarray
+    prior_weights: np.ndarray
+
+    def adjusted(self, stretches: list[Stretch], lens: np.ndarray, rounds: int) -> tuple[list[Stretch], np.ndarray]:
+        """The stretches settle after each step of the lens: the loss's valley is too curved to step along straight."""
+        stretches = [adjustment.settled(each, lens, self.is_fisheye, _FIRST_SETTLING) for each in stretches]
+        loss = self._loss(stretches, lens)
+        reach = _MAX_STEP
+        for _ in range(rounds):
+            parts = [adjustment.reduced(each, lens, self.is_fisheye, damping=0.0) for each in stretches]
+            step = self._step(parts, lens)
+            if min(abs(step[0]), reach) < _SETTLED:
+                break
+            step *= min(1.0, reach / abs(step[0]))
+            trials = [
+                adjustment.settled(adjustment.stepped(each, part, step), lens + step, self.is_fisheye, _SETTLING)
+                for each, part in zip(stretches, parts, strict=True)
+            ]
+            trial_loss = self._loss(trials, lens + step)
+            if trial_loss < loss:
+                stretches, lens, loss = trials, lens + step, trial_loss
+            else:
+                reach = abs(step[0]) / 2
+        return stretches, lens
+
+    def without_misfits(self, stretches: list[Stretch], lens: np.ndarray) -> list[Stretch]:
+        """Without the trails and the stretches that do not fit."""
+        kept = []
+        for each in stretches:
+            errors = adjustment.errors(each, lens, self.is_fisheye)
+            usual = np.median(errors[each.is_seen])
+            fits = errors.max(axis=1) < _MAX_ERROR * usual
+            if usual < _MAX_MEDIAN_ERROR and each.is_seen[fits].sum(axis=0).min() >= _MIN_POINTS // 2:
+                kept.append(Stretch(each.poses, *(values[fits] for values in each[1:])))
+        return kept
+
+    def sigmas(self, stretches: list[Stretch], lens: np.ndarray) -> np.ndarray:
+        """(4,) from the answers that each lack one stretch, but no less than the corners' own noise leaves."""
+        parts = [adjustment.reduced(each, lens, self.is_fisheye, damping=0.0) for each in stretches]
+        steps = np.array([self._step(parts[:index] + parts[index + 1 :], lens) for index in range(len(parts))])
+        formal = _PIXEL_SIGMA**2 * np.abs(np.diag(np.linalg.pinv(self._information(parts))))
+        return np.sqrt(np.maximum((len(parts) - 1) * steps.var(axis=0), formal))
+
+    def _information(self, parts: list[adjustment.Reduced]) -> np.ndarray:
+        return np.diag(self.prior_weights + 1e-9) + sum(part.information for part in parts)
+
+    def _step(self, parts: list[adjustment.Reduced], lens: np.ndarray) -> np.ndarray:
+        gradient = self.prior_weights * (lens - self.prior) + sum(part.gradient for part in parts)
+        return -np.linalg.solve(self._information(parts), gradient).reshape(LENS_TERMS)
+
+    def _loss(self, stretches: list[Stretch], lens: np.ndarray) -> float:
+        of_prior = float(self.prior_weights @ (lens - self.prior) ** 2)
+        return of_prior + sum(adjustment.loss(each, lens, self.is_fisheye) for each in stretches)
+
+
+def _stretches(looks: list[Look], camera: Camera) -> list[Stretch]:
+    """Runs of views that the odometry has placed, and that share enough corners."""
+    poses = _first_poses(looks, camera)
+    stretches = []
+    start = 0
+    while start + _MIN_STRETCH <= len(looks):
+        for end in range(min(start + _STRETCH, len(looks)), start + _MIN_STRETCH - 1, -1):
+            if stretch := _stretch(looks[start:end], poses[start:end], camera):
+                stretches.append(stretch)
+                start = end - 2
+                break
+        start += 1
+    return stretches
+
+
+def _first_poses(looks: list[Look], camera: Camera) -> np.ndarray:
+    """world_from_camera (N, 4, 4), NaN where tracking is lost."""
+    config = Config(mode=Mode.MONO).update({"flow.backend": FlowMethod.DIS, "image.working_pixels": 24_000})
+    of_odometry = logging.getLogger("voldor_ros.pipeline")
+    level = of_odometry.level
+    of_odometry.setLevel(logging.ERROR)  # With a guessed lens, its doubts say nothing of the recording.
+    try:
+        odometry = Odometry(camera, config)
+        estimates = [odometry.process(look.gray, index / 10) for index, look in enumerate(looks)]
+        odometry.close()
+    finally:
+        of_odometry.setLevel(level)
+    return np.array([each.pose if each.placed_by else np.full((4, 4), np.nan) for each in estimates])
+
+
+def _stretch(looks: list[Look], poses: np.ndarray, camera: Camera) -> Stretch | None:
+    names, counts = np.unique(np.concatenate([look.names for look in looks]), return_counts=True)
+    names = names[counts >= _MIN_SIGHTINGS]
+    pixels = np.zeros((len(names), len(looks), 2))
+    is_seen = np.zeros(pixels.shape[:2], bool)
+    for index, look in enumerate(looks):
+        _, rows, own_rows = np.intersect1d(names, look.names, return_indices=True)
+        pixels[rows, index] = look.pixels[own_rows]
+        is_seen[rows, index] = True
+    if np.isnan(poses).any() or is_seen.sum(axis=0).min() < _MIN_POINTS:
+        return None
+    return adjustment.started(invert(poses) @ poses[0], rays_behind(camera, pixels), pixels, is_seen)
+
+
+def _enough(stretches: list[Stretch]) -> list[Stretch]:
+    if len(stretches) < _MIN_STRETCHES:
+        raise _cannot_tell("the camera moves too little, or too few corners can be followed")
+    return stretches
+
+
+def _check_turn(stretches: list[Stretch]) -> None:
+    turn = 0.0
+    for stretch in stretches:
+        from_first = stretch.poses @ invert(stretch.poses[0])
+        turn += max(float(np.linalg.norm(so3_log(pose[:3, :3])[:2])) for pose in from_first)
+    if turn < _MIN_TURN:
+        raise _cannot_tell(f"the camera turns by only {math.degrees(turn):.0f} degrees in all")
+
+
+def _cannot_tell(reason: str) -> InputError:
+    return InputError(f"this recording cannot tell the focal length: {reason}. {_MOTION}")
