@@ -48,6 +48,9 @@ def command_line(command, folder):
         "--wheels-topic": "/wheel/odom",
         "--output": folder / "out",
         "--speed": 0.5,
+        "--start": 0,
+        "--duration": 60,
+        "--fov": 70,
     }
     words = [command] if command == "demo" else [command, str(bag)]
     for flag in promised(f"voldor {command}"):

@@ -12,6 +12,7 @@ import yaml
 import voldor_ros
 from test.released import FRAMES, RECORD, command_line, promised
 from test.support import CAMERA_FROM_LIDAR, QUICK, RIGHT_FROM_LEFT, distance, drive, film, pose
+from voldor_ros.cli.arguments import build_parser
 
 
 def call(name, target, /, *, by_position=None, **values):
@@ -39,6 +40,7 @@ def test_a_program_that_calls_every_name(by_name):
     assert camera.resized(160, 100).size == (160, 100)
     assert np.allclose(camera.project(camera.rays(np.array([3.0, 4.0]))), (3, 4))
     places = {"right_from_left": RIGHT_FROM_LEFT, "camera_from_lidar": CAMERA_FROM_LIDAR}
+    places |= {"depth_camera": camera, "camera_from_depth": np.eye(4)}
     rig = call("Rig", voldor_ros.Rig, **how, camera=camera, right=camera, **places)
     assert np.array_equal(rig.right_from_left, RIGHT_FROM_LEFT)
 
@@ -113,3 +115,12 @@ def test_voldor_fit_takes_every_flag(tmp_path):
 def test_voldor_demo_takes_every_flag(tmp_path):
     assert "ATE" in voldor(command_line("demo", tmp_path))
     assert json.loads((tmp_path / "out/summary.json").read_text())["settings"]["window.size"] == 5
+
+
+def test_the_other_flags_are_taken(tmp_path):
+    """What they do is tested in test/cli and test/calibration."""
+    parser = build_parser()
+    assert parser.parse_args(command_line("calibrate", tmp_path)).fov == 70
+    for name, flags in RECORD["alone"].items():
+        words = [name.split()[1], "input", *(["--output", "out"] if name == "voldor run" else [])]
+        assert parser.parse_args([*words, *flags.replace("--fov", "--fov 70").split()]).fov == 70

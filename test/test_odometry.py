@@ -24,7 +24,7 @@ def mono():
 
 
 def test_the_package_imports_without_ros_and_torch():
-    code = "import sys, voldor_ros.cli.main; print({'rclpy', 'torch'} & set(sys.modules))"
+    code = "import sys, voldor_ros.cli.commands; print({'rclpy', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -1,5 +1,10 @@
 """The exceptions that bad input raises. Each message is one line that names the cause."""
 
+import contextlib
+import sys
+from collections.abc import Iterator
+
+INTERRUPTED = 130  # The exit status that shells give to Ctrl-C.
 _MAX_QUOTED = 300  # Characters of a foreign exception's text. Some list a whole model.
 
 
@@ -34,3 +39,16 @@ class DependencyError(VoldorError):
 def one_line(error: BaseException) -> str:
     """A foreign exception's text, fit for the end of one of our messages."""
     return " ".join(str(error).split())[:_MAX_QUOTED] or type(error).__name__
+
+
+@contextlib.contextmanager
+def libraries_named() -> Iterator[None]:
+    """Around imports: the error for a library that is missing names the interpreter, and the fix."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"{error.name} does not import under {sys.executable}: run '{sys.executable} -m pip install .' in the "
+            "project's folder, or start with the Python of the venv that has it (python:= in the launch file)",
+            name=error.name,
+        ) from None

@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import signal
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 from evo.tools.file_interface import read_tum_trajectory_file
 from rosbags.highlevel import AnyReader
 
-from test.support import CAMERA, QUICK_FLAGS, camera_yaml, drive, film, write_folder, write_images
+from test.support import CAMERA, QUICK_FLAGS, camera_yaml, drive, film, need, write_folder, write_images
 from voldor_ros.cli.main import main
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.voldor.residual import ResidualModel
@@ -74,7 +75,11 @@ def test_a_bad_frame_is_skipped_counted_and_keeps_its_row(folder):
     ("spoil", "flags", "message"),
     [
         (lambda folder: folder.rename(folder.with_name("gone")), [], "does not exist"),
-        (lambda folder: (folder / "camera.yaml").unlink(), [], "--calibration"),
+        (
+            lambda folder: (folder / "camera.yaml").unlink(),
+            [],
+            "--fov DEGREES, or camera.fov), or let 'voldor calibrate",
+        ),
         (lambda folder: [file.write_text("?") for file in folder.glob("*.png")], [], "no readable images"),
         (lambda folder: None, ["--set", "window.size=3"], "window.size"),
         (lambda folder: None, ["--set", "flow.backend=raft", "--set", "flow.weights=/none.pth"], "/none.pth"),
@@ -160,3 +165,39 @@ def test_a_missing_library_names_the_interpreter_and_the_fix(folder, module, fla
     done = subprocess.run(command, cwd=folder.parent, capture_output=True, text=True)
     assert done.returncode == 1
     assert f"{sys.executable} -m pip install" in done.stderr.splitlines()[-1]
+
+
+def test_a_field_of_view_and_a_span_of_time(folder, caplog):
+    (folder / "camera.yaml").unlink()
+    with caplog.at_level(logging.INFO):
+        assert run(folder, "--fov", "69.6", "--start", "0.4", "--duration", "1", "--save-depth") == 0
+    assert "the camera: pinhole, 320x200, field of view 70 by 47 degrees" in caplog.text
+    assert "guessed from a field of view" in summary(folder)["warnings"][0]
+    assert np.allclose(np.loadtxt(folder.parent / "out/trajectory.txt")[:, 0], np.arange(4, 14) / 10)
+    assert min(int(file.stem) for file in (folder.parent / "out/depth").iterdir()) >= 4
+    assert summary(folder)["errors"]["ate_m"] < 0.05
+
+
+def test_a_report_that_fails_costs_no_other_result(folder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "voldor_ros.results.report", None)
+    assert run(folder) == 0
+    assert summary(folder)["errors"]["ate_m"] < 0.1
+    assert "report.png could not be finished" in summary(folder)["warnings"][-1]
+    assert (folder.parent / "out/cloud.ply").stat().st_size > 1000
+
+
+def test_without_a_display_the_view_is_saved(folder, monkeypatch):
+    need("rerun")
+    for name in ("DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    assert run(folder, "--view") == 0
+    logged = {}
+    for chunk in need("rerun.chunk").RrdReader(folder.parent / "out/view.rrd").stream():
+        for name, values in chunk.to_record_batch().to_pydict().items():
+            logged.setdefault(name, []).extend(value for value in values if value)
+    path = max((strips[0] for strips in logged["LineStrips3D:strips"]), key=len)
+    assert np.allclose(path, np.loadtxt(folder.parent / "out/trajectory.txt")[:, 1:4], atol=1e-4)
+    assert len(logged["DepthImage:buffer"]) == summary(folder)["keyframes"]
+    assert np.frombuffer(bytes(logged["DepthImage:buffer"][-1][0]), np.float32).reshape(120, 192).mean() > 0
+    assert sum(map(len, logged["Points3D:positions"])) > 500
+    assert len(logged["Transform3D:translation"]) == 16

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from test.support import ROOT
@@ -39,3 +41,15 @@ def test_the_presets_load_and_the_default_one_changes_nothing():
     default, fast, accurate = (load_config(ROOT / f"config/{name}.yaml") for name in ("default", "fast", "accurate"))
     assert default == Config()
     assert fast.image.working_pixels < default.image.working_pixels < accurate.image.working_pixels
+
+
+def test_a_preset_by_its_name_from_any_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert load_config(Path("fast")) == load_config(ROOT / "config/fast.yaml")
+    with pytest.raises(VoldorError, match="one of default, fast, accurate"):
+        load_config(Path("quick"))
+
+
+def test_yes_and_no_as_ros_reads_them():
+    config = Config().update({"image.rectified": True, "planar": "yes", "publish_tf": "off"})
+    assert (config.image.rectified, config.planar, config.publish_tf) == ("yes", True, False)

@@ -69,7 +69,7 @@ def _samples(recording: Recording, config: Config, backend: Backend) -> Iterator
                 stream = FlowStream(backend, front.rectifier.working)
             frame = front.prepare(number, capture.stamp / 1e9, shot.image, shot.extras, twist=np.zeros(6))
         except FrameError as error:
-            logger.warning("skipping frame %d: %s", number, error)
+            logger.warning("skipping frame %d: %s", number, capture.complaint(error))
             continue
         if not covered[0] or total > _MAX_SAMPLES:
             continue

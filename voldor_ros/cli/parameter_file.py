@@ -8,11 +8,16 @@ from voldor_ros.calibration.yaml_file import read_yaml
 from voldor_ros.config import Config
 from voldor_ros.errors import SettingError
 
+_PRESETS = ("default", "fast", "accurate")
+
 
 def load_config(file: Path | None, assignments: Iterable[str] = ()) -> Config:
-    """The defaults, then a ROS parameter file or a plain YAML mapping, then each `NAME=VALUE`."""
+    """The defaults, then a preset, a ROS parameter file or a plain YAML mapping, then each `NAME=VALUE`."""
     config = Config()
     if file is not None:
+        file = _preset(file.name) if str(file) in _PRESETS and not file.is_file() else file.expanduser()
+        if not file.exists():
+            raise SettingError(f"{file} does not exist: name a parameter file, or one of {', '.join(_PRESETS)}")
         for values in _our_sections(file):
             try:
                 config.update({name: value for name, value in values.items() if name != "use_sim_time"})
@@ -24,6 +29,17 @@ def load_config(file: Path | None, assignments: Iterable[str] = ()) -> Config:
             raise SettingError(f"--set takes NAME=VALUE, not {assignment!r}")
         config.set(name.strip().removesuffix(":"), value.strip())
     return config
+
+
+def _preset(name: str) -> Path:
+    """In a clone it lies beside the package. pip and colcon put it under the prefix that the package is in."""
+    above_package = Path(__file__).parents[2]
+    folders = [above_package / "config"] if (above_package / "package.xml").is_file() else []
+    folders += [prefix / "share/voldor_ros/config" for prefix in (above_package, *above_package.parents)]
+    for folder in folders:
+        if (folder / f"{name}.yaml").is_file():
+            return folder / f"{name}.yaml"
+    raise SettingError(f"the preset {name} was not installed with the package in {above_package}: name its file")
 
 
 def _our_sections(file: Path) -> list[dict[Any, Any]]:

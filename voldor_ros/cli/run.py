@@ -9,13 +9,14 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
+from voldor_ros.calibration.checks import described
 from voldor_ros.config import Config
-from voldor_ros.errors import CalibrationError, FrameError, InputError
+from voldor_ros.errors import INTERRUPTED, CalibrationError, FrameError, InputError, one_line
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.base_plane import flattened_path
 from voldor_ros.geometry.placement import PlacedBy
@@ -24,6 +25,7 @@ from voldor_ros.messages.readings import Reading
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
 from voldor_ros.pipeline.front_end import checked_image
+from voldor_ros.pipeline.levels import Levels
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.failure import likely_reason
 from voldor_ros.results.folder import check_folder, claim_folder, write_summary
@@ -34,9 +36,9 @@ from voldor_ros.results.scoring import score
 from voldor_ros.results.summary import Tally, headline
 from voldor_ros.results.timeline import Timeline
 from voldor_ros.results.trajectory_file import write_tum
+from voldor_ros.results.viewer import Viewer, import_rerun
 from voldor_ros.results.warning_list import WarningList
 
-INTERRUPTED = 130  # The exit status that shells give to Ctrl-C.
 _CLOUD_POINTS = 400_000  # 6 MB of cloud.ply, which any viewer turns smoothly.
 _CLOUD_PERIOD = 3  # Keyframes to each one in it. Neighbours show much the same, and each costs a refinement.
 _LOGGED_SKIPS = 10  # Frames. Any more are only counted, so that the log stays readable.
@@ -46,30 +48,35 @@ _SHOWN = 0.75  # Of the way through the input: the report's keyframe. At the ver
 logger = logging.getLogger(__name__)
 
 
+class Wanted(NamedTuple):
+    """The results beyond the usual ones."""
+
+    depth: bool = False
+    bag: bool = False
+    view: bool = False
+
+
 class Run:
     """Takes captures one by one. Nothing is written before the first of them has proved usable."""
 
     def __init__(
-        self,
-        recording: Recording,
-        config: Config,
-        folder: Path,
-        warnings: WarningList,
-        *,
-        save_depth: bool,
-        write_bag: bool,
+        self, recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: Wanted
     ) -> None:
         check_folder(folder)
+        if wanted.view:
+            import_rerun()
         self._recording = recording
         self._config = replace(config, mode=recording.mode)
         self._folder = folder
-        self._saves_depth = save_depth
-        self._writes_bag = write_bag
+        self._wanted = wanted
         self._odometry: Odometry | None = None
         self._bag: ResultBag | None = None
+        self._viewer: Viewer | None = None
         self._history = History(is_registered=config.lidar.register)
         self._cloud = FusedCloud(_CLOUD_POINTS)
         self._stamps: list[int] = []
+        self._mounts: list[np.ndarray] = []
+        """camera_from_base at each stamp."""
         self._tally = Tally()
         self._timeline = Timeline()
         self._warnings = warnings
@@ -86,53 +93,69 @@ class Run:
         try:
             estimate = self._process(capture)
         except (FrameError, CalibrationError) as error:
-            self._skip(capture.stamp, error)
+            self._skip(capture, error)
         else:
-            self._record(estimate, capture.stamp)
+            self._record(estimate, capture)
 
     def finish(self, is_complete: bool) -> dict[str, Any]:
-        """Write the result files, and return the summary."""
-        from voldor_ros.results.report import Paths, Views, write_report  # matplotlib is slow to import.
-
+        """Write the result files, and return the summary. Those that matter most come first."""
         if self.last is None or self._odometry is None:
             raise InputError(f"no frame of the input can be used: {self._problem}")
+        paths = {"online": self._history.online()}
+        write_tum(self._folder / "trajectory.txt", self._stamps, paths["online"])
         self._odometry.close()
-        online = self._history.online()
-        refined = self._history.refined()
+        paths["refined"] = self._history.refined()
         if self._config.planar:
-            refined = flattened_path(refined, self._odometry.camera_from_base)
-        write_tum(self._folder / "trajectory.txt", self._stamps, online)
-        write_tum(self._folder / "trajectory_refined.txt", self._stamps, refined)
-        if self._bag:
-            self._bag.close()
-        self._cloud.move({number: refined[self._history.row(number)] for number in self._cloud.poses})
-        points, colours = self._cloud.points()
-        write_ply(self._folder / "cloud.ply", points, colours)
-        paths = {"online": online, "refined": refined}
-        errors, aligned = score(self._stamps, paths, self._recording.truth, self.last.metric)
-        if self.last.metric and (first := self._tally.metric_from):
-            later, _ = score(self._stamps[first:], {"online": online[first:]}, self._recording.truth, is_metric=True)
-            errors |= {f"{key}_in_metres": value for key, value in later.items()}
+            mounts = self._mounts[:1] * (len(self._stamps) - len(self._mounts)) + self._mounts
+            paths["refined"] = flattened_path(paths["refined"], np.array(mounts))
+        write_tum(self._folder / "trajectory_refined.txt", self._stamps, paths["refined"])
         summary = self._tally.summary(self._recording, self._odometry, self.last, is_complete)
-        summary |= errors | {"warnings": self._warnings.texts, "settings": self._config.as_dict()}
-        write_summary(self._folder, summary)
-        unit = "m" if self.last.metric else "arbitrary units"
-        write_report(
-            self._folder / "report.png",
-            headline(summary),
-            paths=Paths(aligned, unit="m" if errors else unit, down=self._odometry.down, loops=self._history.loops()),
-            timeline=self._timeline,
-            views=Views.of(self._shown) if self._shown else None,
-            unit=unit,
-        )
+        self._write_summary(summary)
+        with _may_fail("the scoring"):
+            errors, aligned = self._score(paths, self.last.metric)
+            summary |= errors
+            self._write_summary(summary)
+        for name, output in (("the bag", self._bag), ("the view", self._viewer)):
+            with _may_fail(name):
+                if output is not None:
+                    output.close()
+        with _may_fail("cloud.ply"):
+            self._cloud.move({number: paths["refined"][self._history.row(number)] for number in self._cloud.poses})
+            write_ply(self._folder / "cloud.ply", *self._cloud.points())
+        with _may_fail("report.png"):
+            self._write_report(summary, aligned if "errors" in summary else paths, self._odometry.down)
+        self._write_summary(summary)
         return summary
 
     def why_nothing_was_tracked(self) -> str:
         """The likely reason."""
         assert self._last_shot is not None
         shot = self._last_shot
-        return likely_reason(
-            checked_image(shot.image, shot.rig.camera.size, "the image"), bool(self._config.image.mask)
+        image = Levels().to_8_bits(checked_image(shot.image, shot.rig.camera.size, "the image"))
+        return likely_reason(image, bool(self._config.image.mask))
+
+    def _score(self, paths: dict[str, np.ndarray], is_metric: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        truth = self._recording.truth
+        errors, aligned = score(self._stamps, paths, truth, is_metric)
+        if is_metric and (first := self._tally.metric_from):
+            later, _ = score(self._stamps[first:], {"online": paths["online"][first:]}, truth, is_metric=True)
+            errors |= {f"{key}_in_metres": value for key, value in later.items()}
+        return errors, aligned
+
+    def _write_summary(self, summary: dict[str, Any]) -> None:
+        write_summary(self._folder, summary | {"warnings": self._warnings.texts, "settings": self._config.as_dict()})
+
+    def _write_report(self, summary: dict[str, Any], paths: dict[str, np.ndarray], down: np.ndarray) -> None:
+        from voldor_ros.results.report import Paths, Views, write_report  # matplotlib is slow to import.
+
+        unit = "m" if summary["metric"] else "arbitrary units"
+        write_report(
+            self._folder / "report.png",
+            headline(summary),
+            paths=Paths(paths, unit="m" if "errors" in summary else unit, down=down, loops=self._history.loops()),
+            timeline=self._timeline,
+            views=Views.of(self._shown) if self._shown else None,
+            unit=unit,
         )
 
     def _process(self, capture: Capture) -> Estimate:
@@ -140,6 +163,7 @@ class Run:
         shot = capture.load()
         if self._odometry is None:
             self._odometry = Odometry(shot.rig, self._config)
+            logger.info(described(shot.rig))
             logger.info(warmup.NOTICE)
             warmup.warm_up(Odometry, self._config.threads)
         wall_before = time.perf_counter()
@@ -152,23 +176,29 @@ class Run:
         self._last_shot = shot
         return estimate
 
-    def _skip(self, stamp: int, error: FrameError | CalibrationError) -> None:
+    def _skip(self, capture: Capture, error: FrameError | CalibrationError) -> None:
+        self._problem = capture.complaint(error)
         awaits_calibration = self.last is None and isinstance(error, CalibrationError)
         if awaits_calibration and self._tally.skipped >= _CALIBRATION_PATIENCE:
-            raise error
-        self._stamps.append(stamp)
+            raise CalibrationError(self._problem) from error
+        self._add_row(capture.stamp)
         self._history.repeat()
         self._tally.skipped += 1
-        self._problem = str(error)
         if self._tally.skipped <= _LOGGED_SKIPS and not awaits_calibration:
-            logger.warning("skipping frame %d: %s", len(self._stamps) - 1, error)
+            logger.warning("skipping frame %d: %s", len(self._stamps) - 1, self._problem)
 
-    def _record(self, estimate: Estimate, stamp: int) -> None:
+    def _add_row(self, stamp: int) -> None:
+        self._stamps.append(stamp)
+        if self._odometry is not None:
+            self._mounts.append(self._odometry.camera_from_base)
+
+    def _record(self, estimate: Estimate, capture: Capture) -> None:
         if self.last is None:
             claim_folder(self._folder)
-            self._bag = ResultBag(self._folder / "bag", self._config) if self._writes_bag else None
+            self._bag = ResultBag(self._folder / "bag", self._config) if self._wanted.bag else None
+            self._viewer = Viewer(self._folder) if self._wanted.view else None
         self.last = estimate
-        self._stamps.append(stamp)
+        self._add_row(capture.stamp)
         self._history.add(estimate)
         self._cloud.rescale(estimate.rescaled)
         speed = float(np.linalg.norm(estimate.twist[:3]))
@@ -180,22 +210,37 @@ class Run:
         if estimate.loop is not None:
             self._tally.loops += 1
         if self._bag:
-            self._bag.add(estimate, stamp)
+            self._bag.add(estimate, capture.stamp)
+        if self._viewer:
+            self._viewer.add(estimate)
         if estimate.keyframe is not None and estimate.keyframe is not self._keyframe:
-            self._record_keyframe(estimate.keyframe, estimate)
+            self._record_keyframe(estimate.keyframe, estimate, capture)
 
-    def _record_keyframe(self, keyframe: Keyframe, estimate: Estimate) -> None:
+    def _record_keyframe(self, keyframe: Keyframe, estimate: Estimate, capture: Capture) -> None:
         index = len(self._stamps) - 1
         length = self._recording.length
         self._keyframe = keyframe
-        if self._tally.keyframes % _CLOUD_PERIOD == 0:
+        joins_cloud = self._tally.keyframes % _CLOUD_PERIOD == 0
+        if joins_cloud:
             self._cloud.add(keyframe, estimate.pose, estimate.map_pose)
+        if self._viewer:
+            self._viewer.add_keyframe(keyframe, estimate, joins_cloud)
         self._tally.keyframes += 1
         if self._shown is None or not length or index <= _SHOWN * length:
             self._shown = keyframe
-        if self._saves_depth:
+        if self._wanted.depth:
             (self._folder / "depth").mkdir(exist_ok=True)
-            np.save(self._folder / "depth" / f"{index * self._recording.stride:06d}.npy", keyframe.depth)
+            number = index if capture.number is None else capture.number
+            np.save(self._folder / "depth" / f"{number:06d}.npy", keyframe.depth)
+
+
+@contextlib.contextmanager
+def _may_fail(name: str) -> Iterator[None]:
+    """Around the making of a lesser result, whose failure must not cost the others."""
+    try:
+        yield
+    except Exception as error:
+        logger.warning("%s could not be finished, and the other results stand: %s", name, one_line(error))
 
 
 @contextlib.contextmanager
@@ -216,17 +261,9 @@ def _stop_request() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def run(
-    recording: Recording,
-    config: Config,
-    folder: Path,
-    warnings: WarningList,
-    *,
-    save_depth: bool = False,
-    write_bag: bool = False,
-) -> int:
+def run(recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: Wanted) -> int:
     """The exit status. Whatever ends the run, the results so far are written."""
-    running = Run(recording, config, folder, warnings, save_depth=save_depth, write_bag=write_bag)
+    running = Run(recording, config, folder, warnings, wanted)
     with _stop_request() as stop:
         try:
             for capture in tqdm(recording.captures, total=recording.length, unit="frame", leave=False, disable=None):

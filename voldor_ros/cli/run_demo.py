@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from voldor_ros.cli.run import run
+from voldor_ros.cli.run import Wanted, run
 from voldor_ros.config import RULES, Config, Mode
 from voldor_ros.demo.hall import CAMERA_HEIGHT, demo_recording
 from voldor_ros.errors import DependencyError, VoldorError
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
-from voldor_ros.messages.assembler import stamp_of
 from voldor_ros.messages.capture import Capture
 from voldor_ros.messages.images import decode_image
-from voldor_ros.messages.transforms import pose_from
+from voldor_ros.messages.transforms import pose_from, stamp_of
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.folder import check_folder, claim_folder, write_summary
 from voldor_ros.results.scoring import describe, score
@@ -50,18 +49,16 @@ def demo(config: Config, folder: Path, is_offline: bool, warnings: WarningList) 
     """The exit status."""
     config = replace(config, mode=Mode.MONO, camera_height=config.camera_height or CAMERA_HEIGHT)
     check_folder(folder)
+    recording = demo_recording()
     if not is_offline:
         try:
             require_ros()
+            captures = list(recording.captures)
+            _write(folder, recording, captures, _through_node(captures, config), warnings)
+            return 0
         except DependencyError as error:
             logger.warning("running the same pipeline offline, because %s", error)
-            is_offline = True
-    recording = demo_recording()
-    if is_offline:
-        return run(recording, config, folder, warnings)
-    captures = list(recording.captures)
-    _write(folder, recording, captures, _through_node(captures, config), warnings)
-    return 0
+    return run(recording, config, folder, warnings, Wanted())
 
 
 def _through_node(captures: list[Capture], config: Config) -> _Heard:
@@ -82,7 +79,7 @@ def _through_node(captures: list[Capture], config: Config) -> _Heard:
         listener.listen("/diagnostics", DiagnosticArray)
         player = Player(listener.node)
         player.advertise(captures[0].load())
-        player.wait_until_heard(lambda: process.poll() is None)
+        player.wait_until_heard(lambda: process.poll() is None, expects_node=True)
         if process.poll() is not None:
             raise VoldorError("the node did not start: its own message is above")
         player.play(tqdm(captures, unit="frame", leave=False, disable=None))
@@ -112,8 +109,6 @@ def _timeline(odometry: list[Any]) -> Timeline:
 
 
 def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _Heard, warnings: WarningList) -> None:
-    from voldor_ros.results.report import Paths, Views, write_report  # matplotlib is slow to import.
-
     flows = _by_stamp(heard.flow)
     depths = _by_stamp(heard.depth)
     rigidnesses = _by_stamp(heard.rigidness)
@@ -125,6 +120,15 @@ def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _
     poses = invert(LOOKING_FORWARD) @ np.array(base_poses) @ LOOKING_FORWARD
     errors, paths = score(stamps, {"online": poses}, recording.truth, is_metric=True)
     status = {pair.key: pair.value for pair in heard.diagnostics[-1].status[0].values}
+    title = f"rendered scene through the node over DDS, {status['flow_backend'].upper()} flow: "
+    title += f"odometry for {len(stamps)} of {len(captures)} frames\n{describe(errors['errors'])}"
+    claim_folder(folder)
+    write_tum(folder / "trajectory.txt", stamps, poses)
+    counts: dict[str, Any] = {"complete": True, "frames": len(captures), "tracked_frames": len(stamps), "metric": True}
+    counts["warnings"] = warnings.texts
+    write_summary(folder, counts | {"flow_backend": status["flow_backend"], "diagnostics": status} | errors)
+    from voldor_ros.results.report import Paths, Views, write_report  # matplotlib is slow to import, and may fail.
+
     shown = complete[int(_SHOWN * len(complete))]
     captures_by_stamp = {capture.stamp: capture for capture in captures}
     views = Views(
@@ -133,13 +137,6 @@ def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _
         depth=decode_image(depths[shown]),
         rigidness=decode_image(rigidnesses[shown]) / 255,
     )
-    title = f"rendered scene through the node over DDS, {status['flow_backend'].upper()} flow: "
-    title += f"odometry for {len(stamps)} of {len(captures)} frames\n{describe(errors['errors'])}"
-    claim_folder(folder)
-    write_tum(folder / "trajectory.txt", stamps, poses)
-    counts: dict[str, Any] = {"complete": True, "frames": len(captures), "tracked_frames": len(stamps), "metric": True}
-    counts["warnings"] = warnings.texts
-    write_summary(folder, counts | {"flow_backend": status["flow_backend"], "diagnostics": status} | errors)
     drawn = Paths(paths, unit="m", down=IMAGE_DOWN, loops=np.zeros((0, 2), int))
     write_report(folder / "report.png", title, paths=drawn, timeline=_timeline(heard.odometry), views=views, unit="m")
     print(f"{title}\nthe picture is {folder / 'report.png'}")

@@ -7,7 +7,16 @@ from typing import Any
 
 from voldor_ros.errors import InputError
 
-NAMES = ("trajectory.txt", "trajectory_refined.txt", "summary.json", "report.png", "cloud.ply", "depth", "bag")
+NAMES = (
+    "trajectory.txt",
+    "trajectory_refined.txt",
+    "summary.json",
+    "report.png",
+    "cloud.ply",
+    "depth",
+    "bag",
+    "view.rrd",
+)
 _SIGNATURE = {"program": "voldor_ros", "format": 1}
 
 logger = logging.getLogger(__name__)

@@ -1,0 +1,94 @@
+"""The commands of `voldor`, and their flags."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from voldor_ros import __version__
+from voldor_ros.config import Mode
+from voldor_ros.messages.roles import Role
+
+TOPIC_ROLES = {
+    Role.IMAGE: "camera",
+    Role.INFO: "camera_info",
+    Role.RIGHT: "right camera",
+    Role.DEPTH: "depth images",
+    Role.POINTS: "LiDAR scans",
+    Role.IMU: "IMU",
+    Role.WHEELS: "wheel odometry",
+}
+_INPUTS = "a bag, a KITTI, TUM or EuRoC sequence, a video or a folder of images"
+_SMALLEST = 1e-3  # Of a number that must be positive.
+_LARGEST = 1e6  # Of any. As seconds from the start, more is a stamp.
+
+
+def _number(kind: Callable[[str], float], may_be_zero: bool = False) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if may_be_zero and not 0 <= value <= _LARGEST:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to {_LARGEST:,.0f}")
+        if not may_be_zero and not _SMALLEST <= value <= _LARGEST:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a positive {'whole number' if kind is int else 'number'}"
+            )
+        return value
+
+    return parse
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Every command and flag."""
+    settings = argparse.ArgumentParser(add_help=False)
+    settings.add_argument("--params", type=Path, metavar="FILE", help="a parameter file, or default, fast or accurate")
+    settings.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a setting; may be repeated")
+
+    frames = argparse.ArgumentParser(add_help=False, parents=[settings])
+    frames.add_argument("--fov", type=_number(float), metavar="DEGREES", help="horizontal, in place of a calibration")
+    frames.add_argument("--stride", type=_number(int), default=1, metavar="N", help="use every Nth frame")
+    frames.add_argument("--rate", type=_number(float), metavar="HZ", help="for input without stamps; default 10")
+    seconds = _number(float, may_be_zero=True)
+    frames.add_argument("--start", type=seconds, default=0.0, metavar="S", help="seconds from the first frame")
+    frames.add_argument("--duration", type=_number(float), default=math.inf, metavar="S", help="seconds from there")
+    frames.add_argument("--image-topic", metavar="TOPIC", help=f"a bag's {TOPIC_ROLES[Role.IMAGE]}")
+
+    reading = argparse.ArgumentParser(add_help=False, parents=[frames])
+    modes = [mode.value for mode in Mode if mode is not Mode.AUTO]
+    reading.add_argument("--mode", choices=modes, help="default: the richest on offer")
+    reading.add_argument("--calibration", metavar="FILE", help="in place of the input's own")
+    for role, name in TOPIC_ROLES.items():
+        if role is not Role.IMAGE:
+            reading.add_argument(f"--{role}-topic", metavar="TOPIC", help=f"a bag's {name}")
+
+    parser = argparse.ArgumentParser(prog="voldor", description="Visual odometry with dense depth.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    command = commands.add_parser("demo", parents=[settings], help="play a rendered scene through the node")
+    command.add_argument("--output", type=Path, default=Path("results/demo"), metavar="DIR")
+    command.add_argument("--offline", action="store_true", help="run the same pipeline without ROS")
+
+    command = commands.add_parser("run", parents=[reading], help="process a recording, and write the results")
+    command.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
+    command.add_argument("--output", type=Path, required=True, metavar="DIR")
+    command.add_argument("--save-depth", action="store_true", help="also write each keyframe's depth")
+    command.add_argument("--bag", action="store_true", help="also write the results as an MCAP bag")
+    command.add_argument("--view", action="store_true", help="show the run in Rerun, and save it as view.rrd")
+
+    command = commands.add_parser("play", parents=[reading], help="publish a recording on the node's input topics")
+    command.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
+    command.add_argument("--speed", type=_number(float), default=1.0, metavar="FACTOR", help="of real time")
+    command.add_argument("--loop", action="store_true", help="start again at the end")
+    command.add_argument("--clock", action="store_true", help="also publish /clock")
+    command.add_argument("--no-wait", action="store_true", help="start even if nothing subscribes to the images")
+
+    command = commands.add_parser("calibrate", parents=[frames], help="find a camera's calibration from a recording")
+    command.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
+    command.add_argument("--output", type=Path, required=True, metavar="FILE", help="a new ROS calibration file")
+
+    command = commands.add_parser("fit", parents=[reading], help="fit the residual model to recordings with true poses")
+    command.add_argument("input", type=Path, nargs="+", metavar="INPUT", help=_INPUTS)
+    return parser
