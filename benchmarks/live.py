@@ -23,9 +23,9 @@ from test.support import dark, distance, drive, film, stamp
 from voldor_ros import Config
 from voldor_ros.config import Mode
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
-from voldor_ros.messages.assembler import stamp_of
 from voldor_ros.messages.capture import Shot
 from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.transforms import stamp_of
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.evaluation import trajectory_errors

@@ -15,9 +15,9 @@ from test.support import distance, need, pose, stamp
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.assembler import stamp_of
 from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.roles import Role
+from voldor_ros.messages.transforms import stamp_of
 
 need("rclpy")
 from nav_msgs.msg import Odometry

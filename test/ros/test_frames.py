@@ -7,10 +7,9 @@ from test.support import CAMERA, STILL_HALL, angle, distance, drive, film, need,
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, se3_exp
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.assembler import stamp_of
 from voldor_ros.messages.images import decode_image
 from voldor_ros.messages.point_cloud import decode_cloud
-from voldor_ros.messages.transforms import StaticTransforms
+from voldor_ros.messages.transforms import Transforms, stamp_of
 
 need("rclpy")
 from test.ros.robot import pose_of, until
@@ -40,7 +39,7 @@ def test_a_tilted_camera_that_faces_backwards_on_a_left_turn(start):
     for covariance in (last.pose.covariance, last.twist.covariance):
         assert 0 < np.linalg.eigvalsh(covariance.reshape(6, 6)).min() < np.max(covariance) < 0.1
     until(lambda: len(transforms) == len(shots))
-    tree = StaticTransforms()
+    tree = Transforms()
     tree.add(transforms[-1])
     assert np.allclose(tree.find("odom", "base_link"), pose_of(last))
     assert "assuming" not in robot.log
@@ -97,7 +96,7 @@ def test_registration_and_loops_publish_map_to_odom(start):
     for index, shot in enumerate(shots):
         robot.step([shot], index)
         time.sleep(0.15)
-    status, tree = robot.status(), StaticTransforms()
+    status, tree = robot.status(), Transforms()
     tree.add(transforms[-1])
     assert (status["registration"], status["loop_closure"], status["scale_source"]) == ("on", "on", "lidar")
     assert int(status["registered_scans"]) > 1

@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.calibration.checks import described
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, LateFrameError, VoldorError, one_line
+from voldor_ros.estimate import Estimate
+from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.assembler import Assembler
-from voldor_ros.messages.capture import Capture
+from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.ros.outputs import Outputs
@@ -45,6 +48,8 @@ class Engine:
         """None until the first frame has told the rig."""
         self._pose = np.eye(4)
         self._has_assumed_mount = False
+        self._mount_at_rest: np.ndarray | None = None
+        """With each joint as it was first heard."""
         self._queue: deque[_Queued] = deque()
         self._wants_reset = False
         """While it is set, the frame in hand belongs to the map before."""
@@ -108,10 +113,11 @@ class Engine:
             try:
                 self._process(capture, resets_first)
             except LateFrameError as error:
-                self._status.trouble(Count.LATE, f"dropping a frame: {error}")
+                self._status.trouble(Count.LATE, f"dropping a frame: {capture.complaint(error)}")
             except VoldorError as error:
                 is_lasting = isinstance(error, CalibrationError)
-                self._status.trouble(Count.REJECTED, f"cannot use a frame: {error}", is_error=is_lasting)
+                complaint = capture.complaint(error)
+                self._status.trouble(Count.REJECTED, f"cannot use a frame: {complaint}", is_error=is_lasting)
             except Exception as error:
                 self._wants_reset = True
                 text = f"the odometry failed, and starts a new map: {type(error).__name__}: {one_line(error)}"
@@ -123,15 +129,19 @@ class Engine:
         if resets_first and self._odometry is not None:
             self._odometry.reset()
         shot = capture.load()
+        if self._odometry is None or not self._odometry.rig.same_as(shot.rig):
+            logger.info(described(shot.rig))
         if self._odometry is None:
             self._odometry = Odometry(shot.rig, self._config, background=True, _equipment=self._equipment)
         for reading in self._assembler.take_readings():
             reading.feed(self._odometry)
-        shot = shot._replace(imu=self._assembler.find_imu(shot.frame_id))  # Its first reading may only just have come.
+        imu = self._assembler.shots.find_imu(shot.frame_id)  # Its first reading may only just have come.
+        shot = shot._replace(imu=imu)
         estimate = shot.feed(self._odometry, capture.stamp)
         with self._publishing:
             if not self._wants_reset:
-                self._follow_mount(shot.frame_id)
+                self._follow_mount(shot, estimate)
+                self._outputs.tf.add_static(self._assembler.shots.optical.added)
                 self._outputs.odometry(estimate, capture.stamp)
                 plane = self._odometry.camera_from_base if self._config.planar else None
                 self._outputs.fast.follow(estimate, self._odometry.inertia(estimate), plane, self._outputs.mount)
@@ -139,21 +149,25 @@ class Engine:
                 self._outputs.rest(estimate, self._odometry.present, capture.stamp, shot.frame_id)
             self._pose = estimate.pose
 
-    def _follow_mount(self, camera_frame: str) -> None:
+    def _follow_mount(self, shot: Shot, estimate: Estimate) -> None:
         mount = self._outputs.mount
         base_frame = self._config.base_frame
-        base_from_camera = self._assembler.transforms.find(base_frame, camera_frame)
-        if base_from_camera is None:
+        at_rest = self._assembler.transforms.find(base_frame, shot.frame_id)
+        if shot.camera_from_base is None or at_rest is None:
             if not self._has_assumed_mount:
                 self._has_assumed_mount = True
                 logger.warning(
-                    "no transform from %s to '%s' on /tf_static: assuming a level camera at the base's origin, "
+                    "no transform from %s to '%s' on /tf_static or /tf: assuming a level camera at the base's origin, "
                     "looking forward",
                     base_frame,
-                    camera_frame,
+                    shot.frame_id,
                 )
-        elif not np.array_equal(base_from_camera, mount.base_from_camera):
+            return
+        base_from_camera = invert(shot.camera_from_base)
+        if self._mount_at_rest is None or not np.allclose(at_rest, self._mount_at_rest):
+            self._mount_at_rest = at_rest
             mount.move(base_from_camera, self._pose)
             self._outputs.clear()
             place = base_from_camera[:3, 3].round(3)
-            logger.info("the camera's optical frame '%s' is mounted at %s in %s", camera_frame, place, base_frame)
+            logger.info("the camera's optical frame '%s' is mounted at %s in %s", shot.frame_id, place, base_frame)
+        mount.swing(base_from_camera, estimate)

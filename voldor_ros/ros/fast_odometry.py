@@ -52,4 +52,4 @@ class FastOdometry:
         stamp = round(estimate.stamp * 1e9)
         if not 0 <= self._last_stamp - stamp < _JUMP:
             self._last_stamp = stamp
-            self._send(basis.mount.odometry(estimate, stamp))
+            self._send(basis.mount.carried_on(estimate.stamp).odometry(estimate, stamp))

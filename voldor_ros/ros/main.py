@@ -8,7 +8,7 @@ import sys
 import threading
 from typing import Any
 
-from voldor_ros.errors import SettingError, VoldorError, one_line
+from voldor_ros.errors import SettingError, VoldorError, libraries_named, one_line
 from voldor_ros.ros import require_ros
 
 _SWITCH_INTERVAL = 2e-4  # Seconds that a keyframe may keep the interpreter from the tracker. Python's own is 5 ms.
@@ -44,14 +44,15 @@ def main() -> int:
         import rclpy
         from rclpy.signals import SignalHandlerOptions
 
-        from voldor_ros.ros.node import VoldorNode
+        with libraries_named():
+            from voldor_ros.ros.node import VoldorNode
 
         try:
             rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
         except Exception as error:  # rclpy has its own kinds, for arguments and parameter files that it cannot parse.
             raise SettingError(f"ROS rejects the arguments: {one_line(error)}") from error
         node = VoldorNode()
-    except VoldorError as error:
+    except (VoldorError, ModuleNotFoundError) as error:
         print(f"voldor_node: error: {error}", file=sys.stderr)
         return 1
     executor = _make_executor()

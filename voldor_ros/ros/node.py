@@ -14,6 +14,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
+from voldor_ros.calibration.choice import warn_of_guess
 from voldor_ros.calibration.formats import read_calibration
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Mode
@@ -35,6 +36,7 @@ from voldor_ros.ros.subscriptions import Input
 _RELEASE_PERIOD = 0.005  # Seconds by which an image may overstay its wait. This timer runs only while one waits.
 _FOLLOW_PERIOD = 0.2  # Seconds between two looks at the publishers: at most so much of a new one's data is missed.
 _REPORT_PERIOD = 1.0  # Seconds, as is usual for /diagnostics.
+_TF_QUEUE = 100  # Messages, as tf's own listener has.
 
 logger = logging.getLogger(__name__)
 
@@ -51,8 +53,9 @@ class VoldorNode(Node):
         config = declare_parameters(self)
         self._config = config
         if config.calibration:  # A bad file should stop the start, and not each frame.
-            read_calibration(Path(config.calibration).expanduser())
+            read_calibration(Path(config.calibration).expanduser(), settings=config.camera)
         configured_imu(config)
+        warn_of_guess(config)
         logger.info(warmup.NOTICE)
         equipment = Equipment.load(config, background=True)
         warmup.warm_up(Odometry, config.threads)
@@ -60,8 +63,9 @@ class VoldorNode(Node):
         self._is_choosing = config.wanted_mode is Mode.AUTO
         mode = Mode.MONO if self._is_choosing else config.wanted_mode
         self._status = Status(config, equipment.backend)
-        self._assembler = Assembler(config, mode, self.resolve_topic_name(INPUTS[Role.IMAGE].name), is_live=True)
-        self._outputs = Outputs(self, config)
+        topics = {role: self.resolve_topic_name(topic.name) for role, topic in (INPUTS | AIDS).items()}
+        self._assembler = Assembler(config, mode, topics, is_live=True)
+        self._outputs = Outputs(self, config, self._assembler.transforms)
         self._engine = Engine(config, equipment, outputs=self._outputs, status=self._status, assembler=self._assembler)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         for name, action in (("reset", self._reset), ("pause", self._pause), ("resume", self._resume)):
@@ -69,6 +73,7 @@ class VoldorNode(Node):
         self.create_subscription(PoseWithCovarianceStamped, "~/set_pose", self._set_pose, 1)
         if TFMessage is not None:
             self.create_subscription(TFMessage, "/tf_static", self._assembler.transforms.add, LATCHED)
+            self.create_subscription(TFMessage, "/tf", self._outputs.tf.hear, _TF_QUEUE)
         self._aids = [
             Input(self, AIDS[role], config.input_qos, partial(self._receive_reading, role))
             for role in self._aid_roles()
@@ -128,7 +133,7 @@ class VoldorNode(Node):
         assembler = self._assembler
         for capture in assembler.ready(time.monotonic()):
             # Until the second sensor has been heard once, poses would not be in the metres that the user expects.
-            awaits_sensor = assembler.mode in PARTNERS and assembler.pairs == 0
+            awaits_sensor = assembler.partner is not None and assembler.pairs == 0
             if not awaits_sensor and not self._status.is_paused:
                 self._engine.submit(capture)
         if math.isinf(assembler.synchroniser.deadline):
@@ -141,12 +146,13 @@ class VoldorNode(Node):
             aid.follow()
         for role, each in self._inputs.items():
             each.follow()
+            self._assembler.topics[role] = each.topic
             if each.has_publisher and not each.hint and self._status.counts[Count.RECEIVED] == 0:
                 self._offer(role)
 
     def _report(self) -> None:
         name = self.get_fully_qualified_name().removeprefix("/")
-        status = self._status.report(f"{name}: odometry", self._inputs, self._assembler)
+        status = self._status.report(f"{name}: odometry", self._inputs, self._assembler, self._outputs.tf.conflict())
         message = DiagnosticArray(status=[status])
         message.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(message)
@@ -164,6 +170,7 @@ class VoldorNode(Node):
 
     def _pause(self) -> str:
         self._status.is_paused = True
+        self._assembler.end_videos(arrival=time.monotonic())
         self._reset()
         return "paused: images are ignored"
 
@@ -175,8 +182,14 @@ class VoldorNode(Node):
         pose = pose_from(message.pose.pose.position, message.pose.pose.orientation)
         frame = message.header.frame_id
         if pose is None or frame not in ("", self._config.odom_frame, self._config.map_frame):
+            position, turn = message.pose.pose.position, message.pose.pose.orientation
             logger.warning(
-                "ignoring set_pose: it needs a finite pose, with a quaternion, in %s", self._config.odom_frame
+                "ignoring set_pose: it needs a finite pose, with a quaternion, in %s (%s held %s and %s in '%s')",
+                self._config.odom_frame,
+                self.resolve_topic_name("~/set_pose"),
+                (position.x, position.y, position.z),
+                (turn.x, turn.y, turn.z, turn.w),
+                frame,
             )
         else:
             self._engine.set_pose(pose)

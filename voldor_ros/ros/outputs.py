@@ -1,6 +1,5 @@
 """What the node publishes for each estimate. Whatever has no subscriber is not made."""
 
-import logging
 import math
 import time
 from collections import OrderedDict, deque
@@ -17,21 +16,21 @@ from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.lie import transform
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.mount import Mount
+from voldor_ros.messages.transforms import Transforms
 from voldor_ros.pipeline.present import Present
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.history import corrected
-from voldor_ros.ros.conversion import TFMessage, fill
+from voldor_ros.ros.conversion import fill
 from voldor_ros.ros.depth_outputs import DepthOutputs
 from voldor_ros.ros.fast_odometry import FastOdometry
 from voldor_ros.ros.publishers import Output, Publishers
+from voldor_ros.ros.tf_output import TfOutput
 
 _PERIODS = {Output.PATH: 0.3, Output.CLOUD: 1.0}  # Seconds. They are large, and only for the eye.
 _PATH_KEYFRAMES = 1000  # The newest that are shown, so that the path's message stays bounded.
 _CLOUD_POINTS = 80_000  # 1.3 MB to a message, once a second.
 _RECENT_FRAMES = 1000  # Whose exact stamps are kept, for a keyframe that is finished many frames later.
 _AWAITED_KEYFRAMES = 4  # That may wait for their refinement before they join the cloud. Older ones were skipped.
-
-logger = logging.getLogger(__name__)
 
 
 class _Waypoint(NamedTuple):
@@ -52,14 +51,12 @@ class _Awaited(NamedTuple):
 class Outputs:
     """`odometry` comes first; `rest` then uses the time until the next frame."""
 
-    def __init__(self, node: Node, config: Config) -> None:
+    def __init__(self, node: Node, config: Config, transforms: Transforms) -> None:
         self._config = config
         self.mount = Mount(config)
         self._publishers = Publishers(node)
         self._depth = DepthOutputs(self._publishers, config)
-        self._tf = node.create_publisher(TFMessage, "/tf", 100) if config.publish_tf and TFMessage else None
-        if TFMessage is None:
-            logger.warning("tf2_msgs does not import: running without tf, so no transform is read or published")
+        self.tf = TfOutput(node, config, transforms)
         self.fast = FastOdometry(
             partial(self._publishers.is_wanted, Output.FAST_ODOM), partial(self._publishers.send, Output.FAST_ODOM)
         )
@@ -86,8 +83,7 @@ class Outputs:
         """The pose and the transforms."""
         self.mount.level(estimate)
         self._publishers.send(Output.ODOM, self.mount.odometry(estimate, stamp))
-        if self._tf:
-            self._tf.publish(fill(TFMessage(), self.mount.transforms(estimate, stamp)))
+        self.tf.publish(self.mount, estimate, stamp)
         if self._publishers.is_wanted(Output.MAP_ODOM):
             self._publishers.send(Output.MAP_ODOM, self.mount.map_odometry(estimate, stamp))
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 import time
 from collections import deque
@@ -13,6 +14,7 @@ import rclpy
 from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
+from rclpy.utilities import get_rmw_implementation_identifier
 from rosgraph_msgs.msg import Clock
 from tqdm import tqdm
 
@@ -24,11 +26,13 @@ from voldor_ros.messages.roles import AIDS, INPUTS, Role
 from voldor_ros.messages.sensors import reading_message, sensor_messages
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill, message_type
+from voldor_ros.ros.distribution import IS_HUMBLE
 
 _LONGEST_PAUSE = 2.0  # Seconds. A recording's longer gaps are cut to this.
 _MAX_CATCH_UP = 0.1  # Seconds of delay that are made up for. More would come as a burst of frames.
 _POLL = 0.02  # Seconds between two looks for a subscriber.
 _SETTLE = 0.5  # Seconds for the subscriber's side of discovery.
+_DISCOVERY = 30.0  # Seconds in which a node that has been started shows up, even on a slow board.
 _PROFILE = Path(__file__).with_name("large_images.xml")
 _PROFILE_VARIABLE = "FASTDDS_DEFAULT_PROFILES_FILE"
 _OLD_PROFILE_VARIABLE = "FASTRTPS_DEFAULT_PROFILES_FILE"  # Up to Jazzy.
@@ -40,7 +44,7 @@ logger = logging.getLogger(__name__)
 def ros_node(name: str, arguments: Sequence[str] = (), domain: int | None = None) -> Iterator[Node]:
     """A node in a context of its own."""
     if _PROFILE_VARIABLE not in os.environ and _OLD_PROFILE_VARIABLE not in os.environ:
-        is_old = os.environ.get("ROS_DISTRO") in ("humble", "jazzy")
+        is_old = IS_HUMBLE or os.environ.get("ROS_DISTRO") == "jazzy"
         os.environ[_OLD_PROFILE_VARIABLE if is_old else _PROFILE_VARIABLE] = str(_PROFILE)
     context = rclpy.Context()
     rclpy.init(
@@ -76,10 +80,19 @@ class Player:
         """Whether the images have a subscriber."""
         return bool(self._publishers[Role.IMAGE].get_subscription_count())
 
-    def wait_until_heard(self, is_alive: Callable[[], bool] = lambda: True) -> None:
-        """Returns once they have, or `is_alive` fails."""
+    def wait_until_heard(
+        self, is_alive: Callable[[], bool] = lambda: True, expects_node: bool = False, patience: float = _DISCOVERY
+    ) -> None:
+        """Returns once they have, or `is_alive` fails.
+
+        If no other node shows up, that is an error where one is expected, or where the middleware needs a router.
+        """
+        deadline = time.monotonic() + patience
         while not self.is_heard() and is_alive():
             time.sleep(_POLL)
+            if time.monotonic() > deadline and len(self._node.get_node_names()) < 2:
+                _complain_of_silence(patience, expects_node)
+                deadline = math.inf
         time.sleep(_SETTLE)
 
     def publish(self, shot: Shot, stamp: int) -> None:
@@ -92,7 +105,7 @@ class Player:
     def send(self, role: Role, message: outgoing.Message) -> None:
         """One message. A static transform goes out only once, when its publisher is made."""
         publisher = self._publisher(role, message)
-        if role is not Role.STATIC_TF:
+        if role is not Role.STATIC_TF and publisher is not None:
             publisher.publish(fill(publisher.msg_type(), message))
 
     def play(self, captures: Iterable[Capture], speed: float = 1.0, wait: bool = False) -> int:
@@ -106,7 +119,7 @@ class Player:
             try:
                 shot = capture.load()
             except FrameError as error:
-                logger.warning("skipping a frame: %s", error)
+                logger.warning("skipping a frame: %s", capture.complaint(error))
                 continue
             if count == 0:
                 self.advertise(shot, capture.readings)
@@ -115,6 +128,9 @@ class Player:
                         "waiting for a subscriber to %s", self._node.resolve_topic_name(INPUTS[Role.IMAGE].name)
                     )
                     self.wait_until_heard()
+                if shot.links:  # The first image must not overtake them.
+                    self.send(Role.MOVING_TF, outgoing.transforms(capture.stamp, shot.links))
+                    time.sleep(_SETTLE)
                 due = time.monotonic()
             else:
                 pause = min((capture.stamp - last_stamp) / 1e9, _LONGEST_PAUSE)
@@ -139,12 +155,28 @@ class Player:
             publisher = None
         elif role is Role.STATIC_TF:
             publisher = _latch_transforms(self._node, message)
+        elif role is Role.MOVING_TF:
+            publisher = TFMessage and self._node.create_publisher(TFMessage, "/tf", 100)
         else:
             topic = (INPUTS | AIDS)[role]
             qos = max(self._qos, topic.depth) if isinstance(self._qos, int) else self._qos
             publisher = self._node.create_publisher(message_type(topic.package, topic.kind), topic.name, qos)
         self._publishers[role] = publisher
         return publisher
+
+
+def _complain_of_silence(seconds: float, is_error: bool) -> None:
+    middleware = get_rmw_implementation_identifier()
+    needs_router = "zenoh" in middleware
+    fix = (
+        "start its router: ros2 run rmw_zenoh_cpp rmw_zenohd"
+        if needs_router
+        else "check ROS_DOMAIN_ID and the firewall"
+    )
+    text = f"no other node has shown up in {seconds:.0f} s under {middleware}: {fix}"
+    if is_error or needs_router:
+        raise DependencyError(text)
+    logger.warning("%s", text)
 
 
 def _latch_transforms(node: Node, message: outgoing.Message) -> Any:
@@ -162,9 +194,9 @@ def play(
     wait: bool,
     ros_arguments: list[str],
 ) -> int:
-    """The exit status. Ctrl-C is the way to end a loop, and no error."""
+    """The exit status."""
     recording = open_input()
-    with ros_node("voldor_player", ros_arguments) as node, contextlib.suppress(KeyboardInterrupt):
+    with ros_node("voldor_player", ros_arguments) as node:
         player = Player(node, has_clock=has_clock)
         if recording.links and TFMessage is not None:
             _latch_transforms(node, outgoing.transforms(0, recording.links))

@@ -3,12 +3,12 @@
 from typing import Any
 
 from nav_msgs.msg import Odometry, Path
-from rclpy.event_handler import PublisherEventCallbacks
 from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.ros.conversion import fill
+from voldor_ros.ros.distribution import PublisherEventCallbacks
 from voldor_ros.runtime.text_enum import TextEnum
 
 _NO_EVENTS = PublisherEventCallbacks(use_default_callbacks=False)  # Each would slow the executor's every turn.

@@ -15,6 +15,7 @@ from typing import IO, Any
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
+from voldor_ros.ros.distribution import keep_to_this_machine
 from voldor_ros.ros.player import ros_node
 
 _FIRST_DOMAIN = 30  # Robots mostly use the lowest ones.
@@ -24,8 +25,7 @@ _GRACE = 20  # Seconds for the node to end after Ctrl-C, even on an overloaded m
 
 def private_domain() -> int:
     """A domain that no robot is likely to use. Also keeps discovery on the loopback."""
-    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-    os.environ.pop("ROS_STATIC_PEERS", None)
+    keep_to_this_machine()
     return _FIRST_DOMAIN + os.getpid() % _DOMAINS
 
 

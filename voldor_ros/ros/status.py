@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from voldor_ros.config import Config, Mode
+from voldor_ros.calibration.choice import has_own_rig
+from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.flow.backend import Backend
 from voldor_ros.messages.assembler import Assembler
-from voldor_ros.messages.roles import INFOS, PARTNERS, Role, roles_in
+from voldor_ros.messages.roles import INFOS, Role, roles_in
 from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
 from voldor_ros.ros.subscriptions import Input
 from voldor_ros.runtime.text_enum import TextEnum
@@ -102,10 +103,13 @@ class Status:
         self._trouble = _Trouble(time.monotonic(), DiagnosticStatus.ERROR if is_error else DiagnosticStatus.WARN, text)
         logger.log(logging.ERROR if is_error else logging.WARNING, "%s", text)
 
-    def report(self, name: str, inputs: Mapping[Role, Input], assembler: Assembler) -> DiagnosticStatus:
+    def report(
+        self, name: str, inputs: Mapping[Role, Input], assembler: Assembler, tf_conflict: str
+    ) -> DiagnosticStatus:
         """The present state. Logs what only the passing of time shows."""
         now = time.monotonic()
         problems = [] if self.is_paused else self._problems(now, inputs, assembler)
+        problems += [tf_conflict] if tf_conflict else []
         for text in problems:
             logger.warning("%s", text)
         if self._last is not None and not self.is_paused:  # The odometry has logged these itself.
@@ -161,11 +165,11 @@ class Status:
         }
 
     def _problems(self, now: float, inputs: Mapping[Role, Input], assembler: Assembler) -> list[str]:
-        problems = self._silences(now, inputs, assembler.mode)
+        problems = self._silences(now, inputs, assembler)
         if assembler.pairs != self._reported_pairs or now - inputs[Role.IMAGE].heard > _SILENCE:
             self._reported_pairs = assembler.pairs
             self._paired_at = now
-        partner = PARTNERS.get(assembler.mode)
+        partner = assembler.partner
         offset = assembler.synchroniser.offset
         if partner and offset is not None and not problems and now - self._paired_at > _SILENCE:
             problems.append(
@@ -182,11 +186,13 @@ class Status:
             problems.append(f"one frame has taken {now - busy_since:.0f} s so far: is the processor overloaded?")
         return problems
 
-    def _silences(self, now: float, inputs: Mapping[Role, Input], mode: Mode) -> list[str]:
+    def _silences(self, now: float, inputs: Mapping[Role, Input], assembler: Assembler) -> list[str]:
         problems = []
-        for role in roles_in(mode):
+        for role in roles_in(assembler.mode):
             each = inputs[role]
-            if role in INFOS and (self._config.calibration or each.heard > 0):  # One camera_info is enough.
+            if role is Role.DEPTH_INFO or (role is Role.RIGHT and assembler.holds_both):
+                continue
+            if role in INFOS and (has_own_rig(self._config) or each.heard > 0):  # One camera_info is enough.
                 continue
             silence = now - max(each.heard, self._started)
             if silence > _SILENCE:

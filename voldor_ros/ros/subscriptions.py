@@ -1,19 +1,25 @@
 """Subscriptions that follow their publishers: in reliability, in durability, and to a compressed transport."""
 
+import importlib.util
+import logging
 import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from voldor_ros.config import InputQos
 from voldor_ros.messages.roles import Topic
+from voldor_ros.messages.video_stream import VIDEO_KINDS
 from voldor_ros.ros.conversion import message_type
+from voldor_ros.ros.distribution import SubscriptionEventCallbacks
 
-_TRANSPORTS = ("", "/compressedDepth", "/compressed")
+_IMAGE_KINDS = ("CompressedImage", *VIDEO_KINDS)  # That may stand in for an Image.
+_PACKET_QUEUE = 30  # Messages. A video's frames all go wrong after a lost packet, until the next key frame.
+
+logger = logging.getLogger(__name__)
 
 
 class _Plan(NamedTuple):
@@ -58,8 +64,11 @@ class Input:
             return
         kind = self._given.kind
         offered_kinds = {each.topic_type.rpartition("/")[2] for each in publishers} or {kind}
-        if kind == "Image" and offered_kinds == {"CompressedImage"}:
-            kind = "CompressedImage"
+        if kind == "Image" and len(offered_kinds) == 1 and offered_kinds <= set(_IMAGE_KINDS):
+            (kind,) = offered_kinds
+        if kind in VIDEO_KINDS and importlib.util.find_spec(VIDEO_KINDS[kind]) is None:
+            self.hint = f"{topic} carries {kind}, whose package {VIDEO_KINDS[kind]} is not installed"
+            return
         profiles = [each.qos_profile for each in publishers]
         offers_reliable = all(each.reliability != ReliabilityPolicy.BEST_EFFORT for each in profiles)
         if self._is_remapped_again:  # The publishers that were found are another topic's. Best effort hears any.
@@ -78,8 +87,7 @@ class Input:
 
     def _find_publishers(self) -> tuple[str, list[Any]]:
         """The first of the topic's transports that has any, and its publishers."""
-        transports = _TRANSPORTS if self._given.kind == "Image" else ("",)
-        for transport in transports:
+        for transport in self._given.transports:
             topic = self._resolved_name + transport
             if publishers := self._node.get_publishers_info_by_topic(topic, no_mangle=False):
                 return topic, publishers
@@ -89,18 +97,20 @@ class Input:
         if self._subscription is not None:
             self._node.destroy_subscription(self._subscription)
         profile = QoSProfile(
-            depth=self._given.depth,
+            depth=_PACKET_QUEUE if plan.kind in _IMAGE_KINDS else self._given.depth,
             reliability=ReliabilityPolicy.RELIABLE if plan.is_reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if plan.is_latched else DurabilityPolicy.VOLATILE,
         )
         # A resolved name could be remapped a second time.
         name = self._given.name if plan.topic == self._resolved_name else plan.topic
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)  # `follow` mends what they would warn of.
-        self._subscription = self._node.create_subscription(
-            message_type(self._given.package, plan.kind), name, self._hear, profile, event_callbacks=quiet
-        )
+        kind = message_type(VIDEO_KINDS.get(plan.kind, self._given.package), plan.kind)
+        self._subscription = self._node.create_subscription(kind, name, self._hear, profile, event_callbacks=quiet)
         self._plan = plan
 
     def _hear(self, message: Any) -> None:
         self.heard = time.monotonic()
-        self._callback(message)
+        try:
+            self._callback(message)
+        except Exception:
+            logger.exception("a message could not be handled: %s held a %s", self.topic, type(message).__name__)

@@ -1,0 +1,67 @@
+"""What differs between distributions, middlewares and their plugins."""
+
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+from test.recordings.encoding import packets_of
+from test.support import camera_yaml, need, stamp
+from voldor_ros import VoldorError
+from voldor_ros.messages import outgoing
+
+need("rclpy")
+from sensor_msgs.msg import CompressedImage
+
+from test.ros.robot import until
+from voldor_ros.ros import round_trip
+from voldor_ros.ros.conversion import fill
+from voldor_ros.ros.player import Player
+
+# The real rclpy, with its modules under Humble's names: no newer executor, and qos_event for event_handler.
+AS_ON_HUMBLE = """
+import sys, rclpy.node, rclpy.executors
+sys.modules["rclpy.qos_event"] = sys.modules.get("rclpy.event_handler") or sys.modules["rclpy.qos_event"]
+sys.modules["rclpy.event_handler"] = sys.modules["rclpy.experimental"] = None
+"""
+
+
+def test_the_node_runs_on_humbles_import_path(start, shots, tmp_path, monkeypatch):
+    code = AS_ON_HUMBLE + "import os, voldor_ros.ros.round_trip as r; r.private_domain(); print(os.environ)"
+    assert "'ROS_LOCALHOST_ONLY': '1'" in subprocess.check_output([sys.executable, "-c", code], text=True)
+    (tmp_path / "sitecustomize.py").write_text(AS_ON_HUMBLE)
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), *sys.path]))
+    monkeypatch.setenv("ROS_PYTHON_CHECK_FIELDS", "1")  # Humble always checks each field's type.
+    robot = start(arguments=["-p", "image.rectified:=yes"])
+    outputs = [robot.listen(topic) for topic in ("~/depth/image", "~/depth/camera_info", "~/depth/points", "~/path")]
+    robot.connect(shots[0])
+    robot.step(shots[:8])
+    until(lambda: all(outputs))
+    assert robot.status()["failures"] == "0"
+    assert "the camera: pinhole, 320x200" in robot.log
+
+
+def test_h264_beside_transports_that_never_send(start, shots, tmp_path):
+    (tmp_path / "camera.yaml").write_text(camera_yaml())
+    robot = start({"calibration": str(tmp_path / "camera.yaml")})
+    idle = [robot.node.create_publisher(CompressedImage, f"image/{name}", 10) for name in ("compressedDepth", "zstd")]
+    publisher = robot.node.create_publisher(CompressedImage, "image/compressed", 10)
+    until(publisher.get_subscription_count)
+    time.sleep(0.5)
+    for index, data in enumerate(packets_of([shot.image for shot in shots[:10]])):
+        message = {"header": outgoing.header(stamp(index), "camera"), "format": "h264", "data": data}
+        publisher.publish(fill(CompressedImage(), message))
+        until(lambda: len(robot.odometry) > index)
+    assert robot.status()["state"] == "tracking"
+    assert not any(each.get_subscription_count() for each in idle)
+
+
+def test_a_node_that_never_shows_up_is_not_awaited_for_ever(shots):
+    with round_trip.listener(round_trip.private_domain()) as listener:
+        player = Player(listener.node)
+        player.advertise(shots[0])
+        time.sleep(0.2)
+        with pytest.raises(VoldorError, match=r"no other node has shown up.*rmw_"):
+            player.wait_until_heard(expects_node=True, patience=0.2)

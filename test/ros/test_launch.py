@@ -1,0 +1,91 @@
+"""The launch file under the real `ros2 launch`, which comes only with a ROS distribution."""
+
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import pytest
+
+from test.support import ROOT, need, write_folder
+
+need("rclpy")
+if not shutil.which("ros2"):
+    pytest.skip("ros2 launch comes only with a ROS distribution", allow_module_level=True)
+from nav_msgs.msg import Odometry
+from rcl_interfaces.srv import GetParameters
+
+from test.ros.robot import START_TIMEOUT, until
+from voldor_ros.ros import round_trip
+
+LAUNCH_FILE = ROOT / "launch/voldor.launch.py"
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts it as a terminal would, in a process group of its own. Its output goes to `log`."""
+    processes = []
+    (tmp_path / "quick.yaml").write_text("voldor:\n  ros__parameters: {flow.backend: dis, camera_height: 9.0}")
+
+    def start(*arguments, file=LAUNCH_FILE):
+        command = ["ros2", "launch", file, f"params_file:={tmp_path / 'quick.yaml'}", *arguments]
+        environment = os.environ | {"ROS_DOMAIN_ID": str(round_trip.private_domain()), "PYTHONUNBUFFERED": "1"}
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)  # An ignored Ctrl-C would be passed on.
+        with open(tmp_path / "log", "w") as log:
+            processes.append(subprocess.Popen(command, env=environment, stdout=log, stderr=log, start_new_session=True))
+        signal.signal(signal.SIGINT, before)
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+    print((tmp_path / "log").read_text())
+
+
+def test_a_bag_is_played_and_then_all_ends(launch, shots, tmp_path):
+    with round_trip.listener(round_trip.private_domain()) as listener:
+        listener.listen("/odom", Odometry)
+        process = launch(f"bag:={write_folder(tmp_path / 'in', shots[:20])}", "camera_hieght:=1")
+        assert process.wait(START_TIMEOUT) == 0
+    assert len(listener.messages["/odom"]) > 5
+    assert "did you mean camera_height" in (tmp_path / "log").read_text()
+    assert "ERROR" not in (tmp_path / "log").read_text()
+
+
+def test_an_argument_beats_the_files_own_section_and_ctrl_c_is_no_error(launch, tmp_path):
+    process = launch("camera_height:=0.4")
+    until(lambda: "ready:" in (tmp_path / "log").read_text() or process.poll() is not None, START_TIMEOUT)
+    with round_trip.listener(round_trip.private_domain()) as listener:
+        client = listener.node.create_client(GetParameters, "/voldor/get_parameters")
+        assert client.wait_for_service(30)
+        time.sleep(1.0)  # For the node to find the new client.
+        answer = client.call_async(GetParameters.Request(names=["camera_height"]))
+        until(answer.done)
+    assert answer.result().values[0].double_value == 0.4
+    os.killpg(process.pid, signal.SIGINT)
+    assert process.wait(60) == 0
+    assert "ERROR" not in (tmp_path / "log").read_text()
+
+
+@pytest.mark.parametrize("argument", ["bag:=/none", "camera_height:=0,4", "mode:=rgb", "image:=/a b", "planar:=maybe"])
+def test_a_bad_argument_is_named_and_nothing_starts(launch, tmp_path, argument):
+    assert launch(argument).wait(60) == 1
+    assert argument.partition(":=")[0] + " " in (tmp_path / "log").read_text()
+    assert "process started" not in (tmp_path / "log").read_text()
+
+
+def test_its_empty_defaults_do_not_reach_the_files_that_follow(launch, tmp_path):
+    (tmp_path / "robot.launch.py").write_text(
+        "from launch import LaunchDescription\n"
+        "from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription, LogInfo\n"
+        "from launch.substitutions import LaunchConfiguration\n"
+        "def generate_launch_description():\n"
+        f"    return LaunchDescription([IncludeLaunchDescription({str(LAUNCH_FILE)!r}),\n"
+        "        DeclareLaunchArgument('use_sim_time', default_value='false'),\n"
+        "        LogInfo(msg=['theirs is ', LaunchConfiguration('use_sim_time'), '.'])])\n"
+    )
+    launch(file=tmp_path / "robot.launch.py")
+    until(lambda: "theirs is" in (tmp_path / "log").read_text(), 60)
+    assert "theirs is false." in (tmp_path / "log").read_text()
