@@ -6,6 +6,9 @@ TORCH_INDEX ?=
 PIP = $(VENV)/bin/python -m pip install --disable-pip-version-check
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
+ifeq ($(ROS_DISTRO),humble)
+export ROS_LOCALHOST_ONLY = 1
+endif
 
 .PHONY: demo test test-generic lint install
 
@@ -35,11 +38,13 @@ $(VENV)/.installed: setup.py
 	$(PYTHON) -m venv $(if $(ROS_DISTRO),--system-site-packages) $(VENV)
 	$(if $(TORCH_INDEX),$(PIP) --index-url $(TORCH_INDEX) torch torchvision)
 	$(PIP) -e .
-	$(VENV)/bin/python -c "import rclpy" 2>/dev/null || $(PIP) -e ".[ros]" \
+	$(VENV)/bin/python -c "import rclpy" 2>/dev/null || $(PIP) -e ".[ros]" || true
+	$(VENV)/bin/python -c "import rclpy" 2>/dev/null \
 		|| echo "ROS 2 cannot be had here: the demo will run offline, and the node's tests will skip."
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.installed
 	$(PIP) -e ".[test,lint]"
 	$(PIP) -e ".[lidar,loops]" || echo "small_gicp or gtsam cannot be had here: their tests will skip."
+	$(PIP) -e ".[view]" || echo "Rerun cannot be had here: its test will skip."
 	touch $@

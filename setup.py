@@ -8,6 +8,7 @@ from setuptools import find_packages, setup
 NAME = "voldor_ros"
 MANIFEST = ElementTree.parse("package.xml").getroot()
 ROS_PACKAGES = ("rclpy[fastrtps]", "sensor-msgs", "nav-msgs", "diagnostic-msgs", "std-srvs")
+HAS_ROS_WHEELS = 'platform_machine == "x86_64"'
 
 setup(
     name=NAME,
@@ -24,27 +25,29 @@ setup(
         (f"share/{NAME}/config", glob("config/*.*")),
     ],
     install_requires=[
-        "lz4",
-        "matplotlib>=3.6",
+        "av>=14.1",
+        "lz4>=4.0",
+        "matplotlib>=3.9",  # Ubuntu 24.04's own is built for numpy 1, and pip would keep it beside numpy 2.
         "numba>=0.59",
         "numpy>=1.26",
-        "opencv-python-headless>=4.8",
-        "pillow",
-        "pyyaml",
+        "opencv-python-headless>=4.8.0.76",
+        "pillow>=9.0",
+        "pyyaml>=6.0",
         "rosbags>=0.11",
-        "scipy>=1.11",
-        "threadpoolctl",
+        "scipy>=1.11.1",
+        "threadpoolctl>=3.0",
         "torch>=2.1",
         "torchvision>=0.16",
-        "tqdm",
-        "zstandard",
+        "tqdm>=4.60",
+        "zstandard>=0.18",
     ],
     extras_require={
-        "ros": [f"ros-{name}" for name in ROS_PACKAGES],
-        "jazzy": [f"ros-jazzy-{name}" for name in ROS_PACKAGES],
-        "lidar": ["small_gicp"],
-        "loops": ["gtsam"],
-        "test": ["evo", "hypothesis", "poselib", "pytest", "pytest-xdist"],
+        "ros": [f"ros-{name}; {HAS_ROS_WHEELS}" for name in ROS_PACKAGES],
+        "jazzy": [f"ros-jazzy-{name}; {HAS_ROS_WHEELS}" for name in ROS_PACKAGES],
+        "lidar": ["small_gicp>=1.0"],
+        "loops": ["gtsam>=4.3a1"],  # 4.2 crashes under numpy 2, and has no factor between similarities.
+        "view": ["rerun-sdk>=0.24"],
+        "test": ["evo", "hypothesis", "mcap", "poselib", "pytest", "pytest-xdist"],
         "lint": ["mypy", "ruff", "types-PyYAML"],
         "peers": ["kiss-icp==1.3.0", "pyorbslam3==0.1.1"],
     },

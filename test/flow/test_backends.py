@@ -10,6 +10,7 @@ from torchvision.models.optical_flow import raft_large, raft_small
 
 from test.support import CAMERA, STILL_HALL, pose
 from voldor_ros import Config, VoldorError
+from voldor_ros.config import FlowSettings
 from voldor_ros.flow import weights as weight_files
 from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.dis import Dis
@@ -143,3 +144,13 @@ def test_the_light_import_leaves_torchvision_whole():
         "from torch._dynamo.utils import is_compile_supported as real; print(answer == real('meta'))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
+
+
+def test_a_torch_that_imports_but_cannot_run_gives_way_to_dis(weights, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("Numpy is not available")
+
+    monkeypatch.setattr(torch.Tensor, "numpy", fail)
+    assert "Numpy is not available" in open_backend(FlowSettings(weights=weights)).fallback_reason
+    with pytest.raises(VoldorError, match="cannot run RAFT"):
+        open_backend(FlowSettings(backend="raft", weights=weights))

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -59,4 +60,10 @@ def _open_raft(settings: FlowSettings) -> Backend:
     if size is RaftSize.AUTO:
         size = RaftSize.LARGE if device.type == Device.CUDA else RaftSize.SMALL
     path = Path(named).expanduser() if named else weights.published_file(size, settings.download)
-    return raft.Raft(weights.load_model(path), device, settings.iterations, settings.precision)
+    try:
+        return raft.tried(weights.load_model(path), device, settings.iterations, settings.precision)
+    except raft.CannotRunError as error:
+        if settings.device != Device.AUTO or device.type == Device.CPU:
+            raise
+        logger.warning("running RAFT on the processor, because %s", error)
+        return _open_raft(replace(settings, device=Device.CPU))

@@ -9,11 +9,16 @@ from torchvision.models.optical_flow import RAFT
 from torchvision.models.optical_flow._utils import make_coords_grid, upsample_flow
 
 from voldor_ros.config import Device, FlowMethod, Precision
-from voldor_ros.errors import SettingError
+from voldor_ros.errors import DependencyError, SettingError, one_line
 from voldor_ros.flow.correlation import Correlation
 from voldor_ros.geometry.rectify import FLOW_STRIDE
 
 _COLD_ITERATIONS = 12  # torchvision's default; a guess needs far fewer.
+_TRIAL_SIDE = 64  # Pixels: the smallest image that it takes.
+
+
+class CannotRunError(DependencyError):
+    """torch imports, but fails at its work."""
 
 
 class Encoding(NamedTuple):
@@ -78,3 +83,18 @@ class Raft:
 
     def _as_input(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor.to(self._dtype, memory_format=torch.channels_last)
+
+
+def tried(model: RAFT, device: torch.device, iterations: int, precision: str) -> Raft:
+    """After one flow. torch may import and find CUDA, and yet be built for another GPU or another numpy."""
+    gray = np.zeros((_TRIAL_SIDE, _TRIAL_SIDE), np.uint8)
+    try:
+        raft = Raft(model, device, iterations, precision)
+        encoding = raft.encode(gray)
+        raft.flow(encoding, encoding, guess=np.zeros((*gray.shape, 2), np.float32))
+    except Exception as error:  # Each of torch's back ends has its own kinds.
+        raise CannotRunError(
+            f"torch {torch.__version__} cannot run RAFT on {device} with numpy {np.__version__} ({one_line(error)}): "
+            "install a build of it that suits both"
+        ) from error
+    return raft

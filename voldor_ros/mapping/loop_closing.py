@@ -36,7 +36,7 @@ class LoopClosing:
     """Keeps the similarity map_from_registered."""
 
     def __init__(self, config: Config, background: bool) -> None:
-        require("gtsam", "loop_closure.enabled")
+        require("gtsam", "loop_closure.enabled", "BetweenFactorSimilarity3", pip_flags="--upgrade --pre")
         from voldor_ros.mapping.loops import LoopCloser
 
         self.stage = Stage(LoopCloser(config.loop_closure.max_places), "add", background)

@@ -14,13 +14,13 @@ from voldor_ros.runtime.threads import give_way, use_threads
 from voldor_ros.runtime.worker import Worker
 
 
-def require(library: str, setting: str) -> None:
-    """Raise an error that gives the install command, unless the library imports."""
+def require(library: str, setting: str, needed_name: str, pip_flags: str = "--upgrade") -> None:
+    """Raise an error that gives the install command, unless the library imports and is new enough to have a name."""
     try:
-        importlib.import_module(library)
-    except ImportError as error:
-        fix = f"install it with '{sys.executable} -m pip install {library}'"
-        raise DependencyError(f"{setting} needs {library} ({one_line(error)}): {fix}") from error
+        getattr(importlib.import_module(library), needed_name)
+    except (ImportError, AttributeError) as error:
+        fix = f"install it with '{sys.executable} -m pip install {library} {pip_flags}'"
+        raise DependencyError(f"{setting} needs a recent {library} ({one_line(error)}): {fix}") from error
 
 
 class Stage:

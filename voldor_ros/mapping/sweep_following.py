@@ -30,7 +30,7 @@ class SweepFollowing:
     def __init__(self, config: Config, background: bool) -> None:
         if config.wanted_mode is not Mode.LIDAR:
             raise SettingError(f"lidar.register needs the mode lidar, not {config.mode}")
-        require("small_gicp", "lidar.register")
+        require("small_gicp", "lidar.register", "align")
         from voldor_ros.mapping.registration import Registration
 
         self.stage = Stage(Registration(config.lidar.voxel), "register", background)
