@@ -28,29 +28,43 @@ class Look(NamedTuple):
     """(N,) each corner's number, which it keeps from frame to frame."""
     pixels: np.ndarray
     """(N, 2)."""
+    velocities: np.ndarray
+    """(N, 2) pixels from one frame of the input to the next, around this one; NaN if unknown."""
 
 
 def follow_corners(images: Iterable[np.ndarray], usable: np.ndarray | None = None) -> list[Look]:
     """From gray images of one size. `usable` is not zero where corners may lie."""
     looks: list[Look] = []
     last_image = None
+    before = np.zeros((0, 2))  # Where the last view's corners were in the last frame; NaN for those not found.
     count = 0
     for gray in images:
         image = level_exposure(gray)
-        names, pixels = np.zeros(0, int), np.zeros((0, 2), np.float32)
+        names, pixels, velocities = np.zeros(0, int), np.zeros((0, 2), np.float32), np.zeros((0, 2))
         if last_image is not None and len(looks[-1].names):
-            is_found, found = _followed(last_image, image, looks[-1].pixels)
-            names, pixels = looks[-1].names[is_found], found[is_found]
-            moves = np.linalg.norm(pixels - looks[-1].pixels[is_found], axis=1)
+            last = looks[-1]
+            is_found, found = _followed(last_image, image, last.pixels)
+            steps = np.where(is_found[:, None], found, np.nan) - before
+            if before is last.pixels:  # The frame just after it.
+                looks[-1] = last._replace(velocities=_mean_of_known(last.velocities, steps))
+            before = np.where(is_found[:, None], found, np.nan)
+            names, pixels, velocities = last.names[is_found], found[is_found], steps[is_found]
+            moves = np.linalg.norm(pixels - last.pixels[is_found], axis=1)
             if is_found.mean() > _MIN_FOLLOWED and np.median(moves) < _MIN_MOVE * np.hypot(*gray.shape):
                 continue
         fresh = _new_corners(gray, pixels, usable)
-        looks.append(Look(gray, np.append(names, count + np.arange(len(fresh))), np.vstack([pixels, fresh])))
+        names = np.append(names, count + np.arange(len(fresh)))
+        looks.append(Look(gray, names, np.vstack([pixels, fresh]), np.vstack([velocities, fresh * np.nan])))
         count += len(fresh)
         last_image = image
+        before = looks[-1].pixels
         if len(looks) == _MAX_VIEWS:
             break
     return looks
+
+
+def _mean_of_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(first), second, np.where(np.isnan(second), first, (first + second) / 2))
 
 
 def _followed(first: np.ndarray, second: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

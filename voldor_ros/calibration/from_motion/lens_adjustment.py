@@ -1,8 +1,12 @@
 """Bundle adjustment of short stretches of a recording, which share nothing but the lens.
 
-The lens is (log f, k, cx, cy): pixel = f g(r) (x, y) + c, for a ray (x, y, 1) with r² = x² + y². A pinhole has
-g = 1 + k r², and a fisheye g = a (1 + k a²) / r with a = atan r. A point is (x, y, inverse depth) in the first pose of
-the camera that first saw it, so that it may lie at infinity. Poses are camera_from_world, perturbed on the left.
+The lens is (log f, k1, k2, cx, cy, readout): pixel = f g(r) (x, y) + c + readout smear, for a ray (x, y, 1) with
+r² = x² + y². A pinhole has g = 1 + k1 r² + k2 r⁴, and a fisheye g = a (1 + k1 a² + k2 a⁴) / r with a = atan r.
+A rolling shutter reads the image in `readout` frame periods, and a sighting's smear is how far that moves its corner
+for each of them. Without k2 and the readout, the focal length of a wide or a hand-held camera is off by over a tenth.
+
+A point is (x, y, inverse depth) in the first pose of the camera that first saw it, so that it may lie at infinity.
+Poses are camera_from_world, perturbed on the left.
 """
 
 from typing import NamedTuple
@@ -11,7 +15,8 @@ import numpy as np
 
 from voldor_ros.geometry.lie import invert, se3_exp, skew
 
-LENS_TERMS = 4
+LENS_TERMS = 6
+_SHARED = LENS_TERMS + 1  # Columns that all sightings have: the lens's, and the error.
 LOSS_SCALE = 0.7  # Pixels at which an error's weight has halved.
 _BEHIND_CAMERA = 100.0  # Pixels of error that are charged for a point that cannot be projected.
 _FIRST_DAMPING = 1e-6  # Of the diagonal. The start is good, so the first step is nearly Gauss-Newton's.
@@ -29,6 +34,8 @@ class Stretch(NamedTuple):
     """(M, 4, 4)."""
     pixels: np.ndarray
     """(M, C, 2)."""
+    smears: np.ndarray
+    """(M, C, 2)."""
     is_seen: np.ndarray
     """(M, C)."""
 
@@ -37,13 +44,13 @@ class Reduced(NamedTuple):
     """One stretch's normal equations for the lens, with all else eliminated; and the way back to the rest."""
 
     information: np.ndarray
-    """(4, 4)."""
+    """(6, 6)."""
     gradient: np.ndarray
-    """(4,)."""
+    """(6,)."""
     pose_steps: np.ndarray
-    """(6C, 5): times (the lens's step, 1)."""
+    """(6C, 7): times (the lens's step, 1)."""
     point_steps: np.ndarray
-    """(M, 3, 6C + 5): times (the poses' steps, the lens's step, 1)."""
+    """(M, 3, 6C + 7): times (the poses' steps, the lens's step, 1)."""
 
 
 class _Projected(NamedTuple):
@@ -56,7 +63,7 @@ class _Projected(NamedTuple):
     camera_from_host: np.ndarray
     ray: np.ndarray
     bend: np.ndarray
-    """(3, K): g, and its derivatives by r² and by k."""
+    """(4, K): g, and its derivatives by r², by k1 and by k2."""
 
 
 def errors(stretch: Stretch, lens: np.ndarray, is_fisheye: bool) -> np.ndarray:
@@ -79,15 +86,15 @@ def reduced(stretch: Stretch, lens: np.ndarray, is_fisheye: bool, damping: float
     weight = 1 / np.sqrt(1 + (projected.error**2).sum(axis=1) / LOSS_SCALE**2)[:, None, None]
     count, cameras = stretch.is_seen.shape
     size = 6 * cameras
-    rows = np.zeros((count, cameras, 2, 3 + 6 + LENS_TERMS + 1))
+    rows = np.zeros((count, cameras, 2, 3 + 6 + _SHARED))
     rows[projected.point, projected.camera] = weight * np.dstack([by_point, by_pose, by_lens, projected.error])
 
-    # The products of each sighting's columns: the point's (3), the pose's (6), then the lens's and the error (5).
-    per_camera = rows[..., 3:].transpose(1, 0, 2, 3).reshape(cameras, -1, 11)
+    # The products of each sighting's columns: the point's (3), the pose's (6), then the lens's and the error.
+    per_camera = rows[..., 3:].transpose(1, 0, 2, 3).reshape(cameras, -1, 6 + _SHARED)
     blocks = per_camera.transpose(0, 2, 1) @ per_camera
-    outer = np.zeros((size + 5, size + 5))
+    outer = np.zeros((size + _SHARED, size + _SHARED))
     for index, block in enumerate(blocks):
-        columns = np.r_[6 * index : 6 * index + 6, size : size + 5]
+        columns = np.r_[6 * index : 6 * index + 6, size : size + _SHARED]
         outer[np.ix_(columns, columns)] += block
     with_point = rows[..., :3].transpose(0, 1, 3, 2) @ rows
     summed = with_point.sum(axis=1)
@@ -95,7 +102,7 @@ def reduced(stretch: Stretch, lens: np.ndarray, is_fisheye: bool, damping: float
 
     point_steps = -np.linalg.inv(_damped(summed[..., :3], damping)) @ coupling
     outer[:size, :size] = _damped(outer[:size, :size], damping)
-    outer += coupling.reshape(-1, size + 5).T @ point_steps.reshape(-1, size + 5)
+    outer += coupling.reshape(-1, size + _SHARED).T @ point_steps.reshape(-1, size + _SHARED)
     pose_steps = -np.linalg.solve(outer[:size, :size], outer[:size, size:])
     for_lens = outer[size:-1, size:] + outer[size:-1, :size] @ pose_steps
     return Reduced(for_lens[:, :-1], for_lens[:, -1], pose_steps, point_steps)
@@ -123,7 +130,9 @@ def settled(stretch: Stretch, lens: np.ndarray, is_fisheye: bool, iterations: in
     return stretch
 
 
-def started(poses: np.ndarray, rays: np.ndarray, pixels: np.ndarray, is_seen: np.ndarray) -> Stretch:
+def started(
+    poses: np.ndarray, rays: np.ndarray, pixels: np.ndarray, smears: np.ndarray, is_seen: np.ndarray
+) -> Stretch:
     """With each point where its rays (M, C, 3) meet, as nearly as they do."""
     host = is_seen.argmax(axis=1)
     world_from_host = invert(poses)[host]
@@ -133,7 +142,7 @@ def started(poses: np.ndarray, rays: np.ndarray, pixels: np.ndarray, is_seen: np
     shifted = np.cross(rays, camera_from_host[..., :3, 3]) * is_seen[..., None]
     inverse_depth = -(turned * shifted).sum(axis=(1, 2)) / ((shifted**2).sum(axis=(1, 2)) + _FLOOR)
     points = np.column_stack([first[:, :2], np.maximum(inverse_depth, 0.0)])
-    return Stretch(poses, points, world_from_host, pixels, is_seen)
+    return Stretch(poses, points, world_from_host, pixels, smears, is_seen)
 
 
 def _damped(matrices: np.ndarray, damping: float) -> np.ndarray:
@@ -150,34 +159,36 @@ def _project(stretch: Stretch, lens: np.ndarray, is_fisheye: bool) -> _Projected
     is_ahead = in_camera[:, 2] > 0.05
     in_camera[~is_ahead] = (0.0, 0.0, np.inf)
     ray = in_camera[:, :2] / in_camera[:, 2:]
-    bend = _bend((ray**2).sum(axis=1), lens[1], is_fisheye)
-    error = np.exp(lens[0]) * bend[0, :, None] * ray + lens[2:] - stretch.pixels[point, camera]
+    bend = _bend((ray**2).sum(axis=1), lens[1], lens[2], is_fisheye)
+    error = np.exp(lens[0]) * bend[0, :, None] * ray + lens[3:5] - stretch.pixels[point, camera]
+    error += lens[5] * stretch.smears[point, camera]
     error[~is_ahead] = _BEHIND_CAMERA
     return _Projected(point, camera, error, in_camera, camera_from_host, ray, bend)
 
 
-def _bend(squared: np.ndarray, k: float, is_fisheye: bool) -> np.ndarray:
+def _bend(squared: np.ndarray, k1: float, k2: float, is_fisheye: bool) -> np.ndarray:
     if not is_fisheye:
-        return np.array([1 + k * squared, np.full_like(squared, k), squared])
+        return np.array([1 + k1 * squared + k2 * squared**2, k1 + 2 * k2 * squared, squared, squared**2])
     radius = np.sqrt(squared + 1e-8)
     angle = np.arctan(radius)
-    gain = angle * (1 + k * angle**2) / radius
-    by_radius = ((1 + 3 * k * angle**2) / (1 + radius**2) - gain) / radius
-    return np.array([gain, by_radius / (2 * radius), angle**3 / radius])
+    gain = angle * (1 + k1 * angle**2 + k2 * angle**4) / radius
+    by_radius = ((1 + 3 * k1 * angle**2 + 5 * k2 * angle**4) / (1 + radius**2) - gain) / radius
+    return np.array([gain, by_radius / (2 * radius), angle**3 / radius, angle**5 / radius])
 
 
 def _derivatives(projected: _Projected, stretch: Stretch, lens: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Of each error: by its point (K, 2, 3), by its pose (K, 2, 6) and by the lens (K, 2, 4)."""
+    """Of each error: by its point (K, 2, 3), by its pose (K, 2, 6) and by the lens (K, 2, 6)."""
     focal = np.exp(lens[0])
     ray = projected.ray
-    gain, by_squared, by_k = projected.bend[..., None]
+    gain, by_squared, by_k1, by_k2 = projected.bend[..., None]
     identity = np.broadcast_to(np.eye(2), (len(ray), 2, 2))
     by_ray = focal * (gain[..., None] * identity + 2 * by_squared[..., None] * ray[:, :, None] * ray[:, None, :])
     by_position = by_ray @ np.dstack([identity, -ray]) / projected.in_camera[:, 2, None, None]
     inverse_depth = stretch.points[projected.point, 2, None, None]
+    smears = stretch.smears[projected.point, projected.camera]
     by_turn = -by_position @ skew(np.nan_to_num(projected.in_camera, posinf=0.0))
     return (
         by_position @ projected.camera_from_host[..., (0, 1, 3)],
         np.dstack([inverse_depth * by_position, by_turn]),
-        np.dstack([focal * gain * ray, focal * by_k * ray, identity]),
+        np.dstack([focal * gain * ray, focal * by_k1 * ray, focal * by_k2 * ray, identity, smears]),
     )

@@ -34,13 +34,15 @@ _FIRST_SETTLING = 4  # Iterations of each stretch by itself, before the lens's f
 _SETTLING = 2  # and after each.
 _SETTLED = 1e-3  # The share of the focal length under which a step is not worth taking.
 _CENTRE_SIGMA = 0.02  # Of the image's sides: how far a principal point usually lies from the middle.
-_K_SIGMA = 0.5  # No radial term is much larger.
+_K1_SIGMA = 0.5  # No radial term is much larger.
+_K2_SIGMA = 0.1  # The second one, which a wide lens needs, is smaller.
+_READOUT_SIGMA = 0.5  # Frame periods. A rolling shutter takes up to one.
 _PIXEL_SIGMA = 1.0  # Against those. A corner's own error is less, but its sightings err alike.
 _MAX_STEP = 0.15  # Of the logarithm of the focal length, in one iteration.
 _PASSES = 3  # Of the odometry, each with the last one's lens.
 _NEAR_ENOUGH = 0.15  # The share by which a pass may change the focal length, and be the last.
 _MIN_TURN = math.radians(20)  # In all, about axes across the view. Without a turn, every focal length fits.
-_LEAST_SIGMA = 0.015  # Of the focal length: what sliding corners and the simple model leave on real clips.
+_LEAST_SIGMA = 0.02  # Of the focal length: what sliding corners and the simple model leave on real clips.
 _MAX_SIGMA = 0.04  # Of the focal length. With more, a guess from the data sheet does as well.
 _MOTION = (
     "Record 10 s or more of a still scene with detail, near and far, while the camera moves and also turns left and "
@@ -63,20 +65,20 @@ class Calibration(NamedTuple):
 
 def find_lens(looks: list[Look], guess: Camera) -> Calibration:
     """Raises an error that says which motion is needed, if the views cannot tell."""
-    middle = np.array([guess.cx, guess.cy])
-    prior_weights = (_PIXEL_SIGMA / np.array([math.inf, _K_SIGMA, *(_CENTRE_SIGMA * np.array(guess.size))])) ** 2
-    search = _Search(guess.is_fisheye, np.array([0.0, 0.0, *middle]), prior_weights)
+    centre_sigmas = _CENTRE_SIGMA * np.array(guess.size)
+    prior_sigmas = np.array([math.inf, _K1_SIGMA, _K2_SIGMA, *centre_sigmas, _READOUT_SIGMA])
+    lens = np.array([math.log(guess.focal), 0.0, 0.0, guess.cx, guess.cy, 0.0])
+    search = _Search(guess.is_fisheye, prior=lens, prior_weights=(_PIXEL_SIGMA / prior_sigmas) ** 2)
     camera = guess
     for _ in range(_PASSES):
         logger.info("adjusting %d views, from a guess of %.0f degrees", len(looks), field_of_view(camera)[0])
-        lens = np.array([math.log(camera.focal), (camera.distortion or (0.0,))[0], camera.cx, camera.cy])
         stretches, lens = search.adjusted(_enough(_stretches(looks, camera)), lens, _FIRST_ROUNDS)
         stretches, lens = search.adjusted(_enough(search.without_misfits(stretches, lens)), lens, _LAST_ROUNDS)
         _check_turn(stretches)
         change = abs(lens[0] - math.log(camera.focal))
         focal = math.exp(lens[0])
-        distortion = (lens[1], 0.0, 0.0, 0.0) if guess.is_fisheye else (lens[1], 0.0, 0.0, 0.0, 0.0)
-        camera = replace(guess, fx=focal, fy=focal, cx=lens[2], cy=lens[3], distortion=distortion)
+        distortion = (lens[1], lens[2], 0.0, 0.0) if guess.is_fisheye else (lens[1], lens[2], 0.0, 0.0, 0.0)
+        camera = replace(guess, fx=focal, fy=focal, cx=lens[3], cy=lens[4], distortion=distortion)
         if change < _NEAR_ENOUGH:
             break
     sigmas = search.sigmas(stretches, lens)
@@ -128,7 +130,7 @@ class _Search(NamedTuple):
         return kept
 
     def sigmas(self, stretches: list[Stretch], lens: np.ndarray) -> np.ndarray:
-        """(4,) from the answers that each lack one stretch, but no less than the corners' own noise leaves."""
+        """(6,) from the answers that each lack one stretch, but no less than the corners' own noise leaves."""
         parts = [adjustment.reduced(each, lens, self.is_fisheye, damping=0.0) for each in stretches]
         steps = np.array([self._step(parts[:index] + parts[index + 1 :], lens) for index in range(len(parts))])
         formal = _PIXEL_SIGMA**2 * np.abs(np.diag(np.linalg.pinv(self._information(parts))))
@@ -180,14 +182,17 @@ def _stretch(looks: list[Look], poses: np.ndarray, camera: Camera) -> Stretch | 
     names, counts = np.unique(np.concatenate([look.names for look in looks]), return_counts=True)
     names = names[counts >= _MIN_SIGHTINGS]
     pixels = np.zeros((len(names), len(looks), 2))
+    velocities = np.zeros_like(pixels)
     is_seen = np.zeros(pixels.shape[:2], bool)
     for index, look in enumerate(looks):
         _, rows, own_rows = np.intersect1d(names, look.names, return_indices=True)
         pixels[rows, index] = look.pixels[own_rows]
+        velocities[rows, index] = np.nan_to_num(look.velocities[own_rows])
         is_seen[rows, index] = True
     if np.isnan(poses).any() or is_seen.sum(axis=0).min() < _MIN_POINTS:
         return None
-    return adjustment.started(invert(poses) @ poses[0], rays_behind(camera, pixels), pixels, is_seen)
+    smears = velocities * (pixels[..., 1:] / camera.height - 0.5)
+    return adjustment.started(invert(poses) @ poses[0], rays_behind(camera, pixels), pixels, smears, is_seen)
 
 
 def _enough(stretches: list[Stretch]) -> list[Stretch]:
