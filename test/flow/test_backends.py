@@ -140,8 +140,9 @@ def test_published_weights_are_fetched_once_and_checked(no_weights, tmp_path, mo
 def test_the_light_import_leaves_torchvision_whole():
     code = (
         "from voldor_ros.flow.light_import import import_torchvision; import_torchvision(); import torch, torchvision;"
-        "from torchvision.ops.roi_align import is_compile_supported as ours; answer = ours('meta');"
-        "from torch._dynamo.utils import is_compile_supported as real; print(answer == real('meta'))"
+        "import sys; ours = getattr(sys.modules['torchvision.ops.roi_align'], 'is_compile_supported', None);"
+        "answer = ours and ours('meta'); import torch._dynamo.utils as real;"  # Older versions do not use it.
+        "print(real.__file__ is not None and (ours is None or answer == real.is_compile_supported('meta')))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
 

@@ -127,7 +127,7 @@ def _cast(
         v = (origin[second] + nearest * rays[i, second] - corners[box, 0, second]) * density + 1.7 * shift
         length = math.sqrt(rays[i, 0] ** 2 + rays[i, 1] ** 2 + rays[i, 2] ** 2)
         footprint = nearest * spread * density * (length / (abs(rays[i, face]) + 1e-6)) ** 0.75
-        level = min(math.log2(max(footprint, 1.0)), _LEVELS - 1.001)
+        level = min(np.log2(max(footprint, 1.0)), _LEVELS - 1.001)
         x = math.floor(u)
         y = math.floor(v)
         z = int(level)

@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 import threading
+from functools import cache
 
 import cv2
 import numba
@@ -29,4 +30,10 @@ def use_threads(wanted: int) -> None:
     cv2.setNumThreads(count)
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(count)
-    threadpoolctl.threadpool_limits(1, "blas")  # Our matrices are tiny, and idle BLAS threads spin.
+    _libraries().limit(limits=1, user_api="blas")  # Our matrices are tiny, and idle BLAS threads spin.
+
+
+@cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    """Sought once, before our threads start. In older versions, the search deadlocks with another thread's import."""
+    return threadpoolctl.ThreadpoolController()
