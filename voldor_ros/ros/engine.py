@@ -141,7 +141,6 @@ class Engine:
         with self._publishing:
             if not self._wants_reset:
                 self._follow_mount(shot, estimate)
-                self._outputs.tf.add_static(self._assembler.shots.optical.added)
                 self._outputs.odometry(estimate, capture.stamp)
                 plane = self._odometry.camera_from_base if self._config.planar else None
                 self._outputs.fast.follow(estimate, self._odometry.inertia(estimate), plane, self._outputs.mount)

@@ -142,6 +142,7 @@ class VoldorNode(Node):
             self._release_timer.reset()
 
     def _follow(self) -> None:
+        self._outputs.tf.add_static(self._assembler.shots.optical.added)
         for aid in self._aids:
             aid.follow()
         for role, each in self._inputs.items():

@@ -22,13 +22,14 @@ logger = logging.getLogger(__name__)
 
 
 class TfOutput:
-    """The tracker's thread publishes, and the executor's hears."""
+    """The tracker's thread calls `publish`, and the executor's the rest."""
 
     def __init__(self, node: Node, config: Config, transforms: Transforms) -> None:
         self._config = config
         self._transforms = transforms
         self._moving = node.create_publisher(TFMessage, "/tf", 100) if config.publish_tf and TFMessage else None
-        self._static = node.create_publisher(TFMessage, "/tf_static", LATCHED) if TFMessage else None
+        self._node = node
+        self._static: Any = None
         if TFMessage is None:
             logger.warning("tf2_msgs does not import: running without tf, so no transform is read or published")
         self._added: tuple[Link, ...] = ()
@@ -64,8 +65,9 @@ class TfOutput:
 
     def add_static(self, links: tuple[Link, ...]) -> None:
         """The optical frames that the robot's own tf lacks, and that the depth is given in."""
-        if self._static is not None and len(links) != len(self._added):
+        if TFMessage is not None and len(links) != len(self._added):
             self._added = links
+            self._static = self._static or self._node.create_publisher(TFMessage, "/tf_static", LATCHED)
             self._static.publish(fill(TFMessage(), outgoing.transforms(0, links)))
 
     def hear(self, message: Any) -> None:
