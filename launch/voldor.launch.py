@@ -171,8 +171,9 @@ def _player_arguments(given: Given, params_file: str) -> list[str]:
     for name in ("mode", "calibration"):
         if given.get(name, "auto") != "auto":
             words += [f"--{name}", given[name]]
-    if "camera.fov" in given:
-        words += ["--set", f"camera.fov={given['camera.fov']}"]
+    for name in ("camera.fov", "base_frame"):
+        if name in given:
+            words += ["--set", f"{name}={given[name]}"]
     return words
 
 
