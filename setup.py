@@ -30,6 +30,8 @@ setup(
         "matplotlib>=3.9",  # Ubuntu 24.04's own is built for numpy 1, and pip would keep it beside numpy 2.
         "numba>=0.59",
         "numpy>=1.26",
+        "onnx>=1.16",  # torch's exporter needs it.
+        "onnxruntime>=1.17",
         "opencv-python-headless>=4.8.0.76",
         "pillow>=9.0",
         "pyyaml>=6.0",
@@ -46,6 +48,7 @@ setup(
         "jazzy": [f"ros-jazzy-{name}; {HAS_ROS_WHEELS}" for name in ROS_PACKAGES],
         "lidar": ["small_gicp>=1.0"],
         "loops": ["gtsam>=4.3a1"],  # 4.2 crashes under numpy 2, and has no factor between similarities.
+        "batch": ["distributed>=2024.1"],
         "view": ["rerun-sdk>=0.24"],
         "test": ["evo", "hypothesis", "mcap", "poselib", "pytest", "pytest-xdist"],
         "lint": ["mypy", "ruff", "types-PyYAML"],

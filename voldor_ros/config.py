@@ -36,6 +36,14 @@ class FlowMethod(TextEnum):
     DIS = "dis"
 
 
+class FlowEngine(TextEnum):
+    """The values of `flow.engine`."""
+
+    AUTO = "auto"
+    TORCH = "torch"
+    ONNX = "onnx"
+
+
 class Device(TextEnum):
     """The values of `flow.device`, as torch names them."""
 
@@ -197,11 +205,12 @@ class FlowSettings(_Group):
 
     _prefix = "flow."
     backend: str = _choice(FlowMethod, "`auto` is RAFT, or DIS if RAFT cannot be had.")
-    weights: str = _setting("", "A RAFT checkpoint. If empty, `VOLDOR_RAFT_WEIGHTS`, then torchvision's.")
+    engine: str = _choice(FlowEngine, "What runs RAFT; `auto` is torch on CUDA or for bfloat16, and else ONNX Runtime.")
+    weights: str = _setting("", "A RAFT checkpoint or export. If empty, `VOLDOR_RAFT_WEIGHTS`, then torchvision's.")
     download: bool = _setting(True, "Whether torchvision's weights may be downloaded, once.")
     device: str = _choice(Device, "Where RAFT runs; `auto` prefers CUDA.")
     model: str = _choice(RaftSize, "Which weights to download; `auto` is large on CUDA.")
-    precision: str = _choice(Precision, "`auto` is bfloat16 on a processor that has it.")
+    precision: str = _choice(Precision, "On torch, `auto` is bfloat16 if the processor has it.")
     iterations: int = _setting(2, "RAFT's iterations from a guessed flow; a cold start takes 12.", (1, 32))
     guided_scale: float = _setting(0.5, "RAFT's share of the working size where the pose is known.", (0.25, 1))
 
@@ -280,7 +289,7 @@ class Config(_Group):
     mode: str = _choice(Mode, "The sensors; `auto` is the richest on offer.")
     camera_height: float = _setting(0.0, "Metres from the camera to flat ground, which gives mono its scale.", (0, 500))
     calibration: str = _setting("", "A calibration file, in place of `camera_info` or the recording's own.")
-    threads: int = _setting(0, "Threads for each of torch, numba and OpenCV; 0 chooses.", (0, 256))
+    threads: int = _setting(0, "Threads for each of RAFT, numba and OpenCV; 0 chooses.", (0, 256))
     map_frame: str = _setting("map", "The frame of the poses that registration or loop closure has corrected.")
     odom_frame: str = _setting("odom", "The frame in which the node gives poses.")
     base_frame: str = _setting("base_link", "The robot's frame, whose pose the node gives.")

@@ -36,6 +36,10 @@ class DependencyError(VoldorError):
     """A library or the network's weights cannot be had."""
 
 
+class CannotRunError(DependencyError):
+    """A library imports, but fails at its work."""
+
+
 def one_line(error: BaseException) -> str:
     """A foreign exception's text, fit for the end of one of our messages."""
     return " ".join(str(error).split())[:_MAX_QUOTED] or type(error).__name__
@@ -52,3 +56,16 @@ def libraries_named() -> Iterator[None]:
             "project's folder, or start with the Python of the venv that has it (python:= in the launch file)",
             name=error.name,
         ) from None
+
+
+@contextlib.contextmanager
+def torch_named() -> Iterator[None]:
+    """The same around imports of torch, which a machine may well do without."""
+    try:
+        yield
+    except (ImportError, OSError, RuntimeError) as error:  # A torchvision built for another torch raises the last.
+        raise DependencyError(
+            f"torch and torchvision do not import under {sys.executable} ({one_line(error)}): name a file from "
+            f"`voldor export` in flow.weights, install them with '{sys.executable} -m pip install torch torchvision', "
+            "or start with the Python of the venv that has them (python:= in the launch file)"
+        ) from error

@@ -80,6 +80,12 @@ class Odometry:
         return self._equipment.backend.method.value
 
     @property
+    def flow_engine(self) -> str | None:
+        """What runs RAFT: `onnx` or `torch`. None for DIS."""
+        engine = self._equipment.backend.engine
+        return None if engine is None else engine.value
+
+    @property
     def rig(self) -> Rig:
         """The sensors in use."""
         return self._front.rig

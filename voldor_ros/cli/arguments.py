@@ -91,4 +91,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     command = commands.add_parser("fit", parents=[reading], help="fit the residual model to recordings with true poses")
     command.add_argument("input", type=Path, nargs="+", metavar="INPUT", help=_INPUTS)
+
+    command = commands.add_parser("export", parents=[settings], help="write RAFT as a file that runs without torch")
+    command.add_argument("--output", type=Path, required=True, metavar="FILE", help="for flow.weights")
     return parser

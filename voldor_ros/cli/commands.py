@@ -11,6 +11,7 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from voldor_ros.calibration.choice import warn_of_guess
 from voldor_ros.cli.arguments import TOPIC_ROLES, build_parser
 from voldor_ros.cli.calibrate import calibrate
+from voldor_ros.cli.export_command import export_raft
 from voldor_ros.cli.fit import fit
 from voldor_ros.cli.parameter_file import load_config
 from voldor_ros.cli.run import Wanted, run
@@ -43,6 +44,8 @@ def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str], warnings:
     config = _config(arguments)
     if arguments.command == "demo":
         return demo(config, arguments.output, is_offline=arguments.offline, warnings=warnings)
+    if arguments.command == "export":
+        return export_raft(config, arguments.output.expanduser())
     if arguments.command == "calibrate":
         return calibrate(lambda guess: _open(arguments.input, arguments, guess), config, arguments.output)
     warn_of_guess(config)

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from voldor_ros.config import FlowMethod
+from voldor_ros.config import FlowEngine, FlowMethod
 from voldor_ros.geometry.sampling import warped
 
 _SMOOTHING = (15, 15)  # Pixels over which a guess is blurred, so that its faults do not pass from flow to flow.
@@ -31,6 +31,7 @@ class Dis:
     """Flow between gray images."""
 
     method = FlowMethod.DIS
+    engine: FlowEngine | None = None
 
     def __init__(self, fallback_reason: str = "") -> None:
         self.fallback_reason = fallback_reason

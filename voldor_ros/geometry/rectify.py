@@ -12,7 +12,7 @@ from voldor_ros.geometry.sampling import size_of
 from voldor_ros.runtime.once import once
 
 FLOW_STRIDE = 8  # Pixels to one of RAFT's features. The sides of its images are multiples of it.
-_MIN_FLOW_SIDE = 64  # Pixels. RAFT's correlation pyramid halves the features three times.
+MIN_FLOW_SIDE = 64  # Pixels. RAFT's correlation pyramid halves the features three times.
 _MAX_HALF_WIDTH = math.tan(math.radians(55))  # A wider pinhole view of a fisheye is mostly stretched rim.
 _MIN_BASELINE = 1e-3  # Metres. No two lenses are nearer.
 _SIDEWAYS = 0.7  # The share of a baseline that must lie along x: it is then within about 45 degrees of the rows.
@@ -92,7 +92,7 @@ class Rectifier:
 
 def flow_size(camera: Camera, share: float) -> tuple[int, int]:
     """The width and height that RAFT can take and that are nearest to this share of the camera's."""
-    width, height = (max(_MIN_FLOW_SIDE, FLOW_STRIDE * round(side * share / FLOW_STRIDE)) for side in camera.size)
+    width, height = (max(MIN_FLOW_SIDE, FLOW_STRIDE * round(side * share / FLOW_STRIDE)) for side in camera.size)
     return width, height
 
 

@@ -22,7 +22,7 @@ class Equipment(NamedTuple):
     @classmethod
     def load(cls, config: Config, background: bool) -> "Equipment":
         """With `background`, the corrections start processes. They come last, so that a failure leaves none."""
-        backend = open_backend(config.flow)
+        backend = open_backend(config.flow, config.threads)
         return cls(
             backend=backend,
             residual_model=ResidualModel.chosen(config.window.residual_model, backend.method),

@@ -47,6 +47,7 @@ class Tally:
             "skipped_frames": self.skipped,
             "keyframes": self.keyframes,
             "flow_backend": odometry.flow_backend,
+            "flow_engine": odometry.flow_engine,
             "flow_fallback": odometry.flow_fallback,
             "metric": last.metric,
             "metric_from": self.metric_from,

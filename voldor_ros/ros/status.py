@@ -158,6 +158,7 @@ class Status:
             "placed_by": last.placed_by if last else "",
             "imu_time_offset_ms": "" if last is None or last.time_offset is None else f"{1e3 * last.time_offset:+.1f}",
             "flow_backend": self._backend.method,
+            "flow_engine": self._backend.engine or "",
             "flow_fallback": self._backend.fallback_reason,
             "registration": "on" if self._config.lidar.register else "off",
             "registered_scans": last.registered_scans if last else 0,

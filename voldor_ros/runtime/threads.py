@@ -22,10 +22,19 @@ def give_way() -> None:
             os.setpriority(os.PRIO_PROCESS, thread, os.getpriority(os.PRIO_PROCESS, thread) + _NICENESS)
 
 
+def core_count() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count(wanted: int) -> int:
+    """For the setting `threads`. 0 chooses half of the cores: the others are for the tracker, and for the robot."""
+    return wanted or max(1, min(core_count() // 2, _MOST_USEFUL))
+
+
 def use_threads(wanted: int) -> None:
-    """Limit torch, numba and OpenCV, for the calling thread where they tell threads apart. 0 chooses."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = wanted or max(1, min(cores // 2, _MOST_USEFUL))  # The other half is for the tracker, and for the robot.
+    """Limit torch, numba and OpenCV, for the calling thread where they tell threads apart."""
+    count = thread_count(wanted)
     numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
     cv2.setNumThreads(count)
     if "torch" in sys.modules:

@@ -1,0 +1,27 @@
+"""`voldor export`: RAFT as a file that runs without torch."""
+
+from pathlib import Path
+
+from voldor_ros.config import Config
+from voldor_ros.errors import InputError, torch_named
+from voldor_ros.flow.exported import is_exported, read_exported, write_exported
+from voldor_ros.flow.onnx_raft import tried
+from voldor_ros.flow.weight_file import weight_file
+
+
+def export_raft(config: Config, output: Path) -> int:
+    """The exit status. The file is tried before it is written, and replaces nothing but an earlier export."""
+    if output.exists() and not (output.is_file() and is_exported(output)):
+        raise InputError(f"{output} exists and is not from `voldor export`: choose another --output")
+    weights = weight_file(config.flow)
+    if is_exported(weights):
+        exported = read_exported(weights)
+    else:
+        with torch_named():
+            from voldor_ros.flow.export import export
+        exported = export(weights)
+    tried(exported, threads=1)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    write_exported(output, exported)
+    print(f"RAFT is in {output}: name that file in flow.weights or VOLDOR_RAFT_WEIGHTS")
+    return 0
