@@ -289,7 +289,7 @@ class Config(_Group):
     mode: str = _choice(Mode, "The sensors; `auto` is the richest on offer.")
     camera_height: float = _setting(0.0, "Metres from the camera to flat ground, which gives mono its scale.", (0, 500))
     calibration: str = _setting("", "A calibration file, in place of `camera_info` or the recording's own.")
-    threads: int = _setting(0, "Threads for each of RAFT, numba and OpenCV; 0 chooses.", (0, 256))
+    threads: int = _setting(0, "Threads for each of RAFT, the kernels and OpenCV; 0 chooses.", (0, 256))
     map_frame: str = _setting("map", "The frame of the poses that registration or loop closure has corrected.")
     odom_frame: str = _setting("odom", "The frame in which the node gives poses.")
     base_frame: str = _setting("base_link", "The robot's frame, whose pose the node gives.")

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 
-from voldor_ros.runtime.jit import dot64
+from voldor_ros.runtime.vectors import dot64
 
 
 def test_the_vector_dot_product_equals_the_plain_one():

@@ -11,10 +11,10 @@ import torch
 from torchvision.models.optical_flow import RAFT
 
 from voldor_ros.errors import DependencyError, one_line
+from voldor_ros.flow.checkpoint import load_model
 from voldor_ros.flow.correlation import around, correlate
 from voldor_ros.flow.exported import Exported, Parts
 from voldor_ros.flow.torch_raft import first_state, network_input, upsampled
-from voldor_ros.flow.checkpoint import load_model
 
 _OPSET = 17  # The newest that the oldest torch which we take can write.
 _EXAMPLE = (128, 192)  # Pixels of the image that is traced. The parts take any size.

@@ -11,6 +11,7 @@ from voldor_ros.config import FlowSettings, RaftSize
 from voldor_ros.errors import DependencyError, InputError, one_line
 from voldor_ros.runtime.storing import user_cache, write_whole
 
+WEIGHTS_VARIABLE = "VOLDOR_RAFT_WEIGHTS"
 PUBLISHED = {
     RaftSize.SMALL: "https://download.pytorch.org/models/raft_small_C_T_V2-01064c6d.pth",
     RaftSize.LARGE: "https://download.pytorch.org/models/raft_large_C_T_SKHT_V2-ff5fadd5.pth",
@@ -22,13 +23,13 @@ logger = logging.getLogger(__name__)
 
 def named_file(settings: FlowSettings) -> Path | None:
     """The one in `flow.weights`, or else in VOLDOR_RAFT_WEIGHTS."""
-    named = settings.weights or os.environ.get("VOLDOR_RAFT_WEIGHTS")
+    named = settings.weights or os.environ.get(WEIGHTS_VARIABLE)
     if not named:
         return None
     path = Path(named).expanduser()
     if not path.is_file() or not os.access(path, os.R_OK):
         raise InputError(
-            f"the RAFT weights file {path} does not exist or cannot be read: correct flow.weights or VOLDOR_RAFT_WEIGHTS"
+            f"the RAFT weights file {path} does not exist or cannot be read: correct flow.weights or {WEIGHTS_VARIABLE}"
         )
     return path
 

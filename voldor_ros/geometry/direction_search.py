@@ -117,11 +117,14 @@ def _fit(
             shift[a] += twist[a]
             skew[a] += twist[6 + a]
             twist[a] = 0.0
-        motion[:] = moved(motion, twist[:6], on_left=True)
+        turned = moved(motion, twist, on_left=True)
         length = math.sqrt(shift[0] ** 2 + shift[1] ** 2 + shift[2] ** 2)
         for a in range(3):
             motion[a, 3] = shift[a] / length
-    return _linearise(motion, skew, first, second, sigma, 1.0, equations) + (skew**2).sum() / _SKEW_SIGMA**2
+            for b in range(3):
+                motion[a, b] = turned[a, b]
+    skew_loss = (skew[0] ** 2 + skew[1] ** 2 + skew[2] ** 2) / _SKEW_SIGMA**2
+    return _linearise(motion, skew, first, second, sigma, 1.0, equations) + skew_loss
 
 
 @kernel

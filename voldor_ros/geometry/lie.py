@@ -102,10 +102,9 @@ def transform(target_from_source: np.ndarray, points: np.ndarray) -> np.ndarray:
 def adjoint(target_from_source: np.ndarray) -> np.ndarray:
     """The (..., 6, 6) matrices that carry a twist from the source frame to the target frame."""
     rotation = target_from_source[..., :3, :3]
-    translation = target_from_source[..., :3, 3:]
     matrix = np.zeros((*rotation.shape[:-2], 6, 6))
     matrix[..., :3, :3] = matrix[..., 3:, 3:] = rotation
-    matrix[..., :3, 3:] = np.cross(translation, rotation, axis=-2)
+    matrix[..., :3, 3:] = skew(target_from_source[..., :3, 3]) @ rotation
     return matrix
 
 

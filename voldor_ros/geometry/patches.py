@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.geometry.camera import Camera
-from voldor_ros.geometry.pyramid import Pyramid, read_square
-from voldor_ros.runtime.jit import dot64, kernel
+from voldor_ros.geometry.pyramid import Pyramid, read_patch
+from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.vectors import dot64
 
 # The values of `Matches.status`.
 NOT_TRIED = 0
@@ -274,7 +275,7 @@ def _search(
     dx, dy = (x1 - x0) / steps, (y1 - y0) / steps
     for k in range(steps + 1):
         scores[k] = -1.0
-        if read_square(target.pixels, target.levels, level, (x0 + k * dx) / zoom, (y0 + k * dy) / zoom, _SIDE, values):
+        if read_patch(target.pixels, target.levels, level, (x0 + k * dx) / zoom, (y0 + k * dy) / zoom, values):
             _remove_mean(values)
             scores[k] = dot64(values, template) / math.sqrt(energy * dot64(values, values) + 1.0)
         best = k if scores[k] > scores[best] else best
@@ -316,7 +317,7 @@ def _align(
     correlation = 0.0
     step = 1.0
     for _ in range(10):
-        if not read_square(target.pixels, target.levels, level, x, y, _SIDE, values):
+        if not read_patch(target.pixels, target.levels, level, x, y, values):
             return False
         _remove_mean(values)
         gain = math.sqrt((dot64(values, values) + 1.0) / energy)

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.vectors import bilinear_8x8
 
 _MIN_SIDE = 20  # Pixels. A smaller level is mostly border to a patch.
 _MIN_LEVELS = 2  # Image alignment begins on the second.
@@ -62,4 +63,17 @@ def read_square(
             after = p + b * (q - p)
             values[np.uintp(out + j)] = before + a * (after - before)
             before = after
+    return True
+
+
+@kernel
+def read_patch(pixels: np.ndarray, levels: np.ndarray, level: int, x: float, y: float, values: np.ndarray) -> bool:
+    """The same for a side of 8, a row at a time."""
+    start, width, height = levels[level, 0], levels[level, 1], levels[level, 2]
+    left = x - 3.5
+    top = y - 3.5
+    if not (left >= 0 and top >= 0 and left < width - 8 and top < height - 8):
+        return False
+    column, row = int(left), int(top)
+    bilinear_8x8(pixels, start + row * width + column, width, np.float32(left - column), np.float32(top - row), values)
     return True

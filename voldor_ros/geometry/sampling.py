@@ -10,9 +10,9 @@ LOCAL_MEAN = (31, 31)  # Pixels: well over a patch, whose texture must survive.
 
 def nearest(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The values at the pixels (..., 2), rounded and clamped to the image."""
-    rounded = np.rint(np.nan_to_num(pixels))
-    x = np.clip(rounded[..., 0], 0, image.shape[1] - 1).astype(np.intp)
-    y = np.clip(rounded[..., 1], 0, image.shape[0] - 1).astype(np.intp)
+    rounded = np.fmax(np.rint(pixels), 0)  # Also for NaN.
+    x = np.minimum(rounded[..., 0], image.shape[1] - 1).astype(np.intp)
+    y = np.minimum(rounded[..., 1], image.shape[0] - 1).astype(np.intp)
     return image[y, x]
 
 

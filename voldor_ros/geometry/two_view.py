@@ -33,5 +33,10 @@ def parallax(second_from_first: np.ndarray, first: np.ndarray, inverse_depth: np
     """The angle by which the translation alone moves the points: its upper quartile, for far ones never move."""
     turned = first @ second_from_first[:3, :3].T
     moved = turned + inverse_depth[:, None] * second_from_first[:3, 3]
-    lengths = np.linalg.norm(turned, axis=1) * np.linalg.norm(moved, axis=1)
-    return float(np.quantile(np.linalg.norm(np.cross(turned, moved), axis=1) / lengths, 0.75))
+    squared_cosines = _dot(turned, moved) ** 2 / (_dot(turned, turned) * _dot(moved, moved))
+    quartile = len(first) // 4
+    return float(np.sqrt(np.maximum(0.0, 1.0 - np.partition(squared_cosines, quartile)[quartile])))
+
+
+def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", one, other)

@@ -75,7 +75,21 @@ def _spread_along_columns(values: np.ndarray, passed: np.ndarray) -> np.ndarray:
 @kernel
 def _spread_along_rows(values: np.ndarray, passed: np.ndarray) -> np.ndarray:
     """The same over each row, with shares (H, W - 1)."""
-    return _spread_along_columns(values.transpose(1, 0, 2), passed.T).transpose(1, 0, 2)
+    height, width, _ = values.shape
+    total = values.copy()
+    beyond = np.empty(_MOMENTS, np.float32)
+    for y in range(height):
+        for x in range(1, width):
+            share = passed[y, x - 1]
+            for k in range(_MOMENTS):
+                total[y, x, k] += share * total[y, x - 1, k]
+        beyond[:] = ZERO
+        for x in range(width - 2, -1, -1):
+            share = passed[y, x]
+            for k in range(_MOMENTS):
+                beyond[k] = share * (beyond[k] + values[y, x + 1, k])
+                total[y, x, k] += beyond[k]
+    return total
 
 
 @kernel

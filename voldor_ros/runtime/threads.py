@@ -4,14 +4,26 @@ import contextlib
 import os
 import sys
 import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 
 import cv2
-import numba
 import threadpoolctl
 
 _NICENESS = 5  # Steps of `nice`: a third of the tracker's share of a core, so that keyframes still get done.
 _MOST_USEFUL = 4  # The maps are small: more threads only wait for each other.
+
+
+class _Budget(threading.local):
+    """A thread's own. Its helpers start from it, and so have its priority."""
+
+    count = 1
+    helpers: ThreadPoolExecutor | None = None
+
+
+_budget = _Budget()
 
 
 def give_way() -> None:
@@ -33,13 +45,28 @@ def thread_count(wanted: int) -> int:
 
 
 def use_threads(wanted: int) -> None:
-    """Limit torch, numba and OpenCV, for the calling thread where they tell threads apart."""
+    """Limit the kernels, torch and OpenCV, for the calling thread where they tell threads apart."""
     count = thread_count(wanted)
-    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
+    if count != _budget.count:
+        _budget.count = count
+        _budget.helpers = ThreadPoolExecutor(count - 1, "kernels") if count > 1 else None
     cv2.setNumThreads(count)
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(count)
     _libraries().limit(limits=1, user_api="blas")  # Our matrices are tiny, and idle BLAS threads spin.
+
+
+def share_out(work: Callable[[int, int], None], size: int) -> None:
+    """Call `work(first, end)` for parts of `range(size)`, one on each thread of the budget.
+
+    numba's own parallel loops would do the same, but take eight seconds more to compile.
+    """
+    parts = max(1, min(_budget.count, size))
+    own, *others = pairwise(size * part // parts for part in range(parts + 1))
+    jobs = [_budget.helpers.submit(work, *each) for each in others] if _budget.helpers else []
+    work(*own)
+    for job in jobs:
+        job.result()
 
 
 @cache

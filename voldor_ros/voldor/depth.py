@@ -1,9 +1,11 @@
 """The M step: each pixel's depth by maximum inlier estimation, searched by sampling and propagation."""
 
-import numba
+from functools import partial
+
 import numpy as np
 
-from voldor_ros.runtime.jit import kernel, parallel_kernel
+from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.threads import share_out
 from voldor_ros.voldor.terms import COUNTS, ROWS, ZERO, Terms, compare_prior, follow_flow, load_line
 
 # The directions of a sweep, in the order in which they take turns.
@@ -30,28 +32,9 @@ def sweep(
     The cost is Σ q (-log r) / Σ q over the flows and priors, with weights q (N + P, H, W) and -log r from `table`.
     `cost` (H, W) holds that of the present depths between sweeps; `fresh` says that it is out of date.
     """
-    _sweep(terms, weights, table, inverse_depth, cost, proposal, direction, fresh, numba.get_num_threads())
-
-
-@parallel_kernel
-def _sweep(
-    terms: Terms,
-    weights: np.ndarray,
-    table: np.ndarray,
-    inverse_depth: np.ndarray,
-    cost: np.ndarray,
-    proposal: np.ndarray,
-    direction: int,
-    fresh: bool,
-    parts: int,
-) -> None:
-    """The pixels across a sweep are independent, so the number of parts does not change the result."""
     height, width = inverse_depth.shape
-    across = width if direction in (DOWN, UP) else height
-    for part in numba.prange(parts):
-        first = across * part // parts
-        end = across * (part + 1) // parts
-        _sweep_strip(terms, weights, table, inverse_depth, cost, proposal, direction, fresh, first, end - first)
+    strip = partial(_sweep_strip, terms, weights, table, inverse_depth, cost, proposal, direction, fresh)
+    share_out(strip, width if direction in (DOWN, UP) else height)
 
 
 @kernel
@@ -65,8 +48,10 @@ def _sweep_strip(
     direction: int,
     fresh: bool,
     first: int,
-    count: int,
+    end: int,
 ) -> None:
+    """The pixels across a sweep are independent, so the way they are shared out does not change the result."""
+    count = end - first
     height, width = inverse_depth.shape
     vertical = direction in (DOWN, UP)
     forward = direction in (DOWN, RIGHT)

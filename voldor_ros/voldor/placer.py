@@ -12,7 +12,6 @@ from voldor_ros.geometry.sampling import nearest
 from voldor_ros.voldor.corner_fit import MIN_CORNERS, Assumptions, CornerFit, Found
 from voldor_ros.voldor.corners_alone import CornersAlone
 from voldor_ros.voldor.pose import find_pose
-from voldor_ros.voldor.solver import PARALLEL_SECTION
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import Window
 
@@ -103,8 +102,7 @@ class Placer:
         points = window.camera.rays(pixels + moves) / depth.inverse_depth[rows, columns, None]
         width = max(_MIN_BANDWIDTH, _BANDWIDTH_SHARE * float(np.median(np.linalg.norm(moves, axis=1))))
         rigidness = nearest(window.rigidness, pixels + moves)
-        with PARALLEL_SECTION:
-            pose = find_pose(points, window.camera.rays(pixels), rigidness, width / window.camera.focal, random)
+        pose = find_pose(points, window.camera.rays(pixels), rigidness, width / window.camera.focal, random)
         return None if pose is None else invert(pose)
 
     def _is_densely_supported(self, anchor_from_new: np.ndarray, depth: DepthMap) -> bool:

@@ -2,12 +2,11 @@
 
 import math
 
-import numba
 import numpy as np
 
 from voldor_ros.geometry.lie import se3_exp, se3_log
 from voldor_ros.geometry.p3p import solve_p3p
-from voldor_ros.runtime.jit import kernel, parallel_kernel
+from voldor_ros.runtime.jit import kernel
 
 HYPOTHESES = 2048  # With half of the points wrong, over a hundred are still made of right ones alone.
 _STARTS = 48  # Hypotheses whose density is compared to pick where mean shift starts.
@@ -36,19 +35,14 @@ def find_pose(
     return se3_exp(mode)
 
 
-@parallel_kernel
-def _hypotheses(points: np.ndarray, rays: np.ndarray, chosen: np.ndarray, twists: np.ndarray) -> None:
-    for i in numba.prange(len(chosen)):
-        _hypothesis(points, rays, chosen[i], twists[i])
-
-
 @kernel
-def _hypothesis(points: np.ndarray, rays: np.ndarray, chosen: np.ndarray, twist: np.ndarray) -> None:
+def _hypotheses(points: np.ndarray, rays: np.ndarray, chosen: np.ndarray, twists: np.ndarray) -> None:
     motion = np.empty((4, 4))
-    if solve_p3p(points, rays, chosen, motion):
-        found = se3_log(motion)
-        for j in range(6):
-            twist[j] = found[j] if abs(found[j]) < _FAILED else _FAILED
+    for i in range(len(chosen)):
+        if solve_p3p(points, rays, chosen[i], motion):
+            found = se3_log(motion)
+            for j in range(6):
+                twists[i, j] = found[j] if abs(found[j]) < _FAILED else _FAILED
 
 
 @kernel

@@ -1,19 +1,18 @@
 """The E step: how far each flow and each prior agrees with the depth and the poses."""
 
+from functools import partial
 from typing import NamedTuple
 
-import numba
+import cv2
 import numpy as np
 
-from voldor_ros.runtime.jit import kernel, parallel_kernel
+from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.threads import share_out
 from voldor_ros.voldor.terms import (
     COUNTS,
     FIRST_X,
-    FIRST_Y,
     FLOW_X,
-    FLOW_Y,
     FROM_X,
-    FROM_Y,
     ONE,
     ROWS,
     TO_X,
@@ -47,63 +46,71 @@ def measure(terms: Terms, table: np.ndarray, inverse_depth: np.ndarray) -> Agree
     """Raw rigidness r = inlier density / (inlier density + outlier density), from `table`."""
     raw = np.empty((len(terms.flows) + len(terms.priors), *inverse_depth.shape), np.float32)
     result = Agreement(raw, sensitivity=np.zeros_like(inverse_depth), pull=np.zeros_like(inverse_depth))
-    _measure(terms, table, inverse_depth, result.raw, result.sensitivity, result.pull)
+    share_out(partial(_measure_rows, terms, table, inverse_depth, result), len(inverse_depth))
     return result
 
 
-@parallel_kernel
-def _measure(
-    terms: Terms,
-    table: np.ndarray,
-    inverse_depth: np.ndarray,
-    raw: np.ndarray,
-    sensitivity: np.ndarray,
-    pull: np.ndarray,
+@kernel
+def _measure_rows(
+    terms: Terms, table: np.ndarray, inverse_depth: np.ndarray, result: Agreement, first: int, end: int
 ) -> None:
-    for y in numba.prange(len(inverse_depth)):
-        _measure_row(terms, table, np.int64(y), inverse_depth[y], raw, sensitivity[y], pull[y])
+    for y in range(first, end):
+        _measure_row(terms, table, y, inverse_depth[y], result.raw, result.sensitivity[y], result.pull[y])
 
 
 @kernel
 def _measure_row(
     terms: Terms,
     table: np.ndarray,
-    y: np.int64,
+    row: int,
     inverse_depth: np.ndarray,
     raw: np.ndarray,
     sensitivity: np.ndarray,
     pull: np.ndarray,
 ) -> None:
+    """Each loop does one kind of work, so that it vectorises."""
     width = len(inverse_depth)
     flows = len(terms.flows)
     last_x = np.float32(width - 1)
     last_y = np.float32(raw.shape[1] - 1)
     work = np.empty((ROWS, width), np.float32)
     index = np.empty(width, np.uint32)
-    slope = np.zeros((2, width), np.float32)  # ∂π/∂d at the start of the flow.
-    load_line(terms, 0, int(y), 1, 0, work)
+    slopes = np.zeros((2, width), np.float32)  # ∂π/∂d at the start of the flow.
+    scale = np.empty(width, np.float32)
+    change = np.empty(width, np.float32)
+    xs, ys, to_x, to_y, counts = work[X], work[Y], work[TO_X], work[TO_Y], work[COUNTS]
+    load_line(terms, np.intp(0), row, np.intp(1), np.intp(0), work)
     for t in range(flows):
         follow_flow(terms, t, inverse_depth, work, index)
         m = terms.projections[t]
-        rigidness = raw[t, y]
-        flow_x, flow_y = (work[FLOW_X], work[FLOW_Y]) if t else (work[FIRST_X], work[FIRST_Y])
+        rigidness = raw[t, row]
         for i in range(width):
-            to_x, to_y = work[TO_X, i], work[TO_Y, i]
-            seen = (work[COUNTS, i] > ZERO) & (to_x >= ZERO) & (to_y >= ZERO) & (to_x <= last_x) & (to_y <= last_y)
-            r = table[index[i]]
-            rigidness[i] = r if seen else UNKNOWN
-            scale = ONE / (m[2, 0] * work[X, i] + m[2, 1] * work[Y, i] + m[2, 2] + m[2, 3] * inverse_depth[i])
-            slope_x = (m[0, 3] - to_x * m[2, 3]) * scale
-            slope_y = (m[1, 3] - to_y * m[2, 3]) * scale
-            jx, jy = slope_x - slope[0, i], slope_y - slope[1, i]
-            slope[0, i], slope[1, i] = slope_x, slope_y
-            if seen:
-                sensitivity[i] += r * (jx * jx + jy * jy)
-                pull[i] += r * (jx * (flow_x[i] - to_x + work[FROM_X, i]) + jy * (flow_y[i] - to_y + work[FROM_Y, i]))
+            rigidness[i] = table[index[i]]
+        for i in range(width):
+            x, y = to_x[i], to_y[i]
+            is_seen = (counts[i] > ZERO) & (x >= ZERO) & (y >= ZERO) & (x <= last_x) & (y <= last_y)
+            r = rigidness[i]
+            counts[i] = r if is_seen else ZERO
+            rigidness[i] = r if is_seen else UNKNOWN
+        m20, m21, m22, m23 = m[2, 0], m[2, 1], m[2, 2], m[2, 3]
+        for i in range(width):
+            scale[i] = ONE / (m20 * xs[i] + m21 * ys[i] + m22 + m23 * inverse_depth[i])
+        for axis in range(2):
+            flow = work[(FLOW_X if t else FIRST_X) + axis]
+            start, end, slope, shift = work[FROM_X + axis], work[TO_X + axis], slopes[axis], m[axis, 3]
+            for i in range(width):
+                end_slope = (shift - end[i] * m23) * scale[i]
+                change[i] = end_slope - slope[i] if counts[i] > ZERO else ZERO
+                slope[i] = end_slope
+            for i in range(width):
+                sensitivity[i] += counts[i] * change[i] * change[i]
+            for i in range(width):
+                error = flow[i] - end[i] + start[i]
+                pull[i] += counts[i] * change[i] * error if counts[i] > ZERO else ZERO
     for k in range(len(terms.priors)):
-        compare_prior(terms.priors[k, y], terms.disparity_scales[k], inverse_depth, index)
+        compare_prior(terms.priors[k, row], terms.disparity_scales[k], inverse_depth, index)
         for i in range(width):
-            raw[flows + k, y, i] = table[index[i]] if terms.priors[k, y, i] >= ZERO else UNKNOWN
+            raw[flows + k, row, i] = table[index[i]] if terms.priors[k, row, i] >= ZERO else UNKNOWN
 
 
 def smooth(raw: np.ndarray) -> np.ndarray:
@@ -112,34 +119,16 @@ def smooth(raw: np.ndarray) -> np.ndarray:
     A pixel's odds are its own, times the forward and backward messages of its row and of its column.
     """
     result = np.empty_like(raw)
-    _smooth(raw, result)
+
+    def smooth_maps(first: int, end: int) -> None:
+        for k in range(first, end):
+            rigidness = np.clip(raw[k], ONE - _CERTAINTY, _CERTAINTY)
+            odds = rigidness / (ONE - rigidness)
+            odds *= _messages(odds) * cv2.transpose(_messages(cv2.transpose(odds)))
+            np.divide(odds, ONE + odds, out=result[k])
+
+    share_out(smooth_maps, len(raw))
     return result
-
-
-@parallel_kernel
-def _smooth(raw: np.ndarray, result: np.ndarray) -> None:
-    for k in numba.prange(len(raw)):
-        _smooth_map(raw[k], result[k])
-
-
-@kernel
-def _smooth_map(raw: np.ndarray, result: np.ndarray) -> None:
-    height, width = raw.shape
-    odds = np.empty((height, width), np.float32)
-    turned = np.empty((width, height), np.float32)
-    for y in range(height):
-        for x in range(width):
-            r = min(max(raw[y, x], ONE - _CERTAINTY), _CERTAINTY)
-            odds[y, x] = r / (ONE - r)
-    for x in range(width):
-        for y in range(height):
-            turned[x, y] = odds[y, x]
-    from_columns = _messages(odds)
-    from_rows = _messages(turned)
-    for y in range(height):
-        for x in range(width):
-            posterior = odds[y, x] * from_columns[y, x] * from_rows[x, y]
-            result[y, x] = posterior / (ONE + posterior)
 
 
 @kernel

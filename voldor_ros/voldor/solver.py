@@ -1,6 +1,5 @@
 """Expectation-maximisation over one window: rounds of depth, rigidness and pose."""
 
-import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,9 +15,6 @@ FLOW_SIGMA = 0.35  # Pixels at working size: the polished flow's error where it 
 _PRIOR_DISPARITY = 12.0  # Pixels that a prior's typical depth maps to, whatever the sensor and the scene's size.
 _LOCAL_SPREAD = 0.2  # Half of the random depths lie within this share of the present one.
 _MIN_MEAN_RIGIDNESS = 0.05  # The window is cut before a flow that falls under it: that one, or its pose, is wrong.
-
-PARALLEL_SECTION = threading.Lock()
-"""numba's fallback thread pool aborts the process if two threads enter it, as two Odometry objects might."""
 
 
 class Prior(NamedTuple):
@@ -77,22 +73,21 @@ class Solver:
         proposals = guesses[1:]
         weights = votes
         for number in range(self._rounds):
-            with PARALLEL_SECTION:
-                for sweep in range(2):
-                    proposal = proposals.pop() if proposals else self._sample(inverse_depth, typical)
-                    depth.sweep(
-                        terms,
-                        weights=weights,
-                        table=self._tables.cost,
-                        inverse_depth=inverse_depth,
-                        cost=cost,
-                        proposal=proposal,
-                        direction=self._direction,
-                        fresh=sweep == 0,
-                    )
-                    self._direction = (self._direction + 1) % 4
-                measured = rigidness.measure(terms, self._tables.rigidness, inverse_depth)
-                smoothed = rigidness.smooth(measured.raw)
+            for sweep in range(2):
+                proposal = proposals.pop() if proposals else self._sample(inverse_depth, typical)
+                depth.sweep(
+                    terms,
+                    weights=weights,
+                    table=self._tables.cost,
+                    inverse_depth=inverse_depth,
+                    cost=cost,
+                    proposal=proposal,
+                    direction=self._direction,
+                    fresh=sweep == 0,
+                )
+                self._direction = (self._direction + 1) % 4
+            measured = rigidness.measure(terms, self._tables.rigidness, inverse_depth)
+            smoothed = rigidness.smooth(measured.raw)
             weights = smoothed * votes
             proposals.append(np.maximum(inverse_depth + measured.pull / (measured.sensitivity + 1e-12), 0))
             if update_poses is not None and number == 0:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.vectors import bilinear_pair
 from voldor_ros.voldor.residual import table_index
 
 # A plain 0.0 or 1.0 would turn a kernel's sums into float64.
@@ -74,7 +75,7 @@ def follow_flow(terms: Terms, t: int, inverse_depth: np.ndarray, work: np.ndarra
             fraction_x[i] = x - np.float32(column)
             fraction_y[i] = y - np.float32(row)
             index[i] = 2 * (row * np.int32(width) + column)
-        _read_flow(terms.flows[t].reshape(-1), np.uint32(2 * width), index, fraction_x, fraction_y, flow_x, flow_y)
+        _read_flow(terms.flows[t].reshape(-1), 2 * width, index, fraction_x, fraction_y, flow_x, flow_y)
     else:
         flow_x, flow_y = work[FIRST_X], work[FIRST_Y]
     m = terms.projections[t]
@@ -99,29 +100,16 @@ def follow_flow(terms: Terms, t: int, inverse_depth: np.ndarray, work: np.ndarra
 @kernel
 def _read_flow(
     flow: np.ndarray,
-    stride: np.uint32,
+    stride: int,
     index: np.ndarray,
     fraction_x: np.ndarray,
     fraction_y: np.ndarray,
     flow_x: np.ndarray,
     flow_y: np.ndarray,
 ) -> None:
-    """Bilinear reads of an interleaved flow. Unsigned indices spare the test for negative ones."""
-    one = np.uint64(1)
-    two = np.uint64(2)
-    three = np.uint64(3)
+    """Bilinear reads of an interleaved flow."""
     for i in range(len(index)):
-        top = np.uint64(index[i])
-        low = top + np.uint64(stride)
-        a, b = fraction_x[i], fraction_y[i]
-        w11 = a * b
-        w01 = a - w11
-        w10 = b - w11
-        w00 = ONE - a - w10
-        u = w00 * flow[top] + w01 * flow[top + two] + w10 * flow[low] + w11 * flow[low + two]
-        v = w00 * flow[top + one] + w01 * flow[top + three] + w10 * flow[low + one] + w11 * flow[low + three]
-        flow_x[i] = u
-        flow_y[i] = v
+        flow_x[i], flow_y[i] = bilinear_pair(flow, index[i], index[i] + stride, fraction_x[i], fraction_y[i])
 
 
 @kernel
