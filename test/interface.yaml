@@ -2,7 +2,7 @@
 present:
   names: Camera Config Estimate Imu Odometry Rig VoldorError
   Odometry: process reset set_pose set_rig close rig flow_backend set_down down add_imu add_wheels set_imu set_mount
-    camera_from_base current_depth
+    camera_from_base current_depth flow_engine
   Config: set update as_dict
   Camera: size matrix resized rays project
   Estimate: number stamp pose twist covariance twist_covariance state placed_by scale_source metric depth keyframe
@@ -14,7 +14,7 @@ present:
     flow.device flow.model flow.precision flow.iterations flow.guided_scale window.size window.rounds window.parallax
     window.residual_model tracker.enabled tracker.points tracker.parallax tracker.self_calibrate lidar.register
     lidar.voxel loop_closure.enabled loop_closure.max_places planar imu.enabled imu.calibration wheels.enabled
-    depth.rate depth.full_size depth.unit image.axes camera.fov camera.model camera.baseline_unit
+    depth.rate depth.full_size depth.unit image.axes camera.fov camera.model camera.baseline_unit flow.engine
   voldor demo: --params --set --output --offline
   voldor run: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration
@@ -23,16 +23,20 @@ present:
   voldor fit: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic
   voldor calibrate: --params --set --fov --stride --rate --start --duration --image-topic --output
+  voldor export: --params --set --output
+  voldor batch: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
+    --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration --workers
   files: trajectory.txt trajectory_refined.txt summary.json report.png cloud.ply depth bag
   summary: version complete input mode frames tracked_frames placed_by lost_frames skipped_frames keyframes
     flow_backend flow_fallback metric scale registered_scans loops cpu_ms_per_frame latency_ms errors settings
-    warnings doubtful_frames metric_from imu
+    warnings doubtful_frames metric_from imu flow_engine
   topics: image camera_info right/image right/camera_info depth/image points /tf_static odom /tf /diagnostics
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
     imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points depth/camera_info
   diagnostics: state mode input_rate_hz output_rate_hz latency_ms latency_p99_ms frames_received frames_processed
     frames_dropped frames_late frames_rejected failures loops scale_source scale flow_backend flow_fallback
     registration registered_scans loop_closure doubt fault frames_doubtful placed_by imu_time_offset_ms
+    flow_engine
   launch: image camera_info right_image right_camera_info depth_image points odom mode calibration camera_height
     base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python imu wheel_odom planar
     imu.calibration depth_camera_info camera.fov
@@ -40,6 +44,7 @@ present:
 alone:  # Flags that exclude others, or need an extra.
   voldor run: --fov --view
   voldor play: --fov
+  voldor batch: --fov --scheduler
 arguments:
   Camera: width height fx fy cx cy distortion model is_cropped
   Rig: camera right right_from_left camera_from_lidar depth_camera camera_from_depth

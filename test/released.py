@@ -51,8 +51,9 @@ def command_line(command, folder):
         "--start": 0,
         "--duration": 60,
         "--fov": 70,
+        "--workers": 1,
     }
-    words = [command] if command == "demo" else [command, str(bag)]
+    words = [command] if command in ("demo", "export") else [command, str(bag)]
     for flag in promised(f"voldor {command}"):
         words += [flag, str(values[flag])] if flag in values else [flag]
     return words

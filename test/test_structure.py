@@ -10,7 +10,7 @@ from test.support import ROOT
 ORDER = [  # Each may import what stands before it.
     *("errors", "runtime", "config", "geometry", "estimate"),
     *("flow", "scale", "inertial", "voldor", "refinement", "tracking", "mapping", "pipeline", "odometry", "__init__"),
-    *("calibration", "messages", "recordings", "results", "demo", "ros", "cli", "__main__"),
+    *("calibration", "messages", "recordings", "results", "batch", "demo", "ros", "cli", "__main__"),
 ]
 
 

@@ -4,6 +4,7 @@ import contextlib
 import sys
 from collections.abc import Iterator
 
+ERROR_PREFIX = "voldor: error: "
 INTERRUPTED = 130  # The exit status that shells give to Ctrl-C.
 _MAX_QUOTED = 300  # Characters of a foreign exception's text. Some list a whole model.
 

@@ -19,6 +19,7 @@ TOPIC_ROLES = {
     Role.WHEELS: "wheel odometry",
 }
 _INPUTS = "a bag, a KITTI, TUM or EuRoC sequence, a video or a folder of images"
+_PARAMS = "a parameter file, or default, fast or accurate"
 _SMALLEST = 1e-3  # Of a number that must be positive.
 _LARGEST = 1e6  # Of any. As seconds from the start, more is a stamp.
 
@@ -42,8 +43,10 @@ def _number(kind: Callable[[str], float], may_be_zero: bool = False) -> Callable
 
 def build_parser() -> argparse.ArgumentParser:
     """Every command and flag."""
+    params = argparse.ArgumentParser(add_help=False)
+    params.add_argument("--params", type=Path, metavar="FILE", help=_PARAMS)
+
     settings = argparse.ArgumentParser(add_help=False)
-    settings.add_argument("--params", type=Path, metavar="FILE", help="a parameter file, or default, fast or accurate")
     settings.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a setting; may be repeated")
 
     frames = argparse.ArgumentParser(add_help=False, parents=[settings])
@@ -63,35 +66,74 @@ def build_parser() -> argparse.ArgumentParser:
         if role is not Role.IMAGE:
             reading.add_argument(f"--{role}-topic", metavar="TOPIC", help=f"a bag's {name}")
 
+    results = argparse.ArgumentParser(add_help=False)
+    results.add_argument("--output", type=Path, required=True, metavar="DIR")
+    results.add_argument("--save-depth", action="store_true", help="also write each keyframe's depth")
+    results.add_argument("--bag", action="store_true", help="also write the results as an MCAP bag")
+
     parser = argparse.ArgumentParser(prog="voldor", description="Visual odometry with dense depth.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    command = commands.add_parser("demo", parents=[settings], help="play a rendered scene through the node")
+    command = commands.add_parser("demo", parents=[params, settings], help="play a rendered scene through the node")
     command.add_argument("--output", type=Path, default=Path("results/demo"), metavar="DIR")
     command.add_argument("--offline", action="store_true", help="run the same pipeline without ROS")
 
-    command = commands.add_parser("run", parents=[reading], help="process a recording, and write the results")
+    command = commands.add_parser(
+        "run", parents=[params, reading, results], help="process a recording, and write the results"
+    )
     command.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
-    command.add_argument("--output", type=Path, required=True, metavar="DIR")
-    command.add_argument("--save-depth", action="store_true", help="also write each keyframe's depth")
-    command.add_argument("--bag", action="store_true", help="also write the results as an MCAP bag")
     command.add_argument("--view", action="store_true", help="show the run in Rerun, and save it as view.rrd")
 
-    command = commands.add_parser("play", parents=[reading], help="publish a recording on the node's input topics")
+    command = commands.add_parser("batch", parents=[reading, results], help="do many runs at once, and list them")
+    command.add_argument("input", type=Path, nargs="+", metavar="INPUT", help=_INPUTS)
+    command.add_argument("--params", type=Path, action="append", metavar="FILE", help=f"{_PARAMS}; may be repeated")
+    where = command.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=_number(int), metavar="N", help="runs at a time; default: one for each core")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that shares the files")
+
+    command = commands.add_parser(
+        "play", parents=[params, reading], help="publish a recording on the node's input topics"
+    )
     command.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
     command.add_argument("--speed", type=_number(float), default=1.0, metavar="FACTOR", help="of real time")
     command.add_argument("--loop", action="store_true", help="start again at the end")
     command.add_argument("--clock", action="store_true", help="also publish /clock")
     command.add_argument("--no-wait", action="store_true", help="start even if nothing subscribes to the images")
 
-    command = commands.add_parser("calibrate", parents=[frames], help="find a camera's calibration from a recording")
+    command = commands.add_parser(
+        "calibrate", parents=[params, frames], help="find a camera's calibration from a recording"
+    )
     command.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
     command.add_argument("--output", type=Path, required=True, metavar="FILE", help="a new ROS calibration file")
 
-    command = commands.add_parser("fit", parents=[reading], help="fit the residual model to recordings with true poses")
+    command = commands.add_parser(
+        "fit", parents=[params, reading], help="fit the residual model to recordings with true poses"
+    )
     command.add_argument("input", type=Path, nargs="+", metavar="INPUT", help=_INPUTS)
 
-    command = commands.add_parser("export", parents=[settings], help="write RAFT as a file that runs without torch")
+    command = commands.add_parser(
+        "export", parents=[params, settings], help="write RAFT as a file that runs without torch"
+    )
     command.add_argument("--output", type=Path, required=True, metavar="FILE", help="for flow.weights")
     return parser
+
+
+def flags_for_run(arguments: argparse.Namespace) -> list[str]:
+    """Those of a batch that are no settings, and that each of its runs gets."""
+    defaults = vars(build_parser().parse_args(["run", "INPUT", "--output", "DIR"]))
+    flags = []
+    for name in (
+        "stride",
+        "rate",
+        "start",
+        "duration",
+        "save_depth",
+        "bag",
+        *(f"{role}_topic" for role in TOPIC_ROLES),
+    ):
+        value = getattr(arguments, name)
+        if value != defaults[name]:
+            flag = f"--{name.replace('_', '-')}"
+            flags.append(flag if value is True else f"{flag}={value}")
+    return flags

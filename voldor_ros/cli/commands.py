@@ -9,15 +9,16 @@ import cv2
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from voldor_ros.calibration.choice import warn_of_guess
-from voldor_ros.cli.arguments import TOPIC_ROLES, build_parser
+from voldor_ros.cli.arguments import TOPIC_ROLES, build_parser, flags_for_run
+from voldor_ros.cli.batch_command import batch
 from voldor_ros.cli.calibrate import calibrate
 from voldor_ros.cli.export_command import export_raft
 from voldor_ros.cli.fit import fit
-from voldor_ros.cli.parameter_file import load_config
+from voldor_ros.cli.parameter_file import load_config, params_name
 from voldor_ros.cli.run import Wanted, run
 from voldor_ros.cli.run_demo import demo
 from voldor_ros.config import Config
-from voldor_ros.errors import SettingError, VoldorError, one_line
+from voldor_ros.errors import ERROR_PREFIX, SettingError, VoldorError, one_line
 from voldor_ros.recordings.interface import Options, Recording
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.warning_list import WarningList, collected_warnings
@@ -36,12 +37,14 @@ def run_command(words: list[str]) -> int:
         with logging_redirect_tqdm(), collected_warnings() as warnings:
             return _dispatch(arguments, words[split:], warnings)
     except (VoldorError, OSError) as error:
-        print(f"voldor: error: {error if isinstance(error, VoldorError) else one_line(error)}", file=sys.stderr)
+        print(f"{ERROR_PREFIX}{error if isinstance(error, VoldorError) else one_line(error)}", file=sys.stderr)
         return 1
 
 
 def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str], warnings: WarningList) -> int:
-    config = _config(arguments)
+    if arguments.command == "batch":
+        return _batch(arguments)
+    config = _config(arguments, arguments.params)
     if arguments.command == "demo":
         return demo(config, arguments.output, is_offline=arguments.offline, warnings=warnings)
     if arguments.command == "export":
@@ -67,9 +70,17 @@ def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str], warnings:
     )
 
 
-def _config(arguments: argparse.Namespace) -> Config:
+def _batch(arguments: argparse.Namespace) -> int:
+    configs = {params_name(file): _config(arguments, file) for file in arguments.params or [None]}
+    flags = flags_for_run(arguments)
+    return batch(
+        arguments.input, configs, flags, arguments.output, scheduler=arguments.scheduler, workers=arguments.workers
+    )
+
+
+def _config(arguments: argparse.Namespace, params: Path | None) -> Config:
     """The flags that are settings count last."""
-    config = load_config(arguments.params, arguments.set)
+    config = load_config(params, arguments.set)
     flags = vars(arguments)
     if flags.get("mode"):
         config.mode = flags["mode"]

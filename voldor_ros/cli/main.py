@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from voldor_ros.errors import INTERRUPTED, libraries_named
+from voldor_ros.errors import ERROR_PREFIX, INTERRUPTED, libraries_named
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with libraries_named():
             from voldor_ros.cli.commands import run_command
     except ModuleNotFoundError as error:
-        print(f"voldor: error: {error}", file=sys.stderr)
+        print(f"{ERROR_PREFIX}{error}", file=sys.stderr)
         return 1
     finally:
         signal.signal(signal.SIGINT, before)

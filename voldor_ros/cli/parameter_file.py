@@ -1,5 +1,6 @@
 """Settings from a parameter file and from the command line."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ def load_config(file: Path | None, assignments: Iterable[str] = ()) -> Config:
     """The defaults, then a preset, a ROS parameter file or a plain YAML mapping, then each `NAME=VALUE`."""
     config = Config()
     if file is not None:
-        file = _preset(file.name) if str(file) in _PRESETS and not file.is_file() else file.expanduser()
+        file = _preset(file.name) if _is_preset(file) else file.expanduser()
         if not file.exists():
             raise SettingError(f"{file} does not exist: name a parameter file, or one of {', '.join(_PRESETS)}")
         for values in _our_sections(file):
@@ -29,6 +30,17 @@ def load_config(file: Path | None, assignments: Iterable[str] = ()) -> Config:
             raise SettingError(f"--set takes NAME=VALUE, not {assignment!r}")
         config.set(name.strip().removesuffix(":"), value.strip())
     return config
+
+
+def params_name(file: Path | None) -> str:
+    """What stands for the file from any directory; empty for none."""
+    if file is None:
+        return ""
+    return str(file) if _is_preset(file) else os.path.abspath(file.expanduser())
+
+
+def _is_preset(file: Path) -> bool:
+    return str(file) in _PRESETS and not file.is_file()
 
 
 def _preset(name: str) -> Path:

@@ -32,21 +32,35 @@ def check_folder(folder: Path) -> None:
 
 
 def claim_folder(folder: Path) -> None:
-    """Make room for a run. An earlier run's files move to earlier/1, earlier/2 and so on."""
+    """Make room for a run, and mark the folder as one's."""
     check_folder(folder)
+    set_aside(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_summary(folder, {"complete": False})
+
+
+def set_aside(folder: Path) -> None:
+    """An earlier run's files move to earlier/1, earlier/2 and so on."""
     if _holds_a_run(folder):
         aside = _unused_number_in(folder / "earlier")
         aside.mkdir(parents=True)
         for name in _results_in(folder):
             (folder / name).rename(aside / name)
         logger.info("the earlier results are now in %s", aside)
-    folder.mkdir(parents=True, exist_ok=True)
-    write_summary(folder, {"complete": False})
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     """summary.json, which also marks the folder as a run's."""
     (folder / "summary.json").write_text(json.dumps(_SIGNATURE | summary, indent=2, allow_nan=False) + "\n")
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Empty if the folder is not a run's."""
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+        return summary if summary["program"] == _SIGNATURE["program"] else {}
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
 
 
 def _results_in(folder: Path) -> list[str]:
@@ -61,7 +75,4 @@ def _unused_number_in(folder: Path) -> Path:
 
 
 def _holds_a_run(folder: Path) -> bool:
-    try:
-        return bool(json.loads((folder / "summary.json").read_bytes())["program"] == _SIGNATURE["program"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+    return bool(read_summary(folder))

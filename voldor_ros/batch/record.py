@@ -1,0 +1,41 @@
+"""What a batch keeps in each run's folder: what was asked, and what came of it."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from voldor_ros.runtime.storing import write_whole
+
+FILE_NAME = "batch.json"
+
+
+@dataclass(frozen=True)
+class Record:
+    """Of one run."""
+
+    input: str
+    params: str
+    """The parameter file or the preset; empty if there is none."""
+    signature: str
+    """A digest of all that the result depends on."""
+    seconds: float | None = None
+    """From the start of its process to the end. None until it has ended."""
+    error: str = ""
+
+    def write(self, folder: Path) -> None:
+        """Another process may be reading it."""
+        write_whole(folder / FILE_NAME, (json.dumps(asdict(self), indent=2) + "\n").encode())
+
+
+def read_record(folder: Path) -> Record | None:
+    """None if the folder is not a batch's."""
+    try:
+        return Record(**json.loads((folder / FILE_NAME).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+def records_in(output: Path) -> dict[Path, Record]:
+    """Those of this call and of earlier ones, by their folders."""
+    found = {file.parent: read_record(file.parent) for file in sorted(output.glob(f"*/{FILE_NAME}"))}
+    return {folder: record for folder, record in found.items() if record is not None}
