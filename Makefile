@@ -1,8 +1,12 @@
 # `make demo` and `make test` set up all that they need in .venv.
 PYTHON ?= python3
 VENV ?= .venv
-# An index to take torch from, such as PyTorch's own for processors without CUDA.
-TORCH_INDEX ?=
+# Without an NVIDIA GPU, torch comes from its index of builds without CUDA, which saves 5 GB, if that answers.
+# TORCH_INDEX names another index; or, if it is empty, pip's usual one.
+CPU_INDEX ?= https://download.pytorch.org/whl/cpu
+HAS_GPU = test -e /etc/nv_tegra_release || nvidia-smi -L
+ANSWERS = $(PYTHON) -c "import sys, urllib.request; urllib.request.urlopen(sys.argv[1] + '/torch/', timeout=5)"
+TORCH_INDEX ?= $(shell (! ($(HAS_GPU)) && $(ANSWERS) $(CPU_INDEX)) >/dev/null 2>&1 && echo $(CPU_INDEX))
 PIP = $(VENV)/bin/python -m pip install --disable-pip-version-check
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
@@ -36,7 +40,8 @@ install: $(VENV)/.installed
 # A sourced ROS distribution needs the system's packages too.
 $(VENV)/.installed: setup.py
 	$(PYTHON) -m venv $(if $(ROS_DISTRO),--system-site-packages) $(VENV)
-	$(if $(TORCH_INDEX),$(PIP) --index-url $(TORCH_INDEX) torch torchvision)
+	$(foreach index,$(TORCH_INDEX),$(PIP) --index-url $(index) torch torchvision \
+		|| echo "torch cannot be had from $(index): it will come from pip's usual index.")
 	$(PIP) -e .
 	$(VENV)/bin/python -c "import rclpy" 2>/dev/null || $(PIP) -e ".[ros]" || true
 	$(VENV)/bin/python -c "import rclpy" 2>/dev/null \
@@ -44,7 +49,7 @@ $(VENV)/.installed: setup.py
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.installed
-	$(PIP) -e ".[test,lint]"
+	$(PIP) -e ".[test,lint,batch]"
 	$(PIP) -e ".[lidar,loops]" || echo "small_gicp or gtsam cannot be had here: their tests will skip."
 	$(PIP) -e ".[view]" || echo "Rerun cannot be had here: its test will skip."
 	touch $@

@@ -1,5 +1,6 @@
 """An ament_python package that is also an ordinary pip package."""
 
+import os
 from glob import glob
 from xml.etree import ElementTree
 
@@ -9,6 +10,8 @@ NAME = "voldor_ros"
 MANIFEST = ElementTree.parse("package.xml").getroot()
 ROS_PACKAGES = ("rclpy[fastrtps]", "sensor-msgs", "nav-msgs", "diagnostic-msgs", "std-srvs")
 HAS_ROS_WHEELS = 'platform_machine == "x86_64"'
+# They read RAFT's weights and export them. A machine that is given the exported file can do without.
+TORCH = [] if os.environ.get("VOLDOR_WITHOUT_TORCH") == "1" else ["onnx>=1.16", "torch>=2.1", "torchvision>=0.16"]
 
 setup(
     name=NAME,
@@ -30,7 +33,6 @@ setup(
         "matplotlib>=3.9",  # Ubuntu 24.04's own is built for numpy 1, and pip would keep it beside numpy 2.
         "numba>=0.59",
         "numpy>=1.26",
-        "onnx>=1.16",  # torch's exporter needs it.
         "onnxruntime>=1.17",
         "opencv-python-headless>=4.8.0.76",
         "pillow>=9.0",
@@ -38,10 +40,9 @@ setup(
         "rosbags>=0.11",
         "scipy>=1.11.1",
         "threadpoolctl>=3.0",
-        "torch>=2.1",
-        "torchvision>=0.16",
         "tqdm>=4.60",
         "zstandard>=0.18",
+        *TORCH,
     ],
     extras_require={
         "ros": [f"ros-{name}; {HAS_ROS_WHEELS}" for name in ROS_PACKAGES],

@@ -1,25 +1,25 @@
 import logging
-import subprocess
-import sys
 
 import cv2
 import numpy as np
 import pytest
 import torch
-from torchvision.models.optical_flow import raft_large, raft_small
+from torchvision.models.optical_flow import Raft_Large_Weights, Raft_Small_Weights, raft_large, raft_small
 
 from test.support import CAMERA, STILL_HALL, pose
 from voldor_ros import Config, VoldorError
-from voldor_ros.config import FlowSettings
-from voldor_ros.flow import weights as weight_files
+from voldor_ros.config import Device, FlowSettings
+from voldor_ros.flow import weight_file
 from voldor_ros.flow.backend import open_backend
+from voldor_ros.flow.checkpoint import load_model
 from voldor_ros.flow.dis import Dis
 from voldor_ros.flow.polish import DensePolish, polish_corners
 from voldor_ros.flow.raft import Raft
 from voldor_ros.flow.stream import FlowImage, FlowStream
+from voldor_ros.flow.torch_raft import TorchNetwork
 from voldor_ros.geometry.lie import transform
 
-SMALL, CPU = CAMERA.resized(208, 128), torch.device("cpu")
+SMALL = CAMERA.resized(208, 128)
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +34,10 @@ def error(flow, truth):
     return np.median(np.linalg.norm(flow - truth, axis=-1))
 
 
+def on_torch(model, precision="float32", device=Device.CPU):
+    return Raft(TorchNetwork(model, device, precision), iterations=2)
+
+
 def streamed(backend, pair, guess=None):
     return backend.flow(backend.encode(pair[0]), backend.encode(pair[1]), guess)
 
@@ -44,28 +48,26 @@ def test_a_cold_start_equals_the_stock_call(make, pair):
     model = make().eval()
     with torch.inference_mode():
         stock = model(*((torch.tensor(image) / 127.5 - 1).expand(1, 3, -1, -1) for image in pair[:2]))[-1]
-    ours = streamed(Raft(model, CPU, 2, "float32"), pair)
+    ours = streamed(on_torch(model), pair)
     assert np.abs(stock.numpy()).max() > 0.5
     assert np.allclose(ours, stock[0].permute(1, 2, 0).numpy(), atol=0.01)
 
 
 def test_bfloat16_stays_close_to_float32(weights, pair):
-    plain, fast = (
-        streamed(Raft(weight_files.load_model(weights), CPU, 2, kind), pair) for kind in ("float32", "bfloat16")
-    )
+    plain, fast = (streamed(on_torch(load_model(weights), kind), pair) for kind in ("float32", "bfloat16"))
     assert error(plain, pair[2]) < 1.0
     assert error(fast, plain) < 0.1
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 def test_cuda_keeps_its_tensors_and_agrees_with_the_processor(weights, pair):
-    on_device, plain = (Raft(weight_files.load_model(weights), torch.device(n), 2, "float32") for n in ("cuda", "cpu"))
-    assert all(tensor.is_cuda for tensor in on_device.encode(pair[0]))
+    on_device, plain = (on_torch(load_model(weights), device=each) for each in (Device.CUDA, Device.CPU))
+    assert on_device.encode(pair[0]).features.is_cuda
     assert error(streamed(on_device, pair), streamed(plain, pair)) < 0.05
 
 
 def test_the_small_guided_flow_is_as_good_as_the_plain_one(weights, pair, monkeypatch):
-    backend, encoded = Raft(weight_files.load_model(weights), CPU, 2), []
+    backend, encoded = open_backend(FlowSettings(backend="raft", weights=weights)), []
     encode = backend.encode
     monkeypatch.setattr(backend, "encode", lambda gray: encoded.append(gray.shape) or encode(gray))
     stream = FlowStream(backend, SMALL, 0.5)
@@ -94,9 +96,9 @@ def test_dis_finds_the_flow(pair):
 
 
 def test_both_spellings_of_the_keys_load(weights, tmp_path):
-    state = weight_files.load_model(weights).state_dict()
+    state = load_model(weights).state_dict()
     torch.save(state, tmp_path / "renamed.pth")
-    again = weight_files.load_model(tmp_path / "renamed.pth").state_dict()
+    again = load_model(tmp_path / "renamed.pth").state_dict()
     assert all(torch.equal(again[key], value) for key, value in state.items())
 
 
@@ -127,24 +129,18 @@ def test_without_weights_auto_falls_back_and_raft_gives_the_fix(no_weights, capl
 
 def test_published_weights_are_fetched_once_and_checked(no_weights, tmp_path, monkeypatch):
     source = tmp_path / "raft_small-ba7816bf.pth"  # The SHA-256 of "abc".
-    monkeypatch.setitem(weight_files._PUBLISHED, "small", source.as_uri())
+    monkeypatch.setitem(weight_file.PUBLISHED, "small", source.as_uri())
     source.write_text("abd")
     with pytest.raises(VoldorError, match="could not be downloaded"):
-        weight_files.published_file("small", download=True)
+        weight_file.published_file("small", download=True)
     source.write_text("abc")
-    weight_files.published_file("small", download=True)
+    weight_file.published_file("small", download=True)
     source.unlink()
-    assert weight_files.published_file("small", download=True).read_text() == "abc"
+    assert weight_file.published_file("small", download=True).read_text() == "abc"
 
 
-def test_the_light_import_leaves_torchvision_whole():
-    code = (
-        "from voldor_ros.flow.light_import import import_torchvision; import_torchvision(); import torch, torchvision;"
-        "import sys; ours = getattr(sys.modules['torchvision.ops.roi_align'], 'is_compile_supported', None);"
-        "answer = ours and ours('meta'); import torch._dynamo.utils as real;"  # Older versions do not use it.
-        "print(real.__file__ is not None and (ours is None or answer == real.is_compile_supported('meta')))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
+def test_the_published_files_are_torchvisions():
+    assert list(weight_file.PUBLISHED.values()) == [Raft_Small_Weights.DEFAULT.url, Raft_Large_Weights.DEFAULT.url]
 
 
 def test_a_torch_that_imports_but_cannot_run_gives_way_to_dis(weights, monkeypatch):
@@ -152,6 +148,6 @@ def test_a_torch_that_imports_but_cannot_run_gives_way_to_dis(weights, monkeypat
         raise RuntimeError("Numpy is not available")
 
     monkeypatch.setattr(torch.Tensor, "numpy", fail)
-    assert "Numpy is not available" in open_backend(FlowSettings(weights=weights)).fallback_reason
+    assert "Numpy is not available" in open_backend(FlowSettings(engine="torch", weights=weights)).fallback_reason
     with pytest.raises(VoldorError, match="cannot run RAFT"):
-        open_backend(FlowSettings(backend="raft", weights=weights))
+        open_backend(FlowSettings(backend="raft", engine="torch", weights=weights))
