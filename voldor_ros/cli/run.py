@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.messages.readings import Reading
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
+from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.front_end import checked_image
 from voldor_ros.pipeline.levels import Levels
 from voldor_ros.recordings.interface import Recording
@@ -38,6 +40,7 @@ from voldor_ros.results.timeline import Timeline
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.results.viewer import Viewer, import_rerun
 from voldor_ros.results.warning_list import WarningList
+from voldor_ros.runtime.once import once
 
 _CLOUD_POINTS = 400_000  # 6 MB of cloud.ply, which any viewer turns smoothly.
 _CLOUD_PERIOD = 3  # Keyframes to each one in it. Neighbours show much the same, and each costs a refinement.
@@ -158,14 +161,17 @@ class Run:
             unit=unit,
         )
 
+    @once
+    def _equipment(self) -> Equipment:
+        logger.info(warmup.NOTICE)
+        return Equipment.load(self._config, background=False, meanwhile=partial(warmup.warm_up, Odometry, self._config))
+
     def _process(self, capture: Capture) -> Estimate:
         self._readings += capture.readings
         shot = capture.load()
         if self._odometry is None:
-            self._odometry = Odometry(shot.rig, self._config)
+            self._odometry = Odometry(shot.rig, self._config, _equipment=self._equipment)
             logger.info(described(shot.rig))
-            logger.info(warmup.NOTICE)
-            warmup.warm_up(Odometry, self._config.threads)
         wall_before = time.perf_counter()
         cpu_before = time.process_time()
         while self._readings:

@@ -1,5 +1,8 @@
 """All that the settings name and that needs no camera. Loading it takes seconds, and may fail."""
 
+import contextlib
+from collections.abc import Callable
+from concurrent import futures
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +11,10 @@ from voldor_ros.config import Config
 from voldor_ros.flow.backend import Backend, open_backend
 from voldor_ros.mapping.corrections import Corrections
 from voldor_ros.pipeline.front_end import read_mask
+from voldor_ros.runtime.threads import use_threads
 from voldor_ros.voldor.residual import ResidualModel
+
+_QUICK_FAILURE = 0.3  # Seconds in which a wrong setting or a missing file shows, and need not wait for other work.
 
 
 class Equipment(NamedTuple):
@@ -20,12 +26,26 @@ class Equipment(NamedTuple):
     corrections: Corrections
 
     @classmethod
-    def load(cls, config: Config, background: bool) -> "Equipment":
-        """With `background`, the corrections start processes. They come last, so that a failure leaves none."""
-        backend = open_backend(config.flow, config.threads)
+    def load(cls, config: Config, background: bool, meanwhile: Callable[[], None] | None = None) -> "Equipment":
+        """With `background`, the corrections start processes. They come last, so that a failure leaves none.
+
+        `meanwhile` is called while the flow's back end opens, for a first start must export RAFT and compile kernels.
+        """
+        mask = read_mask(config.image.mask)
+        backend = _open_beside(config, meanwhile) if meanwhile else open_backend(config.flow, config.threads)
         return cls(
             backend=backend,
             residual_model=ResidualModel.chosen(config.window.residual_model, backend.method),
-            mask=read_mask(config.image.mask),
+            mask=mask,
             corrections=Corrections(config, background),
         )
+
+
+def _open_beside(config: Config, work: Callable[[], None]) -> Backend:
+    use_threads(config.threads)  # Its search for libraries must come before another thread's imports.
+    with futures.ThreadPoolExecutor(1, "flow") as pool:
+        opening = pool.submit(open_backend, config.flow, config.threads)
+        with contextlib.suppress(futures.TimeoutError):
+            opening.result(timeout=_QUICK_FAILURE)
+        work()
+        return opening.result()

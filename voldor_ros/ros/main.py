@@ -59,7 +59,7 @@ def main() -> int:
     ready.set()
     executor.add_node(node)
     sys.setswitchinterval(_SWITCH_INTERVAL)
-    gc.freeze()  # A full collection over torch's objects would hold up a frame.
+    gc.freeze()  # A full collection over the compiler's objects would hold up a frame.
     while not stop.is_set():
         try:
             executor.spin_once(timeout_sec=_STOP_PERIOD)

@@ -57,8 +57,7 @@ class VoldorNode(Node):
         configured_imu(config)
         warn_of_guess(config)
         logger.info(warmup.NOTICE)
-        equipment = Equipment.load(config, background=True)
-        warmup.warm_up(Odometry, config.threads)
+        equipment = Equipment.load(config, background=True, meanwhile=partial(warmup.warm_up, Odometry, config))
 
         self._is_choosing = config.wanted_mode is Mode.AUTO
         mode = Mode.MONO if self._is_choosing else config.wanted_mode
