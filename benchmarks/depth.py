@@ -17,7 +17,7 @@ from benchmarks.stages import costs_of
 from benchmarks.systems import configured
 from benchmarks.table import print_head, print_row
 from test.refinement.obstacles import drive_at_a_box
-from voldor_ros import Odometry
+from voldor_ros import Config, Odometry
 from voldor_ros.config import Mode
 from voldor_ros.estimate import Keyframe
 from voldor_ros.messages.capture import Capture
@@ -176,7 +176,7 @@ def main() -> None:
     parser.add_argument("--pictures", type=Path, help="a folder for pictures of before and after")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    warm_up(Odometry, threads=0)
+    warm_up(Odometry, Config())
     if "accuracy" in arguments.parts:
         accuracy(arguments.data, arguments.starts, arguments.pictures)
     if "cost" in arguments.parts:

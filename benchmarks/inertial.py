@@ -165,7 +165,7 @@ def _print_cost(cases: list[Case]) -> None:
     print_head(["CPU ms per frame", "Without the IMU", "With it", "Ratio"])
     for case in cases:
         captures = list(open_recording(Path(case.path), Options(Config(mode=case.mode))).captures)
-        warmup.warm_up(Odometry, 0)
+        warmup.warm_up(Odometry, Config())
         odometries = [Odometry(captures[0].load().rig, configured(case.mode)) for _ in range(2)]
         seconds = np.zeros(2)
         for capture in captures:

@@ -3,11 +3,14 @@
 import argparse
 import contextlib
 import itertools
+import os
 import subprocess
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
@@ -36,7 +39,9 @@ from voldor_ros.tracking.motion import LOST_VARIANCE
 
 _IMU_START = 3 * 10**9  # Nanoseconds. With an IMU no scale is fitted, so the frames before metres are not scored.
 _SWING = 50  # Frames after which the rendered camera turns back.
-_OVERLOAD_FRAMES = 3000  # Half a minute: long enough for a queue to show, if one grows.
+_STEADY_FRAMES = 3000  # As many as the node's percentile covers, and enough for a queue to show, if one grows.
+_CAMERA_RATE = 30.0  # Hz.
+_LAST_ANSWER = 2.0  # Seconds for which it is awaited.
 _OVERLOAD_RATE = 100.0  # Hz: many times what VOLDOR alone can take.
 _SETTLED = 2000  # Frames of the long run, after which the path and the cloud are full.
 _MEMORY_PERIOD = 100  # Frames between two looks at the memory.
@@ -85,13 +90,62 @@ def running(
 
 def to_and_fro(shots: list[Shot], index: int) -> Shot:
     """The frame of an endless run."""
-    return shots[abs(index % (2 * _SWING) - _SWING)]
+    swing = len(shots) - 1
+    return shots[abs(index % (2 * swing) - swing)]
+
+
+def send_steadily(bench: Bench, shots: list[Shot], frames: int, rate: float) -> np.ndarray:
+    """The milliseconds from sending to receiving, for each frame that is answered."""
+    sent = {}
+    start = time.monotonic()
+    for index in range(frames):
+        now = stamp(0) + round(1e9 * index / min(rate, _CAMERA_RATE))
+        sent[now] = time.monotonic()
+        bench.player.publish(to_and_fro(shots, index), now)
+        time.sleep(max(0.0, start + (index + 1) / rate - time.monotonic()))
+    time.sleep(_LAST_ANSWER)
+    answers = zip(list(bench.heard.messages["odom"]), list(bench.heard.arrivals["odom"]), strict=True)
+    return 1e3 * np.array([arrival - sent[stamp_of(each)] for each, arrival in answers])
+
+
+def latency(path: Path) -> None:
+    """A real RGB-D clip to and fro, decoded beforehand, with every output subscribed."""
+    shots = [capture.load() for capture in open_recording(path, Options(Config(mode=Mode.RGBD))).captures]
+    with running(shots[0], {"mode": Mode.RGBD}, is_watched=True) as bench:
+        latencies = send_steadily(bench, shots, _STEADY_FRAMES, _CAMERA_RATE)
+        status = bench.status()
+        peak = memory_mb(process=bench.process.pid)
+    print_head([f"`{path.name}` at {_CAMERA_RATE:.0f} Hz", "Result"])
+    print_row(["Frames sent, answered", f"{_STEADY_FRAMES}, {len(latencies)}"])
+    print_row(["Latency, 99th percentile, ms", status["latency_p99_ms"]])
+    shown = ", ".join(f"{each:.1f}" for each in np.quantile(latencies, [0.5, 0.99, 1.0]))
+    print_row(["The same with the transport both ways: median, 99 %, longest", shown])
+    print_row(["The node's peak memory, MB", f"{peak:.0f}"])
+
+
+def start_up(path: Path) -> None:
+    """From the node's start to its first pose, with empty caches and then with warm ones."""
+    print_head(["Start to first pose, s", "First start", "Later ones: median of three"])
+    for mode in (Mode.AUTO, Mode.RGBD):
+        shot = next(iter(open_recording(path, Options(Config(mode=Mode.RGBD))).captures)).load()
+        with tempfile.TemporaryDirectory() as caches, mock.patch.dict(os.environ):
+            os.environ.update(NUMBA_CACHE_DIR=caches, XDG_CACHE_HOME=caches)
+            first, *later = (_seconds_to_pose(shot, mode) for _ in range(4))
+        print_row([f"`mode` {mode}", f"{first:.1f}", f"{np.median(later):.1f}"])
+
+
+def _seconds_to_pose(shot: Shot, mode: Mode) -> float:
+    started = time.monotonic()
+    with running(shot, {"mode": mode}) as bench:
+        for index in itertools.takewhile(lambda _: not bench.heard.arrivals["odom"], range(_STEADY_FRAMES)):
+            bench.player.publish(shot, stamp(index))
+            time.sleep(1 / _CAMERA_RATE)
+        return bench.heard.arrivals["odom"][0] - started
 
 
 def clip(path: Path, mode: Mode, is_watched: bool = False) -> None:
     """One row of the table."""
     recording = open_recording(path, Options(Config(mode=mode)))
-    started = time.monotonic()
     captures = list(recording.captures)
     with running(captures[0].load(), {"mode": mode}, is_watched, readings=captures[0].readings) as bench:
         bench.player.play(captures)
@@ -115,7 +169,6 @@ def clip(path: Path, mode: Mode, is_watched: bool = False) -> None:
         f"{len(odometry) / len(captures):.1%}",
         f"{live:.3g} ({live / offline:.2f})",
         f"{status['latency_ms']}, {status['latency_p99_ms']}",
-        f"{bench.heard.arrivals['odom'][0] - started:.1f}",
     ]
     print_row(cells)
 
@@ -123,18 +176,11 @@ def clip(path: Path, mode: Mode, is_watched: bool = False) -> None:
 def overload(shots: list[Shot]) -> None:
     """VOLDOR alone is slow enough for this process to send five times what the node can take."""
     with running(shots[0], {"tracker.enabled": False}) as bench:
-        sent = {}
-        start = time.monotonic()
-        for index in range(_OVERLOAD_FRAMES):
-            sent[stamp(index)] = time.monotonic()
-            bench.player.publish(to_and_fro(shots, index), stamp(index))
-            time.sleep(max(0.0, start + (index + 1) / _OVERLOAD_RATE - time.monotonic()))
+        latencies = send_steadily(bench, shots, _STEADY_FRAMES, _OVERLOAD_RATE)
         status = bench.status()
-    answers = zip(bench.heard.messages["odom"], bench.heard.arrivals["odom"], strict=True)
-    latencies = 1e3 * np.array([arrival - sent[stamp_of(each)] for each, arrival in answers])
     thirds = ", ".join(f"{np.median(part):.0f}" for part in np.array_split(latencies, 3))
     print_head(["Overload", "Result"])
-    print_row(["Frames sent, received", f"{len(sent)}, {status['frames_received']}"])
+    print_row(["Frames sent, received", f"{_STEADY_FRAMES}, {status['frames_received']}"])
     print_row(["Frames answered, counted as dropped", f"{len(latencies)}, {status['frames_dropped']}"])
     print_row(["Median latency in each third, ms", thirds])
     print_row(["Longest latency, ms", f"{latencies.max():.0f}"])
@@ -197,18 +243,22 @@ def main() -> None:
     """Run and print."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with kitti_09, tum_fr1_xyz and euroc_mh01_imu")
-    parts = ["clips", "overload", "soak"]
+    parts = ["clips", "latency", "start", "overload", "soak"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--frames", type=int, default=20_000, help="of the long run")
     arguments = parser.parse_args()
     shots = film(drive(_SWING + 1), "rgbd")
     if "clips" in arguments.parts:
-        print_head(["Clip", "Answered", "ATE m (over offline)", "Latency ms: median, 99 %", "Start to first pose s"])
+        print_head(["Clip", "Answered", "ATE m (over offline)", "Latency ms: median, 99 %"])
         clip(arguments.data / "kitti_09", Mode.MONO)
         clip(arguments.data / "tum_fr1_xyz", Mode.RGBD)
         clip(arguments.data / "tum_fr1_xyz", Mode.RGBD, is_watched=True)
         clip(arguments.data / "euroc_mh01_imu", Mode.MONO)
         clip(arguments.data / "euroc_mh01_imu", Mode.STEREO)
+    if "latency" in arguments.parts:
+        latency(arguments.data / "tum_fr1_xyz")
+    if "start" in arguments.parts:
+        start_up(arguments.data / "tum_fr1_xyz")
     if "overload" in arguments.parts:
         overload(shots)
     if "soak" in arguments.parts:

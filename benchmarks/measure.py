@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.systems import KISS_ICP, ORB_SLAM, KissIcp, OrbSlam, Ours, System, configured
+from benchmarks.systems import KISS_ICP, ORB_SLAM, OURS, KissIcp, OrbSlam, Ours, System, configured
 from voldor_ros import Config
 from voldor_ros.config import Mode
 from voldor_ros.recordings.interface import Options
@@ -62,7 +62,7 @@ def _run(name: str, case: Case) -> dict[str, Any]:
     elif name == ORB_SLAM:
         system = OrbSlam(rig, case.mode, recording.kind, rate=1 / np.diff(stamps).mean())
     else:
-        system = Ours(rig, configured(case.mode, name, case.settings))
+        system = Ours(rig, configured(case.mode, name, case.settings), OURS[name].reads_depth)
     poses = {}
     calls = []
     memory = []

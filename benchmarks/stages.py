@@ -18,10 +18,10 @@ import torch
 
 from benchmarks.systems import DEFAULT, configured
 from benchmarks.table import print_head, print_row
-from voldor_ros import Odometry, Rig
+from voldor_ros import Config, Odometry, Rig
 from voldor_ros.config import Mode
 from voldor_ros.flow.backend import open_backend
-from voldor_ros.flow.weights import load_model
+from voldor_ros.flow.checkpoint import load_model
 from voldor_ros.mapping.places import describe
 from voldor_ros.mapping.vocabulary import Vocabulary
 from voldor_ros.messages.capture import Shot
@@ -131,7 +131,7 @@ def single_calls(shots: list[Shot], weights: Path) -> None:
     window = costs["window.py", "advance"]
     times = {
         "RAFT, torchvision's default call": stock_raft(weights, old, new),
-        "RAFT, streamed, float32": streamed_raft("float32", old, new),
+        "RAFT, streamed, on torch": streamed_raft("torch", old, new),
         "RAFT, streamed": streamed,
         "One update of the window": window.ms / window.calls,
         **place_search(shots),
@@ -142,9 +142,9 @@ def single_calls(shots: list[Shot], weights: Path) -> None:
 
     print_head(["Kernel", "ns per evaluation"])
     for name, cost, candidates in (
-        ("Depth sweep", costs["depth.py", "_sweep"], _SWEEP_CANDIDATES),
-        ("Rigidness", costs["rigidness.py", "_measure"], 1),
-        ("Smoothing", costs["rigidness.py", "_smooth"], 1),
+        ("Depth sweep", costs["depth.py", "sweep"], _SWEEP_CANDIDATES),
+        ("Rigidness", costs["rigidness.py", "measure"], 1),
+        ("Smoothing", costs["rigidness.py", "smooth"], 1),
     ):
         evaluations = cost.calls * new.size * _TERMS * candidates
         print_row([name, f"{1e6 * cost.ms / evaluations:.1f}"])
@@ -194,7 +194,7 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ["VOLDOR_RAFT_WEIGHTS"] = str(arguments.weights)
     logging.disable(logging.WARNING)
-    warm_up(Odometry, threads=0)
+    warm_up(Odometry, Config())
     frames = 100
     kitti = load(arguments.data / "kitti_09", Mode.MONO, frames)
     single_calls(kitti, arguments.weights)

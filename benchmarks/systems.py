@@ -15,6 +15,7 @@ from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.capture import Shot
 from voldor_ros.pipeline.front_end import to_gray
 from voldor_ros.pipeline.warmup import warm_up
+from voldor_ros.runtime.pace import Pace
 
 
 class Variant(NamedTuple):
@@ -22,6 +23,8 @@ class Variant(NamedTuple):
 
     params_file: Path | None = None
     settings: tuple[str, ...] = ()
+    reads_depth: bool = False
+    """At `depth.rate`, as the node does for a subscriber."""
 
 
 CONFIG = Path(__file__).parent.parent / "config"
@@ -29,9 +32,10 @@ DEFAULT = "default"
 DIS = "dis"
 OURS = {
     DEFAULT: Variant(),
+    "with-depth": Variant(reads_depth=True),
     "voldor-alone": Variant(settings=("tracker.enabled=false",)),
     DIS: Variant(settings=("flow.backend=dis",)),
-    "float32": Variant(settings=("flow.precision=float32",)),
+    "torch": Variant(settings=("flow.engine=torch",)),
     "fast": Variant(params_file=CONFIG / "fast.yaml"),
     "accurate": Variant(params_file=CONFIG / "accurate.yaml"),
 }
@@ -64,12 +68,16 @@ class Ours:
 
     is_paced = False
 
-    def __init__(self, rig: Rig, config: Config) -> None:
+    def __init__(self, rig: Rig, config: Config, reads_depth: bool = False) -> None:
         self._odometry = Odometry(rig, config)
-        warm_up(Odometry, config.threads)
+        self._depth_pace = Pace(config.depth.rate) if reads_depth else None
+        warm_up(Odometry, config)
 
     def process(self, shot: Shot, stamp: int) -> np.ndarray | None:
         self.estimate = shot.feed(self._odometry, stamp)
+        if self._depth_pace and self._depth_pace.is_due(self.estimate.stamp):
+            self._depth_pace.take(self.estimate.stamp)
+            self._odometry.current_depth()
         return self.estimate.map_pose if self.estimate.placed_by else None
 
 

@@ -211,7 +211,7 @@ class FlowSettings(_Group):
     device: str = _choice(Device, "Where RAFT runs; `auto` prefers CUDA.")
     model: str = _choice(RaftSize, "Which weights to download; `auto` is large on CUDA.")
     precision: str = _choice(Precision, "On torch, `auto` is bfloat16 if the processor has it.")
-    iterations: int = _setting(2, "RAFT's iterations from a guessed flow; a cold start takes 12.", (1, 32))
+    iterations: int = _setting(2, "RAFT's, from a guess; half as many where the pose is known, 12 from rest.", (1, 32))
     guided_scale: float = _setting(0.5, "RAFT's share of the working size where the pose is known.", (0.25, 1))
 
 
@@ -221,7 +221,7 @@ class WindowSettings(_Group):
 
     _prefix = "window."
     size: int = _setting(4, "Flows in the window.", (4, 8))
-    rounds: int = _setting(2, "Rounds of depth and rigidness for each window.", (1, 10))
+    rounds: int = _setting(1, "Rounds of depth and rigidness; two at least where VOLDOR gives the pose.", (1, 10))
     parallax: float = _setting(0.02, "Parallax, in radians, at which a frame enters the window.", (0.001, 0.3))
     residual_model: str = _setting("", "`a1 a2 b1 b2` from `voldor fit`. If empty, the fit shipped for the back end.")
 
@@ -243,7 +243,7 @@ class TrackerSettings(_Group):
     _prefix = "tracker."
     enabled: bool = _setting(True, "False means VOLDOR alone, with dense flow on every frame.")
     points: int = _setting(500, "Cells of the image, each of which may hold one point.", (100, 3000))
-    parallax: float = _setting(0.06, "Parallax, in radians, at which a tracked frame becomes a keyframe.", (0.005, 0.3))
+    parallax: float = _setting(0.06, "Radians of parallax for a keyframe; with a sensor, a third more.", (0.005, 0.3))
     self_calibrate: bool = _setting(True, "Whether bundle adjustment corrects small errors of the calibration.")
 
 

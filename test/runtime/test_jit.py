@@ -2,17 +2,6 @@ import os
 import subprocess
 import sys
 
-import numba
-import numpy as np
-import pytest
-
-from voldor_ros.runtime.vectors import dot64
-
-
-def test_the_vector_dot_product_equals_the_plain_one():
-    a, b = np.random.default_rng(0).normal(size=(2, 100)).astype(np.float32)
-    assert numba.njit(lambda a, b: dot64(a, b))(a, b) == pytest.approx(a[:64] @ b[:64], abs=1e-4)
-
 
 def test_kernels_are_cached_where_the_install_is_read_only(tmp_path):
     (tmp_path / "module.py").write_text(

@@ -27,8 +27,8 @@ class Backend(Protocol):
     def encode(self, gray: np.ndarray) -> Any:
         """Whatever of the work belongs to one image."""
 
-    def flow(self, source: Any, target: Any, guess: np.ndarray | None) -> np.ndarray:
-        """Where each pixel of the source moves to in the target, (H, W, 2) float32."""
+    def flow(self, source: Any, target: Any, guess: np.ndarray | None, is_guided: bool = False) -> np.ndarray:
+        """Where each pixel of the source moves to in the target, (H, W, 2) float32. A guided guess is nearly right."""
 
 
 def open_backend(settings: FlowSettings, threads: int = 0) -> Backend:

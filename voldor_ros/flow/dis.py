@@ -41,7 +41,9 @@ class Dis:
         """DIS works on the pixels themselves."""
         return gray
 
-    def flow(self, source: np.ndarray, target: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+    def flow(
+        self, source: np.ndarray, target: np.ndarray, guess: np.ndarray | None, is_guided: bool = False
+    ) -> np.ndarray:
         """Where each pixel of the source moves to in the target, (H, W, 2)."""
         if guess is None:
             return self._search.calc(source, target, None)

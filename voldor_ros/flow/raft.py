@@ -1,5 +1,6 @@
 """RAFT, streamed: each image is encoded once, a guess starts the flow, and only the last iteration is upsampled."""
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import cv2
@@ -45,13 +46,14 @@ class Raft:
         """The part of the work that belongs to one image."""
         return Encoding(gray, self._network.features(gray))
 
-    def flow(self, source: Encoding, target: Encoding, guess: np.ndarray | None) -> np.ndarray:
+    def flow(self, source: Encoding, target: Encoding, guess: np.ndarray | None, is_guided: bool = False) -> np.ndarray:
         """Where each pixel of the source moves to in the target, (H, W, 2)."""
         height, width = (side // FLOW_STRIDE for side in source.gray.shape)
         coarse = np.zeros((2, height, width), np.float32)
+        iterations = _COLD_ITERATIONS
         if guess is not None:
             coarse[:] = cv2.split(cv2.resize(guess, (width, height), interpolation=cv2.INTER_AREA) / FLOW_STRIDE)
-        iterations = _COLD_ITERATIONS if guess is None else self._iterations
+            iterations = math.ceil(self._iterations / 2) if is_guided else self._iterations
         return cv2.merge(list(self._network.refine(source.gray, source.features, target.features, coarse, iterations)))
 
 

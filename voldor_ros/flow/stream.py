@@ -45,11 +45,12 @@ class FlowStream:
     def flow(self, new: FlowImage, anchor: FlowImage, guess: np.ndarray | None, is_guided: bool = False) -> np.ndarray:
         """From the new image to the anchor, (H, W, 2). Without a guess, the back end searches from rest.
 
-        A guess that comes from a known pose `is_guided`: it leaves so little to find that a smaller image will do.
+        A guess that comes from a known pose `is_guided`: it leaves so little to find that a smaller image, and
+        half of the iterations, will do.
         """
         size = self._guided_size if is_guided else self._size
         start = None if guess is None else _resized(guess, size)
-        flow = self._backend.flow(self._encoded(new, size), self._encoded(anchor, size), start)
+        flow = self._backend.flow(self._encoded(new, size), self._encoded(anchor, size), start, is_guided)
         flow = _resized(flow, self._size)
         if self._polish is not None:
             if is_guided and guess is not None:  # A small RAFT loses near things that grow fast; geometry does not.

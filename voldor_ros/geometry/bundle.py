@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from voldor_ros.geometry.lie import adjoint, invert, se3_exp
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel, kernel
 
 LOSS_SCALE = 2.0  # Standard deviations at which a residual's weight has halved.
 _BEHIND_CAMERA = 1e4  # The squared error charged for a point that cannot be projected.
@@ -68,7 +68,7 @@ class Solution(NamedTuple):
     """(E,)."""
 
 
-@kernel
+@inner_kernel
 def linearise(
     camera_from_host: np.ndarray,
     ray: np.ndarray,
@@ -142,7 +142,7 @@ def _accumulate(
             continue
         squared_error[k] = rows[0, 7] ** 2 + rows[1, 7] ** 2
         image_cost, image_weight = cauchy(squared_error[k])
-        depth_cost, depth_weight = cauchy(rows[2, 7] ** 2)
+        depth_cost, depth_weight = cauchy(rows[2, 7] ** 2) if rows[2, 7] else (0.0, 1.0)
         loss += image_cost + depth_cost
         for a in range(7):
             u = image_weight * rows[0, a]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel, kernel
 
 Vector = tuple[float, float, float]
 
@@ -34,7 +34,7 @@ def _unit(a: Vector) -> Vector:
     return _times(a, 1.0 / math.sqrt(_dot(a, a)))
 
 
-@kernel
+@inner_kernel
 def _row(array: np.ndarray, index: int) -> Vector:
     return array[index, 0], array[index, 1], array[index, 2]
 
@@ -70,7 +70,7 @@ def _quartic_roots(b: float, c: float, d: float, e: float) -> tuple[float, float
     return shift + (s + upper) / 2, shift + (s - upper) / 2, shift - (s - lower) / 2, shift - (s + lower) / 2
 
 
-@kernel
+@inner_kernel
 def solve_p3p(points: np.ndarray, rays: np.ndarray, chosen: np.ndarray, camera_from_points: np.ndarray) -> bool:
     """Fill the top three rows of camera_from_points (4, 4) so that three points (N, 3) lie on their rays (N, 3).
 

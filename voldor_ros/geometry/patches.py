@@ -9,7 +9,7 @@ import numpy as np
 
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.pyramid import Pyramid, read_patch
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel, kernel
 from voldor_ros.runtime.vectors import dot64
 
 # The values of `Matches.status`.
@@ -96,7 +96,7 @@ def match(
     return found
 
 
-@kernel
+@inner_kernel
 def _project(m: np.ndarray, lens: Lens, x: float, y: float, d: float) -> tuple[float, float, float]:
     """A host's pixel at inverse depth d in the target, and its depth there over that in the host."""
     cx, cy, k = lens
@@ -183,7 +183,7 @@ def _level_for(area: float) -> int:
     return 2
 
 
-@kernel
+@inner_kernel
 def _cut(
     host: np.ndarray,
     levels: np.ndarray,
@@ -250,14 +250,14 @@ def _cut(
     return True
 
 
-@kernel
+@inner_kernel
 def _remove_mean(values: np.ndarray) -> None:
     mean = dot64(values, _SHARES)
     for k in range(_AREA):
         values[k] -= mean
 
 
-@kernel
+@inner_kernel
 def _search(
     target: Pyramid, level: int, x0: float, y0: float, x1: float, y1: float, work: np.ndarray
 ) -> tuple[float, float]:
@@ -285,7 +285,7 @@ def _search(
     return x0 + best * dx, y0 + best * dy
 
 
-@kernel
+@inner_kernel
 def _align(
     target: Pyramid, level: int, u: float, v: float, work: np.ndarray, pixel: np.ndarray, covariance: np.ndarray
 ) -> bool:

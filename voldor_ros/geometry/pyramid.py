@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel
 from voldor_ros.runtime.vectors import bilinear_8x8
 
 _MIN_SIDE = 20  # Pixels. A smaller level is mostly border to a patch.
@@ -39,7 +39,7 @@ def build_pyramid(gray: np.ndarray, count: int = 6) -> Pyramid:
     return Pyramid(pixels, np.array(levels))
 
 
-@kernel
+@inner_kernel
 def read_square(
     pixels: np.ndarray, levels: np.ndarray, level: int, x: float, y: float, side: int, values: np.ndarray
 ) -> bool:
@@ -66,7 +66,7 @@ def read_square(
     return True
 
 
-@kernel
+@inner_kernel
 def read_patch(pixels: np.ndarray, levels: np.ndarray, level: int, x: float, y: float, values: np.ndarray) -> bool:
     """The same for a side of 8, a row at a time."""
     start, width, height = levels[level, 0], levels[level, 1], levels[level, 2]

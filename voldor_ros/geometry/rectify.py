@@ -85,9 +85,12 @@ class Rectifier:
 
     def to_working(self, image: np.ndarray) -> np.ndarray:
         """An image of the view, reduced to working size."""
-        while image.shape[1] >= 2 * self.working.width and image.shape[0] % 2 == 0 and image.shape[1] % 2 == 0:
-            image = cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)  # Has a fast path.
-        return cv2.resize(image, self.working.size, interpolation=cv2.INTER_AREA)
+        width, height = self.working.size
+        while image.shape[1] >= 4 * width and image.shape[0] % 2 == 0 and image.shape[1] % 2 == 0:
+            image = cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)  # Halving has a fast path.
+        if 2 * width < image.shape[1] < 4 * width:
+            image = cv2.resize(image, (2 * width, 2 * height), interpolation=cv2.INTER_LINEAR)
+        return cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA)
 
 
 def flow_size(camera: Camera, share: float) -> tuple[int, int]:

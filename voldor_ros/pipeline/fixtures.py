@@ -1,10 +1,13 @@
 """What is fixed to the camera, such as a deck, a bonnet, an overlay or a drop: it stays while the rest moves."""
 
+import math
+
 import cv2
 import numpy as np
 
 from voldor_ros.scale.sensor import DepthSensor
 
+_PERIOD = 0.06  # Seconds between two looks, at least, once the camera has moved. A faster one shows nothing more.
 _PATCH = (5, 5)  # Working pixels over which two images are compared.
 _MIN_CONTRAST = 2.0  # Gray levels of standard deviation. A flatter patch holds only noise, and tells nothing.
 _MIN_ROUNDNESS = 0.15  # Of a patch's gradients, the weaker direction over the stronger. Less is an edge.
@@ -29,22 +32,26 @@ class Fixtures:
         """(H, W) true where something is fixed; the same object until it changes. None if nothing is."""
         self._before: np.ndarray | None = None
         """Each pixel's detail as it was when it last changed."""
-        self._stays: np.ndarray = np.zeros(0, int)
+        self._stays: np.ndarray = np.zeros(0, np.uint8)
         """(H, W) how many moves each patch has outlasted."""
         self._core = np.zeros(0, np.uint8)
         """(H, W) 1 where that is enough."""
         self._has_seen_motion = False
+        self._looked_at = -math.inf
 
-    def update(self, gray: np.ndarray, is_standing: bool, sensor: DepthSensor | None) -> None:
+    def update(self, gray: np.ndarray, stamp: float, is_standing: bool, sensor: DepthSensor | None) -> None:
         """Take in an image.
 
         While the odometry `is_standing`, what changes is something that passes by. But before the first motion that
         cannot be believed: it may be looking at its own deck. A sensor then decides, for a deck lies before the scene.
         """
+        if self._has_seen_motion and abs(stamp - self._looked_at) < _PERIOD:
+            return
+        self._looked_at = stamp
         now = gray - cv2.boxFilter(gray, cv2.CV_32F, _PATCH)
         if self._before is None:
             self._before = now
-            self._stays = np.zeros(gray.shape, int)
+            self._stays = np.zeros(gray.shape, np.uint8)
             return
         before = self._before
         energy_now = cv2.blur(now * now, _PATCH)
@@ -54,7 +61,7 @@ class Fixtures:
         is_textured = cv2.min(energy_now, energy_before) > _MIN_CONTRAST**2
         has_stayed = is_textured & (shared > _SAME * scale)
         has_changed = is_textured & (shared < _CHANGED * scale)
-        self._stays[has_changed] = 0
+        self._stays *= ~has_changed
         if self.mask is not None:
             is_textured &= ~self.mask
             if (self.mask & has_changed & (self._core > 0)).any():
@@ -69,24 +76,31 @@ class Fixtures:
             return
         if not self._has_seen_motion and sensor and _is_nearer(sensor.dense.inverse_depth, has_changed, has_stayed):
             return
-        self._count_move(gray, has_stayed, is_textured)
+        outlines = cv2.dilate(has_stayed.view(np.uint8), _OUTLINE)
+        self._count_move(gray, np.flatnonzero(has_stayed), outlines, int(np.count_nonzero(is_textured)))
         self._draw(has_changed)
-        self._before = np.where(cv2.dilate(has_stayed.view(np.uint8), _OUTLINE) > 0, before, now)
+        self._before = cv2.copyTo(before, outlines, now)
 
-    def _count_move(self, gray: np.ndarray, has_stayed: np.ndarray, is_textured: np.ndarray) -> None:
-        """An edge along the motion stays too, as a lane's line does. So only parts that hold corners count."""
-        count, parts = cv2.connectedComponents(cv2.dilate(has_stayed.view(np.uint8), _OUTLINE))
+    def _count_move(self, gray: np.ndarray, stayed: np.ndarray, outlines: np.ndarray, textured_count: int) -> None:
+        """For the patches with the flat indices `stayed`, which `outlines` (H, W) joins into parts.
+
+        An edge along the motion stays too, as a lane's line does. So only parts that hold corners count.
+        """
+        count, labels = cv2.connectedComponents(outlines)
+        parts = labels.take(stayed)
         rim = np.ones(gray.shape, bool)
         rim[_RIM:-_RIM, _RIM:-_RIM] = False
-        areas = np.bincount(parts[has_stayed], minlength=count)
-        corners = np.bincount(parts[has_stayed & _is_corner(gray)], minlength=count)
-        contacts = np.bincount(parts[has_stayed & rim], minlength=count) / _RIM
+        areas = np.bincount(parts, minlength=count)
+        corners = np.bincount(parts[_are_corners(gray, stayed)], minlength=count)
+        contacts = np.bincount(parts[rim.take(stayed)], minlength=count) / _RIM
         reaches_in = contacts > np.sqrt(areas)
         weights = np.where(reaches_in, _RIM_WEIGHT, 1)
-        if not self._has_seen_motion and areas[reaches_in].sum() > _LARGE_SHARE * np.count_nonzero(is_textured):
+        if not self._has_seen_motion and areas[reaches_in].sum() > _LARGE_SHARE * textured_count:
             weights[reaches_in] = _MOST
         weights[corners < _CORNER_SHARE * areas] = 0
-        self._stays = np.clip(self._stays + np.where(has_stayed, weights[parts], -1), 0, _MOST)
+        raised = np.minimum(self._stays.take(stayed) + weights[parts], _MOST)
+        self._stays -= self._stays > 0
+        self._stays.put(stayed, raised)
         self._has_seen_motion = True
 
     def _draw(self, has_changed: np.ndarray) -> None:
@@ -97,11 +111,11 @@ class Fixtures:
         self.mask = (cv2.morphologyEx(self._core, cv2.MORPH_CLOSE, _GAPS) > 0) & ~has_changed
 
 
-def _is_corner(gray: np.ndarray) -> np.ndarray:
+def _are_corners(gray: np.ndarray, places: np.ndarray) -> np.ndarray:
     """For eigenvalues in the ratio r, the structure tensor's determinant is r / (1 + r)² of its squared trace."""
     dx = cv2.Sobel(gray, cv2.CV_32F, 1, 0)
     dy = cv2.Sobel(gray, cv2.CV_32F, 0, 1)
-    xx, xy, yy = (cv2.blur(product, _PATCH) for product in (dx * dx, dx * dy, dy * dy))
+    xx, xy, yy = (cv2.blur(product, _PATCH).take(places) for product in (dx * dx, dx * dy, dy * dy))
     return xx * yy - xy * xy > _MIN_ROUNDNESS / (1 + _MIN_ROUNDNESS) ** 2 * (xx + yy) ** 2
 
 

@@ -44,7 +44,7 @@ class Intake:
         self._last_raw = frame.raw
 
         mask_before = self._fixtures.mask
-        self._fixtures.update(frame.small, is_standing, frame.sensor)
+        self._fixtures.update(frame.small, frame.stamp, is_standing, frame.sensor)
         if self._fixtures.mask is not mask_before:
             self._visible = self.front.visible_beside(self._fixtures.mask)
         return replace(frame, visible=self._visible, doubt=doubt)

@@ -10,6 +10,7 @@ _UNSURE_SCALE = 0.2  # The share by which the scale may be off, from which the g
 _HURRY = 2.0  # So many times as often.
 _ENOUGH_POINTS = 120  # With fewer, a keyframe comes sooner. Near points go first, and the rest show little parallax.
 _LEAST_PARALLAX = 0.4  # But at no less than this share of the usual parallax.
+_WITH_SENSOR = 4 / 3  # Times the parallax, if a sensor gives the depth. One camera's would get holes from such steps.
 _TIE_PATIENCE = 4.0  # While two motions fit, the first depth waits for this many times the usual parallax.
 _SENSOR_PATIENCE = 1.5  # A due keyframe waits this many times as long for a frame that the slower sensor saw.
 
@@ -36,6 +37,7 @@ def is_keyframe(
     wanted_parallax = config.tracker.parallax if placement.by is PlacedBy.TRACKER else config.window.parallax
     if placement.by is PlacedBy.TRACKER and map_has_depth:
         wanted_parallax *= min(1.0, max(placement.inliers / _ENOUGH_POINTS, _LEAST_PARALLAX))
+        wanted_parallax *= _WITH_SENSOR if expects_sensor else 1.0
     if placement.doubt is Doubt.AMBIGUOUS and not map_has_depth:
         wanted_parallax *= _TIE_PATIENCE
     progress = max(placement.parallax / wanted_parallax, placement.moved / _MAX_MOVED)

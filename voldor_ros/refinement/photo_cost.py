@@ -9,7 +9,7 @@ import numpy as np
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.refinement.evidence import OlderImage
 from voldor_ros.refinement.reprojection import MAX_ZOOM
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel, kernel
 from voldor_ros.voldor.terms import ONE, ZERO
 
 _NOISE = np.float32(0.3)  # Squared gray levels. Patches with less variance than this are alike, whatever they hold.
@@ -113,7 +113,7 @@ def _fill_costs(
             cost[i] /= total[i]
 
 
-@kernel
+@inner_kernel
 def _warp(
     image: np.ndarray,
     m: np.ndarray,
@@ -164,7 +164,7 @@ def _byte(packed: np.int32, shift: int) -> np.float32:
     return np.float32(np.int32((packed >> shift) & 255))
 
 
-@kernel
+@inner_kernel
 def _patch_mean(first: np.ndarray, second: np.ndarray, width: int, columns: np.ndarray, mean: np.ndarray) -> None:
     """The 3x3 mean of the product of two flat images, but for the outermost pixels. `columns` is scratch."""
     count = len(first) - 2 * width

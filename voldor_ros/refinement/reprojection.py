@@ -8,7 +8,7 @@ import numpy as np
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel, kernel
 from voldor_ros.voldor.terms import ONE
 
 MAX_ZOOM = np.float32(2.5)  # A patch that has grown or shrunk more between two views no longer matches.
@@ -39,7 +39,7 @@ def moved(camera: Camera, depth: DepthMap, old_from_new: np.ndarray) -> tuple[De
     return DepthMap(inverse_depth, sigma), cv2.merge([xs, ys])
 
 
-@kernel
+@inner_kernel
 def _projected(
     m: np.ndarray, x: int | np.float32, y: int | np.float32, d: np.float32
 ) -> tuple[np.float32, np.float32, np.float32]:

@@ -11,7 +11,7 @@ from voldor_ros.refinement.evidence import Evidence
 from voldor_ros.refinement.photo_cost import Comparison
 from voldor_ros.refinement.reprojection import sight_from
 from voldor_ros.refinement.semi_global import Penalties, choose
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel
 from voldor_ros.voldor.terms import ONE, ZERO
 
 _LABELS = 56  # Planes of the sweep.
@@ -119,7 +119,7 @@ def _sweep_costs(half: Comparison, labels: _Labels, evidence: Evidence, earlier:
     return costs
 
 
-@kernel
+@inner_kernel
 def _offer(costs: np.ndarray, label: np.ndarray, cost: np.ndarray) -> None:
     """Lower costs (D, H, W) to `cost` (H, W) within half a label of `label`, and by less further away."""
     count, height, width = costs.shape
@@ -130,7 +130,7 @@ def _offer(costs: np.ndarray, label: np.ndarray, cost: np.ndarray) -> None:
                 costs[d, y, x] = min(costs[d, y, x], cost[y, x] + _OFF_SURFACE * away)
 
 
-@kernel
+@inner_kernel
 def _pull(costs: np.ndarray, label: np.ndarray, most: np.ndarray) -> None:
     """Add to costs (D, H, W) in proportion to the distance from `label` (H, W), up to `most` (H, W)."""
     count, height, width = costs.shape

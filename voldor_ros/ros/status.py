@@ -22,7 +22,7 @@ from voldor_ros.runtime.text_enum import TextEnum
 
 _SILENCE = 2.5  # Seconds after which an input is reported: over two periods of a camera at 1 Hz.
 _RECENT = 3.0  # Seconds over which rates are taken, and for which a trouble is shown.
-_HISTORY = 1000  # Frames whose times are kept: enough for a 99th percentile.
+_HISTORY = 3000  # Frames whose times are kept: thirty of them lie beyond the 99th percentile.
 
 logger = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel, kernel
 from voldor_ros.runtime.threads import share_out
 from voldor_ros.voldor.terms import COUNTS, ROWS, ZERO, Terms, compare_prior, follow_flow, load_line
 
@@ -98,13 +98,13 @@ def _sweep_strip(
             flat_cost[place] = best_cost[i]
 
 
-@kernel
+@inner_kernel
 def _gather(flat: np.ndarray, start: int, stride: int, line: np.ndarray) -> None:
     for i in range(len(line)):
         line[i] = flat[np.uintp(start + i * stride)]
 
 
-@kernel
+@inner_kernel
 def _line_cost(
     terms: Terms,
     weights: np.ndarray,

@@ -79,7 +79,7 @@ def _measure_row(
     scale = np.empty(width, np.float32)
     change = np.empty(width, np.float32)
     xs, ys, to_x, to_y, counts = work[X], work[Y], work[TO_X], work[TO_Y], work[COUNTS]
-    load_line(terms, np.intp(0), row, np.intp(1), np.intp(0), work)
+    load_line(terms, int(0), row, int(1), int(0), work)  # noqa: UP018, RUF046 (bare numbers would compile it again)
     for t in range(flows):
         follow_flow(terms, t, inverse_depth, work, index)
         m = terms.projections[t]

@@ -58,7 +58,8 @@ class Solver:
         """Depth and rigidness from flows (N, H, W, 2) and the poses (N, 4, 4) of the frames at which they end.
 
         `guesses` are maps of inverse depth to try first, `typical` is the scene's, and `usable` (H, W) says where the
-        newest flow means something. `update_poses` turns the newest flow's raw rigidness into better poses.
+        newest flow means something. `update_poses` turns the newest flow's raw rigidness into better poses,
+        which take a second round.
         """
         count = len(flows)
         maps = np.array([prior.depth.inverse_depth for prior in priors], np.float32).reshape(-1, *usable.shape)
@@ -72,7 +73,7 @@ class Solver:
         cost = np.empty_like(guesses[0])
         proposals = guesses[1:]
         weights = votes
-        for number in range(self._rounds):
+        for number in range(max(self._rounds, 2) if update_poses else self._rounds):
             for sweep in range(2):
                 proposal = proposals.pop() if proposals else self._sample(inverse_depth, typical)
                 depth.sweep(

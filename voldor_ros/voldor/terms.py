@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.runtime.jit import kernel
+from voldor_ros.runtime.jit import inner_kernel
 from voldor_ros.runtime.vectors import bilinear_pair
 from voldor_ros.voldor.residual import table_index
 
@@ -46,7 +46,7 @@ class Terms(NamedTuple):
     """(P,) pixels of disparity per unit of inverse depth."""
 
 
-@kernel
+@inner_kernel
 def follow_flow(terms: Terms, t: int, inverse_depth: np.ndarray, work: np.ndarray, index: np.ndarray) -> None:
     """Compare flow t with the rigid flow π_{t+1} - π_t of a line of pixels, whose calls go in order of t.
 
@@ -97,7 +97,7 @@ def follow_flow(terms: Terms, t: int, inverse_depth: np.ndarray, work: np.ndarra
         index[i] = table_index(error_x * error_x + error_y * error_y, u * u + v * v)
 
 
-@kernel
+@inner_kernel
 def _read_flow(
     flow: np.ndarray,
     stride: int,
@@ -112,7 +112,7 @@ def _read_flow(
         flow_x[i], flow_y[i] = bilinear_pair(flow, index[i], index[i] + stride, fraction_x[i], fraction_y[i])
 
 
-@kernel
+@inner_kernel
 def load_line(terms: Terms, x: int, y: int, step_x: int, step_y: int, work: np.ndarray) -> None:
     """Put a line's pixels, and the first flow at them, into work (ROWS, n)."""
     for i in range(work.shape[1]):
@@ -122,7 +122,7 @@ def load_line(terms: Terms, x: int, y: int, step_x: int, step_y: int, work: np.n
         work[FIRST_Y, i] = terms.flows[0, row, column, 1]
 
 
-@kernel
+@inner_kernel
 def compare_prior(prior: np.ndarray, scale: np.float32, inverse_depth: np.ndarray, index: np.ndarray) -> None:
     """Places in the residual tables of a line's disparities against a prior's, which stand in for the flow."""
     for i in range(len(index)):

@@ -167,8 +167,8 @@ class Window:
         self.growth *= factor
 
     def _rays_at(self, places: np.ndarray) -> np.ndarray:
-        camera = self.camera
-        return (places - np.array([camera.cx, camera.cy], np.float32)) / np.array([camera.fx, camera.fy], np.float32)
+        """(H, W, 2), without z."""
+        return cv2.transform(places, np.linalg.inv(self.camera.matrix)[:2])
 
     def _frames_from_newest(self) -> np.ndarray:
         return invert(np.array([view.world_from_camera for view in self.views[1:]])) @ self.anchor.world_from_camera
