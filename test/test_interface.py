@@ -120,9 +120,10 @@ def test_voldor_demo_takes_every_flag(tmp_path):
 def test_the_other_flags_are_taken(tmp_path):
     """What they do is tested in test/cli, test/calibration, test/flow and test/batch."""
     parser = build_parser()
-    assert parser.parse_args(command_line("calibrate", tmp_path)).fov == 70
-    assert parser.parse_args(command_line("export", tmp_path)).output == tmp_path / "out"
-    assert parser.parse_args(command_line("batch", tmp_path)).workers == 1
+    for command in ("calibrate", "export", "batch"):
+        folder = tmp_path / command
+        folder.mkdir()
+        assert parser.parse_args(command_line(command, folder)).output == folder / "out"
     for name, flags in RECORD["alone"].items():
         words = [name.split()[1], "input", *([] if name == "voldor play" else ["--output", "out"])]
         words += flags.replace("--fov", "--fov 70").replace("--scheduler", "--scheduler host:8786").split()

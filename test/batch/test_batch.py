@@ -1,6 +1,7 @@
 """`voldor batch` from outside, on real Dask."""
 
 import csv
+import functools
 import json
 import signal
 import subprocess
@@ -26,9 +27,11 @@ def fleet(tmp_path_factory):
     return [write_folder(root / robot / "night", shots[start:]) for robot, start in (("one", 0), ("two", 4))]
 
 
-def start(*words, **options):
+def start(*words):
+    """It hears Ctrl-C even if the tests run as a shell's background job."""
     command = [sys.executable, "-m", "voldor_ros", "batch", *map(str, words), *QUICK_FLAGS]
-    return psutil.Popen(command, stderr=subprocess.PIPE, text=True, **options)
+    hear = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return psutil.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=hear)
 
 
 def table(output):

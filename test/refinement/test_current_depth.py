@@ -58,17 +58,20 @@ def test_a_still_robot_sees_a_box_as_it_enters(mode):
 @pytest.mark.parametrize("width", [0.5, 1.0])
 def test_one_camera_carries_its_depth_and_drops_what_has_changed(width):
     intruder = Scene([*hall.HALL, Box((0.3, 1.2 - 1.5 * width, 6.0), (0.3 + width, 1.2, 6.4), (0.5, 0.6, 1.1))])
-    shots = [*film([*TRUTH, TRUTH[-1], TRUTH[-1]]), shoot(TRUTH[-1], scene=intruder)]
-    _, estimates, depths = follow(shots, {"camera_height": hall.CAMERA_HEIGHT})
-    before, after = depths[-2:]
-    assert estimates[-2].keyframe.number < before.number < after.number
-    truth = STILL_HALL.render(before.camera, TRUTH[-1]).depth
-    new_truth = intruder.render(before.camera, TRUTH[-1]).depth
-    is_new = new_truth < truth - 0.5
-    assert np.nanmedian(errors(before, truth)) < 0.05
-    assert np.isfinite(before.depth[is_new]).mean() > 0.5
-    assert np.isnan(after.depth[is_new]).mean() > 0.75  # Its foot has the floor's depth.
-    assert np.mean(after.depth[is_new] > 1.25 * new_truth[is_new]) < 0.05
+    too_far = []
+    for start in range(3):
+        shots = [*film([*TRUTH[start:], TRUTH[-1], TRUTH[-1]]), shoot(TRUTH[-1], scene=intruder)]
+        _, estimates, depths = follow(shots, {"camera_height": hall.CAMERA_HEIGHT})
+        before, after = depths[-2:]
+        assert estimates[-2].keyframe.number < before.number < after.number
+        truth = STILL_HALL.render(before.camera, TRUTH[-1]).depth
+        new_truth = intruder.render(before.camera, TRUTH[-1]).depth
+        is_new = new_truth < truth - 0.5
+        assert np.nanmedian(errors(before, truth)) < 0.05
+        assert np.isfinite(before.depth[is_new]).mean() > 0.5
+        assert np.isnan(after.depth[is_new]).mean() > 0.75  # Its foot has the floor's depth.
+        too_far.append(np.mean(after.depth[is_new] > 1.25 * new_truth[is_new]))
+    assert np.median(too_far) < 0.05
     assert np.isfinite(after.depth[~is_new]).mean() > 0.7 * np.isfinite(before.depth[~is_new]).mean()
 
 

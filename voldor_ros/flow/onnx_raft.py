@@ -33,6 +33,7 @@ class _Session:
         runtime = import_runtime()
         options = runtime.SessionOptions()
         options.intra_op_num_threads = threads
+        options.enable_cpu_mem_arena = False  # Or each part would keep the memory of its largest call.
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # Or idle threads would use a core.
         self._session = runtime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
         self._names = [each.name for each in self._session.get_inputs()]

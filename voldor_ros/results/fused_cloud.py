@@ -1,5 +1,6 @@
 """The keyframes' points, fused into one coloured cloud of bounded size."""
 
+import copy
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -71,6 +72,12 @@ class FusedCloud:
             self._pieces = {
                 number: piece._replace(points=piece.points * factor) for number, piece in self._pieces.items()
             }
+
+    def snapshot(self) -> "FusedCloud":
+        """A copy that later changes leave alone, for another thread. It shares the points."""
+        other = copy.copy(self)
+        other._pieces = dict(self._pieces)
+        return other
 
     def points(self) -> tuple[np.ndarray, np.ndarray]:
         """One point (N, 3) for each voxel that holds any, and its BGR colour."""

@@ -7,11 +7,15 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
+
 from voldor_ros.config import Config
 from voldor_ros.estimate import Keyframe
+from voldor_ros.geometry.lie import transform
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.pipeline.present import Present
+from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.pictures import flow_picture, rigidness_picture
 from voldor_ros.ros.publishers import Output, Publishers
 from voldor_ros.runtime.pace import Pace
@@ -26,7 +30,7 @@ logger = logging.getLogger(__name__)
 
 
 class DepthOutputs:
-    """At most one frame and one keyframe wait for the thread: the newest."""
+    """At most one frame, one keyframe and one cloud wait for the thread: the newest."""
 
     def __init__(self, publishers: Publishers, config: Config) -> None:
         self._publishers = publishers
@@ -58,6 +62,15 @@ class DepthOutputs:
         self._served = {topic: self._publishers.subscribers(topic) for topic in _KEYFRAME_TOPICS}
         if any(count > served.get(topic, 0) for topic, count in self._served.items()):
             self._submit(Keyframe, partial(self._keyframe_messages, keyframe, head))
+
+    def offer_cloud(self, cloud: FusedCloud, odom_from_world: np.ndarray, head: Message) -> None:
+        """To fuse its points takes longer than a frame's period."""
+
+        def messages() -> Messages:
+            points, colours = cloud.points()
+            return {Output.CLOUD: outgoing.cloud(head, transform(odom_from_world, points), colours)}
+
+        self._submit(FusedCloud, messages)
 
     def forget(self) -> None:
         """Once this returns, nothing that was offered before is published."""

@@ -1,5 +1,7 @@
 """The executable `voldor_node`."""
 
+import contextlib
+import ctypes
 import gc
 import logging
 import os
@@ -12,6 +14,7 @@ from voldor_ros.errors import SettingError, VoldorError, libraries_named, one_li
 from voldor_ros.ros import require_ros
 
 _SWITCH_INTERVAL = 2e-4  # Seconds that a keyframe may keep the interpreter from the tracker. Python's own is 5 ms.
+_M_ARENA_MAX = -8  # As in malloc.h.
 _STOP_PERIOD = 0.2  # Seconds between two looks for Ctrl-C.
 
 
@@ -27,8 +30,15 @@ def _make_executor() -> Any:
         return SingleThreadedExecutor()
 
 
+def _keep_one_heap() -> None:
+    """glibc would give each thread a heap of its own, and each would stay as large as it ever was."""
+    with contextlib.suppress(AttributeError):  # Another C library.
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def main() -> int:
     """Runs until Ctrl-C, which is no error."""
+    _keep_one_heap()
     stop = threading.Event()
     ready = threading.Event()
 

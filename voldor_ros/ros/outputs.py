@@ -13,7 +13,6 @@ from rclpy.node import Node
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
-from voldor_ros.geometry.lie import transform
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.transforms import Transforms
@@ -106,7 +105,8 @@ class Outputs:
         if self._is_due(Output.PATH):
             self._send_path(stamp, estimate.map_pose)
         elif self._cloud.poses and self._is_due(Output.CLOUD):
-            self._send_cloud(stamp)
+            head = outgoing.header(stamp, self._config.world_frame)
+            self._depth.offer_cloud(self._cloud.snapshot(), self.mount.odom_from_world.copy(), head)
 
     def _add_keyframe(self, estimate: Estimate, keyframe: Keyframe, stamp: int) -> None:
         self._keyframe = keyframe
@@ -147,13 +147,6 @@ class Outputs:
         path = fill(Path(), {"header": outgoing.header(stamp, self._config.world_frame)})
         path.poses = [*self._path.values(), self._pose_stamped(stamp, present_pose)]
         self._publishers.publish(Output.PATH, path)
-
-    def _send_cloud(self, stamp: int) -> None:
-        points, colours = self._cloud.points()
-        head = outgoing.header(stamp, self._config.world_frame)
-        self._publishers.send(
-            Output.CLOUD, outgoing.cloud(head, transform(self.mount.odom_from_world, points), colours)
-        )
 
     def _pose_stamped(self, stamp: int, camera_pose: np.ndarray) -> Any:
         head = outgoing.header(stamp, self._config.world_frame)
