@@ -60,6 +60,12 @@ def test_a_run_is_missing_again_once_anything_has_changed(tmp_path):
         assert not is_done()
 
 
+def test_the_output_may_lie_among_the_inputs_or_in_one(tmp_path):
+    out = tmp_path / "results"
+    finish(*planned(out, tmp_path))
+    assert [task.is_done() for task in planned(out, tmp_path, out)] == [True]
+
+
 def test_a_worker_that_does_not_share_the_files_says_so(tmp_path):
     with pytest.raises(VoldorError, match="all must share the files"):
         carry_out(*planned(tmp_path, "/f/a.bag"), Surroundings(str(tmp_path), {}))

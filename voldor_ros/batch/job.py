@@ -49,13 +49,15 @@ def carry_out(task: Task, surroundings: Surroundings) -> str:
 
 def _run(task: Task, surroundings: Surroundings, log: BinaryIO) -> int:
     """The exit status. The run ends when its standard input closes, as it does if this process is killed."""
+    environment = surroundings.variables | dict(os.environ) | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    environment.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask sets it, and then each large array costs page faults.
     with subprocess.Popen(
         [sys.executable, "-m", _PROGRAM, "run", *task.arguments],
         stdin=subprocess.PIPE,
         stdout=log,
         stderr=log,
         cwd=surroundings.directory if os.path.isdir(surroundings.directory) else None,
-        env=surroundings.variables | dict(os.environ) | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        env=environment,
         start_new_session=True,
     ) as process:
         return process.wait()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from voldor_ros.batch.record import Record, read_record, records_in
 from voldor_ros.config import RULES, Config
+from voldor_ros.flow.weight_file import WEIGHTS_VARIABLE
 from voldor_ros.results.folder import read_summary
 
 _LONGEST_NAME = 200  # Bytes. File systems allow 255.
@@ -44,7 +45,8 @@ class _Pair(NamedTuple):
 
 def plan(inputs: Sequence[Path], configs: Mapping[str, Config], flags: Sequence[str], output: Path) -> list[Task]:
     """Each input under each of the `configs`, which are keyed by their parameter files."""
-    sizes = {path: _size(Path(path)) for path in (os.path.abspath(each.expanduser()) for each in inputs)}
+    paths = (Path(os.path.abspath(each.expanduser())) for each in inputs)
+    sizes = {str(path): _size(path, output) for path in paths if path != output}  # A second `*` finds the output too.
     folders = _folders([_Pair(*each) for each in itertools.product(sizes, configs)], output)
     tasks = []
     for params, config in configs.items():
@@ -87,19 +89,20 @@ def _names(pair: _Pair) -> Iterator[str]:
         yield f"{parts[-1][: _LONGEST_NAME // 8]}-{digest[:8]}"
 
 
-def _size(path: Path) -> int:
+def _size(path: Path, output: Path) -> int:
     """A recording that was still being copied has another one later. What cannot be read is for its run to report."""
     files = [path, *(Path(folder, name) for folder, _, names in os.walk(path) for name in names)]
     total = 0
     for file in files:
         with contextlib.suppress(OSError):
-            total += file.stat().st_size if file.is_file() else 0
+            total += file.stat().st_size if file.is_file() and output not in file.parents else 0
     return total
 
 
 def _digests(config: Config) -> list[str]:
     """Of the files that the settings name, so that a mended calibration counts as a change."""
-    names = [config.calibration, config.image.mask, config.flow.weights, *config.imu.calibration.split(",")]
+    weights = config.flow.weights or os.environ.get(WEIGHTS_VARIABLE, "")
+    names = [config.calibration, config.image.mask, weights, *config.imu.calibration.split(",")]
     digests = []
     for name in names:
         with contextlib.suppress(OSError):
