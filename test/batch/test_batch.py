@@ -29,9 +29,9 @@ def fleet(tmp_path_factory):
 
 def start(*words):
     """It hears Ctrl-C even if the tests run as a shell's background job."""
-    command = [sys.executable, "-m", "voldor_ros", "batch", *map(str, words), *QUICK_FLAGS]
+    command = [sys.executable, "-u", "-m", "voldor_ros", "batch", *map(str, words), *QUICK_FLAGS]
     hear = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    return psutil.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=hear)
+    return psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, preexec_fn=hear)
 
 
 def table(output):
@@ -56,7 +56,7 @@ def test_a_bad_recording_costs_no_other_and_a_second_call_does_only_what_is_miss
     family = [first, *first.children()]
     addresses = {each.laddr.ip for process in family for each in process.net_connections() if each.status == "LISTEN"}
     assert addresses == {"127.0.0.1"}
-    assert "1 of 3 runs failed" in first.communicate()[1]
+    assert "1 of 3 runs failed" in first.communicate()[0]
     assert first.returncode == 1
     rows = table(out)
     assert {name: (row["status"], row["frames"]) for name, row in rows.items()} == {
@@ -75,7 +75,7 @@ def test_a_bad_recording_costs_no_other_and_a_second_call_does_only_what_is_miss
 
     write_folder(late, film(drive(6)))
     second = start(*words)
-    assert "1 of 3 runs are to be done" in second.communicate()[1]
+    assert "1 of 3 runs are to be done" in second.communicate()[0]
     assert second.returncode == 0
     assert table(out)["late"]["status"] == "done"
     assert table(out)["one_night"] == rows["one_night"]
@@ -88,7 +88,7 @@ def test_each_run_completes_though_a_worker_is_killed(fleet, tmp_path):
         batch = start(fleet[0], *params, "--output", tmp_path / "out", "--scheduler", cluster.address)
         worker = eventually(lambda: [each for each in cluster.workers if each.children()])[0]
         orphan = kill_in_mid_run(worker)
-        assert batch.wait() == 0, batch.stderr.read()
+        assert batch.wait() == 0, batch.stdout.read()
     assert has_ended(orphan)
     assert {name: row["status"] for name, row in table(tmp_path / "out").items()} == {
         "night-fast": "done",
@@ -101,7 +101,7 @@ def test_ctrl_c_leaves_a_table_and_no_process(fleet, tmp_path):
     batch = start(*fleet, "--output", tmp_path, "--workers", "1")
     family = eventually(lambda: [each for child in batch.children() for each in child.children()]) + batch.children()
     batch.send_signal(signal.SIGINT)
-    assert "Traceback" not in batch.communicate()[1]
+    assert "Traceback" not in batch.communicate()[0]
     assert batch.returncode == 130
     assert "missing" in [row["status"] for row in table(tmp_path).values()]
     eventually(lambda: all(map(has_ended, family)))
@@ -110,9 +110,9 @@ def test_ctrl_c_leaves_a_table_and_no_process(fleet, tmp_path):
 def test_it_says_that_it_waits_for_workers_and_that_the_scheduler_is_gone(fleet, tmp_path):
     with cluster_apart(tmp_path, workers=0) as cluster:
         batch = start(fleet[0], "--output", tmp_path / "out", "--scheduler", cluster.address)
-        assert any("no workers" in line for line in batch.stderr)
+        assert any("no workers" in line for line in batch.stdout)
         cluster.scheduler.kill()
-        assert "the scheduler is gone" in batch.communicate()[1].splitlines()[-1]
+        assert "the scheduler is gone" in batch.communicate()[0].splitlines()[-1]
     assert table(tmp_path / "out")["night"]["status"] == "missing"
 
 

@@ -29,7 +29,7 @@ def test_names_are_short_and_never_shared(tmp_path):
     *plain, bag, mcap = names(planned(tmp_path, *inputs))
     assert plain == ["a_night", "b_night", "day", "f_mine"]
     assert bag != mcap
-    assert max(map(len, names(planned(tmp_path, "/" + "n" * 250, "/")))) < 100
+    assert len(*names(planned(tmp_path, "/" + "n" * 250))) < 100
 
 
 def test_a_run_keeps_its_folder_when_others_join(tmp_path):

@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
+import math
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,6 +15,7 @@ from voldor_ros.errors import DependencyError, InputError, one_line
 
 _LOOPBACK = "127.0.0.1"
 _CONNECTING = 10  # Seconds in which a scheduler must answer.
+_POLL = 0.1  # Seconds between two looks for a result.
 _PATIENCE = 5  # Seconds without a result, after which the scheduler is asked whether it has workers.
 
 logger = logging.getLogger(__name__)
@@ -39,7 +42,8 @@ def own_workers(count: int) -> Iterator[Any]:
             n_workers=count,
             threads_per_worker=1,
             host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:0",  # Without one, the scheduler's other pages would listen everywhere.
+            dashboard_address=f"{_LOOPBACK}:0",  # Without these two, Dask's other pages would listen everywhere.
+            worker_dashboard_address=f"{_LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
             memory_limit=None,
             silence_logs=logging.CRITICAL,
@@ -74,14 +78,15 @@ def outcomes(client: Any, tasks: Sequence[Task], surroundings: Surroundings) -> 
 
 
 def _next_done(client: Any, futures: list[Any]) -> list[Any]:
-    distributed = import_dask()
-    has_warned = False
+    """Waits until there is any."""
+    next_question = time.monotonic() + _PATIENCE
     while not (done := [future for future in futures if future.done()]):
-        with contextlib.suppress(distributed.TimeoutError, distributed.CancelledError):
-            distributed.wait(futures, timeout=_PATIENCE, return_when="FIRST_COMPLETED")
-        if not has_warned and client.status == "running" and not client.nthreads():
-            logger.warning("the scheduler has no workers: waiting for one")
-            has_warned = True
+        time.sleep(_POLL)
+        if time.monotonic() > next_question and client.status == "running":
+            next_question += _PATIENCE
+            if not client.nthreads():
+                logger.warning("the scheduler has no workers: waiting for one")
+                next_question = math.inf
     return done
 
 
