@@ -42,13 +42,20 @@ class FlowStream:
             return None
         return self._flow_per_frame * (new.number - anchor.number)
 
-    def flow(self, new: FlowImage, anchor: FlowImage, guess: np.ndarray | None, is_guided: bool = False) -> np.ndarray:
+    def flow(
+        self,
+        new: FlowImage,
+        anchor: FlowImage,
+        guess: np.ndarray | None,
+        is_guided: bool = False,
+        is_rough: bool = False,
+    ) -> np.ndarray:
         """From the new image to the anchor, (H, W, 2). Without a guess, the back end searches from rest.
 
         A guess that comes from a known pose `is_guided`: it leaves so little to find that a smaller image, and
-        half of the iterations, will do.
+        half of the iterations, will do. `is_rough` asks for that smaller image without such a guess.
         """
-        size = self._guided_size if is_guided else self._size
+        size = self._guided_size if is_guided or is_rough else self._size
         start = None if guess is None else _resized(guess, size)
         flow = self._backend.flow(self._encoded(new, size), self._encoded(anchor, size), start, is_guided)
         flow = _resized(flow, self._size)

@@ -16,6 +16,7 @@ from voldor_ros.geometry.rivals import Judge
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.pipeline.second_opinion import NOTABLE_MISMATCH
 from voldor_ros.refinement.deferred import Deferred, Outcome, Predecessor
 from voldor_ros.refinement.evidence import Evidence, OlderImage
 from voldor_ros.voldor.corner_fit import MIN_CORNERS
@@ -82,7 +83,11 @@ class DenseStage:
         return Candidate(view)
 
     def place(self, frame: Frame, judge: Judge, corners: np.ndarray, tracked: Placement | None) -> FlowPlacement | None:
-        """The frame's pose from its flow to the anchor. It starts from the reckoning or the last flow; else cold."""
+        """The frame's pose from its flow to the anchor. It starts from the reckoning or the last flow; else cold.
+
+        If a sensor's depth and the whole image bear out the tracker, no long step is to be found: a rough flow does.
+        """
+        is_rough = tracked is not None and frame.sensor is not None and judge.mismatch(tracked) < NOTABLE_MISMATCH
         view = self._view(frame, judge.predicted)
         anchor = self.window.anchor
         guess: np.ndarray | None
@@ -92,7 +97,7 @@ class DenseStage:
             guess = self._stream.guess(view.small, anchor.small)
         starts = [None] if guess is None else [guess, None]
         for start in starts:
-            view.flow = self._stream.flow(view.small, anchor.small, start)
+            view.flow = self._stream.flow(view.small, anchor.small, start, is_rough=is_rough)
             found = Placer(self.window, self._front.rectifier.view, view, corners, judge).place(self._random, tracked)
             if found is not None:
                 view.world_from_camera = found.placement.world_from_camera

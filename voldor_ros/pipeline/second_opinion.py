@@ -16,7 +16,7 @@ _FEW_POINTS = 50  # With fewer that agree, the pose is doubtful.
 _POOR_MISMATCH = 0.5  # Of the whole image. Over it, the pose is doubtful.
 _LEAST_RIGID = 0.2  # Of the image. If the flow agrees with a pose on less, one of the two is wrong.
 _SUDDEN = 3.0  # A mismatch of this many times the usual one gives cause.
-_NOTABLE_MISMATCH = 0.1  # But only over this.
+NOTABLE_MISMATCH = 0.1  # But only over this.
 _REMEMBERED = 7  # Keyframes, whose median mismatch is the usual one.
 _PROBATION = 2  # Keyframes that are checked after a start or a doubt.
 
@@ -39,9 +39,9 @@ class SecondOpinion:
         usual = statistics.median(self._mismatches or [1.0])
         if not math.isnan(mismatch):
             self._mismatches.append(mismatch)
-        is_sudden = mismatch > max(_SUDDEN * usual, _NOTABLE_MISMATCH)
+        is_sudden = mismatch > max(_SUDDEN * usual, NOTABLE_MISMATCH)
         is_weak = not (has_sensor or has_imu) and tracked.support < _WEAK_SUPPORT
-        is_plain = has_sensor and tracked.is_tight and mismatch < _NOTABLE_MISMATCH  # Depth and image both agree.
+        is_plain = has_sensor and tracked.is_tight and mismatch < NOTABLE_MISMATCH  # Depth and image both agree.
         is_on_probation = self._probation > 0 and not is_plain
         self._probation -= 1
         return is_on_probation or is_sudden or is_weak or graded(tracked, mismatch).doubt is not Doubt.NONE
