@@ -75,7 +75,7 @@ def test_a_bad_recording_costs_no_other_and_a_second_call_does_only_what_is_miss
 
     write_folder(late, film(drive(6)))
     second = start(*words)
-    assert "1 of 3 runs are to be done" in second.communicate()[0]
+    assert second.communicate()[0].splitlines()[:-1] == ["1 of 3 runs are to be done", "1/1 late: done"]
     assert second.returncode == 0
     assert table(out)["late"]["status"] == "done"
     assert table(out)["one_night"] == rows["one_night"]

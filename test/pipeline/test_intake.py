@@ -52,6 +52,14 @@ def test_an_overlay_that_comes_is_learnt_and_one_that_goes_is_forgotten():
     assert ate(estimates, truth, True) < 0.05
 
 
+def test_an_overlay_is_learnt_from_a_fast_camera_too():
+    part = np.s_[150:, 40:280]
+    shots = [covered(shot, part) if k >= 10 else shot for k, shot in enumerate(film(TRUTH))]
+    estimates = track(shots, stamps=[index * 10**9 // 30 for index in range(len(shots))])
+    assert rigidness(estimates[-1], part) < 0.1
+    assert ate(estimates, TRUTH, True) < 0.05
+
+
 @pytest.mark.parametrize(("mode", "moves_first"), [("rgbd", False), ("mono", True)])
 def test_what_passes_a_standing_robot_does_not_make_the_scene_a_deck(mode, moves_first):
     truth = list(TRUTH[: 15 if moves_first else 1])

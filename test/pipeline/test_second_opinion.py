@@ -9,6 +9,7 @@ import pytest
 
 from test.support import CAMERA, QUICK, angle, distance, drive, film, pose, poses_of, stamp, track
 from voldor_ros import Config, Odometry
+from voldor_ros.flow.stream import FlowStream
 from voldor_ros.pipeline.keyframe_branch import KeyframeBranch
 from voldor_ros.pipeline.second_opinion import SecondOpinion
 from voldor_ros.results.honesty import false_steps
@@ -68,3 +69,19 @@ def test_a_start_before_one_plane_is_right_or_in_doubt():
     covariances = np.array([each.covariance for each in estimates])
     assert not false_steps(poses_of(estimates), covariances, truth, fit_scale=True).any()
     assert angle(truth[0] @ estimates[-1].pose, truth[-1]) < 0.03
+
+
+@pytest.mark.parametrize(("mode", "may_be_rough"), [("rgbd", True), ("mono", False)])
+def test_only_a_sensor_lets_a_rough_flow_check_the_tracker(monkeypatch, mode, may_be_rough):
+    asked = []
+    flow = FlowStream.flow
+
+    def recorded(*arguments, **options):
+        asked.append(options.get("is_rough", False))
+        return flow(*arguments, **options)
+
+    monkeypatch.setattr(FlowStream, "flow", recorded)
+    monkeypatch.setattr(SecondOpinion, "is_needed", lambda *_: True)
+    track(film(drive(12), mode))
+    assert asked
+    assert any(asked) == may_be_rough

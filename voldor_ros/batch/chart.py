@@ -68,7 +68,9 @@ def _draw_notes(plot: Axes, rows: list[Row]) -> None:
             note, colour = row.error or "has not run to its end", "tab:red"
         else:
             note, colour = f"{row.warnings}: {row.first_warning}" if row.warnings else "", "black"
-        text = textwrap.shorten(_printable(note), _NOTE_WIDTH, placeholder=" ...")
+        text = textwrap.shorten(
+            _printable(note.replace(row.input, Path(row.input).name)), _NOTE_WIDTH, placeholder=" ..."
+        )
         plot.text(0, index, text, color=colour, va="center", parse_math=False, clip_on=True)
 
 

@@ -30,6 +30,7 @@ def import_dask() -> Any:
             f"batch needs Dask, which does not import under {sys.executable} ({one_line(error)}): run "
             f"'{sys.executable} -m pip install distributed'"
         ) from error
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # It tells of every connection, among our progress.
     return distributed
 
 

@@ -18,6 +18,7 @@ TOPIC_ROLES = {
     Role.IMU: "IMU",
     Role.WHEELS: "wheel odometry",
 }
+_FOR_EACH_RUN = ["stride", "rate", "start", "duration", "save_depth", "bag", *(f"{role}_topic" for role in TOPIC_ROLES)]
 _INPUTS = "a bag, a KITTI, TUM or EuRoC sequence, a video or a folder of images"
 _PARAMS = "a parameter file, or default, fast or accurate"
 _SMALLEST = 1e-3  # Of a number that must be positive.
@@ -123,15 +124,7 @@ def flags_for_run(arguments: argparse.Namespace) -> list[str]:
     """Those of a batch that are no settings, and that each of its runs gets."""
     defaults = vars(build_parser().parse_args(["run", "INPUT", "--output", "DIR"]))
     flags = []
-    for name in (
-        "stride",
-        "rate",
-        "start",
-        "duration",
-        "save_depth",
-        "bag",
-        *(f"{role}_topic" for role in TOPIC_ROLES),
-    ):
+    for name in _FOR_EACH_RUN:
         value = getattr(arguments, name)
         if value != defaults[name]:
             flag = f"--{name.replace('_', '-')}"
