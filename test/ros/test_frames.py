@@ -61,10 +61,12 @@ def test_every_output_and_the_assumed_mount(start, shots):
     robot.step(shots[-1:] * 3, len(shots))
     until(lambda: clouds and paths and len(infos) == len(depths))
     assert len({stamp_of(each) for each in depths} & {stamp_of(each) for each in rigidness}) >= 2
-    depth, info = decode_image(depths[-1]), infos[-1]
+    last = depths[-1]  # A later one may still be on its way.
+    depth = decode_image(last)
+    info = until(lambda: [each for each in list(infos) if stamp_of(each) == stamp_of(last)])[0]
     view = CAMERA.resized(info.width, info.height)
-    truth = STILL_HALL.render(view, drive(40)[min(39, (stamp_of(depths[-1]) - stamp(0)) // 10**8)]).depth
-    assert (depths[-1].encoding, depths[-1].header) == ("32FC1", info.header)
+    truth = STILL_HALL.render(view, drive(40)[min(39, (stamp_of(last) - stamp(0)) // 10**8)]).depth
+    assert (last.encoding, last.header) == ("32FC1", info.header)
     assert np.allclose(info.k, view.matrix.ravel())
     assert np.nanmedian(np.abs(depth / truth - 1)) < 0.02
     assert decode_image(rigidness[-1]).mean() > 180
