@@ -39,7 +39,7 @@ def carry_out(task: Task, surroundings: Surroundings) -> str:
             started = time.monotonic()
             log_start = log.seek(0, os.SEEK_END)
             status = _run(task, surroundings, log)
-            if status >= 0 and status != INTERRUPTED:
+            if not _is_from_signal(status):
                 break
         log.seek(log_start)
         error = _error(status, log.read().decode(errors="replace")) if status else ""
@@ -63,8 +63,12 @@ def _run(task: Task, surroundings: Surroundings, log: BinaryIO) -> int:
         return process.wait()
 
 
+def _is_from_signal(status: int) -> bool:
+    return status < 0 or status == INTERRUPTED
+
+
 def _error(status: int, output: str) -> str:
-    if status < 0 or status == INTERRUPTED:
+    if _is_from_signal(status):
         return f"a signal ended the run, with status {status}: the memory may have run out"
     last_line = output.strip().rpartition("\n")[2]
     if last_line.startswith(ERROR_PREFIX):

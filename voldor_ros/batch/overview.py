@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from voldor_ros.batch.record import Record, records_in
 from voldor_ros.errors import InputError
-from voldor_ros.results.folder import read_summary
+from voldor_ros.results.folder import read_summary, refuse_file
 from voldor_ros.runtime.storing import write_whole
 from voldor_ros.runtime.text_enum import TextEnum
 
@@ -45,8 +45,7 @@ class Row(NamedTuple):
 
 def check_output(output: Path) -> None:
     """Refuse a folder in which the overview would replace someone else's files."""
-    if output.exists() and not output.is_dir():
-        raise InputError(f"{output} is a file: --output names a folder")
+    refuse_file(output)
     present = [file for file in (output / TABLE, output / PICTURE) if file.exists()]
     if present and not records_in(output) and not _is_our_table(output / TABLE):
         raise InputError(f"{present[0]} exists and is not from a batch of voldor: choose another --output")

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from voldor_ros.config import Config
-from voldor_ros.errors import InputError, torch_named
+from voldor_ros.errors import InputError
+from voldor_ros.flow.export_cache import export_here
 from voldor_ros.flow.exported import is_exported, read_exported, write_exported
 from voldor_ros.flow.onnx_raft import tried
 from voldor_ros.flow.weight_file import weight_file
@@ -14,12 +15,7 @@ def export_raft(config: Config, output: Path) -> int:
     if output.exists() and not (output.is_file() and is_exported(output)):
         raise InputError(f"{output} exists and is not from `voldor export`: choose another --output")
     weights = weight_file(config.flow)
-    if is_exported(weights):
-        exported = read_exported(weights)
-    else:
-        with torch_named():
-            from voldor_ros.flow.export import export
-        exported = export(weights)
+    exported = read_exported(weights) if is_exported(weights) else export_here(weights)
     tried(exported, threads=1)
     output.parent.mkdir(parents=True, exist_ok=True)
     write_exported(output, exported)

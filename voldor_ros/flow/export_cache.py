@@ -68,12 +68,17 @@ def _export_apart(checkpoint: Path) -> Exported:
     raise DependencyError(done.stdout.strip() or f"RAFT's export ended with status {done.returncode} ({last_words})")
 
 
-def _export_here(checkpoint: Path, file: Path) -> int:
+def export_here(checkpoint: Path) -> Exported:
+    """In this process, which imports torch for it."""
+    with torch_named():
+        from voldor_ros.flow.export import export
+    return export(checkpoint)
+
+
+def _main(checkpoint: Path, file: Path) -> int:
     """The exit status. An error's text goes to the standard output, which the libraries leave alone."""
     try:
-        with torch_named():
-            from voldor_ros.flow.export import export
-        write_exported(file, export(checkpoint))
+        write_exported(file, export_here(checkpoint))
     except (InputError, DependencyError) as error:
         print(error)
         return _WRONG_WEIGHTS if isinstance(error, InputError) else 1
@@ -81,4 +86,4 @@ def _export_here(checkpoint: Path, file: Path) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(_export_here(*map(Path, sys.argv[1:])))
+    sys.exit(_main(*map(Path, sys.argv[1:])))

@@ -22,10 +22,15 @@ _SIGNATURE = {"program": "voldor_ros", "format": 1}
 logger = logging.getLogger(__name__)
 
 
+def refuse_file(output: Path) -> None:
+    """Where a folder is wanted, which need not exist yet."""
+    if output.exists() and not output.is_dir():
+        raise InputError(f"{output} is a file: --output names a folder")
+
+
 def check_folder(folder: Path) -> None:
     """Refuse a folder in which results would replace someone else's files."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file: --output names a folder")
+    refuse_file(folder)
     present = _results_in(folder)
     if present and not _holds_a_run(folder):
         raise InputError(f"{folder / present[0]} exists and is not from a run of voldor: choose another --output")
