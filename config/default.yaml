@@ -18,3 +18,6 @@
       register: false
     loop_closure:
       enabled: false
+    map:
+      load: ""
+      save: ""

@@ -51,6 +51,8 @@ SETTINGS = {
     "camera_height": float,
     "imu.calibration": str,
     "planar": bool,
+    "map.load": str,
+    "map.save": str,
     "base_frame": str,
     "odom_frame": str,
     "publish_tf": bool,
@@ -129,7 +131,7 @@ def _name_unknown_arguments(context: LaunchContext) -> None:
 def _check_names_and_files(given: Given) -> None:
     if given.get("mode", "auto") not in MODES:
         raise ValueError(f"mode must be one of {', '.join(MODES)}, not {given['mode']}")
-    for name in ("bag", "calibration"):
+    for name in ("bag", "calibration", "map.load"):
         if name in given and not os.path.exists(os.path.expanduser(given[name])):
             raise FileNotFoundError(f"{name} {given[name]} does not exist")
     if "python" in given:

@@ -2,11 +2,12 @@
 present:
   names: Camera Config Estimate Imu Odometry Rig VoldorError
   Odometry: process reset set_pose set_rig close rig flow_backend set_down down add_imu add_wheels set_imu set_mount
-    camera_from_base current_depth flow_engine
+    camera_from_base current_depth flow_engine hint_pose save_map
   Config: set update as_dict
   Camera: size matrix resized rays project
   Estimate: number stamp pose twist covariance twist_covariance state placed_by scale_source metric depth keyframe
     revised registered_pose map_pose registered_scans loop places doubt fault gravity time_offset rescaled
+    localised map_covariance map_scale
   Keyframe: number stamp pose camera image depth rigidness flow cloud sigma
   CurrentDepth: number stamp camera view_from_camera depth sigma metric points
   settings: mode camera_height calibration threads map_frame odom_frame base_frame publish_tf input_qos max_offset
@@ -15,6 +16,7 @@ present:
     window.residual_model tracker.enabled tracker.points tracker.parallax tracker.self_calibrate lidar.register
     lidar.voxel loop_closure.enabled loop_closure.max_places planar imu.enabled imu.calibration wheels.enabled
     depth.rate depth.full_size depth.unit image.axes camera.fov camera.model camera.baseline_unit flow.engine
+    map.load map.save
   voldor demo: --params --set --output --offline
   voldor run: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration
@@ -27,19 +29,20 @@ present:
   voldor batch: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration --workers
   files: trajectory.txt trajectory_refined.txt summary.json report.png cloud.ply depth bag
+  files with a map: trajectory_map.txt
   summary: version complete input mode frames tracked_frames placed_by lost_frames skipped_frames keyframes
     flow_backend flow_fallback metric scale registered_scans loops cpu_ms_per_frame latency_ms errors settings
-    warnings doubtful_frames metric_from imu flow_engine
+    warnings doubtful_frames metric_from imu flow_engine localised_frames
   topics: image camera_info right/image right/camera_info depth/image points /tf_static odom /tf /diagnostics
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
-    imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points depth/camera_info
+    imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points depth/camera_info save_map
   diagnostics: state mode input_rate_hz output_rate_hz latency_ms latency_p99_ms frames_received frames_processed
     frames_dropped frames_late frames_rejected failures loops scale_source scale flow_backend flow_fallback
     registration registered_scans loop_closure doubt fault frames_doubtful placed_by imu_time_offset_ms
-    flow_engine
+    flow_engine localised
   launch: image camera_info right_image right_camera_info depth_image points odom mode calibration camera_height
     base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python imu wheel_odom planar
-    imu.calibration depth_camera_info camera.fov
+    imu.calibration depth_camera_info camera.fov map.load map.save
   programs: voldor voldor_node
 alone:  # Flags that exclude others, or need an extra.
   voldor run: --fov --view
@@ -51,6 +54,8 @@ arguments:
   Odometry: camera config background
   Odometry.process: image stamp right depth points point_times
   Odometry.set_pose: pose
+  Odometry.hint_pose: pose radius
+  Odometry.save_map: file
   Odometry.set_rig: camera
   Odometry.set_down: direction
   Odometry.add_imu: stamp angular_velocity acceleration

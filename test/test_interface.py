@@ -11,7 +11,7 @@ import yaml
 
 import voldor_ros
 from test.released import FRAMES, RECORD, command_line, promised
-from test.support import CAMERA_FROM_LIDAR, QUICK, RIGHT_FROM_LEFT, distance, drive, film, pose
+from test.support import CAMERA_FROM_LIDAR, QUICK, RIGHT_FROM_LEFT, distance, drive, film, need, pose, stamp
 from voldor_ros.cli.arguments import build_parser
 
 
@@ -91,6 +91,19 @@ def test_a_program_that_calls_every_name(by_name):
     }
     assert [name for kind, owner in owners.items() for name in promised(kind) if not hasattr(owner, name)] == []
     assert isinstance(estimate, voldor_ros.Estimate)
+
+
+@pytest.mark.parametrize("how", [{}, {"by_position": 0}])
+def test_a_program_that_keeps_a_map(tmp_path, how):
+    need("gtsam")
+    shots = film(drive(8), "rgbd")
+    mapper = voldor_ros.Odometry(shots[0].rig, voldor_ros.Config().update(QUICK | {"loop_closure.enabled": True}))
+    for index, shot in enumerate(shots):
+        shot.feed(mapper, stamp(index))
+    assert "in metres" in call("Odometry.save_map", mapper.save_map, **how, file=tmp_path / "a.map")
+    finder = voldor_ros.Odometry(shots[0].rig, voldor_ros.Config().update(QUICK | {"map.load": tmp_path / "a.map"}))
+    call("Odometry.hint_pose", finder.hint_pose, **how, pose=drive(8)[3], radius=1.0)
+    assert [shot.feed(finder, stamp(index)).localised for index, shot in enumerate(shots[3:])][-1]
 
 
 def test_the_programs_are_installed():

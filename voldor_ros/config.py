@@ -279,7 +279,16 @@ class LoopSettings(_Group):
 
     _prefix = "loop_closure."
     enabled: bool = _setting(False, "Whether places are recognised, which corrects the drift.")
-    max_places: int = _setting(3000, "Places kept, at about 25 kB each. Past it they are thinned.", (20, 100_000))
+    max_places: int = _setting(3000, "The run's places, at about 25 kB each. Past it they are thinned.", (20, 100_000))
+
+
+@dataclass(kw_only=True)
+class MapSettings(_Group):
+    """Maps that outlive a run. Either setting turns loop closure on."""
+
+    _prefix = "map."
+    load: str = _setting("", "A saved map, in which the robot finds itself.")
+    save: str = _setting("", "The file to which the map is written at the end. With `map.load`, new ground is added.")
 
 
 @dataclass(kw_only=True)
@@ -309,11 +318,17 @@ class Config(_Group):
     imu: ImuSettings = field(default_factory=ImuSettings)
     wheels: WheelSettings = field(default_factory=WheelSettings)
     loop_closure: LoopSettings = field(default_factory=LoopSettings)
+    map: MapSettings = field(default_factory=MapSettings)
+
+    @property
+    def remembers_places(self) -> bool:
+        """Whether loop closure runs."""
+        return self.loop_closure.enabled or bool(self.map.load or self.map.save)
 
     @property
     def corrects_drift(self) -> bool:
         """Whether a stage keeps a `map` frame beside `odom`."""
-        return self.lidar.register or self.loop_closure.enabled
+        return self.lidar.register or self.remembers_places
 
     @property
     def wanted_mode(self) -> Mode:

@@ -173,7 +173,7 @@ class Estimate:
     loop: tuple[int, int] | None = None
     """If a loop was closed in this call: the numbers of the two frames that it joins."""
     places: dict[int, np.ndarray] = field(default_factory=dict)
-    """Poses in `map` by frame number: of every remembered place after a loop, and otherwise of any new one."""
+    """Poses in `map` by frame number: of every remembered place after a loop, and otherwise of the newest ones."""
     doubt: str = ""
     """Why the pose may be further off than usual, which its covariance then shows; empty if nothing suggests so."""
     fault: str = ""
@@ -184,6 +184,14 @@ class Estimate:
     """The IMU's stamp minus the camera's for one instant, in seconds, once that has been estimated."""
     rescaled: float = 1.0
     """While metres first come: the factor by which the path before this frame must grow to be in them."""
+    localised: bool = False
+    """With `map.load`: whether `map_pose` is in that map. It says nothing otherwise."""
+    map_covariance: np.ndarray | None = None
+    """While it is: (6, 6) of the whole `map_pose`, translation first."""
+    map_scale: float = 1.0
+    """The units of `map` in one of `pose`. For one camera in a metric map, this turns its lengths into metres."""
+    place_scales: dict[int, float] = field(default_factory=dict)
+    """Internal: the same at each of the `places`."""
 
     @property
     def depth(self) -> np.ndarray | None:

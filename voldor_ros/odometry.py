@@ -3,21 +3,24 @@
 frame -- every frame: the tracker; VOLDOR if in doubt; else an IMU or wheels     ->  pose, twist
   '----- keyframes: flow, the VOLDOR window, new points, bundle adjustment      ->  the tracker's map
            |-- only when someone reads it: refinement against the images        ->  depth
-           '-- optional: sweep registration, loop closure                       ->  the pose in `map`
+           '-- optional: sweep registration, loop closure, a saved map          ->  the pose in `map`
 """
 
 import copy
+import math
+from pathlib import Path
 
 import numpy as np
 
 from voldor_ros.config import Config
-from voldor_ros.errors import CalibrationError
+from voldor_ros.errors import CalibrationError, SettingError
 from voldor_ros.estimate import CurrentDepth, Estimate
+from voldor_ros.geometry.base_plane import turn_to_level
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
+from voldor_ros.geometry.lie import invert, rigid, so3_exp
 from voldor_ros.geometry.placement import Doubt, PlacedBy
 from voldor_ros.inertial.imu import Imu
-from voldor_ros.mapping.corrections import Corrections
-from voldor_ros.mapping.loop_closing import Outlook
+from voldor_ros.mapping.sighting import View
 from voldor_ros.pipeline.aids import Aids
 from voldor_ros.pipeline.clock import Clock
 from voldor_ros.pipeline.doubts import DoubtLog
@@ -54,7 +57,6 @@ class Odometry:
         _equipment: Equipment | None = None,
     ) -> None:
         self._config = copy.deepcopy(config) if config else Config()
-        self._background = background
         self._equipment = _equipment or Equipment.load(self._config, background)
         self._corrections = self._equipment.corrections
         self.flow_fallback = self._equipment.backend.fallback_reason
@@ -70,6 +72,8 @@ class Odometry:
         self._doubt_log = DoubtLog()
         self._number = -1
         self._has_mount = False
+        self._first_mount: np.ndarray | None = None
+        self._is_closed = False
         self.present: Present | None = None
         """Internal: with it, the node computes `current_depth` on another thread."""
         self.set_rig(camera)
@@ -151,11 +155,25 @@ class Odometry:
         self._corrections.mark_gap()
 
     def set_pose(self, pose: np.ndarray) -> None:
-        """Declare the camera's present pose (4, 4). Tracking goes on undisturbed; `map` starts anew there."""
-        self._motion.set_pose(checked_transform(pose, "the pose"))
-        self._corrections.close()
-        self._corrections = Corrections(self._config, self._background)
+        """Declare the camera's present pose (4, 4). Tracking goes on undisturbed.
+
+        `map` starts anew there, unless it is loaded or is to be saved.
+        """
+        pose = checked_transform(pose, "the pose")
+        self._motion.set_pose(pose)
+        self._corrections.set_pose(pose)
         self._locator.keyframe = None
+
+    def hint_pose(self, pose: np.ndarray, radius: float = 1.5) -> None:
+        """Narrow the search in the loaded map: at the next frame, the camera is within `radius` of this pose (4, 4)."""
+        if not 0 < radius < math.inf:
+            raise SettingError(f"a hint's radius must be a positive number, not {radius!r}")
+        self._corrections.give_hint(checked_transform(pose, "the pose"), radius)
+
+    def save_map(self, file: str | Path | None = None, *, _upright_from_map: np.ndarray | None = None) -> str:
+        """Write the map to `map.save`, or to another file. Returns what it holds, in words."""
+        upright_from_map = self._upright_from_world() if _upright_from_map is None else _upright_from_map
+        return str(self._corrections.save(file or self._config.map.save, upright_from_map))
 
     def set_rig(self, camera: Camera | Rig) -> None:
         """Go on from the present pose with another calibration or image size."""
@@ -182,6 +200,7 @@ class Odometry:
         if not (self._has_mount and np.array_equal(camera_from_base, self.camera_from_base)):
             self._aids.set_mount(checked_transform(camera_from_base, "camera_from_base"), has_moved=self._has_mount)
             if not self._has_mount:
+                self._first_mount = self.camera_from_base
                 self._motion.forget_plane()
             self._has_mount = True
             self._follow_mount()
@@ -197,10 +216,24 @@ class Odometry:
         """Internal: what the node needs to carry the last estimate on at the IMU's rate."""
         return self._aids.inertia(estimate.stamp)
 
-    def close(self) -> None:
-        """End the background work."""
-        self._corrections.close()
-        self._locator.close()
+    def close(self, *, _upright_from_map: np.ndarray | None = None) -> None:
+        """Save the map if `map.save` asks for it, and end the background work even if that fails."""
+        try:
+            if self._config.map.save and not self._is_closed:
+                self.save_map(_upright_from_map=_upright_from_map)
+        finally:
+            self._is_closed = True
+            self._corrections.close()
+            self._locator.close()
+
+    def _upright_from_world(self) -> np.ndarray:
+        """The node's `odom`: the base at the first frame, level if an IMU tells how."""
+        base_from_world = invert(self.camera_from_base if self._first_mount is None else self._first_mount)
+        down = self._aids.fusion.down
+        if down is None or self._config.planar:
+            return base_from_world
+        down = base_from_world[:3, :3] @ self._motion.odom_from_world[:3, :3] @ down
+        return rigid(so3_exp(turn_to_level(down))) @ base_from_world
 
     def _follow_mount(self) -> None:
         if self._has_mount:
@@ -268,10 +301,12 @@ class Odometry:
         )
 
     def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:
-        outlook = Outlook(
+        rectifier = self._front.rectifier
+        view = View(
             gray=frame.gray,
-            rectifier=self._front.rectifier,
+            camera=rectifier.view,
+            view_from_camera=rectifier.view_from_camera,
             usable=frame.visible.patches,
-            scene_depth=self._locator.scene_size.depth,
+            turn_rate=float(np.linalg.norm(self._motion.twist[3:])),
         )
-        return self._corrections.apply(estimate, frame.sensor, outlook)
+        return self._corrections.apply(estimate, frame.sensor, view, self._locator.scene_size.depth)

@@ -22,7 +22,7 @@ from rosgraph_msgs.msg import Clock
 from test.ros.robot import until
 from voldor_ros.ros.round_trip import private_domain
 
-SERVICES = ("reset", "pause", "resume")  # The record lists them among the topics.
+SERVICES = ("reset", "pause", "resume", "save_map")  # The record lists them among the topics.
 LAUNCH_FILE = ROOT / "launch/voldor.launch.py"
 
 
@@ -57,7 +57,7 @@ def test_every_topic_service_parameter_and_diagnostic_is_there(start, shots):
 
     assert set(promised("diagnostics")) <= set(robot.status())
     assert set(promised("settings")) <= set(robot.call("list_parameters", ListParameters).result.names)
-    assert all(robot.call(service).success for service in SERVICES)
+    assert [service for service in SERVICES if not robot.call(service).success] == ["save_map"]  # It has no file.
 
 
 def test_voldor_play_takes_every_flag(start, tmp_path):

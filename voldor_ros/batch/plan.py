@@ -102,7 +102,7 @@ def _size(path: Path, output: Path) -> int:
 def _digests(config: Config) -> list[str]:
     """Of the files that the settings name, so that a mended calibration counts as a change."""
     weights = config.flow.weights or os.environ.get(WEIGHTS_VARIABLE, "")
-    names = [config.calibration, config.image.mask, weights, *config.imu.calibration.split(",")]
+    names = [config.calibration, config.image.mask, weights, config.map.load, *config.imu.calibration.split(",")]
     digests = []
     for name in names:
         with contextlib.suppress(OSError):

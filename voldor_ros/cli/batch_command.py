@@ -13,7 +13,7 @@ from voldor_ros.batch.job import Surroundings
 from voldor_ros.batch.overview import PICTURE, TABLE, check_output, read_rows, write_table
 from voldor_ros.batch.plan import Task, plan
 from voldor_ros.config import Config
-from voldor_ros.errors import InputError
+from voldor_ros.errors import InputError, SettingError
 from voldor_ros.flow.weight_file import WEIGHTS_VARIABLE
 from voldor_ros.runtime.threads import core_count
 
@@ -35,6 +35,8 @@ def batch(
     check_output(output)
     on_one_core = {params: replace(config, threads=config.threads or 1) for params, config in configs.items()}
     tasks = plan(inputs, on_one_core, flags, output)
+    if len(tasks) > 1 and any(config.map.save for config in configs.values()):
+        raise SettingError("map.save would have each run of the batch replace the last one's map: use `voldor run`")
     missing = [task for task in tasks if not task.is_done()]
     logger.info("%d of %d runs are to be done", len(missing), len(tasks))
     try:

@@ -21,6 +21,7 @@ from voldor_ros.errors import INTERRUPTED, CalibrationError, FrameError, InputEr
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.base_plane import flattened_path
 from voldor_ros.geometry.placement import PlacedBy
+from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity
 from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.messages.readings import Reading
 from voldor_ros.odometry import Odometry
@@ -88,6 +89,7 @@ class Run:
         """They outlast a frame that cannot be used."""
         self._problem = "it has no frames"
         self.last: Estimate | None = None
+        self.save_error: InputError | None = None
         self._keyframe: Keyframe | None = None
         self._shown: Keyframe | None = None
 
@@ -106,8 +108,14 @@ class Run:
             raise InputError(f"no frame of the input can be used: {self._problem}")
         paths = {"online": self._history.online()}
         write_tum(self._folder / "trajectory.txt", self._stamps, paths["online"])
-        self._odometry.close()
-        paths["refined"] = self._history.refined()
+        if self._config.map.load:
+            self._write_map_path()
+        try:
+            self._odometry.close()
+        except InputError as error:  # The other results are still written.
+            self.save_error = error
+        similarities = self._history.refined_similarities()
+        paths["refined"] = rigid_part(similarities)
         if self._config.planar:
             mounts = self._mounts[:1] * (len(self._stamps) - len(self._mounts)) + self._mounts
             paths["refined"] = flattened_path(paths["refined"], np.array(mounts))
@@ -123,7 +131,7 @@ class Run:
                 if output is not None:
                     output.close()
         with _may_fail("cloud.ply"):
-            self._cloud.move({number: paths["refined"][self._history.row(number)] for number in self._cloud.poses})
+            self._move_cloud(paths["refined"], similarities)
             write_ply(self._folder / "cloud.ply", *self._cloud.points())
         with _may_fail("report.png"):
             self._write_report(summary, aligned if "errors" in summary else paths, self._odometry.down)
@@ -136,6 +144,16 @@ class Run:
         shot = self._last_shot
         image = Levels().to_8_bits(checked_image(shot.image, shot.rig.camera.size, "the image"))
         return likely_reason(image, bool(self._config.image.mask))
+
+    def _write_map_path(self) -> None:
+        rows, poses = self._history.localised()
+        write_tum(self._folder / "trajectory_map.txt", [self._stamps[row] for row in rows], poses)
+        if not rows:
+            logger.warning("never localised in %s: is it a map of this place?", self._config.map.load)
+
+    def _move_cloud(self, path: np.ndarray, similarities: np.ndarray) -> None:
+        rows = {number: self._history.row(number) for number in self._cloud.poses}
+        self._cloud.move({number: similarity(path[row], scale_of(similarities[row])) for number, row in rows.items()})
 
     def _score(self, paths: dict[str, np.ndarray], is_metric: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         truth = self._recording.truth
@@ -201,7 +219,8 @@ class Run:
     def _record(self, estimate: Estimate, capture: Capture) -> None:
         if self.last is None:
             claim_folder(self._folder)
-            self._bag = ResultBag(self._folder / "bag", self._config) if self._wanted.bag else None
+            loaded = self._equipment.corrections.loaded
+            self._bag = ResultBag(self._folder / "bag", self._config, loaded) if self._wanted.bag else None
             self._viewer = Viewer(self._folder) if self._wanted.view else None
         self.last = estimate
         self._add_row(capture.stamp)
@@ -212,6 +231,7 @@ class Run:
         if estimate.metric and self._tally.metric_from is None:
             self._tally.metric_from = len(self._stamps) - 1
         self._tally.doubtful += bool(estimate.doubt)
+        self._tally.localised += estimate.localised
         self._tally.placed_by[PlacedBy(estimate.placed_by)] += 1
         if estimate.loop is not None:
             self._tally.loops += 1
@@ -282,6 +302,8 @@ def run(recording: Recording, config: Config, folder: Path, warnings: WarningLis
             raise
         summary = running.finish(is_complete=not stop.is_set())
     print(headline(summary))
+    if running.save_error and summary["tracked_frames"] > 1:
+        raise InputError(f"{running.save_error}. The other results are in {folder}")
     if not summary["complete"]:
         print(f"interrupted; the results so far are in {folder}")
         return INTERRUPTED

@@ -10,6 +10,13 @@ LOOKING_FORWARD = rigid(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0,
 """base_from_camera for a level camera at the base's origin."""
 
 
+def turn_to_level(down: np.ndarray) -> np.ndarray:
+    """The least rotation vector (3,) that takes gravity's direction to -z."""
+    sine = math.hypot(down[0], down[1])
+    axis = np.array([-down[1], down[0], 0.0]) / sine if sine > 1e-9 else np.array([1.0, 0.0, 0.0])
+    return math.atan2(sine, -down[2]) * axis
+
+
 def flat(motion: np.ndarray) -> np.ndarray:
     """A motion of the base without its height, roll and pitch."""
     yaw = math.atan2(motion[1, 0] - motion[0, 1], motion[0, 0] + motion[1, 1])

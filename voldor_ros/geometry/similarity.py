@@ -11,14 +11,26 @@ def similarity(pose: np.ndarray, scale: float) -> np.ndarray:
     return pose @ np.diag([scale, scale, scale, 1.0])
 
 
+def growth_about(centre: np.ndarray, factor: float) -> np.ndarray:
+    """The similarity that enlarges the world round a point."""
+    return similarity(rigid(np.eye(3), (1 - factor) * centre), factor)
+
+
+def regrown(pose: np.ndarray, growth: np.ndarray) -> np.ndarray:
+    """A pose, rigid or not, in a world that has grown by a similarity. Its own unit has changed with the world's."""
+    return similarity(growth @ pose, 1 / scale_of(growth))
+
+
 def scale_of(matrix: np.ndarray) -> float:
     """The similarity's scale."""
     return float(np.linalg.norm(matrix[:3, 0]))
 
 
 def rigid_part(matrix: np.ndarray) -> np.ndarray:
-    """The similarity without its scale."""
-    return rigid(matrix[:3, :3] / scale_of(matrix), matrix[:3, 3])
+    """One similarity (4, 4) or many (N, 4, 4), without the scale."""
+    pose = matrix.copy()
+    pose[..., :3, :3] /= np.linalg.norm(matrix[..., :3, :1], axis=-2, keepdims=True)
+    return pose
 
 
 def distance_between(first: np.ndarray, second: np.ndarray) -> float:

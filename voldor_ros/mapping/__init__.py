@@ -1,1 +1,1 @@
-"""The optional stages that correct the drift: sweep registration and loop closure."""
+"""The optional stages that correct the drift: sweep registration, loop closure and saved maps."""

@@ -1,173 +1,158 @@
-"""The remembered places and the loops between them, and where they all lie in `map`."""
+"""The places of the loaded map and of this run, where they lie in `map`, and the ways between them."""
 
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components, dijkstra
 
-from voldor_ros.geometry.lie import invert
-from voldor_ros.geometry.similarity import distance_between, rigid_part
-from voldor_ros.mapping.places import Features
-from voldor_ros.mapping.pose_graph import Edge, Sigmas, optimise
-from voldor_ros.mapping.sighting import Sighting
+from voldor_ros.geometry.lie import invert, per_axis
+from voldor_ros.geometry.similarity import regrown, scale_of
+from voldor_ros.mapping.features import Features
+from voldor_ros.mapping.places import Place, Tie, ways_between
+from voldor_ros.mapping.sighting import Continuity, Sighting
 
-# Shifts are in scene depths.
-_STEP_SIGMAS = Sigmas(turn=0.002, shift=0.003, scale=0.01)  # Of the odometry, from one sighting to the next.
-_LOOP_SIGMAS = Sigmas(turn=0.005, shift=0.01, scale=0.03)  # Of PnP on one pair of views.
-_GAP_SIGMAS = Sigmas(turn=10.0, shift=100.0, scale=1.0)  # Next to nothing is known, but the graph stays joined.
-_UNMEASURED_SCALE = 1.0  # The scale's sigma for a loop whose new view had no depth.
-_THINNED = 0.1  # Of the places, at a time, so that thinning is rare.
-
-
-@dataclass
-class Place:
-    """One sighting, as it is remembered."""
-
-    number: int
-    """Of its frame."""
-    features: Features
-    pose: np.ndarray
-    """The rectified view's, before loop closure."""
-    in_map: np.ndarray
-    """The same after it: a similarity."""
-    view_from_camera: np.ndarray
-    scene_depth: float
-    index: int = 0
-    """Counts the sightings before it, thinned ones too."""
-    travelled: float = 0.0
-    stretch: int = 0
-    """Counts the gaps before it."""
-
-    @property
-    def camera_in_map(self) -> np.ndarray:
-        """The camera's rigid pose."""
-        return rigid_part(self.in_map @ self.view_from_camera)
-
-
-class Loop(NamedTuple):
-    """How a new place was found to lie in an old one."""
-
-    old_from_new: np.ndarray
-    """A similarity."""
-    has_scale: bool
-    """Whether its scale was measured."""
-
-
-class _Heir(NamedTuple):
-    """The place that takes over the loops of one that is dropped."""
-
-    number: int
-    heir_from_dropped: np.ndarray
+_DETOURS = {Continuity.STEADY: 0.0, Continuity.DOUBTFUL: 0.3, Continuity.BROKEN: 2.0}  # Way that such a step adds.
+_LEAST_WAY = 1e-6  # A sparse graph takes zero for no link.
 
 
 class Atlas:
-    """Keeps at most `max_loops` loops."""
+    """The loaded places come first, and never move. Then come the run's own, oldest first."""
 
-    def __init__(self, max_loops: int) -> None:
-        self.places: list[Place] = []
-        """Oldest first."""
-        self._max_loops = max_loops
-        self._loops: dict[tuple[int, int], Loop] = {}
-        """By the frame numbers of the old place and of the new one; oldest first."""
-        self._tied_to = {0: 0}
-        """For each stretch, the earliest that loops join it to."""
+    def __init__(self, loaded: list[Place], links: np.ndarray) -> None:
+        self.places = list(loaded)
+        self.loaded = len(loaded)
+        """How many of them are the loaded map's."""
+        self._loaded_poses = _poses_of(loaded)
+        self._loaded_links = links
+        self._loaded_ways = self._direct_ways(links, self._loaded_poses)
 
-    def add(self, seen: Sighting, features: Features) -> Place:
+    @property
+    def own(self) -> list[Place]:
+        """This run's places."""
+        return self.places[self.loaded :]
+
+    def poses(self) -> np.ndarray:
+        """(N, 4, 4) of all places, in the map."""
+        return np.concatenate([self._loaded_poses, _poses_of(self.own)])
+
+    def add(self, seen: Sighting, features: Features, continuity: Continuity) -> Place:
         """Remember a sighting, where the odometry puts it beside the last one."""
-        place = Place(
-            number=seen.number,
-            features=features,
-            pose=seen.pose,
-            in_map=seen.pose,
-            view_from_camera=invert(seen.pose) @ seen.camera_pose,
-            scene_depth=seen.scene_depth,
-        )
-        if self.places:
+        place = Place(features, seen.pose, seen.scene_depth, row=len(self.places), number=seen.number, pose=seen.pose)
+        place.continuity = continuity if self.own else Continuity.UNKNOWN
+        if self.own:
             last = self.places[-1]
-            place.in_map = last.in_map @ invert(last.pose) @ seen.pose
+            place.in_map = last.map_from_chain @ seen.pose
             place.index = last.index + 1
-            place.travelled = last.travelled + distance_between(last.in_map, place.in_map)
-            place.stretch = last.stretch
-            if seen.follows_gap:
-                place.stretch += 1
-                self._tied_to[place.stretch] = place.stretch
+            place.way = last.way + float(place.way_to(last.in_map))
         self.places.append(place)
         return place
 
-    def are_tied(self, first: Place, second: Place) -> bool:
-        """Whether odometry and loops tell how the two lie to each other."""
-        return self._tied_to[first.stretch] == self._tied_to[second.stretch]
+    def revise(self, poses: dict[int, np.ndarray]) -> int:
+        """Take over the odometry's better poses, by frame number. Returns the row of the first that it has one for."""
+        first_row = len(self.places)
+        for place in reversed(self.own):
+            assert place.number is not None
+            if not poses or place.number < min(poses):
+                break
+            if place.number in poses:
+                place.in_map = place.map_from_chain @ poses[place.number]
+                place.pose = poses[place.number]
+                first_row = place.row
+        return first_row
 
-    def close_loop(self, old: Place, new: Place, loop: Loop, is_metric: bool) -> None:
-        """Add the loop, and bend the graph to it."""
-        self._loops[old.number, new.number] = loop
-        if len(self._loops) > self._max_loops:
-            oldest = next(iter(self._loops))
-            del self._loops[oldest]
-        if not self.are_tied(old, new):
-            self._tie(old, new, loop)
-        edges = self._step_edges() + self._loop_edges()
-        poses = optimise([place.in_map for place in self.places], edges, is_metric)
-        for place, pose in zip(self.places, poses, strict=True):
-            place.in_map = pose
+    def grow(self, growth: np.ndarray) -> None:
+        """All of the run's lengths so far were too small by this similarity. In a loaded map, places stay put."""
+        factor = scale_of(growth)
+        shrink = np.diag([1 / factor] * 3 + [1.0])
+        units = per_axis(factor, 1.0)
+        is_held = self.are_in_loaded_map()
+        for place in self.own:
+            place.pose = regrown(place.pose, growth)
+            place.in_map = place.in_map @ shrink if is_held[place.row] else regrown(place.in_map, growth)
+            place.scene_depth *= factor
+            if place.features is not None:
+                place.features = place.features._replace(depth=place.features.depth * factor)
+            place.ties = [
+                tie._replace(
+                    old_from_new=(np.eye(4) if tie.old.is_loaded else invert(shrink)) @ tie.old_from_new @ shrink,
+                    covariance=tie.covariance * np.outer(units, units),
+                )
+                for tie in place.ties
+            ]
 
-    def thin(self) -> np.ndarray:
-        """Drop the places that lie closest between their neighbours. Returns which were kept."""
-        places = self.places
-        neighbours = zip(places, places[2:], strict=False)
-        spans = [(after.travelled - before.travelled) / after.scene_depth for before, after in neighbours]
-        kept = np.ones(len(places), bool)
-        heirs: dict[int, _Heir] = {}
-        for index in np.argsort(spans, kind="stable") + 1:
-            if kept[index - 1] and kept[index + 1] and len(heirs) < _THINNED * len(places):
-                before = places[index - 1]
-                kept[index] = False
-                heirs[places[index].number] = _Heir(before.number, invert(before.in_map) @ places[index].in_map)
-        self._pass_loops_on(heirs)
-        self.places = [place for place, is_kept in zip(places, kept, strict=True) if is_kept]
-        self._tied_to = {place.stretch: self._tied_to[place.stretch] for place in self.places}
-        return kept
-
-    def _tie(self, old: Place, new: Place, loop: Loop) -> None:
-        """A gap may be of any size: move the later part to the earlier one first, which the optimiser might not."""
-        old_root = self._tied_to[old.stretch]
-        new_root = self._tied_to[new.stretch]
-        earlier, later = sorted((old_root, new_root))
-        correction = old.in_map @ loop.old_from_new @ invert(new.in_map)
-        if later == old_root:
+    def tie(self, new: Place, ties: list[Tie]) -> None:
+        """Add the ties of the newest place. If they join two parts, one of those moves to the other."""
+        parts = self.parts()
+        is_held = self.are_in_loaded_map()
+        best = ties[0]
+        new.ties = ties
+        if parts[best.old.row] == parts[new.row]:
+            return
+        # A gap may be of any size, which the optimiser might not bridge. The part that began later gives way.
+        correction = best.new_in_map @ invert(new.in_map)
+        moves = parts == parts[new.row]
+        if best.old.is_loaded and not is_held[self.loaded :].any():
+            moves[:] = True  # What came before a gap is no further from the truth there than where the run began.
+        elif np.argmax(moves) < np.argmax(parts == parts[best.old.row]):
             correction = invert(correction)
-        for place in self.places:
-            if self._tied_to[place.stretch] == later:
+            moves = parts == parts[best.old.row]
+        for place in self.own:
+            if moves[place.row]:
                 place.in_map = correction @ place.in_map
-        self._tied_to = {stretch: earlier if root == later else root for stretch, root in self._tied_to.items()}
 
-    def _step_edges(self) -> list[Edge]:
-        edges = []
-        for row, (old, new) in enumerate(pairwise(self.places)):
-            sigmas = _STEP_SIGMAS.summed_over(new.index - old.index) if old.stretch == new.stretch else _GAP_SIGMAS
-            sigmas = sigmas._replace(shift=sigmas.shift * new.scene_depth)
-            edges.append(Edge(row, row + 1, invert(old.pose) @ new.pose, sigmas))
-        return edges
+    def since_loaded_map(self) -> list[Place]:
+        """The places since the last one that was tied to it."""
+        row = len(self.places)
+        while row > self.loaded and not any(tie.old.is_loaded for tie in self.places[row - 1].ties):
+            row -= 1
+        return self.places[row:]
 
-    def _loop_edges(self) -> list[Edge]:
-        row_of = {place.number: row for row, place in enumerate(self.places)}
-        edges = []
-        for (old, new), loop in self._loops.items():
-            sigmas = Sigmas(
-                turn=_LOOP_SIGMAS.turn,
-                shift=_LOOP_SIGMAS.shift * self.places[row_of[new]].scene_depth,
-                scale=_LOOP_SIGMAS.scale if loop.has_scale else _UNMEASURED_SCALE,
-            )
-            edges.append(Edge(row_of[old], row_of[new], loop.old_from_new, sigmas, is_loop=True))
-        return edges
+    def cut_before(self, first: Place) -> None:
+        """How this place and the later ones lie to the earlier ones is no longer known."""
+        first.continuity = Continuity.UNKNOWN
+        for place in self.places[first.row :]:
+            place.ties = [tie for tie in place.ties if tie.old.row >= first.row]
 
-    def _pass_loops_on(self, heirs: dict[int, _Heir]) -> None:
-        passed = {}
-        for (old_number, new_number), loop in self._loops.items():
-            old = heirs.get(old_number, _Heir(old_number, np.eye(4)))
-            new = heirs.get(new_number, _Heir(new_number, np.eye(4)))
-            if old.number != new.number:
-                old_from_new = old.heir_from_dropped @ loop.old_from_new @ invert(new.heir_from_dropped)
-                passed[old.number, new.number] = Loop(old_from_new, loop.has_scale)
-        self._loops = passed
+    def links(self) -> np.ndarray:
+        """(L, 2) the rows of the places between which the pose has been measured."""
+        return self._links_and_ways()[0]
+
+    def ways_from(self, place: Place) -> np.ndarray:
+        """(N,) the shortest way to each place along the links, on which drift builds up; infinite if there is none."""
+        return dijkstra(graph_of(*self._links_and_ways(), len(self.places)), directed=False, indices=place.row)
+
+    def parts(self) -> np.ndarray:
+        """(N,) a label that is the same for places with a way between them, and for all of the loaded map."""
+        _, parts = connected_components(graph_of(*self._links_and_ways(), len(self.places)), directed=False)
+        return np.where(np.isin(parts, parts[: self.loaded]), -1, parts)
+
+    def are_in_loaded_map(self) -> np.ndarray:
+        """(N,) whether it is known where each place lies in it."""
+        return self.parts() == -1
+
+    def _links_and_ways(self) -> tuple[np.ndarray, np.ndarray]:
+        own = self.own
+        steps = [(old, new) for old, new in pairwise(own) if new.continuity is not Continuity.UNKNOWN]
+        step_links = np.array([(old.row, new.row) for old, new in steps], int).reshape(-1, 2)
+        step_ways = [new.way - old.way + _DETOURS[new.continuity] for old, new in steps]
+        tie_links = np.array([(tie.old.row, new.row) for new in own for tie in new.ties], int).reshape(-1, 2)
+        tie_ways = self._direct_ways(tie_links, self.poses())
+        links = np.concatenate([self._loaded_links, step_links, tie_links])
+        return links, np.concatenate([self._loaded_ways, step_ways, tie_ways])
+
+    def _direct_ways(self, links: np.ndarray, poses: np.ndarray) -> np.ndarray:
+        ends = poses[links[:, 1]]
+        depths = np.array([self.places[row].scene_depth for row in links[:, 1]]) * np.linalg.norm(
+            ends[:, :3, 0], axis=1
+        )
+        return ways_between(poses[links[:, 0]], ends, depths)
+
+
+def graph_of(links: np.ndarray, ways: np.ndarray, count: int) -> csr_matrix:
+    """For scipy, from links (L, 2) between so many places."""
+    return csr_matrix((np.maximum(ways, _LEAST_WAY), links.T.astype(np.int32)), shape=(count, count))
+
+
+def _poses_of(places: list[Place]) -> np.ndarray:
+    return np.array([place.in_map for place in places]).reshape(-1, 4, 4)

@@ -1,21 +1,43 @@
 """Runs registration and loop closure beside the odometry, and adds their corrections to each estimate."""
 
+import logging
+from pathlib import Path
+
 import numpy as np
 
 from voldor_ros.config import Config
+from voldor_ros.errors import SettingError
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.placement import Placement
-from voldor_ros.mapping.loop_closing import LoopClosing, Outlook
+from voldor_ros.mapping.loop_closing import LoopClosing
+from voldor_ros.mapping.map_file import check_writable
+from voldor_ros.mapping.sighting import MapFacts, View
 from voldor_ros.mapping.sweep_following import SweepFollowing
 from voldor_ros.scale.sensor import DepthSensor
+
+logger = logging.getLogger(__name__)
 
 
 class Corrections:
     """Both stages, either of which may be off."""
 
     def __init__(self, config: Config, background: bool) -> None:
-        self._sweeps = SweepFollowing(config, background) if config.lidar.register else None
-        self._loops = LoopClosing(config, background) if config.loop_closure.enabled else None
+        self._config = config
+        self._background = background
+        if config.map.save:
+            _check_target(config)
+        self._loops = LoopClosing(config, background) if config.remembers_places else None
+        self._sweeps = None
+        try:
+            self._sweeps = SweepFollowing(config, background) if config.lidar.register else None
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def loaded(self) -> MapFacts | None:
+        """Of the map that `map.load` names."""
+        return self._loops.localisation.facts if self._loops and self._loops.localisation else None
 
     def place_by_lidar(self, last_pose: np.ndarray, stamp: float) -> Placement | None:
         """A frame that vision cannot place, from the last frame's pose and the LiDAR's velocity."""
@@ -26,13 +48,44 @@ class Corrections:
         if self._loops:
             self._loops.mark_gap()
 
-    def apply(self, estimate: Estimate, sensor: DepthSensor | None, outlook: Outlook) -> Estimate:
+    def set_pose(self, pose: np.ndarray) -> None:
+        """The odometry goes on from this pose, and `map` starts anew there. But a map that is kept in a file stays."""
+        if self._sweeps:
+            self._sweeps.stage.close()
+            self._sweeps = SweepFollowing(self._config, self._background)
+        if self._loops and (self._config.map.load or self._config.map.save):
+            self._loops.chain.go_on_from(pose)
+        elif self._loops:
+            self._loops.stage.close()
+            self._loops = LoopClosing(self._config, self._background)
+
+    def give_hint(self, map_from_camera: np.ndarray, radius: float) -> None:
+        """About where the camera is in the loaded map."""
+        if self._loops is None or self._loops.localisation is None:
+            raise SettingError("a hint needs a map: set map.load")
+        self._loops.localisation.give_hint(map_from_camera, radius)
+
+    def apply(self, estimate: Estimate, sensor: DepthSensor | None, view: View, scene_depth: float) -> Estimate:
         """The estimate with its corrected poses."""
         if self._sweeps:
             estimate = self._sweeps.update(estimate, sensor)
         if self._loops:
-            estimate = self._loops.update(estimate, outlook)
+            estimate = self._loops.update(estimate, view, scene_depth)
         return estimate
+
+    def save(self, file: str | Path, upright_from_map: np.ndarray) -> MapFacts:
+        """Write the map. In the background, any thread may call this."""
+        if self._loops is None or not file:
+            raise SettingError("there is no map to save, or no file for it: set map.save")
+        path = Path(file).expanduser()
+        check_writable(path)
+        facts, left_out = self._loops.stage.call("save", path, upright_from_map)
+        logger.info("saved the map %s: %s", path, facts)
+        if left_out:
+            logger.warning("%d new places are not in the saved map: the robot was not localised there", left_out)
+        if facts.parts > 1:
+            logger.warning("the saved map has %d parts, between which tracking was lost", facts.parts)
+        return facts
 
     def close(self) -> None:
         """End the stages' processes."""
@@ -40,3 +93,10 @@ class Corrections:
             self._sweeps.stage.close()
         if self._loops:
             self._loops.stage.close()
+
+
+def _check_target(config: Config) -> None:
+    path = Path(config.map.save).expanduser()
+    check_writable(path)
+    if path.exists() and path.stat().st_size and not config.map.load:
+        logger.warning("map.save will replace the map %s: to add to it, name it in map.load too", path)

@@ -1,113 +1,163 @@
 """The odometry's side of loop closure: it hands frames to that stage, and applies the correction that comes back."""
 
 import logging
+import math
 from collections import deque
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.geometry.lie import invert
-from voldor_ros.geometry.rectify import Rectifier
-from voldor_ros.geometry.similarity import rigid_part
-from voldor_ros.mapping.sighting import Closure, Sighting
+from voldor_ros.geometry.placement import PlacedBy
+from voldor_ros.geometry.similarity import rigid_part, scale_of
+from voldor_ros.mapping.keyframe_chain import KeyframeChain
+from voldor_ros.mapping.localisation import Localisation
+from voldor_ros.mapping.sighting import Closure, Continuity, Sighting, View
 from voldor_ros.mapping.stage import Stage, require
+from voldor_ros.runtime.pace import Pace
 
-_SEEKING_FRAMES = 15  # After a gap, so many frames go to the search whether they are keyframes or not.
+_GLANCE_RATE = 10.0  # Hz, at most. Frames that follow faster show the same, and their agreement says nothing.
+_NOTABLE_WAY = 1.5  # Round a loop. A camera that follows its old path closes a shorter one at nearly every keyframe.
 _KEPT_IMAGES = 30  # Live, a keyframe's depth comes some frames after its image.
 
 logger = logging.getLogger(__name__)
 
 
-class Outlook(NamedTuple):
-    """What the camera sees at one frame."""
-
-    gray: np.ndarray
-    """Rectified."""
-    rectifier: Rectifier
-    usable: np.ndarray
-    """Where in the view a patch may be centred."""
-    scene_depth: float
-
-
 class LoopClosing:
-    """Keeps the similarity map_from_registered."""
+    """Keeps the similarity map_from_chain."""
 
     def __init__(self, config: Config, background: bool) -> None:
-        require("gtsam", "loop_closure.enabled", "BetweenFactorSimilarity3", pip_flags="--upgrade --pre")
+        setting = "map.load" if config.map.load else "map.save" if config.map.save else "loop_closure.enabled"
+        require("gtsam", setting, "BetweenFactorSimilarity3", pip_flags="--upgrade --pre")
         from voldor_ros.mapping.loops import LoopCloser
 
-        self.stage = Stage(LoopCloser(config.loop_closure.max_places), "add", background)
-        self._map_from_registered = np.eye(4)
-        self._images: deque[tuple[int, np.ndarray]] = deque(maxlen=_KEPT_IMAGES)
-        """The latest frames' numbers and gray images."""
-        self._last_sent = -1
-        """The number of the last frame that went to the search."""
-        self._follows_gap = False
-        """Whether the search has yet to be told of a gap."""
-        self._frames_to_seek = 0
+        load = Path(config.map.load).expanduser() if config.map.load else None
+        self.stage = Stage("places", partial(LoopCloser, config.loop_closure.max_places, load), background)
+        loaded = self.stage.call("loaded")
+        self.localisation = Localisation(loaded) if loaded else None
+        if loaded:
+            logger.info("loaded the map %s: %s", load, loaded)
+        self.chain = KeyframeChain(takes_revisions=not (config.lidar.register or config.planar))
+        self._map_from_chain = np.eye(4)
+        self._views: deque[tuple[int, View]] = deque(maxlen=_KEPT_IMAGES)
+        """The latest frames', by number."""
+        self._last_place = -1
+        """The number of the newest frame that the search has kept, or may keep."""
+        self._continuity = Continuity.STEADY
+        self._growth: np.ndarray | None = None
+        """Both are what the search has yet to be told."""
+        self._wants_glances = loaded is not None
+        self._glances = Pace(_GLANCE_RATE)
 
     def mark_gap(self) -> None:
         """The motion up to the next frame is unknown."""
-        has_places = self._last_sent >= 0
-        self._follows_gap = True
-        self._frames_to_seek = _SEEKING_FRAMES if has_places else 0
-        self._images.clear()
+        self._interrupt(Continuity.UNKNOWN)
+        self.chain.cut()
+        if self.localisation:
+            self.localisation.set_way(math.inf)
 
-    def update(self, estimate: Estimate, outlook: Outlook) -> Estimate:
+    def update(self, estimate: Estimate, view: View, scene_depth: float) -> Estimate:
         """Hand the newest keyframe to the search, if there is time."""
-        self._images.append((estimate.number, outlook.gray))
-        closure = self.stage.worker.collect()
-        sighting = None if self.stage.worker.busy else self._next_sighting(estimate, outlook)
+        self._follow(estimate)
+        self._views.append((estimate.number, view))
+        closure = self._collect()
+        sighting = None if self.stage.worker.busy else self._next_sighting(estimate, scene_depth)
         if sighting is not None:
-            self.stage.submit(lambda: (sighting,))
-            self._last_sent = sighting.number
-            self._follows_gap = False
-            self._frames_to_seek = max(0, self._frames_to_seek - 1)
-            closure = closure or self.stage.worker.collect()
+            self.stage.submit("add", lambda: (sighting,))
+            self._continuity = Continuity.STEADY
+            self._growth = None
+            closure = closure or self._collect()
         if closure is not None:
-            self._adopt(closure)
-            estimate = replace(estimate, loop=closure.loop, places=closure.places)
-        return replace(estimate, map_pose=rigid_part(self._map_from_registered @ estimate.registered_pose))
+            estimate = replace(
+                estimate,
+                loop=closure.loop,
+                places={number: rigid_part(pose) for number, pose in closure.places.items()},
+                place_scales={number: scale_of(pose) for number, pose in closure.places.items()},
+            )
+        scale = scale_of(self._map_from_chain)
+        estimate = replace(estimate, map_pose=rigid_part(self._map_from_chain @ self.chain.pose), map_scale=scale)
+        if self.localisation and self.localisation.is_localised and estimate.state != TrackingState.LOST:
+            return replace(estimate, localised=True, map_covariance=self.localisation.covariance(scale * scene_depth))
+        return estimate
 
-    def _next_sighting(self, estimate: Estimate, outlook: Outlook) -> Sighting | None:
-        """The present frame while a place is sought, and else the newest keyframe; None if that has been sent."""
-        keyframe = estimate.keyframe
-        if self._frames_to_seek:
-            number = estimate.number
-        elif keyframe is not None:
-            number = keyframe.number
-        else:
-            return None
-        gray = dict(self._images).get(number)
-        if gray is None or number <= self._last_sent or estimate.state == TrackingState.LOST:
-            return None
-        if keyframe is not None and keyframe.number != number:
-            keyframe = None
-        view_from_camera = outlook.rectifier.view_from_camera
-        odom_from_view = keyframe.pose if keyframe else estimate.pose @ invert(view_from_camera)
-        registered_from_view = estimate.registered_pose @ invert(estimate.pose) @ odom_from_view
-        return Sighting(
-            number=number,
-            gray=gray,
-            camera=outlook.rectifier.view,
-            usable=outlook.usable,
-            dense=keyframe.unrefined if keyframe else None,
-            pose=registered_from_view,
-            camera_pose=registered_from_view @ view_from_camera,
-            scene_depth=outlook.scene_depth,
-            is_metric=estimate.metric,
-            follows_gap=self._follows_gap,
+    def _follow(self, estimate: Estimate) -> None:
+        """Note what the frame has changed."""
+        growth = self.chain.add(estimate)
+        if growth is not None:
+            self._growth = growth if self._growth is None else growth @ self._growth
+            self._grow(growth)
+        if estimate.placed_by not in (PlacedBy.TRACKER, PlacedBy.VOLDOR):
+            self._interrupt(Continuity.BROKEN)
+        elif len(estimate.revised) == 1:  # A new map has begun, at a guess.
+            self._continuity = max(self._continuity, Continuity.BROKEN)
+        elif estimate.doubt or estimate.state == TrackingState.INITIALIZING:
+            self._continuity = max(self._continuity, Continuity.DOUBTFUL)
+        if self.localisation:
+            if self.localisation.take_hint(estimate.stamp, self.chain.pose, self._map_from_chain @ self.chain.pose):
+                self.mark_gap()
+            self.localisation.watch(estimate.stamp)
+
+    def _interrupt(self, continuity: Continuity) -> None:
+        self._continuity = max(self._continuity, continuity)
+        self._views.clear()
+        self._wants_glances |= self.localisation is not None or (
+            continuity is Continuity.UNKNOWN and self._last_place >= 0
         )
 
-    def _adopt(self, closure: Closure) -> None:
-        self._map_from_registered = closure.map_from_odom
-        if closure.loop is None:
-            return
-        if not self._follows_gap:  # Otherwise the loop is from before a newer gap, and the search must go on.
-            self._frames_to_seek = 0
-        old, new = closure.loop
-        event = "relocalised" if closure.ends_gap else "loop closed"
-        logger.info("%s: frame %d shows the place of frame %d", event, new, old)
+    def _grow(self, growth: np.ndarray) -> None:
+        """The run's own map grows with the chain. A loaded one does not."""
+        is_held = self.localisation is not None and self.localisation.is_localised
+        self._map_from_chain = (np.eye(4) if is_held else growth) @ self._map_from_chain @ invert(growth)
+
+    def _next_sighting(self, estimate: Estimate, scene_depth: float) -> Sighting | None:
+        """The newest keyframe if that has not been sent, or else the present frame if glances are wanted."""
+        if estimate.state == TrackingState.LOST:
+            return None
+        views = dict(self._views)
+        keyframe = estimate.keyframe
+        is_new = keyframe is not None and keyframe.number > self._last_place and keyframe.number in self.chain.keyframes
+        if keyframe is not None and is_new and keyframe.number in views:
+            number = self._last_place = keyframe.number
+            view = views[number]._replace(dense=keyframe.unrefined)
+            pose = self.chain.keyframes[number]
+        elif self._wants_glances and self._glances.is_due(estimate.stamp):
+            number, view = self._views[-1]
+            pose = self.chain.pose
+        else:
+            return None
+        self._glances.take(estimate.stamp)
+        return Sighting(
+            number=number,
+            view=view,
+            pose=pose,
+            scene_depth=scene_depth,
+            is_metric=estimate.metric,
+            continuity=self._continuity,
+            growth=self._growth,
+            revised=dict(self.chain.keyframes),
+            hint=self.localisation.hint if self.localisation else None,
+        )
+
+    def _collect(self) -> Closure | None:
+        """Adopt the search's answer, if there is one."""
+        closure: Closure | None = self.stage.worker.collect()
+        if closure is None:
+            return None
+        self._last_place = max([self._last_place, *closure.places])
+        self._map_from_chain = closure.map_from_chain
+        if self._continuity < Continuity.BROKEN:  # Otherwise the answer is from before that, and the search goes on.
+            self._wants_glances = closure.wants_glances
+        if self.localisation and self._continuity is not Continuity.UNKNOWN:
+            self.localisation.set_way(closure.way_from_loaded)
+        if self._growth is not None:
+            self._grow(self._growth)
+        if closure.loop is not None:
+            old, new = closure.loop
+            event = "relocalised" if math.isinf(closure.loop_way) else "loop closed"
+            level = logging.INFO if closure.loop_way > _NOTABLE_WAY else logging.DEBUG
+            logger.log(level, "%s: frame %d shows the place of frame %d", event, new, old)
+        return closure

@@ -1,129 +1,171 @@
-"""Loop closure and relocalisation: search, verify, wait for agreement, then bend the graph."""
+"""Loop closure and localisation: search, wait for agreement, tie, then bend the graph."""
 
-from typing import NamedTuple
+import math
+from pathlib import Path
 
 import numpy as np
 
-from voldor_ros.geometry.lie import invert
-from voldor_ros.geometry.similarity import angle_between, distance_between, scale_of, similarity
-from voldor_ros.mapping import places
-from voldor_ros.mapping.atlas import Atlas, Loop, Place
-from voldor_ros.mapping.sighting import Closure, Sighting
-from voldor_ros.mapping.vocabulary import Vocabulary
+from voldor_ros.mapping import keeping
+from voldor_ros.mapping.agreement import Agreement
+from voldor_ros.mapping.bending import bend
+from voldor_ros.mapping.features import FEATURES, Features, describe
+from voldor_ros.mapping.place_search import Finding, PlaceSearch, Verdict
+from voldor_ros.mapping.places import SAME_VIEW, Place, Tie
+from voldor_ros.mapping.sighting import Closure, Continuity, MapFacts, Saving, Sighting
+from voldor_ros.mapping.thinning import thin
 
-_CANDIDATES = 3  # The best-scoring places, which go to PnP. More than one, so that look-alikes show.
-_RECENT_PLACES = 15  # What lies fewer sightings back is odometry, and no loop.
-_RECENT_PATH = 2.0  # Scene depths. So is what lies less far back along the path.
-_MAX_APART = 0.5  # Scene depths between the two cameras. From further, they hardly see the same.
-_AGREEMENTS = 3  # Consecutive places that must ask for the same correction. One may do so by chance.
-_AGREE_SHIFT = 0.06  # Scene depths within which two corrections are the same.
-_AGREE_TURN = 0.06  # Radians within which they are.
-_MAX_DRIFT = 0.2  # Of the path round the loop. A look-alike place asks for a longer correction.
-_MAX_TURN = 0.6  # Radians. The odometry does not drift by more.
-_REST = 3  # Places after a loop, in which no other is sought: it would say the same.
-
-
-class _Match(NamedTuple):
-    old: Place
-    loop: Loop
-
-    @property
-    def new_in_map(self) -> np.ndarray:
-        """Where the match puts the new place."""
-        return self.old.in_map @ self.loop.old_from_new
+_GLANCES = 15  # After vision has failed, so many frames are searched whether they are keyframes or not.
+_LONG_WAY = 3.0  # Along the links to an old place. A tie over a longer one has drift to spread over the whole graph.
+_WINDOW = 30  # The newest places, which any other tie moves.
+_REST = 0.04  # Of all places: so many pass between two bendings of the whole graph, which keeps the cost of each alike.
+_MAX_UNRECOGNISED = 20  # Sightings that should show the loaded map and do not, before its pose there is given up.
+_TELLING = FEATURES // 2  # A view with fewer features, a dark one say, tells nothing by not being recognised.
+_NO_DESCRIPTORS = np.zeros((0, 32), np.uint8)
 
 
 class LoopCloser:
-    """Remembers at most `max_places`."""
+    """Remembers at most `max_places`, beside those of the map that it may load."""
 
-    def __init__(self, max_places: int) -> None:
+    def __init__(self, max_places: int, load: Path | None = None) -> None:
         self._max_places = max_places
-        self._atlas = Atlas(max_loops=max_places)
-        self._vocabulary = Vocabulary()
-        self._proposals: list[np.ndarray] = []
-        """The corrections that the last places have asked for, as long as they agree."""
-        self._resting_until = 0
-        """The index of the next place to be sought."""
+        self._atlas, self._vocabulary, self._loaded = keeping.opened(load)
+        self._agreement = Agreement()
+        self._continuity = Continuity.STEADY
+        """Since the last place."""
+        self._is_metric = False
+        """Whether the map's unit and the odometry's are both metres."""
+        self._glances_left = 0
+        self._unrecognised = 0
+        self._last_bent = 0
+        """The index of the place at which the whole graph was last bent."""
+
+    def loaded(self) -> MapFacts | None:
+        """Of the loaded map."""
+        return self._loaded
+
+    def save(self, path: Path, upright_from_map: np.ndarray) -> Saving:
+        """Write the map. A loaded one keeps its own frame and unit."""
+        if self._loaded:
+            return keeping.save(
+                path, self._atlas, self._vocabulary, self._loaded.is_metric, self._loaded.upright_from_map
+            )
+        return keeping.save(path, self._atlas, self._vocabulary, self._is_metric, upright_from_map)
 
     def add(self, sighting: Sighting) -> Closure:
-        """Remember the frame, and close a loop if this is the last sighting that it needed."""
-        if sighting.follows_gap:
-            self._proposals = []
-            self._resting_until = 0
-        features = places.describe(sighting.gray, sighting.camera, sighting.usable, sighting.dense)
-        place = self._atlas.add(sighting, features)
-        bag = self._vocabulary.bag(features.descriptors)
-        match = self._search(place, bag, sighting) if place.index >= self._resting_until else None
-        self._vocabulary.add(bag)
-        self._propose(place, match)
+        """Seek the frame among the old places, and remember it if it is a keyframe or is found."""
+        atlas = self._atlas
+        first_moved = self._catch_up(sighting)
+        features = describe(sighting.view)
+        place = atlas.add(sighting, features, self._continuity)
+        search = PlaceSearch(atlas, sighting, features, self._is_metric)
+        finding = search.find(self._vocabulary)
+        is_disputed = self._is_pose_disputed(search, finding, features)
+        ties = self._accepted(place, finding, is_disputed)
+        if is_disputed and (ties or self._unrecognised >= _MAX_UNRECOGNISED):
+            self._cut_loose()
 
-        loop = None
-        ends_gap = False
-        moved = [place]
-        if match is not None and len(self._proposals) >= _AGREEMENTS:
-            loop = (match.old.number, place.number)
-            ends_gap = not self._atlas.are_tied(match.old, place)
-            moved = self._atlas.places
-            self._atlas.close_loop(match.old, place, match.loop, sighting.is_metric)
-            self._proposals = []
-            self._resting_until = place.index + _REST + 1
+        way = float(search.ways[ties[0].old.row]) if ties else 0.0
+        bends_all = bool(ties) and (is_disputed or self._is_due(place, ties[0], way))
+        if ties:
+            first_moved = min(first_moved, self._tie(place, ties, bends_all))
+        is_loop = bends_all and not ties[0].old.is_loaded
+        is_in_doubt = is_disputed and not ties and self._agreement.is_pending
+        way_from_loaded = math.inf if is_in_doubt else self._way_from_loaded(place)
+        self._remember(place, is_keyframe=sighting.view.dense is not None)
+
         closure = Closure(
-            map_from_odom=place.in_map @ invert(place.pose),
-            places={each.number: each.camera_in_map for each in moved},
-            loop=loop,
-            ends_gap=ends_gap,
+            map_from_chain=place.map_from_chain,
+            places={each.number: each.in_map for each in atlas.places[first_moved:] if each.number is not None},
+            loop=(ties[0].old.number or 0, sighting.number) if is_loop else None,
+            loop_way=way,
+            way_from_loaded=way_from_loaded,
+            wants_glances=self._glances_left > 0 or (self._loaded is not None and math.isinf(way_from_loaded)),
         )
-        if len(self._atlas.places) > self._max_places:
-            self._vocabulary.keep(self._atlas.thin())
+        if len(atlas.places) - atlas.loaded > self._max_places:
+            self._vocabulary.keep(thin(atlas))
         return closure
 
-    def _search(self, new: Place, bag: np.ndarray, sighting: Sighting) -> _Match | None:
-        """The best of the old places that pass every check; None if there is none, or if they contradict each other."""
-        depth = new.scene_depth * scale_of(new.in_map)
-        scores = self._vocabulary.scores(bag)
-        for row in reversed(range(len(scores))):
-            old = self._atlas.places[row]
-            is_recent = new.index - old.index < _RECENT_PLACES or new.travelled - old.travelled < _RECENT_PATH * depth
-            if not is_recent or not self._atlas.are_tied(old, new):
-                break
-            scores[row] = 0.0
+    def _catch_up(self, sighting: Sighting) -> int:
+        """Take in what the odometry has learnt since the last sighting. Returns the first row that this has moved."""
+        self._is_metric = sighting.is_metric and (self._loaded is None or self._loaded.is_metric)
+        self._continuity = max(self._continuity, sighting.continuity)
+        self._glances_left -= 1
+        if self._loaded and sighting.continuity >= Continuity.BROKEN:
+            self._glances_left = _GLANCES + _MAX_UNRECOGNISED
+        elif self._atlas.places and sighting.continuity is Continuity.UNKNOWN:
+            self._glances_left = _GLANCES
+        if sighting.continuity is Continuity.UNKNOWN or sighting.growth is not None:
+            self._agreement.forget()
+        if sighting.growth is not None:
+            self._atlas.grow(sighting.growth)
+        first_revised = self._atlas.revise(sighting.revised)
+        return first_revised if sighting.growth is None else self._atlas.loaded
 
-        matches = []
-        for row in np.argsort(-scores, kind="stable")[:_CANDIDATES]:
-            match = self._verified(self._atlas.places[row], new, sighting) if scores[row] > 0 else None
-            if match is not None:
-                matches.append(match)
-        if not matches:
-            return None
-        best = matches[0]
-        rivals = [match for match in matches[1:] if match.old.stretch == best.old.stretch]
-        is_ambiguous = any(distance_between(best.new_in_map, each.new_in_map) > _MAX_APART * depth for each in rivals)
-        return None if is_ambiguous else best
+    def _is_pose_disputed(self, search: PlaceSearch, finding: Finding | None, features: Features) -> bool:
+        """Whether the robot may have been carried away from its pose in the loaded map, unnoticed by the odometry.
 
-    def _verified(self, old: Place, new: Place, sighting: Sighting) -> _Match | None:
-        """The match, if the two views overlap and it asks for no more than drift can explain."""
-        found = places.overlap(old.features, new.features, sighting.camera.focal)
-        if found is None or np.linalg.norm(found.old_from_new[:3, 3]) > _MAX_APART * old.scene_depth:
-            return None
-        scale = 1.0 if sighting.is_metric else (found.scale or old.scene_depth / new.scene_depth)
-        match = _Match(old, Loop(similarity(found.old_from_new, scale), has_scale=found.scale is not None))
-        if not self._atlas.are_tied(old, new):  # After a gap, the camera may be anywhere.
-            return match
-        is_drift = (
-            distance_between(match.new_in_map, new.in_map) < _MAX_DRIFT * (new.travelled - old.travelled)
-            and angle_between(match.new_in_map, new.in_map) < _MAX_TURN
-        )
-        return match if is_drift else None
+        It takes two signs of three: vision has failed; the map is not seen where it should be; it is seen elsewhere.
+        """
+        if not np.isfinite(search.ways[: self._atlas.loaded]).any():
+            return False
+        if finding is not None and finding.verdict is not Verdict.CONTRADICTS:
+            return False
+        is_absent = search.expects_loaded_place and len(features.rays) >= _TELLING
+        is_elsewhere = finding is not None and finding.ties[0].old.is_loaded
+        has_failed = any(each.continuity is Continuity.BROKEN for each in self._atlas.since_loaded_map())
+        self._unrecognised += is_absent and has_failed
+        return is_absent + is_elsewhere + has_failed >= 2
 
-    def _propose(self, place: Place, match: _Match | None) -> None:
-        """Add the correction that the match asks for. The count begins anew unless it agrees with the last."""
-        if match is None:
-            self._proposals = []
+    def _accepted(self, place: Place, finding: Finding | None, is_disputed: bool) -> list[Tie]:
+        """The finding's ties, if the odometry or the sightings before bear them out."""
+        if finding is not None and finding.verdict is Verdict.CONFIRMS:
+            return finding.ties
+        may_jump = is_disputed and finding is not None and finding.ties[0].old.is_loaded
+        if finding is None or (finding.verdict is Verdict.CONTRADICTS and not may_jump):
+            self._agreement.add(place, None)
+            return []
+        self._agreement.add(place, finding.ties[0])
+        return finding.ties if self._agreement.is_reached else []
+
+    def _cut_loose(self) -> None:
+        """The robot has been carried. It is not known when, so no place since the first chance keeps its pose."""
+        untied = self._atlas.since_loaded_map()
+        broken = [each for each in untied if each.continuity is Continuity.BROKEN]
+        self._atlas.cut_before((broken or untied)[0])
+        self._atlas.cut_before(untied[-1])
+        self._unrecognised = 0
+
+    def _is_due(self, place: Place, tie: Tie, way: float) -> bool:
+        """Whether a tie over this way should bend the whole graph, and not only its newest places."""
+        own = self._atlas.own
+        last_ties = next((each.ties for each in reversed(own) if each.ties), [])
+        brings_scale = tie.has_scale and not any(each.has_scale for each in last_ties)
+        has_rested = place.index - self._last_bent >= _REST * len(own)
+        return way > _LONG_WAY or brings_scale or has_rested
+
+    def _tie(self, place: Place, ties: list[Tie], bends_all: bool) -> int:
+        """Returns the first row that has moved."""
+        atlas = self._atlas
+        first_row = atlas.loaded if bends_all else max(atlas.loaded, place.row - _WINDOW)
+        atlas.tie(place, ties)
+        bend(atlas.places, first_row, atlas.parts(), self._is_metric)
+        if bends_all:
+            self._last_bent = place.index
+        self._agreement.forget()
+        self._glances_left = 0
+        if ties[0].old.is_loaded:
+            self._unrecognised = 0
+        return first_row
+
+    def _way_from_loaded(self, place: Place) -> float:
+        return float(self._atlas.ways_from(place)[: self._atlas.loaded].min()) if self._loaded else math.inf
+
+    def _remember(self, place: Place, is_keyframe: bool) -> None:
+        """A glance is kept only for its ties. Known ground keeps no features, so that it costs next to nothing."""
+        if not is_keyframe and not place.ties:
+            self._continuity = self._atlas.places.pop().continuity
             return
-        pose = match.new_in_map
-        if self._proposals:
-            expected = self._proposals[-1] @ place.pose
-            max_shift = _AGREE_SHIFT * place.scene_depth * scale_of(pose)
-            if distance_between(expected, pose) > max_shift or angle_between(expected, pose) > _AGREE_TURN:
-                self._proposals = []
-        self._proposals.append(pose @ invert(place.pose))
+        self._continuity = Continuity.STEADY
+        if not is_keyframe or any(place.way_to(tie.old.in_map) < SAME_VIEW for tie in place.ties):
+            place.features = None
+        self._vocabulary.add(_NO_DESCRIPTORS if place.features is None else place.features.descriptors)

@@ -1,5 +1,6 @@
-"""What goes to the search for loops, and what comes back. Neither side needs GTSAM to read it."""
+"""What goes to the search for places, and what comes back. Neither side needs GTSAM to read it."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -7,32 +8,92 @@ import numpy as np
 from voldor_ros.estimate import Unrefined
 from voldor_ros.geometry.camera import Camera
 
+HINT_TURN = 1.0  # Radians by which a hint's orientation may be off: it is an arrow drawn by hand.
 
-class Sighting(NamedTuple):
-    """A frame for the search."""
 
-    number: int
+class Continuity(IntEnum):
+    """How well the odometry knows a stretch of motion. The worst frame counts."""
+
+    STEADY = 0
+    DOUBTFUL = 1
+    BROKEN = 2
+    """Vision has missed some of it. Wheels would not notice that the robot is lifted."""
+    UNKNOWN = 3
+    """A gap: the camera may be anywhere."""
+
+
+class Hint(NamedTuple):
+    """About where the camera is in the loaded map."""
+
+    map_from_chain: np.ndarray
+    radius: float
+
+
+class View(NamedTuple):
+    """One rectified image."""
+
     gray: np.ndarray
     camera: Camera
+    view_from_camera: np.ndarray
     usable: np.ndarray
-    dense: Unrefined | None
-    """If it is a keyframe."""
+    """Where a patch may be centred."""
+    turn_rate: float = 0.0
+    """Of the camera, in rad/s."""
+    dense: Unrefined | None = None
+    """If it is a keyframe's. Any other frame is only a glance, which no later one can be matched with."""
+
+
+class Sighting(NamedTuple):
+    """A frame for the search. Poses are the camera's, in the frame of the `KeyframeChain`."""
+
+    number: int
+    view: View
     pose: np.ndarray
-    """The rectified view's, before loop closure."""
-    camera_pose: np.ndarray
     scene_depth: float
     is_metric: bool
-    follows_gap: bool
-    """Whether the motion since the last sighting is unknown."""
+    continuity: Continuity
+    """Since the last sighting."""
+    growth: np.ndarray | None
+    """The similarity by which all earlier poses have grown since then."""
+    revised: dict[int, np.ndarray]
+    """The latest poses of the last few keyframes."""
+    hint: Hint | None
 
 
 class Closure(NamedTuple):
     """What a sighting has changed."""
 
-    map_from_odom: np.ndarray
+    map_from_chain: np.ndarray
     """A similarity."""
     places: dict[int, np.ndarray]
+    """Similarities in `map`, of all the run's places from some frame on."""
     loop: tuple[int, int] | None
     """The numbers of the old frame and of the new one."""
-    ends_gap: bool
-    """Whether the loop ties the path since a gap to what came before."""
+    loop_way: float
+    """Round it; infinite if it ties the path since a gap to what came before."""
+    way_from_loaded: float
+    """How far the odometry has carried the pose from the loaded map; infinite unless it is localised there."""
+    wants_glances: bool
+    """Whether the frames between keyframes are wanted too."""
+
+
+class MapFacts(NamedTuple):
+    """Of a map that was loaded or saved."""
+
+    places: int
+    is_metric: bool
+    upright_from_map: np.ndarray
+    """Where its poses' frame, a camera's, lies in ROS's `map`, which has z up."""
+    parts: int
+    """Between which tracking was lost, so that their places to each other are a guess."""
+
+    def __str__(self) -> str:
+        return f"{self.places} places, in {'metres' if self.is_metric else 'arbitrary units'}"
+
+
+class Saving(NamedTuple):
+    """What a save has done."""
+
+    facts: MapFacts
+    left_out: int
+    """Places of which it is not known where they lie in the loaded map."""

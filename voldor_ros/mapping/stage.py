@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from voldor_ros.errors import DependencyError, one_line
+from voldor_ros.errors import DependencyError, VoldorError, one_line
 from voldor_ros.runtime.threads import give_way, use_threads
 from voldor_ros.runtime.worker import Worker
 
@@ -24,20 +24,24 @@ def require(library: str, setting: str, needed_name: str, pip_flags: str = "--up
 
 
 class Stage:
-    """Calls one method of a target object, through its `worker`. After a failure it starts again from a fresh copy."""
+    """Calls the methods of a target object, which is made where it runs. After a failure it starts with a new one."""
 
-    def __init__(self, target: object, method: str, background: bool) -> None:
-        self.worker: Worker[Any] = Worker(method, background, give_way)
-        self._target = target
-        self._method = method
+    def __init__(self, name: str, make_target: Callable[[], object], background: bool) -> None:
+        self.worker: Worker[Any] = Worker(name, background, give_way)
+        self._name = name
+        self._make_target = make_target
         self._process: subprocess.Popen[bytes] | None = None
+        self._target = None if background else make_target()
         if background:
             self._start()
 
-    def submit(self, make_arguments: Callable[[], tuple[Any, ...]]) -> None:
-        """Start a call. Even its arguments are made beside the caller."""
-        call = self._call if self._process else getattr(self._target, self._method)
-        self.worker.submit(lambda: call(*make_arguments()))
+    def submit(self, method: str, make_arguments: Callable[[], tuple[Any, ...]]) -> None:
+        """Start a call, whose result the `worker` hands out. Even its arguments are made beside the caller."""
+        self.worker.submit(lambda: self._call(method, make_arguments()))
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        """Make a call after the one that is under way, and wait for it."""
+        return self.worker.call(self._call, method, arguments)
 
     def close(self) -> None:
         """End the process and the thread."""
@@ -50,7 +54,11 @@ class Stage:
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         command = [sys.executable, "-c", f"from {__name__} import serve; serve()"]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
-        self._exchange((self._target, self._method))
+        try:
+            self._exchange(self._make_target)
+        except VoldorError:
+            self._end()
+            raise
 
     def _end(self) -> None:
         if self._process and self._process.stdin and not self._process.stdin.closed:
@@ -62,32 +70,45 @@ class Stage:
         try:
             pickle.dump(request, self._process.stdin)
             self._process.stdin.flush()
-            return pickle.load(self._process.stdout)
+            answer = pickle.load(self._process.stdout)
         except (EOFError, OSError, pickle.UnpicklingError) as error:
             self._end()
-            raise RuntimeError(f"the process for {type(self._target).__name__} has ended") from error
+            raise RuntimeError(f"the process for the {self._name} has ended") from error
+        if isinstance(answer, VoldorError):
+            raise answer
+        return answer
 
-    def _call(self, *arguments: Any) -> Any:
-        if self._process and self._process.poll() is not None:
+    def _call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        if self._process is None:
+            return getattr(self._target, method)(*arguments)
+        if self._process.poll() is not None:
             self._end()
             self._start()
-        return self._exchange(arguments)
+        return self._exchange((method, arguments))
 
 
 def serve() -> None:
     """The other process: answers its parent until that closes the pipe."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in (signal.SIGINT, signal.SIGTERM):  # They reach the whole group, and the parent may yet save the map.
+        signal.signal(number, signal.SIG_IGN)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What the libraries print must not get into the answers.
     use_threads(1)
-    target, method = pickle.load(sys.stdin.buffer)
-    answer = None  # The first one only says that the process is ready.
-    give_way()
+    target = None
     while True:
-        pickle.dump(answer, answers)
-        answers.flush()
         try:
-            arguments = pickle.load(sys.stdin.buffer)
+            request = pickle.load(sys.stdin.buffer)
         except EOFError:
             return
-        answer = getattr(target, method)(*arguments)
+        answer = None  # The first one only says that the target is made.
+        try:
+            if target is None:
+                target = request()
+                give_way()
+            else:
+                method, arguments = request
+                answer = getattr(target, method)(*arguments)
+        except VoldorError as error:
+            answer = error
+        pickle.dump(answer, answers)
+        answers.flush()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class SweepFollowing:
         require("small_gicp", "lidar.register", "align")
         from voldor_ros.mapping.registration import Registration
 
-        self.stage = Stage(Registration(config.lidar.voxel), "register", background)
+        self.stage = Stage("sweeps", partial(Registration, config.lidar.voxel), background)
         self._registered_from_odom = np.eye(4)
         self._count = 0
         self._under_way = _Sweep(-math.inf, np.eye(4))
@@ -59,7 +60,7 @@ class SweepFollowing:
         if isinstance(sensor, Scan) and can_deskew and not self.stage.worker.busy:
             self._under_way = _Sweep(estimate.stamp, estimate.pose)
             guess = self._registered_from_odom @ estimate.pose
-            self.stage.submit(lambda: (sensor.deskewed(estimate.twist), guess))
+            self.stage.submit("register", lambda: (sensor.deskewed(estimate.twist), guess))
             self._collect()
         pose = self._registered_from_odom @ estimate.pose
         return replace(estimate, registered_pose=pose, map_pose=pose, registered_scans=self._count)

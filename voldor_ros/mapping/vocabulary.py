@@ -1,41 +1,64 @@
 """Bags of ORB words: a tree that grows from what the camera sees, TF-IDF weights and the L1 score."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from voldor_ros.mapping.features import FEATURES
+from voldor_ros.mapping.hamming import TOO_FAR, bits_between, packed
 from voldor_ros.runtime.jit import kernel
 
-FEATURES = 500  # For each place. They are most of its memory.
-_BRANCHES = 32  # Children of a node.
+BRANCHES = 32  # Children of a node.
 _LEVELS = 3  # With 32 branches, the most for which a word fits 16 bits.
-_WORDS = _BRANCHES**_LEVELS
+NODES = sum(BRANCHES**level for level in range(_LEVELS))
+WORDS = BRANCHES**_LEVELS
 _RADIUS = 45  # Bits. A descriptor further than this from a node's children founds another, while there is room.
-_PADDING = _WORDS  # Fills a bag up; it has no weight.
+_PADDING = WORDS  # Fills a bag up; it has no weight.
+
+
+class Tree(NamedTuple):
+    """Node n has the children 32 n + 1 to 32 n + 32, and the leaves are the words."""
+
+    children: np.ndarray
+    """(NODES,) how many each node has."""
+    centres: np.ndarray
+    """(children.sum(), 32) their descriptors, node by node."""
 
 
 class Vocabulary:
     """The bags of all places, in the order in which they were added. A centre never moves, so old bags stay valid."""
 
     def __init__(self) -> None:
-        nodes = sum(_BRANCHES**level for level in range(_LEVELS))
-        self._centres = np.zeros((nodes, _BRANCHES, 4), np.uint64)
-        self._children = np.zeros(nodes, np.int64)
+        self._centres = np.zeros((NODES, BRANCHES, 4), np.uint64)
+        self._children = np.zeros(NODES, np.int64)
         self._bags = np.zeros((64, FEATURES), np.uint16)
         self._count = 0
-        self._places_with = np.zeros(_WORDS + 1, np.int64)
+        self._places_with = np.zeros(WORDS + 1, np.int64)
 
-    def bag(self, descriptors: np.ndarray) -> np.ndarray:
-        """The sorted words of ORB descriptors (N, 32)."""
-        bag = np.full(FEATURES, _PADDING, np.uint16)
-        _descend(np.ascontiguousarray(descriptors[:FEATURES]).view(np.uint64), self._centres, self._children, bag)
-        return np.sort(bag)
+    @classmethod
+    def restored(cls, tree: Tree, words: np.ndarray, counts: np.ndarray) -> "Vocabulary":
+        """From a saved map, whose places have `counts` of the words each."""
+        vocabulary = cls()
+        vocabulary._children[:] = tree.children
+        vocabulary._centres[_first_columns(tree.children, BRANCHES)] = packed(tree.centres)
+        bags = np.full((len(counts), FEATURES), _PADDING, np.uint16)
+        bags[_first_columns(counts, FEATURES)] = words
+        for bag in np.sort(bags, axis=1):
+            vocabulary._append(bag)
+        return vocabulary
 
-    def add(self, bag: np.ndarray) -> None:
-        """Remember a place."""
-        if self._count == len(self._bags):
-            self._bags = np.concatenate([self._bags, np.zeros_like(self._bags)])
-        self._bags[self._count] = bag
-        self._count += 1
-        self._places_with[bag] += 1  # Once for each word, however often it occurs.
+    def tree(self) -> Tree:
+        """For a saved map."""
+        return Tree(self._children, self._centres[_first_columns(self._children, BRANCHES)].view(np.uint8))
+
+    def words(self, rows: list[int]) -> np.ndarray:
+        """Those of some places, one place after another."""
+        bags = self._bags[rows]
+        return bags[bags != _PADDING]
+
+    def add(self, descriptors: np.ndarray) -> None:
+        """Remember a place by its ORB descriptors (N, 32). Only this makes the tree grow."""
+        self._append(self._bag(descriptors, may_grow=True))
 
     def keep(self, kept: np.ndarray) -> None:
         """Forget the places that are false in `kept`."""
@@ -45,43 +68,53 @@ class Vocabulary:
         self._count = len(remaining)
         self._bags[: self._count] = remaining
 
-    def scores(self, bag: np.ndarray) -> np.ndarray:
-        """For each place, 1 - |a - b| / 2 between the two bags' weights, each of which sums to 1."""
+    def scores(self, descriptors: np.ndarray) -> np.ndarray:
+        """For each place, 1 - |a - b| / 2 between its bag's weights and these descriptors', which each sum to 1."""
         weights = np.log((self._count + 1) / np.maximum(self._places_with, 1)).astype(np.float32)
         weights[_PADDING] = 0.0
-        query = np.bincount(bag, minlength=_WORDS + 1) * weights
+        query = np.bincount(self._bag(descriptors, may_grow=False), minlength=WORDS + 1) * weights
         return _score(self._bags[: self._count], weights, (query / (query.sum() + 1e-30)).astype(np.float32))
 
+    def _bag(self, descriptors: np.ndarray, may_grow: bool) -> np.ndarray:
+        """The sorted words."""
+        bag = np.full(FEATURES, _PADDING, np.uint16)
+        _descend(packed(descriptors[:FEATURES]), self._centres, self._children, may_grow, bag)
+        return np.sort(bag)
+
+    def _append(self, bag: np.ndarray) -> None:
+        if self._count == len(self._bags):
+            self._bags = np.concatenate([self._bags, np.zeros_like(self._bags)])
+        self._bags[self._count] = bag
+        self._count += 1
+        self._places_with[bag] += 1  # Once for each word, however often it occurs.
+
+
+def _first_columns(counts: np.ndarray, width: int) -> np.ndarray:
+    """A mask (N, width) that is true in so many columns of each row."""
+    return np.arange(width) < counts[:, None]
+
 
 @kernel
-def _bits(x: np.uint64) -> int:
-    x = x - ((x >> np.uint64(1)) & np.uint64(0x5555555555555555))
-    x = (x & np.uint64(0x3333333333333333)) + ((x >> np.uint64(2)) & np.uint64(0x3333333333333333))
-    x = (x + (x >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    return int(np.int64((x * np.uint64(0x0101010101010101)) >> np.uint64(56)))
-
-
-@kernel
-def _descend(descriptors: np.ndarray, centres: np.ndarray, children: np.ndarray, words: np.ndarray) -> None:
+def _descend(
+    descriptors: np.ndarray, centres: np.ndarray, children: np.ndarray, may_grow: bool, words: np.ndarray
+) -> None:
     """Fill in the leaf of each descriptor (N, 4), by the nearest child in Hamming distance on each level."""
     for i in range(len(descriptors)):
         node = 0
         for _ in range(_LEVELS):
             best = 0
-            nearest = 257
+            nearest = TOO_FAR
             for child in range(children[node]):
-                distance = 0
-                for k in range(4):
-                    distance += _bits(descriptors[i, k] ^ centres[node, child, k])
+                distance = bits_between(descriptors[i], centres[node, child])
                 if distance < nearest:
                     best = child
                     nearest = distance
-            if nearest > _RADIUS and children[node] < _BRANCHES:
+            if may_grow and nearest > _RADIUS and children[node] < BRANCHES:
                 best = children[node]
                 children[node] += 1
                 for k in range(4):
                     centres[node, best, k] = descriptors[i, k]
-            node = node * _BRANCHES + best + 1
+            node = node * BRANCHES + best + 1
         words[i] = node - len(children)
 
 

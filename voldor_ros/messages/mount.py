@@ -1,14 +1,15 @@
 """From the camera's estimate to the robot's: the pose of its base in `odom`, by REP 103 and REP 105."""
 
 import copy
-import math
+from dataclasses import replace
 
 import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
-from voldor_ros.geometry.base_plane import LOOKING_FORWARD
-from voldor_ros.geometry.lie import adjoint, invert, rigid, se3_exp, se3_log, so3_exp
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD, turn_to_level
+from voldor_ros.geometry.lie import adjoint, invert, per_axis, rigid, se3_exp, se3_log, so3_exp
+from voldor_ros.mapping.sighting import MapFacts
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.transforms import Link
@@ -20,8 +21,9 @@ _LEVELLING = 0.15  # rad/s.
 class Mount:
     """Where the camera sits on the base. `odom` is the base at the first frame; with an IMU, it is level."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, loaded: MapFacts | None = None) -> None:
         self._config = config
+        self._loaded = loaded
         self.base_from_camera = LOOKING_FORWARD
         self.odom_from_world = LOOKING_FORWARD
         self._swing = np.zeros(6)
@@ -31,6 +33,15 @@ class Mount:
         """Seconds since the first frame."""
         self._last_stamp: float | None = None
 
+    @property
+    def upright_from_map(self) -> np.ndarray:
+        """From the frame of `Estimate.map_pose` to `map`. A loaded map has its own, which nothing moves."""
+        return self._loaded.upright_from_map if self._loaded else self.odom_from_world
+
+    def has_map_pose(self, estimate: Estimate) -> bool:
+        """Whether anything may be said in `map`."""
+        return self._loaded is None or estimate.localised
+
     def level(self, estimate: Estimate) -> None:
         """Turn `odom` about the base towards gravity: at once at the start, and later too slowly to be a jump."""
         elapsed = 0.0 if self._last_stamp is None else min(abs(estimate.stamp - self._last_stamp), _START)
@@ -38,14 +49,12 @@ class Mount:
         self._age += elapsed
         if estimate.gravity is None or self._config.planar or estimate.state == TrackingState.LOST:
             return
-        down = self.odom_from_world[:3, :3] @ estimate.gravity
-        sine = math.hypot(down[0], down[1])
-        axis = np.array([-down[1], down[0], 0.0]) / sine if sine > 1e-9 else np.array([1.0, 0.0, 0.0])
-        angle = math.atan2(sine, -down[2])
-        if self._age >= _START:
-            angle = min(angle, _LEVELLING * elapsed)
+        turn = turn_to_level(self.odom_from_world[:3, :3] @ estimate.gravity)
+        angle = float(np.linalg.norm(turn))
+        if self._age >= _START and angle > _LEVELLING * elapsed:
+            turn *= _LEVELLING * elapsed / angle
         base = self.base_pose(estimate.pose)
-        self.place(rigid(so3_exp(angle * axis) @ base[:3, :3], base[:3, 3]), estimate.pose)
+        self.place(rigid(so3_exp(turn) @ base[:3, :3], base[:3, 3]), estimate.pose)
 
     def move(self, base_from_camera: np.ndarray, world_from_camera: np.ndarray) -> None:
         """The mount has become known or has changed. The base stays where it is in `odom`."""
@@ -80,39 +89,55 @@ class Mount:
         """odom_from_base, for one pose or many."""
         return self.odom_from_world @ world_from_camera @ invert(self.base_from_camera)
 
+    def map_base_pose(self, map_pose: np.ndarray) -> np.ndarray:
+        """The same in `map`, from one corrected pose of the camera or many."""
+        return self.upright_from_map @ map_pose @ invert(self.base_from_camera)
+
     def odometry(self, estimate: Estimate, stamp: int) -> Message:
         """The pose in `odom`, and the twist in the base's frame."""
-        return self._odometry(estimate, outgoing.header(stamp, self._config.odom_frame), estimate.pose)
+        return self._odometry(estimate, outgoing.header(stamp, self._config.odom_frame), self.base_pose(estimate.pose))
 
     def map_odometry(self, estimate: Estimate, stamp: int) -> Message:
-        """The same with the corrected pose in `map`."""
-        return self._odometry(estimate, outgoing.header(stamp, self._config.map_frame), estimate.map_pose)
+        """The same with the corrected pose in `map`, and in its unit. In a loaded map, the covariance is the pose's."""
+        if estimate.state != TrackingState.LOST:
+            units = per_axis(estimate.map_scale, 1.0)
+            squares = np.outer(units, units)
+            estimate = replace(
+                estimate,
+                twist=estimate.twist * units,
+                covariance=estimate.covariance * squares
+                if estimate.map_covariance is None
+                else estimate.map_covariance,
+                twist_covariance=estimate.twist_covariance * squares,
+            )
+        head = outgoing.header(stamp, self._config.map_frame)
+        return self._odometry(estimate, head, self.map_base_pose(estimate.map_pose))
 
     def transforms(self, estimate: Estimate, stamp: int, root: Link | None = None) -> Message:
-        """`odom` to the base, or to the parent in `root`; and `map` to `odom` if a stage corrects the drift."""
+        """`odom` to the base, or to the parent in `root`; and `map` to `odom` if a stage knows that."""
         config = self._config
         odom_from_base = self.base_pose(estimate.pose)
         links = [Link(config.odom_frame, config.base_frame, odom_from_base)]
         if root is not None:
             links = [Link(config.odom_frame, root.parent, odom_from_base @ invert(root.parent_from_child))]
-        if config.corrects_drift:
-            map_from_odom = self.base_pose(estimate.map_pose) @ invert(odom_from_base)
+        if config.corrects_drift and self.has_map_pose(estimate):
+            map_from_odom = self.map_base_pose(estimate.map_pose) @ invert(odom_from_base)
             links.append(Link(config.map_frame, config.odom_frame, map_from_odom))
         return outgoing.transforms(stamp, links)
 
-    def _odometry(self, estimate: Estimate, head: Message, camera_pose: np.ndarray) -> Message:
+    def _odometry(self, estimate: Estimate, head: Message, base_pose: np.ndarray) -> Message:
         to_base = adjoint(self.base_from_camera)
         covariance = estimate.covariance
         twist_covariance = estimate.twist_covariance
         if estimate.state != TrackingState.LOST:  # The marks for "unknown" go out as they are.
             to_camera = adjoint(rigid(estimate.pose[:3, :3].T))
-            to_odom = adjoint(rigid(self.base_pose(estimate.pose)[:3, :3])) @ to_base @ to_camera
+            to_odom = adjoint(rigid(base_pose[:3, :3])) @ to_base @ to_camera
             covariance = to_odom @ covariance @ to_odom.T
             twist_covariance = to_base @ twist_covariance @ to_base.T
         return outgoing.odometry(
             head,
             self._config.base_frame,
-            pose=self.base_pose(camera_pose),
+            pose=base_pose,
             covariance=_symmetric(covariance),
             twist=to_base @ (estimate.twist - self._swing),
             twist_covariance=_symmetric(twist_covariance),

@@ -10,6 +10,7 @@ from voldor_ros.errors import InputError
 NAMES = (
     "trajectory.txt",
     "trajectory_refined.txt",
+    "trajectory_map.txt",
     "summary.json",
     "report.png",
     "cloud.ply",

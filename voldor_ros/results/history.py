@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.lie import invert, scaled, scaled_about
+from voldor_ros.geometry.similarity import rigid_part, similarity
 
 
 class History:
@@ -20,6 +21,9 @@ class History:
         self._steps: dict[int, np.ndarray | None] = {}
         """For each keyframe, its latest pose in the keyframe before; None where a new map began."""
         self._places: dict[int, np.ndarray] = {}
+        """Similarities, by rising frame number."""
+        self._localised: dict[int, np.ndarray] = {}
+        """The poses in a loaded map, by row."""
         self._loops: list[tuple[int, int]] = []
 
     def add(self, estimate: Estimate) -> None:
@@ -35,8 +39,13 @@ class History:
             self._revise(estimate.revised)
         if estimate.loop is not None:
             self._loops.append(estimate.loop)
-            self._places = {}
-        self._places.update(estimate.places)
+        if estimate.places:
+            first = min(estimate.places)
+            while self._places and next(reversed(self._places)) >= first:  # Some of them may have been thinned out.
+                self._places.popitem()
+            self._places |= similarities_of_places(estimate)
+        if estimate.localised:
+            self._localised[len(self._numbers) - 1] = estimate.map_pose
 
     def repeat(self) -> None:
         """Record a frame that was skipped: the pose is held."""
@@ -56,12 +65,20 @@ class History:
         """(N, 4, 4) as known when each frame arrived."""
         return np.array(self._reported).reshape(-1, 4, 4)
 
+    def localised(self) -> tuple[list[int], np.ndarray]:
+        """The rows at which the pose in a loaded map was known, and those poses (N, 4, 4) as they were then."""
+        return list(self._localised), np.array(list(self._localised.values())).reshape(-1, 4, 4)
+
     def refined(self) -> np.ndarray:
         """(N, 4, 4) after all corrections."""
+        return rigid_part(self.refined_similarities())
+
+    def refined_similarities(self) -> np.ndarray:
+        """The same, each with the scale that takes the odometry's lengths at that frame to the path's."""
         numbers = np.array(self._numbers)
         poses = np.array(self._before_loops).reshape(-1, 4, 4)
         adjusted = corrected(numbers, poses, self._chained_keyframes(poses))
-        if self._loops:
+        if self._places:
             return corrected(numbers, adjusted, self._places)
         if len(adjusted):  # A rescaling has moved the start.
             adjusted[:, :3, 3] += self._reported[0][:3, 3] - adjusted[0, :3, 3]
@@ -95,8 +112,16 @@ class History:
         return keyframes
 
 
+def similarities_of_places(estimate: Estimate) -> dict[int, np.ndarray]:
+    """Its places' poses, each with its scale."""
+    return {number: similarity(pose, estimate.place_scales[number]) for number, pose in estimate.places.items()}
+
+
 def corrected(numbers: np.ndarray, poses: np.ndarray, keyframes: dict[int, np.ndarray]) -> np.ndarray:
-    """The poses (N, 4, 4) of frames with rising numbers (N,), bent to pass through new poses of some of them."""
+    """The poses (N, 4, 4) of frames with rising numbers (N,), bent to pass through new poses of some of them.
+
+    If those are similarities, so are the results.
+    """
     keys = np.array([number for number in keyframes if len(numbers) and numbers[0] <= number <= numbers[-1]])
     if not len(keys):
         return poses
@@ -105,5 +130,6 @@ def corrected(numbers: np.ndarray, poses: np.ndarray, keyframes: dict[int, np.nd
     before = corrections[place.astype(int)] @ poses
     after = corrections[np.ceil(place).astype(int)] @ poses
     result = before + (place % 1)[:, None, None] * (after - before)
-    result[:, :3, :3] = Rotation.from_matrix(result[:, :3, :3]).as_matrix()
+    scales = np.linalg.norm(result[:, :3, :1], axis=1, keepdims=True)
+    result[:, :3, :3] = scales * Rotation.from_matrix(result[:, :3, :3] / scales).as_matrix()
     return result

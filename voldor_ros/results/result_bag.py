@@ -9,6 +9,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
+from voldor_ros.mapping.sighting import MapFacts
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.outgoing import Message
@@ -50,11 +51,11 @@ def build(store: Any, kind: str, message: Message) -> Any:
 class ResultBag:
     """Written as the run goes."""
 
-    def __init__(self, folder: Path, config: Config) -> None:
+    def __init__(self, folder: Path, config: Config, loaded: MapFacts | None = None) -> None:
         self._writer = Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP)
         self._writer.open()
         self._config = config
-        self._mount = Mount(config)
+        self._mount = Mount(config, loaded)
         self._connections: dict[str, Any] = {}
         self._keyframe: Keyframe | None = None
         self._stamps: list[int] = []
@@ -63,7 +64,7 @@ class ResultBag:
 
     def add(self, estimate: Estimate, stamp: int) -> None:
         """One frame."""
-        if not self._stamps:
+        if not self._connections:
             link = Link(self._config.base_frame, _CAMERA_FRAME, self._mount.base_from_camera)
             self._write("/tf_static", "tf2_msgs/msg/TFMessage", stamp, outgoing.transforms(stamp, [link]))
         self._mount.level(estimate)
@@ -77,6 +78,8 @@ class ResultBag:
             self._write("/voldor/depth/sigma", "sensor_msgs/msg/Image", stamp, outgoing.image(head, keyframe.sigma))
             info = outgoing.camera_info(head, keyframe.camera)
             self._write("/voldor/depth/camera_info", "sensor_msgs/msg/CameraInfo", stamp, info)
+        if not self._mount.has_map_pose(estimate):
+            return
         self._stamps.append(stamp)
         self._poses.append(estimate.map_pose)
         if abs(stamp - self._path_written) >= _PATH_PERIOD:
@@ -92,7 +95,7 @@ class ResultBag:
         self._path_written = self._stamps[-1]
         step = len(self._stamps) // _PATH_POSES + 1
         head = outgoing.header(self._path_written, self._config.world_frame)
-        message = outgoing.path(head, self._stamps[::step], self._mount.base_pose(np.array(self._poses[::step])))
+        message = outgoing.path(head, self._stamps[::step], self._mount.map_base_pose(np.array(self._poses[::step])))
         self._write("/voldor/path", "nav_msgs/msg/Path", self._path_written, message)
 
     def _write(self, topic: str, kind: str, stamp: int, message: Message) -> None:

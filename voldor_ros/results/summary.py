@@ -24,6 +24,7 @@ class Tally:
     doubtful: int = 0
     keyframes: int = 0
     loops: int = 0
+    localised: int = 0
     metric_from: int | None = None
     latencies: list[float] = field(default_factory=list)
     """Seconds that each call of the odometry took."""
@@ -55,6 +56,7 @@ class Tally:
             "imu": {"time_offset": last.time_offset},
             "registered_scans": last.registered_scans,
             "loops": self.loops,
+            "localised_frames": self.localised,
             "cpu_ms_per_frame": round(1e3 * self.cpu_seconds / len(self.latencies), 2),
             "latency_ms": round(1e3 * float(np.median(self.latencies)), 2),
         }
@@ -69,6 +71,7 @@ def headline(summary: dict[str, Any]) -> str:
         "skipped_frames": "skipped",
         "registered_scans": "scans registered",
         "loops": "loops",
+        "localised_frames": "localised",
     }
     for key, name in counts.items():
         if summary[key]:

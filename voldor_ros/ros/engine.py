@@ -11,7 +11,7 @@ import numpy as np
 
 from voldor_ros.calibration.checks import described
 from voldor_ros.config import Config
-from voldor_ros.errors import CalibrationError, LateFrameError, VoldorError, one_line
+from voldor_ros.errors import CalibrationError, InputError, LateFrameError, SettingError, VoldorError, one_line
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.assembler import Assembler
@@ -33,6 +33,11 @@ class _Queued(NamedTuple):
     since: float
 
 
+class _Hint(NamedTuple):
+    map_from_base: np.ndarray
+    radius: float
+
+
 class Engine:
     """The newest frame wins. No frame, and no failure, ends the thread."""
 
@@ -51,6 +56,8 @@ class Engine:
         self._mount_at_rest: np.ndarray | None = None
         """With each joint as it was first heard."""
         self._queue: deque[_Queued] = deque()
+        self._hints: deque[_Hint] = deque(maxlen=1)
+        """The last one waits for a frame, which tells the camera's mount."""
         self._wants_reset = False
         """While it is set, the frame in hand belongs to the map before."""
         self._is_running = True
@@ -79,8 +86,21 @@ class Engine:
             self._outputs.mount.place(odom_from_base, self._pose)
             self._outputs.clear()
 
+    def hint_pose(self, map_from_base: np.ndarray, radius: float) -> None:
+        """Say about where the base is in the loaded map."""
+        self._hints.append(_Hint(map_from_base, radius))
+
+    def save_map(self) -> str:
+        """Write the map while the frames go on. Returns what it holds."""
+        if not self._config.map.save:
+            raise SettingError("there is no file to save the map to: start the node with map.save")
+        if self._odometry is None:
+            raise InputError("no map is saved: no image has come yet")
+        facts = self._odometry.save_map(_upright_from_map=self._outputs.mount.upright_from_map)
+        return f"saved {self._config.map.save}: {facts}"
+
     def close(self) -> None:
-        """Let the frame in hand finish."""
+        """Let the frame in hand finish, and save the map if that is wanted."""
         with self._wake:
             self._is_running = False
             self._wake.notify()
@@ -89,7 +109,7 @@ class Engine:
         if self._odometry is None:
             self._equipment.corrections.close()
         else:
-            self._odometry.close()
+            self._odometry.close(_upright_from_map=self._outputs.mount.upright_from_map)
 
     def _drop_stale(self) -> None:
         """The newest frame always stays."""
@@ -137,6 +157,8 @@ class Engine:
             reading.feed(self._odometry)
         imu = self._assembler.shots.find_imu(shot.frame_id)  # Its first reading may only just have come.
         shot = shot._replace(imu=imu)
+        if self._hints:
+            self._pass_hint_on(self._odometry, shot)
         estimate = shot.feed(self._odometry, capture.stamp)
         with self._publishing:
             if not self._wants_reset:
@@ -147,6 +169,12 @@ class Engine:
                 self._status.answered(estimate, capture.arrival)
                 self._outputs.rest(estimate, self._odometry.present, capture.stamp, shot.frame_id)
             self._pose = estimate.pose
+
+    def _pass_hint_on(self, odometry: Odometry, shot: Shot) -> None:
+        mount = self._outputs.mount
+        hint = self._hints.pop()
+        base_from_camera = mount.base_from_camera if shot.camera_from_base is None else invert(shot.camera_from_base)
+        odometry.hint_pose(invert(mount.upright_from_map) @ hint.map_from_base @ base_from_camera, hint.radius)
 
     def _follow_mount(self, shot: Shot, estimate: Estimate) -> None:
         mount = self._outputs.mount

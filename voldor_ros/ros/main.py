@@ -63,8 +63,7 @@ def main() -> int:
             raise SettingError(f"ROS rejects the arguments: {one_line(error)}") from error
         node = VoldorNode()
     except (VoldorError, ModuleNotFoundError) as error:
-        print(f"voldor_node: error: {error}", file=sys.stderr)
-        return 1
+        return _fail(error)
     executor = _make_executor()
     ready.set()
     executor.add_node(node)
@@ -75,10 +74,19 @@ def main() -> int:
             executor.spin_once(timeout_sec=_STOP_PERIOD)
         except Exception:
             logging.getLogger(__package__).exception("a message could not be handled")
-    node.close()
-    node.destroy_node()
-    rclpy.shutdown()
+    try:
+        node.close()
+    except VoldorError as error:
+        return _fail(error)
+    finally:
+        node.destroy_node()
+        rclpy.shutdown()
     return 0
+
+
+def _fail(error: Exception) -> int:
+    print(f"voldor_node: error: {error}", file=sys.stderr)
+    return 1
 
 
 if __name__ == "__main__":

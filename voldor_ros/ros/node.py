@@ -27,6 +27,7 @@ from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.ros.conversion import LATCHED, TFMessage
 from voldor_ros.ros.engine import Engine
 from voldor_ros.ros.log import RosLog
+from voldor_ros.ros.map_service import MapService
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.parameters import declare_parameters
 from voldor_ros.ros.publishers import Output
@@ -36,6 +37,8 @@ from voldor_ros.ros.subscriptions import Input
 _RELEASE_PERIOD = 0.005  # Seconds by which an image may overstay its wait. This timer runs only while one waits.
 _FOLLOW_PERIOD = 0.2  # Seconds between two looks at the publishers: at most so much of a new one's data is missed.
 _REPORT_PERIOD = 1.0  # Seconds, as is usual for /diagnostics.
+_HINT_SIGMAS = 3.0  # Standard deviations of a pose in a loaded map, within which the robot is sought.
+_LEAST_HINT_SIGMA = 0.5  # Metres, as RViz sends. Many programs leave the covariance at zero.
 _TF_QUEUE = 100  # Messages, as tf's own listener has.
 
 logger = logging.getLogger(__name__)
@@ -64,11 +67,12 @@ class VoldorNode(Node):
         self._status = Status(config, equipment.backend)
         topics = {role: self.resolve_topic_name(topic.name) for role, topic in (INPUTS | AIDS).items()}
         self._assembler = Assembler(config, mode, topics, is_live=True)
-        self._outputs = Outputs(self, config, self._assembler.transforms)
+        self._outputs = Outputs(self, config, self._assembler.transforms, equipment.corrections.loaded)
         self._engine = Engine(config, equipment, outputs=self._outputs, status=self._status, assembler=self._assembler)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         for name, action in (("reset", self._reset), ("pause", self._pause), ("resume", self._resume)):
             self.create_service(Trigger, f"~/{name}", partial(self._serve, action))
+        self._map_service = MapService(self, self._engine.save_map)
         self.create_subscription(PoseWithCovarianceStamped, "~/set_pose", self._set_pose, 1)
         if TFMessage is not None:
             self.create_subscription(TFMessage, "/tf_static", self._assembler.transforms.add, LATCHED)
@@ -91,7 +95,8 @@ class VoldorNode(Node):
         logger.info("ready: %s mode, %s flow, waiting for images on %s", config.mode, flow, topic)
 
     def close(self) -> None:
-        """End the threads."""
+        """End the threads. If the map cannot be saved, that is raised afterwards."""
+        self._map_service.close()
         self._engine.close()
 
     def _aid_roles(self) -> list[Role]:
@@ -191,6 +196,15 @@ class VoldorNode(Node):
                 (turn.x, turn.y, turn.z, turn.w),
                 frame,
             )
+        elif self._config.map.load and frame == self._config.map_frame:
+            radius = _hint_radius(message)
+            self._engine.hint_pose(pose, radius)
+            logger.info("the map is searched within %.1f of %s", radius, pose[:3, 3].round(3))
         else:
             self._engine.set_pose(pose)
             logger.info("the pose is set to %s", pose[:3, 3].round(3))
+
+
+def _hint_radius(message: PoseWithCovarianceStamped) -> float:
+    variances = [message.pose.covariance[index] for index in (0, 7)]  # Of x and y.
+    return _HINT_SIGMAS * math.sqrt(max([_LEAST_HINT_SIGMA**2, *filter(math.isfinite, variances)]))

@@ -13,12 +13,14 @@ from rclpy.node import Node
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
+from voldor_ros.geometry.similarity import rigid_part, similarity
+from voldor_ros.mapping.sighting import MapFacts
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.transforms import Transforms
 from voldor_ros.pipeline.present import Present
 from voldor_ros.results.fused_cloud import FusedCloud
-from voldor_ros.results.history import corrected
+from voldor_ros.results.history import corrected, similarities_of_places
 from voldor_ros.ros.conversion import fill
 from voldor_ros.ros.depth_outputs import DepthOutputs
 from voldor_ros.ros.fast_odometry import FastOdometry
@@ -38,6 +40,7 @@ class _Waypoint(NamedTuple):
     stamp: int
     before_loops: np.ndarray
     pose: np.ndarray
+    """A similarity, which also takes the keyframe's cloud to the map's unit."""
 
 
 class _Awaited(NamedTuple):
@@ -50,9 +53,9 @@ class _Awaited(NamedTuple):
 class Outputs:
     """`odometry` comes first; `rest` then uses the time until the next frame."""
 
-    def __init__(self, node: Node, config: Config, transforms: Transforms) -> None:
+    def __init__(self, node: Node, config: Config, transforms: Transforms, loaded: MapFacts | None) -> None:
         self._config = config
-        self.mount = Mount(config)
+        self.mount = Mount(config, loaded)
         self._publishers = Publishers(node)
         self._depth = DepthOutputs(self._publishers, config)
         self.tf = TfOutput(node, config, transforms)
@@ -83,7 +86,7 @@ class Outputs:
         self.mount.level(estimate)
         self._publishers.send(Output.ODOM, self.mount.odometry(estimate, stamp))
         self.tf.publish(self.mount, estimate, stamp)
-        if self._publishers.is_wanted(Output.MAP_ODOM):
+        if self._publishers.is_wanted(Output.MAP_ODOM) and self.mount.has_map_pose(estimate):
             self._publishers.send(Output.MAP_ODOM, self.mount.map_odometry(estimate, stamp))
 
     def rest(self, estimate: Estimate, present: Present | None, stamp: int, camera_frame: str) -> None:
@@ -100,13 +103,14 @@ class Outputs:
             self._depth.offer_keyframe(keyframe, outgoing.header(self._trail[keyframe.number].stamp, camera_frame))
         if self._awaited and self._publishers.is_wanted(Output.CLOUD):
             self._extend_cloud()
-        if estimate.loop is not None and self._trail:
-            self._close_loop(estimate.places)
+        self._follow_places(estimate)
+        if not self.mount.has_map_pose(estimate):
+            return
         if self._is_due(Output.PATH):
             self._send_path(stamp, estimate.map_pose)
         elif self._cloud.poses and self._is_due(Output.CLOUD):
             head = outgoing.header(stamp, self._config.world_frame)
-            self._depth.offer_cloud(self._cloud.snapshot(), self.mount.odom_from_world.copy(), head)
+            self._depth.offer_cloud(self._cloud.snapshot(), self.mount.upright_from_map.copy(), head)
 
     def _add_keyframe(self, estimate: Estimate, keyframe: Keyframe, stamp: int) -> None:
         self._keyframe = keyframe
@@ -114,7 +118,9 @@ class Outputs:
         self._awaited.append(_Awaited(keyframe, camera_pose))
         now_from_then = np.linalg.inv(estimate.pose) @ camera_pose
         self._trail[keyframe.number] = _Waypoint(
-            stamp, before_loops=estimate.registered_pose @ now_from_then, pose=estimate.map_pose @ now_from_then
+            stamp=stamp,
+            before_loops=estimate.registered_pose @ now_from_then,
+            pose=similarity(estimate.map_pose, estimate.map_scale) @ now_from_then,
         )
         if len(self._trail) > _PATH_KEYFRAMES:
             oldest, _ = self._trail.popitem(last=False)
@@ -129,15 +135,19 @@ class Outputs:
                 self._awaited.remove(awaited)
                 return
 
-    def _close_loop(self, places: dict[int, np.ndarray]) -> None:
-        numbers = list(self._trail)
-        before_loops = np.array([waypoint.before_loops for waypoint in self._trail.values()])
-        known = {number: pose for number, pose in places.items() if number in self._trail}
+    def _follow_places(self, estimate: Estimate) -> None:
+        """Move the trail from the first of the places on."""
+        known = {number: pose for number, pose in similarities_of_places(estimate).items() if number in self._trail}
+        if not known:
+            return
+        first = min(estimate.places)
+        numbers = [number for number in self._trail if number >= first]
+        before_loops = np.array([self._trail[number].before_loops for number in numbers])
         poses = dict(zip(numbers, corrected(np.array(numbers), before_loops, known), strict=True))
         for number, pose in poses.items():
             self._trail[number] = self._trail[number]._replace(pose=pose)
+            self._path.pop(number, None)
         self._cloud.move(poses)
-        self._path = {}
 
     def _send_path(self, stamp: int, present_pose: np.ndarray) -> None:
         self._path = {
@@ -150,7 +160,7 @@ class Outputs:
 
     def _pose_stamped(self, stamp: int, camera_pose: np.ndarray) -> Any:
         head = outgoing.header(stamp, self._config.world_frame)
-        return fill(PoseStamped(), outgoing.pose_stamped(head, self.mount.base_pose(camera_pose)))
+        return fill(PoseStamped(), outgoing.pose_stamped(head, self.mount.map_base_pose(rigid_part(camera_pose))))
 
     def _is_due(self, topic: Output) -> bool:
         now = time.monotonic()

@@ -14,6 +14,7 @@ from voldor_ros.calibration.choice import has_own_rig
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.flow.backend import Backend
+from voldor_ros.mapping.localisation import NOT_LOCALISED
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.roles import INFOS, Role, roles_in
 from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
@@ -115,6 +116,7 @@ class Status:
         if self._last is not None and not self.is_paused:  # The odometry has logged these itself.
             problems += [f"in doubt: {self._last.doubt}"] if self._last.doubt else []
             problems += [self._last.fault] if self._last.fault else []
+            problems += [NOT_LOCALISED] if self._config.map.load and not self._last.localised else []
         state = self._state()
         is_well = not problems and state not in (TrackingState.LOST, Idle.WAITING)
         level = DiagnosticStatus.OK if is_well else DiagnosticStatus.WARN
@@ -162,7 +164,8 @@ class Status:
             "flow_fallback": self._backend.fallback_reason,
             "registration": "on" if self._config.lidar.register else "off",
             "registered_scans": last.registered_scans if last else 0,
-            "loop_closure": "on" if self._config.loop_closure.enabled else "off",
+            "loop_closure": "on" if self._config.remembers_places else "off",
+            "localised": ("yes" if last and last.localised else "no") if self._config.map.load else "",
         }
 
     def _problems(self, now: float, inputs: Mapping[Role, Input], assembler: Assembler) -> list[str]:

@@ -1,0 +1,128 @@
+import shutil
+import signal
+import time
+
+import numpy as np
+
+from test.mapping.test_map_file import RELEASED
+from test.support import dark, distance, drive, film, need, pose, stamp
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
+from voldor_ros.geometry.lie import invert, rigid
+from voldor_ros.mapping.map_file import read_map
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.transforms import Transforms, stamp_of
+
+need("rclpy")
+need("tf2_msgs")
+need("gtsam")
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from tf2_msgs.msg import TFMessage
+
+from test.ros.robot import START_TIMEOUT, pose_of, until
+from voldor_ros.ros.conversion import fill
+
+
+def base_at(camera_pose):
+    return LOOKING_FORWARD @ camera_pose @ invert(LOOKING_FORWARD)
+
+
+def set_pose(robot, frame, base_pose):
+    setter = robot.node.create_publisher(PoseWithCovarianceStamped, "voldor/set_pose", 1)
+    until(setter.get_subscription_count)
+    time.sleep(0.5)
+    message = outgoing.pose_stamped(outgoing.header(0, frame), base_pose)
+    setter.publish(fill(PoseWithCovarianceStamped(), message | {"pose": {"pose": message["pose"]}}))
+
+
+def wait_for_localisation(robot, shot, first, corrected):
+    """Stands and looks, however long the search takes to start. Returns the next frame's index."""
+    count = len(corrected)
+    for index in range(first, first + 90):
+        robot.step([shot], index)
+        time.sleep(0.15)
+        if len(corrected) > count:
+            return index + 1
+    raise AssertionError("never localised")
+
+
+def test_map_today_and_localise_tomorrow_in_the_same_frame(start, shots, tmp_path):
+    path, dock = tmp_path / "a.map", rigid(np.eye(3), (10, 5, 0))
+    mapper = start({"map.save": str(path)})
+    assert "no image has come" in mapper.call("save_map").message
+    mapper.connect(shots[0])
+    set_pose(mapper, "odom", dock)
+    until(lambda: "the pose is set" in mapper.log)
+    mapper.step(shots[:10])
+    answer = mapper.call("save_map")
+    assert answer.success
+    assert "in metres" in answer.message
+    early = len(read_map(path).places)
+    for index in range(10, 30):
+        mapper.step([shots[index]], index)
+        time.sleep(0.1)
+    mapper.process.send_signal(signal.SIGINT)
+    assert mapper.process.wait(60) == 0
+    assert len(read_map(path).places) > early
+
+    robot = start({"map.load": str(path), "mode": "mono"})
+    transforms, corrected, paths = robot.listen("/tf", TFMessage), robot.listen("~/map_odom"), robot.listen("~/path")
+    robot.connect(shots[0])
+    robot.step(film([pose(z=20, yaw=3.0)] * 5))
+    status = robot.status()
+    assert (status["localised"], "not localised" in status["message"]) == ("no", True)
+    assert {each.header.frame_id for message in transforms for each in message.transforms} == {"odom"}
+    assert not corrected
+    assert not paths
+
+    robot.step([dark(shots[0])] * 4, 5)
+    index = wait_for_localisation(robot, shots[20], 9, corrected)
+    robot.step([shots[20]], index)
+    until(lambda: stamp_of(corrected[-1]) == stamp_of(transforms[-1].transforms[0]) == stamp(index))
+    tree = Transforms()
+    tree.add(transforms[-1])
+    assert np.allclose(tree.find("map", "base_link"), pose_of(corrected[-1]))
+    assert distance(pose_of(corrected[-1]), dock @ base_at(drive(21)[-1])) < 0.3
+    assert corrected[-1].pose.covariance[0] > 0.01**2
+    assert robot.status()["localised"] == "yes"
+
+
+def test_set_pose_in_a_loaded_map_narrows_the_search_and_leaves_odom(start, shots):
+    robot = start({"map.load": str(RELEASED)})
+    corrected = robot.listen("~/map_odom")
+    robot.connect(shots[0])
+    set_pose(robot, "map", rigid(np.eye(3), (30, 0, 0)))
+    until(lambda: "the map is searched within 1.5" in robot.log)
+    for index in range(12):
+        robot.step([shots[4]], index)
+        time.sleep(0.1)
+    assert not corrected
+    set_pose(robot, "map", base_at(drive(5)[-1]))
+    time.sleep(0.5)
+    wait_for_localisation(robot, shots[4], 12, corrected)
+    assert distance(pose_of(corrected[-1]), base_at(drive(5)[-1])) < 0.3
+    assert distance(pose_of(robot.odometry[-1]), np.eye(4)) < 0.05
+
+
+def test_a_save_that_fails_is_answered_and_the_node_goes_on(start, shots, tmp_path):
+    folder = tmp_path / "stick"
+    folder.mkdir()
+    robot = start({"map.save": str(folder / "a.map")})
+    robot.connect(shots[0])
+    robot.step(shots[:5])
+    shutil.rmtree(folder)
+    folder.write_text("")
+    answer = robot.call("save_map")
+    assert (answer.success, "cannot be written" in answer.message) == (False, True)
+    robot.step(shots[5:8], 5)
+    robot.expected_status = 1
+    robot.process.send_signal(signal.SIGINT)
+    robot.process.wait(60)
+    assert robot.log.splitlines()[-1].startswith("voldor_node: error: map.save")
+
+
+def test_a_cut_map_stops_the_start_with_one_line(start, tmp_path):
+    (tmp_path / "a.map").write_bytes(RELEASED.read_bytes()[:1000])
+    robot = start({"map.load": str(tmp_path / "a.map")}, expected_status=1)
+    robot.process.wait(START_TIMEOUT)
+    assert "is cut short" in robot.log.splitlines()[-1]
+    assert "Traceback" not in robot.log

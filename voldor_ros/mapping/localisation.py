@@ -1,0 +1,93 @@
+"""Whether the pose in a loaded map is known, how well, and what the user has said of it."""
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry.lie import invert, per_axis
+from voldor_ros.geometry.similarity import angle_between, distance_between
+from voldor_ros.mapping.sighting import HINT_TURN, Hint, MapFacts
+
+NOT_LOCALISED = "not localised in the loaded map, so there is no pose in it: show the camera mapped ground"
+_PATIENCE = 3.0  # Seconds without a pose in the map, before the user is told.
+_HINT_LIFE = 10.0  # Seconds for which a hint narrows the search. A wrong one must not keep the robot lost.
+_TIE_SHIFT = 0.03  # Scene depths: the standard deviation of a pose on mapped ground, with the map's own error.
+_TIE_TURN = 0.03  # Radians, the same.
+_DRIFT = 0.03  # What each unit of way from mapped ground adds to either.
+
+logger = logging.getLogger(__name__)
+
+
+class _Given(NamedTuple):
+    pose: np.ndarray
+    radius: float
+
+
+class Localisation:
+    """It tells the user of each change."""
+
+    def __init__(self, facts: MapFacts) -> None:
+        self.facts = facts
+        self.hint: Hint | None = None
+        """While one narrows the search."""
+        self._way = math.inf
+        self._given: _Given | None = None
+        self._hinted_at = 0.0
+        self._seeks_since: float | None = None
+
+    @property
+    def is_localised(self) -> bool:
+        """Whether the pose in the map is known."""
+        return math.isfinite(self._way)
+
+    def covariance(self, scene_depth: float) -> np.ndarray:
+        """(6, 6) of the pose in the map, in whose unit the scene is so deep."""
+        drift = _DRIFT * self._way
+        return np.diag(per_axis(scene_depth * math.hypot(_TIE_SHIFT, drift), math.hypot(_TIE_TURN, drift)) ** 2)
+
+    def set_way(self, way_from_map: float) -> None:
+        """How far the odometry has carried the pose from mapped ground; infinite if that is not known."""
+        was_localised = self.is_localised
+        self._way = way_from_map
+        if self.is_localised:
+            self.hint = None
+            self._seeks_since = None
+        if self.is_localised and not was_localised:
+            logger.info("localised in the map")
+        elif was_localised and not self.is_localised:
+            logger.warning("the pose in the map is lost, and is sought anew")
+
+    def give_hint(self, map_from_camera: np.ndarray, radius: float) -> None:
+        """For the next frame."""
+        self._given = _Given(map_from_camera, radius)
+
+    def take_hint(self, stamp: float, chain_pose: np.ndarray, map_pose: np.ndarray) -> bool:
+        """Begin to follow a hint that has come. Returns whether it contradicts the pose that was believed."""
+        if self._given is None:
+            return False
+        pose, radius = self._given
+        self._given = None
+        if (
+            self.is_localised
+            and distance_between(pose, map_pose) < radius
+            and angle_between(pose, map_pose) < HINT_TURN
+        ):
+            return False
+        self.hint = Hint(pose @ invert(chain_pose), radius)
+        self._hinted_at = stamp
+        return self.is_localised
+
+    def watch(self, stamp: float) -> None:
+        """Say what only the passing of time shows."""
+        if self.hint is not None and abs(stamp - self._hinted_at) > _HINT_LIFE:
+            self.hint = None
+            logger.warning("nothing near the pose that was set looks like this view: the whole map is searched again")
+        if self.is_localised:
+            return
+        if self._seeks_since is None:
+            self._seeks_since = stamp
+        elif stamp - self._seeks_since > _PATIENCE:
+            self._seeks_since = math.inf
+            logger.warning(NOT_LOCALISED)
