@@ -22,7 +22,8 @@ from voldor_ros import Config, Odometry, Rig
 from voldor_ros.config import Mode
 from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.checkpoint import load_model
-from voldor_ros.mapping.places import describe
+from voldor_ros.mapping.features import describe
+from voldor_ros.mapping.sighting import View
 from voldor_ros.mapping.vocabulary import Vocabulary
 from voldor_ros.messages.capture import Shot
 from voldor_ros.pipeline.front_end import FrontEnd, to_gray
@@ -109,15 +110,15 @@ def streamed_raft(variant: str, old: np.ndarray, new: np.ndarray) -> float:
 def place_search(shots: list[Shot]) -> dict[str, float]:
     """The places are random mixtures of real frames' descriptors."""
     usable = np.ones(shots[0].image.shape[:2], bool)
-    real = [describe(to_gray(shot.image), shot.rig.camera, usable, None).descriptors for shot in shots]
+    real = [describe(View(to_gray(shot.image), shot.rig.camera, np.eye(4), usable)).descriptors for shot in shots]
     pool = np.concatenate(real)
     random = np.random.default_rng(0)
     vocabulary = Vocabulary()
     times = {}
     for count in range(1, 10_001):
-        vocabulary.add(vocabulary.bag(pool[random.integers(len(pool), size=500)]))
+        vocabulary.add(pool[random.integers(len(pool), size=500)])
         if count in (1000, 10_000):
-            took = milliseconds(lambda: np.argsort(vocabulary.scores(vocabulary.bag(real[0]))))
+            took = milliseconds(lambda: np.argsort(vocabulary.scores(real[0])))
             times[f"Place search among {count:,}"] = took
     return times
 
