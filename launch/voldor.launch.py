@@ -43,6 +43,7 @@ TOPICS = {
     "imu": Topic("imu", "--imu-topic"),
     "wheel_odom": Topic("wheel/odom", "--wheels-topic"),
     "odom": Topic("odom"),
+    "set_pose": Topic("~/set_pose"),
 }
 SETTINGS = {
     "mode": str,

@@ -42,7 +42,7 @@ present:
     flow_engine localised
   launch: image camera_info right_image right_camera_info depth_image points odom mode calibration camera_height
     base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python imu wheel_odom planar
-    imu.calibration depth_camera_info camera.fov map.load map.save
+    imu.calibration depth_camera_info camera.fov map.load map.save set_pose
   programs: voldor voldor_node
 alone:  # Flags that exclude others, or need an extra.
   voldor run: --fov --view

@@ -11,6 +11,7 @@ import pytest
 from benchmarks import inertial
 from benchmarks.depth_truth import Figures, captures_of, sample
 from benchmarks.measure import Case
+from test.mapping.scenes import found, misses, visit
 from test.recordings.bag_writer import write_bag
 from test.support import dark, distance, need, poses_of, stamp, track
 from voldor_ros import Config
@@ -19,7 +20,8 @@ from voldor_ros.geometry.lie import invert, se3_log
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.evaluation import align, trajectory_errors
+from voldor_ros.results.history import History
 from voldor_ros.results.honesty import false_steps, twist_mismatch
 
 pytestmark = pytest.mark.usefixtures("weights")
@@ -220,3 +222,30 @@ def test_the_beginning_is_found_again_after_darkness(data, name, mode):
 def test_kitti_09_holds_no_loop(data):
     need("gtsam")
     assert not any(each.loop for each in result(data / "kitti_09", "mono", LOOPS)[1])
+
+
+@pytest.mark.parametrize("mode", ["mono", "rgbd"])
+def test_kitchen_closes_a_loop_at_each_of_its_returns(data, mode):
+    need("gtsam")
+    _, estimates, truth = result(data / "kitchen", mode, LOOPS)
+    loops = [each.loop for each in estimates if each.loop]
+    assert any(old < 30 and 55 < new < 110 for old, new in loops)
+    assert any(new - old > 50 and new > 160 for old, new in loops)
+    assert max(distance(truth[old], truth[new]) for old, new in loops) < 1.2
+
+
+def test_kitchens_start_is_a_map_for_its_rest_and_for_no_other_room(data, tmp_path):
+    need("gtsam")
+    shots, _, truth = load(data / "kitchen", "rgbd")
+    history = History()
+    for each in visit(shots[:130], save=tmp_path / "a.map", settings=DEFAULTS):
+        history.add(each)
+    truth_from_map = align(history.refined(), truth[:130], fit_scale=False)[0][0] @ np.linalg.inv(history.refined()[0])
+    for rest in (shots[130:], load(data / "kitchen", "mono", start=130)[0]):
+        estimates = visit(rest, load=tmp_path / "a.map", settings=DEFAULTS)
+        errors = misses(estimates, np.linalg.inv(truth_from_map) @ truth[130:])
+        assert found(estimates)[0] < 10
+        assert len(errors) > 55
+        assert np.median(errors) < 0.1
+        assert errors.max() < 0.3
+    assert found(visit(load(data / "hololens", "rgbd", stride=2)[0], load=tmp_path / "a.map")) == []

@@ -12,6 +12,7 @@ import pytest
 from evo.tools.file_interface import read_tum_trajectory_file
 from rosbags.highlevel import AnyReader
 
+from test.released import promised
 from test.support import CAMERA, QUICK_FLAGS, camera_yaml, drive, film, need, write_folder, write_images
 from voldor_ros.cli.main import main
 from voldor_ros.results.trajectory_file import write_tum
@@ -203,3 +204,34 @@ def test_without_a_display_the_view_is_saved(folder, monkeypatch):
     assert np.frombuffer(bytes(logged["DepthImage:buffer"][-1][0]), np.float32).reshape(120, 192).mean() > 0
     assert sum(map(len, logged["Points3D:positions"])) > 500
     assert len(logged["Transform3D:translation"]) == 16
+
+
+def test_one_run_saves_a_map_and_the_next_is_localised_in_it(folder):
+    need("gtsam")
+    out, file = folder.parent / "out", folder.parent / "out/maps/hall.map"
+    assert run(folder, "--set", "camera_height=1.2", "--set", f"map.save={file}") == 0
+    mapped = np.loadtxt(out / "trajectory_refined.txt")
+    assert summary(folder)["localised_frames"] == 0
+    assert not (out / "trajectory_map.txt").exists()
+
+    assert run(folder, "--start", "0.45", "--bag", "--set", f"map.load={file}") == 0
+    assert set(promised("files with a map")) <= {path.name for path in out.iterdir()}
+    rows = np.loadtxt(out / "trajectory_map.txt")
+    assert 6 < len(rows) == summary(folder)["localised_frames"] < summary(folder)["frames"]
+    assert np.array_equal(rows[:, 0], mapped[-len(rows) :, 0])
+    assert np.abs(rows - mapped[-len(rows) :]).max() < 0.3
+    assert np.abs(np.loadtxt(out / "trajectory_refined.txt")[-5:] - mapped[-5:]).max() < 0.3
+    points = np.frombuffer((out / "cloud.ply").read_bytes().partition(b"end_header\n")[2], "3f4,3u1")["f0"]
+    assert np.quantile(points[:, 1], 0.9) == pytest.approx(1.2, abs=0.3)  # The floor, in the map's metres.
+    with AnyReader([out / "bag"]) as reader:
+        links = [reader.deserialize(data, link.msgtype) for link, _, data in reader.messages() if link.topic == "/tf"]
+    assert sum(each.transforms[-1].header.frame_id == "map" for each in links) == len(rows)
+
+
+def test_a_map_that_cannot_be_saved_costs_no_other_result(folder, capsys, monkeypatch):
+    need("gtsam")
+    monkeypatch.setattr("voldor_ros.mapping.map_file.MAX_PLACES", 1)
+    assert run(folder, "--set", f"map.save={folder.parent / 'a.map'}") == 1
+    assert "the map is not saved" in capsys.readouterr().err.splitlines()[-1]
+    assert summary(folder)["complete"]
+    assert (folder.parent / "out/report.png").exists()

@@ -12,7 +12,12 @@ from voldor_ros.mapping.features import Features
 from voldor_ros.mapping.places import Place, Tie, ways_between
 from voldor_ros.mapping.sighting import Continuity, Sighting
 
-_DETOURS = {Continuity.STEADY: 0.0, Continuity.DOUBTFUL: 0.3, Continuity.BROKEN: 2.0}  # Way that such a step adds.
+_DETOURS = {  # The way that such a step adds, for it may drift as much as so long a one.
+    Continuity.STEADY: 0.0,
+    Continuity.DOUBTFUL: 0.3,
+    Continuity.BROKEN: 1.0,
+    Continuity.BLIND: 3.0,
+}
 _LEAST_WAY = 1e-6  # A sparse graph takes zero for no link.
 
 

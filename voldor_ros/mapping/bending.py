@@ -13,7 +13,12 @@ from voldor_ros.mapping.sighting import Continuity
 _STEP_SHIFT = 0.002  # Scene depths.
 _STEP_TURN = 0.002  # Radians.
 _STEP_SCALE = 0.015  # Of its logarithm.
-_LOOSENING = {Continuity.STEADY: 1.0, Continuity.DOUBTFUL: 3.0, Continuity.BROKEN: 20.0}  # Times those.
+_LOOSENING = {  # Times those.
+    Continuity.STEADY: 1.0,
+    Continuity.DOUBTFUL: 3.0,
+    Continuity.BROKEN: 10.0,
+    Continuity.BLIND: 30.0,
+}
 _WITHOUT_METRES = 3.0  # Times the shift's, for one camera alone.
 _TIE_SCALE = 0.03  # Of the logarithm of the ratio between two views' depths.
 _UNMEASURED_SCALE = 1.0  # The same where the new view had no depth.

@@ -34,10 +34,13 @@ def _is_within(first: np.ndarray, second: np.ndarray, radius: float) -> bool:
 
 
 @kernel
-def unique_matches(old: np.ndarray, new: np.ndarray, rays: np.ndarray, same_corner: float) -> np.ndarray:
+def matches(
+    old: np.ndarray, new: np.ndarray, rays: np.ndarray, expected: np.ndarray, radius: float, same_corner: float
+) -> np.ndarray:
     """For each new descriptor (N, 4), the old one (M, 4) that clearly prefers it, or NO_MATCH.
 
-    One corner is often found on two levels, so a runner-up whose ray (N, 2) is within `same_corner` does not count.
+    An old one looks at the new rays (N, 2) within `radius` of where it is `expected` (M, 2). One corner is often
+    found on two levels, so a runner-up within `same_corner` of the best does not count against that.
     """
     partners = np.full(len(new), NO_MATCH)
     claims = np.full(len(new), _MAX_BITS)
@@ -45,34 +48,16 @@ def unique_matches(old: np.ndarray, new: np.ndarray, rays: np.ndarray, same_corn
     for i in range(len(old)):
         best = 0
         for j in range(len(new)):
-            bits[j] = bits_between(old[i], new[j])
+            bits[j] = bits_between(old[i], new[j]) if _is_within(rays[j], expected[i], radius) else TOO_FAR
             if bits[j] < bits[best]:
                 best = j
-        is_unique = bits[best] < claims[best]
+        if bits[best] >= claims[best]:
+            continue
+        is_unique = True
         for j in range(len(new)):
             if _RATIO * bits[j] <= bits[best] and not _is_within(rays[j], rays[best], same_corner):
                 is_unique = False
         if is_unique:
             partners[best] = i
             claims[best] = bits[best]
-    return partners
-
-
-@kernel
-def nearby_matches(
-    old: np.ndarray, new: np.ndarray, rays: np.ndarray, expected: np.ndarray, radius: float
-) -> np.ndarray:
-    """The same among the rays within `radius` of where each old feature is `expected` (M, 2), unique or not."""
-    partners = np.full(len(new), NO_MATCH)
-    claims = np.full(len(new), _MAX_BITS)
-    for i in range(len(old)):
-        best = 0
-        fewest = TOO_FAR
-        for j in range(len(new)):
-            if _is_within(rays[j], expected[i], radius) and bits_between(old[i], new[j]) < fewest:
-                best = j
-                fewest = bits_between(old[i], new[j])
-        if fewest < claims[best]:
-            partners[best] = i
-            claims[best] = fewest
     return partners

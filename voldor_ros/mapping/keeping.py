@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from voldor_ros.errors import InputError
+from voldor_ros.geometry.lie import orthonormal
 from voldor_ros.geometry.similarity import rigid_part, scale_of
 from voldor_ros.mapping.atlas import Atlas, graph_of
 from voldor_ros.mapping.features import Features
@@ -92,7 +93,7 @@ def _tables(kept: list[Place]) -> tuple[np.ndarray, np.ndarray]:
     pieces = np.split(points, np.cumsum(places["points"])[:-1])
     for row, (place, each, piece) in enumerate(zip(kept, features, pieces, strict=True)):
         scale = 1.0 if place.is_loaded else scale_of(place.in_map)
-        places["pose"][row] = place.in_map if place.is_loaded else rigid_part(place.in_map)
+        places["pose"][row] = place.in_map if place.is_loaded else orthonormal(rigid_part(place.in_map))
         places["scene_depth"][row] = scale * place.scene_depth
         places["turn_rate"][row] = each.turn_rate
         piece["descriptor"] = each.descriptors

@@ -22,6 +22,7 @@ from voldor_ros.runtime.pace import Pace
 
 _GLANCE_RATE = 10.0  # Hz, at most. Frames that follow faster show the same, and their agreement says nothing.
 _NOTABLE_WAY = 1.5  # Round a loop. A camera that follows its old path closes a shorter one at nearly every keyframe.
+_LIFTING = 0.5  # Seconds that it takes at least to carry a robot anywhere.
 _KEPT_IMAGES = 30  # Live, a keyframe's depth comes some frames after its image.
 
 logger = logging.getLogger(__name__)
@@ -51,6 +52,8 @@ class LoopClosing:
         self._growth: np.ndarray | None = None
         """Both are what the search has yet to be told."""
         self._wants_glances = loaded is not None
+        self._seen_at = -math.inf
+        """When vision last placed a frame."""
         self._glances = Pace(_GLANCE_RATE)
 
     def mark_gap(self) -> None:
@@ -90,23 +93,28 @@ class LoopClosing:
         if growth is not None:
             self._growth = growth if self._growth is None else growth @ self._growth
             self._grow(growth)
-        if estimate.placed_by not in (PlacedBy.TRACKER, PlacedBy.VOLDOR):
-            self._interrupt(Continuity.BROKEN)
-        elif len(estimate.revised) == 1:  # A new map has begun, at a guess.
-            self._continuity = max(self._continuity, Continuity.BROKEN)
-        elif estimate.doubt or estimate.state == TrackingState.INITIALIZING:
-            self._continuity = max(self._continuity, Continuity.DOUBTFUL)
         if self.localisation:
             if self.localisation.take_hint(estimate.stamp, self.chain.pose, self._map_from_chain @ self.chain.pose):
                 self.mark_gap()
             self.localisation.watch(estimate.stamp)
+        self._note_continuity(estimate)
+
+    def _note_continuity(self, estimate: Estimate) -> None:
+        if estimate.placed_by not in (PlacedBy.TRACKER, PlacedBy.VOLDOR):
+            self._interrupt(Continuity.BLIND if abs(estimate.stamp - self._seen_at) > _LIFTING else Continuity.BROKEN)
+            return
+        self._seen_at = estimate.stamp
+        if len(estimate.revised) == 1:  # A new map has begun, at a guess.
+            self._continuity = max(self._continuity, Continuity.BROKEN)
+        elif estimate.doubt or estimate.state == TrackingState.INITIALIZING:
+            self._continuity = max(self._continuity, Continuity.DOUBTFUL)
 
     def _interrupt(self, continuity: Continuity) -> None:
         self._continuity = max(self._continuity, continuity)
         self._views.clear()
-        self._wants_glances |= self.localisation is not None or (
-            continuity is Continuity.UNKNOWN and self._last_place >= 0
-        )
+        has_left_its_places = continuity is Continuity.UNKNOWN and self._last_place >= 0
+        if self.localisation or has_left_its_places:
+            self._wants_glances = True
 
     def _grow(self, growth: np.ndarray) -> None:
         """The run's own map grows with the chain. A loaded one does not."""

@@ -105,6 +105,7 @@ class LoopCloser:
         """Whether the robot may have been carried away from its pose in the loaded map, unnoticed by the odometry.
 
         It takes two signs of three: vision has failed; the map is not seen where it should be; it is seen elsewhere.
+        But a look-alike must not draw the pose to itself after one blurred image.
         """
         if not np.isfinite(search.ways[: self._atlas.loaded]).any():
             return False
@@ -112,9 +113,11 @@ class LoopCloser:
             return False
         is_absent = search.expects_loaded_place and len(features.rays) >= _TELLING
         is_elsewhere = finding is not None and finding.ties[0].old.is_loaded
-        has_failed = any(each.continuity is Continuity.BROKEN for each in self._atlas.since_loaded_map())
-        self._unrecognised += is_absent and has_failed
-        return is_absent + is_elsewhere + has_failed >= 2
+        worst = max(each.continuity for each in self._atlas.since_loaded_map())
+        self._unrecognised += is_absent and worst >= Continuity.BROKEN
+        if is_absent:
+            return is_elsewhere or worst >= Continuity.BROKEN
+        return is_elsewhere and worst >= Continuity.BLIND
 
     def _accepted(self, place: Place, finding: Finding | None, is_disputed: bool) -> list[Tie]:
         """The finding's ties, if the odometry or the sightings before bear them out."""
@@ -130,7 +133,7 @@ class LoopCloser:
     def _cut_loose(self) -> None:
         """The robot has been carried. It is not known when, so no place since the first chance keeps its pose."""
         untied = self._atlas.since_loaded_map()
-        broken = [each for each in untied if each.continuity is Continuity.BROKEN]
+        broken = [each for each in untied if each.continuity >= Continuity.BROKEN]
         self._atlas.cut_before((broken or untied)[0])
         self._atlas.cut_before(untied[-1])
         self._unrecognised = 0

@@ -8,9 +8,10 @@ import numpy as np
 
 from voldor_ros.geometry.lie import invert, per_axis, rigid, so3_exp, transform
 from voldor_ros.mapping.features import Features
-from voldor_ros.mapping.hamming import NO_MATCH, nearby_matches, packed, unique_matches
+from voldor_ros.mapping.hamming import NO_MATCH, matches, packed
 
 _MAX_ERROR = 3.0  # Pixels. ORB finds a feature on a coarse level no better.
+_GUESS_ERROR = 0.08  # Radians by which the odometry may misplace a point.
 _SEARCH_RADII = (2 * _MAX_ERROR, _MAX_ERROR)  # Round where a pose expects each point, from the first pose to the last.
 _MIN_UNIQUE = 18  # Matches that agree with no pose to guide them. Between different real places, under eight did.
 _MIN_UNIQUE_SHARE = 0.25  # Of the unique matches. On repeated texture many match, but few agree.
@@ -37,20 +38,29 @@ class Overlap(NamedTuple):
     """The median of the common points in the new view, in the old view's units."""
 
 
-def overlap(old: Features, new: Features, focal: float) -> Overlap | None:
-    """By PnP on the old view's depth; None unless many points all over the view agree on a well-fixed pose."""
+def overlap(old: Features, new: Features, focal: float, guess: np.ndarray | None = None) -> Overlap | None:
+    """By PnP on the old view's depth; None unless many points all over the view agree on a well-fixed pose.
+
+    A `guess` at old_from_new narrows each point's search, so that views from further apart still match.
+    """
     known = np.isfinite(old.depth)
     if np.count_nonzero(known) < MIN_POINTS or len(new.rays) < MIN_POINTS:
         return None
     points = np.column_stack([old.rays, np.ones(len(known))])[known] * old.depth[known, None]
     descriptors = packed(old.descriptors[known]), packed(new.descriptors)
     rays = new.rays.astype(float)
-    new_from_old = _consensus(points, rays, unique_matches(*descriptors, rays, _MAX_ERROR / focal), focal)
+    if guess is None:
+        partners = matches(*descriptors, rays, np.zeros((len(points), 2)), np.inf, _MAX_ERROR / focal)
+    else:
+        partners = matches(
+            *descriptors, rays, _projected(transform(invert(guess), points)), _GUESS_ERROR, _MAX_ERROR / focal
+        )
+    new_from_old = _consensus(points, rays, partners, focal)
     if new_from_old is None:
         return None
     for radius in _SEARCH_RADII:
         expected = _projected(transform(new_from_old, points))
-        partners = nearby_matches(*descriptors, rays, expected, radius / focal)
+        partners = matches(*descriptors, rays, expected, radius / focal, np.inf)
         confirmed = partners != NO_MATCH
         if np.count_nonzero(confirmed) < MIN_POINTS:
             return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.lie import per_axis
+from voldor_ros.geometry.lie import invert, per_axis
 from voldor_ros.geometry.similarity import angle_between, distance_between, scale_of, similarity
 from voldor_ros.mapping.atlas import Atlas
 from voldor_ros.mapping.features import Features, reduced
@@ -55,7 +55,7 @@ class PlaceSearch:
         self._is_metric = is_metric
         self._hint = sighting.hint
         self._poses = atlas.poses()
-        self._tried: dict[int, Tie | None] = {}
+        self._has_seen_likeness = False
         self.ways = atlas.ways_from(self._new)
         """To each place, along the links."""
         self._is_eligible = np.array([place.features is not None for place in atlas.places])
@@ -72,25 +72,26 @@ class PlaceSearch:
         """The loaded map goes first, since the run's own places drift."""
         is_own = self._is_eligible & ~self._is_loaded
         finding = self._confirm(self._is_loaded) or self._recognise(self._is_loaded, vocabulary)
-        has_look_alikes = any(self._tried.values())  # If none of them counts. The run's few places would not show that.
-        return finding or self._confirm(is_own) or (None if has_look_alikes else self._recognise(is_own, vocabulary))
+        finding = finding or self._confirm(is_own)
+        if finding or self._has_seen_likeness:  # The run's few places would not show that the view has look-alikes.
+            return finding
+        return self._recognise(is_own, vocabulary)
 
     def _confirm(self, is_wanted: np.ndarray) -> Finding | None:
         """Where odometry and image agree, it does not matter what else looks the same."""
         rows = np.flatnonzero(is_wanted & (self._direct_ways < _MAX_APART))
         nearest = rows[np.argsort(self._direct_ways[rows], kind="stable")[: _MAX_TIES - 1]]
         oldest = rows[self._direct_ways[rows] < _ELSEWHERE][:1]  # Tied only to their latest visit, places drift on.
-        tried = dict.fromkeys([*oldest, *nearest])
-        ties = [tie for row in tried if (tie := self._verified(row)) and self._new.way_to(tie.new_in_map) < SAME_POSE]
-        return Finding(ties, Verdict.CONFIRMS) if ties else None
+        ties = [self._tie_to(row, is_guided=True) for row in dict.fromkeys([*oldest, *nearest])]
+        agreeing = [tie for tie in ties if tie and self._new.way_to(tie.new_in_map) < SAME_POSE]
+        return Finding(agreeing, Verdict.CONFIRMS) if agreeing else None
 
     def _recognise(self, is_wanted: np.ndarray, vocabulary: Vocabulary) -> Finding | None:
         """None too if the view fits in two spots."""
-        if not is_wanted.any():
-            return None
-        for row in self._best_scored(is_wanted, vocabulary):
-            self._verified(row)
-        ties = [tie for row, tie in self._tried.items() if tie and is_wanted[row] and self._fits_hint(tie)]
+        rows = self._best_scored(is_wanted, vocabulary) if is_wanted.any() else []
+        ties = [tie for row in rows if (tie := self._tie_to(row, is_guided=False))]
+        self._has_seen_likeness |= bool(ties)
+        ties = [tie for tie in ties if self._fits_hint(tie)]
         if not ties:
             return None
         best = min(ties, key=lambda tie: np.trace(tie.covariance[3:, 3:]))
@@ -137,15 +138,12 @@ class PlaceSearch:
         )
         return Verdict.CORRECTS if is_drift else Verdict.CONTRADICTS
 
-    def _verified(self, row: int) -> Tie | None:
-        if row not in self._tried:
-            self._tried[row] = self._tie_to(self._atlas.places[row])
-        return self._tried[row]
-
-    def _tie_to(self, old: Place) -> Tie | None:
+    def _tie_to(self, row: int, is_guided: bool) -> Tie | None:
         """If the two views overlap."""
+        old = self._atlas.places[row]
         assert old.features is not None
-        found = overlap(old.features, self._features, self._focal)
+        guess = invert(old.in_map) @ self._new.in_map if is_guided else None
+        found = overlap(old.features, self._features, self._focal, guess)
         if found is None or ways_between(np.eye(4), found.old_from_new, old.scene_depth) > _MAX_APART:
             return None
         if self._is_metric and not self._has_same_size(found):

@@ -17,8 +17,10 @@ class Continuity(IntEnum):
     STEADY = 0
     DOUBTFUL = 1
     BROKEN = 2
-    """Vision has missed some of it. Wheels would not notice that the robot is lifted."""
-    UNKNOWN = 3
+    """Vision has missed some of it."""
+    BLIND = 3
+    """For so long that the robot could have been lifted, which its wheels would not notice."""
+    UNKNOWN = 4
     """A gap: the camera may be anywhere."""
 
 

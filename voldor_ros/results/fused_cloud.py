@@ -9,6 +9,7 @@ import numpy as np
 
 from voldor_ros.estimate import Keyframe
 from voldor_ros.geometry.lie import invert, transform
+from voldor_ros.geometry.similarity import scale_of
 
 _STEP = 2  # Pixels between the points that are taken. Neighbouring depths say little that is new.
 _FARTHEST = 3.0  # Median depths. Beyond, errors along the ray smear the cloud.
@@ -86,7 +87,8 @@ class FusedCloud:
             return np.zeros((0, 3)), np.zeros((0, 3), np.uint8)
         points = np.concatenate([transform(piece.pose, piece.points) for piece in pieces])
         colours = np.concatenate([piece.colours for piece in pieces])
-        voxel = _VOXEL * np.median([piece.points[0, 2] for piece in pieces])  # The points are in random order.
+        first_depths = [scale_of(piece.pose) * piece.points[0, 2] for piece in pieces]  # The order is random.
+        voxel = _VOXEL * np.median(first_depths)
         _, kept = np.unique(np.floor(points / voxel).astype(np.int64) @ _VOXEL_KEY, return_index=True)
         return points[kept], colours[kept]
 
