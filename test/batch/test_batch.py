@@ -122,6 +122,7 @@ def test_it_says_that_it_waits_for_workers_and_that_the_scheduler_is_gone(fleet,
         (["--scheduler", "nonsense://"], "no scheduler answers at nonsense://"),
         (["--params", "fast", "--params", "none.yaml"], "none.yaml does not exist"),
         (["--set", "window.sise=5"], "did you mean window.size"),
+        (["--set", "map.save=a.map"], "replace the last one's map"),
     ],
 )
 def test_what_is_wrong_for_all_runs_is_said_once(fleet, tmp_path, capsys, flags, complaint):

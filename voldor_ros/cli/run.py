@@ -2,8 +2,6 @@
 
 import contextlib
 import logging
-import signal
-import threading
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -16,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from voldor_ros.calibration.checks import described
+from voldor_ros.cli.stop_request import stop_request
 from voldor_ros.config import Config
 from voldor_ros.errors import INTERRUPTED, CalibrationError, FrameError, InputError, one_line
 from voldor_ros.estimate import Estimate, Keyframe
@@ -269,28 +268,10 @@ def _may_fail(name: str) -> Iterator[None]:
         logger.warning("%s could not be finished, and the other results stand: %s", name, one_line(error))
 
 
-@contextlib.contextmanager
-def _stop_request() -> Iterator[threading.Event]:
-    """Ctrl-C lets the frame in hand finish. A second one does not."""
-    requested = threading.Event()
-
-    def request(*_: object) -> None:
-        if requested.is_set():
-            raise KeyboardInterrupt
-        requested.set()
-
-    before = {number: signal.signal(number, request) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield requested
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
 def run(recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: Wanted) -> int:
     """The exit status. Whatever ends the run, the results so far are written."""
     running = Run(recording, config, folder, warnings, wanted)
-    with _stop_request() as stop:
+    with stop_request() as stop:
         try:
             for capture in tqdm(recording.captures, total=recording.length, unit="frame", leave=False, disable=None):
                 running.add(capture)

@@ -13,9 +13,6 @@ from voldor_ros.mapping.sighting import HINT_TURN, Hint, MapFacts
 NOT_LOCALISED = "not localised in the loaded map, so there is no pose in it: show the camera mapped ground"
 _PATIENCE = 3.0  # Seconds without a pose in the map, before the user is told.
 _HINT_LIFE = 10.0  # Seconds for which a hint narrows the search. A wrong one must not keep the robot lost.
-_TIE_SHIFT = 0.03  # Scene depths: the standard deviation of a pose on mapped ground, with the map's own error.
-_TIE_TURN = 0.03  # Radians, the same.
-_DRIFT = 0.03  # What each unit of way from mapped ground adds to either.
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +29,9 @@ class Localisation:
         self.facts = facts
         self.hint: Hint | None = None
         """While one narrows the search."""
-        self._way = math.inf
+        self._sigma = math.inf
+        self._stepped = np.zeros(6)
+        """The variances that the steps since have added."""
         self._given: _Given | None = None
         self._hinted_at = 0.0
         self._seeks_since: float | None = None
@@ -40,17 +39,22 @@ class Localisation:
     @property
     def is_localised(self) -> bool:
         """Whether the pose in the map is known."""
-        return math.isfinite(self._way)
+        return math.isfinite(self._sigma)
 
     def covariance(self, scene_depth: float) -> np.ndarray:
         """(6, 6) of the pose in the map, in whose unit the scene is so deep."""
-        drift = _DRIFT * self._way
-        return np.diag(per_axis(scene_depth * math.hypot(_TIE_SHIFT, drift), math.hypot(_TIE_TURN, drift)) ** 2)
+        return np.diag(per_axis(scene_depth * self._sigma, self._sigma) ** 2 + self._stepped)
 
-    def set_way(self, way_from_map: float) -> None:
-        """How far the odometry has carried the pose from mapped ground; infinite if that is not known."""
+    def add_step(self, covariance: np.ndarray, map_scale: float) -> None:
+        """The odometry has carried the pose on by a step with this covariance (6, 6), along other axes."""
+        variances = covariance.diagonal()
+        self._stepped += per_axis(map_scale**2 * variances[:3].max(), variances[3:].max())
+
+    def set_sigma(self, sigma: float) -> None:
+        """As the search has it: in scene depths and radians, or infinite if the pose is not known."""
         was_localised = self.is_localised
-        self._way = way_from_map
+        self._sigma = sigma
+        self._stepped = np.zeros(6)
         if self.is_localised:
             self.hint = None
             self._seeks_since = None

@@ -61,7 +61,7 @@ class LoopClosing:
         self._interrupt(Continuity.UNKNOWN)
         self.chain.cut()
         if self.localisation:
-            self.localisation.set_way(math.inf)
+            self.localisation.set_sigma(math.inf)
 
     def update(self, estimate: Estimate, view: View, scene_depth: float) -> Estimate:
         """Hand the newest keyframe to the search, if there is time."""
@@ -97,6 +97,8 @@ class LoopClosing:
             if self.localisation.take_hint(estimate.stamp, self.chain.pose, self._map_from_chain @ self.chain.pose):
                 self.mark_gap()
             self.localisation.watch(estimate.stamp)
+        if self.localisation and estimate.state != TrackingState.LOST:
+            self.localisation.add_step(estimate.covariance, scale_of(self._map_from_chain))
         self._note_continuity(estimate)
 
     def _note_continuity(self, estimate: Estimate) -> None:
@@ -160,7 +162,7 @@ class LoopClosing:
         if self._continuity < Continuity.BROKEN:  # Otherwise the answer is from before that, and the search goes on.
             self._wants_glances = closure.wants_glances
         if self.localisation and self._continuity is not Continuity.UNKNOWN:
-            self.localisation.set_way(closure.way_from_loaded)
+            self.localisation.set_sigma(closure.sigma)
         if self._growth is not None:
             self._grow(self._growth)
         if closure.loop is not None:

@@ -8,7 +8,8 @@ import numpy as np
 from voldor_ros.mapping import keeping
 from voldor_ros.mapping.agreement import Agreement
 from voldor_ros.mapping.bending import bend
-from voldor_ros.mapping.features import FEATURES, Features, describe
+from voldor_ros.mapping.carrying import MAX_UNRECOGNISED, CarryWatch
+from voldor_ros.mapping.features import describe
 from voldor_ros.mapping.place_search import Finding, PlaceSearch, Verdict
 from voldor_ros.mapping.places import SAME_VIEW, Place, Tie
 from voldor_ros.mapping.sighting import Closure, Continuity, MapFacts, Saving, Sighting
@@ -18,8 +19,8 @@ _GLANCES = 15  # After vision has failed, so many frames are searched whether th
 _LONG_WAY = 3.0  # Along the links to an old place. A tie over a longer one has drift to spread over the whole graph.
 _WINDOW = 30  # The newest places, which any other tie moves.
 _REST = 0.04  # Of all places: so many pass between two bendings of the whole graph, which keeps the cost of each alike.
-_MAX_UNRECOGNISED = 20  # Sightings that should show the loaded map and do not, before its pose there is given up.
-_TELLING = FEATURES // 2  # A view with fewer features, a dark one say, tells nothing by not being recognised.
+_MAP_SIGMA = 0.03  # Of a pose on mapped ground, in scene depths or radians, from the map's own errors.
+_DRIFT_SIGMA = 0.03  # What each unit of way from mapped ground adds to it.
 _NO_DESCRIPTORS = np.zeros((0, 32), np.uint8)
 
 
@@ -30,12 +31,12 @@ class LoopCloser:
         self._max_places = max_places
         self._atlas, self._vocabulary, self._loaded = keeping.opened(load)
         self._agreement = Agreement()
+        self._carrying = CarryWatch(self._atlas)
         self._continuity = Continuity.STEADY
         """Since the last place."""
         self._is_metric = False
         """Whether the map's unit and the odometry's are both metres."""
         self._glances_left = 0
-        self._unrecognised = 0
         self._last_bent = 0
         """The index of the place at which the whole graph was last bent."""
 
@@ -45,11 +46,11 @@ class LoopCloser:
 
     def save(self, path: Path, upright_from_map: np.ndarray) -> Saving:
         """Write the map. A loaded one keeps its own frame and unit."""
+        is_metric = self._is_metric
         if self._loaded:
-            return keeping.save(
-                path, self._atlas, self._vocabulary, self._loaded.is_metric, self._loaded.upright_from_map
-            )
-        return keeping.save(path, self._atlas, self._vocabulary, self._is_metric, upright_from_map)
+            is_metric = self._loaded.is_metric
+            upright_from_map = self._loaded.upright_from_map
+        return keeping.save(path, self._atlas, self._vocabulary, is_metric, upright_from_map)
 
     def add(self, sighting: Sighting) -> Closure:
         """Seek the frame among the old places, and remember it if it is a keyframe or is found."""
@@ -59,27 +60,27 @@ class LoopCloser:
         place = atlas.add(sighting, features, self._continuity)
         search = PlaceSearch(atlas, sighting, features, self._is_metric)
         finding = search.find(self._vocabulary)
-        is_disputed = self._is_pose_disputed(search, finding, features)
+        is_disputed = self._carrying.disputes(search, finding, features)
         ties = self._accepted(place, finding, is_disputed)
-        if is_disputed and (ties or self._unrecognised >= _MAX_UNRECOGNISED):
-            self._cut_loose()
+        if is_disputed and (ties or self._carrying.has_given_up):
+            self._carrying.cut_loose()
 
         way = float(search.ways[ties[0].old.row]) if ties else 0.0
         bends_all = bool(ties) and (is_disputed or self._is_due(place, ties[0], way))
         if ties:
             first_moved = min(first_moved, self._tie(place, ties, bends_all))
-        is_loop = bends_all and not ties[0].old.is_loaded
+        old_number = ties[0].old.number if bends_all else None
         is_in_doubt = is_disputed and not ties and self._agreement.is_pending
-        way_from_loaded = math.inf if is_in_doubt else self._way_from_loaded(place)
+        sigma = math.inf if is_in_doubt else self._sigma_in_loaded_map(place)
         self._remember(place, is_keyframe=sighting.view.dense is not None)
 
         closure = Closure(
             map_from_chain=place.map_from_chain,
             places={each.number: each.in_map for each in atlas.places[first_moved:] if each.number is not None},
-            loop=(ties[0].old.number or 0, sighting.number) if is_loop else None,
+            loop=None if old_number is None else (old_number, sighting.number),
             loop_way=way,
-            way_from_loaded=way_from_loaded,
-            wants_glances=self._glances_left > 0 or (self._loaded is not None and math.isinf(way_from_loaded)),
+            sigma=sigma,
+            wants_glances=self._glances_left > 0 or (self._loaded is not None and math.isinf(sigma)),
         )
         if len(atlas.places) - atlas.loaded > self._max_places:
             self._vocabulary.keep(thin(atlas))
@@ -91,7 +92,7 @@ class LoopCloser:
         self._continuity = max(self._continuity, sighting.continuity)
         self._glances_left -= 1
         if self._loaded and sighting.continuity >= Continuity.BROKEN:
-            self._glances_left = _GLANCES + _MAX_UNRECOGNISED
+            self._glances_left = _GLANCES + MAX_UNRECOGNISED
         elif self._atlas.places and sighting.continuity is Continuity.UNKNOWN:
             self._glances_left = _GLANCES
         if sighting.continuity is Continuity.UNKNOWN or sighting.growth is not None:
@@ -100,24 +101,6 @@ class LoopCloser:
             self._atlas.grow(sighting.growth)
         first_revised = self._atlas.revise(sighting.revised)
         return first_revised if sighting.growth is None else self._atlas.loaded
-
-    def _is_pose_disputed(self, search: PlaceSearch, finding: Finding | None, features: Features) -> bool:
-        """Whether the robot may have been carried away from its pose in the loaded map, unnoticed by the odometry.
-
-        It takes two signs of three: vision has failed; the map is not seen where it should be; it is seen elsewhere.
-        But a look-alike must not draw the pose to itself after one blurred image.
-        """
-        if not np.isfinite(search.ways[: self._atlas.loaded]).any():
-            return False
-        if finding is not None and finding.verdict is not Verdict.CONTRADICTS:
-            return False
-        is_absent = search.expects_loaded_place and len(features.rays) >= _TELLING
-        is_elsewhere = finding is not None and finding.ties[0].old.is_loaded
-        worst = max(each.continuity for each in self._atlas.since_loaded_map())
-        self._unrecognised += is_absent and worst >= Continuity.BROKEN
-        if is_absent:
-            return is_elsewhere or worst >= Continuity.BROKEN
-        return is_elsewhere and worst >= Continuity.BLIND
 
     def _accepted(self, place: Place, finding: Finding | None, is_disputed: bool) -> list[Tie]:
         """The finding's ties, if the odometry or the sightings before bear them out."""
@@ -129,14 +112,6 @@ class LoopCloser:
             return []
         self._agreement.add(place, finding.ties[0])
         return finding.ties if self._agreement.is_reached else []
-
-    def _cut_loose(self) -> None:
-        """The robot has been carried. It is not known when, so no place since the first chance keeps its pose."""
-        untied = self._atlas.since_loaded_map()
-        broken = [each for each in untied if each.continuity >= Continuity.BROKEN]
-        self._atlas.cut_before((broken or untied)[0])
-        self._atlas.cut_before(untied[-1])
-        self._unrecognised = 0
 
     def _is_due(self, place: Place, tie: Tie, way: float) -> bool:
         """Whether a tie over this way should bend the whole graph, and not only its newest places."""
@@ -156,12 +131,19 @@ class LoopCloser:
             self._last_bent = place.index
         self._agreement.forget()
         self._glances_left = 0
-        if ties[0].old.is_loaded:
-            self._unrecognised = 0
         return first_row
 
-    def _way_from_loaded(self, place: Place) -> float:
-        return float(self._atlas.ways_from(place)[: self._atlas.loaded].min()) if self._loaded else math.inf
+    def _sigma_in_loaded_map(self, place: Place) -> float:
+        """It is the larger, the less sure the last tie was and the less the odometry has agreed with that."""
+        if self._loaded is None:
+            return math.inf
+        way = self._atlas.ways_from(place)[: self._atlas.loaded].min()
+        last = self._atlas.places[place.row - len(self._atlas.since_loaded_map())]
+        of_ties = [
+            math.hypot(last.way_to(tie.new_in_map), math.sqrt(tie.covariance[3:, 3:].diagonal().max()))
+            for tie in last.ties
+        ]
+        return math.hypot(_MAP_SIGMA, _DRIFT_SIGMA * way, min(of_ties, default=0.0))
 
     def _remember(self, place: Place, is_keyframe: bool) -> None:
         """A glance is kept only for its ties. Known ground keeps no features, so that it costs next to nothing."""

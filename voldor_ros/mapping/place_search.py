@@ -109,7 +109,8 @@ class PlaceSearch:
         if self._hint is not None:
             expected = self._hint.map_from_chain @ self._new.pose
             distances = np.linalg.norm(self._poses[:, :3, 3] - expected[:3, 3], axis=1)
-            scores[self._is_loaded & (distances > 2 * self._hint.radius)] = 0.0
+            reach = self._hint.radius + _ELSEWHERE * np.array([place.scene_depth for place in self._atlas.places])
+            scores[self._is_loaded & (distances > reach)] = 0.0
         rows: list[int] = []
         crowding = np.zeros(len(scores), int)
         while len(rows) < _BEST_SCORED and scores.max() > 0:

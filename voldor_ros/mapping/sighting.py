@@ -73,8 +73,8 @@ class Closure(NamedTuple):
     """The numbers of the old frame and of the new one."""
     loop_way: float
     """Round it; infinite if it ties the path since a gap to what came before."""
-    way_from_loaded: float
-    """How far the odometry has carried the pose from the loaded map; infinite unless it is localised there."""
+    sigma: float
+    """Of the pose in the loaded map, in scene depths and in radians alike; infinite unless it is localised there."""
     wants_glances: bool
     """Whether the frames between keyframes are wanted too."""
 
