@@ -34,8 +34,6 @@ class Overlap(NamedTuple):
     """(6, 6) of that, in the new view's frame: translation first."""
     scale: float | None
     """The old view's units in one of the new view's, if that has depth."""
-    depth: float
-    """The median of the common points in the new view, in the old view's units."""
 
 
 def overlap(old: Features, new: Features, focal: float, guess: np.ndarray | None = None) -> Overlap | None:
@@ -76,7 +74,7 @@ def overlap(old: Features, new: Features, focal: float, guess: np.ndarray | None
     ratios = seen[:, 2] / new.depth[confirmed]
     ratios = ratios[ratios > 0]
     scale = float(np.median(ratios)) if len(ratios) >= _MIN_FOR_SCALE else None
-    return Overlap(invert(new_from_old), covariance, scale, depth)
+    return Overlap(invert(new_from_old), covariance, scale)
 
 
 def _consensus(points: np.ndarray, rays: np.ndarray, partners: np.ndarray, focal: float) -> np.ndarray | None:

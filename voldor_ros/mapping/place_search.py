@@ -10,15 +10,15 @@ from voldor_ros.geometry.lie import invert, per_axis
 from voldor_ros.geometry.similarity import angle_between, distance_between, scale_of, similarity
 from voldor_ros.mapping.atlas import Atlas
 from voldor_ros.mapping.features import Features, reduced
-from voldor_ros.mapping.overlap import Overlap, overlap
+from voldor_ros.mapping.overlap import overlap
 from voldor_ros.mapping.places import SAME_VIEW, Place, Tie, first_recent_row, ways_between
 from voldor_ros.mapping.sighting import HINT_TURN, Sighting
 from voldor_ros.mapping.vocabulary import Vocabulary
 
 SAME_POSE = 0.12  # The way within which two poses of one view agree.
 _MAX_TIES = 3  # For one new place. Each evens out the errors of the others.
-_BEST_SCORED = 6  # Places that are tried for their words, of which
-_FROM_ONE_SPOT = 2  # at most so many show the same, so that look-alikes get their turn.
+_BEST_SCORED = 6  # Places that are tried for their words. Each costs a few milliseconds.
+_FROM_ONE_SPOT = 2  # Of those, at most, so that look-alikes elsewhere get their turn.
 _MAX_APART = 0.7  # The way between two cameras. From further, they hardly see the same.
 _ELSEWHERE = 0.4  # The way between two poses of one view, from which one of them must be a look-alike's.
 _METRIC_DRIFT = 0.05  # Of the way round a loop. A look-alike place asks for a longer correction.
@@ -105,7 +105,7 @@ class PlaceSearch:
         return Finding([best, *agreeing][:_MAX_TIES], self._verdict(best))
 
     def _best_scored(self, is_wanted: np.ndarray, vocabulary: Vocabulary) -> list[int]:
-        scores = np.append(vocabulary.scores(self._features.descriptors), 0.0) * is_wanted
+        scores = np.append(vocabulary.scores(self._features.descriptors), 0.0) * is_wanted  # The new one has no bag.
         if self._hint is not None:
             expected = self._hint.map_from_chain @ self._new.pose
             distances = np.linalg.norm(self._poses[:, :3, 3] - expected[:3, 3], axis=1)
@@ -147,7 +147,7 @@ class PlaceSearch:
         found = overlap(old.features, self._features, self._focal, guess)
         if found is None or ways_between(np.eye(4), found.old_from_new, old.scene_depth) > _MAX_APART:
             return None
-        if self._is_metric and not self._has_same_size(found):
+        if self._is_metric and not self._has_same_size(old, found.scale):
             return None
         scale = 1.0 if self._is_metric else found.scale or self._guessed_scale(old)
         units = per_axis(1 / scale, 1.0)
@@ -158,10 +158,10 @@ class PlaceSearch:
             has_scale=self._is_metric or found.scale is not None,
         )
 
-    def _has_same_size(self, found: Overlap) -> bool:
-        if found.scale is None:
-            return abs(math.log(found.depth / self._new.scene_depth)) < math.log(_MAX_TYPICAL_RATIO)
-        return abs(math.log(found.scale)) < math.log(_MAX_METRIC_RATIO)
+    def _has_same_size(self, old: Place, measured_scale: float | None) -> bool:
+        if measured_scale is None:
+            return abs(math.log(old.scene_depth / self._new.scene_depth)) < math.log(_MAX_TYPICAL_RATIO)
+        return abs(math.log(measured_scale)) < math.log(_MAX_METRIC_RATIO)
 
     def _guessed_scale(self, old: Place) -> float:
         """As the odometry has it; or after a gap, so that both views' scenes are equally deep."""
