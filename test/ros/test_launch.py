@@ -54,6 +54,14 @@ def test_a_bag_is_played_and_then_all_ends(launch, shots, tmp_path):
     assert "ERROR" not in (tmp_path / "log").read_text()
 
 
+def test_a_bag_is_mapped_and_then_localised_in(launch, shots, tmp_path):
+    need("gtsam")
+    bag = f"bag:={write_folder(tmp_path / 'in', shots[:30])}"
+    assert launch(bag, f"map.save:={tmp_path / 'a.map'}").wait(START_TIMEOUT) == 0
+    assert launch(bag, f"map.load:={tmp_path / 'a.map'}", "set_pose:=/initialpose").wait(START_TIMEOUT) == 0
+    assert "localised in the map" in (tmp_path / "log").read_text()
+
+
 def test_an_argument_beats_the_files_own_section_and_ctrl_c_is_no_error(launch, tmp_path):
     process = launch("camera_height:=0.4")
     until(lambda: "ready:" in (tmp_path / "log").read_text() or process.poll() is not None, START_TIMEOUT)
@@ -69,7 +77,9 @@ def test_an_argument_beats_the_files_own_section_and_ctrl_c_is_no_error(launch, 
     assert "ERROR" not in (tmp_path / "log").read_text()
 
 
-@pytest.mark.parametrize("argument", ["bag:=/none", "camera_height:=0,4", "mode:=rgb", "image:=/a b", "planar:=maybe"])
+@pytest.mark.parametrize(
+    "argument", ["bag:=/none", "map.load:=/none", "camera_height:=0,4", "mode:=rgb", "image:=/a b", "planar:=maybe"]
+)
 def test_a_bad_argument_is_named_and_nothing_starts(launch, tmp_path, argument):
     assert launch(argument).wait(60) == 1
     assert argument.partition(":=")[0] + " " in (tmp_path / "log").read_text()
