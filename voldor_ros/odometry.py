@@ -15,12 +15,11 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, SettingError
 from voldor_ros.estimate import CurrentDepth, Estimate
-from voldor_ros.geometry.base_plane import turn_to_level
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
-from voldor_ros.geometry.lie import invert, rigid, so3_exp
 from voldor_ros.geometry.placement import Doubt, PlacedBy
 from voldor_ros.inertial.imu import Imu
 from voldor_ros.mapping.sighting import View
+from voldor_ros.mapping.upright import Upright
 from voldor_ros.pipeline.aids import Aids
 from voldor_ros.pipeline.clock import Clock
 from voldor_ros.pipeline.doubts import DoubtLog
@@ -45,7 +44,8 @@ class Odometry:
     With `background`, keyframes are mapped on a thread beside the caller, so that nearly every call is short.
     Without it, the same frames always give the same result.
 
-    `_equipment` is internal: the node loads it while it waits for the first image, which tells it the camera.
+    `_equipment` is internal: the node loads it while it waits for the first image, which tells it the camera. So is
+    `_upright_from_map`, by which a saved map gets the node's own frame `map`.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Odometry:
         self._doubt_log = DoubtLog()
         self._number = -1
         self._has_mount = False
-        self._first_mount: np.ndarray | None = None
+        self._upright = Upright(self._config.planar)
         self._is_closed = False
         self.present: Present | None = None
         """Internal: with it, the node computes `current_depth` on another thread."""
@@ -172,7 +172,7 @@ class Odometry:
 
     def save_map(self, file: str | Path | None = None, *, _upright_from_map: np.ndarray | None = None) -> str:
         """Write the map to `map.save`, or to another file. Returns what it holds, in words."""
-        upright_from_map = self._upright_from_world() if _upright_from_map is None else _upright_from_map
+        upright_from_map = self._upright.from_map() if _upright_from_map is None else _upright_from_map
         return str(self._corrections.save(file or self._config.map.save, upright_from_map))
 
     def set_rig(self, camera: Camera | Rig) -> None:
@@ -200,7 +200,7 @@ class Odometry:
         if not (self._has_mount and np.array_equal(camera_from_base, self.camera_from_base)):
             self._aids.set_mount(checked_transform(camera_from_base, "camera_from_base"), has_moved=self._has_mount)
             if not self._has_mount:
-                self._first_mount = self.camera_from_base
+                self._upright.set_first_mount(self.camera_from_base)
                 self._motion.forget_plane()
             self._has_mount = True
             self._follow_mount()
@@ -225,15 +225,6 @@ class Odometry:
             self._is_closed = True
             self._corrections.close()
             self._locator.close()
-
-    def _upright_from_world(self) -> np.ndarray:
-        """The node's `odom`: the base at the first frame, level if an IMU tells how."""
-        base_from_world = invert(self.camera_from_base if self._first_mount is None else self._first_mount)
-        down = self._aids.fusion.down
-        if down is None or self._config.planar:
-            return base_from_world
-        down = base_from_world[:3, :3] @ self._motion.odom_from_world[:3, :3] @ down
-        return rigid(so3_exp(turn_to_level(down))) @ base_from_world
 
     def _follow_mount(self) -> None:
         if self._has_mount:
@@ -309,4 +300,6 @@ class Odometry:
             usable=frame.visible.patches,
             turn_rate=float(np.linalg.norm(self._motion.twist[3:])),
         )
-        return self._corrections.apply(estimate, frame.sensor, view, self._locator.scene_size.depth)
+        estimate = self._corrections.apply(estimate, frame.sensor, view, self._locator.scene_size.depth)
+        self._upright.add(estimate)
+        return estimate

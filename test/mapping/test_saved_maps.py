@@ -3,9 +3,9 @@ import shutil
 import numpy as np
 import pytest
 
-from test.inertial.sensors import wheel_readings
+from test.inertial.sensors import IMU, imu_readings, wheel_readings
 from test.mapping.scenes import BLOCK, CORRIDOR, LAP, drifting, found, misses, round_the_block, visit
-from test.support import CAMERA, QUICK, dark, distance, drive, film, need, pose, poses_of, stamp, track
+from test.support import CAMERA, QUICK, angle, dark, distance, drive, film, need, pose, poses_of, stamp, track
 from voldor_ros import Camera, Config, Odometry, VoldorError
 from voldor_ros.demo.hall import CAMERA_HEIGHT, pose_at
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
@@ -35,6 +35,13 @@ def corridor_map(tmp_path_factory):
 
 def film_block(frames, mode="rgbd"):
     return film(round_the_block(frames), mode, scene=BLOCK)
+
+
+def feed(odometry, readings, index):
+    """Those since the frame before."""
+    for reading in readings:
+        if stamp(index - 1) < reading.stamp <= stamp(index):
+            reading.feed(odometry)
 
 
 def refined(estimates):
@@ -201,9 +208,8 @@ def test_a_map_has_the_frame_and_the_unit_of_the_refined_path(tmp_path, source):
     readings = wheel_readings(pose_at, 50) if "wheels" in source else []
 
     def feel(odometry, index):
-        for reading in readings:
-            if index > 15 and stamp(index - 1) < reading.stamp <= stamp(index):
-                reading.feed(odometry)
+        if index > 15:
+            feed(odometry, readings, index)
 
     settings = {"camera_height": CAMERA_HEIGHT * (source == "the ground")}
     estimates = visit(film(truth), save=path, settings=settings, before=feel)
@@ -235,11 +241,20 @@ def test_set_pose_moves_odom_and_not_a_loaded_map(block_map):
     assert misses(estimates, truth).max() < NEAR
 
 
-def test_the_map_knows_which_way_is_up(tmp_path):
-    base_from_camera = LOOKING_FORWARD @ pose(y=-0.5, pitch=-0.2)
-    mounted = lambda odometry, _: odometry.set_mount(invert(base_from_camera))  # noqa: E731
-    visit(film(drive(5), "rgbd"), save=tmp_path / "a.map", before=mounted)
-    assert np.allclose(read_map(tmp_path / "a.map").upright_from_map, base_from_camera)
+@pytest.mark.parametrize("told_by", ["the mount", "an IMU"])
+def test_the_map_knows_which_way_is_up(tmp_path, told_by):
+    tilt = pose(pitch=-0.2)
+    readings = imu_readings(lambda time: pose_at(time) @ tilt, 30)
+
+    def tell(odometry, index):
+        if told_by == "the mount":
+            odometry.set_mount(invert(LOOKING_FORWARD @ tilt))
+        else:
+            odometry.set_imu(IMU)
+            feed(odometry, readings, index)
+
+    visit(film(drive(30) @ tilt, "rgbd"), save=tmp_path / "a.map", before=tell)
+    assert angle(read_map(tmp_path / "a.map").upright_from_map, LOOKING_FORWARD @ tilt) < 0.05
 
 
 def test_a_run_that_saw_nothing_leaves_the_old_map(block_map, tmp_path, caplog):

@@ -39,6 +39,7 @@ def test_the_node_runs_on_humbles_import_path(start, shots, tmp_path, monkeypatc
     robot.connect(shots[0])
     robot.step(shots[:8])
     until(lambda: all(outputs))
+    assert "start the node with map.save" in robot.call("save_map").message
     assert robot.status()["failures"] == "0"
     assert "the camera: pinhole, 320x200" in robot.log
 

@@ -28,7 +28,7 @@ class KeyframeChain:
         """Go on to a frame. If all earlier poses have grown with it, returns that similarity."""
         growth = None
         if self._start is None:
-            self._start = estimate.registered_pose[:3, 3]
+            self._start = (self._chain_from_registered @ estimate.registered_pose)[:3, 3]
         elif estimate.rescaled != 1.0:
             growth = growth_about(self._start, estimate.rescaled)
             self.keyframes = {number: regrown(pose, growth) for number, pose in self.keyframes.items()}
