@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import multiprocessing
 import tempfile
 import time
 from pathlib import Path
@@ -107,7 +108,8 @@ def large_maps(clips: Path, folder: Path) -> None:
         ["Places", "File, MB", "Loading, s", "Memory, MB", "Latency, ms: localised, seeking", "Frames localised"]
     )
     for count, file in files.items():
-        seconds, memory = loading(file)
+        with multiprocessing.get_context("spawn").Pool(1) as fresh:  # This process has freed memory to reuse.
+            seconds, memory = fresh.apply(loading, [file])
         calls = ", ".join(f"{median(latencies[count, name]):.2f}" for name in runs)
         found = f"{localised[count]} of {_TURNS * len(runs['found'])}"
         print_row([f"{count:,}", f"{file.stat().st_size / 1e6:.0f}", f"{seconds:.2f}", f"{memory:.0f}", calls, found])

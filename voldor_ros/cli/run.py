@@ -19,6 +19,7 @@ from voldor_ros.config import Config
 from voldor_ros.errors import INTERRUPTED, CalibrationError, FrameError, InputError, one_line
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.base_plane import flattened_path
+from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.placement import PlacedBy
 from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity
 from voldor_ros.messages.capture import Capture, Shot
@@ -133,6 +134,8 @@ class Run:
             self._move_cloud(paths["refined"], similarities)
             write_ply(self._folder / "cloud.ply", *self._cloud.points())
         with _may_fail("report.png"):
+            if self._tally.localised:  # Both paths are drawn in the odometry's frame and unit.
+                paths["refined"] = rigid_part(invert(similarities[0]) @ similarities)
             self._write_report(summary, aligned if "errors" in summary else paths, self._odometry.down)
         self._write_summary(summary)
         return summary

@@ -26,6 +26,8 @@ class Localisation:
     """It tells the user of each change."""
 
     def __init__(self, facts: MapFacts) -> None:
+        if not facts.is_metric:
+            logger.warning("the loaded map has no metres, so no pose in it has: map again with a source of them")
         self.facts = facts
         self.hint: Hint | None = None
         """While one narrows the search."""
@@ -59,7 +61,7 @@ class Localisation:
             self.hint = None
             self._seeks_since = None
         if self.is_localised and not was_localised:
-            logger.info("localised in the map")
+            logger.info("localised in the map: poses in it are in %s", self.facts.unit)
         elif was_localised and not self.is_localised:
             logger.warning("the pose in the map is lost, and is sought anew")
 

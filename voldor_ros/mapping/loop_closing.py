@@ -39,9 +39,9 @@ class LoopClosing:
         load = Path(config.map.load).expanduser() if config.map.load else None
         self.stage = Stage("places", partial(LoopCloser, config.loop_closure.max_places, load), background)
         loaded = self.stage.call("loaded")
-        self.localisation = Localisation(loaded) if loaded else None
         if loaded:
             logger.info("loaded the map %s: %s", load, loaded)
+        self.localisation = Localisation(loaded) if loaded else None
         self.chain = KeyframeChain(takes_revisions=not (config.lidar.register or config.planar))
         self._map_from_chain = np.eye(4)
         self._views: deque[tuple[int, View]] = deque(maxlen=_KEPT_IMAGES)

@@ -89,8 +89,13 @@ class MapFacts(NamedTuple):
     parts: int
     """Between which tracking was lost, so that their places to each other are a guess."""
 
+    @property
+    def unit(self) -> str:
+        """Of its lengths, in words."""
+        return "metres" if self.is_metric else "arbitrary units"
+
     def __str__(self) -> str:
-        return f"{self.places} places, in {'metres' if self.is_metric else 'arbitrary units'}"
+        return f"{self.places} places, in {self.unit}"
 
 
 class Saving(NamedTuple):
