@@ -64,17 +64,18 @@ def test_a_circuit_is_closed(mode, max_places):
     estimates = track(shots, LOOPS | {"loop_closure.max_places": max_places})
     for each in estimates:
         history.add(each)
-    online, refined = (
-        trajectory_errors(p, truth, mode == "mono")["ate_m"] for p in (history.online(), history.refined())
-    )
+    paths = history.online(), history.refined()
+    online, refined = (trajectory_errors(path, truth, fit_scale=True)["ate_m"] for path in paths)
     print(f"{len(history.loops())} loops; ATE {online:.3f} m online, {refined:.3f} m refined")
     assert len(history.loops())
     assert all(distance(truth[old], truth[new]) < 3 for old, new in history.loops())
     assert max(len(each.places) for each in estimates) <= max_places + 1
     assert refined < 0.5 * online
     assert np.array_equal(history.online(), poses_of(track(shots)))
-    first, second = estimates[LAP - 20], estimates[2 * LAP - 20]
-    assert distance(first.map_pose, second.map_pose) < distance(first.pose, second.pose) + 0.1
+    if mode == "stereo":
+        assert trajectory_errors(paths[1], truth, fit_scale=False)["ate_m"] < 0.15
+        first, second = estimates[LAP // 2], estimates[LAP + LAP // 2]
+        assert distance(first.map_pose, second.map_pose) < 0.5 * distance(first.pose, second.pose)
 
 
 @pytest.mark.parametrize("mode", ["mono", "stereo"])

@@ -190,6 +190,18 @@ def test_known_ground_does_not_make_the_file_grow(block_map, tmp_path):
     assert len(read_map(tmp_path / block_map.name).places) < 1.1 * len(read_map(block_map).places)
 
 
+def test_a_long_extension_is_thinned_and_the_loaded_places_are_not(tmp_path):
+    path = tmp_path / "block.map"
+    visit(film_block(range(30)), save=path)
+    before = read_map(path).places
+    visit(film_block(range(10, LAP + 20)), load=path, save=path, settings={"loop_closure.max_places": 20})
+    assert np.array_equal(read_map(path).places[: len(before)], before)
+    assert 10 < len(read_map(path).places) - len(before) <= 20
+    later = visit(film_block(range(80, 95)), load=path)
+    assert len(found(later)) > 6
+    assert misses(later, round_the_block(range(80, 95))).max() < NEAR
+
+
 def test_ground_that_was_never_localised_is_not_added(block_map, tmp_path, caplog):
     visit(film(drive(15), "rgbd"), load=block_map, save=tmp_path / "a.map")
     assert np.array_equal(read_map(tmp_path / "a.map").places, read_map(block_map).places)

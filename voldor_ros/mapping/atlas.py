@@ -147,11 +147,10 @@ class Atlas:
         return links, np.concatenate([self._loaded_ways, step_ways, tie_ways])
 
     def _direct_ways(self, links: np.ndarray, poses: np.ndarray) -> np.ndarray:
+        starts = poses[links[:, 0]]
         ends = poses[links[:, 1]]
-        depths = np.array([self.places[row].scene_depth for row in links[:, 1]]) * np.linalg.norm(
-            ends[:, :3, 0], axis=1
-        )
-        return ways_between(poses[links[:, 0]], ends, depths)
+        scales = np.linalg.norm(ends[:, :3, 0], axis=1)
+        return ways_between(starts, ends, scales * [self.places[row].scene_depth for row in links[:, 1]])
 
 
 def graph_of(links: np.ndarray, ways: np.ndarray, count: int) -> csr_matrix:
