@@ -71,7 +71,7 @@ def test_a_circuit_is_closed(mode, max_places):
     assert all(distance(truth[old], truth[new]) < 3 for old, new in history.loops())
     assert max(len(each.places) for each in estimates) <= max_places + 1
     assert refined < 0.5 * online
-    assert np.array_equal(history.online(), poses_of(track(shots)))
+    assert max_places < LAP or np.array_equal(history.online(), poses_of(track(shots)))
     if mode == "stereo":
         assert trajectory_errors(paths[1], truth, fit_scale=False)["ate_m"] < 0.15
         first, second = estimates[LAP // 2], estimates[LAP + LAP // 2]

@@ -131,7 +131,7 @@ class Mount:
         twist_covariance = estimate.twist_covariance
         if estimate.state != TrackingState.LOST:  # The marks for "unknown" go out as they are.
             to_camera = adjoint(rigid(estimate.pose[:3, :3].T))
-            to_odom = adjoint(rigid(base_pose[:3, :3])) @ to_base @ to_camera
+            to_odom = adjoint(rigid(self.base_pose(estimate.pose)[:3, :3])) @ to_base @ to_camera
             covariance = to_odom @ covariance @ to_odom.T
             twist_covariance = to_base @ twist_covariance @ to_base.T
         return outgoing.odometry(
