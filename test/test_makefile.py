@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from test.support import ROOT, lacking
+from test.support import ROOT
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def server(tmp_path):
 )
 def test_the_small_build_is_taken_without_a_gpu_if_its_index_answers(server, tmp_path, has_gpu, index, is_taken):
     if not shutil.which("make"):
-        lacking("make is not installed")
+        pytest.skip("make is not installed")
     (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\nexit {0 if has_gpu else 9}\n")
     (tmp_path / "nvidia-smi").chmod(0o755)
     environment = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}

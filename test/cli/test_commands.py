@@ -159,10 +159,10 @@ def test_without_ros_the_demo_runs_offline_and_says_so(tmp_path, monkeypatch, ca
     assert json.loads((tmp_path / "summary.json").read_text())["errors"]["ate_m"] < 0.15
 
 
-@pytest.mark.parametrize(
-    ("module", "flags"), [("torch", ["--set=flow.backend=raft", "--set=flow.engine=torch"]), ("numba", [])]
-)
-def test_a_missing_library_names_the_interpreter_and_the_fix(folder, module, flags):
+@pytest.mark.parametrize("module", ["torch", "numba"])
+def test_a_missing_library_names_the_interpreter_and_the_fix(folder, module):
+    (folder.parent / "unread.pth").touch()
+    flags = ["--set=flow.backend=raft", "--set=flow.engine=torch", "--set=flow.weights=unread.pth"]
     (folder.parent / f"{module}.py").write_text(f"raise ModuleNotFoundError(name='{module}')")
     command = [sys.executable, "-m", "voldor_ros", "run", folder, "--output", folder.parent / "out", *flags]
     done = subprocess.run(command, cwd=folder.parent, capture_output=True, text=True)

@@ -1,6 +1,5 @@
 """What differs between distributions, middlewares and their plugins."""
 
-import os
 import subprocess
 import sys
 import time
@@ -28,11 +27,10 @@ sys.modules["rclpy.event_handler"] = sys.modules["rclpy.experimental"] = None
 """
 
 
-def test_the_node_runs_on_humbles_import_path(start, shots, tmp_path, monkeypatch):
+def test_the_node_runs_on_humbles_import_path(start, shots, at_start_up, monkeypatch):
     code = AS_ON_HUMBLE + "import os, voldor_ros.ros.round_trip as r; r.private_domain(); print(os.environ)"
     assert "'ROS_LOCALHOST_ONLY': '1'" in subprocess.check_output([sys.executable, "-c", code], text=True)
-    (tmp_path / "sitecustomize.py").write_text(AS_ON_HUMBLE)
-    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), *sys.path]))
+    at_start_up(AS_ON_HUMBLE)
     monkeypatch.setenv("ROS_PYTHON_CHECK_FIELDS", "1")  # Humble always checks each field's type.
     robot = start(arguments=["-p", "image.rectified:=yes"])
     outputs = [robot.listen(topic) for topic in ("~/depth/image", "~/depth/camera_info", "~/depth/points", "~/path")]

@@ -90,15 +90,14 @@ def test_a_bad_setting_ends_the_start_with_one_line(start, settings):
     assert "Traceback" not in robot.log
 
 
-def test_a_failure_in_a_keyframe_is_reported_and_overcome(start, shots, tmp_path, monkeypatch):
-    (tmp_path / "sitecustomize.py").write_text(
+def test_a_failure_in_a_keyframe_is_reported_and_overcome(start, shots, tmp_path, at_start_up):
+    at_start_up(
         "import itertools, cv2\n"
         "calls, make = itertools.count(), cv2.blur\n"
         f"def blur(*a):\n    import os\n    if os.path.exists({str(tmp_path / 'fail')!r}) and not next(calls):\n"
         "        raise MemoryError('injected')\n    return make(*a)\n"
         "cv2.blur = blur\n"
     )
-    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), *sys.path]))
     robot = start()
     robot.connect(shots[0])
     robot.step(shots[:3])
