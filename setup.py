@@ -29,6 +29,7 @@ setup(
     ],
     install_requires=[
         "av>=14.1",
+        "filelock>=3.12",
         "lz4>=4.0",
         "matplotlib>=3.9",  # Ubuntu 24.04's own is built for numpy 1, and pip would keep it beside numpy 2.
         "numba>=0.59",
@@ -39,6 +40,7 @@ setup(
         "pyyaml>=6.0",
         "rosbags>=0.11",
         "scipy>=1.11.1",
+        "setuptools<80",  # torch would bring a newer one, with which `colcon build --symlink-install` copies.
         "threadpoolctl>=3.0",
         "tqdm>=4.60",
         "zstandard>=0.18",
@@ -51,7 +53,7 @@ setup(
         "loops": ["gtsam>=4.3a1"],  # 4.2 crashes under numpy 2, and has no factor between similarities.
         "batch": ["distributed>=2024.1"],
         "view": ["rerun-sdk>=0.24"],
-        "test": ["evo", "hypothesis", "mcap", "poselib", "pytest", "pytest-xdist"],
+        "test": ["evo", "hypothesis", "mcap", "poselib", "pytest>=8", "pytest-xdist"],
         "lint": ["mypy", "ruff", "types-PyYAML"],
         "peers": ["kiss-icp==1.3.0", "pyorbslam3==0.1.1"],
     },

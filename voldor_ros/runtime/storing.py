@@ -1,11 +1,16 @@
-"""The user's cache, and writing a file that others may read at any moment."""
+"""The user's cache, reading a file within a limit, and writing one that others may read at any moment."""
 
 import contextlib
+import errno
 import glob
 import os
+import shutil
+import stat
 import time
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 _ABANDONED = 600.0  # Seconds since a partial file last grew. No process is still writing it.
 
@@ -15,23 +20,60 @@ def user_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
 
 
-def write_whole(path: Path, *content: bytes | memoryview) -> None:
-    """The file is the old one or the new one, whenever the process or the power ends and however full the disk is."""
-    _remove_leftovers(path)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+def read_whole(path: Path, limit: int) -> bytes:
+    """Raises an `OSError` for more than `limit` bytes too, and for a pipe or a device, which may never end."""
+    status = path.stat()
+    if not stat.S_ISREG(status.st_mode):
+        raise OSError(errno.EINVAL, "it is no regular file", str(path))
+    if status.st_size > limit:
+        raise OSError(errno.EFBIG, f"it has {status.st_size:,} bytes, over the limit of {limit:,}", str(path))
+    return path.read_bytes()
+
+
+@contextlib.contextmanager
+def path_named(path: Path) -> Iterator[None]:
+    """Around a write: the system's error for a full disk names no file, so this gives it one."""
     try:
-        with partial.open("wb") as file:
-            file.writelines(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
 
 
-def _remove_leftovers(path: Path) -> None:
-    """Of writes that were killed."""
+@contextlib.contextmanager
+def replacing(path: Path, is_durable: bool = True) -> Iterator[BinaryIO]:
+    """A file that takes the place and the permissions of `path` once it is whole.
+
+    So `path` is the old file or the new one, whenever the process ends and however full the disk is. If it
+    `is_durable`, that holds for a power cut too.
+    """
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    with path_named(path):
+        try:
+            with partial.open("wb") as file:
+                _inherit_permissions(path, partial)
+                yield file
+                if is_durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, *content: bytes | memoryview) -> None:
+    """Write a file by `replacing` it, and remove what earlier writes have left when they were killed."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}." + "[0-9a-f]" * 32):
         with contextlib.suppress(OSError):
             if time.time() - partial.stat().st_mtime > _ABANDONED:
                 partial.unlink()
+    with replacing(path) as file:
+        file.writelines(content)
+
+
+def _inherit_permissions(old: Path, new: Path) -> None:
+    """As far as there is an old file, and the file system and this user's rights allow."""
+    with contextlib.suppress(OSError):
+        shutil.copymode(old, new)
+        status = old.stat()
+        os.chown(new, -1, status.st_gid)
+        os.chown(new, status.st_uid, -1)
