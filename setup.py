@@ -53,7 +53,7 @@ setup(
         "loops": ["gtsam>=4.3a1"],  # 4.2 crashes under numpy 2, and has no factor between similarities.
         "batch": ["distributed>=2024.1"],
         "view": ["rerun-sdk>=0.24"],
-        "test": ["evo", "hypothesis", "mcap", "poselib", "pytest>=8", "pytest-xdist"],
+        "test": ["evo", "hypothesis", "mcap", "poselib", "psutil", "pytest>=8", "pytest-xdist"],
         "lint": ["mypy", "ruff", "types-PyYAML"],
         "peers": ["kiss-icp==1.3.0", "pyorbslam3==0.1.1"],
     },

@@ -22,8 +22,7 @@ from voldor_ros import Config, Odometry, Rig
 from voldor_ros.config import Mode
 from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.checkpoint import load_model
-from voldor_ros.mapping.features import describe
-from voldor_ros.mapping.sighting import View
+from voldor_ros.mapping.features import RectifiedImage, describe
 from voldor_ros.mapping.vocabulary import Vocabulary
 from voldor_ros.messages.capture import Shot
 from voldor_ros.pipeline.front_end import FrontEnd, to_gray
@@ -110,7 +109,9 @@ def streamed_raft(variant: str, old: np.ndarray, new: np.ndarray) -> float:
 def place_search(shots: list[Shot]) -> dict[str, float]:
     """The places are random mixtures of real frames' descriptors."""
     usable = np.ones(shots[0].image.shape[:2], bool)
-    real = [describe(View(to_gray(shot.image), shot.rig.camera, np.eye(4), usable)).descriptors for shot in shots]
+    real = [
+        describe(RectifiedImage(to_gray(shot.image), shot.rig.camera, np.eye(4), usable)).descriptors for shot in shots
+    ]
     pool = np.concatenate(real)
     random = np.random.default_rng(0)
     vocabulary = Vocabulary()

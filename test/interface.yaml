@@ -7,7 +7,7 @@ present:
   Camera: size matrix resized rays project
   Estimate: number stamp pose twist covariance twist_covariance state placed_by scale_source metric depth keyframe
     revised registered_pose map_pose registered_scans loop places doubt fault gravity time_offset rescaled
-    localised map_covariance map_scale
+    localised map_covariance map_scale inliers
   Keyframe: number stamp pose camera image depth rigidness flow cloud sigma
   CurrentDepth: number stamp camera view_from_camera depth sigma metric points
   settings: mode camera_height calibration threads map_frame odom_frame base_frame publish_tf input_qos max_offset
@@ -28,11 +28,14 @@ present:
   voldor export: --params --set --output
   voldor batch: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration --workers
-  files: trajectory.txt trajectory_refined.txt summary.json report.png cloud.ply depth bag
+  files: trajectory.txt trajectory_refined.txt summary.json report.png cloud.ply depth bag frames.csv
   files with a map: trajectory_map.txt
+  frames.csv: frame stamp time state placed_by scale_source doubt fault inliers speed forward_speed turn_rate
+    speed_sigma turn_rate_sigma position_sigma rotation_sigma wheel_speed wheel_side_speed wheel_turn_rate
+    gyro_turn_rate rpe_position rpe_rotation
   summary: version complete input mode frames tracked_frames placed_by lost_frames skipped_frames keyframes
     flow_backend flow_fallback metric scale registered_scans loops cpu_ms_per_frame latency_ms errors settings
-    warnings doubtful_frames metric_from imu flow_engine localised_frames
+    warnings doubtful_frames metric_from imu flow_engine localised_frames warning_details
   topics: image camera_info right/image right/camera_info depth/image points /tf_static odom /tf /diagnostics
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
     imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points depth/camera_info save_map

@@ -1,6 +1,8 @@
 """Rendered sequences, and ways to run and store them."""
 
+import contextlib
 import importlib
+import resource
 from pathlib import Path
 
 import cv2
@@ -97,6 +99,17 @@ def poses_of(estimates):
 
 def ate(estimates, truth, fit_scale=False):
     return trajectory_errors(poses_of(estimates), np.array(truth), fit_scale)["ate_m"]
+
+
+@contextlib.contextmanager
+def largest_file(size):
+    """Stands in for a full disk: meanwhile, no file can grow past so many bytes."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def camera_yaml(camera=CAMERA, baseline=0.0):

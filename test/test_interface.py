@@ -115,6 +115,7 @@ def test_voldor_run_takes_every_flag_and_writes_every_file(tmp_path):
     voldor(command_line("run", tmp_path))
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert set(promised("files")) <= {path.name for path in (tmp_path / "out").iterdir()}
+    assert set(promised("frames.csv")) <= set((tmp_path / "out/frames.csv").read_text().split()[0].split(","))
     assert set(promised("summary")) <= set(summary)
     assert set(promised("settings")) <= set(summary["settings"])
     assert (summary["format"], summary["mode"], summary["frames"]) == (1, "rgbd", FRAMES // 2)

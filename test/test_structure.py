@@ -1,6 +1,7 @@
 """What holds the project together: the direction of imports, and where things are."""
 
 import ast
+import re
 from collections import Counter
 
 import voldor_ros
@@ -66,3 +67,10 @@ def test_each_constant_has_a_line_of_its_own():
 
 def test_the_two_version_numbers_agree():
     assert f"<version>{voldor_ros.__version__}</version>" in (ROOT / "package.xml").read_text()
+
+
+def test_the_node_uses_no_private_name_of_rclpy():
+    for path, tree in TREES.items():
+        attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute) and path.parts[0] == "ros"]
+        foreign = {node.attr for node in attributes if ast.unparse(node.value) != "self"} - {"_replace", "_exit"}
+        assert [name for name in foreign if re.match(r"_[a-z]|handle$", name)] == [], path

@@ -41,8 +41,14 @@ class CannotRunError(DependencyError):
     """A library imports, but fails at its work."""
 
 
+class WorkerError(VoldorError):
+    """A process that works beside the odometry has died, hung or failed."""
+
+
 def one_line(error: BaseException) -> str:
     """A foreign exception's text, fit for the end of one of our messages."""
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
     return " ".join(str(error).split())[:_MAX_QUOTED] or type(error).__name__
 
 

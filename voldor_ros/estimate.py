@@ -192,6 +192,8 @@ class Estimate:
     """The units of `map` in one of `pose`. For one camera in a metric map, this turns its lengths into metres."""
     place_scales: dict[int, float] = field(default_factory=dict)
     """Internal: the same at each of the `places`."""
+    inliers: int = 0
+    """How many matched points agree with the pose; none if vision has not placed the frame, or a map begins at it."""
 
     @property
     def depth(self) -> np.ndarray | None:

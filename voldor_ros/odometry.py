@@ -6,6 +6,7 @@ frame -- every frame: the tracker; VOLDOR if in doubt; else an IMU or wheels    
            '-- optional: sweep registration, loop closure, a saved map          ->  the pose in `map`
 """
 
+import contextlib
 import copy
 import math
 from pathlib import Path
@@ -18,7 +19,7 @@ from voldor_ros.estimate import CurrentDepth, Estimate
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
 from voldor_ros.geometry.placement import Doubt, PlacedBy
 from voldor_ros.inertial.imu import Imu
-from voldor_ros.mapping.sighting import View
+from voldor_ros.mapping.features import RectifiedImage
 from voldor_ros.mapping.upright import Upright
 from voldor_ros.pipeline.aids import Aids
 from voldor_ros.pipeline.clock import Clock
@@ -31,7 +32,6 @@ from voldor_ros.pipeline.locator import Locator
 from voldor_ros.pipeline.present import Present
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.runtime.threads import use_threads
-from voldor_ros.scale.ground_finder import GroundFinder
 from voldor_ros.tracking.motion import Motion
 
 _STANDING = 0.01  # Radians per second at which the scene moves in the image. Less is the jitter of a still camera.
@@ -44,8 +44,8 @@ class Odometry:
     With `background`, keyframes are mapped on a thread beside the caller, so that nearly every call is short.
     Without it, the same frames always give the same result.
 
-    `_equipment` is internal: the node loads it while it waits for the first image, which tells it the camera. So is
-    `_upright_from_map`, by which a saved map gets the node's own frame `map`.
+    `_equipment` is internal: the node loads it while it waits for the first image, which tells it the camera. So are
+    `_upright_from_map` and `_saves`, by which the node saves a map itself, with its own frame `map`.
     """
 
     def __init__(
@@ -97,7 +97,7 @@ class Odometry:
     @property
     def down(self) -> np.ndarray:
         """Where the ground lies, in the camera's frame: as `set_down` said or `camera_height` found, or else y."""
-        return self._front.rectifier.view_from_camera[:3, :3].T @ self._ground.direction
+        return self._front.rectifier.view_from_camera[:3, :3].T @ self._intake.ground.direction(self._intake.down)
 
     @property
     def camera_from_base(self) -> np.ndarray:
@@ -147,7 +147,7 @@ class Odometry:
 
     def reset(self) -> None:
         """Forget the map and go on from the present pose. Nothing that was computed before comes out afterwards."""
-        self._locator.restart(self._front, self._ground, self._intake.sensor_check)
+        self._locator.restart(self._intake)
         self._scale.reset()
         self._motion.stop()
         self._aids.reset()
@@ -180,7 +180,6 @@ class Odometry:
         rig = camera if isinstance(camera, Rig) else Rig(camera)
         self._intake = Intake(rig, self._config, self._equipment.mask)
         self._front = self._intake.front
-        self._ground = GroundFinder(self._front.rectifier.working)
         self._motion.set_view(self._front.rectifier.view_from_camera)
         self._motion.forget_plane()
         self._aids.set_view(self._front.rectifier.view_from_camera)
@@ -210,21 +209,19 @@ class Odometry:
         down = np.array(direction, float)
         if down.shape != (3,) or not 0 < np.linalg.norm(down) < np.inf:
             raise CalibrationError(f"the direction of the ground must be three finite numbers, not {direction!r}")
-        self._ground.down = self._front.rectifier.view_from_camera[:3, :3] @ down / np.linalg.norm(down)
+        self._intake.down = self._front.rectifier.view_from_camera[:3, :3] @ down / np.linalg.norm(down)
 
     def inertia(self, estimate: Estimate) -> Inertia | None:
         """Internal: what the node needs to carry the last estimate on at the IMU's rate."""
         return self._aids.inertia(estimate.stamp)
 
-    def close(self, *, _upright_from_map: np.ndarray | None = None) -> None:
+    def close(self, *, _saves: bool = True) -> None:
         """Save the map if `map.save` asks for it, and end the background work even if that fails."""
-        try:
-            if self._config.map.save and not self._is_closed:
-                self.save_map(_upright_from_map=_upright_from_map)
-        finally:
-            self._is_closed = True
-            self._corrections.close()
-            self._locator.close()
+        saves = _saves and self._config.map.save and not self._is_closed
+        self._is_closed = True
+        with contextlib.closing(self._locator), contextlib.closing(self._corrections):
+            if saves:
+                self.save_map()
 
     def _follow_mount(self) -> None:
         if self._has_mount:
@@ -272,6 +269,7 @@ class Odometry:
             gravity=None if down is None else self._motion.odom_from_world[:3, :3] @ down,
             time_offset=self._aids.fusion.time_offset,
             rescaled=self._locator.rescaled,
+            inliers=self._locator.inliers,
         )
 
     def _present(self, frame: Frame, estimate: Estimate) -> Present | None:
@@ -293,7 +291,7 @@ class Odometry:
 
     def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:
         rectifier = self._front.rectifier
-        view = View(
+        view = RectifiedImage(
             gray=frame.gray,
             camera=rectifier.view,
             view_from_camera=rectifier.view_from_camera,

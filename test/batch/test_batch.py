@@ -97,10 +97,13 @@ def test_each_run_completes_though_a_worker_is_killed(fleet, tmp_path):
     assert json.loads((tmp_path / "out/night-wide/summary.json").read_text())["settings"]["window.size"] == 6
 
 
-def test_ctrl_c_leaves_a_table_and_no_process(fleet, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_a_table_and_no_process(fleet, tmp_path, capsys, number):
     batch = start(*fleet, "--output", tmp_path, "--workers", "1")
     family = eventually(lambda: [each for child in batch.children() for each in child.children()]) + batch.children()
-    batch.send_signal(signal.SIGINT)
+    assert main(["batch", str(fleet[0]), "--output", str(tmp_path)]) == 1
+    assert "another run or batch is writing" in capsys.readouterr().err
+    batch.send_signal(number)
     assert "Traceback" not in batch.communicate()[0]
     assert batch.returncode == 130
     assert "missing" in [row["status"] for row in table(tmp_path).values()]

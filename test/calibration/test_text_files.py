@@ -31,7 +31,7 @@ def test_files_read_the_same_however_they_were_saved(tmp_path, way):
 def test_tables_take_any_separator_and_a_heading(tmp_path, row):
     (tmp_path / "truth.txt").write_text(f"time x y z qx qy qz qw\n{row}\n")
     truth = read_tum(tmp_path / "truth.txt")
-    assert (truth.stamps.tolist(), truth.poses[0, :3, 3].tolist()) == ([1.5], [1, 2, 3])
+    assert (truth.stamps.tolist(), truth.positions[0].tolist()) == ([1.5], [1, 2, 3])
 
 
 def test_a_spoilt_first_row_is_no_heading(tmp_path):

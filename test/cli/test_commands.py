@@ -1,3 +1,4 @@
+import csv
 import json
 import logging
 import os
@@ -70,6 +71,8 @@ def test_a_bad_frame_is_skipped_counted_and_keeps_its_row(folder):
     assert (summary(folder)["skipped_frames"], summary(folder)["tracked_frames"]) == (1, 15)
     assert "camera_height" in summary(folder)["scale"]
     assert len(np.loadtxt(folder.parent / "out/trajectory.txt")) == 16
+    row = list(csv.DictReader((folder.parent / "out/frames.csv").open()))[7]
+    assert (row["state"], row["speed"], "frame7.png" in row["fault"]) == ("skipped", "", True)
 
 
 @pytest.mark.parametrize(
@@ -235,3 +238,16 @@ def test_a_map_that_cannot_be_saved_costs_no_other_result(folder, capsys, monkey
     assert "the map is not saved" in capsys.readouterr().err.splitlines()[-1]
     assert summary(folder)["complete"]
     assert (folder.parent / "out/report.png").exists()
+
+
+def test_the_log_gives_a_warnings_frame_and_time(folder):
+    (folder / "frame5.png").write_bytes(b"?")
+    command = [sys.executable, "-m", "voldor_ros", "run", folder, "--output", folder.parent / "out", *QUICK_FLAGS]
+    assert "readable image (frame 5, at 0.50 s)\n" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
+def test_a_ground_truth_beside_the_folder_that_is_of_no_use_stops_no_run(folder):
+    (folder / "groundtruth.txt").rename(folder / "unused.txt")
+    (folder.parent / "groundtruth.txt").write_text("1 2 3\n")
+    assert run(folder, "--duration", "0.5") == 0
+    assert "the ground truth beside the input is left out" in summary(folder)["warnings"][0]

@@ -15,7 +15,7 @@ from voldor_ros.flow.checkpoint import load_model
 from voldor_ros.flow.dis import Dis
 from voldor_ros.flow.polish import DensePolish, polish_corners
 from voldor_ros.flow.raft import Raft
-from voldor_ros.flow.stream import FlowImage, FlowStream
+from voldor_ros.flow.stream import FlowImage, FlowStream, Search
 from voldor_ros.flow.torch_raft import TorchNetwork
 from voldor_ros.geometry.lie import transform
 
@@ -73,7 +73,7 @@ def test_the_small_guided_flow_is_as_good_as_the_plain_one(weights, pair, monkey
     stream = FlowStream(backend, SMALL, 0.5)
     new = FlowImage(pair[0], number=1)
     anchor = FlowImage(pair[1], number=0)
-    guided = stream.flow(new, anchor, pair[2] * 0.8, is_guided=True)
+    guided = stream.flow(new, anchor, pair[2] * 0.8, Search.GUIDED)
     plain = stream.flow(new, anchor, None)
     stream.flow(new, anchor, stream.guess(new, anchor))
     assert error(guided, plain) < 0.2

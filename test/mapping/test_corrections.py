@@ -1,12 +1,14 @@
+import multiprocessing
 import sys
-import time
 
 import numpy as np
 import pytest
 
+from test.mapping.scenes import BLOCK, found, misses, round_the_block
 from test.support import QUICK, dark, distance, drive, film, need, pose, stamp, track
 from voldor_ros import Config, Odometry, VoldorError
 from voldor_ros.demo.scene import Box, Scene
+from voldor_ros.mapping.map_file import read_map
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.results.evaluation import trajectory_errors
 
@@ -38,25 +40,70 @@ def test_vision_decides_along_a_corridor():
     assert map_error(estimates, truth) < 0.05
 
 
-def test_live_stages_work_beside_the_caller_and_come_back_after_a_failure():
+def feed_live(odometry, shots, before):
+    """Each frame once all that runs beside the caller has finished, so that a slow machine changes nothing."""
+    corrections = odometry._corrections
+    workers = [
+        odometry._locator._worker,
+        *(each.stage.worker for each in (corrections._loops, corrections._sweeps) if each),
+    ]
+    estimates = []
+    for index, shot in enumerate(shots):
+        before(index)
+        estimates.append(shot.feed(odometry, stamp(index)))
+        for worker in workers:
+            worker.call(lambda: None)
+    return estimates
+
+
+def kill_the_workers():
+    assert multiprocessing.active_children()
+    for child in multiprocessing.active_children():
+        child.kill()
+
+
+def test_live_stages_work_beside_the_caller_and_come_back_after_a_failure(caplog):
     need("small_gicp"), need("gtsam")
     truth = drive(20)
     shots = film(truth, "lidar")
-    odometry, estimates = Odometry(shots[0].rig, Config().update(QUICK | LOOPS | REGISTER), background=True), []
-    stage, failures = odometry._corrections._sweeps.stage, 0
-    for index, shot in enumerate(shots):
-        if index == 10:
-            stage._process.kill()
-        try:
-            estimates.append(shot.feed(odometry, stamp(index)))
-        except RuntimeError:
-            failures += 1
-        while stage.worker.busy and not stage.worker._job.done():
-            time.sleep(0.01)
+    odometry = Odometry(shots[0].rig, Config().update(QUICK | LOOPS | REGISTER), background=True)
+    estimates = feed_live(odometry, shots, lambda index: index == 10 and kill_the_workers())
     odometry.close()
-    assert failures <= 1
+    assert caplog.text.count("the process for the sweeps was lost") == 1
+    assert caplog.text.count("the process for the places was lost") == 1
     assert estimates[-1].registered_scans >= 15
     assert distance(estimates[-1].map_pose, truth[-1]) < 0.05
+    assert multiprocessing.active_children() == []
+
+
+def test_a_map_is_whole_though_its_process_dies_again_and_again(tmp_path, monkeypatch):
+    """Once in mid-run, after a checkpoint; and once just before the save."""
+    need("gtsam")
+    monkeypatch.setattr("voldor_ros.runtime.remote_object._LEAST_JOURNAL", 3)
+    shots = film(drive(40), "rgbd")
+    positions = []
+    for is_killed in (False, True):
+        path = tmp_path / f"{is_killed}.map"
+        odometry = Odometry(shots[0].rig, Config().update(QUICK | {"map.save": path}), background=True)
+        feed_live(odometry, shots, lambda index: is_killed and index == 25 and kill_the_workers())  # noqa: B023
+        if is_killed:
+            kill_the_workers()
+        odometry.close()
+        positions.append(read_map(path).places["pose"][:, :3, 3])
+    whole, restored = positions
+    assert len(whole) > 5
+    assert len(restored) >= len(whole) - 1  # The keyframe that was under way.
+    assert np.linalg.norm(restored[:, None] - whole, axis=2).min(axis=1).max() < 0.02
+
+
+def test_no_pose_in_a_loaded_map_comes_from_a_process_that_has_forgotten_it(block_map):
+    truth = round_the_block(range(30, 70))
+    shots = film(truth, "rgbd", scene=BLOCK)
+    odometry = Odometry(shots[0].rig, Config().update(QUICK | {"map.load": block_map}), background=True)
+    estimates = feed_live(odometry, shots, lambda index: index == 15 and kill_the_workers())
+    odometry.close()
+    assert {14, 39} <= set(found(estimates))
+    assert misses(estimates, truth).max() < 0.3
 
 
 @pytest.mark.parametrize(

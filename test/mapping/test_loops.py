@@ -5,9 +5,8 @@ from test.mapping.scenes import CORRIDOR, LAP, drifting, round_the_block
 from test.support import CAMERA, STILL_HALL, angle, distance, film, need, pose, poses_of, track
 from voldor_ros.estimate import Unrefined
 from voldor_ros.geometry.lie import invert
-from voldor_ros.mapping.features import describe
+from voldor_ros.mapping.features import RectifiedImage, describe
 from voldor_ros.mapping.overlap import overlap
-from voldor_ros.mapping.sighting import View
 from voldor_ros.mapping.vocabulary import WORDS, Vocabulary
 from voldor_ros.pipeline.front_end import to_gray
 from voldor_ros.results.evaluation import trajectory_errors
@@ -20,7 +19,9 @@ def features_at(world_from_camera, change=lambda gray: gray, view_from_camera=No
     view_from_camera = np.eye(4) if view_from_camera is None else view_from_camera
     image, depth, _ = STILL_HALL.render(CAMERA, world_from_camera @ invert(view_from_camera))
     dense = Unrefined(CAMERA, depth, rigidness=np.ones_like(depth))
-    return describe(View(change(to_gray(image)), CAMERA, view_from_camera, np.ones(depth.shape, bool), dense=dense))
+    return describe(
+        RectifiedImage(change(to_gray(image)), CAMERA, view_from_camera, np.ones(depth.shape, bool), dense=dense)
+    )
 
 
 def test_the_score_is_the_l1_score_of_tf_idf_weights():

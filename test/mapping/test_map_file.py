@@ -1,7 +1,6 @@
 """The reader and the writer. `version_1.map` is from the demo's hall, and every later release must open it."""
 
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -15,14 +14,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from test.mapping.scenes import found, misses, visit
-from test.support import drive, film, need, shoot
+from test.support import drive, film, largest_file, need, shoot
 from voldor_ros.errors import InputError
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.mapping import keeping
-from voldor_ros.mapping.features import describe
+from voldor_ros.mapping.features import RectifiedImage, describe
 from voldor_ros.mapping.map_file import HEADER, PLACE, read_map, write_map
 from voldor_ros.mapping.overlap import overlap
-from voldor_ros.mapping.sighting import View
 from voldor_ros.pipeline.front_end import to_gray
 
 RELEASED = Path(__file__).with_name("version_1.map")
@@ -60,7 +58,9 @@ def scratch(tmp_path_factory):
 @pytest.fixture(scope="module")
 def seen():
     shot = shoot(drive(3)[-1])
-    return describe(View(to_gray(shot.image), shot.rig.camera, np.eye(4), np.ones(shot.image.shape[:2], bool)))
+    return describe(
+        RectifiedImage(to_gray(shot.image), shot.rig.camera, np.eye(4), np.ones(shot.image.shape[:2], bool))
+    )
 
 
 def test_the_released_map_opens_whole_and_is_written_back_the_same(tmp_path):
@@ -156,13 +156,8 @@ def test_a_full_disk_leaves_the_old_map_whole(tmp_path):
     path = tmp_path / "a.map"
     path.write_bytes(CONTENT)
     stored = read_map(RELEASED)._replace(is_metric=False)
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (len(CONTENT) // 2, limits[1]))
-    try:
-        with pytest.raises(InputError, match="is as it was"):
-            write_map(path, stored)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with largest_file(len(CONTENT) // 2), pytest.raises(InputError, match="is as it was"):
+        write_map(path, stored)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == CONTENT
 
@@ -186,3 +181,17 @@ write_map(path, read_map(path)._replace(is_metric=False))
     os.utime(leftover, (0, time.time() - 3600))
     write_map(path, read_map(path))
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_map_is_refused_if_this_process_may_not_use_the_memory_for_it(tmp_path):
+    path = tmp_path / "a.map"
+    path.write_bytes(with_header(places=100_000, links=0, points=50_000_000, centres=0)[: HEADER.itemsize])
+    os.truncate(path, HEADER.itemsize + 100_000 * PLACE.itemsize + 50_000_000 * 46 + 1057 + 4)
+    script = f"""
+import pathlib, resource
+from voldor_ros.mapping.keeping import opened
+resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9,) * 2)
+opened(pathlib.Path({str(path)!r}))
+"""
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "is too large: it has 2,314 MB, and this process may use" in said.splitlines()[-1]

@@ -11,8 +11,8 @@ from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
 
 
-def tf_message(*links):
-    return build(typestore(), "tf2_msgs/msg/TFMessage", outgoing.transforms(0, links))
+def tf_message(*links, stamp=0):
+    return build(typestore(), "tf2_msgs/msg/TFMessage", outgoing.transforms(stamp, links))
 
 
 def test_the_tree_is_walked_once_and_again_after_each_change():
@@ -44,3 +44,25 @@ def test_a_camera_that_only_shares_the_world_with_the_base_is_not_mounted_on_it(
     tree.add(tf_message(Link("mast", "head", pose(z=1))), is_static=False)
     assert (tree.is_carried_by("camera", "base"), tree.is_carried_by("head", "base")) == (False, True)
     assert not tree.moves("head", "base")
+
+
+def camera_on(parents):
+    """Its place on the base after each message of /tf, which names the next of the parents every 0.1 s."""
+    tree = Transforms()
+    tree.add(tf_message(Link("base", "mast", pose(z=1)), Link("base", "arm", pose(z=2))))
+    places = []
+    for index, parent in enumerate(parents):
+        tree.add(tf_message(Link(parent, "camera", pose(x=index)), stamp=index * 10**8), is_static=False)
+        places.append(tuple(tree.find_at("base", "camera", index * 10**8)[(0, 2), 3].round(6)))
+    return places
+
+
+def test_a_frame_on_tf_follows_its_new_parent():
+    parents = ["mast"] * 2 + ["arm"] * 8 + ["mast"] * 2
+    assert camera_on(parents) == [(index, 1 if parent == "mast" else 2) for index, parent in enumerate(parents)]
+
+
+def test_of_two_parents_that_take_turns_the_first_counts_until_it_falls_silent():
+    heights = [height for _, height in camera_on(["mast", "arm"] * 5 + ["arm"] * 5)]
+    assert heights[2:10] == [1] * 8
+    assert heights[-1] == 2

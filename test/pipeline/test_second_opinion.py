@@ -9,7 +9,7 @@ import pytest
 
 from test.support import CAMERA, QUICK, angle, distance, drive, film, pose, poses_of, stamp, track
 from voldor_ros import Config, Odometry
-from voldor_ros.flow.stream import FlowStream
+from voldor_ros.flow.stream import FlowStream, Search
 from voldor_ros.pipeline.keyframe_branch import KeyframeBranch
 from voldor_ros.pipeline.second_opinion import SecondOpinion
 from voldor_ros.results.honesty import false_steps
@@ -77,7 +77,7 @@ def test_only_a_sensor_lets_a_rough_flow_check_the_tracker(monkeypatch, mode, ma
     flow = FlowStream.flow
 
     def recorded(*arguments, **options):
-        asked.append(options.get("is_rough", False))
+        asked.append(options.get("search") is Search.ROUGH)
         return flow(*arguments, **options)
 
     monkeypatch.setattr(FlowStream, "flow", recorded)

@@ -9,7 +9,7 @@ from test.support import CAMERA, camera_yaml, drive, film, pose, write_folder, w
 from voldor_ros import Config, VoldorError
 from voldor_ros.calibration.euroc_sensor import body_from_sensor
 from voldor_ros.calibration.yaml_file import read_content
-from voldor_ros.geometry.lie import to_quaternion
+from voldor_ros.geometry.lie import from_quaternion, to_quaternion
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.evaluation import trajectory_errors
@@ -70,7 +70,8 @@ def test_eurocs_own_ground_truth(data, tmp_path):
     (folder / "state_groundtruth_estimate0").mkdir()
     row = ",".join(map(str, [1403636580838555648, *body[:3, 3], *np.roll(to_quaternion(body), 1), *[0] * 9]))
     (folder / "state_groundtruth_estimate0/data.csv").write_text(f"#timestamp, p_RS_R_x [m]\n{row}\n")
-    assert np.allclose(open_recording(folder.parent, Options()).truth.poses[0], camera, atol=1e-6)
+    truth = open_recording(folder.parent, Options()).truth
+    assert np.allclose(from_quaternion(truth.positions[0], truth.quaternions[0]), camera, atol=1e-6)
 
 
 def test_tum_as_downloaded_needs_no_calibration(data, tmp_path):

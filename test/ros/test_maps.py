@@ -16,6 +16,8 @@ need("rclpy")
 need("tf2_msgs")
 need("gtsam")
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.qos import QoSProfile
+from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from test.ros.robot import START_TIMEOUT, pose_of, until
@@ -126,3 +128,57 @@ def test_a_cut_map_stops_the_start_with_one_line(start, tmp_path):
     robot.process.wait(START_TIMEOUT)
     assert "is cut short" in robot.log.splitlines()[-1]
     assert "Traceback" not in robot.log
+
+
+def test_a_killed_worker_costs_no_place_and_a_closed_terminal_saves_the_map(start, shots, tmp_path):
+    psutil = need("psutil")
+    path = tmp_path / "a.map"
+    robot = start({"map.save": str(path)})
+    robot.connect(shots[0])
+    robot.step(shots[:20])
+    assert robot.call("save_map").success
+    saved = read_map(path).places
+    path.unlink()
+    (worker,) = [each for each in psutil.Process(robot.process.pid).children() if "spawn_main" in str(each.cmdline())]
+    worker.kill()
+    robot.step(shots[20:26], 20)
+    robot.process.send_signal(signal.SIGHUP)
+    assert robot.process.wait(120) == 0
+    assert "the process for the places was lost" in robot.log
+    assert "Traceback" not in robot.log
+    assert len(read_map(path).places) >= len(saved) > 2
+    assert np.allclose(read_map(path).places["pose"][: len(saved)], saved["pose"], atol=0.05)
+
+
+def test_every_call_is_answered_under_the_nodes_own_name_even_as_it_ends(start, shots, tmp_path):
+    robot = start({"map.save": str(tmp_path / "a.map")}, arguments=["-r", "/voldor/save_map:=/keep"])
+    robot.connect(shots[0])
+    robot.step(shots[:5])
+    client = robot.node.create_client(Trigger, "/keep", qos_profile=QoSProfile(depth=100))
+    assert client.wait_for_service(30)
+    time.sleep(1.0)
+    calls = [client.call_async(Trigger.Request()) for _ in range(40)]
+    until(calls[0].done)
+    robot.process.send_signal(signal.SIGINT)
+    until(lambda: all(each.done() for each in calls))
+    assert all(each.result().success for each in calls)
+    assert robot.process.wait(60) == 0
+
+
+def test_the_map_is_saved_whatever_else_fails_at_the_end(start, shots, tmp_path, at_start_up):
+    at_start_up(
+        "import concurrent.futures\n"
+        "shut_down = concurrent.futures.ThreadPoolExecutor.shutdown\n"
+        "def fail(pool, **options):\n"
+        "    shut_down(pool, **options)\n"
+        "    assert not options.get('cancel_futures'), 'injected'\n"
+        "concurrent.futures.ThreadPoolExecutor.shutdown = fail\n"
+    )
+    robot = start({"map.save": str(tmp_path / "a.map")})
+    robot.connect(shots[0])
+    robot.step(shots[:5])
+    robot.expected_status = 1
+    robot.process.send_signal(signal.SIGTERM)
+    robot.process.wait(60)
+    assert "AssertionError: injected" in robot.log
+    assert len(read_map(tmp_path / "a.map").places) > 0

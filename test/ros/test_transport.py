@@ -8,6 +8,7 @@ import pytest
 from test.support import camera_yaml, distance, drive, film, need, pose, stamp
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.sensors import sensor_messages
+from voldor_ros.pipeline.frame import Extras
 
 need("rclpy")
 from rclpy.qos import qos_profile_sensor_data
@@ -150,3 +151,21 @@ def test_an_unusual_encoding_goes_through_the_real_cv_bridge(shots):
     message = dict(sensor_messages(shots[0]._replace(image=gray.astype(np.uint16)), 0))["image"]
     decoded = decode_image(fill(Image(), message | {"encoding": "16SC1"}))
     assert np.corrcoef(decoded.ravel(), gray.ravel())[0, 1] > 0.99
+
+
+def test_a_depth_camera_that_starts_later_on_its_own_clock_costs_no_frame(start, shots):
+    def with_another_clock(role, message):
+        return message | {"header": outgoing.header(7 * 10**10, "camera")} if role == "depth" else message
+
+    robot = start()
+    robot.connect(shots[0]._replace(extras=Extras()))
+    robot.step([shot._replace(extras=Extras()) for shot in shots[:4]])
+    index = 4
+    while "/depth/image has appeared, but is not used: the stamps do not pair up" not in robot.log:
+        robot.step([shots[min(index, 20)]], index, change=with_another_clock)
+        time.sleep(0.1)
+        index += 1
+        assert index < 300
+    assert re.search(r"raise max_offset \(frame \d+, stamp \d+\.\d00\)", robot.log)
+    robot.step(shots[20:30], index)
+    assert robot.status()["mode"] == "rgbd"

@@ -1,16 +1,19 @@
 """Metres from `camera_height`, whichever way the camera is mounted."""
 
 import logging
+import threading
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from test.support import CAMERA, QUICK, distance, drive, film, pose, track
+from test.support import CAMERA, QUICK, distance, drive, film, pose, stamp, track
 from voldor_ros import Camera, Config, Odometry, VoldorError
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid
+from voldor_ros.pipeline.keyframe_branch import KeyframeBranch
 from voldor_ros.scale.ground_alignment import Sighted
+from voldor_ros.scale.ground_finder import GroundFinder
 from voldor_ros.scale.height_filter import HeightFilter
 
 HEIGHT = {"camera_height": 1.2}
@@ -124,3 +127,33 @@ def test_a_first_ground_is_doubted_until_a_second_agrees():
     assert height.update(ground_at(0.15)) == pytest.approx(10)
     height.update(ground_at(1.5))
     assert height.sigma < 0.05
+
+
+def test_a_keyframe_in_the_background_gets_its_own_frames_direction(monkeypatch):
+    """Its thread is held until the camera has tilted on."""
+    has_tilted = threading.Event()
+    find, asked = GroundFinder.find, []
+
+    def late(finder, *arguments, by_mount, **options):
+        asked.append(by_mount)
+        return find(finder, *arguments, by_mount=by_mount, **options)
+
+    def held(branch, *arguments, add=KeyframeBranch.add):
+        assert has_tilted.wait(60)
+        return add(branch, *arguments)
+
+    monkeypatch.setattr(GroundFinder, "find", late)
+    monkeypatch.setattr(KeyframeBranch, "add", held)
+    odometry = Odometry(CAMERA, Config().update(QUICK | {"camera_height": 1.2}), background=True)
+    chosen = []
+    for index, shot in enumerate(film(drive(15))):
+        odometry.set_down((0, 1, index / 1000))
+        has_tilted.clear()
+        shot.feed(odometry, stamp(index))
+        chosen += [index] * (odometry._locator.last_chosen == index > 0)
+        odometry.set_down((0, 1, 0.5))
+        has_tilted.set()
+        odometry._locator._worker.call(lambda: None)
+    odometry.close()
+    assert len(chosen) > 2
+    assert [round(1000 * down[2] / down[1]) for down in asked] == chosen

@@ -36,3 +36,17 @@ def test_self_calibration_lessens_the_harm_of_a_wrong_lens():
     learnt = [run(term, start, calibrates=True) for term, start in SCENES]
     assert all(found == 0 for found, _ in fixed)
     assert sum(error for _, error in learnt) < 0.7 * sum(error for _, error in fixed)
+
+
+def test_a_reset_keeps_the_term_and_another_rig_does_not():
+    odometry = Odometry(CAMERA, Config().update(QUICK))
+    terms = []
+    for index, shot in enumerate(filmed(0.03, 0)):
+        if index == 80:
+            odometry.reset()
+        if index == 85:
+            odometry.set_rig(CAMERA)
+        shot.feed(odometry, stamp(index))
+        terms.append(odometry._locator.state.tracking_map.k)
+    assert terms[80] == terms[79] > 0.015
+    assert terms[85] == 0

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from voldor_ros.batch.overview import TABLE, Progress, Row
+from voldor_ros.runtime.storing import replacing
 
 _MAX_ROWS = 60  # Of more runs, the worst are shown.
 _ROW_HEIGHT = 0.32  # Inches.
@@ -31,7 +32,8 @@ def write_chart(file: Path, rows: list[Row]) -> None:
     _draw_bars(seconds, "seconds", [row.seconds for row in shown], "{:,.0f}")
     _draw_bars(errors, "ATE, m", [row.ate_m for row in shown], "{:.3g}")
     _draw_notes(notes, shown)
-    figure.savefig(file)
+    with replacing(file) as picture:
+        figure.savefig(picture, format="png")
 
 
 def _percentages(row: Row) -> list[float]:

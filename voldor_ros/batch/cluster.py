@@ -68,8 +68,8 @@ def outcomes(client: Any, tasks: Sequence[Task], surroundings: Surroundings) -> 
     Dask gives the task of a worker that has died to another.
     """
     waiting = {
-        client.submit(carry_out, task, surroundings, pure=False, priority=task.size): task
-        for task in sorted(tasks, key=lambda task: -task.size)
+        client.submit(carry_out, task, surroundings, pure=False, priority=task.fingerprint.size): task
+        for task in sorted(tasks, key=lambda task: -task.fingerprint.size)
     }
     while waiting:
         for future in _next_done(client, list(waiting)):

@@ -11,7 +11,8 @@ from typing import BinaryIO, NamedTuple
 from voldor_ros.batch.plan import Task
 from voldor_ros.batch.record import read_record
 from voldor_ros.errors import ERROR_PREFIX, INTERRUPTED, InputError
-from voldor_ros.results.folder import set_aside
+from voldor_ros.results.folder import locked, set_aside
+from voldor_ros.runtime.processes import child_environment
 
 LOG_NAME = "run.log"
 _PROGRAM = "voldor_ros.cli.tethered"
@@ -35,7 +36,8 @@ def carry_out(task: Task, surroundings: Surroundings) -> str:
         if task.is_done():
             return ""
         for _ in range(_ATTEMPTS):
-            set_aside(task.folder)  # Or earlier results would pass for those of a run that fails at once.
+            with locked(task.folder):
+                set_aside(task.folder)  # Or earlier results would pass for those of a run that fails at once.
             started = time.monotonic()
             log_start = log.seek(0, os.SEEK_END)
             status = _run(task, surroundings, log)
@@ -49,7 +51,7 @@ def carry_out(task: Task, surroundings: Surroundings) -> str:
 
 def _run(task: Task, surroundings: Surroundings, log: BinaryIO) -> int:
     """The exit status. The run ends when its standard input closes, as it does if this process is killed."""
-    environment = surroundings.variables | dict(os.environ) | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    environment = surroundings.variables | child_environment()
     environment.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask sets it, and then each large array costs page faults.
     with subprocess.Popen(
         [sys.executable, "-m", _PROGRAM, "run", *task.arguments],

@@ -1,14 +1,12 @@
 """batch.csv and batch.png: one row for each run in the output folder."""
 
-import csv
-import io
 from pathlib import Path
 from typing import NamedTuple
 
 from voldor_ros.batch.record import Record, records_in
 from voldor_ros.errors import InputError
-from voldor_ros.results.folder import read_summary, refuse_file
-from voldor_ros.runtime.storing import write_whole
+from voldor_ros.results.folder import read_summary
+from voldor_ros.results.spreadsheet import as_text, write_csv
 from voldor_ros.runtime.text_enum import TextEnum
 
 TABLE = "batch.csv"
@@ -45,7 +43,6 @@ class Row(NamedTuple):
 
 def check_output(output: Path) -> None:
     """Refuse a folder in which the overview would replace someone else's files."""
-    refuse_file(output)
     present = [file for file in (output / TABLE, output / PICTURE) if file.exists()]
     if present and not records_in(output) and not _is_our_table(output / TABLE):
         raise InputError(f"{present[0]} exists and is not from a batch of voldor: choose another --output")
@@ -58,23 +55,25 @@ def read_rows(output: Path) -> list[Row]:
 
 def write_table(file: Path, rows: list[Row]) -> None:
     """With a line of titles."""
-    text = io.StringIO()
-    csv.writer(text).writerows([Row._fields, *rows])
-    write_whole(file, text.getvalue().encode(errors="backslashreplace"))
+    write_csv(file, Row._fields, ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows))
 
 
 def _is_our_table(file: Path) -> bool:
-    return file.is_file() and file.read_bytes().startswith(",".join(Row._fields[:3]).encode())
+    titles = ",".join(Row._fields[:3]).encode()
+    if not file.is_file():
+        return False
+    with file.open("rb") as table:
+        return table.read(len(titles)) == titles
 
 
 def _row(folder: Path, record: Record) -> Row:
     summary = read_summary(folder) if record.seconds is not None else {}
-    status = Progress.DONE if summary.get("complete") else Progress.MISSING
+    unfinished = Progress.FAILED if record.error else Progress.MISSING
     errors = summary.get("errors_in_metres") or summary.get("errors") or {}
     warnings = summary.get("warnings")
     return Row(
         run=folder.name,
-        status=Progress.FAILED if record.error else status,
+        status=Progress.DONE if record.is_done(summary) else unfinished,
         frames=summary.get("frames"),
         lost_frames=summary.get("lost_frames"),
         doubtful_frames=summary.get("doubtful_frames"),

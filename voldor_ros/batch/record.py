@@ -3,10 +3,12 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
-from voldor_ros.runtime.storing import write_whole
+from voldor_ros.runtime.storing import read_whole, write_whole
 
 FILE_NAME = "batch.json"
+_MAX_FILE = 1_000_000  # Bytes. Ours have a few hundred.
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,12 @@ class Record:
     seconds: float | None = None
     """From the start of its process to the end. None until it has ended."""
     error: str = ""
+    descriptions: str | None = None
+    """A digest of the calibration, stamps and ground truth in and beside the input. Earlier releases kept none."""
+
+    def is_done(self, summary: dict[str, Any]) -> bool:
+        """Whether its run, which has left this summary, has come to its end without an error."""
+        return self.seconds is not None and not self.error and bool(summary.get("complete"))
 
     def write(self, folder: Path) -> None:
         """Another process may be reading it."""
@@ -30,8 +38,8 @@ class Record:
 def read_record(folder: Path) -> Record | None:
     """None if the folder is not a batch's."""
     try:
-        return Record(**json.loads((folder / FILE_NAME).read_bytes()))
-    except (OSError, ValueError, TypeError):
+        return Record(**json.loads(read_whole(folder / FILE_NAME, _MAX_FILE)))
+    except (OSError, ValueError, TypeError, RecursionError):
         return None
 
 

@@ -1,18 +1,16 @@
 """Numbers alone: `fx fy cx cy`, or the camera matrix row by row. Distortion coefficients may follow either."""
 
 import re
+from collections import deque
 
 import numpy as np
 
-from voldor_ros.calibration.checks import matrix_of
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.named_numbers import named_camera
-from voldor_ros.calibration.tables import Row, is_heading, read_lines
-from voldor_ros.calibration.text_files import read_text
+from voldor_ros.calibration.tables import Row, is_heading
 from voldor_ros.calibration.unstated import completed_camera, stated_size
-from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES
 from voldor_ros.errors import CalibrationError
-from voldor_ros.geometry.camera import MIN_SIDE, Rig
+from voldor_ros.geometry.camera import MIN_SIDE, Rig, matrix_of
 
 _DISTORTION_COUNTS = (0, 4, 5, 8, 12, 14)  # As OpenCV takes them.
 _DECIMAL_COMMA = r"(?m)^(?=[^#%;\n]*\d,\d)(?=[^#%;\n]*\d[ \t]+[-+\d])[^;\n]*$"  # Where spaces separate.
@@ -28,12 +26,12 @@ def is_its_text(text: str) -> bool:
 
 def read(document: Document) -> Rig:
     """A heading that names the numbers may give them in any order."""
-    if re.search(_DECIMAL_COMMA, read_text(document.path, MAX_YAML_BYTES)):
+    if re.search(_DECIMAL_COMMA, document.text):
         raise CalibrationError("its numbers have both commas and spaces between them: use points for decimals")
-    rows = [row for row in map(_without_brackets, read_lines(document.path)) if row.fields]
+    rows = deque(row for row in map(_without_brackets, document.rows()) if row.fields)
     names: list[str] = []
     while rows and is_heading(rows[0]):
-        heading = rows.pop(0).fields
+        heading = rows.popleft().fields
         names = heading if "fx" in map(str.lower, heading) else names
     values = [value for row in rows for value in row.numbers(len(row.fields))]
     if names:

@@ -8,10 +8,9 @@ from voldor_ros.calibration import other_lenses
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.named_numbers import named_camera
 from voldor_ros.errors import CalibrationError
-from voldor_ros.geometry.camera import Camera, Rig
+from voldor_ros.geometry.camera import Camera, Rig, is_unit_quaternion
 from voldor_ros.geometry.lie import from_quaternion, invert
 
-_QUATERNION_TOLERANCE = 0.02  # Of its length, however few decimals the file has.
 _NOISE_KEYS = {
     "gyroscope_noise_density": "gyro_noise_std",
     "gyroscope_random_walk": "gyro_bias_std",
@@ -57,7 +56,7 @@ def _entries(content: Content, key: str) -> list[Content]:
 
 def _pose(content: Content) -> np.ndarray:
     quaternion = np.array(content.each_number("qx qy qz qw"))
-    if abs(np.linalg.norm(quaternion) - 1) > _QUATERNION_TOLERANCE:
+    if not is_unit_quaternion(quaternion):
         raise CalibrationError("a quaternion in T_imu_cam does not have a length of 1")
     return from_quaternion(np.array(content.each_number("px py pz")), quaternion)
 

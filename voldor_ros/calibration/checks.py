@@ -29,11 +29,6 @@ _MAX_PIXEL_ASPECT = 3.0  # Of the two focal lengths. An interlaced field, or bin
 _MIN_FOCAL = 0.1  # Image widths. Even a lens that sees all round has 0.16.
 
 
-def matrix_of(fx: float, fy: float, cx: float, cy: float) -> np.ndarray:
-    """The 3x3 camera matrix."""
-    return np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
-
-
 def camera_from_matrix(size: Size, matrix: np.ndarray, distortion: tuple[float, ...] = (), model: str = "") -> Camera:
     """The camera with this 3x3 matrix, and a distortion model under any of its usual names."""
     name = model.strip().lower()

@@ -43,13 +43,18 @@ def own_rig(config: Config, size: Size, is_rectified: bool, may_hold_both: bool)
     return Rig(camera_from_fov(config.camera, size))
 
 
+def halves(size: Size) -> tuple[Size, Size]:
+    """The size of each view in an image that holds two: side by side, or one above the other."""
+    width, height = size
+    return (width // 2, height), (width, height // 2)
+
+
 def rig_in_file(path: Path, config: Config, size: Size, is_rectified: bool, may_hold_both: bool) -> Rig:
     """For images of this size; or for their halves, if one `may_hold_both` views of a pair and only that fits."""
     try:
         return read_calibration(path, size, is_rectified, config.camera)
     except CalibrationError:
-        width, height = size
-        for half in ((width // 2, height), (width, height // 2)) if may_hold_both else ():
+        for half in halves(size) if may_hold_both else ():
             with contextlib.suppress(CalibrationError):
                 rig = read_calibration(path, half, is_rectified, config.camera)
                 if rig.right is not None:

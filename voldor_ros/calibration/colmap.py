@@ -4,11 +4,11 @@ import logging
 import re
 
 from voldor_ros.calibration import other_lenses
-from voldor_ros.calibration.checks import camera_from_matrix, matrix_of
+from voldor_ros.calibration.checks import camera_from_matrix
 from voldor_ros.calibration.document import Document
 from voldor_ros.calibration.tables import read_table
 from voldor_ros.errors import CalibrationError
-from voldor_ros.geometry.camera import LensModel, Rig
+from voldor_ros.geometry.camera import LensModel, Rig, matrix_of
 
 _TERMS = {  # How many focal lengths and how many distortion coefficients each model has. They are in OpenCV's order.
     "SIMPLE_PINHOLE": (1, 0),
@@ -29,7 +29,8 @@ logger = logging.getLogger(__name__)
 
 def is_its_text(text: str) -> bool:
     """Whether the text is of this format."""
-    return bool(re.search(r"(?im)^[\s\"]*\d+\W+\w*(pinhole|radial|opencv|fisheye|fov)\w*\W+\d+\W+\d+\W", text))
+    model = r"\w{0,20}(pinhole|radial|opencv|fisheye|fov)\w{0,20}"
+    return bool(re.search(rf"(?im)^[ \t\"]*\d+\W+{model}\W+\d+\W+\d+\W", text))
 
 
 def read(document: Document) -> Rig:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voldor_ros.calibration.checks import Size
+from voldor_ros.calibration.tables import Row, rows_of
 from voldor_ros.config import StatedModel
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import checked_transform
@@ -97,6 +98,12 @@ class Document(NamedTuple):
     is_rectified: bool
     lens: StatedModel
     """What the user says that it is, for a file that does not."""
+    text: str = ""
+    """For the formats of plain lines."""
+
+    def rows(self) -> Iterator[Row]:
+        """Of that text."""
+        return rows_of(self.path, self.text.split("\n"))
 
     def right_file(self) -> Path | None:
         """The file beside this one that has `right` for `left` in its name."""

@@ -20,7 +20,7 @@ from voldor_ros.calibration import (
 from voldor_ros.calibration.checks import Size, check_possible, fitted, in_metres
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.text_files import read_text
-from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES, read_content
+from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES
 from voldor_ros.config import CameraSettings, StatedModel
 from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.camera import Rig
@@ -68,9 +68,9 @@ def _read(document: Document) -> Rig:
     text = read_text(document.path, MAX_YAML_BYTES)
     for is_its_text, read in _TEXT_READERS:
         if is_its_text(text):
-            return read(document)
+            return read(document._replace(text=text))
     try:
-        content = opencv.parse_xml(text) if opencv.is_xml(text) else read_content(document.path)
+        content = opencv.parse_storage(text, document.path)
     except InputError as error:
         raise InputError(f"{error}. {_KNOWN}") from error
     rig = _read_named(document._replace(content=content))

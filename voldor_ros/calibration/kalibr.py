@@ -3,12 +3,11 @@
 import numpy as np
 
 from voldor_ros.calibration import other_lenses
-from voldor_ros.calibration.checks import matrix_of
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.ros_yaml import DISTORTION_KEYS
 from voldor_ros.calibration.unstated import completed_camera, stated_size
 from voldor_ros.errors import CalibrationError
-from voldor_ros.geometry.camera import Camera, Rig
+from voldor_ros.geometry.camera import Camera, Rig, matrix_of
 from voldor_ros.geometry.lie import invert
 
 _LEADING_TERMS = {"pinhole": 0, "omni": 1, "ds": 2, "eucm": 2}  # That each model has before fx, fy, cx and cy.

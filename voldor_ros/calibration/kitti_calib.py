@@ -8,9 +8,12 @@ import numpy as np
 from voldor_ros.calibration.checks import Size, camera_from_matrix, implied_size
 from voldor_ros.calibration.document import Document
 from voldor_ros.calibration.tables import read_lines
+from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.lie import rigid
+
+_PROJECTION = re.compile(r"(?im)^[^\w\n]*(P0|P2|P_rect_0\d)\s*:([ \t,;\"]*[-+]?\d[-+.\de]*(?![-+.\de])){4}")
 
 
 class Entries:
@@ -18,7 +21,7 @@ class Entries:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._rows = {row.fields[0].rstrip(":").lower(): row for row in read_lines(path)}
+        self._rows = {row.fields[0].rstrip(":").lower(): row for row in read_lines(path, MAX_YAML_BYTES)}
 
     def __contains__(self, name: str) -> bool:
         return name.lower() in self._rows
@@ -49,7 +52,7 @@ class Entries:
 
 def is_its_text(text: str) -> bool:
     """Whether a line has a projection matrix as bare numbers. Other formats have a `P2` too, or a coefficient `p2`."""
-    return bool(re.search(r"(?im)^\W*(P0|P2|P_rect_0\d)\s*:([ \t,;\"]*[-+]?\d[-+.\de]*(?![-+.\de])){4}", text))
+    return bool(_PROJECTION.search(text))
 
 
 def read(document: Document) -> Rig:

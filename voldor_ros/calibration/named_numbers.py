@@ -1,12 +1,12 @@
 """A camera whose numbers each have a name: fx, fy, cx, cy, and perhaps k1, k2, p1, p2 and so on."""
 
-from voldor_ros.calibration.checks import Size, matrix_of
+from voldor_ros.calibration.checks import Size
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.ros_yaml import DISTORTION_KEYS
 from voldor_ros.calibration.unstated import completed_camera, stated_size
 from voldor_ros.config import StatedModel
 from voldor_ros.errors import CalibrationError
-from voldor_ros.geometry.camera import Camera, LensModel, Rig
+from voldor_ros.geometry.camera import Camera, LensModel, Rig, matrix_of
 
 _RATIONAL_TERMS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")  # In OpenCV's order.
 _FISHEYE_TERMS = ("k1", "k2", "k3", "k4")

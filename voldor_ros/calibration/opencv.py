@@ -1,5 +1,6 @@
 """What is OpenCV's own: the files of its stereo sample, and FileStorage's XML."""
 
+from pathlib import Path
 from typing import Any
 
 import cv2
@@ -8,7 +9,7 @@ import numpy as np
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.ros_yaml import FIRST_CAMERA, Keys, camera_info_in
 from voldor_ros.calibration.text_files import read_text
-from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES, read_content
+from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES, parse_yaml
 from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.lie import rigid, so3_exp
@@ -26,8 +27,7 @@ def read_pair(document: Document) -> Rig | None:
     second_path = document.path.with_name(document.path.name.replace("intrinsics", "extrinsics"))
     extrinsics = content
     if "T" not in content and second_path.is_file():
-        text = read_text(second_path, MAX_YAML_BYTES)
-        extrinsics = parse_xml(text) if is_xml(text) else read_content(second_path)
+        extrinsics = parse_storage(read_text(second_path, MAX_YAML_BYTES), second_path)
     if "T" not in extrinsics:
         return Rig(left.camera(rectified=False))
     right = camera_info_in(document._replace(image_size=left.size), _SECOND_CAMERA)
@@ -37,13 +37,12 @@ def read_pair(document: Document) -> Rig | None:
     return Rig(left.camera(rectified=False), right.camera(rectified=False), right_from_left)
 
 
-def is_xml(text: str) -> bool:
-    """Whether `parse_xml` is the one to read it."""
-    return text.lstrip().startswith("<")
+def parse_storage(text: str, path: Path) -> Content:
+    """A file's text in any syntax that FileStorage writes: XML, YAML or JSON."""
+    return _parse_xml(text) if text.lstrip().startswith("<") else Content(parse_yaml(text, path))
 
 
-def parse_xml(text: str) -> Content:
-    """What FileStorage wrote."""
+def _parse_xml(text: str) -> Content:
     if text.count("<") - 2 * text.count("</") > _MAX_OPEN_TAGS:
         raise InputError("the XML calibration has tags that are never closed")
     try:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from voldor_ros.calibration.checks import Size
 from voldor_ros.errors import CalibrationError
@@ -94,6 +93,7 @@ def nearest_camera(size: Size, intrinsics: tuple[float, ...], project: Projectio
 
 def _fitted(start: Camera, rays: np.ndarray, pixels: np.ndarray) -> tuple[Camera, float]:
     """The camera with its focal lengths and distortion adjusted, and its largest error."""
+    from scipy.optimize import least_squares  # It is slow to import, and few calibrations need it.
 
     def camera(values: np.ndarray) -> Camera:
         zoom = math.exp(min(values[0], 1.0))

@@ -5,21 +5,21 @@ from typing import Any
 
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.ros_yaml import FIRST_CAMERA, camera_info_in, rig_of
-from voldor_ros.calibration.tables import is_heading, read_lines
+from voldor_ros.calibration.tables import is_heading
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Rig
 
 
 def is_its_text(text: str) -> bool:
     """Whether the text is of this format."""
-    return bool(re.search(r"(?im)^\W*\[image\]\W*$", text))
+    return bool(re.search(r"(?im)^[^\w\n]*\[image\][^\w\n]*$", text))
 
 
 def read(document: Document) -> Rig:
     """Each camera begins with `[image]`."""
     cameras: list[dict[str, Any]] = []
     values: list[float] = []
-    for row in read_lines(document.path):
+    for row in document.rows():
         name = " ".join(row.fields).lower()
         if name == "[image]":
             cameras.append({})

@@ -14,7 +14,9 @@ from voldor_ros.calibration.checks import implied_size
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.unstated import lens_model, stated_size
 from voldor_ros.calibration.yaml_file import read_content
+from voldor_ros.errors import InputError
 from voldor_ros.geometry.camera import Camera, LensModel, Rig
+from voldor_ros.runtime.storing import write_whole
 
 
 class Keys(NamedTuple):
@@ -101,5 +103,7 @@ def write(path: Path, camera: Camera, remark: str) -> None:
         "rectification_matrix": matrix(np.eye(3)),
         "projection_matrix": matrix(camera.matrix @ np.eye(3, 4)),
     }
-    with open(path, "x") as file:
-        file.write(f"# {remark}\n{yaml.safe_dump(content, default_flow_style=None, sort_keys=False, width=200)}")
+    text = f"# {remark}\n{yaml.safe_dump(content, default_flow_style=None, sort_keys=False, width=200)}"
+    if path.exists():
+        raise InputError(f"{path} exists already: choose another --output")
+    write_whole(path, text.encode())

@@ -1,6 +1,7 @@
 """Tables in text files, with any usual separator, comment and heading. They are read row by row."""
 
 import array
+import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,8 @@ from voldor_ros.calibration.text_files import NUMBER, text_lines
 from voldor_ros.errors import InputError
 
 MAX_TABLE_BYTES = 256_000_000  # Three hours of ground truth at 200 Hz.
+_MAX_LINES = 10_000_000  # As many as such a file has if its numbers are short.
+MAX_FRAMES = 1_000_000  # Lines in a list of frames, each of which then takes a kilobyte: nine hours at 30 Hz.
 _NUMBER_OR_FILE = re.compile(r"^[-+.]?\d|\d\.[a-z]+$")
 _MAX_HEADINGS = 3  # Lines of words that may stand above a table.
 _END_OF_TIME = 2**31 * 10**9  # Nanoseconds. A ROS header holds no later stamp.
@@ -66,9 +69,17 @@ def _as_numbers(fields: list[str]) -> list[float] | None:
     return values if all(map(math.isfinite, values)) else None
 
 
-def read_lines(path: Path) -> Iterator[Row]:
+def read_lines(path: Path, max_bytes: int = MAX_TABLE_BYTES, max_lines: int = _MAX_LINES) -> Iterator[Row]:
+    """A file's `rows_of`."""
+    lines = text_lines(path, max_bytes)
+    yield from rows_of(path, itertools.islice(lines, max_lines))
+    if next(lines, None) is not None:
+        raise InputError(f"{path} is over the limit of {max_lines:,} lines for such a file")
+
+
+def rows_of(path: Path, lines: Iterable[str]) -> Iterator[Row]:
     """The lines that are neither blank nor comments, split at spaces, tabs, commas, semicolons or bars."""
-    for number, line in enumerate(text_lines(path, MAX_TABLE_BYTES), 1):
+    for number, line in enumerate(lines, 1):
         if fields := _fields_of(line):
             yield Row(path, number, fields)
 
@@ -82,9 +93,9 @@ def _fields_of(line: str) -> list[str]:
     return [field for field in re.split(f"{_SEPARATOR}+", line) if field]
 
 
-def read_table(path: Path) -> Iterator[Row]:
+def read_table(path: Path, max_lines: int = _MAX_LINES) -> Iterator[Row]:
     """The rows of a table whose first column is a number, without any headings."""
-    rows = read_lines(path)
+    rows = read_lines(path, max_lines=max_lines)
     for index, row in enumerate(rows):
         if index == _MAX_HEADINGS or not is_heading(row):
             yield row

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from voldor_ros.errors import InputError
 
-NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
+NUMBER = re.compile(r"[-+]?([0-9]+(?:\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\ufeff": None, "\u200b": None})
 _MAX_LINE = 1_000_000  # Characters. Splitting a longer one would take many times its size.
 

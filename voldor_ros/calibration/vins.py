@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from voldor_ros.calibration import other_lenses
-from voldor_ros.calibration.checks import camera_from_matrix, matrix_of
+from voldor_ros.calibration.checks import camera_from_matrix
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.unstated import stated_size
 from voldor_ros.calibration.yaml_file import read_content
 from voldor_ros.errors import CalibrationError
-from voldor_ros.geometry.camera import Camera, LensModel, Rig
+from voldor_ros.geometry.camera import Camera, LensModel, Rig, matrix_of
 from voldor_ros.geometry.lie import invert, rigid
 
 _PLACE_IS_UNKNOWN = 2  # As a value of estimate_extrinsic.

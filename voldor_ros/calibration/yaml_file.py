@@ -68,15 +68,20 @@ def read_content(path: Path) -> Content:
 
 def read_yaml(path: Path) -> dict[Any, Any]:
     """The mapping in a YAML or JSON file; of the echo of a topic, the first."""
-    text = read_text(path, MAX_YAML_BYTES)
+    return parse_yaml(read_text(path, MAX_YAML_BYTES), path)
+
+
+def parse_yaml(text: str, path: Path) -> dict[Any, Any]:
+    """The same from the file's text. No pattern here may scan past a line's end, or blank lines take quadratic time."""
     if text.lstrip().startswith("{"):  # The indentation of JSON means nothing, and may mix tabs and spaces.
         text = re.sub(r"(?m)^[ \t]+", "", text)
     else:
         text = re.sub(r"(?m)^%YAML.*", "", text)  # OpenCV's first line is no valid YAML.
-        text = re.sub(r"(?m)^(\s*[A-Za-z][\w.]*):(?=[^\s:=])", r"\1: ", text)  # OpenCV needs no space there.
-    if first_message := re.search(r"(?ims)^header:.*?^---", text):
-        text = text[: first_message.end()]
-    indents_with_tabs = re.search(r"(?m)^ *\t\s*\w.*:", text)
+        text = re.sub(r"(?m)^([ \t]*[A-Za-z][\w.]*):(?=[^\s:=])", r"\1: ", text)  # OpenCV needs no space there.
+    header = re.search(r"(?im)^header:", text)
+    if header and (end := text.find("\n---", header.end())) >= 0:
+        text = text[:end]
+    indents_with_tabs = re.search(r"(?m)^ *\t[ \t]*\w.*:", text)
     indents_with_spaces = re.search(r"(?m)^ +\w.*:", text)
     if indents_with_tabs and indents_with_spaces:
         raise InputError(f"{path} is indented with both tabs and spaces: use spaces alone")

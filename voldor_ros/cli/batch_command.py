@@ -12,9 +12,11 @@ from voldor_ros.batch import cluster
 from voldor_ros.batch.job import Surroundings
 from voldor_ros.batch.overview import PICTURE, TABLE, check_output, read_rows, write_table
 from voldor_ros.batch.plan import Task, plan
+from voldor_ros.cli.stop_request import stop_request
 from voldor_ros.config import Config
 from voldor_ros.errors import InputError, SettingError
 from voldor_ros.flow.weight_file import WEIGHTS_VARIABLE
+from voldor_ros.results.folder import locked
 from voldor_ros.runtime.threads import core_count
 
 logger = logging.getLogger(__name__)
@@ -32,17 +34,18 @@ def batch(
     """The exit status. `configs` are keyed by their parameter files, and `flags` go to each run."""
     cluster.import_dask()
     output = Path(os.path.abspath(output.expanduser()))
-    check_output(output)
     on_one_core = {params: replace(config, threads=config.threads or 1) for params, config in configs.items()}
-    tasks = plan(inputs, on_one_core, flags, output)
-    if len(tasks) > 1 and any(config.map.save for config in configs.values()):
-        raise SettingError("map.save would have each run of the batch replace the last one's map: use `voldor run`")
-    missing = [task for task in tasks if not task.is_done()]
-    logger.info("%d of %d runs are to be done", len(missing), len(tasks))
-    try:
-        failures = _carry_out(missing, scheduler, workers) if missing else 0
-    finally:
-        _write_overview(output)
+    with locked(output), stop_request(interrupts=True):
+        check_output(output)
+        tasks = plan(inputs, on_one_core, flags, output)
+        if len(tasks) > 1 and any(config.map.save for config in configs.values()):
+            raise SettingError("map.save would have each run of the batch replace the last one's map: use `voldor run`")
+        missing = [task for task in tasks if not task.is_done()]
+        logger.info("%d of %d runs are to be done", len(missing), len(tasks))
+        try:
+            failures = _carry_out(missing, scheduler, workers) if missing else 0
+        finally:
+            _write_overview(output)
     if failures:
         raise InputError(f"{failures} of {len(tasks)} runs failed: see {output / TABLE}")
     print(f"results in {output}: see {TABLE} and {PICTURE}")

@@ -3,7 +3,6 @@
 import copy
 import itertools
 import logging
-import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -19,7 +18,8 @@ from voldor_ros.config import Config, Mode, StatedModel
 from voldor_ros.errors import FrameError, InputError
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.pipeline import warmup
-from voldor_ros.pipeline.front_end import checked_image, read_mask, to_gray
+from voldor_ros.pipeline.front_end import checked_image, to_gray
+from voldor_ros.pipeline.image_files import read_mask
 from voldor_ros.pipeline.levels import Levels
 from voldor_ros.recordings.interface import Recording
 
@@ -43,8 +43,7 @@ def calibrate(open_input: Callable[[Config], Recording], config: Config, output:
     if first is None:
         raise InputError("no frame of the input can be used")
     guess, _ = first
-    shrink = min(1.0, math.sqrt(_MAX_PIXELS / (guess.width * guess.height)))
-    small = guess.resized(round(guess.width * shrink), round(guess.height * shrink))
+    small = guess.reduced_to(_MAX_PIXELS)
     grays = (gray for camera, gray in itertools.chain([first], frames) if camera == guess)
     mask = read_mask(config.image.mask)
     usable = None if mask is None else cv2.resize(mask.view(np.uint8), small.size, interpolation=cv2.INTER_NEAREST)

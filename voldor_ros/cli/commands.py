@@ -15,13 +15,14 @@ from voldor_ros.cli.calibrate import calibrate
 from voldor_ros.cli.export_command import export_raft
 from voldor_ros.cli.fit import fit
 from voldor_ros.cli.parameter_file import load_config, params_name
-from voldor_ros.cli.run import Wanted, run
+from voldor_ros.cli.run import run
 from voldor_ros.cli.run_demo import demo
 from voldor_ros.config import Config
 from voldor_ros.errors import ERROR_PREFIX, SettingError, VoldorError, one_line
 from voldor_ros.recordings.interface import Options, Recording
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.warning_list import WarningList, collected_warnings
+from voldor_ros.results.recorder import Wanted
+from voldor_ros.results.warning_list import LOG_FORMAT, WarningList, collected_warnings
 from voldor_ros.ros import require_ros
 
 
@@ -29,7 +30,9 @@ def run_command(words: list[str]) -> int:
     """The exit status."""
     split = words.index("--ros-args") if "--ros-args" in words else len(words)
     arguments = build_parser().parse_args(words[:split])
-    logging.basicConfig(format="%(message)s")
+    console = logging.StreamHandler()
+    console.setFormatter(logging.Formatter(LOG_FORMAT, defaults={"place": ""}))
+    logging.basicConfig(handlers=[console])
     logging.getLogger("voldor_ros").setLevel(logging.INFO)
     if hasattr(cv2.utils, "logging"):  # Its decoders would add lines of their own to ours.
         cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)

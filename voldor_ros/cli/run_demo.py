@@ -10,19 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from voldor_ros.cli.run import Wanted, run
+from voldor_ros.cli.run import run
 from voldor_ros.config import RULES, Config, Mode
 from voldor_ros.demo.hall import CAMERA_HEIGHT, demo_recording
 from voldor_ros.errors import DependencyError, VoldorError
+from voldor_ros.estimate import TrackingState
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.capture import Capture
 from voldor_ros.messages.images import decode_image
 from voldor_ros.messages.transforms import pose_from, stamp_of
 from voldor_ros.recordings.interface import Recording
-from voldor_ros.results.folder import check_folder, claim_folder, write_summary
+from voldor_ros.results.folder import check_folder, claim_folder, locked, write_summary
+from voldor_ros.results.frame_table import FrameRow
+from voldor_ros.results.recorder import Wanted
 from voldor_ros.results.scoring import describe, score
-from voldor_ros.results.timeline import Timeline
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.results.warning_list import WarningList
 from voldor_ros.ros import require_ros
@@ -48,13 +50,14 @@ class _Heard(NamedTuple):
 def demo(config: Config, folder: Path, is_offline: bool, warnings: WarningList) -> int:
     """The exit status."""
     config = replace(config, mode=Mode.MONO, camera_height=config.camera_height or CAMERA_HEIGHT)
-    check_folder(folder)
     recording = demo_recording()
     if not is_offline:
         try:
             require_ros()
-            captures = list(recording.captures)
-            _write(folder, recording, captures, _through_node(captures, config), warnings)
+            with locked(folder):
+                check_folder(folder)
+                captures = list(recording.captures)
+                _write(folder, recording, captures, _through_node(captures, config), warnings)
             return 0
         except DependencyError as error:
             logger.warning("running the same pipeline offline, because %s", error)
@@ -97,15 +100,18 @@ def _by_stamp(messages: list[Any]) -> dict[int, Any]:
     return {stamp_of(message): message for message in messages}
 
 
-def _timeline(odometry: list[Any]) -> Timeline:
-    """As a subscriber sees it: a message does not say why its covariance is large."""
-    timeline = Timeline()
-    for message in odometry:
-        linear = message.twist.twist.linear
-        speed = math.hypot(linear.x, linear.y, linear.z)
-        is_lost = message.pose.covariance[0] == LOST_VARIANCE
-        timeline.add(stamp_of(message) / 1e9, speed, is_lost=is_lost, is_doubtful=False)
-    return timeline
+def _rows(odometry: list[Any]) -> list[FrameRow]:
+    """As a subscriber sees them: a message does not say why its covariance is large."""
+    rows = []
+    for index, message in enumerate(odometry):
+        stamp = stamp_of(message)
+        row = FrameRow(index, stamp, (stamp - stamp_of(odometry[0])) / 1e9, TrackingState.LOST)
+        if message.pose.covariance[0] != LOST_VARIANCE:
+            linear, angular = message.twist.twist.linear, message.twist.twist.angular
+            speed = math.hypot(linear.x, linear.y, linear.z)
+            row = row._replace(state=TrackingState.TRACKING, speed=speed, turn_rate=angular.z)
+        rows.append(row)
+    return rows
 
 
 def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _Heard, warnings: WarningList) -> None:
@@ -127,7 +133,8 @@ def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _
     counts: dict[str, Any] = {"complete": True, "frames": len(captures), "tracked_frames": len(stamps), "metric": True}
     counts["warnings"] = warnings.texts
     write_summary(folder, counts | {"flow_backend": status["flow_backend"], "diagnostics": status} | errors)
-    from voldor_ros.results.report import Paths, Views, write_report  # matplotlib is slow to import, and may fail.
+    from voldor_ros.results.path_plots import Paths  # matplotlib is slow to import, and may fail.
+    from voldor_ros.results.report import Views, write_report
 
     shown = complete[int(_SHOWN * len(complete))]
     captures_by_stamp = {capture.stamp: capture for capture in captures}
@@ -137,6 +144,8 @@ def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _
         depth=decode_image(depths[shown]),
         rigidness=decode_image(rigidnesses[shown]) / 255,
     )
-    drawn = Paths(paths, unit="m", down=IMAGE_DOWN, loops=np.zeros((0, 2), int))
-    write_report(folder / "report.png", title, paths=drawn, timeline=_timeline(heard.odometry), views=views, unit="m")
+    drawn = Paths(
+        paths, unit="m", down=IMAGE_DOWN, loops=np.zeros((0, 2), int), camera_from_base=invert(LOOKING_FORWARD)
+    )
+    write_report(folder / "report.png", title, paths=drawn, rows=_rows(heard.odometry), views=views, unit="m")
     print(f"{title}\nthe picture is {folder / 'report.png'}")

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import logging
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,6 +11,7 @@ from pathlib import Path
 from voldor_ros.errors import CannotRunError, DependencyError, InputError, one_line, torch_named
 from voldor_ros.flow.exported import FORMAT, Exported, read_exported, write_exported
 from voldor_ros.flow.onnx_raft import OnnxNetwork, import_runtime, tried
+from voldor_ros.runtime.processes import child_environment
 from voldor_ros.runtime.storing import user_cache
 
 _WRONG_WEIGHTS = 3  # The exporting process's exit status for an `InputError`.
@@ -53,7 +53,7 @@ def _export_apart(checkpoint: Path) -> Exported:
             file = Path(folder) / "raft.zip"
             done = subprocess.run(
                 [sys.executable, "-m", __name__, str(checkpoint), str(file)],
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                env=child_environment(),
                 capture_output=True,
                 text=True,
                 errors="replace",

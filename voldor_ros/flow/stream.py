@@ -1,6 +1,7 @@
 """Polished flow from each new image back to the anchor, the newest image of the window."""
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any
 
 import cv2
@@ -13,6 +14,16 @@ from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.rectify import flow_size
 
 Size = tuple[int, int]
+
+
+class Search(Enum):
+    """How much of a flow is left for the back end to find."""
+
+    FULL = auto()
+    ROUGH = auto()
+    """There is no long step, so a smaller image will do."""
+    GUIDED = auto()
+    """The guess comes from a known pose, so half of the iterations will do as well."""
 
 
 @dataclass(eq=False)
@@ -43,19 +54,11 @@ class FlowStream:
         return self._flow_per_frame * (new.number - anchor.number)
 
     def flow(
-        self,
-        new: FlowImage,
-        anchor: FlowImage,
-        guess: np.ndarray | None,
-        is_guided: bool = False,
-        is_rough: bool = False,
+        self, new: FlowImage, anchor: FlowImage, guess: np.ndarray | None, search: Search = Search.FULL
     ) -> np.ndarray:
-        """From the new image to the anchor, (H, W, 2). Without a guess, the back end searches from rest.
-
-        A guess that comes from a known pose `is_guided`: it leaves so little to find that a smaller image, and
-        half of the iterations, will do. `is_rough` asks for that smaller image without such a guess.
-        """
-        size = self._guided_size if is_guided or is_rough else self._size
+        """From the new image to the anchor, (H, W, 2). Without a guess, the back end searches from rest."""
+        is_guided = search is Search.GUIDED
+        size = self._size if search is Search.FULL else self._guided_size
         start = None if guess is None else _resized(guess, size)
         flow = self._backend.flow(self._encoded(new, size), self._encoded(anchor, size), start, is_guided)
         flow = _resized(flow, self._size)

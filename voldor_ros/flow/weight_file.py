@@ -16,6 +16,7 @@ PUBLISHED = {
     RaftSize.SMALL: "https://download.pytorch.org/models/raft_small_C_T_V2-01064c6d.pth",
     RaftSize.LARGE: "https://download.pytorch.org/models/raft_large_C_T_SKHT_V2-ff5fadd5.pth",
 }
+_MAX_FILE = 200_000_000  # Bytes. RAFT-large has 21 million.
 _DOWNLOAD_TIMEOUT = 10.0  # Seconds. A robot behind a silent firewall must still start.
 
 logger = logging.getLogger(__name__)
@@ -31,6 +32,8 @@ def named_file(settings: FlowSettings) -> Path | None:
         raise InputError(
             f"the RAFT weights file {path} does not exist or cannot be read: correct flow.weights or {WEIGHTS_VARIABLE}"
         )
+    if path.stat().st_size > _MAX_FILE:
+        raise InputError(f"{path} does not hold RAFT weights: it is over the limit of {_MAX_FILE:,} bytes for them")
     return path
 
 
@@ -53,7 +56,7 @@ def published_file(model: RaftSize, download: bool) -> Path:
     logger.info("downloading RAFT's weights to %s", path)
     try:
         with urllib.request.urlopen(url, timeout=_DOWNLOAD_TIMEOUT) as answer:
-            content = answer.read()
+            content = answer.read(_MAX_FILE)
         hash_prefix = path.stem.rpartition("-")[2]  # The file's name ends in the start of its SHA-256.
         if not hashlib.sha256(content).hexdigest().startswith(hash_prefix):
             raise OSError("the file that came has another checksum")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ logger = logging.getLogger(__name__)
 MIN_SIDE = 32  # Pixels. A smaller image has no room for patches.
 MAX_SIDE = 16384  # Pixels. OpenCV's remap ends at twice this.
 MAX_PIXELS = 64_000_000  # Nearly twice 8K.
+_QUATERNION_TOLERANCE = 0.02  # Of its length: two decimals are enough.
 _ASPECT_TOLERANCE = 0.01  # 854x480 is 1280x720 rounded; 4:3 against 16:9 is another crop of the sensor.
 
 
@@ -99,7 +101,7 @@ class Camera:
     @property
     def matrix(self) -> np.ndarray:
         """The 3x3 camera matrix."""
-        return np.array([[self.fx, 0.0, self.cx], [0.0, self.fy, self.cy], [0.0, 0.0, 1.0]])
+        return matrix_of(self.fx, self.fy, self.cx, self.cy)
 
     def resized(self, width: int, height: int) -> Camera:
         """The same view in an image of another size."""
@@ -110,6 +112,11 @@ class Camera:
         cx = (self.cx + 0.5) * zoom_x - 0.5
         cy = (self.cy + 0.5) * zoom_y - 0.5
         return replace(self, width=width, height=height, fx=self.fx * zoom_x, fy=self.fy * zoom_y, cx=cx, cy=cy)
+
+    def reduced_to(self, pixels: int) -> Camera:
+        """The same view in an image of at most about so many pixels."""
+        zoom = min(1.0, math.sqrt(pixels / (self.width * self.height)))
+        return self.resized(round(self.width * zoom), round(self.height * zoom))
 
     def has_aspect_of(self, width: int, height: int) -> bool:
         """Whether an image of this size can be a scaled copy of this camera's."""
@@ -217,3 +224,13 @@ def straightened(rays: np.ndarray, k: float) -> np.ndarray:
     result = rays.copy()
     result[:, :2] *= (1.0 - k * (rays[:, 0] ** 2 + rays[:, 1] ** 2))[:, None]
     return result
+
+
+def matrix_of(fx: float, fy: float, cx: float, cy: float) -> np.ndarray:
+    """The 3x3 camera matrix."""
+    return np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
+
+
+def is_unit_quaternion(quaternion: Iterable[float]) -> bool:
+    """As nearly as a file's few decimals allow. Further off, the numbers are other ones."""
+    return abs(math.hypot(*quaternion) - 1.0) <= _QUATERNION_TOLERANCE

@@ -55,8 +55,7 @@ class Rectifier:
     """The rig's cameras as one pinhole `view`, and its smaller `working` copy for dense flow and depth."""
 
     def __init__(self, rig: Rig, max_pixels: int, working_pixels: int) -> None:
-        shrink = min(1.0, math.sqrt(max_pixels / (rig.camera.width * rig.camera.height)))
-        left = rig.camera.resized(round(rig.camera.width * shrink), round(rig.camera.height * shrink))
+        left = rig.camera.reduced_to(max_pixels)
         zoom = max(1.0, 0.5 * left.width / left.fx / _MAX_HALF_WIDTH) if left.is_fisheye else 1.0
         self.view = Camera(left.width, left.height, left.fx * zoom, left.fy * zoom, left.cx, left.cy)
         working_share = min(1.0, math.sqrt(working_pixels / (left.width * left.height)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from voldor_ros.inertial.samples import Samples
 
-MAX_VALUE = 1e6  # No reading is larger, in any unit.
+_MAX_VALUE = 1e6  # No reading is larger, in any unit.
 _GAP = 0.1  # Seconds, and
 _GAP_PERIODS = 5.0  # so many of the sensor's own periods, without a reading.
 _PERIOD_GAIN = 0.1  # The share of the way that one interval moves that period.
@@ -15,6 +15,11 @@ _REACH = 0.5  # Seconds by which the readings may end before a frame: a time off
 _PATIENCE = 3  # Frames in a row beyond their reach. One may have a stray stamp.
 
 logger = logging.getLogger(__name__)
+
+
+def holds_numbers(values: np.ndarray) -> bool:
+    """Whether a reading has neither NaN nor a value that stands for none."""
+    return bool(np.abs(values).max() < _MAX_VALUE)
 
 
 class Inflow:
@@ -35,7 +40,7 @@ class Inflow:
 
     def accepts(self, stamp: float, values: np.ndarray) -> bool:
         """Note a reading's coming. Whether it holds numbers."""
-        if not (math.isfinite(stamp) and np.abs(values).max() < MAX_VALUE):
+        if not (math.isfinite(stamp) and holds_numbers(values)):
             self.tell_once("nan", f"{self._name} sends readings that hold NaN or no finite number: they are left out")
             return False
         interval = stamp - self._last_stamp

@@ -1,6 +1,7 @@
 """The places of the loaded map and of this run, where they lie in `map`, and the ways between them."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -8,7 +9,6 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from voldor_ros.geometry.lie import invert, per_axis
 from voldor_ros.geometry.similarity import regrown, scale_of
-from voldor_ros.mapping.features import Features
 from voldor_ros.mapping.places import Place, Tie, ways_between
 from voldor_ros.mapping.sighting import Continuity, Sighting
 
@@ -21,6 +21,17 @@ _DETOURS = {  # The way that such a step adds, for it may drift as much as so lo
 _LEAST_WAY = 1e-6  # A sparse graph takes zero for no link.
 
 
+class _Links(NamedTuple):
+    """What follows from the links alone, wherever the places lie."""
+
+    rows: np.ndarray
+    """(L, 2) the loaded map's, then the steps between consecutive places, then the ties."""
+    step_ways: list[float]
+    ties: np.ndarray
+    """(T, 2) the last of those rows."""
+    parts: np.ndarray
+
+
 class Atlas:
     """The loaded places come first, and never move. Then come the run's own, oldest first."""
 
@@ -31,6 +42,7 @@ class Atlas:
         self._loaded_poses = _poses_of(loaded)
         self._loaded_links = links
         self._loaded_ways = self._direct_ways(links, self._loaded_poses)
+        self.links_changed()
 
     @property
     def own(self) -> list[Place]:
@@ -41,9 +53,10 @@ class Atlas:
         """(N, 4, 4) of all places, in the map."""
         return np.concatenate([self._loaded_poses, _poses_of(self.own)])
 
-    def add(self, seen: Sighting, features: Features, continuity: Continuity) -> Place:
+    def add(self, seen: Sighting, continuity: Continuity) -> Place:
         """Remember a sighting, where the odometry puts it beside the last one."""
-        place = Place(features, seen.pose, seen.scene_depth, row=len(self.places), number=seen.number, pose=seen.pose)
+        row = len(self.places)
+        place = Place(seen.features, seen.pose, seen.scene_depth, row=row, number=seen.number, pose=seen.pose)
         place.continuity = continuity if self.own else Continuity.UNKNOWN
         if self.own:
             last = self.places[-1]
@@ -51,7 +64,17 @@ class Atlas:
             place.index = last.index + 1
             place.way = last.way + float(place.way_to(last.in_map))
         self.places.append(place)
+        self.links_changed()
         return place
+
+    def pop(self) -> Place:
+        """Forget the newest place."""
+        self.links_changed()
+        return self.places.pop()
+
+    def links_changed(self) -> None:
+        """Whoever changes the places, their ties or their continuity must call this."""
+        self._links: _Links | None = None
 
     def revise(self, poses: dict[int, np.ndarray]) -> int:
         """Take over the odometry's better poses, by frame number. Returns the row of the first that it has one for."""
@@ -92,6 +115,7 @@ class Atlas:
         is_held = self.are_in_loaded_map()
         best = ties[0]
         new.ties = ties
+        self.links_changed()
         if parts[best.old.row] == parts[new.row]:
             return
         # A gap may be of any size, which the optimiser might not bridge. The part that began later gives way.
@@ -118,33 +142,41 @@ class Atlas:
         first.continuity = Continuity.UNKNOWN
         for place in self.places[first.row :]:
             place.ties = [tie for tie in place.ties if tie.old.row >= first.row]
+        self.links_changed()
 
     def links(self) -> np.ndarray:
         """(L, 2) the rows of the places between which the pose has been measured."""
-        return self._links_and_ways()[0]
+        return self._current_links().rows
 
     def ways_from(self, place: Place) -> np.ndarray:
         """(N,) the shortest way to each place along the links, on which drift builds up; infinite if there is none."""
-        return dijkstra(graph_of(*self._links_and_ways(), len(self.places)), directed=False, indices=place.row)
+        links = self._current_links()
+        ways = np.concatenate([self._loaded_ways, links.step_ways, self._direct_ways(links.ties, self.poses())])
+        return dijkstra(_graph_of(links.rows, ways, len(self.places)), directed=False, indices=place.row)
 
     def parts(self) -> np.ndarray:
         """(N,) a label that is the same for places with a way between them, and for all of the loaded map."""
-        _, parts = connected_components(graph_of(*self._links_and_ways(), len(self.places)), directed=False)
-        return np.where(np.isin(parts, parts[: self.loaded]), -1, parts)
+        return self._current_links().parts
 
     def are_in_loaded_map(self) -> np.ndarray:
         """(N,) whether it is known where each place lies in it."""
         return self.parts() == -1
 
-    def _links_and_ways(self) -> tuple[np.ndarray, np.ndarray]:
-        own = self.own
-        steps = [(old, new) for old, new in pairwise(own) if new.continuity is not Continuity.UNKNOWN]
-        step_links = np.array([(old.row, new.row) for old, new in steps], int).reshape(-1, 2)
-        step_ways = [new.way - old.way + _DETOURS[new.continuity] for old, new in steps]
-        tie_links = np.array([(tie.old.row, new.row) for new in own for tie in new.ties], int).reshape(-1, 2)
-        tie_ways = self._direct_ways(tie_links, self.poses())
-        links = np.concatenate([self._loaded_links, step_links, tie_links])
-        return links, np.concatenate([self._loaded_ways, step_ways, tie_ways])
+    def _current_links(self) -> _Links:
+        if self._links is None:
+            own = self.own
+            steps = [(old, new) for old, new in pairwise(own) if new.continuity is not Continuity.UNKNOWN]
+            step_rows = np.array([(old.row, new.row) for old, new in steps], int).reshape(-1, 2)
+            ties = np.array([(tie.old.row, new.row) for new in own for tie in new.ties], int).reshape(-1, 2)
+            rows = np.concatenate([self._loaded_links, step_rows, ties])
+            parts = parts_of(rows, len(self.places))
+            self._links = _Links(
+                rows=rows,
+                step_ways=[new.way - old.way + _DETOURS[new.continuity] for old, new in steps],
+                ties=ties,
+                parts=np.where(np.isin(parts, parts[: self.loaded]), -1, parts),
+            )
+        return self._links
 
     def _direct_ways(self, links: np.ndarray, poses: np.ndarray) -> np.ndarray:
         starts = poses[links[:, 0]]
@@ -153,7 +185,12 @@ class Atlas:
         return ways_between(starts, ends, scales * [self.places[row].scene_depth for row in links[:, 1]])
 
 
-def graph_of(links: np.ndarray, ways: np.ndarray, count: int) -> csr_matrix:
+def parts_of(links: np.ndarray, count: int) -> np.ndarray:
+    """For each of so many places, a label from 0 on that those with links (L, 2) between them share."""
+    return connected_components(_graph_of(links, np.ones(len(links)), count), directed=False)[1]
+
+
+def _graph_of(links: np.ndarray, ways: np.ndarray, count: int) -> csr_matrix:
     """For scipy, from links (L, 2) between so many places."""
     return csr_matrix((np.maximum(ways, _LEAST_WAY), links.T.astype(np.int32)), shape=(count, count))
 

@@ -9,9 +9,11 @@ from voldor_ros.config import Config
 from voldor_ros.errors import SettingError
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.placement import Placement
+from voldor_ros.mapping.features import RectifiedImage
 from voldor_ros.mapping.loop_closing import LoopClosing
 from voldor_ros.mapping.map_file import check_writable
-from voldor_ros.mapping.sighting import MapFacts, View
+from voldor_ros.mapping.map_replacement import MapFiles, is_write_protected
+from voldor_ros.mapping.sighting import MapFacts, Saving
 from voldor_ros.mapping.sweep_following import SweepFollowing
 from voldor_ros.scale.sensor import DepthSensor
 
@@ -65,7 +67,9 @@ class Corrections:
             raise SettingError("a hint needs a map: set map.load")
         self._loops.localisation.give_hint(map_from_camera, radius)
 
-    def apply(self, estimate: Estimate, sensor: DepthSensor | None, view: View, scene_depth: float) -> Estimate:
+    def apply(
+        self, estimate: Estimate, sensor: DepthSensor | None, view: RectifiedImage, scene_depth: float
+    ) -> Estimate:
         """The estimate with its corrected poses."""
         if self._sweeps:
             estimate = self._sweeps.update(estimate, sensor)
@@ -73,19 +77,23 @@ class Corrections:
             estimate = self._loops.update(estimate, view, scene_depth)
         return estimate
 
-    def save(self, file: str | Path, upright_from_map: np.ndarray) -> MapFacts:
+    def save(self, file: str | Path, upright_from_map: np.ndarray) -> Saving:
         """Write the map. In the background, any thread may call this."""
         if self._loops is None or not file:
             raise SettingError("there is no map to save, or no file for it: set map.save")
-        path = Path(file).expanduser()
+        path = Path(file).expanduser().absolute()
         check_writable(path)
-        facts, left_out = self._loops.stage.call("save", path, upright_from_map)
-        logger.info("saved the map %s: %s", path, facts)
-        if left_out:
-            logger.warning("%d new places are not in the saved map: the robot was not localised there", left_out)
-        if facts.parts > 1:
-            logger.warning("the saved map has %d parts, between which tracking was lost", facts.parts)
-        return facts
+        saving: Saving = self._loops.stage.call("save", path, upright_from_map)
+        logger.info("saved the map %s: %s", saving.other_name or path, saving.facts)
+        if saving.other_name:
+            logger.warning("%s is write-protected, so the map is in %s", path, saving.other_name)
+        if saving.earlier:
+            logger.warning("the map that was in %s is kept as %s", path, saving.earlier)
+        if saving.left_out:
+            logger.warning("%d new places are not in the saved map: the robot was not localised there", saving.left_out)
+        if saving.facts.parts > 1:
+            logger.warning("the saved map has %d parts, between which tracking was lost", saving.facts.parts)
+        return saving
 
     def close(self) -> None:
         """End the stages' processes."""
@@ -98,5 +106,10 @@ class Corrections:
 def _check_target(config: Config) -> None:
     path = Path(config.map.save).expanduser()
     check_writable(path)
-    if path.exists() and path.stat().st_size and not config.map.load:
-        logger.warning("map.save will replace the map %s: to add to it, name it in map.load too", path)
+    loaded = Path(config.map.load).expanduser() if config.map.load else None
+    if is_write_protected(path):
+        logger.warning("%s is write-protected, so the map will be saved beside it", path)
+    elif MapFiles(loaded).is_foreign(path):
+        logger.warning(
+            "map.save will replace the map %s, and keep that beside it: to add to it, name it in map.load too", path
+        )

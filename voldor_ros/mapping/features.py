@@ -6,10 +6,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from voldor_ros.estimate import RIGID
+from voldor_ros.estimate import RIGID, Unrefined
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.sampling import nearest
-from voldor_ros.mapping.sighting import View
 
 FEATURES = 500  # For each place. They are most of its memory.
 # Saved maps hold descriptors that were made with the next three values, and with ORB's usual patch of 31 pixels.
@@ -36,13 +35,27 @@ class Features(NamedTuple):
     """Of the camera, in rad/s. A rolling shutter skews the rays in proportion."""
 
 
+class RectifiedImage(NamedTuple):
+    """A frame, as features are found in it."""
+
+    gray: np.ndarray
+    camera: Camera
+    view_from_camera: np.ndarray
+    usable: np.ndarray
+    """Where a patch may be centred."""
+    turn_rate: float = 0.0
+    """Of the camera, in rad/s."""
+    dense: Unrefined | None = None
+    """If it is a keyframe's. Any other frame is only a glance, which no later one can be matched with."""
+
+
 def reduced(camera: Camera) -> Camera:
     """The camera of the image in which features are found."""
     zoom = min(1.0, max(_FOCAL / camera.focal, math.sqrt(_MIN_PIXELS / (camera.width * camera.height))))
     return camera.resized(round(zoom * camera.width), round(zoom * camera.height))
 
 
-def describe(view: View) -> Features:
+def describe(view: RectifiedImage) -> Features:
     """They have depth if the view is a keyframe's."""
     camera = reduced(view.camera)
     gray = cv2.resize(view.gray, camera.size, interpolation=cv2.INTER_AREA)

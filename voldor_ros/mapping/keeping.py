@@ -3,14 +3,14 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from voldor_ros.errors import InputError
 from voldor_ros.geometry.lie import orthonormal
 from voldor_ros.geometry.similarity import rigid_part, scale_of
-from voldor_ros.mapping.atlas import Atlas, graph_of
+from voldor_ros.mapping.atlas import Atlas, parts_of
 from voldor_ros.mapping.features import Features
-from voldor_ros.mapping.map_file import PLACE, POINT, StoredMap, read_map, write_map
+from voldor_ros.mapping.map_file import PLACE, POINT, StoredMap, read_map
+from voldor_ros.mapping.map_replacement import MapFiles
 from voldor_ros.mapping.overlap import MIN_POINTS
 from voldor_ros.mapping.places import SAME_VIEW, Place, first_recent_row
 from voldor_ros.mapping.sighting import Continuity, MapFacts, Saving
@@ -23,7 +23,13 @@ def opened(path: Path | None) -> tuple[Atlas, Vocabulary, MapFacts | None]:
     """What a run starts from: a saved map, or nothing."""
     if path is None:
         return Atlas([], np.zeros((0, 2), int)), Vocabulary(), None
-    stored = read_map(path)
+    try:
+        return _unpacked(read_map(path))
+    except MemoryError:
+        raise InputError(f"map.load: {path} is too large for the memory that is left") from None
+
+
+def _unpacked(stored: StoredMap) -> tuple[Atlas, Vocabulary, MapFacts]:
     counts = stored.places["points"].astype(int)
     pieces = np.split(stored.points, np.cumsum(counts)[:-1])
     places = []
@@ -34,7 +40,9 @@ def opened(path: Path | None) -> tuple[Atlas, Vocabulary, MapFacts | None]:
     return Atlas(places, stored.links.astype(int)), vocabulary, _facts(stored)
 
 
-def save(path: Path, atlas: Atlas, vocabulary: Vocabulary, is_metric: bool, upright_from_map: np.ndarray) -> Saving:
+def save(
+    path: Path, files: MapFiles, atlas: Atlas, vocabulary: Vocabulary, is_metric: bool, upright_from_map: np.ndarray
+) -> Saving:
     """The loaded places as they were, and those of the run that show new ground."""
     is_placed = atlas.are_in_loaded_map() if atlas.loaded else np.ones(len(atlas.places), bool)
     heirs = _heirs(atlas, is_placed)
@@ -54,8 +62,8 @@ def save(path: Path, atlas: Atlas, vocabulary: Vocabulary, is_metric: bool, upri
         words=vocabulary.words(rows),
         tree=vocabulary.tree(),
     )
-    write_map(path, stored)
-    return Saving(_facts(stored), left_out=sum(_has_points(place) and not is_placed[place.row] for place in atlas.own))
+    left_out = sum(_has_points(place) and not is_placed[place.row] for place in atlas.own)
+    return Saving(_facts(stored), left_out, *files.write(path, stored))
 
 
 def _has_points(place: Place) -> bool:
@@ -103,6 +111,5 @@ def _tables(kept: list[Place]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _facts(stored: StoredMap) -> MapFacts:
-    graph = graph_of(stored.links, np.ones(len(stored.links)), len(stored.places))
-    parts, _ = connected_components(graph, directed=False)
+    parts = int(parts_of(stored.links, len(stored.places)).max()) + 1
     return MapFacts(len(stored.places), stored.is_metric, stored.upright_from_map, parts)

@@ -48,9 +48,8 @@ class KeyframeChain:
 
     def _revise(self, estimate: Estimate) -> None:
         numbers = list(estimate.revised)
-        if not self._takes_revisions:
-            numbers = numbers[-1:]
-        elif (oldest := next((each for each in numbers if each in self.keyframes), None)) is not None:
+        oldest = next((each for each in numbers if each in self.keyframes), None)
+        if self._takes_revisions and oldest is not None:
             self._chain_from_registered = orthonormal(self.keyframes[oldest] @ invert(estimate.revised[oldest]))
             numbers = numbers[numbers.index(oldest) :]
         else:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.geometry.lie import invert, per_axis
-from voldor_ros.geometry.similarity import angle_between, distance_between
-from voldor_ros.mapping.sighting import HINT_TURN, Hint, MapFacts
+from voldor_ros.mapping.sighting import Hint, MapFacts
 
 NOT_LOCALISED = "not localised in the loaded map, so there is no pose in it: show the camera mapped ground"
 _PATIENCE = 3.0  # Seconds without a pose in the map, before the user is told.
@@ -75,13 +74,10 @@ class Localisation:
             return False
         pose, radius = self._given
         self._given = None
-        if (
-            self.is_localised
-            and distance_between(pose, map_pose) < radius
-            and angle_between(pose, map_pose) < HINT_TURN
-        ):
+        hint = Hint(pose @ invert(chain_pose), radius)
+        if self.is_localised and hint.admits(chain_pose, map_pose):
             return False
-        self.hint = Hint(pose @ invert(chain_pose), radius)
+        self.hint = hint
         self._hinted_at = stamp
         return self.is_localised
 

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,13 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from voldor_ros.config import Config
+from voldor_ros.errors import WorkerError
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.placement import PlacedBy
 from voldor_ros.geometry.similarity import rigid_part, scale_of
+from voldor_ros.mapping.features import RectifiedImage, describe, reduced
 from voldor_ros.mapping.keyframe_chain import KeyframeChain
 from voldor_ros.mapping.localisation import Localisation
-from voldor_ros.mapping.sighting import Closure, Continuity, Sighting, View
+from voldor_ros.mapping.sighting import Closure, Continuity, Sighting
 from voldor_ros.mapping.stage import Stage, require
 from voldor_ros.runtime.pace import Pace
 
@@ -37,20 +40,23 @@ class LoopClosing:
         from voldor_ros.mapping.loops import LoopCloser
 
         load = Path(config.map.load).expanduser() if config.map.load else None
-        self.stage = Stage("places", partial(LoopCloser, config.loop_closure.max_places, load), background)
+        make_closer = partial(LoopCloser, config.loop_closure.max_places, load)
+        self.stage = Stage("places", make_closer, background, journalled=["add"] if config.map.save else [])
         loaded = self.stage.call("loaded")
         if loaded:
             logger.info("loaded the map %s: %s", load, loaded)
         self.localisation = Localisation(loaded) if loaded else None
         self.chain = KeyframeChain(takes_revisions=not (config.lidar.register or config.planar))
         self._map_from_chain = np.eye(4)
-        self._views: deque[tuple[int, View]] = deque(maxlen=_KEPT_IMAGES)
+        self._views: deque[tuple[int, RectifiedImage]] = deque(maxlen=_KEPT_IMAGES)
         """The latest frames', by number."""
         self._last_place = -1
         """The number of the newest frame that the search has kept, or may keep."""
         self._continuity = Continuity.STEADY
         self._growth: np.ndarray | None = None
         """Both are what the search has yet to be told."""
+        self._under_way: tuple[Continuity, np.ndarray | None] = (self._continuity, self._growth)
+        """The same two, as the last sighting has told them."""
         self._wants_glances = loaded is not None
         self._seen_at = -math.inf
         """When vision last placed a frame."""
@@ -63,14 +69,15 @@ class LoopClosing:
         if self.localisation:
             self.localisation.set_sigma(math.inf)
 
-    def update(self, estimate: Estimate, view: View, scene_depth: float) -> Estimate:
+    def update(self, estimate: Estimate, view: RectifiedImage, scene_depth: float) -> Estimate:
         """Hand the newest keyframe to the search, if there is time."""
         self._follow(estimate)
         self._views.append((estimate.number, view))
         closure = self._collect()
-        sighting = None if self.stage.worker.busy else self._next_sighting(estimate, scene_depth)
-        if sighting is not None:
-            self.stage.submit("add", lambda: (sighting,))
+        make_sighting = None if self.stage.worker.busy else self._next_sighting(estimate, scene_depth)
+        if make_sighting is not None:
+            self.stage.submit("add", lambda: (make_sighting(),))
+            self._under_way = self._continuity, self._growth
             self._continuity = Continuity.STEADY
             self._growth = None
             closure = closure or self._collect()
@@ -91,7 +98,7 @@ class LoopClosing:
         """Note what the frame has changed."""
         growth = self.chain.add(estimate)
         if growth is not None:
-            self._growth = growth if self._growth is None else growth @ self._growth
+            self._growth = _composed(growth, self._growth)
             self._grow(growth)
         if self.localisation:
             if self.localisation.take_hint(estimate.stamp, self.chain.pose, self._map_from_chain @ self.chain.pose):
@@ -123,8 +130,11 @@ class LoopClosing:
         is_held = self.localisation is not None and self.localisation.is_localised
         self._map_from_chain = (np.eye(4) if is_held else growth) @ self._map_from_chain @ invert(growth)
 
-    def _next_sighting(self, estimate: Estimate, scene_depth: float) -> Sighting | None:
-        """The newest keyframe if that has not been sent, or else the present frame if glances are wanted."""
+    def _next_sighting(self, estimate: Estimate, scene_depth: float) -> Callable[[], Sighting] | None:
+        """The newest keyframe if that has not been sent, or else the present frame if glances are wanted.
+
+        Its features are found in the call that is returned.
+        """
         if estimate.state == TrackingState.LOST:
             return None
         views = dict(self._views)
@@ -140,9 +150,11 @@ class LoopClosing:
         else:
             return None
         self._glances.take(estimate.stamp)
-        return Sighting(
+        sighting = partial(
+            Sighting,
             number=number,
-            view=view,
+            focal=reduced(view.camera).focal,
+            is_keyframe=view.dense is not None,
             pose=pose,
             scene_depth=scene_depth,
             is_metric=estimate.metric,
@@ -151,10 +163,17 @@ class LoopClosing:
             revised=dict(self.chain.keyframes),
             hint=self.localisation.hint if self.localisation else None,
         )
+        return lambda: sighting(features=describe(view))
 
     def _collect(self) -> Closure | None:
         """Adopt the search's answer, if there is one."""
-        closure: Closure | None = self.stage.worker.collect()
+        try:
+            closure: Closure | None = self.stage.worker.collect()
+        except WorkerError:  # The sighting is lost, so the next one must tell what it would have.
+            continuity, growth = self._under_way
+            self._continuity = max(self._continuity, continuity)
+            self._growth = _composed(self._growth, growth)
+            return None
         if closure is None:
             return None
         self._last_place = max([self._last_place, *closure.places])
@@ -171,3 +190,10 @@ class LoopClosing:
             level = logging.INFO if closure.loop_way > _NOTABLE_WAY else logging.DEBUG
             logger.log(level, "%s: frame %d shows the place of frame %d", event, new, old)
         return closure
+
+
+def _composed(later: np.ndarray | None, earlier: np.ndarray | None) -> np.ndarray | None:
+    """Two similarities, either of which may be missing."""
+    if later is None or earlier is None:
+        return earlier if later is None else later
+    return later @ earlier

@@ -9,7 +9,7 @@ from voldor_ros.mapping import keeping
 from voldor_ros.mapping.agreement import Agreement
 from voldor_ros.mapping.bending import bend
 from voldor_ros.mapping.carrying import MAX_UNRECOGNISED, CarryWatch
-from voldor_ros.mapping.features import describe
+from voldor_ros.mapping.map_replacement import MapFiles
 from voldor_ros.mapping.place_search import Finding, PlaceSearch, Verdict
 from voldor_ros.mapping.places import SAME_VIEW, Place, Tie
 from voldor_ros.mapping.sighting import Closure, Continuity, MapFacts, Saving, Sighting
@@ -29,6 +29,7 @@ class LoopCloser:
 
     def __init__(self, max_places: int, load: Path | None = None) -> None:
         self._max_places = max_places
+        self._files = MapFiles(load)
         self._atlas, self._vocabulary, self._loaded = keeping.opened(load)
         self._agreement = Agreement()
         self._carrying = CarryWatch(self._atlas)
@@ -50,17 +51,16 @@ class LoopCloser:
         if self._loaded:
             is_metric = self._loaded.is_metric
             upright_from_map = self._loaded.upright_from_map
-        return keeping.save(path, self._atlas, self._vocabulary, is_metric, upright_from_map)
+        return keeping.save(path, self._files, self._atlas, self._vocabulary, is_metric, upright_from_map)
 
     def add(self, sighting: Sighting) -> Closure:
         """Seek the frame among the old places, and remember it if it is a keyframe or is found."""
         atlas = self._atlas
         first_moved = self._catch_up(sighting)
-        features = describe(sighting.view)
-        place = atlas.add(sighting, features, self._continuity)
-        search = PlaceSearch(atlas, sighting, features, self._is_metric)
+        place = atlas.add(sighting, self._continuity)
+        search = PlaceSearch(atlas, sighting, self._is_metric)
         finding = search.find(self._vocabulary)
-        is_disputed = self._carrying.disputes(search, finding, features)
+        is_disputed = self._carrying.disputes(search, finding, sighting.features)
         ties = self._accepted(place, finding, is_disputed)
         if is_disputed and (ties or self._carrying.has_given_up):
             self._carrying.cut_loose()
@@ -72,7 +72,7 @@ class LoopCloser:
         old_number = ties[0].old.number if bends_all else None
         is_in_doubt = is_disputed and not ties and self._agreement.is_pending
         sigma = math.inf if is_in_doubt else self._sigma_in_loaded_map(place)
-        self._remember(place, is_keyframe=sighting.view.dense is not None)
+        self._remember(place, sighting.is_keyframe)
 
         closure = Closure(
             map_from_chain=place.map_from_chain,
@@ -148,7 +148,7 @@ class LoopCloser:
     def _remember(self, place: Place, is_keyframe: bool) -> None:
         """A glance is kept only for its ties. Known ground keeps no features, so that it costs next to nothing."""
         if not is_keyframe and not place.ties:
-            self._continuity = self._atlas.places.pop().continuity
+            self._continuity = self._atlas.pop().continuity
             return
         self._continuity = Continuity.STEADY
         if not is_keyframe or any(place.way_to(tie.old.in_map) < SAME_VIEW for tie in place.ties):

@@ -11,13 +11,14 @@ import numpy as np
 from voldor_ros.errors import InputError
 from voldor_ros.mapping.features import FEATURES
 from voldor_ros.mapping.vocabulary import BRANCHES, NODES, WORDS, Tree
+from voldor_ros.runtime.memory import memory_limit
 from voldor_ros.runtime.storing import write_whole
 
 MAGIC = b"VOLDORMP"
 VERSION = 1
 MAX_PLACES = 100_000  # 2.3 GB.
 _MAX_LINKS = 100 * MAX_PLACES  # Far more than any place has neighbours.
-_MEMORY_SHARE = 0.4  # Of the machine's, that a file may take. Saving it again takes as much once more.
+_MEMORY_SHARE = 0.4  # Of all that may be used, that a file may take. Saving it again takes as much once more.
 _MAX_LENGTH = 1e9  # Of any position or depth, in the map's unit. Its inverse is the least depth.
 _MAX_RAY = 100.0  # x/z or y/z: 89.4 degrees.
 _RIGID_TOLERANCE = 1e-4  # By which a rotation's columns may fail to be orthonormal.
@@ -95,6 +96,19 @@ def write_map(path: Path, stored: StoredMap) -> None:
         raise InputError(f"the map is not saved, and {path} is as it was: the new one {refusal}") from None
     except OSError as error:
         raise InputError(f"the map is not saved, and {path} is as it was: {error.strerror}") from error
+
+
+def fingerprint(path: Path) -> tuple[int, bytes] | None:
+    """The size and the checksum, by which a map is known under any name; None if there is no file with content."""
+    try:
+        size = path.stat().st_size
+        if not size or not path.is_file():
+            return None
+        with path.open("rb") as file:
+            file.seek(max(0, size - _CHECKSUM_SIZE))
+            return size, file.read(_CHECKSUM_SIZE)
+    except OSError:  # Reading or writing it will say why.
+        return None
 
 
 def check_writable(path: Path) -> None:
@@ -187,13 +201,13 @@ def _check_counts(header: np.void) -> None:
 
 
 def _check_size(size: int, expected: int) -> None:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    memory = memory_limit()
     if size < expected:
         raise _Refusal(f"is cut short: it has {size:,} of its {expected:,} bytes")
     if size > expected:
         raise _Refusal(f"is too large: it has {size:,} bytes, and its header accounts for {expected:,}")
     if size > _MEMORY_SHARE * memory:
-        raise _Refusal(f"is too large: it has {size / 1e6:,.0f} MB, and this machine {memory / 1e6:,.0f} MB of memory")
+        raise _Refusal(f"is too large: it has {size / 1e6:,.0f} MB, and this process may use {memory / 1e6:,.0f} MB")
 
 
 def _check(stored: StoredMap) -> None:

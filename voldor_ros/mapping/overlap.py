@@ -13,7 +13,7 @@ from voldor_ros.mapping.hamming import NO_MATCH, matches, packed
 _MAX_ERROR = 3.0  # Pixels. ORB finds a feature on a coarse level no better.
 _GUESS_ERROR = 0.08  # Radians by which the odometry may misplace a point.
 _SEARCH_RADII = (2 * _MAX_ERROR, _MAX_ERROR)  # Round where a pose expects each point, from the first pose to the last.
-_MIN_UNIQUE = 18  # Matches that agree with no pose to guide them. Between different real places, under eight did.
+_MIN_UNIQUE = 18  # Matches that agree on one pose. Between different real places, under eight did.
 _MIN_UNIQUE_SHARE = 0.25  # Of the unique matches. On repeated texture many match, but few agree.
 MIN_POINTS = 35  # That are then found where the pose expects them.
 _CELL = 0.16  # Radians: the side of the cells in which the confirmed points' spread is counted.
@@ -66,7 +66,7 @@ def overlap(old: Features, new: Features, focal: float, guess: np.ndarray | None
 
     seen = transform(new_from_old, points[partners[confirmed]])
     depth = float(np.median(seen[:, 2]))
-    covariance = (_POINT_SIGMA / focal) ** 2 * _unit_covariance(seen)
+    covariance = (_POINT_SIGMA / focal) ** 2 * _unit_covariance(seen, depth)
     is_fixed = np.linalg.eigvalsh(covariance[:3, :3])[-1] < (_MAX_SIGMA * depth) ** 2
     if not is_fixed or _coverage(expected, partners[confirmed], rays) < _MIN_COVERAGE:
         return None
@@ -109,9 +109,8 @@ def _projected(points: np.ndarray) -> np.ndarray:
     return points[:, :2] / np.where(points[:, 2:] > 0, points[:, 2:], np.nan)
 
 
-def _unit_covariance(points: np.ndarray) -> np.ndarray:
-    """(JᵀJ)⁻¹ of the rays of points (N, 3) in the camera, by its motion."""
-    depth = float(np.median(points[:, 2]))
+def _unit_covariance(points: np.ndarray, depth: float) -> np.ndarray:
+    """(JᵀJ)⁻¹ of the rays of points (N, 3) in the camera, by its motion. Their typical `depth` conditions it."""
     _, jacobian = cv2.projectPoints(points / depth, np.zeros(3), np.zeros(3), np.eye(3), None)
     by_motion = np.hstack([jacobian[:, 3:6], jacobian[:, :3]])
     units = per_axis(depth, 1.0)

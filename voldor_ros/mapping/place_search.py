@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.geometry.lie import invert, per_axis
-from voldor_ros.geometry.similarity import angle_between, distance_between, scale_of, similarity
+from voldor_ros.geometry.similarity import angle_between, scale_of, similarity
 from voldor_ros.mapping.atlas import Atlas
-from voldor_ros.mapping.features import Features, reduced
 from voldor_ros.mapping.overlap import overlap
 from voldor_ros.mapping.places import SAME_VIEW, Place, Tie, first_recent_row, ways_between
-from voldor_ros.mapping.sighting import HINT_TURN, Sighting
+from voldor_ros.mapping.sighting import Sighting
 from voldor_ros.mapping.vocabulary import Vocabulary
 
 SAME_POSE = 0.12  # The way within which two poses of one view agree.
@@ -47,11 +46,11 @@ class Finding(NamedTuple):
 class PlaceSearch:
     """For the atlas's newest place. `is_metric` says that its unit and the map's are both metres."""
 
-    def __init__(self, atlas: Atlas, sighting: Sighting, features: Features, is_metric: bool) -> None:
+    def __init__(self, atlas: Atlas, sighting: Sighting, is_metric: bool) -> None:
         self._atlas = atlas
         self._new = atlas.places[-1]
-        self._features = features
-        self._focal = reduced(sighting.view.camera).focal
+        self._features = sighting.features
+        self._focal = sighting.focal
         self._is_metric = is_metric
         self._hint = sighting.hint
         self._poses = atlas.poses()
@@ -123,9 +122,7 @@ class PlaceSearch:
     def _fits_hint(self, tie: Tie) -> bool:
         if self._hint is None or not self._atlas.are_in_loaded_map()[tie.old.row]:
             return True
-        expected = self._hint.map_from_chain @ self._new.pose
-        is_near = distance_between(expected, tie.new_in_map) < self._hint.radius
-        return is_near and angle_between(expected, tie.new_in_map) < HINT_TURN
+        return self._hint.admits(self._new.pose, tie.new_in_map)
 
     def _verdict(self, tie: Tie) -> Verdict:
         way = self.ways[tie.old.row]

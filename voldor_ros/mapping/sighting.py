@@ -1,14 +1,15 @@
 """What goes to the search for places, and what comes back. Neither side needs GTSAM to read it."""
 
 from enum import IntEnum
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.estimate import Unrefined
-from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.similarity import angle_between, distance_between
+from voldor_ros.mapping.features import Features
 
-HINT_TURN = 1.0  # Radians by which a hint's orientation may be off: it is an arrow drawn by hand.
+_HINT_TURN = 1.0  # Radians by which a hint's orientation may be off: it is an arrow drawn by hand.
 
 
 class Continuity(IntEnum):
@@ -30,26 +31,20 @@ class Hint(NamedTuple):
     map_from_chain: np.ndarray
     radius: float
 
-
-class View(NamedTuple):
-    """One rectified image."""
-
-    gray: np.ndarray
-    camera: Camera
-    view_from_camera: np.ndarray
-    usable: np.ndarray
-    """Where a patch may be centred."""
-    turn_rate: float = 0.0
-    """Of the camera, in rad/s."""
-    dense: Unrefined | None = None
-    """If it is a keyframe's. Any other frame is only a glance, which no later one can be matched with."""
+    def admits(self, chain_pose: np.ndarray, map_pose: np.ndarray) -> bool:
+        """Whether the camera that has this pose by the odometry may have that one in the map."""
+        expected = self.map_from_chain @ chain_pose
+        return distance_between(expected, map_pose) < self.radius and angle_between(expected, map_pose) < _HINT_TURN
 
 
 class Sighting(NamedTuple):
     """A frame for the search. Poses are the camera's, in the frame of the `KeyframeChain`."""
 
     number: int
-    view: View
+    features: Features
+    focal: float
+    """In pixels, of the image in which they were found."""
+    is_keyframe: bool
     pose: np.ndarray
     scene_depth: float
     is_metric: bool
@@ -104,3 +99,10 @@ class Saving(NamedTuple):
     facts: MapFacts
     left_out: int
     """Places of which it is not known where they lie in the loaded map."""
+    other_name: Path | None
+    """Where the map is, if the file that was named is write-protected."""
+    earlier: Path | None
+    """Where the map that was there before now is, if the new one does not hold its places."""
+
+    def __str__(self) -> str:
+        return f"{self.facts}, under the name {self.other_name}" if self.other_name else str(self.facts)

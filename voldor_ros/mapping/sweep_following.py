@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.config import Config, Mode
-from voldor_ros.errors import SettingError
+from voldor_ros.errors import SettingError, WorkerError
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.lie import invert, orthonormal, per_axis, se3_exp, se3_log
 from voldor_ros.geometry.placement import PlacedBy, Placement
@@ -66,7 +66,10 @@ class SweepFollowing:
         return replace(estimate, registered_pose=pose, map_pose=pose, registered_scans=self._count)
 
     def _collect(self) -> None:
-        pose = self.stage.worker.collect()
+        try:
+            pose = self.stage.worker.collect()
+        except WorkerError:  # The next sweep begins a new local map, at the present pose.
+            return
         if pose is None:
             return
         elapsed = self._under_way.stamp - self._last_registered.stamp

@@ -34,6 +34,7 @@ def thin(atlas: Atlas) -> np.ndarray:
     atlas.places = [place for place in atlas.places if kept[place.row]]
     for row, place in enumerate(atlas.places):
         place.row = row
+    atlas.links_changed()
     return kept
 
 

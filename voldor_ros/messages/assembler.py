@@ -1,25 +1,25 @@
 """From ROS messages to captures. The node and the bag reader both go through this."""
 
+import itertools
 import logging
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from voldor_ros.calibration.camera_info import CameraInfo
 from voldor_ros.calibration.checks import Size
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import VoldorError
 from voldor_ros.geometry.lie import adjoint
-from voldor_ros.inertial.inflow import MAX_VALUE
+from voldor_ros.inertial.inflow import holds_numbers
 from voldor_ros.messages.both_views import holds_both
 from voldor_ros.messages.capture import Capture
 from voldor_ros.messages.contents import held
 from voldor_ros.messages.images import declared_size
 from voldor_ros.messages.readings import Reading, imu_values, twist_values
 from voldor_ros.messages.roles import INFOS, PARTNERS, Role
+from voldor_ros.messages.sensor_trial import SensorTrial
 from voldor_ros.messages.shot_maker import ShotMaker
 from voldor_ros.messages.synchroniser import Stamped, Synchroniser
 from voldor_ros.messages.transforms import stamp_of
@@ -44,8 +44,12 @@ class Assembler:
         self._faulty_aids: set[Role] = set()
         self._videos: dict[Role, VideoStream] = defaultdict(VideoStream)
         self._size: Size | None = None
+        self._may_hold_both = bool(config.calibration)
+        """Until the file proves to be of one camera."""
         self.holds_both = False
         """Whether the images have both views of a stereo pair."""
+        self.trials: dict[Role, SensorTrial] = {}
+        """Of the sensors that have been offered, and are richer than the one in use."""
         self.set_mode(mode)
 
     @property
@@ -59,7 +63,16 @@ class Assembler:
         self.pairs = 0
         """How many images have found a partner in this mode."""
         self.shots.partner_frame = ""
+        self.trials = {role: trial for role, trial in self.trials.items() if role in self._richer_modes()}
         self.forget_waiting()
+
+    def offer(self, role: Role, is_running: bool) -> None:
+        """Turn to a sensor that is richer than the present one: at once, or after a trial if the odometry runs."""
+        mode = self._richer_modes().get(role)
+        if mode is not None and not is_running:
+            self._turn_to(mode)
+        elif mode is not None and role not in self.trials:
+            self.trials[role] = SensorTrial(self._config, mode, self.topics, self.shots.twin())
 
     def forget_waiting(self) -> None:
         """Drop the messages that wait for their partners."""
@@ -70,7 +83,7 @@ class Assembler:
         """Take in a message. Only video is decoded here. `default_stamp` stands in if a driver leaves all at zero."""
         if role in INFOS:
             self.shots.rigs.infos[role] = CameraInfo.from_message(message)
-        elif role is Role.IMAGE or role is PARTNERS.get(self.mode):
+        elif role is Role.IMAGE or role is PARTNERS.get(self.mode) or role in self.trials:
             for each in self._videos[role].add(message) if is_video(message) else [message]:
                 self._add_measurement(role, Stamped(self._stamp(role, each, default_stamp), each, arrival))
 
@@ -83,7 +96,7 @@ class Assembler:
     def add_reading(self, role: Role, message: Any, default_stamp: int) -> Reading:
         """Take in a message of the IMU or the wheels."""
         values = imu_values(message) if role is Role.IMU else twist_values(message)
-        is_sound = np.abs(values).max() < MAX_VALUE
+        is_sound = holds_numbers(values)
         if not is_sound and role not in self._faulty_aids:
             self._faulty_aids.add(role)
             logger.warning("%s held %s: readings that hold NaN are left out", self.topics[role], values.tolist())
@@ -104,12 +117,12 @@ class Assembler:
     def ready(self, now: float) -> Iterator[Capture]:
         """The frames that are complete, or have waited long enough."""
         for image, partner in self.synchroniser.ready(now):
-            origin = held(self.topics[Role.IMAGE], image.item)
+            messages = {self.topics[Role.IMAGE]: image.item}
             if partner is not None:
                 self.pairs += 1
-                origin += "; " + held(self.topics[PARTNERS[self.mode]], partner.item)
-            load = partial(self.shots.make, self.mode, image, partner, self.holds_both)
-            yield Capture(image.stamp, load, image.arrival, origin=origin)
+                messages[self.topics[PARTNERS[self.mode]]] = partner.item
+            load = partial(self.shots.make, self.mode, image, partner)
+            yield Capture(image.stamp, load, image.arrival, origin=partial(held, messages))
 
     def look_at(self, size: Size | None) -> None:
         """Find out whether images of this size hold both views. Only a calibration file can tell."""
@@ -117,22 +130,47 @@ class Assembler:
             return
         self._size = size
         try:
-            has_both = holds_both(size, self.shots.rigs.own_rig(size))
+            rig = self.shots.rigs.own_rig(size)
         except VoldorError:  # The frame's own turn will come, to say so.
             return
+        self._may_hold_both = rig.right is not None
+        has_both = holds_both(size, rig)
         if has_both != self.holds_both:
             self.holds_both = has_both
             is_chosen = has_both and self._config.wanted_mode is Mode.AUTO
             self.set_mode(Mode.STEREO if is_chosen else self.mode)
 
+    def _richer_modes(self) -> dict[Role, Mode]:
+        """Than the present one, by their second inputs."""
+        return {PARTNERS[mode]: mode for mode in itertools.takewhile(lambda mode: mode is not self.mode, PARTNERS)}
+
+    def _turn_to(self, mode: Mode) -> None:
+        self.set_mode(mode)
+        logger.info("%s is there: running in %s mode", self.topics[PARTNERS[mode]], mode)
+
     def _add_measurement(self, role: Role, entry: Stamped) -> None:
+        if role is self.partner:
+            self._add_partner(entry)
+        self._continue_trials(role, entry)
         if role is Role.IMAGE:
-            if self._config.calibration:
+            if self._may_hold_both:
                 self.look_at(declared_size(entry.item))
             self.synchroniser.add_image(entry)
-        elif role is self.partner:
-            self.shots.partner_frame = entry.item.header.frame_id
-            self.synchroniser.add_partner(entry)
+
+    def _add_partner(self, entry: Stamped) -> None:
+        self.shots.partner_frame = entry.item.header.frame_id
+        self.synchroniser.add_partner(entry)
+
+    def _continue_trials(self, role: Role, entry: Stamped) -> None:
+        for tried, trial in self.trials.items():
+            if role is Role.IMAGE:
+                trial.synchroniser.add_image(entry)
+            elif role is tried:
+                trial.synchroniser.add_partner(entry)
+            if partner := trial.usable_partner(entry.arrival):
+                self._turn_to(self._richer_modes()[tried])
+                self._add_partner(partner)
+                return
 
     def _stamp(self, role: Role, message: Any, default_stamp: int) -> int:
         """One stamp of zero may be a simulation's first. Two in a row are unset."""

@@ -3,14 +3,14 @@
 import numpy as np
 
 from voldor_ros.calibration.checks import Size
+from voldor_ros.calibration.choice import halves
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.sampling import size_of
 
 
 def holds_both(size: Size, rig: Rig) -> bool:
     """Whether an image of this size does."""
-    width, height = size
-    return rig.right is not None and rig.camera.size in ((width // 2, height), (width, height // 2))
+    return rig.right is not None and rig.camera.size in halves(size)
 
 
 def split_views(image: np.ndarray, rig: Rig) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,10 +1,12 @@
 """One frame on its way to the odometry, from a topic or a file. It is decoded only when wanted."""
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.calibration.checks import described
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.inertial.imu import Imu
@@ -12,6 +14,8 @@ from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.transforms import Link
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.frame import Extras
+
+logger = logging.getLogger(__name__)
 
 
 class Shot(NamedTuple):
@@ -27,10 +31,13 @@ class Shot(NamedTuple):
     """If there is one."""
     links: tuple[Link, ...] = ()
     """Those between the base and the camera that are not on /tf_static, as they are at this frame."""
+    has_joints: bool = False
+    """Whether any of them is on /tf, so that the camera may move on the base."""
 
     def feed(self, odometry: Odometry, stamp: int) -> Estimate:
         """Have the odometry process it."""
         if not odometry.rig.same_as(self.rig):
+            logger.info(described(self.rig))
             odometry.set_rig(self.rig)
         if self.camera_from_base is not None:
             odometry.set_mount(self.camera_from_base)
@@ -54,11 +61,11 @@ class Capture(NamedTuple):
     arrival: float = 0.0
     readings: tuple[Reading, ...] = ()
     """In a recording: those of the IMU and the wheels that go before it."""
-    origin: str = ""
-    """If it came in messages: their topics, and what they held."""
+    origin: Callable[[], str] | None = None
+    """If it came in messages: tells their topics, and what they held."""
     number: int | None = None
     """In a recording: its place in the input, from 0."""
 
     def complaint(self, error: Exception) -> str:
         """Why it cannot be used, and where it came from."""
-        return f"{error} ({self.origin})" if self.origin else str(error)
+        return f"{error} ({self.origin()})" if self.origin else str(error)

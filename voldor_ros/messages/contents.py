@@ -1,5 +1,6 @@
 """What a message held, in a few words, for a complaint about it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from voldor_ros.messages.transforms import stamp_of
@@ -8,8 +9,12 @@ from voldor_ros.messages.video_stream import description_of
 _MAX_QUOTED = 60  # Characters of a text in a message.
 
 
-def held(topic: str, message: Any) -> str:
-    """For an image or a point cloud."""
+def held(messages: Mapping[str, Any]) -> str:
+    """For images or point clouds, by their topics."""
+    return "; ".join(_held(topic, message) for topic, message in messages.items())
+
+
+def _held(topic: str, message: Any) -> str:
     if hasattr(message, "fields"):
         names = " ".join(field.name for field in message.fields)[:_MAX_QUOTED]
         what = f"{message.width * message.height} points with the fields {names!r}"

@@ -1,18 +1,15 @@
 """Images from ROS messages, as gray or BGR arrays; depth as uint16 millimetres or float metres."""
 
-import io
 import re
 import struct
-import warnings
 from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
-import PIL.Image
 
 from voldor_ros.errors import FrameError, one_line
-from voldor_ros.geometry.camera import MAX_PIXELS, MAX_SIDE
 from voldor_ros.messages.video_stream import Decoded
+from voldor_ros.pipeline.image_files import PNG_START, check_size, decompress, size_in_header
 
 
 class _Encoding(NamedTuple):
@@ -53,11 +50,6 @@ _ENCODINGS = {
     **{f"{name}16": encoding._replace(kind="u2") for name, encoding in _COLOUR_ORDERS.items()},
 }
 _DEPTH_HEADER = struct.Struct("<iff")  # compressedDepth: a format number, and two constants of the quantisation.
-_PNG_START = b"\x89PNG"
-_PNG_END = b"IEND"
-_JPEG_START = b"\xff\xd8"
-_JPEG_SCAN = b"\xff\xda"
-_JPEG_END = b"\xff\xd9"
 
 
 def decode_image(message: Any) -> np.ndarray:
@@ -69,7 +61,7 @@ def decode_image(message: Any) -> np.ndarray:
     width, height = message.width, message.height
     step = message.step
     encoding = message.encoding
-    _check_size(width, height, "an image message")
+    check_size(width, height, "an image message")
     if encoding.lower() not in _ENCODINGS:
         return _through_cv_bridge(message)
     kind, channels, conversion = _ENCODINGS[encoding.lower()]
@@ -93,7 +85,7 @@ def declared_size(message: Any) -> tuple[int, int] | None:
     if not hasattr(message, "format"):
         return message.width, message.height
     try:
-        return _size_in_header(bytes(message.data), "the image")
+        return size_in_header(bytes(message.data), "the image")
     except FrameError:
         return None
 
@@ -103,37 +95,6 @@ def _converted(image: np.ndarray, conversion: int | None) -> np.ndarray:
         return image if conversion is None else cv2.cvtColor(np.ascontiguousarray(image), conversion)
     except cv2.error as error:
         raise FrameError(f"an image of shape {image.shape} does not suit its encoding") from error
-
-
-def _check_size(width: int, height: int, name: str) -> None:
-    if not (0 < width <= MAX_SIDE and 0 < height <= MAX_SIDE and width * height <= MAX_PIXELS):
-        raise FrameError(f"{name} is {width}x{height}: the limits are sides of 1 to {MAX_SIDE}, {MAX_PIXELS:,} pixels")
-
-
-def _size_in_header(data: bytes, name: str) -> tuple[int, int]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return PIL.Image.open(io.BytesIO(data)).size
-    except PIL.Image.DecompressionBombError as error:
-        raise FrameError(f"{name} is over the limit of {MAX_PIXELS:,} pixels") from error
-    except Exception as error:  # Each format's parser has its own kinds.
-        raise FrameError(f"{name} is not a readable image") from error
-
-
-def decompress(data: bytes, name: str) -> np.ndarray:
-    """The image in a file's or a message's bytes, whatever its format. Errors call it by `name`."""
-    _check_size(*_size_in_header(data, name), name)  # OpenCV would fill the memory before it told the size.
-    image = None if _is_cut_short(data) else cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
-    if image is None:
-        raise FrameError(f"{name} is not a readable image: it is damaged or cut short")
-    return image
-
-
-def _is_cut_short(data: bytes) -> bool:
-    if data.startswith(_JPEG_START):
-        return data.rfind(_JPEG_END) < data.rfind(_JPEG_SCAN)
-    return data.startswith(_PNG_START) and data.rfind(_PNG_END) < 0
 
 
 def _decode_compressed(description: str, data: bytes) -> np.ndarray:
@@ -147,7 +108,7 @@ def _decode_compressed(description: str, data: bytes) -> np.ndarray:
         return _converted(image, _ENCODINGS[source].conversion) if is_mosaic else image
     if "rvl" in description:
         raise FrameError("depth in the RVL format is not supported: set the publisher's compressedDepth format to png")
-    has_header = not data.startswith(_PNG_START)
+    has_header = not data.startswith(PNG_START)
     image = decompress(data[_DEPTH_HEADER.size :] if has_header else data, "a compressedDepth message")
     if source != "32fc1" or not has_header:
         return image

@@ -125,21 +125,28 @@ class Mount:
             links.append(Link(config.map_frame, config.odom_frame, map_from_odom))
         return outgoing.transforms(stamp, links)
 
+    def base_twist(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+        """The twist (6,) in the base's frame, and its covariance. The marks for "unknown" stay as they are."""
+        to_base = adjoint(self.base_from_camera)
+        covariance = estimate.twist_covariance
+        if estimate.state != TrackingState.LOST:
+            covariance = to_base @ covariance @ to_base.T
+        return to_base @ (estimate.twist - self._swing), covariance
+
     def _odometry(self, estimate: Estimate, head: Message, base_pose: np.ndarray) -> Message:
         to_base = adjoint(self.base_from_camera)
         covariance = estimate.covariance
-        twist_covariance = estimate.twist_covariance
-        if estimate.state != TrackingState.LOST:  # The marks for "unknown" go out as they are.
+        twist, twist_covariance = self.base_twist(estimate)
+        if estimate.state != TrackingState.LOST:
             to_camera = adjoint(rigid(estimate.pose[:3, :3].T))
             to_odom = adjoint(rigid(self.base_pose(estimate.pose)[:3, :3])) @ to_base @ to_camera
             covariance = to_odom @ covariance @ to_odom.T
-            twist_covariance = to_base @ twist_covariance @ to_base.T
         return outgoing.odometry(
             head,
             self._config.base_frame,
             pose=base_pose,
             covariance=_symmetric(covariance),
-            twist=to_base @ (estimate.twist - self._swing),
+            twist=twist,
             twist_covariance=_symmetric(twist_covariance),
         )
 

@@ -1,6 +1,7 @@
 """The optical frame of a camera whose images name a body's frame, with x forward, as simulators' often do."""
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ _MAX_ROLL = 0.3  # Of its y, which is level unless the camera lies on its side.
 _SAME_TURN = 0.02  # Between two matrices' entries. Robots' files round a right angle to 1.57.
 
 logger = logging.getLogger(__name__)
+
+
+class Frames(NamedTuple):
+    """The tf frames of one capture. The second sensor's are empty until it has been heard."""
+
+    camera: str
+    partner: str
+    partner_as_named: str
+    """In its messages, which may not be the optical one."""
 
 
 class OpticalFrames:
@@ -53,8 +63,8 @@ class OpticalFrames:
 
     def _optical_child(self, frame: str) -> str:
         for parent, child, pose in self._transforms.static_links():
-            is_turned = np.allclose(pose[:3, :3], LOOKING_FORWARD[:3, :3], atol=_SAME_TURN)
-            if parent == frame.lstrip("/") and is_turned and "optical" in child.lower():
+            is_named_so = parent == frame.lstrip("/") and "optical" in child.lower()
+            if is_named_so and np.allclose(pose[:3, :3], LOOKING_FORWARD[:3, :3], atol=_SAME_TURN):
                 return child
         return ""
 

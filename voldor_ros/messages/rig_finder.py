@@ -13,25 +13,16 @@ from voldor_ros.calibration.checks import Size, fitted
 from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig, own_rig
 from voldor_ros.config import Config, Mode, Rectified
 from voldor_ros.errors import CalibrationError
-from voldor_ros.geometry.camera import Camera, Rig
-from voldor_ros.messages.roles import Role
+from voldor_ros.geometry.camera import Rig
+from voldor_ros.messages.depth_camera import with_depth_camera
+from voldor_ros.messages.optical_frames import Frames
+from voldor_ros.messages.roles import Role, is_named_rectified
 from voldor_ros.messages.transforms import Transforms
 
-_MAX_DEPTH_OFFSET = 0.005  # Metres. A depth image whose frame lies further from the camera's is not registered to it.
-_SAME_VIEW = 0.005  # Of the focal length. Intrinsics that differ less are the same ones, rounded or scaled.
 _KITTI_WIDTHS = range(1224, 1243)  # Of that data set's rectified images.
 _KITTI_HEIGHTS = range(370, 377)
 
 logger = logging.getLogger(__name__)
-
-
-class Frames(NamedTuple):
-    """The tf frames of one capture. The second sensor's are empty until it has been heard."""
-
-    camera: str
-    partner: str
-    partner_as_named: str
-    """In its messages, which may not be the optical one."""
 
 
 class _Givens(NamedTuple):
@@ -77,7 +68,7 @@ class RigFinder:
         is_own = has_own_rig(self._config)
         rig = self._from_settings(givens) if is_own else self._from_infos(givens, camera_from_partner)
         if mode is Mode.RGBD and frames.partner:
-            rig = self._with_depth_camera(rig, givens, camera_from_partner)
+            rig = with_depth_camera(rig, frames, camera_from_partner, givens.infos, self._topics)
         if mode is Mode.LIDAR and camera_from_partner is not None:
             rig = replace(rig, camera_from_lidar=camera_from_partner)
         if mode is Mode.LIDAR and rig.camera_from_lidar is None and frames.partner:
@@ -90,7 +81,7 @@ class RigFinder:
 
     def _is_rectified(self) -> bool:
         if self._config.image.rectified == Rectified.AUTO:
-            return _is_named_rectified(self._topics[Role.IMAGE])
+            return is_named_rectified(self._topics[Role.IMAGE])
         return self._config.image.rectified == Rectified.YES
 
     def _from_settings(self, givens: _Givens) -> Rig:
@@ -138,61 +129,3 @@ class RigFinder:
             "as in KITTI's bags, the images are taken to be rectified" if is_kitti else "K is used all the same",
         )
         return is_kitti
-
-    def _with_depth_camera(self, rig: Rig, givens: _Givens, camera_from_depth: np.ndarray | None) -> Rig:
-        """If the depth images are not registered, and their camera is known."""
-        frames = givens.frames
-        info = givens.infos.get(Role.DEPTH_INFO)
-        depth_topic = self._topics[Role.DEPTH]
-        is_apart = camera_from_depth is not None and np.linalg.norm(camera_from_depth[:3, 3]) > _MAX_DEPTH_OFFSET
-        is_its_info = info is not None and info.frame.lstrip("/") in ("", frames.partner_as_named.lstrip("/"))
-        if info is None or not is_its_info or not any(info.k):
-            if is_apart:
-                logger.warning(
-                    "%s held depth in the frame '%s', not '%s': give its camera_info, or use the registered depth",
-                    depth_topic,
-                    frames.partner,
-                    frames.camera,
-                )
-            return rig
-        try:
-            if not is_apart and self._shares_the_view(info, givens, rig.camera):
-                return rig
-            depth_camera = info.camera(_is_named_rectified(depth_topic))
-        except CalibrationError as error:
-            held = f"{self._topics[Role.DEPTH_INFO]} held {info.summary}"
-            logger.warning("the depth is taken to be registered, because %s (%s)", error, held)
-            return rig
-        if camera_from_depth is None:
-            logger.warning(
-                "%s held depth that is not registered, and no transform leads from its frame '%s' to '%s': the two "
-                "cameras are taken to be in one place",
-                depth_topic,
-                frames.partner,
-                frames.camera,
-            )
-            camera_from_depth = np.eye(4)
-        return replace(rig, depth_camera=depth_camera, camera_from_depth=camera_from_depth)
-
-    def _shares_the_view(self, depth: CameraInfo, givens: _Givens, camera: Camera) -> bool:
-        """Whether the depth has the colour image's pixels, as the driver describes them: a user's file may differ."""
-        depth_camera = depth.camera(rectified=False)
-        colour = givens.infos.get(Role.INFO)
-        if not camera.has_aspect_of(*depth_camera.size):
-            return False
-        if colour is None or not any(colour.k):
-            return givens.frames.partner == givens.frames.camera
-        return any(
-            np.allclose(
-                colour.camera(is_colour_rectified).resized(*depth_camera.size).intrinsics,
-                depth.camera(is_depth_rectified).intrinsics,
-                rtol=0,
-                atol=_SAME_VIEW * depth_camera.focal,
-            )
-            for is_colour_rectified in (False, True)
-            for is_depth_rectified in (False, True)
-        )
-
-
-def _is_named_rectified(topic: str) -> bool:
-    return "rect" in topic.replace("unrect", "")

@@ -72,3 +72,8 @@ def roles_in(mode: Mode) -> list[Role]:
     if mode in PARTNERS:
         roles.append(PARTNERS[mode])
     return roles
+
+
+def is_named_rectified(topic: str) -> bool:
+    """As image_proc and most drivers name such images."""
+    return "rect" in topic.replace("unrect", "")

@@ -1,5 +1,6 @@
 """From an image message and its partner to a shot: their pixels, the rig, and where the sensors are."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -13,9 +14,9 @@ from voldor_ros.inertial.imu import Imu
 from voldor_ros.messages.both_views import split_views
 from voldor_ros.messages.capture import Shot
 from voldor_ros.messages.images import decode_image
-from voldor_ros.messages.optical_frames import OpticalFrames
+from voldor_ros.messages.optical_frames import Frames, OpticalFrames
 from voldor_ros.messages.point_cloud import decode_cloud
-from voldor_ros.messages.rig_finder import Frames, RigFinder
+from voldor_ros.messages.rig_finder import RigFinder
 from voldor_ros.messages.roles import Role
 from voldor_ros.messages.synchroniser import Stamped
 from voldor_ros.messages.transforms import Link, Transforms
@@ -27,6 +28,7 @@ class ShotMaker:
 
     def __init__(self, config: Config, topics: Mapping[Role, str]) -> None:
         self._base_frame = config.base_frame
+        self._has_calibration_file = bool(config.calibration)
         self.transforms = Transforms()
         self.rigs = RigFinder(config, topics, self.transforms)
         self.optical = OpticalFrames(config, self.transforms)
@@ -37,14 +39,21 @@ class ShotMaker:
         self._imu = self._imu_of_files
         self._imu_link: np.ndarray | None = None
 
-    def make(self, mode: Mode, left: Stamped, partner: Stamped | None, holds_both: bool) -> Shot:
-        """With `holds_both`, the image has the two views of a stereo pair."""
+    def twin(self) -> "ShotMaker":
+        """One that hears the same transforms and calibrations, for another mode and another thread."""
+        twin = copy.copy(self)
+        twin.rigs = copy.copy(self.rigs)
+        return twin
+
+    def make(self, mode: Mode, left: Stamped, partner: Stamped | None) -> Shot:
+        """The image may hold both views of a stereo pair, if a calibration file says so."""
         image = decode_image(left.item)
+        size = size_of(image)
         frames = self._frames(mode, left)
-        rig = self.rigs.find(mode, size_of(image), frames)
+        rig = self.rigs.find(mode, size, frames)
         extras = Extras()
-        if holds_both:
-            image, right = split_views(image, self.rigs.own_rig(size_of(image)))
+        if self._has_calibration_file:
+            image, right = split_views(image, self.rigs.own_rig(size))
             extras = Extras(right=right if mode is Mode.STEREO else None)
         if partner is not None and mode is Mode.STEREO:
             extras = Extras(right=decode_image(partner.item))
@@ -53,12 +62,13 @@ class ShotMaker:
         elif partner is not None:
             extras = self._scan(partner, left.stamp, frames)
         camera_from_base = None
-        links: tuple[Link, ...] = self.optical.added
+        joints: tuple[Link, ...] = ()
         if self.transforms.is_carried_by(frames.camera, self._base_frame):
             camera_from_base = self.transforms.find_at(frames.camera, self._base_frame, left.stamp)
-            links += self.transforms.joints_at(frames.camera, self._base_frame, left.stamp)
+            joints = self.transforms.joints_at(frames.camera, self._base_frame, left.stamp)
         imu = self.find_imu(frames.camera)
-        return Shot(rig, image, extras, frames.camera, camera_from_base=camera_from_base, imu=imu, links=links)
+        links = self.optical.added + joints
+        return Shot(rig, image, extras, frames.camera, camera_from_base, imu=imu, links=links, has_joints=bool(joints))
 
     def find_imu(self, frame: str) -> Imu | None:
         """Beside the camera with this frame, once it has been heard. Its place in a file counts before tf's."""

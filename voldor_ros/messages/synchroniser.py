@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from voldor_ros.config import Mode
+from voldor_ros.messages.transforms import CLOCK_JUMP
 
 _LIMITS = {  # Seconds by which the stamps of a pair may differ.
     Mode.STEREO: 0.01,  # The two cameras are triggered together.
@@ -15,7 +16,6 @@ _LIMITS = {  # Seconds by which the stamps of a pair may differ.
 }
 _PERIOD_SHARE = 0.75  # Of the images' period: a measurement further off belongs to another image.
 _SAME = 1_000_000  # Nanoseconds. No partner can be better than one that is this near.
-_JUMP = 500_000_000  # Nanoseconds. A stamp that goes back so far is a restarted clock, and no late message.
 _SILENCE = 1.0  # Seconds without a partner, after which images no longer wait for one.
 _RECORDED_PATIENCE = 1.0  # Seconds that an image in a recording may wait, which costs nothing.
 _LIVE_PATIENCE = 0.15  # Seconds that a live one may. A sweep is stamped at its start, and sent at its end.
@@ -96,7 +96,7 @@ class Synchroniser:
     def add_partner(self, partner: Stamped) -> None:
         """Take in a measurement of the second sensor."""
         last = self._partner_rhythm.newest
-        if last is not None and last.stamp - partner.stamp > _JUMP:
+        if last is not None and last.stamp - partner.stamp > CLOCK_JUMP:
             self._partners.clear()
         self._partner_rhythm.add(partner)
         self._partners.append(partner)
@@ -122,6 +122,15 @@ class Synchroniser:
                 self.offset = None if best is None else (best.stamp - image.stamp) / 1e9
                 yield image, None
 
+    def why_unpaired(self, image_topic: str, partner_topic: str) -> str:
+        """For the last image that stayed alone; empty if there was no partner at all."""
+        if self.offset is None:
+            return ""
+        return (
+            f"the stamps do not pair up: those of {partner_topic} have an offset of {1e3 * self.offset:+.0f} ms from "
+            f"{image_topic}, and the limit is {1e3 * self.limit:.0f} ms. Synchronise the sensors, or raise max_offset"
+        )
+
     def _wait(self) -> float:
         """In seconds. One late partner is not worth a late pose: only keyframes need theirs."""
         if len(self._delays) < _DELAYS_TO_LEARN:
@@ -138,7 +147,7 @@ class Synchroniser:
             return True
         if image.arrival - newest.arrival >= _SILENCE:
             return False
-        has_jumped_back = newest.stamp - image.stamp > _JUMP and newest.arrival <= image.arrival
+        has_jumped_back = newest.stamp - image.stamp > CLOCK_JUMP and newest.arrival <= image.arrival
         next_stamp = newest.stamp + _EARLY * min(self._partner_rhythm.intervals, default=0)
         return has_jumped_back or next_stamp - image.stamp < min(distance, self.limit * 1e9)
 

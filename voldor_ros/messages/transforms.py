@@ -14,7 +14,7 @@ _HISTORY = 1000  # Samples of one link: a second's, at the highest rate at which
 _MAX_VALUE = 1e9  # Metres. Beyond, it is no place on Earth.
 _MIN_QUATERNION = 1e-6  # A shorter one was never filled in.
 _STILL = 5e-4  # Metres, or of a quaternion's part. A joint that has moved less only trembles with its encoder.
-_JUMP = 500_000_000  # Nanoseconds. A stamp that goes back so far is a restarted clock, and no late message.
+CLOCK_JUMP = 500_000_000  # Nanoseconds. A stamp that goes back so far is a restarted clock, and no late message.
 _REACH = 100_000_000  # Nanoseconds past its newest sample for which a joint is taken to move on.
 
 Values = tuple[float, ...]
@@ -62,17 +62,26 @@ def _pose(values: Values) -> np.ndarray:
 class _Joint:
     """A link on /tf. Most are never asked for, so their samples stay as they came."""
 
-    def __init__(self, first: Values) -> None:
-        self._first = first
-        self._samples: deque[tuple[int, Values]] = deque(maxlen=_HISTORY)
+    def __init__(self, parent: str, child: str, stamp: int, values: Values) -> None:
+        self.first_heard = Link(parent, child, _pose(values))
+        self.first_stamp = stamp
+        self._first = values
+        self._samples: deque[tuple[int, Values]] = deque([(stamp, values)], maxlen=_HISTORY)
         self.has_moved = False
+        self.former_parent: str | None = None
+        self.is_contested = False
+        """Whether a second publisher gives the frame another parent at the same time."""
+
+    @property
+    def newest_stamp(self) -> int:
+        return self._samples[-1][0]
 
     def add(self, stamp: int, values: Values) -> None:
         if not self.has_moved:
             self.has_moved = any(abs(now - then) > _STILL for now, then in zip(values, self._first, strict=True))
-        if self._samples and self._samples[-1][0] - stamp > _JUMP:
+        if self.newest_stamp - stamp > CLOCK_JUMP:
             self._samples = deque([(stamp, values)], maxlen=_HISTORY)
-        elif not self._samples or stamp > self._samples[-1][0]:
+        elif stamp > self.newest_stamp:
             self._samples.append((stamp, values))
 
     def at(self, stamp: int) -> np.ndarray:
@@ -94,9 +103,8 @@ class Transforms:
 
     def __init__(self) -> None:
         self._static: dict[str, Link] = {}
-        self._first_heard: dict[str, Link] = {}
-        """Of the links on /tf."""
         self._joints: dict[str, _Joint] = {}
+        """By their children."""
         self._answers: dict[tuple[str, str], np.ndarray | None] = {}
         """Every frame asks the same few questions, and the tree seldom changes."""
         self._has_complained = False
@@ -110,15 +118,8 @@ class Transforms:
                 self._complain("/tf_static" if is_static else "/tf", parent, child, values)
             elif is_static:
                 self.add_link(Link(parent, child, _pose(values)))
-            elif child in self._joints:
-                if self._first_heard[child].parent == parent:
-                    self._joints[child].add(stamp_of(each), values)
-            elif len(self._joints) < _MAX_MOVING_FRAMES:
-                joint = _Joint(values)
-                joint.add(stamp_of(each), values)
-                self._joints[child] = joint
-                self._first_heard[child] = Link(parent, child, _pose(values))
-                self._answers = {}
+            else:
+                self._add_sample(parent, child, stamp_of(each), values)
 
     def add_link(self, link: Link) -> None:
         """Take in a static one."""
@@ -160,14 +161,34 @@ class Transforms:
         ways = self._ways(base, frame)
         return ways is not None and all(link.child in self._static for link in ways[0])
 
+    def _add_sample(self, parent: str, child: str, stamp: int, values: Values) -> None:
+        """A frame follows its newest parent. But of two that take turns, the first counts for as long as it is sent."""
+        joint = self._joints.get(child)
+        if joint is None and len(self._joints) >= _MAX_MOVING_FRAMES:
+            return
+        if joint and joint.first_heard.parent == parent:
+            joint.add(stamp, values)
+            return
+        new = _Joint(parent, child, stamp, values)
+        if joint:
+            lead = stamp - joint.newest_stamp
+            if abs(lead) < CLOCK_JUMP and (joint.is_contested or (lead < 0 and parent == joint.former_parent)):
+                return
+            new.former_parent = joint.first_heard.parent
+            new.is_contested = parent == joint.former_parent and abs(stamp - joint.first_stamp) < CLOCK_JUMP
+            logger.info("on /tf, '%s' has changed its parent from '%s' to '%s'", child, new.former_parent, parent)
+        self._joints[child] = new
+        self._answers = {}
+
     def _joints_between(self, target: str, source: str) -> list[Link]:
         ways = self._ways(target, source) if self._joints else None
         return [link for way in ways or () for link in way if link.child not in self._static]
 
     def _at(self, link: Link, stamp: int | None) -> Link:
-        if stamp is None or link.child in self._static:
+        joint = self._joints.get(link.child)
+        if stamp is None or joint is None or joint.first_heard is not link:  # It is static, or has just been replaced.
             return link
-        return link._replace(parent_from_child=self._joints[link.child].at(stamp))
+        return link._replace(parent_from_child=joint.at(stamp))
 
     def _walk(self, target: str, source: str, stamp: int | None) -> np.ndarray | None:
         ways = self._ways(target, source)
@@ -195,7 +216,8 @@ class Transforms:
         links: list[Link] = []
         passed = {frame}
         while True:
-            link = self._static.get(frame) or (None if only_static else self._first_heard.get(frame))
+            joint = None if only_static else self._joints.get(frame)
+            link = self._static.get(frame) or (joint.first_heard if joint else None)
             if link is None or link.parent in passed:
                 return links
             links.append(link)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voldor_ros.errors import DependencyError, FrameError, one_line
+from voldor_ros.pipeline.image_files import check_size
 
 VIDEO_KINDS = {"FFMPEGPacket": "ffmpeg_image_transport_msgs", "CompressedVideo": "foxglove_msgs"}
 """The types that carry it beside CompressedImage, each with its package."""
@@ -30,6 +31,7 @@ def import_av() -> Any:
 
 def pixels_of(frame: Any) -> np.ndarray:
     """One of av's frames as gray or BGR."""
+    check_size(frame.width, frame.height, "a frame of the video")
     if frame.format.name.startswith("gray"):
         return np.asarray(frame.to_ndarray(format="gray" if frame.format.name == "gray" else "gray16le"))
     return np.asarray(frame.to_ndarray(format="bgr24"))

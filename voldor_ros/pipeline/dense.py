@@ -7,7 +7,7 @@ import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Keyframe, Unrefined
-from voldor_ros.flow.stream import FlowImage, FlowStream
+from voldor_ros.flow.stream import FlowImage, FlowStream, Search
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.likeness import Reference
@@ -79,7 +79,7 @@ class DenseStage:
         view = self._view(frame, world_from_camera)
         anchor = self.window.anchor
         predicted = self.window.predict_flow(invert(anchor.world_from_camera) @ world_from_camera)
-        view.flow = self._stream.flow(view.small, anchor.small, predicted, is_guided=True)
+        view.flow = self._stream.flow(view.small, anchor.small, predicted, search=Search.GUIDED)
         return Candidate(view)
 
     def place(self, frame: Frame, judge: Judge, corners: np.ndarray, tracked: Placement | None) -> FlowPlacement | None:
@@ -97,7 +97,9 @@ class DenseStage:
             guess = self._stream.guess(view.small, anchor.small)
         starts = [None] if guess is None else [guess, None]
         for start in starts:
-            view.flow = self._stream.flow(view.small, anchor.small, start, is_rough=is_rough)
+            view.flow = self._stream.flow(
+                view.small, anchor.small, start, search=Search.ROUGH if is_rough else Search.FULL
+            )
             found = Placer(self.window, self._front.rectifier.view, view, corners, judge).place(self._random, tracked)
             if found is not None:
                 view.world_from_camera = found.placement.world_from_camera

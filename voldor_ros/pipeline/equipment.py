@@ -10,7 +10,7 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.flow.backend import Backend, open_backend
 from voldor_ros.mapping.corrections import Corrections
-from voldor_ros.pipeline.front_end import read_mask
+from voldor_ros.pipeline.image_files import read_mask
 from voldor_ros.runtime.threads import use_threads
 from voldor_ros.voldor.residual import ResidualModel
 

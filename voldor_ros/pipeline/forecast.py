@@ -11,7 +11,7 @@ from voldor_ros.geometry.base_plane import flattened
 from voldor_ros.geometry.lie import adjoint, invert, rigid, se3_exp, se3_log
 from voldor_ros.inertial.belief import Belief
 from voldor_ros.inertial.imu import Imu
-from voldor_ros.inertial.inflow import MAX_VALUE
+from voldor_ros.inertial.inflow import holds_numbers
 from voldor_ros.inertial.mounted_imu import MountedImu
 from voldor_ros.inertial.samples import Samples
 
@@ -38,7 +38,7 @@ class Forecast:
 
     def add(self, stamp: float, values: np.ndarray) -> None:
         """Take in a raw reading (6,)."""
-        if np.abs(values).max() < MAX_VALUE:
+        if holds_numbers(values):
             self._samples.add(stamp, values * self._gains)
 
     def newest(self, estimate: Estimate, inertia: Inertia | None, plane: np.ndarray | None) -> Estimate | None:

@@ -37,6 +37,8 @@ class Frame:
     sensor: DepthSensor | None
     doubt: Doubt = Doubt.NONE
     """What is wrong with the image itself."""
+    down: np.ndarray | None = None
+    """Where the ground lay in the view at this instant, if the mount is known."""
 
     @property
     def has_depth(self) -> bool:

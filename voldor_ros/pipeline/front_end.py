@@ -1,12 +1,10 @@
 """From what the caller gives to what the methods take."""
 
-import os
-
 import cv2
 import numpy as np
 
 from voldor_ros.config import Config, Mode
-from voldor_ros.errors import CalibrationError, FrameError, InputError
+from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.pyramid import Pyramid, build_pyramid
 from voldor_ros.geometry.rectify import Rectifier
@@ -84,17 +82,6 @@ class FrontEnd:
 
 def _patch_centres(visible: np.ndarray) -> np.ndarray:
     return cv2.erode(visible, np.ones((2 * _MARGIN + 1, 2 * _MARGIN + 1), np.uint8)) > 0
-
-
-def read_mask(path: str) -> np.ndarray | None:
-    """Where the image that `image.mask` names is bright; None if it names none."""
-    if not path:
-        return None
-    path = os.path.expanduser(path)
-    image = cv2.imread(path, cv2.IMREAD_GRAYSCALE) if os.path.isfile(path) else None
-    if image is None or not image.any():
-        raise InputError(f"image.mask must name an image file that is not black all over: {path} is none")
-    return image > image.max() // 2
 
 
 def checked_image(image: np.ndarray, size: tuple[int, int], name: str) -> np.ndarray:

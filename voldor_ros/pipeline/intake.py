@@ -13,6 +13,8 @@ from voldor_ros.pipeline.frame import Extras, Frame
 from voldor_ros.pipeline.front_end import FrontEnd
 from voldor_ros.pipeline.projector import Projector, without_dots
 from voldor_ros.pipeline.sensor_check import SensorCheck
+from voldor_ros.scale.ground_finder import GroundFinder
+from voldor_ros.tracking.self_calibration import SelfCalibration
 
 
 class Intake:
@@ -21,6 +23,11 @@ class Intake:
     def __init__(self, rig: Rig, config: Config, mask: np.ndarray | None) -> None:
         self.front = FrontEnd(rig, config, mask)
         self.sensor_check = SensorCheck(self.front)
+        self.ground = GroundFinder(self.front.rectifier.working)
+        self.calibration = SelfCalibration(self.front.rectifier.view)
+        """This and `ground` belong to the keyframes' thread."""
+        self.down: np.ndarray | None = None
+        """Where the ground lies in the view, if the mount is known. Each frame takes it along."""
         self._fixtures = Fixtures()
         self._projector = Projector()
         self._visible = self.front.visible
@@ -47,4 +54,4 @@ class Intake:
         self._fixtures.update(frame.small, frame.stamp, is_standing, frame.sensor)
         if self._fixtures.mask is not mask_before:
             self._visible = self.front.visible_beside(self._fixtures.mask)
-        return replace(frame, visible=self._visible, doubt=doubt)
+        return replace(frame, visible=self._visible, doubt=doubt, down=self.down)

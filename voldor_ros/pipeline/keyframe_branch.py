@@ -20,12 +20,11 @@ from voldor_ros.pipeline.aids import Aid
 from voldor_ros.pipeline.dense import Candidate, DenseStage, FlowPlacement
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
-from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.pipeline.intake import Intake
 from voldor_ros.pipeline.second_opinion import graded
 from voldor_ros.pipeline.source_of_scale import MapScale
 from voldor_ros.refinement.deferred import Deferred
 from voldor_ros.scale.ground_alignment import ImagePair, Shown, Sighted
-from voldor_ros.scale.ground_finder import GroundFinder
 from voldor_ros.scale.height_filter import HeightFilter
 from voldor_ros.scale.looseness import Looseness
 from voldor_ros.tracking.local_map import ADJUSTED, LocalMap, MapKeyframe
@@ -86,10 +85,8 @@ class FinishedKeyframe(NamedTuple):
 class KeyframeBranch:
     """Owns the window and the local map. One thread at a time may call it."""
 
-    def __init__(
-        self, front: FrontEnd, equipment: Equipment, config: Config, scene_size: SceneSize, ground: GroundFinder
-    ) -> None:
-        self._front = front
+    def __init__(self, intake: Intake, equipment: Equipment, config: Config, scene_size: SceneSize) -> None:
+        self._front = front = intake.front
         self._dense = DenseStage(front, equipment, config)
         self._window = self._dense.window
         self._window.typical_inverse_depth = 1.0 / scene_size.depth
@@ -97,9 +94,9 @@ class KeyframeBranch:
         self.cell = cell_size(front.visible.patches.shape, config.tracker.points)
         self._map: LocalMap | None = None
         if config.tracker.enabled:
-            self._map = LocalMap(front.rectifier.view, self.cell, config.tracker.self_calibrate)
+            self._map = LocalMap(front.rectifier.view, self.cell, intake.calibration, config.tracker.self_calibrate)
         self._height = HeightFilter(config.camera_height) if config.camera_height else None
-        self._ground = ground
+        self._ground = intake.ground
         self._looseness = Looseness()
         self._keyframes_in_map = 0
 
@@ -156,7 +153,7 @@ class KeyframeBranch:
             adjusted_scale = self._extend_map(self._map, frame, view, aid.chain)
             aid = aid._replace(by_imu=adjusted_scale or aid.by_imu)
 
-        if frame.sensor is None and scale.needs_metres and (found := self._find_metres(scale.source, aid)):
+        if frame.sensor is None and scale.needs_metres and (found := self._find_metres(scale.source, aid, frame.down)):
             source, measured = found
             self._grow(measured.growth)
             finished = self._finish(frame, view, placed_at=placed_at, growth=measured.growth)
@@ -207,7 +204,9 @@ class KeyframeBranch:
         window.move({each.number: each.world_from_camera for each in local_map.keyframes})
         return measured
 
-    def _find_metres(self, source: ScaleSource, aid: Aid) -> tuple[ScaleSource, MeasuredScale] | None:
+    def _find_metres(
+        self, source: ScaleSource, aid: Aid, down: np.ndarray | None
+    ) -> tuple[ScaleSource, MeasuredScale] | None:
         """Without a sensor's depth, one source at a time sets the scale: the wheels; else the ground or the IMU.
 
         Of those two, the first to find metres keeps them. But the ground relieves an IMU that has become unsure.
@@ -217,7 +216,7 @@ class KeyframeBranch:
         is_imu_sure = aid.by_imu is not None and aid.by_imu.sigma < _FIRST_METRES
         if self._height and not (source is ScaleSource.IMU and is_imu_sure):
             side_before = self._ground.side
-            ground = self._find_ground()
+            ground = self._find_ground(down)
             if self._ground.side != side_before:
                 self._height.forget()
             growth = self._height.update(ground)
@@ -228,7 +227,7 @@ class KeyframeBranch:
             return (ScaleSource.IMU, aid.by_imu) if is_imu_sure or is_kept else None
         return None
 
-    def _find_ground(self) -> Sighted | None:
+    def _find_ground(self, down: np.ndarray | None) -> Sighted | None:
         """Its plane, from the window's two newest images."""
         window = self._window
         new, old = window.views[:2]
@@ -242,7 +241,7 @@ class KeyframeBranch:
             usable=new.visible.working,
             k=self._map.calibration.radial.value if self._map else 0.0,
         )
-        return self._ground.find(pair, window.firm_depth, turn=se3_log(old_from_new)[3:])
+        return self._ground.find(pair, window.firm_depth, turn=se3_log(old_from_new)[3:], by_mount=down)
 
     def _grow(self, growth: float) -> None:
         """Around the newest keyframe, which so stays where it is."""

@@ -17,17 +17,15 @@ from voldor_ros.pipeline.attempt import LastFrame, attempt
 from voldor_ros.pipeline.dense import Candidate
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
-from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.pipeline.intake import Intake
 from voldor_ros.pipeline.keyframe_branch import FinishedKeyframe, KeyframeBranch, SceneSize
 from voldor_ros.pipeline.keyframe_choice import is_keyframe
 from voldor_ros.pipeline.present import LastKeyframe
 from voldor_ros.pipeline.second_opinion import SecondOpinion, graded
-from voldor_ros.pipeline.sensor_check import SensorCheck
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.pipeline.state import Phase, State
 from voldor_ros.runtime.threads import give_way, use_threads
 from voldor_ros.runtime.worker import Worker
-from voldor_ros.scale.ground_finder import GroundFinder
 from voldor_ros.tracking.motion import Motion
 from voldor_ros.tracking.semi_direct import Tracker
 
@@ -61,15 +59,17 @@ class Locator:
         """The poses that a keyframe has revised during the present frame."""
         self.rescaled = 1.0
         """And the factor by which it has found all earlier lengths too small."""
+        self.inliers = 0
+        """How many matched points agree with the present frame's pose."""
         self.last_chosen = -1
         """The number of the last frame that was chosen as a keyframe."""
 
-    def restart(self, front: FrontEnd, ground: GroundFinder, sensor_check: SensorCheck) -> None:
+    def restart(self, intake: Intake) -> None:
         """Forget the map, and any keyframe that is under way."""
         self._worker.discard()
-        self._branch = KeyframeBranch(front, self._equipment, self._config, self.scene_size, ground)
-        self._tracker = Tracker(front.rectifier.view, self._branch.cell)
-        self._sensor_check = sensor_check
+        self._branch = KeyframeBranch(intake, self._equipment, self._config, self.scene_size)
+        self._tracker = Tracker(intake.front.rectifier.view, self._branch.cell)
+        self._sensor_check = intake.sensor_check
         self.keyframe = None
         self.state.reset()
 
@@ -77,6 +77,7 @@ class Locator:
         """A new frame has come: take over a keyframe that has been finished meanwhile."""
         self.revised = {}
         self.rescaled = 1.0
+        self.inliers = 0
         self._adopt(self._worker.collect())
 
     def locate(self, frame: Frame, corrections: Corrections) -> tuple[PlacedBy, Doubt]:
@@ -186,6 +187,7 @@ class Locator:
     ) -> tuple[PlacedBy, Doubt]:
         """Move to a placed frame. Send it down the keyframe's branch, if that is free and the frame is worth it."""
         placement = graded(placement, judge.mismatch(placement))
+        self.inliers = placement.inliers
         reckoning = self._aids.reckoning
         is_return = self.state.phase is not Phase.ON_MAP
         if reckoning and not self.state.has_depth:

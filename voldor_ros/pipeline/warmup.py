@@ -1,6 +1,5 @@
 """Compiles the kernels that the settings can call for, or loads them from the cache, before a frame has to wait."""
 
-import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from voldor_ros.config import Config, FlowMethod, Mode
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import rigid
 from voldor_ros.pipeline import source_of_scale
+from voldor_ros.runtime.muting import muted
 from voldor_ros.scale.depth_alignment import aligned_depth
 
 NOTICE = "preparing the kernels; the first start compiles them, which takes about half a minute"
@@ -34,16 +34,12 @@ def warm_up(make_odometry: Callable[[Rig, Config], Any], config: Config) -> None
     if config.wanted_mode in (Mode.AUTO, Mode.RGBD):
         aligned_depth(depth.astype(np.float32), _CAMERA, _CAMERA, np.eye(4))
 
-    level = source_of_scale.logger.level
-    source_of_scale.logger.setLevel(logging.ERROR)  # What it says of these frames is not true of the user's.
-    try:
+    with muted(source_of_scale.logger):  # What it says of these frames is not true of the user's.
         for path in _paths(config):
             odometry = make_odometry(rig, path)
             for index in range(_FRAMES):
                 odometry.process(images[index], _PERIOD * index, right=images[index + 1], points=points)
             odometry.current_depth()
-    finally:
-        source_of_scale.logger.setLevel(level)
 
 
 def _paths(config: Config) -> list[Config]:

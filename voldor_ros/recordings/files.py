@@ -1,6 +1,7 @@
 """Recordings that keep each measurement in a file: what the data sets' layouts share."""
 
 import logging
+import os
 import re
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -10,15 +11,15 @@ import numpy as np
 
 from voldor_ros.calibration.checks import Size, fitted
 from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig, own_rig, rig_in_file
-from voldor_ros.calibration.tables import read_table
+from voldor_ros.calibration.tables import MAX_FRAMES, read_table
 from voldor_ros.config import Mode, Rectified
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.sampling import size_of
 from voldor_ros.messages.both_views import holds_both, split_views
 from voldor_ros.messages.capture import Capture, Shot
-from voldor_ros.messages.images import decompress
 from voldor_ros.messages.synchroniser import Pair, Stamped
+from voldor_ros.pipeline import image_files
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings.interface import Lack, Options
 
@@ -50,11 +51,10 @@ def named_files(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
 
 
 def read_image(path: Path) -> np.ndarray:
-    """The image in a file, whatever its name says of the format."""
-    try:
-        return decompress(path.read_bytes(), str(path))
-    except OSError as error:
-        raise FrameError(f"{path} cannot be read: {error.strerror}") from error
+    """A list may give a file another image suffix than it has."""
+    if not os.path.isfile(path):
+        path = next(filter(os.path.isfile, map(path.with_suffix, IMAGE_SUFFIXES)), path)
+    return image_files.read_image(path)
 
 
 def first_existing(candidates: Iterable[Path]) -> Path | None:
@@ -99,7 +99,7 @@ def frame_stamps(path: Path, count: int, options: Options) -> list[int]:
     if not path.is_file():
         return [options.stamp(index) for index in range(count)]
     stamps = []
-    for row in read_table(path):
+    for row in read_table(path, MAX_FRAMES):
         row.numbers(1)
         stamps.append(row.stamp())
     return stamps
@@ -117,14 +117,12 @@ def numbered(files: list[Path], stamps: list[int], source: Path) -> list[Stamped
 
 
 def listed(path: Path, folder: Path, unit: int) -> list[Stamped]:
-    """A table of stamps, in `unit` nanoseconds, and file names. A file may have another image suffix than it says."""
+    """A table of stamps, in `unit` nanoseconds, and file names."""
     entries = []
-    for row in read_table(path):
+    for row in read_table(path, MAX_FRAMES):
         file = folder / " ".join(row.fields[1:]).replace("\\", "/")
         if file.suffix.lower() not in IMAGE_SUFFIXES or row.fields[1].isdecimal():
             raise row.error("expected a stamp, with a point for decimals, and the name of an image file")
-        if not file.is_file():
-            file = first_existing(file.with_suffix(suffix) for suffix in IMAGE_SUFFIXES) or file
         entries.append(Stamped(row.stamp(unit), file))
     if 2 * len({entry.stamp for entry in entries}) <= len(entries):
         raise InputError(f"{path} repeats most of its stamps: were they rounded by a spreadsheet?")

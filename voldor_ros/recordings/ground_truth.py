@@ -1,7 +1,6 @@
 """Files of true poses: TUM's format, and the data sets' own."""
 
 import itertools
-import math
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +8,11 @@ from scipy.spatial.transform import Rotation
 
 from voldor_ros.calibration.tables import Row, packed, read_table
 from voldor_ros.errors import InputError
+from voldor_ros.geometry.camera import is_unit_quaternion
 from voldor_ros.recordings.trajectory import Trajectory, pose_matrices
 
 _EARTH_RADIUS = 6378137.0  # Metres, at the equator of WGS 84.
 _DETERMINANT_TOLERANCE = 0.01  # A rotation's is 1, however few decimals the file has.
-_QUATERNION_TOLERANCE = 0.02  # The same for its length. Further off, the columns are other ones.
 _BATCH = 10_000  # Poses that are converted at a time, which bounds the memory beside the table's own.
 
 
@@ -57,6 +56,6 @@ def read_oxts(files: list[Path], stamps: list[int], imu_from_camera: np.ndarray)
 
 def _stamp_and_pose(row: Row, exactly: bool) -> list[float]:
     values = row.numbers(8, exactly=exactly)
-    if abs(math.hypot(*values[4:]) - 1.0) > _QUATERNION_TOLERANCE:
+    if not is_unit_quaternion(values[4:]):
         raise row.error("the quaternion's length is not 1")
     return values

@@ -11,7 +11,7 @@ import numpy as np
 from voldor_ros.calibration import kitti_calib
 from voldor_ros.calibration.checks import Size, fitted, in_metres
 from voldor_ros.calibration.choice import has_own_rig
-from voldor_ros.calibration.tables import read_lines
+from voldor_ros.calibration.tables import MAX_FRAMES, read_lines
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.geometry.camera import Rig
@@ -20,8 +20,11 @@ from voldor_ros.messages.synchroniser import Stamped
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings import files, ground_truth
 from voldor_ros.recordings.interface import Lack, Options, Recording
+from voldor_ros.runtime.storing import read_whole
+from voldor_ros.scale.lidar import MAX_POINTS
 
 _SWEEP = 0.1  # Seconds. The scanner turns clockwise, and triggers the cameras as it faces forward.
+_POINT_SIZE = 16  # Bytes.
 _DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)[ T](\d\d):(\d\d):(\d\d)(?:[. ](\d{1,9}))?Z?")
 
 
@@ -92,8 +95,10 @@ def read_raw(folder: Path, options: Options) -> Recording | None:
 def read_scan(path: Path, is_skewed: bool = False) -> Extras:
     """A file of float32 x, y, z and reflectance. A skewed scan's points get their times from their bearings."""
     try:
-        points = np.fromfile(path, "<f4").reshape(-1, 4)[:, :3]
-    except (OSError, ValueError) as error:
+        points = np.frombuffer(read_whole(path, _POINT_SIZE * MAX_POINTS), "<f4").reshape(-1, 4)[:, :3].copy()
+    except OSError as error:
+        raise FrameError(f"{path} cannot be read: {error.strerror}") from error
+    except ValueError as error:
         raise FrameError(f"{path} is not a whole Velodyne scan") from error
     times = np.arctan2(points[:, 1], points[:, 0]) * (-_SWEEP / (2 * np.pi)) if is_skewed else None
     return Extras(points=points, point_times=times)
@@ -128,7 +133,7 @@ def _lacking(rig: Rig, found: _Files) -> dict[Mode, Lack | None]:
 def _dates(path: Path) -> list[int]:
     """Lines such as 2011-09-26 13:10:51.174740992, read as UTC."""
     stamps = []
-    for row in read_lines(path):
+    for row in read_lines(path, max_lines=MAX_FRAMES):
         found = _DATE.fullmatch(" ".join(row.fields))
         if found is None or not 1 <= int(found[2]) <= 12 or int(found[1]) < 1970:
             raise row.error("expected a time such as 2011-09-26 13:10:51.174740992")

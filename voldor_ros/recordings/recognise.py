@@ -1,6 +1,8 @@
 """Recognises the kind of an input, and hands it to that kind's reader."""
 
+import logging
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,7 +12,9 @@ from voldor_ros.recordings.bags import reader as bag_reader
 from voldor_ros.recordings.ground_truth import read_tum
 from voldor_ros.recordings.interface import Options, Recording
 from voldor_ros.recordings.selection import Selection
+from voldor_ros.recordings.trajectory import Trajectory
 
+_TRUTH = "groundtruth.txt"
 # Tried in this order, the most particular first. Each returns None for a file or a folder that is not of its kind.
 _READERS: tuple[Callable[[Path, Options], Recording | None], ...] = (
     kitti.read_odometry,
@@ -22,6 +26,8 @@ _READERS: tuple[Callable[[Path, Options], Recording | None], ...] = (
     video.read,
 )
 
+logger = logging.getLogger(__name__)
+
 
 def open_recording(
     path: Path, options: Options, stride: int = 1, start: float = 0.0, duration: float = math.inf
@@ -29,13 +35,43 @@ def open_recording(
     """Every `stride`th frame of a bag, a data set, a video or a folder of images, within a span of seconds."""
     path = _meant_by(path)
     recording = _read(path, options)
-    truth = (path if path.is_dir() else path.parent) / "groundtruth.txt"
     selection = Selection(stride, start, duration)
     return recording._replace(
         length=selection.length(recording.captures, recording.length),
         captures=selection.of(recording.captures),
-        truth=read_tum(truth) if truth.is_file() else recording.truth,
+        truth=_truth(path, recording.truth),
     )
+
+
+def companions(path: Path) -> list[Path]:
+    """The files outside an input that its reader may look for. They need not exist."""
+    path = Path(os.path.abspath(path))
+    names = ("camera.yaml", "left.yaml", "right.yaml", f"{path.stem}.yaml")
+    beside = [path.with_name(name) for name in names] if path.is_file() else []
+    whole = path.resolve()
+    of_kitti = [*sorted(whole.parent.glob("calib_*.txt")), whole.parent.parent / "poses" / f"{whole.name}.txt"]
+    return [*beside, *of_kitti, *_truth_files(path)]
+
+
+def _truth_files(path: Path) -> list[Path]:
+    """In the input's folder; and beside that, if the input is the whole folder or a file of the bag in it."""
+    path = Path(os.path.abspath(path))
+    folder = path if path.is_dir() else path.parent
+    is_whole = folder is path or (folder / "metadata.yaml").is_file()
+    return [folder / _TRUTH, *([folder.parent / _TRUTH] if is_whole else [])]
+
+
+def _truth(path: Path, own: Trajectory | None) -> Trajectory | None:
+    """A file beside the folder may be another recording's. So it yields to the input's own, and stops no run."""
+    inside, *beside = _truth_files(path)
+    if inside.is_file():
+        return read_tum(inside)
+    if own is None and beside and os.path.isfile(beside[0]):
+        try:
+            return read_tum(beside[0])
+        except InputError as error:
+            logger.warning("the ground truth beside the input is left out: %s", error)
+    return own
 
 
 def _meant_by(path: Path) -> Path:

@@ -26,11 +26,6 @@ class Trajectory:
         """From matrices (N, 4, 4)."""
         return cls(stamps, poses[:, :3, 3], Rotation.from_matrix(poses[:, :3, :3]).as_quat())
 
-    @property
-    def poses(self) -> np.ndarray:
-        """(N, 4, 4)."""
-        return pose_matrices(self.positions, Rotation.from_quat(self.quaternions).as_matrix())
-
     def at(self, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of the stamps the trajectory covers, and its interpolated poses at those."""
         own, rows = self._in_order

@@ -1,47 +1,75 @@
 """The folder that a run writes to."""
 
+import contextlib
 import json
 import logging
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from voldor_ros.errors import InputError
+import filelock
 
+from voldor_ros.errors import InputError
+from voldor_ros.runtime.storing import read_whole, write_whole
+
+VIEW = "view.rrd"
+_SUMMARY = "summary.json"
 NAMES = (
     "trajectory.txt",
     "trajectory_refined.txt",
     "trajectory_map.txt",
-    "summary.json",
+    "frames.csv",
     "report.png",
     "cloud.ply",
     "depth",
     "bag",
-    "view.rrd",
+    VIEW,
+    _SUMMARY,  # It is moved last, so that a folder which still holds any of the others is known as a run's.
 )
+_LOCK = ".voldor.lock"
+_MAX_SUMMARY = 10_000_000  # Bytes. Ours have a few thousand.
 _SIGNATURE = {"program": "voldor_ros", "format": 1}
 
 logger = logging.getLogger(__name__)
 
 
-def refuse_file(output: Path) -> None:
-    """Where a folder is wanted, which need not exist yet."""
-    if output.exists() and not output.is_dir():
-        raise InputError(f"{output} is a file: --output names a folder")
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Meanwhile, no other run or batch may write there. If this makes the folder and it stays empty, it goes again."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file: --output names a folder")
+    made = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK, timeout=0, mode=0o666)  # The system releases it however its holder ends.
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"another run or batch is writing to {folder}: wait, or choose another --output") from None
+    except NotImplementedError:
+        logger.warning("the file system of %s has no locks: start nothing else with this --output", folder)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            (folder / _LOCK).unlink()
+        lock.release()
+        with contextlib.suppress(OSError):
+            for each in made:
+                each.rmdir()
 
 
 def check_folder(folder: Path) -> None:
     """Refuse a folder in which results would replace someone else's files."""
-    refuse_file(folder)
     present = _results_in(folder)
     if present and not _holds_a_run(folder):
         raise InputError(f"{folder / present[0]} exists and is not from a run of voldor: choose another --output")
 
 
 def claim_folder(folder: Path) -> None:
-    """Make room for a run, and mark the folder as one's."""
+    """Make room for a run, and mark the folder as one's. It must be `locked`."""
     check_folder(folder)
     set_aside(folder)
-    folder.mkdir(parents=True, exist_ok=True)
     write_summary(folder, {"complete": False})
 
 
@@ -57,15 +85,15 @@ def set_aside(folder: Path) -> None:
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     """summary.json, which also marks the folder as a run's."""
-    (folder / "summary.json").write_text(json.dumps(_SIGNATURE | summary, indent=2, allow_nan=False) + "\n")
+    write_whole(folder / _SUMMARY, (json.dumps(_SIGNATURE | summary, indent=2, allow_nan=False) + "\n").encode())
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
     """Empty if the folder is not a run's."""
     try:
-        summary = json.loads((folder / "summary.json").read_bytes())
+        summary = json.loads(read_whole(folder / _SUMMARY, _MAX_SUMMARY))
         return summary if summary["program"] == _SIGNATURE["program"] else {}
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return {}
 
 
@@ -81,4 +109,6 @@ def _unused_number_in(folder: Path) -> Path:
 
 
 def _holds_a_run(folder: Path) -> bool:
-    return bool(read_summary(folder))
+    """An empty summary is what a full disk or a power cut has left of an earlier release's."""
+    summary = folder / _SUMMARY
+    return bool(read_summary(folder)) or (summary.is_file() and summary.stat().st_size == 0)

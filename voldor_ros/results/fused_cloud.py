@@ -10,9 +10,10 @@ import numpy as np
 from voldor_ros.estimate import Keyframe
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.similarity import scale_of
+from voldor_ros.runtime.storing import write_whole
 
 _STEP = 2  # Pixels between the points that are taken. Neighbouring depths say little that is new.
-_FARTHEST = 3.0  # Median depths. Beyond, errors along the ray smear the cloud.
+FARTHEST = 3.0  # Median depths. Beyond, errors along the ray smear the cloud.
 _VOXEL = 0.006  # Median depths: about the distance between neighbouring points.
 _MIN_PIECE = 100  # Points. Rather than thin the keyframes further, every second one is dropped.
 _VOXEL_KEY = (1, 2**21, 2**42)  # Packs a voxel's three indices into one integer.
@@ -45,7 +46,7 @@ class FusedCloud:
         if not len(points):
             return
         points = transform(invert(camera_pose), points).astype(np.float32)
-        near = np.flatnonzero(points[:, 2] < _FARTHEST * np.median(points[:, 2]))
+        near = np.flatnonzero(points[:, 2] < FARTHEST * np.median(points[:, 2]))
         chosen = self._random.permutation(near)[: max(_MIN_PIECE, len(near) // self._thinning)]
         self._pieces[keyframe.number] = _Piece(points[chosen], colours[chosen], corrected_pose)
         self._count += len(chosen)
@@ -109,4 +110,4 @@ def write_ply(path: Path, points: np.ndarray, colours: np.ndarray) -> None:
     properties = [f"float {name}" for name in "xyz"] + [f"uchar {name}" for name in ("red", "green", "blue")]
     lines = ["ply", "format binary_little_endian 1.0", f"element vertex {len(table)}"]
     lines += [f"property {each}" for each in properties]
-    path.write_bytes("\n".join([*lines, "end_header\n"]).encode() + table.tobytes())
+    write_whole(path, "\n".join([*lines, "end_header\n"]).encode(), table.tobytes())

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimate import Estimate
-from voldor_ros.geometry.lie import invert, scaled, scaled_about
-from voldor_ros.geometry.similarity import rigid_part, similarity
+from voldor_ros.geometry.lie import invert, scaled_about
+from voldor_ros.geometry.similarity import regrown, rigid_part, scale_of, similarity
+from voldor_ros.mapping.keyframe_chain import KeyframeChain
 
 
 class History:
@@ -18,8 +19,9 @@ class History:
         self._numbers: list[int] = []
         self._reported: list[np.ndarray] = []
         self._before_loops: list[np.ndarray] = []
-        self._steps: dict[int, np.ndarray | None] = {}
-        """For each keyframe, its latest pose in the keyframe before; None where a new map began."""
+        self._chain = KeyframeChain(takes_revisions=True)
+        self._keyframes: dict[int, np.ndarray] = {}
+        """The latest pose that the chain has given to each."""
         self._places: dict[int, np.ndarray] = {}
         """Similarities, by rising frame number."""
         self._localised: dict[int, np.ndarray] = {}
@@ -28,15 +30,16 @@ class History:
 
     def add(self, estimate: Estimate) -> None:
         """Record a frame, and the revisions that came with it."""
-        if estimate.rescaled != 1.0 and self._numbers:
-            self._rescale(estimate.rescaled)
+        growth = self._chain.add(estimate)
+        if growth is not None:
+            self._rescale(growth)
         self._numbers.append(estimate.number)
         self._before_loops.append(estimate.registered_pose)
         if self._is_registered:  # The sweeps place a frame better than vision's revisions do.
             self._reported.append(estimate.map_pose)
         else:
             self._reported.append(estimate.pose)
-            self._revise(estimate.revised)
+            self._keyframes |= self._chain.keyframes
         if estimate.loop is not None:
             self._loops.append(estimate.loop)
         if estimate.places:
@@ -77,39 +80,18 @@ class History:
         """The same, each with the scale that takes the odometry's lengths at that frame to the path's."""
         numbers = np.array(self._numbers)
         poses = np.array(self._before_loops).reshape(-1, 4, 4)
-        adjusted = corrected(numbers, poses, self._chained_keyframes(poses))
+        adjusted = corrected(numbers, poses, self._keyframes)
         if self._places:
             return corrected(numbers, adjusted, self._places)
         if len(adjusted):  # A rescaling has moved the start.
             adjusted[:, :3, 3] += self._reported[0][:3, 3] - adjusted[0, :3, 3]
         return adjusted
 
-    def _rescale(self, factor: float) -> None:
-        """The path so far was too small. It grows around its end, from which the odometry goes on."""
+    def _rescale(self, growth: np.ndarray) -> None:
+        """The path so far was too small. The online one grows around its end, from which the odometry goes on."""
         poses = np.array(self._before_loops)
-        self._before_loops = list(scaled_about(poses, factor, poses[-1, :3, 3]))
-        self._steps = {number: None if step is None else scaled(step, factor) for number, step in self._steps.items()}
-
-    def _revise(self, revised: dict[int, np.ndarray]) -> None:
-        last = None
-        for number, pose in revised.items():
-            if last is None:
-                self._steps.setdefault(number, None)
-            else:
-                self._steps[number] = invert(last) @ pose
-            last = pose
-
-    def _chained_keyframes(self, poses: np.ndarray) -> dict[int, np.ndarray]:
-        """Each keyframe's pose from the latest steps. A new map's first takes the correction of the one before."""
-        keyframes = {}
-        last = np.eye(4)
-        correction = np.eye(4)
-        for number, step in self._steps.items():
-            online = poses[self.row(number)]
-            last = correction @ online if step is None else last @ step
-            keyframes[number] = last
-            correction = last @ invert(online)
-        return keyframes
+        self._before_loops = list(scaled_about(poses, scale_of(growth), poses[-1, :3, 3]))
+        self._keyframes = {number: regrown(pose, growth) for number, pose in self._keyframes.items()}
 
 
 def similarities_of_places(estimate: Estimate) -> dict[int, np.ndarray]:

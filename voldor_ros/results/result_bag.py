@@ -9,12 +9,12 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
-from voldor_ros.mapping.sighting import MapFacts
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.transforms import Link
 from voldor_ros.recordings.bags.storage import typestore
+from voldor_ros.runtime.storing import path_named
 
 _CAMERA_FRAME = "camera"
 _PATH_PERIOD = 10**9  # Nanoseconds between two copies of the path so far: often enough to watch it grow.
@@ -51,23 +51,23 @@ def build(store: Any, kind: str, message: Message) -> Any:
 class ResultBag:
     """Written as the run goes."""
 
-    def __init__(self, folder: Path, config: Config, loaded: MapFacts | None = None) -> None:
+    def __init__(self, folder: Path, config: Config, mount: Mount) -> None:
+        self._folder = folder
         self._writer = Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP)
-        self._writer.open()
+        with path_named(folder):
+            self._writer.open()
         self._config = config
-        self._mount = Mount(config, loaded)
+        self._mount = mount
+        self._static_extrinsics: np.ndarray | None = None
         self._connections: dict[str, Any] = {}
         self._keyframe: Keyframe | None = None
         self._stamps: list[int] = []
         self._poses: list[np.ndarray] = []
         self._path_written = 0
 
-    def add(self, estimate: Estimate, stamp: int) -> None:
-        """One frame."""
-        if not self._connections:
-            link = Link(self._config.base_frame, _CAMERA_FRAME, self._mount.base_from_camera)
-            self._write("/tf_static", "tf2_msgs/msg/TFMessage", stamp, outgoing.transforms(stamp, [link]))
-        self._mount.level(estimate)
+    def add(self, estimate: Estimate, stamp: int, has_joints: bool) -> None:
+        """One frame, which the mount has followed. If it `has_joints`, the camera may move on the base."""
+        self._write_extrinsics(stamp, has_joints)
         self._write("/odom", "nav_msgs/msg/Odometry", stamp, self._mount.odometry(estimate, stamp))
         self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._mount.transforms(estimate, stamp))
         keyframe = estimate.keyframe
@@ -89,7 +89,17 @@ class ResultBag:
         """Write the whole path, and the index."""
         if self._stamps:
             self._write_path()
-        self._writer.close()
+        with path_named(self._folder):
+            self._writer.close()
+
+    def _write_extrinsics(self, stamp: int, has_joints: bool) -> None:
+        extrinsics = self._mount.base_from_camera
+        is_static = self._static_extrinsics is not None or not has_joints  # tf takes no frame that is both.
+        if self._static_extrinsics is not None and np.array_equal(extrinsics, self._static_extrinsics):
+            return
+        self._static_extrinsics = extrinsics if is_static else None
+        message = outgoing.transforms(stamp, [Link(self._config.base_frame, _CAMERA_FRAME, extrinsics)])
+        self._write("/tf_static" if is_static else "/tf", "tf2_msgs/msg/TFMessage", stamp, message)
 
     def _write_path(self) -> None:
         self._path_written = self._stamps[-1]
@@ -105,4 +115,5 @@ class ResultBag:
             self._connections[topic] = self._writer.add_connection(
                 topic, kind, typestore=store, offered_qos_profiles=qos
             )
-        self._writer.write(self._connections[topic], stamp, store.serialize_cdr(build(store, kind, message), kind))
+        with path_named(self._folder):
+            self._writer.write(self._connections[topic], stamp, store.serialize_cdr(build(store, kind, message), kind))

@@ -30,6 +30,15 @@ class Tally:
     """Seconds that each call of the odometry took."""
     cpu_seconds: float = 0.0
 
+    def add(self, estimate: Estimate, row: int) -> None:
+        """Count the estimate in this row of the trajectory."""
+        if estimate.metric and self.metric_from is None:
+            self.metric_from = row
+        self.doubtful += bool(estimate.doubt)
+        self.localised += estimate.localised
+        self.loops += estimate.loop is not None
+        self.placed_by[PlacedBy(estimate.placed_by)] += 1
+
     def summary(self, recording: Recording, odometry: Odometry, last: Estimate, is_complete: bool) -> dict[str, Any]:
         """All of summary.json but the errors and the settings."""
         placers = [placer for placer in PlacedBy if placer is not PlacedBy.NOTHING]

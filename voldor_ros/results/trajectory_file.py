@@ -6,18 +6,20 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from voldor_ros.runtime.storing import replacing
+
 
 def write_tum(path: Path, stamps: Iterable[int], poses: np.ndarray) -> None:
     """Rows of seconds, x y z, and the quaternion x y z w; stamps are nanoseconds."""
     quaternions = Rotation.from_matrix(poses[:, :3, :3]).as_quat() if len(poses) else []
-    with open(path, "w") as file:
+    with replacing(path) as file:
         for stamp, pose, quaternion in zip(stamps, poses, quaternions, strict=True):
             values = " ".join(f"{value:.9f}" for value in np.append(pose[:3, 3], quaternion))
-            print(_seconds(stamp), values, file=file)
+            file.write(f"{exact_seconds(stamp)} {values}\n".encode())
 
 
-def _seconds(stamp: int) -> str:
-    """Exact, which a float of the epoch's seconds is not."""
+def exact_seconds(stamp: int) -> str:
+    """From nanoseconds. A float of the epoch's seconds would round them."""
     sign = "-" if stamp < 0 else ""
     seconds, nanoseconds = divmod(abs(stamp), 10**9)
     return f"{sign}{seconds}.{nanoseconds:09d}"

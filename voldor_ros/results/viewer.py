@@ -13,12 +13,12 @@ import numpy as np
 from voldor_ros.errors import DependencyError, one_line
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.lie import invert, transform
+from voldor_ros.results.folder import VIEW
+from voldor_ros.results.fused_cloud import FARTHEST
 
-FILE_NAME = "view.rrd"
 _LOOPBACK = "127.0.0.1"
 _WINDOW_START = 3.0  # Seconds within which the viewer ends, if the display is of no use to it.
 _CLOUD_STEP = 3  # Pixels between the points that are shown: 6,000 to a keyframe.
-_FARTHEST = 3.0  # Median depths. Beyond, errors along the ray smear the cloud.
 _PATH_PIECE = 100  # Poses to one line. The whole path at each frame would grow with the square of its length.
 _PATH_COLOUR = (255, 140, 0)
 
@@ -46,12 +46,12 @@ class Viewer:
     def __init__(self, folder: Path) -> None:
         self._rerun = rerun = import_rerun()
         self._stream = rerun.RecordingStream("voldor")
-        sinks = [rerun.FileSink(folder / FILE_NAME)]
+        sinks = [rerun.FileSink(folder / VIEW)]
         has_display = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
         if port := _start_window() if has_display else None:
             sinks.append(rerun.GrpcSink(f"rerun+http://{_LOOPBACK}:{port}/proxy"))
         else:
-            logger.info("no window can be opened here: see the run later, with 'rerun %s'", folder / FILE_NAME)
+            logger.info("no window can be opened here: see the run later, with 'rerun %s'", folder / VIEW)
         self._stream.set_sinks(*sinks, default_blueprint=_layout(rerun.blueprint))
         self._stream.log("world", rerun.ViewCoordinates.RDF, static=True)
         self._first_stamp: float | None = None
@@ -84,11 +84,11 @@ class Viewer:
         self._stream.log("world/camera/view", pinhole)
         colours = "BGR" if keyframe.image.ndim == 3 else "L"
         self._stream.log("world/camera/view/image", rerun.Image(keyframe.image, color_model=colours).compress())
-        depth = rerun.DepthImage(np.nan_to_num(keyframe.depth), meter=1.0, depth_range=(0.0, _FARTHEST * typical))
+        depth = rerun.DepthImage(np.nan_to_num(keyframe.depth), meter=1.0, depth_range=(0.0, FARTHEST * typical))
         self._stream.log("world/camera/view/depth", depth)
         if joins_cloud:
             points, bgr = keyframe.cloud(_CLOUD_STEP)
-            is_near = np.linalg.norm(points - keyframe.pose[:3, 3], axis=1) < _FARTHEST * typical
+            is_near = np.linalg.norm(points - keyframe.pose[:3, 3], axis=1) < FARTHEST * typical
             points = transform(estimate.registered_pose @ invert(estimate.pose), points[is_near])
             self._stream.log(f"world/cloud/{keyframe.number}", rerun.Points3D(points, colors=bgr[is_near, ::-1]))
 

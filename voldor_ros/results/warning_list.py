@@ -4,28 +4,44 @@ import contextlib
 import logging
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
+from voldor_ros.results.frame_table import FrameRow
 
+LOG_FORMAT = "%(message)s%(place)s"
 _MAX_KINDS = 100  # Texts may quote ever new names, and the summary must stay readable.
 
 
 class WarningList(logging.Handler):
-    """Of warnings that differ only in their numbers, it keeps the first."""
+    """Of warnings that differ only in their numbers, it keeps the first. It gives each the `place` of `LOG_FORMAT`."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self._by_kind: dict[str, str] = {}
+        self._by_kind: dict[str, dict[str, Any]] = {}
+        self.frame: FrameRow | None = None
+        """The one in hand."""
+
+    @property
+    def details(self) -> list[dict[str, Any]]:
+        """In the order of their coming: the text, the first frame with its stamp and time, and how often it came."""
+        return list(self._by_kind.values())
 
     @property
     def texts(self) -> list[str]:
-        """In the order of their coming."""
-        return list(self._by_kind.values())
+        """In the same order."""
+        return [each["text"] for each in self.details]
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage()
-        if text != ARBITRARY_NOTICE and len(self._by_kind) < _MAX_KINDS:  # The summary's `scale` says that.
-            self._by_kind.setdefault(re.sub(r"[-+]?\d[\d.,]*", "", text), text)
+        first: dict[str, Any] = {"text": text, "frame": None, "stamp": None, "time": None, "count": 0}
+        if row := self.frame:
+            record.place = f" (frame {row.frame}, at {row.time:.2f} s)"
+            first |= {"frame": row.frame, "stamp": row.stamp / 1e9, "time": row.time}
+        kind = re.sub(r"[-+]?\d[\d.,]*", "", text)
+        has_room = kind in self._by_kind or len(self._by_kind) < _MAX_KINDS
+        if text != ARBITRARY_NOTICE and has_room:  # The summary's `scale` says that.
+            self._by_kind.setdefault(kind, first)["count"] += 1
 
 
 @contextlib.contextmanager

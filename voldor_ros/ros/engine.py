@@ -5,6 +5,7 @@ import threading
 import time
 import traceback
 from collections import deque
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from voldor_ros.runtime.threads import use_threads
 
 _QUEUE = 4  # Frames. A scan that comes late releases a few images at once.
 _STALE = 0.04  # Seconds in the queue, after which a frame gives way to a newer one: about a period at 30 Hz.
+_LAST_FRAME = 1.0  # Seconds that the last save waits for the frame in hand. ros2 launch allows five in all.
 
 logger = logging.getLogger(__name__)
 
@@ -61,6 +63,8 @@ class Engine:
         self._wants_reset = False
         """While it is set, the frame in hand belongs to the map before."""
         self._is_running = True
+        self._saving = threading.Lock()
+        self._last_save: Future[str] | None = None
         self._wake = threading.Condition()
         self._publishing = threading.Lock()
         self._thread = threading.Thread(target=self._run, name="tracker", daemon=True)
@@ -91,25 +95,43 @@ class Engine:
         self._hints.append(_Hint(map_from_base, radius))
 
     def save_map(self) -> str:
-        """Write the map while the frames go on. Returns what it holds."""
+        """Write the map while the frames go on. Returns what it holds. After `stop`, it tells of the last save."""
+        with self._saving:
+            return self._last_save.result() if self._last_save else self._save()
+
+    def stop(self) -> None:
+        """Take no more frames, and save the map if that is wanted. This waits for nothing that could hang."""
+        with self._wake:
+            self._is_running = False
+            self._wake.notify()
+        self._thread.join(_LAST_FRAME)
+        if self._config.map.save and self._odometry is not None:
+            with self._saving:
+                self._last_save = Future()
+                try:
+                    self._last_save.set_result(self._save())
+                except BaseException as error:
+                    self._last_save.set_exception(error)
+                    raise
+
+    def close(self) -> None:
+        """After `stop`: end the threads and the processes."""
+        self._thread.join()
+        try:
+            self._outputs.close()
+        finally:
+            if self._odometry is None:
+                self._equipment.corrections.close()
+            else:
+                self._odometry.close(_saves=False)
+
+    def _save(self) -> str:
         if not self._config.map.save:
             raise SettingError("there is no file to save the map to: start the node with map.save")
         if self._odometry is None:
             raise InputError("no map is saved: no image has come yet")
         facts = self._odometry.save_map(_upright_from_map=self._outputs.mount.upright_from_map)
         return f"saved {self._config.map.save}: {facts}"
-
-    def close(self) -> None:
-        """Let the frame in hand finish, and save the map if that is wanted."""
-        with self._wake:
-            self._is_running = False
-            self._wake.notify()
-        self._thread.join()
-        self._outputs.close()
-        if self._odometry is None:
-            self._equipment.corrections.close()
-        else:
-            self._odometry.close(_upright_from_map=self._outputs.mount.upright_from_map)
 
     def _drop_stale(self) -> None:
         """The newest frame always stays."""
@@ -149,9 +171,8 @@ class Engine:
         if resets_first and self._odometry is not None:
             self._odometry.reset()
         shot = capture.load()
-        if self._odometry is None or not self._odometry.rig.same_as(shot.rig):
-            logger.info(described(shot.rig))
         if self._odometry is None:
+            logger.info(described(shot.rig))
             self._odometry = Odometry(shot.rig, self._config, background=True, _equipment=self._equipment)
         for reading in self._assembler.take_readings():
             reading.feed(self._odometry)

@@ -10,9 +10,8 @@ from voldor_ros.estimate import Estimate
 from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.transforms import CLOCK_JUMP
 from voldor_ros.pipeline.forecast import Forecast, Inertia
-
-_JUMP = 500_000_000  # Nanoseconds. A stamp that goes back so far is a restarted clock, and no new time offset.
 
 
 class _Basis(NamedTuple):
@@ -50,6 +49,6 @@ class FastOdometry:
         if estimate is None:
             return
         stamp = round(estimate.stamp * 1e9)
-        if not 0 <= self._last_stamp - stamp < _JUMP:
+        if not 0 <= self._last_stamp - stamp < CLOCK_JUMP:
             self._last_stamp = stamp
             self._send(basis.mount.carried_on(estimate.stamp).odometry(estimate, stamp))

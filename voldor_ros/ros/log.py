@@ -18,6 +18,8 @@ class RosLog(logging.Handler):
         super().__init__()
         self._logger = logger
         self._last: dict[str, float] = {}
+        self.frame: tuple[int, int] | None = None
+        """The count and the stamp of the latest image. A warning names them, since a replayed bag has its own time."""
 
     def emit(self, record: logging.LogRecord) -> None:
         text = self.format(record)
@@ -28,6 +30,9 @@ class RosLog(logging.Handler):
         if len(self._last) > _MAX_KINDS:
             self._last.clear()
         self._last[kind] = now
+        if record.levelno >= logging.WARNING and self.frame:
+            number, stamp = self.frame
+            text += f" (frame {number}, stamp {stamp / 1e9:.3f})"
         if record.levelno >= logging.ERROR:  # rclpy ties a severity to each calling line.
             self._logger.error(text)
         elif record.levelno >= logging.WARNING:

@@ -5,13 +5,13 @@ import ctypes
 import gc
 import logging
 import os
-import signal
 import sys
 import threading
 from typing import Any
 
 from voldor_ros.errors import SettingError, VoldorError, libraries_named, one_line
 from voldor_ros.ros import require_ros
+from voldor_ros.runtime.stop_signals import hear_stop_signals
 
 _SWITCH_INTERVAL = 2e-4  # Seconds that a keyframe may keep the interpreter from the tracker. Python's own is 5 ms.
 _M_ARENA_MAX = -8  # As in malloc.h.
@@ -37,18 +37,17 @@ def _keep_one_heap() -> None:
 
 
 def main() -> int:
-    """Runs until Ctrl-C, which is no error."""
+    """Runs until Ctrl-C, SIGTERM or SIGHUP, none of which is an error."""
     _keep_one_heap()
     stop = threading.Event()
     ready = threading.Event()
 
-    def request_stop(*_: object) -> None:
+    def request_stop(_: int) -> None:
         stop.set()
         if not ready.is_set():  # An exception could be swallowed by the compiler; nothing needs saving yet.
             os._exit(0)
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, request_stop)
+    hear_stop_signals(request_stop)
     try:
         require_ros()
         import rclpy
@@ -69,19 +68,23 @@ def main() -> int:
     executor.add_node(node)
     sys.setswitchinterval(_SWITCH_INTERVAL)
     gc.freeze()  # A full collection over the compiler's objects would hold up a frame.
-    while not stop.is_set():
-        try:
-            executor.spin_once(timeout_sec=_STOP_PERIOD)
-        except Exception:
-            logging.getLogger(__package__).exception("a message could not be handled")
     try:
-        node.close()
+        with contextlib.closing(node):
+            _spin(executor, stop)
     except VoldorError as error:
         return _fail(error)
     finally:
         node.destroy_node()
         rclpy.shutdown()
     return 0
+
+
+def _spin(executor: Any, stop: threading.Event) -> None:
+    while not stop.is_set():
+        try:
+            executor.spin_once(timeout_sec=_STOP_PERIOD)
+        except Exception:
+            logging.getLogger(__package__).exception("a message could not be handled")
 
 
 def _fail(error: Exception) -> int:

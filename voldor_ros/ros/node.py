@@ -1,5 +1,6 @@
 """The node: its callbacks only queue."""
 
+import contextlib
 import logging
 import math
 import time
@@ -19,7 +20,7 @@ from voldor_ros.calibration.formats import read_calibration
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Mode
 from voldor_ros.messages.assembler import Assembler
-from voldor_ros.messages.roles import AIDS, INFOS, INPUTS, PARTNERS, Role, aids_in, roles_in
+from voldor_ros.messages.roles import AIDS, INFOS, INPUTS, Role, aids_in, roles_in
 from voldor_ros.messages.transforms import pose_from
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
@@ -48,9 +49,10 @@ class VoldorNode(Node):
     """Images in; odometry and depth out."""
 
     def __init__(self) -> None:
-        super().__init__("voldor")
+        super().__init__("voldor", automatically_declare_parameters_from_overrides=True)
         package_logger = logging.getLogger("voldor_ros")
-        package_logger.handlers = [RosLog(self.get_logger())]
+        self._log = RosLog(self.get_logger())
+        package_logger.handlers = [self._log]
         package_logger.propagate = False
         package_logger.setLevel(logging.INFO)
         config = declare_parameters(self)
@@ -63,6 +65,8 @@ class VoldorNode(Node):
         equipment = Equipment.load(config, background=True, meanwhile=partial(warmup.warm_up, Odometry, config))
 
         self._is_choosing = config.wanted_mode is Mode.AUTO
+        self._is_running = False
+        """Whether a frame has gone to the odometry."""
         mode = Mode.MONO if self._is_choosing else config.wanted_mode
         self._status = Status(config, equipment.backend)
         topics = {role: self.resolve_topic_name(topic.name) for role, topic in (INPUTS | AIDS).items()}
@@ -95,9 +99,9 @@ class VoldorNode(Node):
         logger.info("ready: %s mode, %s flow, waiting for images on %s", config.mode, flow, topic)
 
     def close(self) -> None:
-        """End the threads. If the map cannot be saved, that is raised afterwards."""
-        self._map_service.close()
-        self._engine.close()
+        """Save the map first, and then end the threads. If the map cannot be saved, that is raised afterwards."""
+        with contextlib.closing(self._engine), contextlib.closing(self._map_service):
+            self._engine.stop()
 
     def _aid_roles(self) -> list[Role]:
         roles = aids_in(self._config)
@@ -122,23 +126,16 @@ class VoldorNode(Node):
         self._release()
 
     def _offer(self, role: Role) -> None:
-        """In `auto`, turn to a second sensor that is richer than the present one."""
-        if not self._is_choosing:
-            return
-        for mode, partner in PARTNERS.items():
-            if mode is self._assembler.mode:
-                return
-            if partner is role:
-                self._assembler.set_mode(mode)
-                logger.info("%s is there: running in %s mode", self._inputs[role].topic, mode)
-                return
+        if self._is_choosing:
+            self._assembler.offer(role, self._is_running)
 
     def _release(self) -> None:
         assembler = self._assembler
         for capture in assembler.ready(time.monotonic()):
             # Until the second sensor has been heard once, poses would not be in the metres that the user expects.
-            awaits_sensor = assembler.partner is not None and assembler.pairs == 0
-            if not awaits_sensor and not self._status.is_paused:
+            self._is_running |= assembler.partner is None or assembler.pairs > 0
+            if self._is_running and not self._status.is_paused:
+                self._log.frame = self._status.counts[Count.RECEIVED] - 1, capture.stamp
                 self._engine.submit(capture)
         if math.isinf(assembler.synchroniser.deadline):
             self._release_timer.cancel()

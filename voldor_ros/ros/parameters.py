@@ -9,11 +9,16 @@ _ROS_OWN = ("use_sim_time", "qos_overrides.", "start_type_description_service")
 
 
 def declare_parameters(node: Node) -> Config:
-    """Check what the node was given, and declare every setting. They are read once, at the start."""
+    """Check what the node was given, and declare every setting. They are read once, at the start.
+
+    The node must have declared all that it was given, for rclpy would otherwise pass over a misspelt name in silence.
+    """
     config = Config()
-    for name, parameter in node._parameter_overrides.items():  # rclpy would pass over a misspelt one in silence.
-        if not name.startswith(_ROS_OWN) and parameter.value is not None:
-            config.set(name, parameter.value)
+    for name, parameter in node.get_parameters_by_prefix("").items():
+        if not name.startswith(_ROS_OWN):
+            node.undeclare_parameter(name)
+            if parameter.value is not None:
+                config.set(name, parameter.value)
     for name, value in config.as_dict().items():
         rule = RULES[name]
         descriptor = ParameterDescriptor(description=rule.description, read_only=True)

@@ -174,13 +174,13 @@ class Status:
             self._reported_pairs = assembler.pairs
             self._paired_at = now
         partner = assembler.partner
-        offset = assembler.synchroniser.offset
-        if partner and offset is not None and not problems and now - self._paired_at > _SILENCE:
-            problems.append(
-                f"the stamps do not pair up: those of {inputs[partner].topic} have an offset of {1e3 * offset:+.0f} ms "
-                f"from {inputs[Role.IMAGE].topic}, and the limit is {1e3 * assembler.synchroniser.limit:.0f} ms. "
-                "Synchronise the sensors, or raise max_offset"
+        if partner and not problems and now - self._paired_at > _SILENCE:
+            problems += filter(
+                None, [assembler.synchroniser.why_unpaired(inputs[Role.IMAGE].topic, inputs[partner].topic)]
             )
+        for role, trial in assembler.trials.items():
+            if trial.problem and now - inputs[role].heard < _SILENCE:
+                problems.append(f"{inputs[role].topic} has appeared, but is not used: {trial.problem}")
         drops = self.counts[Count.DROPPED] - self._reported_drops
         self._reported_drops += drops
         if drops > 1:

@@ -36,8 +36,6 @@ class GroundFinder:
 
     def __init__(self, camera: Camera) -> None:
         self._camera = camera
-        self.down: np.ndarray | None = None
-        """In the view, if the mount is known."""
         self.side = _USUAL
         self._evidence = dict.fromkeys([_USUAL, *_OTHER_SIDES], 0.0)
         """Each side's sum of squared clarities."""
@@ -46,18 +44,17 @@ class GroundFinder:
         self._turned = np.zeros(3)
         """Since the last whole turn. A car's pitching cancels out in it."""
 
-    @property
-    def direction(self) -> np.ndarray:
-        """Of the side in use."""
-        return _OTHER_SIDES.get(self.side, IMAGE_DOWN if self.down is None else self.down)
+    def direction(self, by_mount: np.ndarray | None) -> np.ndarray:
+        """Of the side in use. `by_mount` is where the ground lies in the view, if the mount is known."""
+        return _OTHER_SIDES.get(self.side, IMAGE_DOWN if by_mount is None else by_mount)
 
-    def find(self, pair: ImagePair, depth: DepthMap, turn: np.ndarray) -> Sighted | None:
+    def find(self, pair: ImagePair, depth: DepthMap, turn: np.ndarray, by_mount: np.ndarray | None) -> Sighted | None:
         """The plane in the newer image, if there is evidence. `turn` is the rotation vector between the two."""
         self._turned += turn
         if np.linalg.norm(self._turned) > _WHOLE_TURN:
             self._turning += np.outer(self._turned, self._turned)
             self._turned = np.zeros(3)
-        sides = self._possible_sides(pair)
+        sides = self._possible_sides(pair, by_mount)
         if self.side in sides and self._evidence[self.side] > _SETTLED:
             sides = {self.side: sides[self.side]}
         looks = {side: self._look(pair, depth, down, is_usual=side == _USUAL) for side, down in sides.items()}
@@ -69,9 +66,9 @@ class GroundFinder:
         self._choose_side(sides)
         return sightings.get(self.side)
 
-    def _possible_sides(self, pair: ImagePair) -> dict[str, np.ndarray]:
-        if self.down is not None and pair.shows(self.down):
-            return {_USUAL: self.down}
+    def _possible_sides(self, pair: ImagePair, by_mount: np.ndarray | None) -> dict[str, np.ndarray]:
+        if by_mount is not None and pair.shows(by_mount):
+            return {_USUAL: by_mount}
         sides = {_USUAL: IMAGE_DOWN, **_OTHER_SIDES}
         angles, axes = np.linalg.eigh(self._turning)
         if angles[-1] > _ONE_AXIS * angles.sum():

@@ -67,8 +67,8 @@ def _joined(first: Table, second: Table) -> Table:
 class LocalMap:
     """Holds at most `KEYFRAMES`. The tracker works on a `snapshot` of it."""
 
-    def __init__(self, camera: Camera, cell: int, calibrates: bool) -> None:
-        self.calibration = SelfCalibration(camera)
+    def __init__(self, camera: Camera, cell: int, calibration: SelfCalibration, calibrates: bool) -> None:
+        self.calibration = calibration
         self._calibrates = calibrates
         self._adjustments = 0
         self._roughness = _MAX_ROUGHNESS

@@ -20,6 +20,7 @@ from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.distortion import field_of_view, rays_behind
 from voldor_ros.geometry.lie import invert, so3_log
 from voldor_ros.odometry import Odometry
+from voldor_ros.runtime.muting import muted
 
 _STRETCH = 10  # Views. Over more, a followed corner slides off its point.
 _MIN_STRETCH = 5  # Views.
@@ -166,15 +167,10 @@ def _stretches(looks: list[Look], camera: Camera) -> list[Stretch]:
 def _first_poses(looks: list[Look], camera: Camera) -> np.ndarray:
     """world_from_camera (N, 4, 4), NaN where tracking is lost."""
     config = Config(mode=Mode.MONO).update({"flow.backend": FlowMethod.DIS, "image.working_pixels": 24_000})
-    of_odometry = logging.getLogger("voldor_ros.pipeline")
-    level = of_odometry.level
-    of_odometry.setLevel(logging.ERROR)  # With a guessed lens, its doubts say nothing of the recording.
-    try:
+    with muted(logging.getLogger("voldor_ros.pipeline")):  # With a guessed lens, its doubts mean nothing.
         odometry = Odometry(camera, config)
         estimates = [odometry.process(look.gray, index / 10) for index, look in enumerate(looks)]
         odometry.close()
-    finally:
-        of_odometry.setLevel(level)
     return np.array([each.pose if each.placed_by else np.full((4, 4), np.nan) for each in estimates])
 
 

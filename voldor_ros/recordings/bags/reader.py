@@ -6,6 +6,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from voldor_ros.calibration.checks import Size
@@ -126,7 +127,7 @@ def _captures(bag: Bag, role_of: dict[str, Role], assembler: Assembler) -> Itera
         role = role_of[topic]
         if message is None:
             if role is Role.IMAGE:
-                origin = f"{topic} held bytes that are no {bag.kinds[topic]}"
+                origin = partial("{} held bytes that are no {}".format, topic, bag.kinds[topic])
                 held += [*assembler.ready(math.inf), Capture(time, _damaged, time / 1e9, origin=origin)]
         elif role is Role.MOVING_TF:
             assembler.transforms.add(message, is_static=False)

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 import lz4.frame
 import zstandard
 
-_MAX_RECORD = 2**30  # Bytes. A larger size is damage, and reading it would fill the memory.
+MAX_RECORD = 2**30  # Bytes. A larger size is damage, and reading it would fill the memory.
 
 # The kinds of record, as the two formats number them.
 _MCAP_UNWRITTEN = 0
@@ -61,7 +61,7 @@ def scan(path: Path) -> Iterator[Record]:
 
 
 def _take(stream: BinaryIO, size: int) -> bytes:
-    data = stream.read(size) if size <= _MAX_RECORD else b""
+    data = stream.read(size) if size <= MAX_RECORD else b""
     if len(data) != size:
         raise EOFError
     return data
@@ -73,7 +73,7 @@ def _sized(stream: BinaryIO) -> bytes:
 
 def _chunk(stream: BinaryIO, compression: bytes, size: int) -> BinaryIO:
     """What can be unpacked of a chunk. A recorder writes the size last: zero means the rest of the file."""
-    return _UNPACKERS[compression](io.BytesIO(stream.read(min(size or _MAX_RECORD, _MAX_RECORD))))
+    return _UNPACKERS[compression](io.BytesIO(stream.read(min(size or MAX_RECORD, MAX_RECORD))))
 
 
 def _mcap(

@@ -1,6 +1,7 @@
 """A bag's files as one stream of messages. Its metadata.yaml is not needed: a power failure leaves none."""
 
 import contextlib
+import itertools
 import logging
 import re
 import sqlite3
@@ -19,9 +20,11 @@ from voldor_ros.errors import InputError
 from voldor_ros.recordings.bags import salvage
 from voldor_ros.recordings.bags.salvage import Record
 from voldor_ros.recordings.files import named_files
+from voldor_ros.runtime.storing import path_named
 
 SUFFIXES = (".bag", ".active", ".mcap", ".db3", ".zstd")
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+_PIECE = 2**20  # Bytes of a message that are unpacked at a time, since a small one may expand without end.
 _CUT_SHORT = "%s is cut short or damaged: using what can be read of it"
 _OTHER_TYPES = {
     "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
@@ -177,7 +180,12 @@ class Bag:
         """As far as it goes, into a folder that lives as long as the bag."""
         self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="voldor-bag-")
         unpacked = Path(self._scratch.name) / packed.stem
-        with open(packed, "rb") as source, open(unpacked, "wb") as target, contextlib.suppress(zstandard.ZstdError):
+        with (
+            open(packed, "rb") as source,
+            path_named(unpacked),
+            open(unpacked, "wb") as target,
+            contextlib.suppress(zstandard.ZstdError),
+        ):
             zstandard.ZstdDecompressor().copy_stream(source, target)
         return unpacked
 
@@ -200,7 +208,8 @@ def _deserialise(record: Record, is_ros1: bool) -> Any:
         if is_ros1:
             return store.deserialize_ros1(data, record.kind)
         if data[:4] == _ZSTD_MAGIC:
-            data = zstandard.ZstdDecompressor().decompressobj().decompress(data)
+            pieces = zstandard.ZstdDecompressor().read_to_iter(bytes(data), write_size=_PIECE)
+            data = b"".join(itertools.islice(pieces, salvage.MAX_RECORD // _PIECE))
         return store.deserialize_cdr(data, record.kind)
     except Exception:  # Generated code, which raises whatever the bytes lead it to.
         return None

@@ -1,0 +1,120 @@
+"""The result files that are written when a run ends. Those that matter most come first, and none costs another."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from voldor_ros.errors import one_line
+from voldor_ros.geometry.base_plane import flattened_path
+from voldor_ros.geometry.lie import invert
+from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity
+from voldor_ros.results.folder import write_summary
+from voldor_ros.results.frame_table import write_frames
+from voldor_ros.results.fused_cloud import write_ply
+from voldor_ros.results.recorder import Recorder
+from voldor_ros.results.scoring import score
+from voldor_ros.results.summary import headline
+from voldor_ros.results.trajectory_file import write_tum
+from voldor_ros.results.warning_list import WarningList
+
+logger = logging.getLogger(__name__)
+
+
+class FinalFiles:
+    """Of what a recorder holds. `summary` gains the errors against the truth."""
+
+    def __init__(self, recorder: Recorder, summary: dict[str, Any], warnings: WarningList) -> None:
+        self._recorder = recorder
+        self._folder = recorder.folder
+        self._summary = summary
+        self._warnings = warnings
+        self._stamps = [row.stamp for row in recorder.rows]
+
+    def write(self, down: np.ndarray) -> None:
+        """Raises if a trajectory or the summary fails. `down` is where the ground lies, in the camera's frame."""
+        recorder = self._recorder
+        recorder.reserve.close()
+        paths = {"online": recorder.history.online()}
+        write_tum(self._folder / "trajectory.txt", self._stamps, paths["online"])
+        if recorder.config.map.load:
+            self._write_map_path()
+        similarities = recorder.history.refined_similarities()
+        paths["refined"] = rigid_part(similarities)
+        if recorder.config.planar:
+            mounts = recorder.mounts[:1] * (len(self._stamps) - len(recorder.mounts)) + recorder.mounts
+            paths["refined"] = flattened_path(paths["refined"], np.array(mounts))
+        write_tum(self._folder / "trajectory_refined.txt", self._stamps, paths["refined"])
+        self._write_summary()
+        with _may_fail("frames.csv"):
+            write_frames(self._folder / "frames.csv", recorder.rows)
+        aligned = None
+        with _may_fail("the scoring"):
+            aligned = self._score(paths)
+            self._write_summary()
+        for name, output in (("the bag", recorder.bag), ("the view", recorder.viewer)):
+            with _may_fail(name):
+                if output is not None:
+                    output.close()
+        with _may_fail("cloud.ply"):
+            self._write_cloud(paths["refined"], similarities)
+        with _may_fail("report.png"):
+            if recorder.tally.localised:  # Both paths are drawn in the odometry's frame and unit.
+                paths["refined"] = rigid_part(invert(similarities[0]) @ similarities)
+            self._write_report(aligned or paths, down)
+        self._write_summary()
+
+    def _write_map_path(self) -> None:
+        rows, poses = self._recorder.history.localised()
+        write_tum(self._folder / "trajectory_map.txt", [self._stamps[row] for row in rows], poses)
+        if not rows:
+            logger.warning("never localised in %s: is it a map of this place?", self._recorder.config.map.load)
+
+    def _score(self, paths: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
+        """Returns the paths laid over the truth, if there is any."""
+        truth = self._recorder.truth
+        is_metric = self._summary["metric"]
+        errors, aligned = score(self._stamps, paths, truth, is_metric)
+        if is_metric and (first := self._summary["metric_from"]):
+            later, _ = score(self._stamps[first:], {"online": paths["online"][first:]}, truth, is_metric=True)
+            errors |= {f"{key}_in_metres": value for key, value in later.items()}
+        self._summary |= errors
+        return aligned if errors else None
+
+    def _write_summary(self) -> None:
+        warnings = {"warnings": self._warnings.texts, "warning_details": self._warnings.details}
+        write_summary(self._folder, self._summary | warnings | {"settings": self._recorder.config.as_dict()})
+
+    def _write_cloud(self, path: np.ndarray, similarities: np.ndarray) -> None:
+        cloud = self._recorder.cloud
+        rows = {number: self._recorder.history.row(number) for number in cloud.poses}
+        cloud.move({number: similarity(path[row], scale_of(similarities[row])) for number, row in rows.items()})
+        write_ply(self._folder / "cloud.ply", *cloud.points())
+
+    def _write_report(self, paths: dict[str, np.ndarray], down: np.ndarray) -> None:
+        from voldor_ros.results.path_plots import Paths  # matplotlib is slow to import.
+        from voldor_ros.results.report import Views, write_report
+
+        recorder = self._recorder
+        unit = "m" if self._summary["metric"] else "arbitrary units"
+        moment = recorder.worst.moment
+        write_report(
+            self._folder / "report.png",
+            headline(self._summary),
+            paths=Paths(paths, "m" if "truth" in paths else unit, down, recorder.history.loops(), recorder.mounts[0]),
+            rows=recorder.rows,
+            views=Views.of(moment) if moment else None,
+            unit=unit,
+            warning_times=[each["time"] for each in self._warnings.details if each["time"] is not None],
+        )
+
+
+@contextlib.contextmanager
+def _may_fail(name: str) -> Iterator[None]:
+    """Around the making of a lesser result, whose failure must not cost the others."""
+    try:
+        yield
+    except Exception as error:
+        logger.warning("%s could not be finished, and the other results stand: %s", name, one_line(error))

@@ -1,0 +1,125 @@
+"""frames.csv: what the odometry and the other sensors said at each frame. Rates are the base's, over the last step."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.estimate import Estimate, TrackingState
+from voldor_ros.inertial.imu import Imu
+from voldor_ros.inertial.inflow import holds_numbers
+from voldor_ros.inertial.samples import Samples
+from voldor_ros.messages.mount import Mount
+from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.roles import AIDS, Role
+from voldor_ros.results.spreadsheet import as_text, write_csv
+from voldor_ros.results.trajectory_file import exact_seconds
+
+SKIPPED = "skipped"
+_MAX_SPACING = 0.5  # Seconds between two readings. Over a longer gap, the sensor has said nothing.
+
+
+class FrameRow(NamedTuple):
+    """The columns, as docs/recordings.md describes them. What is not known is NaN or None."""
+
+    frame: int
+    stamp: int
+    """In nanoseconds."""
+    time: float
+    state: str
+    placed_by: str = ""
+    scale_source: str = ""
+    doubt: str = ""
+    fault: str = ""
+    inliers: int | None = None
+    speed: float = math.nan
+    forward_speed: float = math.nan
+    turn_rate: float = math.nan
+    speed_sigma: float = math.nan
+    turn_rate_sigma: float = math.nan
+    position_sigma: float = math.nan
+    rotation_sigma: float = math.nan
+    wheel_speed: float = math.nan
+    wheel_side_speed: float = math.nan
+    wheel_turn_rate: float = math.nan
+    gyro_turn_rate: float = math.nan
+    rpe_position: float = math.nan
+    rpe_rotation: float = math.nan
+
+    def with_estimate(self, estimate: Estimate, mount: Mount) -> "FrameRow":
+        """With the odometry's columns. While it is lost, it has no speed."""
+        row = self._replace(
+            placed_by=estimate.placed_by,
+            scale_source=estimate.scale_source,
+            doubt=estimate.doubt,
+            fault=estimate.fault,
+            inliers=estimate.inliers,
+        )
+        if estimate.state == TrackingState.LOST:
+            return row
+        twist, twist_covariance = mount.base_twist(estimate)
+        return row._replace(
+            speed=float(np.linalg.norm(twist[:3])),
+            forward_speed=float(twist[0]),
+            turn_rate=float(twist[5]),
+            speed_sigma=math.sqrt(max(0.0, twist_covariance[0, 0])),
+            turn_rate_sigma=math.sqrt(max(0.0, twist_covariance[5, 5])),
+            position_sigma=math.sqrt(np.trace(estimate.covariance[:3, :3])),
+            rotation_sigma=math.sqrt(np.trace(estimate.covariance[3:, 3:])),
+        )
+
+
+class RawReadings:
+    """The wheels and the gyroscope as they came, whether the odometry has believed them or not."""
+
+    def __init__(self) -> None:
+        self._samples = {role: Samples() for role in AIDS}
+
+    def add(self, reading: Reading) -> None:
+        """Take in one."""
+        if holds_numbers(reading.values):
+            self._samples[reading.role].add(reading.stamp / 1e9, reading.values)
+
+    def added_to(
+        self, row: FrameRow, last_stamp: int, imu: Imu | None, mount: Mount, time_offset: float | None
+    ) -> FrameRow:
+        """The row with their means since the frame before. The gyroscope's axes need the IMU's extrinsics."""
+        start, end = last_stamp / 1e9, row.stamp / 1e9
+        forward, sideways, *_, turn_rate = self._mean(Role.WHEELS, start, end).tolist()
+        row = row._replace(wheel_speed=forward, wheel_side_speed=sideways, wheel_turn_rate=turn_rate)
+        if imu is None or imu.camera_from_imu is None:
+            return row
+        offset = imu.time_offset if time_offset is None else time_offset
+        base_from_imu = mount.base_from_camera @ imu.camera_from_imu
+        rates = self._mean(Role.IMU, start + offset, end + offset)[:3]
+        return row._replace(gyro_turn_rate=float(base_from_imu[2, :3] @ rates))
+
+    def _mean(self, role: Role, start: float, end: float) -> np.ndarray:
+        samples = self._samples[role]
+        if end > start and len(samples.stamps):
+            durations, values, spacings = samples.between(start, end)
+            if spacings.max() < _MAX_SPACING:
+                return durations @ values / (end - start)
+        return np.full(6, np.nan)
+
+
+def column(rows: Iterable[FrameRow], name: str) -> np.ndarray:
+    """One of the table's."""
+    return np.array([getattr(row, name) for row in rows])
+
+
+def write_frames(path: Path, rows: Iterable[FrameRow]) -> None:
+    """The file."""
+    write_csv(path, FrameRow._fields, map(_cells, rows))
+
+
+def _cells(row: FrameRow) -> list[object]:
+    return [row.frame, exact_seconds(row.stamp), f"{row.time:.6f}", *map(_cell, row[3:])]
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.6g}" if math.isfinite(value) else None
+    return as_text(value) if isinstance(value, str) else value

@@ -1,0 +1,141 @@
+"""Keeps what a run gives, frame by frame, and writes the results that grow as it goes."""
+
+import io
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.config import Config
+from voldor_ros.estimate import Estimate, Keyframe
+from voldor_ros.geometry.lie import invert
+from voldor_ros.mapping.sighting import MapFacts
+from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.mount import Mount
+from voldor_ros.recordings.trajectory import Trajectory
+from voldor_ros.results.folder import claim_folder
+from voldor_ros.results.frame_table import FrameRow, RawReadings
+from voldor_ros.results.fused_cloud import FusedCloud
+from voldor_ros.results.history import History
+from voldor_ros.results.result_bag import ResultBag
+from voldor_ros.results.scoring import RelativePoseErrors
+from voldor_ros.results.summary import Tally
+from voldor_ros.results.viewer import Viewer
+from voldor_ros.results.worst_moment import WorstMoment
+from voldor_ros.runtime.storing import path_named, replacing
+
+_CLOUD_POINTS = 400_000  # 6 MB of cloud.ply, which any viewer turns smoothly.
+_CLOUD_PERIOD = 3  # Keyframes to each one in it. Neighbours show much the same, and each costs a refinement.
+_RESERVED = 40_000  # Bytes on the disk for the summary, and for the last block of each file.
+_RESERVED_PER_FRAME = 700  # Bytes, for its rows in three trajectories and in frames.csv.
+
+
+class Wanted(NamedTuple):
+    """The results beyond the usual ones."""
+
+    depth: bool = False
+    bag: bool = False
+    view: bool = False
+
+
+class Recorder:
+    """Nothing is written before `begin`, which must come before the first `add`."""
+
+    def __init__(self, config: Config, folder: Path, wanted: Wanted, truth: Trajectory | None) -> None:
+        self.config = config
+        self.folder = folder
+        self.truth = truth
+        self._wanted = wanted
+        self.rows: list[FrameRow] = []
+        self.mounts: list[np.ndarray] = []
+        """camera_from_base at each row from the first estimate on."""
+        self.history = History(is_registered=config.lidar.register)
+        self.cloud = FusedCloud(_CLOUD_POINTS)
+        self.tally = Tally()
+        self.readings = RawReadings()
+        self.worst = WorstMoment()
+        self.last: Estimate | None = None
+        self.bag: ResultBag | None = None
+        self.viewer: Viewer | None = None
+        self._errors = None if truth is None else RelativePoseErrors(truth)
+        self._has_extrinsics = False
+        self._keyframe: tuple[Keyframe, int] | None = None
+        """The newest, and its place in the input."""
+
+    def begin(self, loaded: MapFacts | None) -> None:
+        """Take the folder, now that a frame has proved usable."""
+        claim_folder(self.folder)
+        self._mount = Mount(self.config, loaded)
+        with path_named(self.folder):
+            self.reserve = tempfile.TemporaryFile(buffering=0, dir=self.folder)  # noqa: SIM115
+            """Holds room for the results that are written last. Closing it frees that, even on a disk that is full."""
+        self.bag = ResultBag(self.folder / "bag", self.config, self._mount) if self._wanted.bag else None
+        self.viewer = Viewer(self.folder) if self._wanted.view else None
+
+    def skip(self, row: FrameRow) -> None:
+        """Record a frame that could not be used. The pose is held."""
+        self.rows.append(row)
+        self.mounts += self.mounts[-1:]
+        self.history.repeat()
+        self.tally.skipped += 1
+
+    def add(self, row: FrameRow, shot: Shot, estimate: Estimate) -> None:
+        """Record an estimate. `row` has the frame's place in the input, and its time."""
+        self._follow_extrinsics(shot, estimate)
+        row = self._completed(row, shot, estimate)
+        self.last = estimate
+        self.tally.add(estimate, row=len(self.rows))
+        self.rows.append(row)
+        self.mounts.append(
+            invert(self._mount.base_from_camera) if shot.camera_from_base is None else shot.camera_from_base
+        )
+        self.history.add(estimate)
+        self.cloud.rescale(estimate.rescaled)
+        self._reserve_for_rows()
+        if self.bag:
+            self.bag.add(estimate, row.stamp, shot.has_joints)
+        if self.viewer:
+            self.viewer.add(estimate)
+        keyframe = estimate.keyframe
+        if keyframe is not None and (self._keyframe is None or keyframe is not self._keyframe[0]):
+            self._add_keyframe(keyframe, estimate, row.frame)
+        if self._keyframe is not None:
+            self.worst.add(row, *self._keyframe)
+
+    def _reserve_for_rows(self) -> None:
+        with path_named(self.folder):
+            self.reserve.write(bytes(_RESERVED + _RESERVED_PER_FRAME * len(self.rows) - self.reserve.tell()))
+
+    def _follow_extrinsics(self, shot: Shot, estimate: Estimate) -> None:
+        if shot.camera_from_base is not None:
+            base_from_camera = invert(shot.camera_from_base)
+            if not self._has_extrinsics:
+                self._has_extrinsics = True
+                self._mount.move(base_from_camera, self.last.pose if self.last else np.eye(4))
+            self._mount.swing(base_from_camera, estimate)
+        self._mount.level(estimate)
+
+    def _completed(self, row: FrameRow, shot: Shot, estimate: Estimate) -> FrameRow:
+        row = row._replace(state=estimate.state).with_estimate(estimate, self._mount)
+        if self.rows:
+            row = self.readings.added_to(row, self.rows[-1].stamp, shot.imu, self._mount, estimate.time_offset)
+        if self._errors:
+            position, rotation = self._errors.add(estimate)
+            row = row._replace(rpe_position=position, rpe_rotation=rotation)
+        return row
+
+    def _add_keyframe(self, keyframe: Keyframe, estimate: Estimate, frame: int) -> None:
+        self._keyframe = keyframe, frame
+        joins_cloud = self.tally.keyframes % _CLOUD_PERIOD == 0
+        if joins_cloud:
+            self.cloud.add(keyframe, estimate.pose, estimate.map_pose)
+        if self.viewer:
+            self.viewer.add_keyframe(keyframe, estimate, joins_cloud)
+        self.tally.keyframes += 1
+        if self._wanted.depth:
+            (self.folder / "depth").mkdir(exist_ok=True)
+            content = io.BytesIO()  # Straight to a file, numpy would not say why a write has failed.
+            np.save(content, keyframe.depth)
+            with replacing(self.folder / "depth" / f"{frame:06d}.npy", is_durable=False) as file:
+                file.write(content.getbuffer())
