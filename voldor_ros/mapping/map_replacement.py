@@ -61,6 +61,8 @@ def _keep_a_copy(path: Path) -> Path:
             return copy
         with path.open("rb") as old, replacing(copy) as new:
             shutil.copyfileobj(old, new)
+        with contextlib.suppress(OSError):
+            shutil.copymode(path, copy)
     except OSError as error:
         raise InputError(f"the map is not saved, and {path} is as it was: {copy}: {error.strerror}") from error
     return copy

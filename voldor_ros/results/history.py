@@ -30,9 +30,9 @@ class History:
 
     def add(self, estimate: Estimate) -> None:
         """Record a frame, and the revisions that came with it."""
-        growth = self._chain.add(estimate)
-        if growth is not None:
-            self._rescale(growth)
+        correction = self._chain.add(estimate)
+        if correction is not None:
+            self._rescale(correction)
         self._numbers.append(estimate.number)
         self._before_loops.append(estimate.registered_pose)
         if self._is_registered:  # The sweeps place a frame better than vision's revisions do.
@@ -87,11 +87,11 @@ class History:
             adjusted[:, :3, 3] += self._reported[0][:3, 3] - adjusted[0, :3, 3]
         return adjusted
 
-    def _rescale(self, growth: np.ndarray) -> None:
-        """The path so far was too small. The online one grows around its end, from which the odometry goes on."""
+    def _rescale(self, correction: np.ndarray) -> None:
+        """The path so far was too small by this similarity. The online one grows around its end, where it goes on."""
         poses = np.array(self._before_loops)
-        self._before_loops = list(scaled_about(poses, scale_of(growth), poses[-1, :3, 3]))
-        self._keyframes = {number: regrown(pose, growth) for number, pose in self._keyframes.items()}
+        self._before_loops = list(scaled_about(poses, scale_of(correction), poses[-1, :3, 3]))
+        self._keyframes = {number: regrown(pose, correction) for number, pose in self._keyframes.items()}
 
 
 def similarities_of_places(estimate: Estimate) -> dict[int, np.ndarray]:

@@ -27,9 +27,8 @@ class Moment(NamedTuple):
     """That keyframe's place in the input."""
 
 
-class _Entry(NamedTuple):
-    row: FrameRow
-    troubles: dict[str, float]
+class _Shown(NamedTuple):
+    time: float
     keyframe: Keyframe
     frame: int
 
@@ -41,19 +40,23 @@ class WorstMoment:
     """
 
     def __init__(self) -> None:
-        self._window: deque[_Entry] = deque(maxlen=_MAX_FRAMES)
+        self._troubles: deque[tuple[float, dict[str, float]]] = deque(maxlen=_MAX_FRAMES)
+        """Each frame's of the last second, with its time."""
+        self._keyframes: deque[_Shown] = deque(maxlen=_MAX_FRAMES)
+        """Each frame's of that second's later half."""
         self._severity = (-math.inf,) * 3
         self.moment: Moment | None = None
 
     def add(self, row: FrameRow, keyframe: Keyframe, frame: int) -> None:
         """Take in a frame, with the newest keyframe and its place in the input."""
-        window = self._window
-        window.append(_Entry(row, _troubles(row), keyframe, frame))
-        while not 0 <= row.time - window[0].row.time <= RPE_SPAN:
-            window.popleft()
+        self._troubles.append((row.time, _troubles(row)))
+        self._keyframes.append(_Shown(row.time, keyframe, frame))
+        for window, span in ((self._troubles, RPE_SPAN), (self._keyframes, RPE_SPAN / 2)):
+            while not 0 <= row.time - window[0][0] <= span:
+                window.popleft()
         troubles: dict[str, float] = defaultdict(float)
-        for entry in window:
-            for name, weight in entry.troubles.items():
+        for _, weights in self._troubles:
+            for name, weight in weights.items():
                 troubles[name] += weight
         error = _or_zero(row.rpe_position + _LEVER * row.rpe_rotation)
         severity = error, sum(troubles.values()), _or_zero(row.rotation_sigma)
@@ -64,8 +67,8 @@ class WorstMoment:
             reason = f"off the truth by {row.rpe_position:.2g} m and {math.degrees(row.rpe_rotation):.2g} degrees"
         else:
             reason = max(troubles, key=troubles.__getitem__, default="the least certain rotation")
-        middle = window[len(window) // 2]
-        self.moment = Moment(window[0].row.time, row.time, reason, middle.keyframe, middle.frame)
+        middle = self._keyframes[0]
+        self.moment = Moment(self._troubles[0][0], row.time, reason, middle.keyframe, middle.frame)
 
 
 def _troubles(row: FrameRow) -> dict[str, float]:

@@ -100,7 +100,7 @@ class Engine:
             return self._last_save.result() if self._last_save else self._save()
 
     def stop(self) -> None:
-        """Take no more frames, and save the map if that is wanted. This waits for nothing that could hang."""
+        """Take no more frames, and save the map if that is wanted, even if the frame in hand never ends."""
         with self._wake:
             self._is_running = False
             self._wake.notify()
