@@ -49,8 +49,8 @@ def companions(path: Path) -> list[Path]:
     names = ("camera.yaml", "left.yaml", "right.yaml", f"{path.stem}.yaml")
     beside = [path.with_name(name) for name in names] if path.is_file() else []
     whole = path.resolve()
-    of_kitti = [*sorted(whole.parent.glob("calib_*.txt")), whole.parent.parent / "poses" / f"{whole.name}.txt"]
-    return [*beside, *of_kitti, *_truth_files(path)]
+    of_kitti_day = [*sorted(whole.parent.glob("calib_*.txt")), whole.parent / "camera.yaml"]
+    return [*beside, *of_kitti_day, whole.parent.parent / "poses" / f"{whole.name}.txt", *_truth_files(path)]
 
 
 def _truth_files(path: Path) -> list[Path]:
