@@ -61,7 +61,7 @@ def test_kittis_own_ground_truth(data, tmp_path, name):
         expected.stamps
     )
     assert covered.mean() > 0.97
-    assert trajectory_errors(poses, expected.poses[covered], False)["ate_m"] < 0.01
+    assert trajectory_errors(poses, expected.at(expected.stamps[covered])[1], False)["ate_m"] < 0.01
 
 
 def test_eurocs_own_ground_truth(data, tmp_path):

@@ -56,7 +56,9 @@ def test_every_output_and_the_assumed_mount(start, shots):
     robot.step(shots[11:12], 12)
     assert stamp_of(until(lambda: depths)[0]) == stamp(12)
     assert stamp_of(until(lambda: rigidness)[0]) <= stamp(11)  # A late subscriber gets the last keyframe.
-    robot.step(shots[13:], 13)
+    for index in range(13, len(shots)):
+        robot.step([shots[index]], index)
+        time.sleep(0.15)  # On a busy machine, the depth's thread would pass over most keyframes.
     time.sleep(1.1)
     robot.step(shots[-1:] * 3, len(shots))
     until(lambda: clouds and paths and len(infos) == len(depths))

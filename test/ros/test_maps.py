@@ -135,13 +135,17 @@ def test_a_killed_worker_costs_no_place_and_a_closed_terminal_saves_the_map(star
     path = tmp_path / "a.map"
     robot = start({"map.save": str(path)})
     robot.connect(shots[0])
-    robot.step(shots[:20])
-    assert robot.call("save_map").success
-    saved = read_map(path).places
+    robot.step(shots[:3])
+    for index in range(3, 30):  # Slowly, for a busy machine passes over keyframes.
+        robot.step([shots[index]], index)
+        assert robot.call("save_map").success
+        time.sleep(0.1)
+        if len(saved := read_map(path).places) > 2:
+            break
     path.unlink()
     (worker,) = [each for each in psutil.Process(robot.process.pid).children() if "spawn_main" in str(each.cmdline())]
     worker.kill()
-    robot.step(shots[20:26], 20)
+    robot.step(shots[index + 1 : index + 7], index + 1)
     robot.process.send_signal(signal.SIGHUP)
     assert robot.process.wait(120) == 0
     assert "the process for the places was lost" in robot.log
