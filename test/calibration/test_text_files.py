@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import pytest
 
 from test.support import DISTORTED, camera_yaml
@@ -71,3 +74,21 @@ def test_a_cell_that_a_spreadsheet_could_not_compute_is_no_comment(tmp_path, cel
     (tmp_path / "truth.txt").write_text(f"#NOTE! a comment\n#timestamp x\n{row.format(cell)}\n2 1 2 3 0 0 0 1\n")
     with pytest.raises(VoldorError, match=r"line 3: '#.* is not a number"):
         read_tum(tmp_path / "truth.txt")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "P0: 525 0 319.5 0 0 525 239.5 0 0 0 1 0\n",
+        "1 PINHOLE 640 480 525 525 320 240\n",
+        "525 525 319.5 239.5\n",
+    ],
+    ids=["KITTI", "COLMAP", "bare numbers"],
+)
+def test_a_calibration_is_read_only_once_so_a_pipe_will_do(text):
+    reading, writing = os.pipe()
+    with open(reading), open(writing, "w") as pipe:
+        pipe.write(text)
+        pipe.close()
+        camera = read_calibration(Path(f"/dev/fd/{reading}"), (640, 480)).camera
+    assert (camera.fx, camera.fy, camera.cx, camera.cy) == (525, 525, 319.5, 239.5)

@@ -6,7 +6,7 @@ import re
 from voldor_ros.calibration import other_lenses
 from voldor_ros.calibration.checks import camera_from_matrix
 from voldor_ros.calibration.document import Document
-from voldor_ros.calibration.tables import read_table
+from voldor_ros.calibration.tables import without_headings
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import LensModel, Rig, matrix_of
 
@@ -35,7 +35,7 @@ def is_its_text(text: str) -> bool:
 
 def read(document: Document) -> Rig:
     """The first camera."""
-    row, *others = read_table(document.path)
+    row, *others = without_headings(document.path, document.rows())
     model = row.fields[1].upper() if len(row.fields) > 1 else ""
     if model not in _TERMS:
         raise CalibrationError(f"the camera model {model} is not supported: use one of {', '.join(_TERMS)}")

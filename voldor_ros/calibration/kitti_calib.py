@@ -1,13 +1,14 @@
 """KITTI's calibration files: lines of a name and its numbers."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from voldor_ros.calibration.checks import Size, camera_from_matrix, implied_size
 from voldor_ros.calibration.document import Document
-from voldor_ros.calibration.tables import read_lines
+from voldor_ros.calibration.tables import Row, read_lines
 from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Rig
@@ -19,9 +20,14 @@ _PROJECTION = re.compile(r"(?im)^[^\w\n]*(P0|P2|P_rect_0\d)\s*:([ \t,;\"]*[-+]?\
 class Entries:
     """One file."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, rows: Iterable[Row]) -> None:
         self.path = path
-        self._rows = {row.fields[0].rstrip(":").lower(): row for row in read_lines(path, MAX_YAML_BYTES)}
+        self._rows = {row.fields[0].rstrip(":").lower(): row for row in rows}
+
+    @classmethod
+    def read(cls, path: Path) -> "Entries":
+        """From the file itself."""
+        return cls(path, read_lines(path, MAX_YAML_BYTES))
 
     def __contains__(self, name: str) -> bool:
         return name.lower() in self._rows
@@ -57,12 +63,11 @@ def is_its_text(text: str) -> bool:
 
 def read(document: Document) -> Rig:
     """From camera 0 on."""
-    return read_rig(document.path, document.image_size)
+    return rig_of(Entries(document.path, document.rows()), document.image_size)
 
 
-def read_rig(path: Path, size: Size | None, left: int = 0) -> Rig:
+def rig_of(entries: Entries, size: Size | None, left: int = 0) -> Rig:
     """Camera `left`, the next one and the LiDAR, from calib.txt or from calib_cam_to_cam.txt and its neighbours."""
-    entries = Entries(path)
     if f"S_rect_0{left}" in entries:
         width, height = entries.matrix(f"S_rect_0{left}", 1, 2)[0]
         size = int(width), int(height)
@@ -87,5 +92,5 @@ def _camera_from_lidar(entries: Entries, camera_from_reference: np.ndarray) -> n
     lidar_file = entries.path.with_name("calib_velo_to_cam.txt")
     if "R_rect_00" in entries and lidar_file.is_file():
         rectifying = rigid(entries.matrix("R_rect_00", 3, 3))
-        return camera_from_reference @ rectifying @ Entries(lidar_file).transform()
+        return camera_from_reference @ rectifying @ Entries.read(lidar_file).transform()
     return None

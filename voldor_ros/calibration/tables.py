@@ -95,7 +95,11 @@ def _fields_of(line: str) -> list[str]:
 
 def read_table(path: Path, max_lines: int = _MAX_LINES) -> Iterator[Row]:
     """The rows of a table whose first column is a number, without any headings."""
-    rows = read_lines(path, max_lines=max_lines)
+    return without_headings(path, read_lines(path, max_lines=max_lines))
+
+
+def without_headings(path: Path, rows: Iterator[Row]) -> Iterator[Row]:
+    """The same, from the rows of a file that has been read."""
     for index, row in enumerate(rows):
         if index == _MAX_HEADINGS or not is_heading(row):
             yield row

@@ -60,7 +60,7 @@ def read_odometry(folder: Path, options: Options) -> Recording | None:
         return recording
     left_from_reference = np.eye(4)
     if left != 0:
-        left_from_reference = kitti_calib.Entries(folder / "calib.txt").camera_from_reference(left)
+        left_from_reference = kitti_calib.Entries.read(folder / "calib.txt").camera_from_reference(left)
     return recording._replace(truth=ground_truth.read_kitti_poses(poses, stamps, invert(left_from_reference)))
 
 
@@ -88,7 +88,7 @@ def read_raw(folder: Path, options: Options) -> Recording | None:
         return recording
     own_times = folder / "oxts" / "timestamps.txt"
     record_stamps = _dates(own_times) if own_times.is_file() else stamps
-    imu_from_camera = invert(rig.camera_from_lidar @ kitti_calib.Entries(imu_file).transform())
+    imu_from_camera = invert(rig.camera_from_lidar @ kitti_calib.Entries.read(imu_file).transform())
     return recording._replace(truth=ground_truth.read_oxts(records, record_stamps, imu_from_camera))
 
 
@@ -108,7 +108,8 @@ def _rig(options: Options, path: Path, size: Size, left: int) -> Rig:
     if has_own_rig(options.config) or not path.is_file():
         return files.find_rig(options, size, [path, path.with_name("camera.yaml")])
     try:
-        return in_metres(fitted(kitti_calib.read_rig(path, size, left), size), options.config.camera.baseline_unit)
+        rig = kitti_calib.rig_of(kitti_calib.Entries.read(path), size, left)
+        return in_metres(fitted(rig, size), options.config.camera.baseline_unit)
     except CalibrationError as error:
         raise CalibrationError(f"{path}: {error}") from error
 
