@@ -55,6 +55,7 @@ setup(
         "view": ["rerun-sdk>=0.24"],
         "test": ["evo", "hypothesis", "mcap", "poselib", "psutil", "pytest>=8", "pytest-xdist"],
         "lint": ["mypy", "ruff", "types-PyYAML"],
+        "robot": ["mujoco>=3.1"],
         "peers": ["kiss-icp==1.3.0", "pyorbslam3==0.1.1"],
     },
     entry_points={"console_scripts": [f"voldor = {NAME}.cli.main:main", f"voldor_node = {NAME}.ros.main:main"]},

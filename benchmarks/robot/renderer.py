@@ -1,0 +1,90 @@
+"""MuJoCo's image, with blur from turning, vignetting, a lagging automatic exposure and noise. The depth is exact."""
+
+import cv2
+import mujoco
+import numpy as np
+from scipy.ndimage import gaussian_filter, map_coordinates
+
+from benchmarks.robot.body import CAMERA, pose
+from benchmarks.robot.scenario import Scenario
+from voldor_ros.geometry.lie import to_quaternion, transform
+
+_EXPOSURES = {"day": (0.008, 1.0), "evening": (0.020, 2.0)}  # Seconds, and the factor on the noise.
+_PAINT_GRAIN = 0.015  # Metres.
+_PERSONAL_SPACE = 0.45  # Metres. A walker steps aside rather than come nearer to the camera.
+
+
+class Renderer:
+    """For one drive. Close it."""
+
+    def __init__(self, model: mujoco.MjModel, scenario: Scenario, random: np.random.Generator) -> None:
+        self._model = model
+        self._scenario = scenario
+        self._random = random
+        self._data = mujoco.MjData(model)
+        self._gl = mujoco.GLContext(*CAMERA.size)
+        self._gl.make_current()
+        self._context = mujoco.MjrContext(model, mujoco.mjtFontScale.mjFONTSCALE_50)
+        mujoco.mjr_setBuffer(mujoco.mjtFramebuffer.mjFB_OFFSCREEN, self._context)
+        self._scene = mujoco.MjvScene(model, 2000)
+        self._view = mujoco.MjvCamera()
+        self._view.type = mujoco.mjtCamera.mjCAMERA_FIXED
+        self._view.fixedcamid = 0
+        self._gain: float | None = None
+        self._paint = gaussian_filter(np.random.default_rng(0).normal(size=(128,) * 3), 1, mode="wrap")
+        self._paint /= self._paint.std()
+        radii = ((CAMERA.grid - np.divide(CAMERA.size, 2)) ** 2).sum(axis=-1, keepdims=True)
+        self._vignette = (1 - 0.22 * radii / radii.max()).astype(np.float32)
+
+    def close(self) -> None:
+        """Free the graphics context."""
+        self._gl.free()
+
+    def move_walkers(self, time: float, camera: np.ndarray) -> None:
+        """To where they are at this time, when the camera is at this position (3,)."""
+        for number, way in enumerate(self._scenario.walkers):
+            here, soon = np.transpose([np.interp([time, time + 0.1], way[:, 0], way[:, axis]) for axis in (1, 2)])
+            heading = np.degrees(np.arctan2(*(soon - here)[::-1]))
+            swing = 20 * np.sin(6 * time) * bool(np.any(soon != here))
+            away = here - camera[:2]
+            here = camera[:2] + away * max(1.0, _PERSONAL_SPACE / np.linalg.norm(away))
+            hips = pose((*here, 0.89), (0, 0, heading))
+            self._move(f"torso{number}", hips)
+            for leg, side in (("left", 1), ("right", -1)):
+                self._move(f"{leg}{number}", hips @ pose((0, 0.11 * side, 0), (0, swing * side, 0)))
+
+    def render(self, world_from_camera: np.ndarray, turn_rate: float) -> tuple[np.ndarray, np.ndarray]:
+        """A BGR image, and its depth in millimetres."""
+        image, depth = self._ideal(world_from_camera)
+        if self._scenario.mottle:
+            points = transform(world_from_camera, CAMERA.rays(CAMERA.grid) * depth[..., None])
+            paint = map_coordinates(self._paint, points.transpose(2, 0, 1) / _PAINT_GRAIN, order=1, mode="grid-wrap")
+            image *= 1 + self._scenario.mottle * (paint * (points[..., 2] > 0.02))[..., None]
+        exposure, noise = _EXPOSURES[self._scenario.light]
+        blur = np.hypot(0.5, turn_rate * exposure * CAMERA.fx / np.sqrt(12))
+        image = cv2.GaussianBlur(image, (0, 0), sigmaX=blur, sigmaY=0.5) * self._vignette
+        wanted = np.clip(115 / image.mean(), 0.5, 1.8)
+        self._gain = 0.93 * (self._gain or wanted) + 0.07 * wanted
+        image *= self._gain
+        image += self._random.standard_normal(image.shape, np.float32) * noise * np.sqrt(1 + image / 40)
+        return image.round().clip(0, 255).astype(np.uint8)[..., ::-1], (depth * 1000).round().astype(np.uint16)
+
+    def _ideal(self, world_from_camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """RGB as floats, and metres."""
+        model = self._model
+        self._move("eye", world_from_camera)
+        mujoco.mj_forward(model, self._data)
+        everything = mujoco.mjtCatBit.mjCAT_ALL
+        mujoco.mjv_updateScene(model, self._data, mujoco.MjvOption(), None, self._view, everything, self._scene)
+        viewport = mujoco.MjrRect(0, 0, *CAMERA.size)
+        colour = np.empty((CAMERA.height, CAMERA.width, 3), np.uint8)
+        buffer = np.empty((CAMERA.height, CAMERA.width), np.float32)
+        mujoco.mjr_render(viewport, self._scene, self._context)
+        mujoco.mjr_readPixels(colour, buffer, viewport, self._context)
+        near, far = (z * model.stat.extent for z in (model.vis.map.znear, model.vis.map.zfar))
+        return colour[::-1].astype(np.float32), near / (1 - buffer[::-1].astype(float) * (1 - near / far))
+
+    def _move(self, body: str, world_from_body: np.ndarray) -> None:
+        index = self._model.body(body).mocapid[0]
+        self._data.mocap_pos[index] = world_from_body[:3, 3]
+        self._data.mocap_quat[index] = np.roll(to_quaternion(world_from_body), 1)

@@ -1,0 +1,135 @@
+"""One set of sensors on one recorded drive: the odometry's errors, beside those of the robot without a camera."""
+
+import logging
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.robot.kinematics import dead_reckoning
+from benchmarks.robot.scenario import TOUR, drawn
+from benchmarks.systems import configured
+from voldor_ros import Odometry
+from voldor_ros.config import Mode
+from voldor_ros.estimate import TrackingState
+from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.roles import Role
+from voldor_ros.recordings.ground_truth import read_tum
+from voldor_ros.recordings.interface import Options
+from voldor_ros.recordings.recognise import open_recording
+from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.honesty import false_seconds, nees
+from voldor_ros.results.warning_list import collected_warnings
+
+_AT_REST = 2.0  # Seconds for which each drive first stands. The robot without a camera takes its gyroscope's bias then.
+_SLIP_AFTERMATH = 1.5  # Seconds after a slip's end, in which a warning may still be of it.
+
+
+class Setup(NamedTuple):
+    """The sensors in use."""
+
+    mode: Mode
+    has_wheels: bool = False
+    has_imu: bool = False
+    settings: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return "+".join([self.mode, *["wheels"] * self.has_wheels, *["imu"] * self.has_imu, *self.settings])
+
+
+class Trial(NamedTuple):
+    """A drive's folder is named by its seed."""
+
+    drive: Path
+    setup: Setup
+    paths: Path | None = None
+    """A folder that gets each frame's pose, covariance and truth."""
+
+
+class Outcome(NamedTuple):
+    """No scale is fitted, and the errors count from the first frame in metres on."""
+
+    ate: float
+    wheels_ate: float
+    wheels_and_gyroscope_ate: float
+    lost: int
+    false_seconds: list[float]
+    sharpness: float
+    nees: float
+    """The median over the steps."""
+    blame: list[str]
+    """The warnings that name a sensor which was sound at the time."""
+    cpu_ms: float
+
+
+def run(trial: Trial) -> Outcome:
+    """With RAFT, on one thread."""
+    setup = trial.setup
+    config = configured(setup.mode, settings=("threads=1", *setup.settings))
+    recording = open_recording(trial.drive / "bag", Options(config))
+    config.update({"wheels.enabled": setup.has_wheels, "imu.enabled": setup.has_imu})
+    logging.getLogger("voldor_ros").propagate = False
+    odometry = None
+    readings: list[Reading] = []
+    rows = []
+    warned_at: list[float] = []
+    cpu = 0.0
+    with collected_warnings() as warnings:
+        for capture in recording.captures:
+            shot = capture.load()
+            odometry = odometry or Odometry(shot.rig, config)
+            readings += capture.readings
+            before = time.process_time()
+            for reading in capture.readings:
+                reading.feed(odometry)
+            each = shot.feed(odometry, capture.stamp)
+            cpu += time.process_time() - before
+            rows.append((each.stamp, each.pose, each.covariance, each.metric, each.state, each.placed_by))
+            warned_at += [each.stamp - rows[0][0]] * (len(warnings.texts) - len(warned_at))
+    stamps, poses, covariances, is_metric, states, placed_by = map(np.array, zip(*rows, strict=True))
+    covered, truth = read_tum(trial.drive / "groundtruth.txt").at(stamps)
+    times = stamps - stamps[0]
+    if trial.paths:
+        columns = {"times": times, "poses": poses, "covariances": covariances, "placed_by": placed_by}
+        np.savez(trial.paths / f"{trial.drive.name}-{setup}", truth=truth, **columns)
+    first = int(is_metric.argmax())
+    times, poses, covariances = (column[covered][first:] for column in (times, poses, covariances))
+    seconds = false_seconds(times, poses, covariances, truth[first:])
+    return Outcome(
+        trajectory_errors(poses, truth[first:], fit_scale=False)["ate_m"],
+        *_errors_without_camera(trial.drive, readings),
+        lost=int(np.count_nonzero(states == TrackingState.LOST.value)),
+        false_seconds=seconds.false_at,
+        sharpness=seconds.sharpness,
+        nees=float(np.median(nees(poses, covariances, truth[first:]))),
+        blame=[
+            f"{at:.0f} s: {text}"
+            for text, at in zip(warnings.texts, warned_at, strict=True)
+            if _blames_a_sound_sensor(text, at, seed=int(trial.drive.name))
+        ],
+        cpu_ms=1e3 * cpu / len(rows),
+    )
+
+
+def _blames_a_sound_sensor(text: str, time: float, seed: int) -> bool:
+    """Only the wheels ever fail, and only while they slip. A doubt about a bare view blames no sensor."""
+    if text.startswith("the wheels slip"):
+        slips = (drawn(seed) if seed else TOUR).slips
+        return not any(0 <= time - slip.start <= slip.seconds + _SLIP_AFTERMATH for slip in slips)
+    names = ("IMU", "wheel", "second sensor", "depth camera", "right camera", "the depth says", "pair", "the ground is")
+    return not text.startswith("there are no metres yet") and any(name in text for name in names)
+
+
+def _errors_without_camera(drive: Path, readings: list[Reading]) -> list[float]:
+    """The ATE of the wheels alone, and with the gyroscope's heading."""
+    wheels, imu = (
+        np.array([(each.stamp / 1e9, *each.values) for each in readings if each.role is role])
+        for role in (Role.WHEELS, Role.IMU)
+    )
+    stamps = imu[:, 0]
+    speeds, wheel_rates = (np.interp(stamps, wheels[:, 0], wheels[:, column]) for column in (1, 6))
+    gyroscope_rates = imu[:, 3] - imu[stamps < stamps[0] + _AT_REST, 3].mean()
+    covered, truth = read_tum(drive / "base_truth.txt").at(stamps)
+    paths = (dead_reckoning(speeds, rates, np.gradient(stamps)) for rates in (wheel_rates, gyroscope_rates))
+    return [trajectory_errors(poses[covered], truth, fit_scale=False)["ate_m"] for poses in paths]
