@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.measure import Case
 from benchmarks.systems import configured
 from benchmarks.table import print_head, print_row
-from test.inertial.sensors import fuse, imu_readings, shots_of, standing
+from test.sensors.simulated import fuse, imu_readings, shots_of, standing
 from voldor_ros import Config, Estimate, Odometry
 from voldor_ros.config import Mode
 from voldor_ros.estimate import TrackingState

@@ -3,8 +3,8 @@
 import numpy as np
 import yaml
 
-from test.inertial.sensors import IMU, imu_readings, wheel_readings
 from test.recordings.bag_writer import write_bag
+from test.sensors.simulated import IMU, imu_readings, wheel_readings
 from test.support import QUICK, ROOT, camera_yaml, drive, film, stamp
 from voldor_ros import Config
 from voldor_ros.demo.hall import pose_at

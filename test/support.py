@@ -81,7 +81,8 @@ def film(poses, mode="mono", **options):
 
 def dark(shot):
     right = None if shot.extras.right is None else np.zeros_like(shot.image)
-    return shot._replace(image=np.zeros_like(shot.image), extras=shot.extras._replace(right=right))
+    depth = None if shot.extras.depth is None else np.zeros_like(shot.extras.depth)
+    return shot._replace(image=np.zeros_like(shot.image), extras=shot.extras._replace(right=right, depth=depth))
 
 
 def stamp(index):

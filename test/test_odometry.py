@@ -210,3 +210,11 @@ def test_a_bad_frame_changes_nothing_and_set_pose_moves_what_follows():
         if index == 9:
             odometry.set_pose(pose(5, 0, 0, yaw=1.0))
     assert distance(estimate.pose, pose(5, 0, 0, yaw=1.0) @ invert(TRUTH[9]) @ TRUTH[19]) < 0.02
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_repeated_images_lose_no_travel(repeats):
+    shots = film(TRUTH[:20], "rgbd")
+    estimates = track([shots[10] if 10 < index <= 10 + repeats else shot for index, shot in enumerate(shots)])
+    assert distance(estimates[10 + repeats].pose, TRUTH[10]) < 0.02
+    assert distance(estimates[11 + repeats].pose, TRUTH[11 + repeats]) < 0.02

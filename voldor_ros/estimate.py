@@ -157,9 +157,9 @@ class Estimate:
     state: str
     """`initializing` until there is depth, `tracking`, or `lost`, when the pose is held."""
     placed_by: str
-    """`tracker` or `voldor`; `lidar` if only `map_pose` moves on; empty when lost."""
+    """What counts most in the pose: `tracker`, `voldor`, `lidar`, `imu` or `wheels`; empty when lost."""
     scale_source: str
-    """What gives metres now: `stereo`, `rgbd`, `lidar`, `camera_height`, `carried` by vision alone, or `arbitrary`."""
+    """What gives metres now: `stereo`, `rgbd`, `lidar`, `camera_height`, `wheels`, `imu`; or `carried`, `arbitrary`."""
     keyframe: Keyframe | None
     """The latest dense result; the same object until there is a new one."""
     revised: dict[int, np.ndarray]

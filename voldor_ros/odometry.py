@@ -1,7 +1,7 @@
 """The main loop.
 
-frame -- every frame: the tracker; VOLDOR if in doubt; else an IMU or wheels     ->  pose, twist
-  '----- keyframes: flow, the VOLDOR window, new points, bundle adjustment      ->  the tracker's map
+frame -- every frame: propagate; the tracker, or VOLDOR if in doubt; fuse        ->  pose, twist
+  '----- keyframes: flow, the VOLDOR window, new points, the estimator's window ->  the tracker's map
            |-- only when someone reads it: refinement against the images        ->  depth
            '-- optional: sweep registration, loop closure, a saved map          ->  the pose in `map`
 """
@@ -16,12 +16,13 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, SettingError
 from voldor_ros.estimate import CurrentDepth, Estimate
+from voldor_ros.estimator.estimator import Estimator
+from voldor_ros.estimator.inputs import Inputs
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
+from voldor_ros.geometry.lie import twist_lengths
 from voldor_ros.geometry.placement import Doubt, PlacedBy
-from voldor_ros.inertial.imu import Imu
 from voldor_ros.mapping.features import RectifiedImage
 from voldor_ros.mapping.upright import Upright
-from voldor_ros.pipeline.aids import Aids
 from voldor_ros.pipeline.clock import Clock
 from voldor_ros.pipeline.doubts import DoubtLog
 from voldor_ros.pipeline.equipment import Equipment
@@ -32,6 +33,7 @@ from voldor_ros.pipeline.locator import Locator
 from voldor_ros.pipeline.present import Present
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.runtime.threads import use_threads
+from voldor_ros.sensors.imu import Imu
 from voldor_ros.tracking.motion import Motion
 
 _STANDING = 0.01  # Radians per second at which the scene moves in the image. Less is the jitter of a still camera.
@@ -65,13 +67,13 @@ class Odometry:
         self._clock = Clock()
         self._scale = SourceOfScale(expects_ground=self._config.camera_height > 0)
         self._motion = Motion()
-        self._aids = Aids(self._config)
+        self._inputs = Inputs(self._config)
+        self._estimator = Estimator(self._inputs)
         self._locator = Locator(
-            self._config, self._equipment, background, motion=self._motion, aids=self._aids, scale=self._scale
+            self._config, self._equipment, background, motion=self._motion, estimator=self._estimator, scale=self._scale
         )
         self._doubt_log = DoubtLog()
         self._number = -1
-        self._has_mount = False
         self._upright = Upright(self._config.planar)
         self._is_closed = False
         self.present: Present | None = None
@@ -102,7 +104,7 @@ class Odometry:
     @property
     def camera_from_base(self) -> np.ndarray:
         """As `set_mount` said; or else for a level camera at the base's origin that looks forward."""
-        return self._aids.camera_from_base
+        return self._inputs.camera_from_base
 
     def process(
         self,
@@ -122,7 +124,6 @@ class Odometry:
         """
         frame = self._take_in(image, stamp, Extras(right=right, depth=depth, points=points, point_times=point_times))
         placed_by, doubt = self._locator.locate(frame, self._corrections)
-        self._aids.end()
         estimate = self._estimate(frame, placed_by, doubt)
         self.present = self._present(frame, estimate)
         return self._correct_drift(frame, estimate)
@@ -139,18 +140,17 @@ class Odometry:
 
         Give a frame's readings before the frame. A reading that cannot be used is left out, with a warning.
         """
-        self._aids.add_imu(stamp, angular_velocity, acceleration)
+        self._inputs.add_imu(stamp, angular_velocity, acceleration)
 
     def add_wheels(self, stamp: float, linear: np.ndarray, angular: np.ndarray) -> None:
         """The same for wheel odometry: the base's m/s and rad/s, each (3,) in its own frame. See `set_mount`."""
-        self._aids.add_wheels(stamp, linear, angular)
+        self._inputs.add_wheels(stamp, linear, angular)
 
     def reset(self) -> None:
         """Forget the map and go on from the present pose. Nothing that was computed before comes out afterwards."""
         self._locator.restart(self._intake)
         self._scale.reset()
         self._motion.stop()
-        self._aids.reset()
         self.present = None
         self._corrections.mark_gap()
 
@@ -182,26 +182,26 @@ class Odometry:
         self._front = self._intake.front
         self._motion.set_view(self._front.rectifier.view_from_camera)
         self._motion.forget_plane()
-        self._aids.set_view(self._front.rectifier.view_from_camera)
+        self._inputs.set_view(self._front.rectifier.view_from_camera)
         self._follow_mount()
         self.reset()
 
     def set_imu(self, imu: Imu) -> None:
         """Say where the IMU sits, and how noisy it is. The map stays."""
-        if not imu.same_as(self._aids.fusion.imu):
-            self._aids.set_imu(imu)
+        if not imu.same_as(self._inputs.imu.imu):
+            self._inputs.set_imu(imu)
 
     def set_mount(self, camera_from_base: np.ndarray) -> None:
         """Say where the robot's base lies (4, 4), with x forward and z up: for the wheels, `planar` and the ground.
 
         If the camera moves on the base, call it before each frame.
         """
-        if not (self._has_mount and np.array_equal(camera_from_base, self.camera_from_base)):
-            self._aids.set_mount(checked_transform(camera_from_base, "camera_from_base"), has_moved=self._has_mount)
-            if not self._has_mount:
+        had_mount = self._inputs.has_base
+        if not (had_mount and np.array_equal(camera_from_base, self.camera_from_base)):
+            self._estimator.set_base(checked_transform(camera_from_base, "camera_from_base"))
+            if not had_mount:
                 self._upright.set_first_mount(self.camera_from_base)
                 self._motion.forget_plane()
-            self._has_mount = True
             self._follow_mount()
 
     def set_down(self, direction: np.ndarray) -> None:
@@ -213,7 +213,7 @@ class Odometry:
 
     def inertia(self, estimate: Estimate) -> Inertia | None:
         """Internal: what the node needs to carry the last estimate on at the IMU's rate."""
-        return self._aids.inertia(estimate.stamp)
+        return Inertia.of(self._estimator, estimate.stamp, self._front.rectifier.view_from_camera)
 
     def close(self, *, _saves: bool = True) -> None:
         """Save the map if `map.save` asks for it, and end the background work even if that fails."""
@@ -224,7 +224,7 @@ class Odometry:
                 self.save_map()
 
     def _follow_mount(self) -> None:
-        if self._has_mount:
+        if self._inputs.has_base:
             self.set_down(-self.camera_from_base[:3, 2])
         if self._config.planar:
             self._motion.camera_from_plane = self.camera_from_base
@@ -232,21 +232,20 @@ class Odometry:
     def _take_in(self, image: np.ndarray, stamp: float, extras: Extras) -> Frame:
         """Check and rectify the measurements, and catch up with the clock and with any finished keyframe."""
         self._number += 1
-        frame = self._intake.prepare(self._number, float(stamp), image, extras, self._motion.twist)
+        frame = self._intake.prepare(self._number, float(stamp), image, extras, self._estimator.twist)
         tick = self._clock.advance(frame.stamp)
         if tick.has_jumped_back:
             self.reset()
-        if tick.true_last_stamp is not None:
-            self._motion.restamp(tick.true_last_stamp)
+        self._estimator.begin(frame.number, frame.stamp, tick.true_last_stamp)
         self._locator.catch_up()
-        self._aids.begin(frame.stamp, tick.true_last_stamp)
-        return self._intake.inspect(frame, is_standing=self._motion.pace < _STANDING)
+        speed, turn_rate = twist_lengths(self._estimator.twist)
+        return self._intake.inspect(frame, is_standing=speed / self._locator.scene_size.depth + turn_rate < _STANDING)
 
     def _estimate(self, frame: Frame, placed_by: PlacedBy, doubt: Doubt) -> Estimate:
         fault = self._intake.sensor_check.fault
         has_sensor = frame.sensor is not None
-        scale_source = self._scale.frame_answered(frame.stamp, has_sensor, placed_by, fault, self._aids.is_heard)
-        down = self._aids.fusion.down
+        scale_source = self._scale.frame_answered(frame.stamp, has_sensor, placed_by, fault, self._inputs.is_heard)
+        down = self._estimator.gravity
         state = self._locator.state
         motion = self._motion.hold() if placed_by is PlacedBy.NOTHING else self._motion.report(self._scale.sigma)
         self._doubt_log.add(doubt if state.has_depth or frame.doubt else Doubt.NONE, frame.stamp)
@@ -257,7 +256,7 @@ class Odometry:
             twist=motion.twist,
             covariance=motion.covariance,
             twist_covariance=motion.twist_covariance,
-            state=state.reported(placed_by, self._aids.reckoning is not None).value,
+            state=state.reported(placed_by, self._locator.is_measured_by_others).value,
             placed_by=placed_by.value,
             scale_source=scale_source.value,
             keyframe=self._locator.keyframe if state.has_depth else None,
@@ -265,9 +264,9 @@ class Odometry:
             registered_pose=motion.pose,
             map_pose=motion.pose,
             doubt=doubt.value,
-            fault=fault.text if fault else self._aids.fault,
+            fault=fault.text if fault else self._inputs.fault,
             gravity=None if down is None else self._motion.odom_from_world[:3, :3] @ down,
-            time_offset=self._aids.fusion.time_offset,
+            time_offset=self._inputs.imu.time_offset,
             rescaled=self._locator.rescaled,
             inliers=self._locator.inliers,
         )
@@ -296,7 +295,7 @@ class Odometry:
             camera=rectifier.view,
             view_from_camera=rectifier.view_from_camera,
             usable=frame.visible.patches,
-            turn_rate=float(np.linalg.norm(self._motion.twist[3:])),
+            turn_rate=float(np.linalg.norm(self._estimator.twist[3:])),
         )
         estimate = self._corrections.apply(estimate, frame.sensor, view, self._locator.scene_size.depth)
         self._upright.add(estimate)

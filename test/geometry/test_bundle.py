@@ -35,16 +35,33 @@ def problem(has_depth=True, count=24):
     return start, points, bundle.Observations(point, camera, measured, weight)
 
 
+def bearing_error(camera_from_host, ray, inverse_depth, measured, weight):
+    """In the plane that touches the unit sphere at the measured bearing."""
+    bearing = np.append(measured[:2], 1.0)
+    point = transform(camera_from_host, ray / inverse_depth)
+    touching = np.append(point, 1.0) * (bearing @ bearing) / (bearing @ point)
+    return weight @ (touching[[0, 1, 3]] - measured * (touching[2], touching[2], 1.0))
+
+
 def test_the_observations_jacobian_matches_finite_differences():
     motion, ray, measured = pose(0.3, -0.1, 0.5, 0.2, -0.1), np.array([0.2, -0.3, 1.0]), np.array([0.1, 0.2, 0.3])
     weight, rows = np.array([[2.0, 0.3, 0], [0.5, 3.0, 0], [0, 0, 4.0]]), np.empty((3, 8))
 
     def residual(x):
-        return weight @ (measurement(se3_exp(x[:6].copy()) @ motion, ray, 0.4 + x[6]) - measured)
+        return bearing_error(se3_exp(x[:6].copy()) @ motion, ray, 0.4 + x[6], measured, weight)
 
-    assert bundle.linearise(motion, ray, 0.4, measured, weight, rows)
+    (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None])
+    assert bundle.linearise(motion, ray, 0.4, bearing, bearing_weight, rows)
     assert np.allclose(rows[:, :7], approx_derivative(residual, np.zeros(7)), atol=1e-7)
     assert np.allclose(rows[:, 7], residual(np.zeros(7)))
+
+
+def test_near_its_bearing_an_error_counts_as_in_the_image():
+    ray, weight = np.array([0.6, -0.5, 1.0]), np.array([[200.0, 30, 0], [50, 300, 0], [0, 0, 0]])
+    measured, rows = np.array([0.601, -0.502, 0.0]), np.empty((3, 8))
+    (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None])
+    assert bundle.linearise(np.eye(4), ray, 0.4, bearing, bearing_weight, rows)
+    assert np.allclose(rows[:, 7], weight @ (ray - measured), rtol=0.01)
 
 
 def test_the_pixels_jacobian_matches_finite_differences():
@@ -61,7 +78,7 @@ def test_the_whole_gradient_with_hosts_and_a_held_length_matches_finite_differen
         moved = np.array(
             [poses[0], *(se3_exp(t.copy()) @ p for t, p in zip(twists.reshape(3, 6), poses[1:], strict=True))]
         )
-        result = bundle._Equations(moved, points.prior, np.arange(4) - 1, points, seen)
+        result = bundle.Equations(moved, points.prior, np.arange(4) - 1, points, bundle.Bearings.of(seen))
         result.hold_length(1, 2, 0.36)
         return result
 
@@ -85,7 +102,7 @@ def test_adjustment_reaches_the_minimum_that_scipy_finds():
         relative = moved[:, None] @ invert(moved)[None]
         parts = [robust(np.array([each])) for each in (depths - points.prior) * points.prior_weight]
         for i, c, measured, weight in zip(*seen, strict=True):
-            error = weight @ (measurement(relative[c, points.host[i]], points.ray[i], depths[i]) - measured)
+            error = bearing_error(relative[c, points.host[i]], points.ray[i], depths[i], measured, weight)
             parts += [robust(error[:2]), robust(error[2:])]
         return np.concatenate(parts)
 

@@ -3,8 +3,8 @@ import shutil
 import numpy as np
 import pytest
 
-from test.inertial.sensors import IMU, imu_readings, wheel_readings
 from test.mapping.scenes import BLOCK, CORRIDOR, LAP, drifting, found, misses, round_the_block, visit
+from test.sensors.simulated import IMU, imu_readings, wheel_readings
 from test.support import CAMERA, QUICK, angle, dark, distance, drive, film, need, pose, poses_of, stamp, track
 from voldor_ros import Camera, Config, Odometry, VoldorError
 from voldor_ros.demo.hall import CAMERA_HEIGHT, pose_at

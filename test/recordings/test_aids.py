@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import yaml
 
-from test.inertial.sensors import IMU, driving, imu_readings, shots_of, swaying, truth_of, wheel_readings
 from test.recordings.bag_writer import write_bag
+from test.sensors.simulated import IMU, driving, imu_readings, shots_of, swaying, truth_of, wheel_readings
 from test.support import QUICK_FLAGS, ROOT, stamp
 from voldor_ros import Config, VoldorError
 from voldor_ros.calibration.imu_files import configured_imu

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from rosbags.highlevel import AnyReader
 
-from test.inertial.sensors import CAMERA_FROM_BASE, darkened, driving, imu_readings, shots_of, truth_of, wheel_readings
 from test.recordings.bag_writer import messages_of, write_bag, write_messages
+from test.sensors.simulated import CAMERA_FROM_BASE, darkened, driving, imu_readings, shots_of, truth_of, wheel_readings
 from test.support import QUICK_FLAGS, angle, distance, drive, film, pose, stamp, track
 from voldor_ros.cli.main import main
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD

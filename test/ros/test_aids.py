@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from test.inertial.sensors import (
+from test.sensors.simulated import (
     CAMERA_FROM_BASE,
     darkened,
     driving,

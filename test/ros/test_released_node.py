@@ -10,8 +10,8 @@ import time
 
 import pytest
 
-from test.inertial.sensors import imu_readings
 from test.released import command_line, promised
+from test.sensors.simulated import imu_readings
 from test.support import ROOT, need
 from voldor_ros.demo.hall import pose_at
 

@@ -12,9 +12,7 @@ from voldor_ros import Camera, Config, Odometry, VoldorError
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid
 from voldor_ros.pipeline.keyframe_branch import KeyframeBranch
-from voldor_ros.scale.ground_alignment import Sighted
 from voldor_ros.scale.ground_finder import GroundFinder
-from voldor_ros.scale.height_filter import HeightFilter
 
 HEIGHT = {"camera_height": 1.2}
 TRUTH = drive(30)
@@ -92,41 +90,6 @@ def test_a_ground_that_is_never_found_is_reported_and_the_covariance_says_so(cap
 def test_a_direction_that_is_none_is_refused(direction):
     with pytest.raises(VoldorError, match="three finite numbers"):
         Odometry(Camera(64, 64, 50, 50, 32, 32), Config().update(QUICK)).set_down(direction)
-
-
-def ground_at(height):
-    return Sighted(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)
-
-
-def settled():
-    height = HeightFilter(1.5)
-    assert height.update(ground_at(3.0)) == pytest.approx(0.5)
-    for _ in range(10):
-        height.update(ground_at(1.5))
-    return height
-
-
-def test_one_wrong_ground_hardly_moves_the_scale():
-    assert settled().update(ground_at(0.5)) == pytest.approx(1, abs=0.01)
-
-
-def test_a_lasting_error_is_mended_at_a_bounded_rate():
-    height = settled()
-    seen = 1.0
-    for _ in range(15):
-        growth = height.update(ground_at(seen))
-        assert growth < 1.06
-        seen *= growth
-    assert seen == pytest.approx(1.5, rel=0.03)
-
-
-def test_a_first_ground_is_doubted_until_a_second_agrees():
-    height = HeightFilter(1.5)
-    height.update(ground_at(15.0))
-    assert height.sigma > 0.2
-    assert height.update(ground_at(0.15)) == pytest.approx(10)
-    height.update(ground_at(1.5))
-    assert height.sigma < 0.05
 
 
 def test_a_keyframe_in_the_background_gets_its_own_frames_direction(monkeypatch):

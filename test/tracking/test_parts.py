@@ -4,12 +4,11 @@ import pytest
 from test.support import CAMERA, STILL_HALL, angle, distance, pose
 from voldor_ros.geometry import patches
 from voldor_ros.geometry.corners import find_corners
-from voldor_ros.geometry.lie import invert, se3_exp, transform
+from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.pyramid import build_pyramid
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.tracking.depth_filter import DepthFilters
 from voldor_ros.tracking.image_alignment import align_images
-from voldor_ros.tracking.twist_filter import TwistFilter
 
 MOTION = pose(0.12, -0.03, 0.3, yaw=0.03, pitch=0.01)
 
@@ -63,11 +62,3 @@ def test_a_depth_filter_converges_through_outliers_and_gives_up_on_noise():
         filters.update(np.arange(2), measured, np.full(2, 1e-4), 2.0)
     assert filters.mean[0] == pytest.approx(0.5, abs=0.006)
     assert filters.trusted().tolist() == [True, False]
-
-
-def test_the_twist_filter_finds_the_velocity_and_predicts_the_step():
-    twist, smoother = np.array([0.1, 0, 2.0, 0, 0.3, 0]), TwistFilter()
-    for _ in range(3):
-        smoother.update(se3_exp(twist * 0.1), np.eye(6) * 1e-6, 0.1, 5.0)
-    assert np.allclose(smoother.twist, twist, atol=1e-3)
-    assert np.allclose(smoother.predict(0.2), se3_exp(twist * 0.2), atol=1e-3)

@@ -12,7 +12,7 @@ from voldor_ros.calibration.yaml_file import read_content
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.lie import invert
-from voldor_ros.inertial.imu import NOISE_NAMES, Imu
+from voldor_ros.sensors.imu import NOISE_NAMES, Imu
 
 logger = logging.getLogger(__name__)
 

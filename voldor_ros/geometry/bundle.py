@@ -1,11 +1,13 @@
 """Bundle adjustment over poses and inverse depths, with the points eliminated by the Schur complement.
 
 A point is a fixed ray in its host camera, where its patch was cut, and one inverse depth along it. Poses are
-camera_from_world and are perturbed on the left. Every residual is in standard deviations, under a Cauchy loss.
+camera_from_world and are perturbed on the left. Residuals are on bearing vectors, so that they suit any lens. Each is
+in standard deviations, under a Cauchy loss.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -25,7 +27,7 @@ class Points(NamedTuple):
     host: np.ndarray
     """(M,) int64 index of the host camera."""
     ray: np.ndarray
-    """(M, 3) in the host camera, z = 1."""
+    """(M, 3) in the host camera. The point lies at ray / inverse depth."""
     prior: np.ndarray
     """(M,) expected inverse depth."""
     prior_weight: np.ndarray
@@ -33,7 +35,7 @@ class Points(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """K sightings of points from cameras other than their hosts."""
+    """K observations of points from pinhole cameras other than their hosts."""
 
     point: np.ndarray
     camera: np.ndarray
@@ -43,14 +45,23 @@ class Observations(NamedTuple):
     """(K, 3, 3) square root of the information, block diagonal: zero rows for what was not measured."""
 
 
-class Terms(Protocol):
-    """Further residuals, on the poses and on E unknowns of their own."""
+class Bearings(NamedTuple):
+    """The same for any lens."""
 
-    start: np.ndarray
-    """(E,)."""
+    point: np.ndarray
+    camera: np.ndarray
+    measured: np.ndarray
+    """(K, 4) a unit vector, and a sensor's inverse range along it."""
+    weight: np.ndarray
+    """(K, 7) two rows across that vector, which whiten an error in it; and one over the inverse range's deviation."""
+    confidence: np.ndarray
+    """(K,) a factor on the loss, under 1 where many observations may share one error."""
 
-    def equations(self, poses: np.ndarray, unknowns: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The loss, JᵀJ and Jᵀr: by each of the C poses' twists, and then by the unknowns."""
+    @classmethod
+    def of(cls, seen: Observations, confidence: np.ndarray | None = None) -> "Bearings":
+        """From a pinhole camera's."""
+        confidence = np.ones(len(seen.point)) if confidence is None else confidence
+        return cls(seen.point, seen.camera, *to_bearings(seen.measured, seen.weight), confidence)
 
 
 class Solution(NamedTuple):
@@ -63,9 +74,24 @@ class Solution(NamedTuple):
     depth_information: np.ndarray
     """(M,) one over each inverse depth's variance, given the poses."""
     pose_information: np.ndarray
-    """(6F + E, 6F + E) of the free poses and the further unknowns, the points marginalised."""
-    further: np.ndarray
-    """(E,)."""
+    """(6F, 6F) of the free poses, the points marginalised."""
+
+
+@kernel
+def to_bearings(measured: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """These two fields of `Observations` as those of `Bearings`."""
+    bearings = np.empty((len(measured), 4))
+    weights = np.empty((len(measured), 7))
+    for k in range(len(measured)):
+        x, y = measured[k, 0], measured[k, 1]
+        length = math.sqrt(x * x + y * y + 1.0)
+        bearings[k, 0], bearings[k, 1], bearings[k, 2] = x / length, y / length, 1.0 / length
+        bearings[k, 3] = measured[k, 2] / length
+        for row in range(2):
+            a, b = weight[k, row, 0] * length, weight[k, row, 1] * length
+            weights[k, 3 * row], weights[k, 3 * row + 1], weights[k, 3 * row + 2] = a, b, -a * x - b * y
+        weights[k, 6] = weight[k, 2, 2] * length
+    return bearings, weights
 
 
 @inner_kernel
@@ -77,7 +103,8 @@ def linearise(
     weight: np.ndarray,
     rows: np.ndarray,
 ) -> bool:
-    """One observation's residual r = weight ((P_x, P_y, d) / P_z - measured), with P = R ray + d t.
+    """The residual of one row of `Bearings`: W P / (b · P) across its bearing b, and w (d / (b · P) - measured) along
+    it, with P = R ray + d t.
 
     Fills rows (3, 8): the derivatives by the camera's twist (6) and by d, then r. False behind the camera.
     """
@@ -85,16 +112,24 @@ def linearise(
     px = m[0, 0] * ray[0] + m[0, 1] * ray[1] + m[0, 2] * ray[2] + m[0, 3] * d
     py = m[1, 0] * ray[0] + m[1, 1] * ray[1] + m[1, 2] * ray[2] + m[1, 3] * d
     pz = m[2, 0] * ray[0] + m[2, 1] * ray[1] + m[2, 2] * ray[2] + m[2, 3] * d
-    if not pz > 1e-3:
+    along = measured[0] * px + measured[1] * py + measured[2] * pz
+    if not along > 1e-3:
         return False
-    x, y, q = px / pz, py / pz, d / pz
-    dx = (q, 0.0, -q * x, -x * y, 1.0 + x * x, -y, (m[0, 3] - x * m[2, 3]) / pz, x - measured[0])
-    dy = (0.0, q, -q * y, -1.0 - y * y, x * y, x, (m[1, 3] - y * m[2, 3]) / pz, y - measured[1])
-    dq = (0.0, 0.0, -q * q, -q * y, q * x, 0.0, (1.0 - q * m[2, 3]) / pz, q - measured[2])
-    for j in range(8):
-        rows[0, j] = weight[0, 0] * dx[j] + weight[0, 1] * dy[j]
-        rows[1, j] = weight[1, 0] * dx[j] + weight[1, 1] * dy[j]
-        rows[2, j] = weight[2, 2] * dq[j]
+    nearness = 1.0 / along
+    for row in range(3):
+        wx = wy = wz = wd = 0.0
+        if row < 2:
+            wx, wy, wz = weight[3 * row], weight[3 * row + 1], weight[3 * row + 2]
+        else:
+            wd = weight[6]
+        value = (wx * px + wy * py + wz * pz + wd * d) * nearness
+        gx = (wx - value * measured[0]) * nearness
+        gy = (wy - value * measured[1]) * nearness
+        gz = (wz - value * measured[2]) * nearness
+        rows[row, 0], rows[row, 1], rows[row, 2] = d * gx, d * gy, d * gz
+        rows[row, 3], rows[row, 4], rows[row, 5] = py * gz - pz * gy, pz * gx - px * gz, px * gy - py * gx
+        rows[row, 6] = gx * m[0, 3] + gy * m[1, 3] + gz * m[2, 3] + wd * nearness
+        rows[row, 7] = value - wd * measured[3]
     return True
 
 
@@ -112,7 +147,7 @@ def _accumulate(
     slot: np.ndarray,
     inverse_depth: np.ndarray,
     points: Points,
-    seen: Observations,
+    seen: Bearings,
     pairs: np.ndarray,
     coupling: np.ndarray,
     depth_terms: np.ndarray,
@@ -138,12 +173,14 @@ def _accumulate(
         h = points.host[i]
         if not linearise(relative[c, h], points.ray[i], inverse_depth[i], seen.measured[k], seen.weight[k], rows):
             squared_error[k] = _BEHIND_CAMERA
-            loss += cauchy(_BEHIND_CAMERA)[0]
+            loss += seen.confidence[k] * cauchy(_BEHIND_CAMERA)[0]
             continue
         squared_error[k] = rows[0, 7] ** 2 + rows[1, 7] ** 2
         image_cost, image_weight = cauchy(squared_error[k])
         depth_cost, depth_weight = cauchy(rows[2, 7] ** 2) if rows[2, 7] else (0.0, 1.0)
-        loss += image_cost + depth_cost
+        loss += seen.confidence[k] * (image_cost + depth_cost)
+        image_weight *= seen.confidence[k]
+        depth_weight *= seen.confidence[k]
         for a in range(7):
             u = image_weight * rows[0, a]
             v = image_weight * rows[1, a]
@@ -195,15 +232,14 @@ def _pose_blocks(
                         hessian[i + b, j + a] += carried[a, b]
 
 
-class _Equations:
-    """The normal equations at one value of the unknowns."""
+class Equations:
+    """The normal equations at one value of the unknowns. `slot` (C,) has each free pose's number, and else -1."""
 
     def __init__(
-        self, poses: np.ndarray, inverse_depth: np.ndarray, slot: np.ndarray, points: Points, seen: Observations
+        self, poses: np.ndarray, inverse_depth: np.ndarray, slot: np.ndarray, points: Points, seen: Bearings
     ) -> None:
         self.poses = poses
         self.inverse_depth = inverse_depth
-        self.further = np.zeros(0)
         self._slot = slot
         size = 6 * (int(slot.max()) + 1)
         count = len(poses)
@@ -243,35 +279,53 @@ class _Equations:
         self.hessian += np.outer(row, row)
         self.gradient += row * residual
 
-    def add(self, terms: Terms, further: np.ndarray) -> None:
-        """Add further residuals, at this value of their unknowns."""
-        loss, hessian, gradient = terms.equations(self.poses, further)
-        kept = np.append(np.repeat(self._slot >= 0, 6), np.ones(len(further), bool))
-        more = (0, len(further))
-        self.further = further
-        self.loss += loss
-        self.hessian = np.pad(self.hessian, more) + hessian[np.ix_(kept, kept)]
-        self.gradient = np.pad(self.gradient, more) + gradient[kept]
-
     def reduced(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
         """The Schur complement and its right-hand side."""
         shared = self.coupling / (self.depth_terms[:, :1] * (1.0 + damping))
-        size = self.coupling.shape[1]
-        hessian = self.hessian + np.diag(damping * np.diag(self.hessian) + 1e-9)
-        hessian[:size, :size] -= shared.T @ self.coupling
-        gradient = self.gradient.copy()
-        gradient[:size] -= shared.T @ self.depth_terms[:, 1]
-        return hessian, gradient
+        hessian = self.hessian + np.diag(damping * np.diag(self.hessian) + 1e-9) - shared.T @ self.coupling
+        return hessian, self.gradient - shared.T @ self.depth_terms[:, 1]
 
-    def step(self, damping: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The poses, the inverse depths and the further unknowns after one Levenberg-Marquardt step."""
-        hessian, gradient = self.reduced(damping)
-        twists, further_change = np.split(-np.linalg.solve(hessian, gradient), [self.coupling.shape[1]])
-        change = (self.depth_terms[:, 1] + self.coupling @ twists) / (self.depth_terms[:, 0] * (1.0 + damping))
+    def inverse_depth_after(self, twists: np.ndarray, damping: float) -> np.ndarray:
+        """By back-substitution of a step (6F,) of the free poses."""
+        curvature, slope = self.depth_terms.T
+        return self.inverse_depth - (slope + self.coupling @ twists) / (curvature * (1.0 + damping))
+
+    def step(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
+        """The poses and the inverse depths after one Levenberg-Marquardt step."""
+        twists = -np.linalg.solve(*self.reduced(damping))
         poses = self.poses.copy()
         for camera, twist in zip(np.flatnonzero(self._slot >= 0), twists.reshape(-1, 6), strict=True):
             poses[camera] = se3_exp(twist) @ poses[camera]
-        return poses, self.inverse_depth - change, self.further + further_change
+        return poses, self.inverse_depth_after(twists, damping)
+
+
+class _HasLoss(Protocol):
+    loss: float
+
+
+Linearized = TypeVar("Linearized", bound=_HasLoss)
+
+
+def levenberg_marquardt(
+    first: Linearized, stepped: Callable[[Linearized, float], Linearized], iterations: int, tolerance: float = 1e-3
+) -> Linearized:
+    """The best normal equations that are reached. `stepped` gives those after a step with this damping.
+
+    It stops once a step lowers the loss by less than the fraction `tolerance`.
+    """
+    best = first
+    damping = _FIRST_DAMPING
+    for _ in range(iterations):
+        trial = stepped(best, damping)
+        if not trial.loss <= best.loss:
+            damping = max(_DAMPING_AFTER_FAILURE, damping * 10.0)
+            continue
+        converged = best.loss - trial.loss <= tolerance * abs(best.loss)
+        best = trial
+        damping *= 0.1
+        if converged:
+            break
+    return best
 
 
 def _slots(free: np.ndarray) -> np.ndarray:
@@ -283,7 +337,7 @@ def least_loss(
     poses: np.ndarray, free: np.ndarray, inverse_depth: np.ndarray, points: Points, seen: Observations
 ) -> float:
     """The loss that one Gauss-Newton step from these unknowns would reach."""
-    equations = _Equations(poses, inverse_depth, _slots(free), points, seen)
+    equations = Equations(poses, inverse_depth, _slots(free), points, Bearings.of(seen))
     hessian, gradient = equations.reduced(_FIRST_DAMPING)
     curvature, slope = equations.depth_terms.T
     return float(equations.loss - slope @ (slope / curvature) - gradient @ np.linalg.solve(hessian, gradient))
@@ -298,36 +352,23 @@ def adjust(
     iterations: int,
     held: tuple[int, int] | None = None,
     tolerance: float = 1e-3,
-    terms: Terms | None = None,
 ) -> Solution:
     """Adjust the `free` (C,) ones of the poses (C, 4, 4), and all inverse depths.
 
     `held` names two cameras whose distance must stay, which holds the scale where nothing else does.
-    It stops once a step lowers the loss by less than the share `tolerance`.
     """
+    bearings = Bearings.of(seen)
     slot = _slots(free)
     length = float(np.linalg.norm((poses[held[0]] @ invert(poses[held[1]]))[:3, 3])) if held else 0.0
 
-    def equations_at(poses: np.ndarray, inverse_depth: np.ndarray, further: np.ndarray) -> _Equations:
-        equations = _Equations(poses, inverse_depth, slot, points, seen)
+    def equations_at(poses: np.ndarray, inverse_depth: np.ndarray) -> Equations:
+        equations = Equations(poses, inverse_depth, slot, points, bearings)
         if held and length > 1e-9:
             equations.hold_length(held[0], held[1], length)
-        if terms:
-            equations.add(terms, further)
         return equations
 
-    best = equations_at(poses, inverse_depth, terms.start if terms else np.zeros(0))
-    damping = _FIRST_DAMPING
-    for _ in range(iterations):
-        trial = equations_at(*best.step(damping))
-        if not trial.loss <= best.loss:
-            damping = max(_DAMPING_AFTER_FAILURE, damping * 10.0)
-            continue
-        converged = best.loss - trial.loss <= tolerance * best.loss
-        best = trial
-        damping *= 0.1
-        if converged:
-            break
+    first = equations_at(poses, inverse_depth)
+    best = levenberg_marquardt(first, lambda last, damping: equations_at(*last.step(damping)), iterations, tolerance)
     pose_information, _ = best.reduced(damping=0.0)
     return Solution(
         poses=best.poses,
@@ -335,5 +376,4 @@ def adjust(
         squared_error=best.squared_error,
         depth_information=best.depth_terms[:, 0],
         pose_information=pose_information,
-        further=best.further,
     )

@@ -10,6 +10,8 @@ _BORDER = 8  # Pixels that a patch needs around its centre.
 _RADIUS = 2  # Pixels, of the box over which gradients are summed. The kernel writes its five columns out.
 _EDGE_SHARE = 0.03  # An edge scores this share of a corner with the same contrast.
 _MIN_SCORE = 2.0  # Squared gray levels per pixel; sensor noise on a blank wall stays under it.
+_NOISE_SCORE = 0.9  # In dim light, it stays under this many of its own variances.
+_NOISE_STEP = 7  # Pixels between those from which that variance is estimated.
 
 
 def cell_size(image_shape: tuple[int, ...], count: int) -> int:
@@ -29,7 +31,15 @@ def find_corners(gray: np.ndarray, usable: np.ndarray, cell: int, taken: np.ndar
     if taken is not None:
         wanted[cell_of(taken, width, cell)] = False
     best = _best_in_cells(gray, usable, cell, wanted)
-    return best[best[:, 2] > _MIN_SCORE, :2]
+    return best[best[:, 2] > max(_MIN_SCORE, _NOISE_SCORE * _noise_variance(gray)), :2]
+
+
+def _noise_variance(gray: np.ndarray) -> float:
+    """After Immerkær: a second difference along both axes leaves little but noise, at six times its deviation."""
+    rows = [gray[k : len(gray) - 2 + k : _NOISE_STEP].astype(np.int16) for k in range(3)]
+    across = rows[0] - 2 * rows[1] + rows[2]
+    both = np.abs(across[:, :-2:_NOISE_STEP] - 2 * across[:, 1:-1:_NOISE_STEP] + across[:, 2::_NOISE_STEP])
+    return (1.48 * float(np.median(both)) / 6) ** 2
 
 
 @kernel

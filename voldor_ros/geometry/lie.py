@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 from voldor_ros.runtime.jit import kernel
 
 _SMALL_ANGLE = 1e-5  # Radians. Under it the closed forms lose more digits than their series.
+_ROWS = np.array([2, 0, 1])  # Where x, y and z stand in a skew matrix.
+_COLUMNS = np.array([1, 2, 0])
 
 
 @kernel
@@ -59,9 +61,28 @@ def se3_log(motion: np.ndarray) -> np.ndarray:
     return twist
 
 
+@kernel
+def se3_log_jacobian(twist: np.ndarray) -> np.ndarray:
+    """(6, 6) of log(exp(twist) exp(δ)) by δ: I + A / 2 + A² / 12, with A = ad(twist). It errs by angle⁴ / 720."""
+    bracket = np.zeros((6, 6))
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        for row, column, part in ((0, 0, 3), (3, 3, 3), (0, 3, 0)):
+            bracket[row + k, column + j] = twist[part + i]
+            bracket[row + j, column + k] = -twist[part + i]
+    jacobian = np.zeros((6, 6))
+    for i in range(6):
+        jacobian[i, i] = 1.0
+        for j in range(6):
+            jacobian[i, j] += bracket[i, j] / 2
+            for k in range(6):
+                jacobian[i, j] += bracket[i, k] * bracket[k, j] / 12
+    return jacobian
+
+
 def per_axis(linear: float, angular: float) -> np.ndarray:
     """A value (6,) for each part of a twist: the first for the three of translation, the second for the rotation's."""
-    return np.repeat([linear, angular], 3)
+    return np.array((linear, linear, linear, angular, angular, angular))
 
 
 def twist_lengths(twist: np.ndarray) -> tuple[float, float]:
@@ -128,8 +149,8 @@ def scaled_about(world_from_camera: np.ndarray, factor: float, centre: np.ndarra
 def skew(vectors: np.ndarray) -> np.ndarray:
     """The matrices (..., 3, 3) that take the cross product with vectors (..., 3), from the left."""
     matrices = np.zeros((*vectors.shape, 3))
-    matrices[..., (2, 0, 1), (1, 2, 0)] = vectors
-    matrices[..., (1, 2, 0), (2, 0, 1)] = -vectors
+    matrices[..., _ROWS, _COLUMNS] = vectors
+    matrices[..., _COLUMNS, _ROWS] = -vectors
     return matrices
 
 

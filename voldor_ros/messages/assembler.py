@@ -12,7 +12,6 @@ from voldor_ros.calibration.checks import Size
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import VoldorError
 from voldor_ros.geometry.lie import adjoint
-from voldor_ros.inertial.inflow import holds_numbers
 from voldor_ros.messages.both_views import holds_both
 from voldor_ros.messages.capture import Capture
 from voldor_ros.messages.contents import held
@@ -24,6 +23,7 @@ from voldor_ros.messages.shot_maker import ShotMaker
 from voldor_ros.messages.synchroniser import Stamped, Synchroniser
 from voldor_ros.messages.transforms import stamp_of
 from voldor_ros.messages.video_stream import VideoStream, is_video
+from voldor_ros.sensors.inflow import holds_numbers
 
 _MAX_READINGS = 5000  # That wait for a frame: 5 s at 1 kHz. While no frame comes, older ones are of no use.
 

@@ -10,7 +10,6 @@ from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Config, Mode
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.sampling import size_of
-from voldor_ros.inertial.imu import Imu
 from voldor_ros.messages.both_views import split_views
 from voldor_ros.messages.capture import Shot
 from voldor_ros.messages.images import decode_image
@@ -21,6 +20,7 @@ from voldor_ros.messages.roles import Role
 from voldor_ros.messages.synchroniser import Stamped
 from voldor_ros.messages.transforms import Link, Transforms
 from voldor_ros.pipeline.frame import Extras
+from voldor_ros.sensors.imu import Imu
 
 
 class ShotMaker:

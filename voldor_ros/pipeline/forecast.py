@@ -7,30 +7,42 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.estimate import Estimate, TrackingState
+from voldor_ros.estimator.estimator import Estimator
+from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
+from voldor_ros.estimator.state import BIAS, LOG_SCALE, TIME_OFFSET, Node, Values, pose_key, velocity_key
 from voldor_ros.geometry.base_plane import flattened
 from voldor_ros.geometry.lie import adjoint, invert, rigid, se3_exp, se3_log
-from voldor_ros.inertial.belief import Belief
-from voldor_ros.inertial.imu import Imu
-from voldor_ros.inertial.inflow import holds_numbers
-from voldor_ros.inertial.mounted_imu import MountedImu
-from voldor_ros.inertial.samples import Samples
+from voldor_ros.sensors.imu import Imu
+from voldor_ros.sensors.inflow import holds_numbers
+from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.samples import Samples
 
 _REACH = 1.0  # Seconds after a frame. If the next has not come by then, nothing is claimed.
 _TWIST_SPAN = 0.02  # Seconds over which the twist is taken, which smooths the vibration out.
 
 
 class Inertia(NamedTuple):
-    """What the filter knows at one frame. Nothing changes it, so another thread can be handed it."""
+    """What the estimator knows at one frame. Nothing changes it, so another thread can be handed it."""
 
-    belief: Belief
+    node: Node
+    values: Values
     imu: Imu
     view_from_camera: np.ndarray
     gains: np.ndarray
     """That take the raw readings to rad/s and m/s²."""
 
+    @classmethod
+    def of(cls, estimator: Estimator, stamp: float, view_from_camera: np.ndarray) -> "Inertia | None":
+        """If the frame with this stamp has a pose, and the IMU runs."""
+        node, values = estimator.state
+        imu = estimator.inputs.imu
+        if not imu.is_running or node.stamp != stamp:
+            return None
+        return cls(node, values, imu.imu, view_from_camera, imu.check.gains.copy())
+
 
 class Forecast:
-    """Keeps readings of its own. Until the filter runs, it goes on at the frame's twist."""
+    """Keeps readings of its own. Until the IMU is initialized, it goes on at the frame's twist."""
 
     def __init__(self) -> None:
         self._samples = Samples()
@@ -71,10 +83,11 @@ class Forecast:
             self._samples.values[:] *= inertia.gains / self._gains
             self._gains = inertia.gains
         imu = MountedImu(self._samples, inertia.imu, inertia.view_from_camera @ inertia.imu.camera_from_imu)
-        before = inertia.belief._replace(world_from_view=np.eye(4))
-        after = before.advanced(imu.integrated(before.time, before.time + elapsed, before.bias), imu.lever, imu.walks)
-        rate = imu.reading_at(after.time)[:3]
-        linear = math.exp(after.log_unit) * after.camera_velocity(rate, imu.lever)
+        first, values = inertia.node, inertia.values
+        second = first._replace(number=first.number + 1, stamp=first.stamp + elapsed)
+        after = ImuPreintegration(first, second, imu, values, observes_scale=False).propagated(values)
+        rate = imu.reading_at(second.stamp + values[TIME_OFFSET][0])[:3] - values[BIAS][:3]
+        linear = after[velocity_key(second.number)] + math.exp(-values[LOG_SCALE][0]) * np.cross(rate, imu.lever)
+        step = invert(values[pose_key(first.number)]) @ after[pose_key(second.number)]
         camera_from_view = invert(inertia.view_from_camera)
-        step = camera_from_view @ after.world_from_view @ inertia.view_from_camera
-        return step, adjoint(camera_from_view) @ np.append(linear, rate - after.bias[:3])
+        return camera_from_view @ step @ inertia.view_from_camera, adjoint(camera_from_view) @ np.append(linear, rate)

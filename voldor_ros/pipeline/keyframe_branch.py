@@ -1,12 +1,16 @@
-"""What happens to a keyframe: flow, the VOLDOR window, new points, bundle adjustment and scale."""
+"""What happens to a keyframe: flow, the VOLDOR window, new points, and the estimator's window."""
 
 import logging
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import RIGID, Keyframe, ScaleSource
+from voldor_ros.estimator.estimator import WindowInput
+from voldor_ros.estimator.window import SlidingWindow
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, se3_log
@@ -14,9 +18,7 @@ from voldor_ros.geometry.likeness import Reference
 from voldor_ros.geometry.placement import Placement
 from voldor_ros.geometry.rivals import Judge
 from voldor_ros.geometry.sampling import nearest
-from voldor_ros.inertial.chain import Chain
-from voldor_ros.inertial.reckoning import MeasuredScale
-from voldor_ros.pipeline.aids import Aid
+from voldor_ros.pipeline.back_end import BackEnd, Optimized
 from voldor_ros.pipeline.dense import Candidate, DenseStage, FlowPlacement
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
@@ -25,17 +27,14 @@ from voldor_ros.pipeline.second_opinion import graded
 from voldor_ros.pipeline.source_of_scale import MapScale
 from voldor_ros.refinement.deferred import Deferred
 from voldor_ros.scale.ground_alignment import ImagePair, Shown, Sighted
-from voldor_ros.scale.height_filter import HeightFilter
 from voldor_ros.scale.looseness import Looseness
-from voldor_ros.tracking.local_map import ADJUSTED, LocalMap, MapKeyframe
+from voldor_ros.tracking.local_map import RECENT, LocalMap, MapKeyframe
 from voldor_ros.tracking.semi_direct import TrackingMap
 from voldor_ros.voldor.depth_ratios import depth_ratios
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import ScaleMemory
 
 _MOVING = 0.1  # Rigidness under which a point in the map is doubted. Far under `RIGID`: an old point has proved itself.
-_FIRST_METRES = 0.06  # The share to which the IMU must know the scale to give metres: its start's, and some drift.
-_KEPT_METRES = 0.2  # And for the IMU to go on setting it.
 _HEIGHTS_PER_DEPTH = 8.0  # A guess at the scene's depth, for the frames before the ground is first seen.
 
 logger = logging.getLogger(__name__)
@@ -69,13 +68,12 @@ class FinishedKeyframe(NamedTuple):
     """The keyframe's pose as it was handed in."""
     growth: float
     """The factor by which the world has grown since."""
+    optimized: Optimized
     measured_by: ScaleSource | None
     """What gave this keyframe metres, if anything did."""
     scene_size: SceneSize
     revised: dict[int, np.ndarray]
     """The poses of the last consecutive keyframes, by frame number."""
-    scale_sigma: float = 0.0
-    """If the ground, the wheels or the IMU gave metres: by what share they may be off."""
     depth_ratios: np.ndarray | None = None
     """A sensor's depth over the flow's, if the two could be compared."""
     verdict: Placement | None = None
@@ -83,9 +81,11 @@ class FinishedKeyframe(NamedTuple):
 
 
 class KeyframeBranch:
-    """Owns the window and the local map. One thread at a time may call it."""
+    """Owns both windows and the local map. One thread at a time may call it."""
 
-    def __init__(self, intake: Intake, equipment: Equipment, config: Config, scene_size: SceneSize) -> None:
+    def __init__(
+        self, intake: Intake, equipment: Equipment, config: Config, scene_size: SceneSize, window: SlidingWindow
+    ) -> None:
         self._front = front = intake.front
         self._dense = DenseStage(front, equipment, config)
         self._window = self._dense.window
@@ -95,28 +95,35 @@ class KeyframeBranch:
         self._map: LocalMap | None = None
         if config.tracker.enabled:
             self._map = LocalMap(front.rectifier.view, self.cell, intake.calibration, config.tracker.self_calibrate)
-        self._height = HeightFilter(config.camera_height) if config.camera_height else None
+        self._back_end = BackEnd(window, self._map, config.camera_height)
+        self._seeks_ground = config.camera_height > 0
         self._ground = intake.ground
         self._looseness = Looseness()
         self._keyframes_in_map = 0
 
-    def start(self, frame: Frame, world_from_camera: np.ndarray, scale: MapScale) -> FinishedKeyframe | None:
-        """Begin a new map at the frame, unless it shows too little."""
-        if self._dense.corners(frame) is None:
-            return None
+    def can_start(self, frame: Frame) -> bool:
+        """Whether the frame shows enough to begin a map."""
+        return self._dense.corners(frame) is not None
+
+    def start(
+        self, frame: Frame, world_from_camera: np.ndarray, scale: MapScale, measured: WindowInput
+    ) -> FinishedKeyframe:
+        """Begin a new map at the frame."""
         if not frame.has_depth:
             frame = frame.without_sensor()
         depth_before = self._scene_depth
         view = self._dense.start(frame, world_from_camera)
         self._keyframes_in_map = 0
         self._looseness = Looseness()
-        if self._height:
-            self._height.forget()
-        if self._map:
-            self._map.forget_points(keyframes_kept=0)
-            self._extend_map(self._map, frame, view)
+        self.add_links(measured)
+        self._back_end.begin_map()
+        optimized = self._optimize(frame, view, scale, measured, had_depth=False)
         growth = self._scene_depth / depth_before if scale.source is ScaleSource.ARBITRARY else 1.0
-        return self._finish(frame, view, placed_at=world_from_camera, growth=growth)
+        return self._finish(frame, view, world_from_camera, optimized, scale)._replace(growth=growth)
+
+    def add_links(self, measured: WindowInput) -> None:
+        """Give the estimator's window its next nodes."""
+        self._back_end.add_links(measured, self._scene_depth)
 
     def place(self, frame: Frame, judge: Judge, tracked: Placement | None, scale: MapScale) -> FlowPlacement | None:
         """The frame's pose from RAFT and VOLDOR, which need no guess; or the tracker's, if that proves better."""
@@ -126,46 +133,39 @@ class KeyframeBranch:
         return self._dense.place(_with_fitting_sensor(frame, scale), judge, corners, tracked)
 
     def check_and_add(
-        self, frame: Frame, judge: Judge, tracked: Placement, scale: MapScale, aid: Aid
-    ) -> FinishedKeyframe | None:
+        self, frame: Frame, judge: Judge, tracked: Placement, scale: MapScale, measured: WindowInput
+    ) -> FinishedKeyframe:
         """`place` and then `add`, while the tracker goes on from its own pose. A better one comes as a correction."""
         placement, candidate = self.place(frame, judge, tracked, scale) or (tracked, None)
-        finished = self.add(frame, placement, candidate, scale, aid)
-        if finished is None:
-            return None
+        measured = measured.moved(invert(tracked.world_from_camera) @ placement.world_from_camera)
+        finished = self.add(frame, placement, candidate, scale, measured)
         verdict = graded(placement, judge.mismatch(placement))
         return finished._replace(placed_at=tracked.world_from_camera, verdict=verdict)
 
     def add(
-        self, frame: Frame, placement: Placement, candidate: Candidate | None, scale: MapScale, aid: Aid
-    ) -> FinishedKeyframe | None:
+        self, frame: Frame, placement: Placement, candidate: Candidate | None, scale: MapScale, measured: WindowInput
+    ) -> FinishedKeyframe:
         """Make a placed frame the newest keyframe. `candidate` is what `place` made of it, if that placed it."""
         placed_at = placement.world_from_camera
         if frame.has_depth and not scale.fits_sensor:
-            return self.start(frame, placed_at, scale)
+            return self.start(frame, placed_at, scale, measured)
         frame = _with_fitting_sensor(frame, scale)
         had_depth = self._has_depth
 
         view = self._dense.enter(candidate or self._dense.follow(frame, placed_at))
-        if self._map:
-            if not had_depth:
-                self._map.forget_points(keyframes_kept=1)
-            adjusted_scale = self._extend_map(self._map, frame, view, aid.chain)
-            aid = aid._replace(by_imu=adjusted_scale or aid.by_imu)
+        self.add_links(measured.moved(invert(placed_at) @ view.world_from_camera))
+        self._back_end.make_room(had_depth)
+        optimized = self._optimize(frame, view, scale, measured, had_depth)
 
-        if frame.sensor is None and scale.needs_metres and (found := self._find_metres(scale.source, aid, frame.down)):
-            source, measured = found
-            self._grow(measured.growth)
-            finished = self._finish(frame, view, placed_at=placed_at, growth=measured.growth)
-            return finished._replace(measured_by=source, scale_sigma=measured.sigma)
         before = self._window.views[1]
         old_from_new = invert(before.world_from_camera) @ view.world_from_camera
         ratios = depth_ratios(view, before, old_from_new, self._window.camera)
         growth = None if ratios is None else self._looseness.growth(ratios)
-        if growth is not None and (first := self.start(frame, placed_at, scale)):
+        if growth is not None and self.can_start(frame):
             logger.warning("the last steps were %.2f times as long as the depth says: the map starts anew", 1 / growth)
-            return first._replace(growth=growth)
-        return self._finish(frame, view, placed_at=placed_at, growth=1.0)._replace(depth_ratios=ratios)
+            first = self.start(frame, view.world_from_camera, scale, measured)
+            return first._replace(placed_at=placed_at, growth=growth)
+        return self._finish(frame, view, placed_at, optimized, scale)._replace(depth_ratios=ratios)
 
     @property
     def _scene_depth(self) -> float:
@@ -176,16 +176,30 @@ class KeyframeBranch:
         """The points carry the scale over a keyframe whose flow has failed."""
         return self._window.depth.is_usable() or (self._map is not None and self._map.has_depth())
 
-    def _extend_map(
-        self, local_map: LocalMap, frame: Frame, view: View, chain: Chain | None = None
-    ) -> MeasuredScale | None:
-        """New points where the window is rigid, bundle adjustment, and its poses back into the window.
+    def _optimize(self, frame: Frame, view: View, scale: MapScale, measured: WindowInput, had_depth: bool) -> Optimized:
+        """New points, the estimator's window, and its poses and its scale back into VOLDOR's."""
+        if self._map:
+            self._add_points(self._map, frame, view, measured.confidence)
+        seeks_ground = (
+            self._seeks_ground and frame.sensor is None and scale.needs_metres and len(self._window.views) > 1
+        )
+        optimized = self._back_end.optimize(
+            has_sensor=frame.sensor is not None,
+            had_depth=had_depth,
+            has_depth=self._has_depth,
+            measured=measured,
+            find_ground=partial(self._find_ground, frame.down) if seeks_ground else None,
+        )
+        if optimized.factor != 1.0:
+            self._window.rescale(optimized.factor, view.world_from_camera[:3, 3].copy())
+        self._window.move(self._back_end.poses)
+        return optimized
 
-        Returns the scale that the IMU's chain has given in the adjustment.
-        """
+    def _add_points(self, local_map: LocalMap, frame: Frame, view: View, confidence: float) -> None:
+        """Where the window is rigid."""
         window = self._window
         camera = self._front.rectifier.view
-        keyframe = MapKeyframe(frame.number, frame.pyramid, view.world_from_camera)
+        keyframe = MapKeyframe(frame.number, frame.pyramid, view.world_from_camera, confidence)
         taken = local_map.add_keyframe(keyframe, frame.sensor, window.typical_inverse_depth)
         local_map.distrust_near(window.rigidness < _MOVING, window.camera)
 
@@ -198,38 +212,10 @@ class KeyframeBranch:
         sensed = frame.sensor.at(corners) if frame.sensor else DepthMap.unknown(len(corners))
         local_map.add_points(corners, window.depth.at(working_corners), slopes, sensed)
 
-        if not self._has_depth:
-            return None
-        measured = local_map.adjust(hold_scale=frame.sensor is None, chain=chain)
-        window.move({each.number: each.world_from_camera for each in local_map.keyframes})
-        return measured
-
-    def _find_metres(
-        self, source: ScaleSource, aid: Aid, down: np.ndarray | None
-    ) -> tuple[ScaleSource, MeasuredScale] | None:
-        """Without a sensor's depth, one source at a time sets the scale: the wheels; else the ground or the IMU.
-
-        Of those two, the first to find metres keeps them. But the ground relieves an IMU that has become unsure.
-        """
-        if aid.by_wheels:
-            return ScaleSource.WHEELS, aid.by_wheels
-        is_imu_sure = aid.by_imu is not None and aid.by_imu.sigma < _FIRST_METRES
-        if self._height and not (source is ScaleSource.IMU and is_imu_sure):
-            side_before = self._ground.side
-            ground = self._find_ground(down)
-            if self._ground.side != side_before:
-                self._height.forget()
-            growth = self._height.update(ground)
-            if ground is not None:
-                return ScaleSource.CAMERA_HEIGHT, MeasuredScale(growth, self._height.sigma)
-        if aid.by_imu and source is not ScaleSource.CAMERA_HEIGHT:
-            is_kept = source is ScaleSource.IMU and aid.by_imu.sigma < _KEPT_METRES
-            return (ScaleSource.IMU, aid.by_imu) if is_imu_sure or is_kept else None
-        return None
-
-    def _find_ground(self, down: np.ndarray | None) -> Sighted | None:
-        """Its plane, from the window's two newest images."""
+    def _find_ground(self, down: np.ndarray | None, poses: Mapping[int, np.ndarray]) -> Sighted | None:
+        """Its plane, from the window's two newest images at these poses."""
         window = self._window
+        window.move(poses)
         new, old = window.views[:2]
         old_from_new = invert(old.world_from_camera) @ new.world_from_camera
         pair = ImagePair(
@@ -241,16 +227,16 @@ class KeyframeBranch:
             usable=new.visible.working,
             k=self._map.calibration.radial.value if self._map else 0.0,
         )
-        return self._ground.find(pair, window.firm_depth, turn=se3_log(old_from_new)[3:], by_mount=down)
+        side_before = self._ground.side
+        ground = self._ground.find(pair, window.firm_depth, turn=se3_log(old_from_new)[3:], by_mount=down)
+        if self._ground.side != side_before:
+            self._back_end.forget_ground()
+        return ground
 
-    def _grow(self, growth: float) -> None:
-        """Around the newest keyframe, which so stays where it is."""
-        centre = self._window.anchor.world_from_camera[:3, 3].copy()
-        self._window.rescale(growth, centre)
-        if self._map:
-            self._map.rescale(growth, centre)
-
-    def _finish(self, frame: Frame, view: View, placed_at: np.ndarray, growth: float) -> FinishedKeyframe:
+    def _finish(
+        self, frame: Frame, view: View, placed_at: np.ndarray, optimized: Optimized, scale: MapScale
+    ) -> FinishedKeyframe:
+        others = optimized.scale_sources[:1] if scale.needs_metres or self._keyframes_in_map == 0 else ()
         self._keyframes_in_map += 1
         has_depth = self._has_depth
         visible = view.visible.working
@@ -264,17 +250,12 @@ class KeyframeBranch:
             rigid_share=float(self._window.rigidness[visible].sum() / max(1, np.count_nonzero(visible))),
             has_depth=has_depth,
             placed_at=placed_at,
-            growth=growth,
-            measured_by=frame.sensor.source if frame.sensor else None,
+            growth=optimized.factor,
+            optimized=optimized,
+            measured_by=frame.sensor.source if frame.sensor else next(iter(others), None),
             scene_size=SceneSize(self._scene_depth, self._window.memory),
-            revised=self._recent_poses(),
+            revised=dict(list(self._back_end.poses.items())[-RECENT - 1 :]),
         )
-
-    def _recent_poses(self) -> dict[int, np.ndarray]:
-        """Those that may have moved, and the one before them; oldest first."""
-        if self._map:
-            return {each.number: each.world_from_camera for each in self._map.keyframes[-ADJUSTED - 1 :]}
-        return {each.number: each.world_from_camera for each in reversed(self._window.views[:2])}
 
 
 def _with_fitting_sensor(frame: Frame, scale: MapScale) -> Frame:

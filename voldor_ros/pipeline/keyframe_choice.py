@@ -24,11 +24,11 @@ def is_keyframe(
     scale_sigma: float,
     map_has_depth: bool,
     expects_sensor: bool,
-    has_first_metres: bool,
+    has_new_scale: bool,
 ) -> bool:
     """Whether a placed frame should join the map. `travel` is its distance from the newest keyframe.
 
-    `has_first_metres` says that an IMU has found them, which only a keyframe can bring into the map.
+    `has_new_scale` says that a sensor has found one, which only a keyframe can bring into the map.
     """
     brings_first_depth = not map_has_depth and frame.has_depth
     has_tracker_failed = config.tracker.enabled and map_has_depth and placement.by is PlacedBy.VOLDOR
@@ -45,7 +45,7 @@ def is_keyframe(
         if map_has_depth and scale_sigma > _UNSURE_SCALE:
             progress *= _HURRY
         progress = max(progress, travel / (_MAX_HEIGHTS * config.camera_height))
-    if has_first_metres:
+    if has_new_scale:
         progress *= _HURRY
     awaits_sensor = expects_sensor and frame.sensor is None
     return progress >= (_SENSOR_PATIENCE if awaits_sensor else 1.0)

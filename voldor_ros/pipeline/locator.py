@@ -1,22 +1,26 @@
-"""Finds each frame's pose by the best means that works, and keeps the map up to date for the next."""
+"""Finds each frame's pose from all that measures it, and keeps the map up to date for the next."""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.config import Config
-from voldor_ros.estimate import Keyframe
-from voldor_ros.geometry.lie import invert
+from voldor_ros.estimate import Keyframe, ScaleSource
+from voldor_ros.estimator.estimator import Estimator, Fused, WindowInput
+from voldor_ros.estimator.fusion import PROPAGATING
+from voldor_ros.estimator.link import Source
+from voldor_ros.estimator.window import SlidingWindow
+from voldor_ros.geometry.lie import invert, scaled
 from voldor_ros.geometry.placement import Doubt, PlacedBy, Placement
 from voldor_ros.geometry.rivals import Judge
-from voldor_ros.inertial.trail import Fix
 from voldor_ros.mapping.corrections import Corrections
-from voldor_ros.pipeline.aids import Aids
 from voldor_ros.pipeline.attempt import LastFrame, attempt
 from voldor_ros.pipeline.dense import Candidate
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.pipeline.frame import Frame
+from voldor_ros.pipeline.frame_fusion import FrameFusion
 from voldor_ros.pipeline.intake import Intake
 from voldor_ros.pipeline.keyframe_branch import FinishedKeyframe, KeyframeBranch, SceneSize
 from voldor_ros.pipeline.keyframe_choice import is_keyframe
@@ -29,9 +33,20 @@ from voldor_ros.runtime.worker import Worker
 from voldor_ros.tracking.motion import Motion
 from voldor_ros.tracking.semi_direct import Tracker
 
+_PLACED_BY = {Source.IMU: PlacedBy.IMU, Source.WHEELS: PlacedBy.WHEELS, Source.GEOMETRY: PlacedBy.TRACKER}
+
+
+class _Seen(NamedTuple):
+    """Vision's answer for one frame."""
+
+    placement: Placement
+    judge: Judge
+    candidate: Candidate | None = None
+    is_checked_later: bool = False
+
 
 class Locator:
-    """Moves `motion`, and tells `aids` and `scale` what it finds. `restart` must come before the first frame."""
+    """Feeds `estimator`, moves `motion`, and tells `scale` what it finds. `restart` must come first."""
 
     def __init__(
         self,
@@ -40,14 +55,14 @@ class Locator:
         background: bool,
         *,
         motion: Motion,
-        aids: Aids,
+        estimator: Estimator,
         scale: SourceOfScale,
     ) -> None:
         self._config = config
         self._equipment = equipment
         self._background = background
         self._motion = motion
-        self._aids = aids
+        self._estimator = estimator
         self._scale = scale
         self._worker: Worker[FinishedKeyframe] = Worker("keyframes", background, self._prepare_keyframe_thread)
         self._second_opinion = SecondOpinion()
@@ -63,11 +78,16 @@ class Locator:
         """How many matched points agree with the present frame's pose."""
         self.last_chosen = -1
         """The number of the last frame that was chosen as a keyframe."""
+        self.is_measured_by_others = False
+        """Whether another sensor than the image has a part in the present frame's pose."""
 
     def restart(self, intake: Intake) -> None:
         """Forget the map, and any keyframe that is under way."""
         self._worker.discard()
-        self._branch = KeyframeBranch(intake, self._equipment, self._config, self.scene_size)
+        window = SlidingWindow(self._estimator.reset(self._motion.pose), self._motion.pose)
+        self._estimator.scene_depth = self.scene_size.depth
+        self._branch = KeyframeBranch(intake, self._equipment, self._config, self.scene_size, window)
+        self._fusion = FrameFusion(self._estimator, self._motion, intake.front.rectifier.working)
         self._tracker = Tracker(intake.front.rectifier.view, self._branch.cell)
         self._sensor_check = intake.sensor_check
         self.keyframe = None
@@ -81,10 +101,34 @@ class Locator:
         self._adopt(self._worker.collect())
 
     def locate(self, frame: Frame, corrections: Corrections) -> tuple[PlacedBy, Doubt]:
-        """By vision, or else by another sensor, or not at all."""
-        if self._is_stale(frame):
-            return self._recover(frame, corrections), frame.doubt
-        return self._place(frame) or (self._recover(frame, corrections), Doubt.NONE)
+        """What counts most in the frame's pose, and why that may be doubted."""
+        is_stale = self._fusion.is_stale(frame)
+        seen = None if is_stale else self._see(frame)
+        if seen and not self.state.has_depth and self._fusion.shows_a_mover(seen.placement):
+            seen = None
+        by_lidar = None if seen else corrections.place_by_lidar(self._estimator.pose, frame.stamp)
+        placement = seen.placement if seen else by_lidar
+        fused = self._fusion.fuse(frame, placement, self.state.has_depth, self._scale.of_map.fits_sensor)
+        self.is_measured_by_others = bool(fused and fused.sensors - {Source.VISION})
+        if fused and fused.sensors & PROPAGATING and not self.state.has_depth:
+            self._scale.propagated_by(ScaleSource.WHEELS if Source.WHEELS in fused.sensors else ScaleSource.IMU)
+
+        doubt = frame.doubt if is_stale else Doubt.NONE
+        if seen and fused and Source.VISION in fused.sensors:
+            doubt = frame.doubt or seen.placement.doubt
+            self._go_on(frame, seen, fused)
+            placed_by = seen.placement.by
+        else:
+            placed_by = self._recover(frame, fused, corrections, is_stale, is_by_lidar=by_lidar is not None)
+        self._extend_window()
+        if fused is None:
+            return placed_by, doubt
+        if fused.leading and fused.leading is not Source.VISION:
+            placed_by = PlacedBy.LIDAR if by_lidar and fused.leading is Source.GEOMETRY else _PLACED_BY[fused.leading]
+        is_vision_sure = seen is not None and seen.placement.doubt is Doubt.NONE
+        if is_vision_sure and fused.outvoted and fused.sensors | fused.outvoted == {Source.VISION, Source.IMU}:
+            doubt = Doubt.CONTRADICTED
+        return placed_by, doubt
 
     def last_keyframe(self) -> LastKeyframe | None:
         """From the last placed frame; None while the map has no depth."""
@@ -100,8 +144,8 @@ class Locator:
         use_threads(self._config.threads)
         give_way()
 
-    def _place(self, frame: Frame) -> tuple[PlacedBy, Doubt] | None:
-        """Go on to the frame by the tracker; or by dense flow, if the tracker has no answer or needs a check."""
+    def _see(self, frame: Frame) -> _Seen | None:
+        """By the tracker; or by dense flow, if the tracker has no answer or needs a check."""
         if not self.state.has_map:
             return None
         tracked, judge = self._track(frame)
@@ -112,18 +156,19 @@ class Locator:
         if tracked is None or self._needs_second_opinion(frame, tracked, judge):
             is_running = self.state.has_depth and self.state.phase is Phase.ON_MAP
             if tracked is not None and is_running and self._background:  # To wait for the flow would drop frames.
-                return self._go_on(frame, tracked, judge, is_checked_later=True)
+                return self._graded(frame, _Seen(tracked, judge, is_checked_later=True))
             by_flow = self._worker.call(self._branch.place, frame, judge, tracked, self._scale.of_map)
             if by_flow is not None and not self._is_shaky_return(frame, by_flow.placement, judge):
-                return self._go_on(frame, by_flow.placement, judge, by_flow.candidate)
+                return self._graded(frame, _Seen(by_flow.placement, judge, by_flow.candidate))
         if tracked is None or self._is_shaky_return(frame, tracked, judge):
             return None
-        return self._go_on(frame, tracked, judge)
+        return self._graded(frame, _Seen(tracked, judge))
 
-    def _is_stale(self, frame: Frame) -> bool:
-        """Whether the image is a repeated one while the IMU or the wheels feel motion."""
-        reckoning = self._aids.reckoning
-        return frame.doubt is Doubt.FROZEN and reckoning is not None and reckoning.shows_motion(self.scene_size.depth)
+    def _graded(self, frame: Frame, seen: _Seen) -> _Seen:
+        placement = graded(seen.placement, seen.judge.mismatch(seen.placement))
+        return seen._replace(
+            placement=self._second_opinion.inherited(placement, self._becomes_keyframe(frame, placement))
+        )
 
     def _is_shaky_return(self, frame: Frame, placement: Placement, judge: Judge) -> bool:
         """After a loss, a rough pose would join two parts that do not fit, and later snap from one to the other.
@@ -142,27 +187,25 @@ class Locator:
 
     def _track(self, frame: Frame) -> tuple[Placement | None, Judge]:
         """The tracker's answer, and the judge of any answer on the present map."""
-        reckoning = self._aids.reckoning
-        unaided = self._motion.predicted(frame.stamp)
-        predicted = self._motion.pose @ reckoning.step if reckoning else unaided
-        judge = Judge(self._newest.reference, frame.small, predicted, is_reckoned=reckoning is not None)
+        estimator = self._estimator
+        is_propagated = bool(estimator.propagated_by)
+        judge = Judge(self._newest.reference, frame.small, estimator.predicted, is_reckoned=is_propagated)
         tracking_map = self.state.tracking_map
         if tracking_map is None:
             return None, judge
-        last = LastFrame(self._last_image, self._motion.pose)
+        last = self._last_seen
         tracked = attempt(self._tracker, frame, last, tracking_map, judge)
-        if tracked is None and reckoning and self.state.phase is Phase.ON_MAP:  # The wheels may have begun to slip.
-            other_judge = Judge(self._newest.reference, frame.small, unaided)
+        if tracked is None and is_propagated and self.state.phase is Phase.ON_MAP:  # The wheels may have begun to slip.
+            other_judge = Judge(self._newest.reference, frame.small, estimator.coasted)
             if tracked := attempt(self._tracker, frame, last, tracking_map, other_judge):
                 return tracked, other_judge
         return tracked, judge
 
     def _needs_second_opinion(self, frame: Frame, tracked: Placement, judge: Judge) -> bool:
-        if not self._becomes_keyframe(frame, tracked):
+        """An IMU or wheels are one already."""
+        if self._estimator.propagated_by or not self._becomes_keyframe(frame, tracked):
             return False
-        reckoning = self._aids.reckoning
-        has_imu = reckoning is not None and reckoning.by is PlacedBy.IMU
-        return self._second_opinion.is_needed(tracked, judge.mismatch(tracked), frame.has_depth, has_imu)
+        return self._second_opinion.is_needed(tracked, judge.mismatch(tracked), frame.has_depth)
 
     def _becomes_keyframe(self, frame: Frame, placement: Placement) -> bool:
         """Whether the keyframe's branch is free, and the frame is worth it."""
@@ -174,103 +217,78 @@ class Locator:
             scale_sigma=self._scale.sigma,
             map_has_depth=self.state.has_depth,
             expects_sensor=self._scale.has_heard_sensor(frame.stamp),
-            has_first_metres=not self._scale.has_been_sure and self._aids.fusion.follower is not None,
+            has_new_scale=self._estimator.has_new_scale,
         )
 
-    def _go_on(
-        self,
-        frame: Frame,
-        placement: Placement,
-        judge: Judge,
-        candidate: Candidate | None = None,
-        is_checked_later: bool = False,
-    ) -> tuple[PlacedBy, Doubt]:
-        """Move to a placed frame. Send it down the keyframe's branch, if that is free and the frame is worth it."""
-        placement = graded(placement, judge.mismatch(placement))
+    def _go_on(self, frame: Frame, seen: _Seen, fused: Fused) -> None:
+        """Vision has a part in the frame's pose. Send it down the keyframe's branch, if that is free and it is due.
+
+        There it has the fused pose, so that weak vision does not seed the map from its own.
+        """
+        placement, judge, candidate, is_checked_later = seen
         self.inliers = placement.inliers
-        reckoning = self._aids.reckoning
-        is_return = self.state.phase is not Phase.ON_MAP
-        if reckoning and not self.state.has_depth:
-            placement = reckoning.completed(placement, self._motion.pose)
-        elif reckoning and not is_return:
-            placement = reckoning.witnessed(placement, self._motion.pose, self.scene_size.depth)
-        becomes_keyframe = self._becomes_keyframe(frame, placement)
-        placement = self._second_opinion.inherited(placement, becomes_keyframe)
-        reported = placement if frame.doubt is Doubt.NONE else placement._replace(doubt=frame.doubt)
-        if reckoning and is_return:
-            self._motion.return_to(reported, reckoning.from_pose(self._motion.pose), frame.stamp)
-        else:
-            self._motion.move_to(reported, frame.stamp, reckoning.length if reckoning else 0.0)
-        has_position = self.state.has_depth or (becomes_keyframe and placement.parallax > 0)
-        self._arrive(frame, has_position=has_position and frame.doubt is not Doubt.FROZEN, is_keyframe=becomes_keyframe)
-        if becomes_keyframe:
-            self._second_opinion.keyframe_chosen(placement)
-            aid = self._aids.for_keyframe(frame.stamp, self.scene_size.depth)
-            if is_checked_later:
-                self._worker.submit(self._branch.check_and_add, frame, judge, placement, self._scale.of_map, aid)
-            else:
-                self._worker.submit(self._branch.add, frame, placement, candidate, self._scale.of_map, aid)
-            self._adopt(self._worker.collect())
-        return placement.by, reported.doubt
-
-    def _arrive(self, frame: Frame, has_position: bool, is_keyframe: bool, starts_map: bool = False) -> None:
-        """Vision has placed the frame, or a map has begun at it."""
-        self._last_image = frame.pyramid
+        self._last_seen = LastFrame(frame.pyramid, fused.pose)
         self.state.placed()
-        if is_keyframe:
-            self.last_chosen = frame.number
-        fix = Fix(
-            number=frame.number,
-            stamp=frame.stamp,
-            world_from_view=self._motion.pose,
-            covariance=self._motion.step_covariance,
-            scene_depth=self.scene_size.depth,
-            has_position=has_position,
-            is_keyframe=is_keyframe,
-            starts_map=starts_map,
-        )
-        self._aids.placed(fix)
-
-    def _recover(self, frame: Frame, corrections: Corrections) -> PlacedBy:
-        """Vision could not place the frame: follow another sensor or hold the pose, and soon begin a new map there."""
-        reckoning = self._aids.reckoning
-        by_lidar = corrections.place_by_lidar(self._motion.pose, frame.stamp)
-        carried = by_lidar or (reckoning.from_pose(self._motion.pose) if reckoning else None)
-        self._second_opinion.distrust()
-        self.state.missed(is_carried=by_lidar is not None)
-        if carried is None:
-            self._aids.missed()
-            if self.state.has_given_up:
-                corrections.mark_gap()
+        if not self._becomes_keyframe(frame, placement):
+            return
+        self._second_opinion.keyframe_chosen(placement)
+        placement = placement._replace(world_from_camera=fused.pose)
+        if candidate:
+            candidate.view.world_from_camera = fused.pose
+            candidate = candidate._replace(refine=None) if self.is_measured_by_others else candidate
+        measured = self._choose_keyframe(frame)
+        if is_checked_later:
+            self._worker.submit(self._branch.check_and_add, frame, judge, placement, self._scale.of_map, measured)
         else:
-            self._motion.move_to(carried, frame.stamp)
-            self._aids.carried(frame.stamp)
+            self._worker.submit(self._branch.add, frame, placement, candidate, self._scale.of_map, measured)
+        self._adopt(self._worker.collect())
 
+    def _recover(
+        self, frame: Frame, fused: Fused | None, corrections: Corrections, is_stale: bool, is_by_lidar: bool
+    ) -> PlacedBy:
+        """Vision has no part in the frame's pose: soon begin a new map. Returns what has found it, if no sensor has."""
+        self._second_opinion.distrust()
+        self.state.missed(is_carried=is_by_lidar)
+        if fused is None and self.state.has_given_up:
+            corrections.mark_gap()
         is_pose_known = not self.state.has_lost_motion
-        has_started = self.state.wants_new_map and not self._is_stale(frame) and self._start_map(frame)
-        if has_started and is_pose_known:
-            return PlacedBy.VOLDOR
-        return carried.by if carried else PlacedBy.NOTHING
+        if not (self.state.wants_new_map and not is_stale and self._branch.can_start(frame)):
+            if fused is None:
+                self._estimator.hold()
+            return PlacedBy.NOTHING
 
-    def _start_map(self, frame: Frame) -> bool:
-        """Begin a map at the predicted pose. False if the frame shows too little."""
-        pose = self._motion.predicted(frame.stamp)
-        first = self._worker.call(self._branch.start, frame, pose, self._scale.of_map)
-        if first is None:
-            return False
-        self._motion.start_at(pose, frame.stamp)
-        self._adopt(first)
-        self._arrive(frame, has_position=True, is_keyframe=True, starts_map=True)
-        return True
+        self._adopt(self._worker.collect(wait=True))
+        if fused is None:
+            self._fusion.coast(frame)
+        pose = self._estimator.pose
+        self._last_seen = LastFrame(frame.pyramid, pose)
+        self.state.placed()
+        self._adopt(
+            self._worker.call(self._branch.start, frame, pose, self._scale.of_map, self._choose_keyframe(frame))
+        )
+        return PlacedBy.VOLDOR if is_pose_known else PlacedBy.NOTHING
+
+    def _choose_keyframe(self, frame: Frame) -> WindowInput:
+        self.last_chosen = frame.number
+        self._estimator.keyframe_chosen()
+        return self._estimator.window_input(ends_at_keyframe=True)
+
+    def _extend_window(self) -> None:
+        """Between keyframes, the window gets its nodes on this thread, while the other has no use for it."""
+        if not self._worker.busy and self._estimator.has_finished_links:
+            measured = self._estimator.window_input(ends_at_keyframe=False)
+            self._branch.add_links(measured)
+            self._estimator.forget_links(len(measured.links))
 
     def _adopt(self, finished: FinishedKeyframe | None) -> None:
         """Take over a keyframe's result. The pose keeps its place beside the keyframe, which may have moved."""
         if finished is None:
             return
+        optimized = finished.optimized
         self.state.keyframe_finished(finished.tracking_map, finished.has_depth)
         if not self._scale.has_been_sure:
             self.rescaled *= finished.growth
-        self._scale.keyframe_finished(finished.measured_by, finished.starts_map, finished.scale_sigma)
+        self._scale.keyframe_finished(finished.measured_by, finished.starts_map, optimized.scale_sigma)
         self.scene_size = finished.scene_size
         self._newest = finished
         if finished.depth_ratios is not None:
@@ -280,16 +298,21 @@ class Locator:
         self._second_opinion.keyframe_finished(finished.rigid_share)
         if finished.starts_map:
             self._second_opinion.distrust()
+
         keyframe = finished.keyframe
-        self._motion.correct(finished.placed_at, keyframe.pose, finished.growth, finished.scene_size.depth)
-        self._aids.keyframe_finished(
-            finished.placed_at,
-            keyframe.pose,
-            growth=finished.growth,
-            scene_depth=finished.scene_size.depth,
-            starts_map=finished.starts_map,
-            source=self._scale.of_map.source,
-            sigma=self._scale.map_sigma,
+        estimator = self._estimator
+        estimator.scene_depth = finished.scene_size.depth
+        estimator.restart(optimized.marginal, finished.placed_at, finished.growth)
+        source = self._scale.of_map.source
+        by_others = (
+            source.is_depth_sensor
+            or source is ScaleSource.CAMERA_HEIGHT
+            or ScaleSource.IMU in optimized.scale_sources[:1]
         )
+        estimator.inputs.set_scale(is_known=math.isfinite(optimized.scale_sigma), by_others=by_others)
+        beside_keyframe = scaled(invert(finished.placed_at) @ self._last_seen.world_from_camera, finished.growth)
+        self._last_seen = self._last_seen._replace(world_from_camera=keyframe.pose @ beside_keyframe)
+        self._motion.correct(estimator.pose, finished.growth, finished.scene_size.depth)
+        self._motion.undo_drift(optimized.marginal.drift)
         self.revised = {number: self._motion.reported(pose) for number, pose in finished.revised.items()}
         self.keyframe = replace(keyframe, pose=self._motion.odom_from_world @ keyframe.pose)

@@ -34,13 +34,13 @@ class SecondOpinion:
         """The map has just begun, or a frame was missed."""
         self._probation = _PROBATION
 
-    def is_needed(self, tracked: Placement, mismatch: float, has_sensor: bool, has_imu: bool) -> bool:
-        """For a tracked frame that is about to become a keyframe. An IMU would contradict a false relief's steps."""
+    def is_needed(self, tracked: Placement, mismatch: float, has_sensor: bool) -> bool:
+        """For a tracked frame that is about to become a keyframe."""
         usual = statistics.median(self._mismatches or [1.0])
         if not math.isnan(mismatch):
             self._mismatches.append(mismatch)
         is_sudden = mismatch > max(_SUDDEN * usual, NOTABLE_MISMATCH)
-        is_weak = not (has_sensor or has_imu) and tracked.support < _WEAK_SUPPORT
+        is_weak = not has_sensor and tracked.support < _WEAK_SUPPORT
         is_plain = has_sensor and tracked.is_tight and mismatch < NOTABLE_MISMATCH  # Depth and image both agree.
         is_on_probation = self._probation > 0 and not is_plain
         self._probation -= 1

@@ -6,6 +6,7 @@
 | none measures one                                   | WHEELS, IMU       | CARRIED            |
 | none measures two in a row, or a new map's first    | a sensor          | CARRIED            |
 | a reset                                             | any but ARBITRARY | CARRIED            |
+| wheels or an IMU give a step, and no map has depth  | no source         | that one           |
 
 A frame reports the source of the newest keyframe, but CARRIED as soon as that sensor falls silent. While the
 rig has a fault that spoils the metres, it reports ARBITRARY.
@@ -17,7 +18,6 @@ from typing import NamedTuple
 
 from voldor_ros.estimate import ScaleSource
 from voldor_ros.geometry.placement import PlacedBy
-from voldor_ros.scale.height_filter import DRIFT_SIGMA
 from voldor_ros.scale.plausibility import Fault
 
 ARBITRARY_NOTICE = "the scale is arbitrary, not metres: set camera_height, or add a second sensor, wheels or an IMU"
@@ -36,6 +36,7 @@ _SILENCE = 0.5  # Seconds: longer than any sensor's period.
 _GROUND_PATIENCE = 40  # Frames without a ground before the user is told. It takes a little travel to see one.
 _AID_PATIENCE = 15.0  # Seconds, the same for the IMU and the wheels.
 _MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the sensor's return starts a new map.
+_DRIFT_SIGMA = 0.01  # The share by which one camera's scale may drift from one keyframe to the next.
 _RESTART_SIGMA = 0.3  # The share by which one camera's scale may change from one map to the next.
 _UNKNOWN_SIGMA = 1.0  # The same where metres are expected, and nothing gives them.
 _NEVER_SENSED = _MAX_UNSENSED + 1
@@ -93,11 +94,19 @@ class SourceOfScale:
             source = measured_by
         elif source in (ScaleSource.WHEELS, ScaleSource.IMU) or (source in _SENSOR_NAMES and unsensed > 1):
             source = ScaleSource.CARRIED
-        drift = _RESTART_SIGMA if starts_map else DRIFT_SIGMA
-        self.map_sigma = sigma if measured_by else math.hypot(self.map_sigma, drift)
+        drift = _RESTART_SIGMA if starts_map else _DRIFT_SIGMA
+        self.map_sigma = sigma if measured_by else max(math.hypot(self.map_sigma, drift), min(sigma, _UNKNOWN_SIGMA))
         self.has_been_sure |= measured_by is not None and sigma < _SURE
         self.of_map = MapScale(source, unsensed)
         self._of_newest_keyframe = source
+
+    def propagated_by(self, source: ScaleSource) -> None:
+        """The wheels or the IMU have measured a step in metres, and there is no depth that could have another unit."""
+        if self.of_map.source in (ScaleSource.ARBITRARY, ScaleSource.CARRIED):
+            self.of_map = self.of_map._replace(source=source)
+            self._of_newest_keyframe = source
+            self.map_sigma = 0.0
+            self.has_been_sure = True
 
     def reset(self) -> None:
         """The map is forgotten. The next one takes over its scale, roughly."""

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.estimate import Estimate, TrackingState
-from voldor_ros.inertial.imu import Imu
-from voldor_ros.inertial.inflow import holds_numbers
-from voldor_ros.inertial.samples import Samples
 from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.roles import AIDS, Role
 from voldor_ros.results.spreadsheet import as_text, write_csv
 from voldor_ros.results.trajectory_file import exact_seconds
+from voldor_ros.sensors.imu import Imu
+from voldor_ros.sensors.inflow import holds_numbers
+from voldor_ros.sensors.samples import Samples
 
 SKIPPED = "skipped"
 _MAX_SPACING = 0.5  # Seconds between two readings. Over a longer gap, the sensor has said nothing.

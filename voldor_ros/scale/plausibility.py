@@ -20,6 +20,7 @@ _PAIR_CORNERS = 150  # Cells of the left image, each with one corner at most.
 _MIN_MATCHES = 25  # Fewer say nothing of the pair.
 _PAIR_PATCH = (15, 15)  # Pixels, for Lucas-Kanade.
 _PAIR_LEVELS = 4  # Of its pyramid, which then reaches over a hundred pixels.
+_MIN_CORNERNESS = 0.1  # Of a good corner's. A match on an edge slides along it, to either side.
 _MAX_ROUND_TRIP = 0.7  # Pixels. A true match leads back to its corner.
 _MAX_ROW_ERROR = 1.0  # Pixels of the view, in the median. Points that are further off their row get no depth.
 _MIN_DISPARITY = 0.5  # Pixels of the view. Less is noise.
@@ -55,9 +56,11 @@ class PairMatches(NamedTuple):
         left = level_exposure(left)
         right = level_exposure(right)
         search = {"winSize": _PAIR_PATCH, "maxLevel": _PAIR_LEVELS}
-        found, forth, _ = cv2.calcOpticalFlowPyrLK(left, right, corners, None, **search)
+        flags = cv2.OPTFLOW_LK_GET_MIN_EIGENVALS
+        found, forth, cornerness = cv2.calcOpticalFlowPyrLK(left, right, corners, None, flags=flags, **search)
         returned, back, _ = cv2.calcOpticalFlowPyrLK(right, left, found, None, **search)
         kept = (forth & back).ravel().astype(bool) & (np.linalg.norm(returned - corners, axis=1) < _MAX_ROUND_TRIP)
+        kept &= cornerness.ravel() > _MIN_CORNERNESS * np.quantile(cornerness, 0.9)
         return cls(*(corners - found)[kept].T)
 
     @property

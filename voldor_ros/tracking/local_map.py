@@ -1,34 +1,35 @@
 """The tracker's map: a few keyframes, the points that they host, and where the others saw them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from voldor_ros.estimator.factors.reprojection import Image, Reprojection
+from voldor_ros.estimator.window import Landmarks
 from voldor_ros.geometry import bundle, patches
 from voldor_ros.geometry.camera import Camera, straightened
 from voldor_ros.geometry.corners import cell_of
 from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.geometry.lie import invert, orthonormal, scaled_about
+from voldor_ros.geometry.lie import invert, scaled_about
 from voldor_ros.geometry.pyramid import Pyramid
-from voldor_ros.inertial.chain import Chain, InertialTerms
-from voldor_ros.inertial.reckoning import MeasuredScale
 from voldor_ros.scale.sensor import DepthSensor
 from voldor_ros.tracking.depth_filter import DepthFilters
 from voldor_ros.tracking.self_calibration import Problem, SelfCalibration
 from voldor_ros.tracking.semi_direct import TrackingMap
 
 KEYFRAMES = 12  # In the map. It must not be more than `patches.MAX_HOSTS`.
-ADJUSTED = 7  # The newest ones. The others stay fixed, and hold the position and the scale.
+RECENT = 7  # The newest ones, which are never dropped. The others hold the scale while the lens is calibrated.
 _LOOK_BACK = 3  # Keyframes in which a new point is sought at once, so that it has a depth for the next frame.
-_MIN_SIGHTINGS = 30  # That tie a keyframe to the others, for its pose to be adjusted.
+_MIN_SIGHTINGS = 30  # That tie a keyframe to the others, for them alone to fix its pose.
 _OUTLIER = 12.0  # Variances. A true sighting passes it about once in 400.
 _USUAL_ERROR = 0.7  # Standard deviations: the median error after adjustment, if the matches are as good as they claim.
 _MIN_ROUGHNESS = 1.0  # The matches' own covariance is that of a perfect camera.
 _MAX_ROUGHNESS = 2.5  # A map begins with this. With more, it would keep wrong matches.
 _ROUGHNESS_GAIN = 0.2  # The share of the way that one adjustment moves the roughness.
-_ITERATIONS = 5  # At most. Each keyframe is adjusted again with the next ones.
 _VISION_PRIOR = 0.3  # Relative. VOLDOR's depth came from the same images: it starts a point, but must not count twice.
+_WEAK_PRIOR = 0.1  # Of that prior's weight, where the sum over many points would pin the scale or the relief.
 _OUTLIER_SPAN = 5.0  # Typical inverse depths over which a wrong match may fall.
 _GUIDES = 150  # Points for image alignment, which only has to come near.
 _NEAR_VIEW = 0.25  # Of the image's width. Points so far outside may come into view before the next keyframe.
@@ -45,6 +46,8 @@ class MapKeyframe:
     number: int
     pyramid: Pyramid
     world_from_camera: np.ndarray
+    confidence: float = 1.0
+    """The factor on the loss of its observations, by which weak vision yields to other sensors."""
 
 
 class _Points(NamedTuple):
@@ -62,6 +65,16 @@ def _rows(table: Table, chosen: np.ndarray) -> Table:
 
 def _joined(first: Table, second: Table) -> Table:
     return type(first)(*(np.concatenate(columns) for columns in zip(first, second, strict=True)))
+
+
+def _of_points(seen: bundle.Observations, chosen: np.ndarray) -> bundle.Observations:
+    """The observations of some points (M,), which are numbered anew."""
+    seen = _rows(seen, chosen[seen.point])
+    return seen._replace(point=(np.cumsum(chosen) - 1)[seen.point])
+
+
+def _with_weak_priors(points: bundle.Points, is_sensed: np.ndarray) -> bundle.Points:
+    return points._replace(prior_weight=points.prior_weight * np.where(is_sensed, 1.0, _WEAK_PRIOR))
 
 
 class LocalMap:
@@ -100,8 +113,6 @@ class LocalMap:
 
     def add_keyframe(self, keyframe: MapKeyframe, sensor: DepthSensor | None, typical: float) -> np.ndarray:
         """Seek every trusted point in a new keyframe. Returns the pixels (N, 2) at which they were found."""
-        if len(self.keyframes) >= KEYFRAMES:
-            self._drop_keyframe()
         self.keyframes.append(keyframe)
         self._typical = typical
         return self._seek(np.flatnonzero(self._filters.trusted()), len(self.keyframes) - 1, sensor, count_misses=True)
@@ -132,46 +143,59 @@ class LocalMap:
         for camera in range(newest - 1, max(-1, newest - 1 - _LOOK_BACK), -1):
             self._seek(new, camera, None, count_misses=camera == newest - 1)
 
-    def adjust(self, hold_scale: bool, chain: Chain | None = None) -> MeasuredScale | None:
-        """Bundle adjustment of the newest keyframes and of all points; sightings that still disagree are dropped.
+    def is_newest_tied(self) -> bool:
+        """Whether enough observations tie the newest keyframe to the others."""
+        return bool(self._ties()[-1] >= _MIN_SIGHTINGS)
 
-        With the IMU's chain, it returns the scale that this gives.
+    def landmarks(self, is_propagated: bool) -> Landmarks | None:
+        """For the estimator's window; None if no point has been observed twice.
+
+        If wheels measure the motion, VOLDOR's depth need not steady it, and would only confirm itself.
         """
-        count = len(self.keyframes)
-        points = self._points
-        seen = self._seen
-        ties = np.bincount(np.concatenate([seen.camera, points.host[seen.point]]), minlength=count)
-        free = (ties >= _MIN_SIGHTINGS) & (np.arange(count) >= max(1, count - ADJUSTED))
-        if not free.any():
+        if not len(self._seen.point):
             return None
-        first = int(free.argmax())
-        held = (first - 1, first) if hold_scale and first < 2 else None
-        rays = self._camera.rays(points.pixel)
-        priors = bundle.Points(host=points.host, ray=rays, prior=points.prior, prior_weight=1.0 / points.prior_sigma)
-        weight = seen.weight.copy()
-        weight[:, :2] /= self._roughness
-        problem = Problem(priors, seen._replace(weight=weight), points.is_sensed)
-        corrected = self.calibration.corrected(problem)
-        poses = self._poses()
-        chain = chain and chain.within([keyframe.number for keyframe in self.keyframes])
-        terms = InertialTerms(chain, poses) if chain else None
-        solution = bundle.adjust(
-            invert(poses), free, self._filters.mean, corrected.points, corrected.seen, _ITERATIONS, held, terms=terms
+        points, seen, is_sensed = self.calibration.corrected(self._problem())
+        return self._landmarks(
+            _with_weak_priors(points, is_sensed) if is_propagated else points, seen, self._filters.mean
         )
+
+    def update(self, poses: Mapping[int, np.ndarray], solution: bundle.Equations | None) -> None:
+        """Take over the keyframes' poses and the solution for `landmarks`. Observations that still disagree go."""
+        for keyframe in self.keyframes:
+            keyframe.world_from_camera = poses[keyframe.number]
+        if solution is None:
+            return
+        seen = self._seen
+        count = len(self.keyframes)
         self._adjustments += 1
-        if self._calibrates and count >= _CALIBRATING_KEYFRAMES and self._adjustments % _CALIBRATION_PERIOD == 0:
-            self.calibration.refine(solution, free, problem)
-        for camera in np.flatnonzero(free):
-            self.keyframes[camera].world_from_camera = orthonormal(invert(solution.poses[camera]))
+        free = (self._ties() >= _MIN_SIGHTINGS) & (np.arange(count) >= max(1, count - RECENT))
+        is_due = count >= _CALIBRATING_KEYFRAMES and self._adjustments % _CALIBRATION_PERIOD == 0
+        if self._calibrates and is_due and free.any():
+            self.calibration.refine(solution, free, self._problem())
         self._filters.mean[:] = solution.inverse_depth
-        np.minimum(self._filters.variance, 1.0 / solution.depth_information, out=self._filters.variance)
+        np.minimum(self._filters.variance, 1.0 / solution.depth_terms[:, 0], out=self._filters.variance)
         usual = float(np.sqrt(np.median(solution.squared_error))) * self._roughness
         wanted = float(np.clip(usual / _USUAL_ERROR, _MIN_ROUGHNESS, _MAX_ROUGHNESS))
         self._roughness += _ROUGHNESS_GAIN * (wanted - self._roughness)
         wrong = solution.squared_error > _OUTLIER
         self._filters.miss(seen.point[wrong])
         self._seen = _rows(seen, ~wrong)
-        return terms.scale(solution) if terms else None
+
+    def drop_keyframe(self) -> tuple[int, Landmarks]:
+        """Drop the older keyframe whose points are least seen now, the oldest of equals. Returns it with its points."""
+        in_use = np.bincount(self._points.host[self._seen_by_newest()], minlength=KEYFRAMES)
+        dropped = int(in_use[: KEYFRAMES - RECENT].argmin())
+        kept = self._points.host != dropped
+        points, seen, is_sensed = self.calibration.corrected(self._problem())
+        points = _with_weak_priors(points, is_sensed)
+        hosted = self._landmarks(_rows(points, ~kept), _of_points(seen, ~kept), self._filters.mean[~kept])
+
+        self._points = _rows(self._points, kept)
+        self._filters = _rows(self._filters, kept)
+        seen = _of_points(_rows(self._seen, self._seen.camera != dropped), kept)
+        self._seen = seen._replace(camera=seen.camera - (seen.camera > dropped))
+        self._points.host[:] -= self._points.host > dropped
+        return self.keyframes.pop(dropped).number, hosted
 
     def rescale(self, factor: float, centre: np.ndarray) -> None:
         """Make the world `factor` times as large around a point."""
@@ -211,6 +235,25 @@ class LocalMap:
             k=self.calibration.radial.value,
             roughness=self._roughness,
         )
+
+    def _ties(self) -> np.ndarray:
+        """How many observations each keyframe has made, or hosts."""
+        ends = np.concatenate([self._seen.camera, self._points.host[self._seen.point]])
+        return np.bincount(ends, minlength=len(self.keyframes))
+
+    def _problem(self) -> Problem:
+        points = self._points
+        rays = self._camera.rays(points.pixel)
+        priors = bundle.Points(host=points.host, ray=rays, prior=points.prior, prior_weight=1.0 / points.prior_sigma)
+        weight = self._seen.weight.copy()
+        weight[:, :2] /= self._roughness
+        return Problem(priors, self._seen._replace(weight=weight), points.is_sensed)
+
+    def _landmarks(self, points: bundle.Points, seen: bundle.Observations, inverse_depth: np.ndarray) -> Landmarks:
+        images = [Image(keyframe.number) for keyframe in self.keyframes]
+        own = np.array([keyframe.confidence for keyframe in self.keyframes])
+        bearings = bundle.Bearings.of(seen, np.minimum(own[seen.camera], own[points.host[seen.point]]))
+        return Landmarks(Reprojection(images, np.eye(4)[None], points, bearings), inverse_depth.copy())
 
     def _poses(self) -> np.ndarray:
         return np.array([keyframe.world_from_camera for keyframe in self.keyframes])
@@ -260,16 +303,3 @@ class LocalMap:
             weight[:, 2, 2] = 1.0 / sensed.sigma
         self._seen = _joined(self._seen, bundle.Observations(index, np.full(len(index), camera), measured, weight))
         return found.pixel
-
-    def _drop_keyframe(self) -> None:
-        """Drop the fixed keyframe whose points are least seen now, the oldest of equals; its points go with it."""
-        in_use = np.bincount(self._points.host[self._seen_by_newest()], minlength=KEYFRAMES)
-        dropped = int(in_use[: KEYFRAMES - ADJUSTED].argmin())
-        del self.keyframes[dropped]
-        kept = self._points.host != dropped
-        self._points = _rows(self._points, kept)
-        self._filters = _rows(self._filters, kept)
-        seen = _rows(self._seen, kept[self._seen.point] & (self._seen.camera != dropped))
-        new_point_numbers = np.cumsum(kept) - 1
-        self._seen = seen._replace(point=new_point_numbers[seen.point], camera=seen.camera - (seen.camera > dropped))
-        self._points.host[:] -= self._points.host > dropped

@@ -62,7 +62,7 @@ class SelfCalibration:
         """The problem without the two errors."""
         return _corrected(problem, self.radial.value, self.offset.value)
 
-    def refine(self, solution: bundle.Solution, free: np.ndarray, problem: Problem) -> None:
+    def refine(self, solution: bundle.Equations, free: np.ndarray, problem: Problem) -> None:
         """Learn from an adjusted window. A sensor holds the scale, and its depth would bias the radial term."""
 
         def loss_at(k: float, offset: float) -> float:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from voldor_ros.geometry import patches, two_view
-from voldor_ros.geometry.bundle import cauchy, linearise
+from voldor_ros.geometry.bundle import cauchy, linearise, to_bearings
 from voldor_ros.geometry.camera import Camera, straightened
 from voldor_ros.geometry.gauss_newton import descend, moved
 from voldor_ros.geometry.lie import invert, orthonormal, rigid
@@ -24,6 +25,7 @@ _MIN_INLIERS = 20  # Points. Fewer can agree on a wrong pose by chance.
 _MIN_INLIER_SHARE = 0.2  # Of the cells that hold a point. The rest may be hidden by something that moves.
 _STRUGGLING = 0.45  # Share of the points that the newest keyframe saw, under which the map needs new ones.
 _ONLY_TURNED = 0.5  # Median error in pixels up to which points at infinity explain the view.
+_SPURIOUS = 0.02  # The observability that noise alone gives a direction along edges: see `_without_spurious`.
 _ITERATIONS = 8  # Three while the loss narrows, and five at its own scale.
 
 
@@ -103,8 +105,11 @@ class Tracker:
             return None
 
         spread = found.epipolar[chosen] * local_map.patches.sigma[chosen, None]
-        weight = patches.whitening(found.covariance[chosen] + spread[:, :, None] * spread[:, None], camera)
-        weight /= local_map.roughness
+        of_depth = spread[:, :, None] * spread[:, None]
+        weight, corner_weight = (
+            patches.whitening(of_match + of_depth, camera) / local_map.roughness
+            for of_match in (found.covariance[chosen], _as_corners(found.covariance[chosen]))
+        )
         points = local_map.points[chosen]
         rays = straightened(camera.rays(found.pixel[chosen]), local_map.k)
         errors = np.empty(len(chosen))
@@ -114,7 +119,11 @@ class Tracker:
         if inliers < max(_MIN_INLIERS, _MIN_INLIER_SHARE * tried):
             return None
 
-        if not local_map.has_depth:
+        if local_map.has_depth:
+            as_corners = corner_information(new_from_key, points, rays, corner_weight, errors)
+            information, observability = _without_spurious(information, as_corners)
+        else:
+            observability = 1.0
             new_from_key = rigid(new_from_key[:3, :3])
             turned = camera.project(points[:, :3] @ new_from_key[:3, :3].T)
             if not np.median(np.linalg.norm(turned - camera.project(rays), axis=1)) < _ONLY_TURNED:
@@ -133,7 +142,27 @@ class Tracker:
             struggling=inliers < _STRUGGLING * local_map.expected,
             inliers=inliers,
             support=float(np.mean(errors < _INLIER / local_map.roughness**2)),
+            observability=observability,
         )
+
+
+def _as_corners(covariance: np.ndarray) -> np.ndarray:
+    """The covariances (N, 2, 2) that matches would have if they were as good along their edges as across them."""
+    xx, xy, yy = covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]
+    least = (xx * yy - xy * xy) / (0.5 * (xx + yy) + np.hypot(0.5 * (xx - yy), xy))
+    return least[:, None, None] * np.eye(2)
+
+
+def _without_spurious(information: np.ndarray, as_corners: np.ndarray) -> tuple[np.ndarray, float]:
+    """The information (6, 6) less what noise has made up, and the least observability of any direction.
+
+    A direction's observability is its information over what it would have if each match were a corner. Noise turns
+    each edgelet a little, so many of them on one line seem to fix the motion along it, but only repeat the guess.
+    """
+    ratios, directions = scipy.linalg.eigh(information, as_corners + 1e-9 * np.diag(as_corners.diagonal()))
+    ratios = np.maximum(ratios, 0.1 * _SPURIOUS)
+    basis = as_corners @ directions
+    return (basis * ratios / (1.0 + (_SPURIOUS / ratios) ** 4)) @ basis.T, float(ratios[0])
 
 
 def _seen_from(camera_from_points: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -151,6 +180,7 @@ def refine_pose(
 
     Homogeneous points (N, 4) are seen along rays (N, 3), with whitening (N, 3, 3). Fills their squared errors (N,).
     """
+    bearings, weights = to_bearings(rays, weight)
     rows = np.empty((3, 8))
     equations = np.zeros((6, 7))
     for iteration in range(_ITERATIONS):
@@ -158,7 +188,7 @@ def refine_pose(
         equations[:] = 0.0
         for i in range(len(points)):
             errors[i] = np.inf
-            if linearise(pose, points[i], points[i, 3], rays[i], weight[i], rows):
+            if linearise(pose, points[i], points[i, 3], bearings[i], weights[i], rows):
                 errors[i] = rows[0, 7] ** 2 + rows[1, 7] ** 2
                 _, robust = cauchy(errors[i] / width)
                 for a in range(6):
@@ -168,3 +198,20 @@ def refine_pose(
                         equations[a, b] += p * rows[0, b] + q * rows[1, b]
         pose = moved(pose, descend(equations), on_left=True)
     return pose, equations[:, :6].copy()
+
+
+@kernel
+def corner_information(
+    pose: np.ndarray, points: np.ndarray, rays: np.ndarray, weight: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """The information (6, 6) with another whitening, but the robust weights of the errors from `refine_pose`."""
+    bearings, weights = to_bearings(rays, weight)
+    rows = np.empty((3, 8))
+    information = np.zeros((6, 6))
+    for i in range(len(points)):
+        if linearise(pose, points[i], points[i, 3], bearings[i], weights[i], rows):
+            _, robust = cauchy(errors[i])
+            for a in range(6):
+                for b in range(6):
+                    information[a, b] += robust * (rows[0, a] * rows[0, b] + rows[1, a] * rows[1, b])
+    return information

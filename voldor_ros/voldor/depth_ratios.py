@@ -13,6 +13,7 @@ _CORNERS = 300  # Cells of the image, each with one corner at most.
 _MIN_CORNERS = 20  # Fewer may all lie on one thing that moves.
 _MIN_PARALLAX = 5.0  # Working pixels. With less, the flow's own error would count.
 _MIN_TELLING = 0.3  # The share of the matches that must have it. A few that seem to are mostly the wrong ones.
+_MIRRORED = 0.8  # Low in the image, a smaller ratio may be of what a glossy floor mirrors, which lies behind it.
 _MAX_OFF_LINE = 0.7  # Working pixels from the epipolar line. A corner further off is a wrong match, or moves.
 
 
@@ -37,7 +38,8 @@ def depth_ratios(new: View, old: View, old_from_new: np.ndarray, camera: Camera)
     parallax = np.linalg.norm(seen_at(larger) - camera.project(turned), axis=1)
     off_line = np.linalg.norm(seen_at(by_flow) - places, axis=1)
     is_matched = is_precise & (off_line < _MAX_OFF_LINE)
-    tells = is_matched & (parallax > _MIN_PARALLAX)
-    if np.count_nonzero(tells) < max(_MIN_CORNERS, _MIN_TELLING * np.count_nonzero(is_matched)):
+    is_mirrored = (corners[:, 1] > camera.cy) & (by_flow < _MIRRORED * by_sensor)
+    tells = is_matched & (parallax > _MIN_PARALLAX) & ~is_mirrored
+    if np.count_nonzero(tells) < max(_MIN_CORNERS, _MIN_TELLING * np.count_nonzero(is_matched & ~is_mirrored)):
         return None
     return by_flow[tells] / by_sensor[tells]

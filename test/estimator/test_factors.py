@@ -1,0 +1,179 @@
+"""Each factor is zero at the truth, and its Jacobian is that of finite differences."""
+
+import numpy as np
+import pytest
+
+from test.sensors.simulated import BIAS as TRUE_BIAS
+from test.sensors.simulated import CAMERA_FROM_BASE, GRAVITY, IMU, driving, felt, swaying
+from test.sensors.test_preintegration import numerically
+from test.support import CAMERA, pose
+from voldor_ros.demo.scene import Box, Scene
+from voldor_ros.estimator import state
+from voldor_ros.estimator.calibration import first_values
+from voldor_ros.estimator.factors.floor import Floor
+from voldor_ros.estimator.factors.ground_height import GroundHeight
+from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
+from voldor_ros.estimator.factors.point_to_plane import Surface, align
+from voldor_ros.estimator.factors.priors import Baseline, Prior
+from voldor_ros.estimator.factors.relative_pose import AbsolutePose, RelativePose, UncertainPose
+from voldor_ros.estimator.factors.reprojection import Image, Reprojection
+from voldor_ros.estimator.factors.standstill import Standstill
+from voldor_ros.estimator.factors.wheel_odometry import WheelOdometry
+from voldor_ros.estimator.normal_equations import NormalEquations
+from voldor_ros.estimator.state import Node, pose_key, velocity_key
+from voldor_ros.geometry import bundle
+from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.geometry.lie import invert, scaled, se3_exp, se3_log, transform
+from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.samples import Samples
+
+NODES = (Node(1, 1.0, CAMERA_FROM_BASE), Node(2, 1.4, CAMERA_FROM_BASE))
+SCALE = 2.5  # Metres in the map's unit.
+OFFSET = 0.03
+ROOT = np.random.default_rng(1).normal(size=(6, 6))
+COVARIANCE = 1e-4 * (ROOT @ ROOT.T + np.eye(6))
+
+
+def truth(path):
+    values = {}
+    for node in NODES:
+        values |= first_values(node, scaled(path(node.stamp), 1 / SCALE))
+        before, after = (path(node.stamp + shift) @ IMU.camera_from_imu for shift in (-1e-5, 1e-5))
+        values[velocity_key(node.number)] = (after - before)[:3, 3] @ path(node.stamp)[:3, :3] / 2e-5 / SCALE
+    turned = (TRUE_BIAS.reshape(2, 3) @ IMU.camera_from_imu[:3, :3].T).ravel()
+    shared = {state.LOG_SCALE: [np.log(SCALE)], state.GRAVITY_VECTOR: GRAVITY, state.BIAS: turned}
+    shared |= {state.TIME_OFFSET: [OFFSET], state.WHEEL_GAINS: [0.1, -0.2, 0.03], state.GROUND_GAIN: [0.05]}
+    return values | {key: np.array(value) for key, value in shared.items()}
+
+
+def inertial(values, **options):
+    samples = Samples()
+    for time in np.arange(0.8, 1.6, 0.002):
+        samples.add(time + OFFSET, felt(swaying, time) + TRUE_BIAS)
+    return ImuPreintegration(*NODES, MountedImu(samples, IMU, IMU.camera_from_imu), values, **options)
+
+
+def step_in(values):
+    return invert(values[pose_key(1)]) @ values[pose_key(2)]
+
+
+def wheels(values):
+    twist = se3_log(invert(CAMERA_FROM_BASE) @ scaled(step_in(values), SCALE) @ CAMERA_FROM_BASE)
+    twist *= np.exp([0.1, 0.1, 0.1, 0, 0, -0.2])
+    twist[5] += 0.03 * twist[0]
+    return WheelOdometry(*NODES, UncertainPose(se3_exp(twist), COVARIANCE), values)
+
+
+FACTORS = {
+    "IMU": (swaying, lambda values: inertial(values, observes_scale=True)),
+    "wheels": (swaying, wheels),
+    "floor": (driving, lambda values: Floor(*NODES, np.full(6, 1e-4), values)),
+    "standstill": (lambda _: pose(1, 2, 3, 0.4), lambda _: Standstill(*NODES)),
+    "ground": (
+        swaying,
+        lambda values: GroundHeight(1, 2, SCALE * np.exp(0.05) * np.linalg.norm(step_in(values)[:3, 3]), 0.03),
+    ),
+    "relative pose": (swaying, lambda values: RelativePose(1, 2, UncertainPose(step_in(values), COVARIANCE))),
+    "absolute pose": (swaying, lambda values: AbsolutePose(2, UncertainPose(values[pose_key(2)], COVARIANCE))),
+    "baseline": (swaying, lambda values: Baseline(1, 2, values, 0.01)),
+    "prior": (swaying, lambda values: Prior.with_covariance(state.BIAS, values[state.BIAS], COVARIANCE)),
+}
+
+
+@pytest.mark.parametrize("name", FACTORS)
+def test_the_residual_vanishes_at_the_truth_and_the_jacobian_holds_away_from_it(name):
+    path, make = FACTORS[name]
+    values = truth(path)
+    factor = make(values)
+    at_truth = factor.linearize(values)
+    assert np.abs(at_truth.error).max() < 0.02
+    size = at_truth.jacobian.shape[1]
+    away = NormalEquations(
+        [factor], NormalEquations([factor], values).after(np.random.default_rng(0).normal(0, 0.02, size))
+    )
+    assert np.abs(away.parts[factor].error).max() > 0.3
+    numeric = numerically(lambda step: factor.linearize(away.after(step)).error, size)
+    assert np.allclose(away.parts[factor].jacobian, numeric, atol=1e-4 * np.abs(numeric).max())
+
+
+def test_the_imu_follows_a_change_of_its_bias_and_its_time_offset_without_integrating_again():
+    values = truth(swaying)
+    wrong = values | {state.TIME_OFFSET: np.array([OFFSET + 0.01]), state.BIAS: values[state.BIAS] + 0.02}
+    factor = inertial(wrong, observes_scale=True)
+    assert np.linalg.norm(factor.linearize(values).error) < 0.05 * np.linalg.norm(factor.linearize(wrong).error)
+
+
+def test_the_imu_propagates_to_the_truth_and_may_leave_the_scale_alone():
+    values = truth(swaying)
+    factor = inertial(values, observes_scale=False)
+    for key, value in factor.propagated(values).items():
+        assert np.allclose(value, values[key], atol=1e-4)
+    assert not factor.linearize(values).jacobian[:, -1].any()
+
+
+def rig_problem(nodes, count=40, noise=1e-3):
+    """A rig with a camera that looks back. Its lenses see all round, so many points lie behind a camera's plane."""
+    random = np.random.default_rng(0)
+    extrinsics = np.array([np.eye(4), pose(0.1, 0.0, -0.4, yaw=np.pi)])
+    poses = {node: pose(0.3 * node, 0.05 * node, 0.2 * node, 0.1 * node) for node in nodes}
+    images = [Image(node, camera) for node in nodes for camera in (0, 1)]
+    world_from_images = np.array([poses[node] @ extrinsics[camera] for node, camera in images])
+    hosts = np.arange(count) % len(images)
+    rays = random.normal(size=(count, 3))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    inverse_depth = random.uniform(0.1, 0.3, count)
+    pairs = [(i, c) for i in range(count) for c in range(len(images)) if c != hosts[i]]
+    measured, weights = [], []
+    for i, c in pairs:
+        point = transform(invert(world_from_images[c]) @ world_from_images[hosts[i]], rays[i] / inverse_depth[i])
+        bearing = point / np.linalg.norm(point) + random.normal(0, noise, 3)
+        measured.append([*bearing / np.linalg.norm(bearing), 1 / np.linalg.norm(point) + random.normal(0, 2 * noise)])
+        weights.append([*1e3 * np.linalg.svd(bearing[None])[2][1:].ravel(), 500.0])
+    seen = bundle.Bearings(
+        *np.array(pairs).T.copy(), np.array(measured), np.array(weights), random.uniform(0.5, 1, len(pairs))
+    )
+    points = bundle.Points(hosts, rays, inverse_depth, np.full(count, 5.0))
+    values = {pose_key(node): each for node, each in poses.items()} | {state.INVERSE_DEPTHS: inverse_depth}
+    return images, extrinsics, points, seen, values
+
+
+def test_the_landmarks_gradient_holds_for_a_rig_that_sees_all_round():
+    *problem, values = rig_problem([1, 2, 3])
+    factor = Reprojection(*problem)
+    equations = NormalEquations([factor], values)
+    depth = values[state.INVERSE_DEPTHS]
+
+    def loss(step):
+        moved = equations.after(step[:18]) | {state.INVERSE_DEPTHS: depth + step[18:]}
+        return np.array([factor.linearize(moved).loss / 2])
+
+    by_poses, by_depths = np.split(numerically(loss, 18 + len(depth), step=1e-7)[0], [18])
+    part = equations.parts[factor]
+    assert (problem[3].measured[:, 2] < 0).mean() > 0.3
+    assert np.allclose(part.equations.depth_terms[:, 1], by_depths, rtol=1e-4, atol=1e-2)
+    depth_step = part.back_substituted(np.zeros(18), 0.0)[state.INVERSE_DEPTHS] - depth
+    by_step = numerically(lambda step: part.back_substituted(step, 0.0)[state.INVERSE_DEPTHS], 18)
+    assert np.allclose(part.reduced(0.0)[1], by_poses + by_depths @ by_step, rtol=1e-4, atol=0.1)
+    assert np.allclose(depth_step * part.equations.depth_terms[:, 0], -by_depths, rtol=1e-4, atol=1e-2)
+
+
+def surface_from(world_from_camera, noise, seed):
+    depth = Scene([Box((-30, -30, -30), (30, 0.4, 1.5))]).render(CAMERA, world_from_camera, 0.0).depth
+    inverse_depth = (1 / depth + np.random.default_rng(seed).normal(0, noise, depth.shape)).astype(np.float32)
+    return Surface(DepthMap(inverse_depth, np.full_like(inverse_depth, 0.005)), CAMERA, np.ones(depth.shape, bool))
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.005])
+def test_a_bare_wall_and_a_floor_fix_five_directions_and_noise_fixes_no_sixth(noise):
+    motion = pose(0.03, -0.005, 0.04, yaw=0.03, pitch=0.01)
+    found = align(surface_from(np.eye(4), noise, 0), surface_from(motion, noise, 1), [np.eye(4)])
+    error = se3_log(invert(found.mean) @ motion)
+    assert np.abs(error[1:]).max() < 2e-3
+    assert error[0] == pytest.approx(0.03, abs=0.01)
+    sigmas = np.sqrt(np.linalg.eigvalsh(found.covariance))
+    assert sigmas[4] < 0.01 < 0.1 < sigmas[5]
+    assert error @ np.linalg.solve(found.covariance, error) < 6
+
+
+def test_depth_images_of_different_things_are_not_aligned():
+    assert align(surface_from(np.eye(4), 0, 0), surface_from(pose(yaw=1.3), 0, 1), [np.eye(4)]) is None

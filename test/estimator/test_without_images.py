@@ -1,0 +1,224 @@
+"""The estimator over long and odd drives, with simulated poses in place of vision."""
+
+import logging
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from test.sensors.simulated import BIAS, CAMERA_FROM_BASE, IMU, NOISE, felt
+from test.support import distance
+from voldor_ros import Config
+from voldor_ros.estimator.estimator import Estimator
+from voldor_ros.estimator.factors.relative_pose import UncertainPose
+from voldor_ros.estimator.fusion import VisualPose
+from voldor_ros.estimator.inputs import Inputs
+from voldor_ros.estimator.link import Source
+from voldor_ros.estimator.state import WHEEL_GAINS
+from voldor_ros.estimator.window import SlidingWindow
+from voldor_ros.geometry.lie import invert, per_axis, rigid, scaled, se3_exp, se3_log
+from voldor_ros.pipeline.back_end import BackEnd
+from voldor_ros.scale.ground_alignment import Sighted
+
+SIGMAS = per_axis(1e-3, 3e-4)
+NO_ERROR = np.zeros((6, 6))
+DEPTH = 3.0
+
+
+class Robot:
+    """Frames come at 10 Hz, and every third that vision sees is a keyframe."""
+
+    def __init__(self, path, has_sensor=True, unit=1.0, lag=0, has_base=True):
+        """`unit` is the metres in one camera's first unit. A keyframe's result comes `lag` frames late."""
+        self.path, self.has_sensor, self.unit, self.lag = path, has_sensor, unit, lag
+        self.random = np.random.default_rng(0)
+        self.inputs = Inputs(Config())
+        self.estimator = Estimator(self.inputs)
+        self.back_end = BackEnd(SlidingWindow(self.estimator.reset(path(0.0)), path(0.0)), None, camera_height=1.5)
+        self.estimator.scene_depth = DEPTH
+        if has_base:
+            self.estimator.set_base(CAMERA_FROM_BASE)
+        self.inputs.set_imu(IMU)
+        self.keyframe = None
+        self.under_way = []
+        self.fused = []
+        self.drift = np.eye(3)
+
+    def drive(self, seconds, wheels=None, imu=None, sees=lambda time: True, ground=None, bias=NO_ERROR[0]):
+        """`wheels` and `imu` get the time and a sound reading, and give what is sent. `bias` is of vision's steps."""
+        for number in range(len(self.fused), len(self.fused) + round(10 * seconds)):
+            time = number / 10
+            for tick in time + np.arange(-3, 2) / 50 if wheels else ():
+                before, after = (self.path(tick + shift) @ CAMERA_FROM_BASE for shift in (-0.01, 0.01))
+                twist = se3_log(invert(before) @ after) / 0.02 * self.random.normal(1, 0.02, 6) * (1, 0, 0, 0, 0, 1)
+                self.inputs.add_wheels(tick, *wheels(tick, twist).reshape(2, 3))
+            for tick in time + np.arange(-7, 3) / 100 if imu else ():
+                reading = felt(self.path, tick) + BIAS + self.random.normal(0, NOISE)
+                self.inputs.add_imu(tick, *imu(tick, reading).reshape(2, 3))
+            self.estimator.begin(number, time, None)
+            self.adopt(number)
+            vision = self.see(time, bias) if sees(time) and self.keyframe else None
+            self.fused.append(self.estimator.update(vision, None) or self.estimator.coast())
+            if sees(time) and number % 3 == 0:
+                self.add_keyframe(number, ground)
+        return self
+
+    def see(self, time, bias):
+        true_pose, pose = self.keyframe
+        step = scaled(invert(true_pose) @ self.path(time), 1 / self.unit)
+        seen = pose @ step @ se3_exp(self.random.normal(0, SIGMAS) + bias * np.linalg.norm(step[:3, 3]))
+        return VisualPose(UncertainPose(seen, np.diag(SIGMAS**2)), NO_ERROR, NO_ERROR, True, 0.0, has_position=True)
+
+    def add_keyframe(self, number, ground):
+        is_first = self.keyframe is None
+        self.estimator.keyframe_chosen()
+        measured = self.estimator.window_input(ends_at_keyframe=True)
+        self.back_end.add_links(measured, DEPTH)
+        if is_first:
+            self.back_end.begin_map()
+        self.back_end.make_room(has_depth=True)
+        height = ground and ground(number / 10) / self.unit
+        optimized = self.back_end.optimize(
+            has_sensor=self.has_sensor,
+            had_depth=number > 3,
+            has_depth=self.has_sensor or not is_first,
+            measured=measured,
+            find_ground=ground and (lambda _: Sighted(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)),
+        )
+        self.under_way = [number, self.estimator.pose, optimized]
+        self.adopt(number + self.lag * is_first)
+
+    def adopt(self, number):
+        if self.under_way and number >= self.under_way[0] + self.lag:
+            keyframe, tracked_at, self.optimized = self.under_way
+            self.under_way = []
+            self.estimator.restart(self.optimized.marginal, tracked_at, self.optimized.factor)
+            self.inputs.set_scale(np.isfinite(self.optimized.scale_sigma), by_others=self.has_sensor)
+            self.keyframe = (self.path(keyframe / 10), self.estimator.keyframe_pose)
+            self.drift = self.optimized.marginal.drift @ self.drift
+            self.unit /= self.optimized.factor
+
+    def error(self):
+        """Of the last pose, in the base's frame."""
+        true_pose = self.path((len(self.fused) - 1) / 10)
+        return se3_log(invert(CAMERA_FROM_BASE) @ invert(true_pose) @ self.estimator.pose @ CAMERA_FROM_BASE)
+
+    def frames_without(self, source):
+        return [number for number, each in enumerate(self.fused) if source in each.outvoted]
+
+
+def sound(_, reading):
+    return reading
+
+
+def ramp(time, start, seconds):
+    """Rises smoothly from 0 to 1."""
+    return 0.5 - 0.5 * np.cos(np.pi * np.clip((time - start) / seconds, 0, 1))
+
+
+def on_base(x, z=0.0, pitch=0.0):
+    base = rigid(Rotation.from_euler("y", pitch).as_matrix(), (x, 0, z))
+    return CAMERA_FROM_BASE @ base @ invert(CAMERA_FROM_BASE)
+
+
+def straight(time):
+    return on_base(0.5 * time + 0.1 * np.sin(1.5 * time))
+
+
+@pytest.mark.parametrize(("speed", "sway"), [(0.0, 0.0), (1.0, 0.0), (1.0, 0.035)])
+def test_a_shaking_imu_does_not_bend_the_scale(speed, sway):
+    def path(time):
+        size = sway + 0.2 * (1 - ramp(time, 4, 2)) ** 2
+        return rigid(np.eye(3), size * np.sin(time * np.array([3.1, 2.3, 2.7])) + (0, 0, speed * time))
+
+    robot = Robot(path, has_sensor=False, unit=1.7)
+    robot.drive(40, imu=lambda _, reading: reading + robot.random.normal(0, np.repeat([0.0, 0.2], 3)))
+    assert robot.unit == pytest.approx(1, abs=0.04)
+
+
+def test_wheels_do_not_bend_the_scale_and_are_never_surer_of_it_than_of_their_radius():
+    robot = Robot(straight, has_sensor=False, unit=1.0).drive(40, wheels=sound)
+    assert robot.unit == pytest.approx(1, abs=0.015)
+    assert robot.optimized.scale_sigma == pytest.approx(0.03, abs=0.005)
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+def test_the_imu_alone_exposes_slip_in_the_dark_and_only_those_readings_are_lost(lag, caplog):
+    robot = Robot(straight, lag=lag)
+    with caplog.at_level(logging.WARNING):
+        robot.drive(10, lambda time, twist: twist * (1.02 + 0.5 * (7 < time < 7.8)), sound, sees=lambda time: time < 5)
+    assert np.linalg.norm(robot.error()[:3]) < 0.05
+    assert set(range(71, 78)) <= set(robot.frames_without(Source.WHEELS)) <= set(range(70, 81))
+    assert not robot.frames_without(Source.IMU)
+    assert [each.getMessage()[:15] for each in caplog.records] == ["the wheels slip"]
+    assert robot.estimator.state[1][WHEEL_GAINS][0] == pytest.approx(0.02, abs=0.005)
+
+
+def test_an_imu_that_jumps_is_outvoted_and_comes_back():
+    robot = Robot(straight).drive(8, sound, lambda time, reading: reading + 0.5 * (5 < time < 5.3))
+    assert {51, 52} <= set(robot.frames_without(Source.IMU)) <= set(range(50, 55))
+    assert not robot.frames_without(Source.WHEELS)
+    assert Source.IMU in robot.fused[-1].sensors
+    assert np.abs(robot.error()).max() < 0.02
+
+
+@pytest.mark.parametrize("wheels", [None, sound])
+def test_a_robot_that_stands_in_the_dark_neither_creeps_nor_turns(wheels):
+    robot = Robot(lambda time: on_base(ramp(time, 0.5, 3))).drive(5, wheels, sound)
+    before = robot.estimator.pose
+    robot.drive(20, wheels, sound, sees=lambda _: False)
+    assert all(each.sensors for each in robot.fused[1:])
+    assert distance(before, robot.estimator.pose) < 0.002
+    assert np.abs(robot.error()[3:]).max() < 0.003
+
+
+@pytest.mark.parametrize("wheels", [None, sound])
+def test_a_ground_robot_keeps_level_though_vision_drifts_off_its_floor(wheels):
+    robot = Robot(straight).drive(30, wheels, bias=np.array([0, 0, 0, 1.5e-3, 0, 0]))
+    pitch = se3_log(rigid(robot.drift.T) @ robot.estimator.pose)[3]
+    assert abs(pitch) < 0.35 * 1.5e-3 * 15
+
+
+def up_a_ramp(time):
+    """Over an arc of 5 m radius, from 2 m on, to a slope of 0.1."""
+    way = 0.5 * time
+    angle = np.clip(way - 2, 0, 0.5) / 5
+    beyond = max(0.0, way - 2.5)
+    x = min(way, 2) + 5 * np.sin(angle) + beyond * np.cos(angle)
+    return on_base(x, 5 * (1 - np.cos(angle)) + beyond * np.sin(angle), -angle)
+
+
+@pytest.mark.parametrize("path", [up_a_ramp, lambda time: on_base(2 * ramp(time, 0, 4), 3 * ramp(time, 5, 4))])
+def test_ramps_and_lifts_remain_possible(path):
+    robot = Robot(path).drive(11, sound, sound)
+    assert (invert(CAMERA_FROM_BASE) @ path(10.9) @ CAMERA_FROM_BASE)[2, 3] > 0.3
+    assert np.abs(robot.error()).max() < 0.03
+
+
+@pytest.mark.parametrize(("doubt", "length"), [(0.3, 0.15), (0.0, 0.6)])
+def test_a_sudden_long_step_counts_as_one_only_if_it_is_sure_but_the_pose_follows_either_way(doubt, length):
+    robot = Robot(lambda time: on_base(time + 0.5 * (time > 1.95)), has_base=False).drive(2)
+    robot.estimator.begin(20, 2.0, None)
+    fused = robot.estimator.update(robot.see(2.0, 0.0)._replace(doubt=doubt**2 * np.eye(6), is_strong=not doubt), None)
+    assert np.linalg.norm(fused.step.mean[:3, 3]) == pytest.approx(length, abs=0.06)
+    assert distance(fused.pose, robot.path(2.0)) < 0.02
+
+
+def on_ground(height):
+    return Robot(lambda time: on_base(time), has_sensor=False, unit=2.0).drive(9, ground=height)
+
+
+def test_one_wrong_ground_hardly_moves_the_scale():
+    assert on_ground(lambda time: 0.5 if time > 8.5 else 1.5).unit == pytest.approx(1, abs=0.01)
+
+
+def test_a_lasting_change_of_the_ground_is_followed():
+    assert on_ground(lambda time: 1.0 if time > 5 else 1.5).unit == pytest.approx(2 / 3, rel=0.03)
+
+
+def test_a_first_ground_is_doubted_until_a_second_agrees():
+    robot = Robot(lambda time: on_base(time), has_sensor=False).drive(0.4, ground=lambda _: 15.0)
+    assert robot.optimized.scale_sigma > 0.2
+    robot.drive(0.6, ground=lambda _: 1.5)
+    assert robot.unit == pytest.approx(1, abs=0.02)
+    assert robot.optimized.scale_sigma < 0.05

@@ -1,0 +1,326 @@
+"""The estimator as the tracker's thread sees it. The window belongs to the keyframes' thread, and is handed the links.
+
+For each frame: `begin`; `predicted` as a guess for vision; `update`; and if that gives nothing, `coast` or `hold`.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.estimator.constant_velocity import ConstantVelocity
+from voldor_ros.estimator.factors.relative_pose import UncertainPose
+from voldor_ros.estimator.frame_filter import FrameFilter
+from voldor_ros.estimator.fusion import PROPAGATING, SENSORS, Fusion, VisualPose
+from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
+from voldor_ros.estimator.inputs import Inputs
+from voldor_ros.estimator.link import Link, Source, Tracked
+from voldor_ros.estimator.state import GRAVITY_VECTOR, LOG_SCALE, Node, Values, pose_key
+from voldor_ros.estimator.window import Marginal
+from voldor_ros.geometry.lie import invert, scaled, se3_log
+from voldor_ros.sensors.mounted_imu import MountedImu
+
+SHORT_GAP = 0.5  # Seconds of lost frames. The motion during a longer gap is left out.
+_USELESS_IMU = 0.3  # m/s. An IMU that is left alone until its velocity is this uncertain has lost the pose.
+_NEW_SCALE = 0.05  # Of its logarithm.
+_HISTORY = 10.0  # Seconds of the IMU's readings before a link, which cover all the others in the window.
+_EXACT = 1e-8 * np.eye(6)  # The covariance of a pose that serves as the origin.
+_STAYS = UncertainPose(np.eye(4), _EXACT)  # The step of a pose that is held.
+
+
+class Fused(NamedTuple):
+    """The estimate at one frame."""
+
+    pose: np.ndarray
+    step: UncertainPose
+    """From the last frame that had one."""
+    elapsed: float
+    staleness: np.ndarray
+    """See `ConstantVelocity`."""
+    sensors: frozenset[Source]
+    """Those that were fused."""
+    outvoted: frozenset[Source]
+    leading: Source | None
+    """The sensor that counts most."""
+    is_checked: bool
+    """Whether another sensor had a say beside vision."""
+
+
+class WindowInput(NamedTuple):
+    """What the window is handed. Nothing changes it."""
+
+    links: tuple[Link, ...]
+    imu: MountedImu | None
+    tracking_covariance: np.ndarray
+    """(6, 6) of a pose that vision tracks beside the last node."""
+    weakness: float
+    """Of vision at that node: see `VisualPose`."""
+    confidence: float
+    """The fraction of its information that counts, beside the other sensors'."""
+
+    def moved(self, correction: np.ndarray) -> "WindowInput":
+        """See `Link.moved`, for the last one."""
+        return self._replace(links=(*self.links[:-1], self.links[-1].moved(correction)))
+
+
+class Estimator:
+    """`reset` must come before the first frame."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        self.scene_depth = 1.0
+
+    def reset(self, world_from_body: np.ndarray) -> Node:
+        """Forget all but the pose. Returns the node from which a new window starts."""
+        first = Node(-1, -math.inf, self.inputs.body_from_base)
+        self._filter = FrameFilter(first, world_from_body)
+        self._velocity = ConstantVelocity()
+        self._links: list[Link] = []
+        """Those whose nodes the window has not answered yet."""
+        self._keyframe: tuple[int, np.ndarray] | None = None
+        """The number and the pose of the last frame that was chosen as one."""
+        self._last_doubt = np.zeros((6, 6))
+        self._tracking_covariance = _EXACT
+        self._weakness = 0.0
+        self._confidence = 1.0
+        self._is_held = False
+        self._node = first
+        self._fusion: Fusion | None = None
+        self.inputs.reset()
+        return first
+
+    @property
+    def pose(self) -> np.ndarray:
+        """world_from_body at the last frame that had one."""
+        return self._filter.pose
+
+    @property
+    def state(self) -> tuple[Node, Values]:
+        """That frame's node, and all that is estimated there."""
+        return self._filter.node, self._filter.values
+
+    @property
+    def keyframe_pose(self) -> np.ndarray:
+        """Of the last frame that was chosen as one."""
+        return self._keyframe[1] if self._keyframe else self.pose
+
+    @property
+    def twist(self) -> np.ndarray:
+        """The body's velocity (6,) over the last step."""
+        return self._velocity.twist
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds from the last frame that had a pose to the present one; infinite after a long gap."""
+        elapsed = self._node.stamp - self._filter.node.stamp
+        return math.inf if self._is_held and elapsed > SHORT_GAP else max(elapsed, 1e-6)
+
+    @property
+    def has_new_scale(self) -> bool:
+        """Whether a sensor has found the map far from metres, which only a keyframe can correct."""
+        return abs(self._filter.values[LOG_SCALE][0]) > _NEW_SCALE
+
+    @property
+    def gravity(self) -> np.ndarray | None:
+        """Its direction (3,) in the world."""
+        imu = self.inputs.imu
+        gravity = self._filter.values[GRAVITY_VECTOR] if imu.is_running else imu.averaged_gravity
+        return None if gravity is None else gravity / np.linalg.norm(gravity)
+
+    @property
+    def predicted(self) -> np.ndarray:
+        """The present frame's pose without the cameras."""
+        return self._present.predicted
+
+    @property
+    def propagated_by(self) -> frozenset[Source]:
+        """The sensors that have measured it."""
+        return self._present.propagated_by
+
+    @property
+    def coasted(self) -> np.ndarray:
+        """The same pose by constant velocity alone."""
+        return self.pose @ self._coasted_step().mean
+
+    def set_base(self, camera_from_base: np.ndarray) -> None:
+        """Say where the base lies. The first time, it has always been there; later, the camera has moved on it."""
+        was_guessed = not self.inputs.has_base
+        self.inputs.camera_from_base = camera_from_base
+        self.inputs.has_base = True
+        if was_guessed:
+            self._filter.node = self._filter.node._replace(body_from_base=self.inputs.body_from_base)
+
+    def begin(self, number: int, stamp: float, true_last_stamp: float | None) -> None:
+        """A frame has come. The last one's stamp may have been a stray."""
+        if true_last_stamp is not None and true_last_stamp < self._filter.node.stamp:
+            self._filter.node = self._filter.node._replace(stamp=true_last_stamp)
+            self._velocity.undo()
+            self.inputs.imu.take_back(true_last_stamp)
+        self.inputs.watch(stamp)
+        self._node = Node(number, stamp, self.inputs.body_from_base)
+        self._fusion = None
+
+    def update(self, vision: VisualPose | None, geometry: UncertainPose | None) -> Fused | None:
+        """Fuse the cameras' measurements with the propagated state. None if no sensor tells the pose."""
+        fusion = self._present
+        if not (vision or geometry or fusion.propagated_by):
+            return None
+        fusion.update(vision, geometry, self._last_doubt)
+        sensors = fusion.sources & SENSORS
+        if not sensors:
+            return None
+        step = fusion.step()
+        if sensors == {Source.IMU} and self._speed_sigma(step) > _USELESS_IMU:
+            self.inputs.imu.stop(self._filter.values[GRAVITY_VECTOR])
+            self._fusion = None
+            return None
+        is_led_by_vision = vision and Source.VISION in sensors and (vision.is_strong or len(sensors) == 1)
+        leading = Source.VISION if is_led_by_vision else fusion.leading_sensor()
+        return self._advance(fusion, step, vision, geometry, leading)
+
+    def coast(self) -> Fused:
+        """Go on to the present frame by constant velocity, since a map begins there."""
+        fused = self._advance_without_sensors()
+        pose = TrackedPose(self._node.stamp, fused.pose, _EXACT, has_position=True)
+        self.inputs.imu.stop()
+        self.inputs.imu.initialize(self._node.number, pose, self.scene_depth, log_scale=None)
+        return fused
+
+    def hold(self) -> None:
+        """The present frame has no pose. After a short gap, the next one may still go on from the last that had."""
+        self._is_held = True
+        if math.isinf(self.elapsed):
+            self._advance_without_sensors()
+
+    def forget_velocity(self) -> None:
+        """The last step was a jump."""
+        self._velocity = ConstantVelocity()
+
+    @property
+    def has_finished_links(self) -> bool:
+        """Whether any can grow no longer."""
+        return len(self._links) > 1
+
+    def window_input(self, ends_at_keyframe: bool) -> WindowInput:
+        """The links up to the present frame; or else those that can grow no longer."""
+        links = tuple(self._links if ends_at_keyframe else self._links[:-1])
+        imu = self.inputs.imu.mounted
+        readings = imu.copy_from(links[0].first.stamp - _HISTORY) if imu and links else None
+        return WindowInput(links, readings, self._tracking_covariance, self._weakness, self._confidence)
+
+    def keyframe_chosen(self) -> None:
+        """The present frame will be one, so the next are tracked beside it."""
+        self._keyframe = (self._filter.node.number, self.pose)
+
+    def forget_links(self, count: int) -> None:
+        """The window has taken so many."""
+        del self._links[:count]
+
+    def restart(self, marginal: Marginal, tracked_at: np.ndarray, factor: float) -> None:
+        """Go on from the window's newest keyframe, which was `tracked_at` another pose. The map has grown by a factor.
+
+        Live, frames have come meanwhile, and their links are gone over again.
+        """
+        present = self._filter.node
+        later = [link for link in self._links if link.second.number > marginal.node.number]
+        self._filter.restart(marginal)
+        keyframe = self.pose
+        self._keyframe = (marginal.node.number, keyframe)
+        self._links = []
+        last = tracked_at
+        for link in later:
+            pose = link.values[pose_key(link.second.number)]
+            step = scaled(invert(last) @ pose, factor)
+            self._links.append(self._filter.replay(link.rescaled(factor), step, keyframe, self.inputs.imu.mounted))
+            last = pose
+        self._filter.node = present
+        self._velocity.rescale(factor)
+        self._last_doubt = UncertainPose(np.eye(4), self._last_doubt).rescaled(factor).covariance
+        self.inputs.imu.correct(tracked_at, keyframe, factor)
+        self._fusion = None
+
+    @property
+    def _present(self) -> Fusion:
+        if self._fusion is None:
+            step = self._coasted_step()
+            link = self.inputs.link(self._filter.node, self._node, self._filter.values, step.mean)
+            self._fusion = Fusion(self._filter, link, self.inputs.imu.mounted, step)
+        return self._fusion
+
+    def _coasted_step(self) -> UncertainPose:
+        if math.isinf(self.elapsed):
+            return ConstantVelocity().predict(SHORT_GAP, self.scene_depth)
+        return self._velocity.predict(self.elapsed, self.scene_depth)
+
+    def _advance_without_sensors(self) -> Fused:
+        step = _STAYS if math.isinf(self.elapsed) else self._coasted_step()
+        fusion = Fusion(self._filter, Link(self._filter.node, self._node), None, step)
+        fusion.update(None, None, self._last_doubt)
+        return self._advance(fusion, fusion.step(), vision=None, geometry=None, leading=None)
+
+    def _speed_sigma(self, step: UncertainPose) -> float:
+        return math.exp(self._filter.values[LOG_SCALE][0]) * math.sqrt(np.trace(step.covariance[:3, :3])) / self.elapsed
+
+    def _advance(
+        self,
+        fusion: Fusion,
+        step: UncertainPose,
+        vision: VisualPose | None,
+        geometry: UncertainPose | None,
+        leading: Source | None,
+    ) -> Fused:
+        elapsed = self.elapsed
+        staleness = self._velocity.staleness(min(elapsed, 1 / SHORT_GAP), self.scene_depth)
+        if math.isinf(elapsed):
+            self.forget_velocity()
+        else:
+            self._velocity.update(step, elapsed)
+        tracked = None
+        if vision and self._keyframe:
+            number, keyframe = self._keyframe
+            covariance = vision.fit.covariance + vision.shared + vision.doubt * fusion.is_checked
+            tracked = Tracked(number, UncertainPose(invert(keyframe) @ vision.fit.mean, covariance))
+        link = replace(
+            fusion.link, sources=fusion.sources - {Source.CONSTANT_VELOCITY}, tracked=tracked, geometry=geometry
+        )
+        process_noise = link.process_noise(self.inputs.imu.mounted)
+        self._filter.advance(self._node, fusion.posterior.equations, fusion.values, process_noise)
+        initialized = self.inputs.learn(fusion, step, vision, self.scene_depth)
+        self._append(self._filter.finish(replace(link, initialized=initialized)))
+        self._last_doubt = vision.doubt if vision else np.zeros((6, 6))
+        is_tracked = vision and vision.has_position and not fusion.is_checked
+        self._tracking_covariance = vision.fit.covariance if vision and is_tracked else _EXACT
+        self._weakness = vision.weakness if vision else 0.0
+        self._confidence = 1 / (1 + self._weakness) if len(fusion.sources & SENSORS) > 1 else 1.0
+        self._is_held = False
+
+        sensors = fusion.sources & SENSORS
+        outvoted = frozenset(fusion.factors.keys() & SENSORS) - sensors
+        if len(sensors) == 1:
+            step = _reaching_the_outvoted(step, fusion, vision, outvoted)
+        if leading is Source.WHEELS and (slip := self.inputs.wheels.possible_slip(self._node.stamp)):
+            twist = slip * se3_log(step.mean)
+            step = UncertainPose(step.mean, step.covariance + np.outer(twist, twist))
+        return Fused(self.pose, step, elapsed, staleness, sensors, outvoted, leading, fusion.is_checked)
+
+    def _append(self, link: Link) -> None:
+        is_open = self._links and not (self._keyframe and self._keyframe[0] == link.first.number)
+        if is_open and (joined := self._links[-1].then(link)):
+            self._links[-1] = joined
+        else:
+            self._links.append(link)
+
+
+def _reaching_the_outvoted(
+    step: UncertainPose, fusion: Fusion, vision: VisualPose | None, outvoted: frozenset[Source]
+) -> UncertainPose:
+    """One sensor against one other may be the wrong one, so the covariance covers both."""
+    if outvoted & PROPAGATING:
+        other = fusion.predicted
+    elif vision and vision.is_strong and outvoted:
+        other = vision.fit.mean
+    else:
+        return step
+    gap = se3_log(invert(fusion.pose) @ other)
+    return UncertainPose(step.mean, step.covariance + np.outer(gap, gap) / 4)

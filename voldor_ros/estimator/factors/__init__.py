@@ -1,0 +1,1 @@
+"""One kind of measurement each, behind the interface in `factor.py`."""

@@ -1,0 +1,131 @@
+"""The IMU's preintegrated motion between two nodes (Forster, Carlone, Dellaert and Scaramuzza).
+
+With the motion (R, t) between the poses, the scale s, the lever l from the IMU to the body, and gravity g along the
+first node's axes, the residuals are those of the position, the rotation and the velocity:
+
+    s (t - v₁ T) - (R - I) l - g T² / 2 - Δp        log(ΔRᵀ R)        s (R v₂ - v₁) - g T - Δv
+"""
+
+import math
+
+import numpy as np
+
+from voldor_ros.estimator.factors.factor import Residual, ResidualFactor, whitening_of
+from voldor_ros.estimator.state import (
+    BIAS,
+    GRAVITY_VECTOR,
+    LOG_SCALE,
+    TIME_OFFSET,
+    Node,
+    Values,
+    pose_key,
+    velocity_key,
+)
+from voldor_ros.geometry.lie import invert, rigid, skew, so3_exp, so3_log
+from voldor_ros.sensors.imu import GRAVITY
+from voldor_ros.sensors.mounted_imu import MountedImu
+
+_MAP_FLOORS = np.repeat([3e-4, 3e-4, 3e-4], 3)  # By which two keyframes may be off, for errors that all points share.
+
+
+class ImuPreintegration(ResidualFactor):
+    """Integrates with the bias and the time offset in `values`, and follows their changes to first order.
+
+    Without `observes_scale`, the scale is held at its present value: see `Excitation`. With a `scene_depth` in metres,
+    the noise also covers the errors of keyframes' poses that their landmarks do not show.
+    """
+
+    def __init__(
+        self,
+        first: Node,
+        second: Node,
+        imu: MountedImu,
+        values: Values,
+        *,
+        observes_scale: bool,
+        scene_depth: float | None = None,
+        width: float | None = None,
+    ) -> None:
+        self.keys = (
+            *(key(node.number) for node in (first, second) for key in (pose_key, velocity_key)),
+            *(GRAVITY_VECTOR, BIAS, TIME_OFFSET, LOG_SCALE),
+        )
+        self._lever = imu.lever
+        self._time_offset = float(values[TIME_OFFSET][0])
+        self._held_log_scale = None if observes_scale else values[LOG_SCALE]
+        self._width = width
+        start, end = first.stamp + self._time_offset, second.stamp + self._time_offset
+        self.motion = motion = imu.integrated(start, end, values[BIAS])
+        covariance = motion.covariance
+        if scene_depth is not None:
+            floors = _MAP_FLOORS * np.repeat([scene_depth, 1.0, GRAVITY * motion.duration], 3)
+            covariance = covariance + np.diag(floors**2)
+        self._whitening = whitening_of(covariance)
+
+        early, late = (imu.reading_at(time) - motion.bias for time in (start, end))
+        swing = skew(early[:3])
+        self._by_time_offset = np.concatenate(
+            [
+                motion.velocity - early[3:] * motion.duration - swing @ motion.position,
+                late[:3] - early[:3] @ motion.rotation,
+                motion.rotation @ late[3:] - early[3:] - swing @ motion.velocity,
+            ]
+        )
+
+    def propagated(self, values: Values) -> Values:
+        """The second node's pose and velocity at which the residual is zero."""
+        motion = self.motion
+        pose, velocity = values[self.keys[0]], values[self.keys[1]]
+        scale = math.exp(values[LOG_SCALE][0])
+        fall = values[GRAVITY_VECTOR] @ pose[:3, :3] * motion.duration
+        metres = 0.5 * fall * motion.duration + motion.position + motion.rotation @ self._lever - self._lever
+        return {
+            self.keys[2]: pose @ rigid(motion.rotation, velocity * motion.duration + metres / scale),
+            self.keys[3]: (velocity + (fall + motion.velocity) / scale) @ motion.rotation,
+        }
+
+    def linearize(self, values: Values) -> Residual:
+        first, first_velocity, second, second_velocity, gravity, bias, offset, log_scale = map(
+            values.__getitem__, self.keys
+        )
+        motion = self.motion
+        elapsed = motion.duration
+        scale = math.exp((log_scale if self._held_log_scale is None else self._held_log_scale)[0])
+        by_calibration = np.column_stack([motion.by_bias, self._by_time_offset])
+        correction = by_calibration @ np.append(bias - motion.bias, offset - self._time_offset)
+
+        relative = invert(first) @ second
+        rotation = relative[:3, :3]
+        back = first[:3, :3].T
+        fall = back @ gravity * elapsed
+        travel = scale * relative[:3, 3] - rotation @ self._lever - 0.5 * fall * elapsed
+        push = scale * rotation @ second_velocity - fall
+        angle_error = so3_log((motion.rotation @ so3_exp(correction[3:6])).T @ rotation)
+        error = np.concatenate(
+            [
+                travel - scale * first_velocity * elapsed + self._lever - motion.position - correction[:3],
+                angle_error,
+                push - scale * first_velocity - motion.velocity - correction[6:],
+            ]
+        )
+
+        half = skew(angle_error) / 2
+        of_log = np.eye(3) + half + half @ half / 3
+        jacobian = np.zeros((9, 29))
+        jacobian[:3, :3] = jacobian[6:, 6:9] = -scale * np.eye(3)
+        jacobian[:3, 3:6] = skew(travel)
+        jacobian[3:6, 3:6] = -of_log @ rotation.T
+        jacobian[6:, 3:6] = skew(push)
+        jacobian[:3, 6:9] = -scale * elapsed * np.eye(3)
+        jacobian[:3, 9:12] = jacobian[6:, 15:18] = scale * rotation
+        jacobian[:3, 12:15] = rotation @ skew(self._lever)
+        jacobian[3:6, 12:15] = of_log
+        jacobian[6:, 12:15] = -scale * rotation @ skew(second_velocity)
+        jacobian[:3, 18:21] = -0.5 * elapsed**2 * back
+        jacobian[6:, 18:21] = -elapsed * back
+        jacobian[:, 21:28] = -by_calibration
+        jacobian[3:6, 21:28] = -of_log.T @ (np.eye(3) - skew(correction[3:6]) / 2) @ by_calibration[3:6]
+        if self._held_log_scale is None:
+            jacobian[:3, 28] = scale * (relative[:3, 3] - first_velocity * elapsed)
+            jacobian[6:, 28] = scale * (rotation @ second_velocity - first_velocity)
+        return Residual(self._whitening @ error, self._whitening @ jacobian, self._width)

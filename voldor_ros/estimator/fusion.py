@@ -1,0 +1,165 @@
+"""One frame's measurements, weighed by their information, direction by direction. Those that disagree are outvoted."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.estimator.factors.factor import Factor, Linearization, ResidualFactor
+from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
+from voldor_ros.estimator.factors.relative_pose import AbsolutePose, RelativePose, UncertainPose, relative_pose
+from voldor_ros.estimator.factors.standstill import Standstill
+from voldor_ros.estimator.frame_filter import FrameFilter
+from voldor_ros.estimator.gating import Posterior, outvote
+from voldor_ros.estimator.link import Link, Source
+from voldor_ros.estimator.marginalization import MarginalizationPrior
+from voldor_ros.estimator.state import LOG_SCALE, WHEEL_GAINS, pose_key, velocity_key
+from voldor_ros.geometry.lie import invert, per_axis, scaled, se3_exp, se3_log
+from voldor_ros.sensors.mounted_imu import MountedImu
+
+PROPAGATING = frozenset({Source.IMU, Source.WHEELS})
+SENSORS = PROPAGATING | {Source.VISION, Source.GEOMETRY}
+
+# -2 log of the odds that each is at fault. They decide where the data cannot: between only two.
+_TRUST = {
+    Source.CONSTANT_VELOCITY: 0.0,
+    Source.STANDSTILL: 0.0,
+    Source.FLOOR: 10.0,
+    Source.GEOMETRY: 14.0,
+    Source.WHEELS: 18.0,
+    Source.IMU: 26.0,
+}
+_WEAK_VISION = 6.0
+_STRONG_VISION = 34.0
+_YIELDING = 10.0  # Times vision's doubt, added to constant velocity: a guess must not outweigh a doubtful measurement.
+_NEARLY_AT_REST = 0.1  # m/s, under which a standstill is put to the test.
+
+
+class VisualPose(NamedTuple):
+    """What vision says of a frame, in the map's world."""
+
+    fit: UncertainPose
+    shared: np.ndarray
+    """(6, 6) a further covariance, for what the camera's calibration, shutter and stamps leave in every pose."""
+    doubt: np.ndarray
+    """(6, 6) the same for an error that its own residuals do not show."""
+    is_strong: bool
+    """Whether it has enough support for its covariance to be believed."""
+    weakness: float
+    """The variance of the error that its inliers share, over that of its fit."""
+    has_position: bool
+    """False while one camera has no depth."""
+
+
+class Fusion:
+    """For one link, which has the readings of the IMU and the wheels. `update` may be called again with more."""
+
+    def __init__(self, last: FrameFilter, link: Link, imu: MountedImu | None, coasted: UncertainPose) -> None:
+        self.link = link
+        self._prior = last.prior
+        self._coasted = coasted
+        self._poses = (pose_key(link.first.number), pose_key(link.second.number))
+        self._known: dict[Factor, Linearization] = {}
+        self._values = last.extended(link.second, coasted.mean)
+        self._readings = link.factors(self._values, imu)
+        self._readings[Source.CONSTANT_VELOCITY] = RelativePose(link.first.number, link.second.number, coasted)
+        if isinstance(inertial := self._readings.get(Source.IMU), ImuPreintegration):
+            self._values |= inertial.propagated(self._values)
+        elif link.wheels and Source.WHEELS in link.sources:
+            self._values[self._poses[1]] = last.pose @ self._rolled(link.wheels.mean)
+        self.factors = self._readings
+        """All that were put to the test."""
+        self.sources = frozenset(self.factors)
+        """Those that have passed it."""
+        self.values = self._values
+        if link.sources & PROPAGATING:
+            self._solve(self._prior, _TRUST)
+        self.predicted = self.pose
+        """The pose without the cameras."""
+        self.propagated_by = self.sources & PROPAGATING
+
+    @property
+    def pose(self) -> np.ndarray:
+        """world_from_body."""
+        return self.values[self._poses[1]]
+
+    def update(self, vision: VisualPose | None, geometry: UncertainPose | None, last_doubt: np.ndarray) -> None:
+        """Fuse what the cameras have measured. `last_doubt` is that of the last frame's visual pose.
+
+        Only another sensor can tell that a doubtful pose is off. Without one, the pose stands in the map, and the
+        doubt falls on the step that led to it.
+        """
+        first, second = self.link.first, self.link.second
+        self.factors = factors = dict(self._readings)
+        trust = dict(_TRUST)
+        prior = self._prior
+        if geometry:
+            factors[Source.GEOMETRY] = RelativePose(first.number, second.number, geometry)
+        if vision:
+            covariance = vision.fit.covariance
+            if self.is_checked or Source.FLOOR in factors:
+                covariance = covariance + vision.shared
+            if self.is_checked:
+                covariance = covariance + vision.doubt
+                coasted = self._coasted._replace(covariance=self._coasted.covariance + _YIELDING * vision.doubt)
+                factors[Source.CONSTANT_VELOCITY] = RelativePose(first.number, second.number, coasted)
+            elif (doubt := vision.doubt + last_doubt).any():
+                variances, directions = np.linalg.eigh(doubt)
+                prior = prior.with_process_noise({self._poses[0]: directions * np.sqrt(np.abs(variances))})
+            factors[Source.VISION] = AbsolutePose(second.number, UncertainPose(vision.fit.mean, covariance))
+            trust[Source.VISION] = _STRONG_VISION if vision.is_strong else _WEAK_VISION
+        if Source.IMU in self.propagated_by and not (vision and vision.is_strong) and self._speed < _NEARLY_AT_REST:
+            factors[Source.STANDSTILL] = Standstill(first, second)
+        sensors = factors.keys() & SENSORS or {Source.CONSTANT_VELOCITY}
+        if len(sensors) == 1:
+            trust[sensors.pop()] = math.inf  # The only sensor is never outvoted by a model of the motion.
+        if factors.keys() != self._readings.keys() or not self.propagated_by:
+            self._solve(prior, trust)
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether another sensor can check vision. A model of the motion cannot."""
+        return bool(self.factors.keys() & SENSORS - {Source.VISION})
+
+    def step(self) -> UncertainPose:
+        """last_from_present. What the present frame has taught of the last one's pose is no part of it."""
+        mean, jacobian = relative_pose(*(self.values[key] for key in self._poses))
+        columns = self.posterior.equations.columns(self._poses)
+        covariance = jacobian @ self.posterior.covariance[columns[:, None], columns] @ jacobian.T
+        return UncertainPose(mean, 0.5 * (covariance + covariance.T))
+
+    def residual(self, source: Source) -> tuple[np.ndarray, np.ndarray] | None:
+        """See `Posterior.residual`. None if that source was outvoted."""
+        return self.posterior.residual(self.factors[source]) if source in self.sources else None
+
+    def leading_sensor(self) -> Source:
+        """The one that has the largest part in the step's covariance, and so counts most."""
+        equations = self.posterior.equations
+        _, jacobian = relative_pose(*(self.values[key] for key in self._poses))
+        shared = jacobian @ self.posterior.covariance[equations.columns(self._poses)]
+        information = np.linalg.inv(self.step().covariance)
+
+        def part(source: Source) -> float:
+            factor = self.factors[source]
+            own = shared[:, equations.columns(factor.keys)]
+            return float(np.trace(information @ own @ equations.parts[factor].hessian @ own.T))
+
+        return max(sorted(self.sources & SENSORS, key=lambda source: source.value), key=part)
+
+    @property
+    def _speed(self) -> float:
+        velocity = self.values[velocity_key(self.link.second.number)]
+        return math.exp(self.values[LOG_SCALE][0]) * float(np.linalg.norm(velocity))
+
+    def _rolled(self, measured: np.ndarray) -> np.ndarray:
+        """The body's step for the wheels' motion."""
+        motion = se3_exp(se3_log(measured) * np.exp(-per_axis(*self._values[WHEEL_GAINS][:2])))
+        in_metres = self.link.first.body_from_base @ motion @ invert(self.link.second.body_from_base)
+        return scaled(in_metres, math.exp(-self._values[LOG_SCALE][0]))
+
+    def _solve(self, prior: MarginalizationPrior, trust: dict[Source, float]) -> None:
+        trusted: dict[ResidualFactor, float] = {factor: trust[source] for source, factor in self.factors.items()}
+        self.posterior: Posterior = outvote([prior], trusted, self._values, self._known)
+        equations = self.posterior.equations
+        self.sources = frozenset(source for source, factor in self.factors.items() if factor in equations.parts)
+        self.values = equations.after(self.posterior.step)

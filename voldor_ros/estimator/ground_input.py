@@ -1,0 +1,46 @@
+"""The ground under `camera_height` as the estimator's input: one measurement of the scale at each keyframe."""
+
+import numpy as np
+
+from voldor_ros.estimator.factors.ground_height import GroundHeight
+from voldor_ros.estimator.factors.priors import Prior
+from voldor_ros.estimator.gating import chi_square_limit
+from voldor_ros.estimator.state import LOG_SCALE
+from voldor_ros.estimator.window import SlidingWindow
+
+UNCONFIRMED_SIGMA = 0.3  # Of a scale that rests on one measurement.
+_LONGEST_FAULT = 4  # Keyframes in a row on which the ground may be wrong by one factor, as over a kerb.
+_LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor shows what lies behind it.
+
+
+class GroundInput:
+    """For one map. Failures at the gate refute the scale only if they agree with each other."""
+
+    def __init__(self) -> None:
+        self._passes: int | None = None
+        self._failures: list[float] = []
+        """The errors of the last measurements in a row that failed, and that agree."""
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether a second measurement has agreed. Until then, each one replaces the last."""
+        return bool(self._passes)
+
+    def add(self, window: SlidingWindow, factor: GroundHeight, scale_sigma: float, is_alone: bool) -> bool:
+        """Whether a measurement has gone into the window. If it `is_alone` in giving metres, it may start them anew."""
+        error = factor.sigma * float(factor.linearize(window.values).error[0])
+        limit = chi_square_limit(1)
+        is_first = self._passes is None and is_alone
+        if not is_first and error**2 < limit * (scale_sigma**2 + factor.sigma**2):
+            self._passes = (self._passes or 0) + 1
+            self._failures = []
+        elif is_alone:
+            is_alike = self._failures and (error - np.median(self._failures)) ** 2 < limit * factor.sigma**2
+            self._failures = [*self._failures, error] if is_alike else [error]
+            if len(self._failures) < min(self._passes or 0, _LONGEST_MIRROR if error > 0 else _LONGEST_FAULT):
+                return False
+            self._passes = 0
+            self._failures = []
+            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, UNCONFIRMED_SIGMA)])
+        window.add_measurement(factor)
+        return True

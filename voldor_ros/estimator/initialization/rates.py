@@ -1,0 +1,103 @@
+"""The gyroscope against the turns that vision sees: the time offset, the bias, and whether the two agree at all."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
+from voldor_ros.sensors.mounted_imu import MountedImu
+
+MAX_OFFSET = 0.2  # Seconds from the guess, either way.
+_OFFSETS = np.linspace(-MAX_OFFSET, MAX_OFFSET, 81)  # 5 ms apart.
+_OFFSET_SIGMA = 0.07  # Seconds, before any turn has told of it.
+_EVIDENCE = 0.75  # Of one step, under a Cauchy loss: three axes, of which four neighbouring steps share the errors.
+_MIN_FITTING = 0.6  # The share of the steps that must fit.
+_MAX_BIAS = 0.15  # rad/s. The cheapest parts stay under it.
+_MISFIT_SHARE = 0.3  # Of the changes in the turns. A rolling shutter leaves less; a mount 20 degrees off, more.
+_MISFIT_SIGMAS = 3.0  # The misfit must also be this many times vision's own error.
+_SECOND_AXIS = 0.05  # The share of the turning about a second axis, with which the mount can be told.
+
+
+class RateFit(NamedTuple):
+    """The gyroscope as it is mounted."""
+
+    time_offset: float
+    offset_sigma: float
+    bias: np.ndarray
+    agrees: bool
+
+
+class FreeFit(NamedTuple):
+    """The gyroscope with any gain and any mount."""
+
+    gain: float
+    """Its turns over the camera's."""
+    correction: np.ndarray | None
+    """The rotation that its readings still lack; None while the camera has turned about one axis only."""
+    agrees: bool
+
+
+class Turns:
+    """Each step's turn by vision, and by the gyroscope for every time offset."""
+
+    def __init__(self, imu: MountedImu, tracked: Sequence[TrackedPose], guessed_offset: float) -> None:
+        stamps = np.array([each.stamp for each in tracked])
+        rotations = np.array([each.world_from_view[:3, :3] for each in tracked])
+        self._offsets = guessed_offset + _OFFSETS
+        self._periods = np.diff(stamps)[:, None]
+        self._seen = Rotation.from_matrix(rotations[:-1].transpose(0, 2, 1) @ rotations[1:]).as_rotvec()
+        self._variances = np.array([np.trace(each.covariance[3:, 3:]) for each in tracked[1:]])
+
+        start = stamps[0] + self._offsets[0]
+        durations, values, _ = imu.samples.between(start, stamps[-1] + self._offsets[-1])
+        times = np.append(0.0, np.cumsum(durations))
+        angles = np.vstack([np.zeros(3), np.cumsum(imu.turned(values)[:, :3] * durations[:, None], axis=0)])
+        wanted = (stamps - start) + self._offsets[:, None]
+        self._felt = np.diff(np.stack([np.interp(wanted, times, axis) for axis in angles.T], axis=-1), axis=1)
+        """(offsets, steps, 3)."""
+
+    def fit(self) -> RateFit:
+        """The offset is the mean of all by their likelihood, so it stays near the guess until the rates change."""
+        differences = self._felt - self._seen
+        errors = (self._varying(differences) ** 2).sum(axis=-1)
+        usual = np.median(errors, axis=1).min() + np.median(self._variances)
+        losses = _EVIDENCE * np.log1p(errors / (usual + self._variances)).sum(axis=1)
+        losses += 0.5 * (_OFFSETS / _OFFSET_SIGMA) ** 2
+        weights = np.exp(losses.min() - losses)
+        weights /= weights.sum()
+        offset = float(weights @ self._offsets)
+        sigma = math.hypot(math.sqrt(weights @ (self._offsets - offset) ** 2), _OFFSETS[1] - _OFFSETS[0])
+        best = int(losses.argmin())
+        bias = self._mean_rate(differences[best])
+        agrees = self._is_small(errors[best]) and bool(np.abs(bias).max() < _MAX_BIAS)
+        return RateFit(offset, sigma, bias, agrees)
+
+    def fit_freely(self) -> FreeFit:
+        """For a gyroscope that does not agree as it is."""
+        seen = self._varying(self._seen)
+        felt = self._varying(self._felt)
+        left, spreads, right = np.linalg.svd(seen.T @ felt)
+        left[..., 2] *= np.linalg.det(left @ right)[:, None]
+        turned = felt @ (left @ right).transpose(0, 2, 1)
+        gains = (felt**2).sum(axis=(1, 2)) / ((turned * seen).sum(axis=(1, 2)) + 1e-20) + 1e-20
+        errors = ((turned / gains[:, None, None] - seen) ** 2).sum(axis=-1)
+        best = int(np.median(errors, axis=1).argmin())
+        has_turned = np.median((seen**2).sum(axis=-1)) > _MISFIT_SIGMAS**2 * np.median(self._variances)
+        has_two_axes = spreads[best, 1] > _SECOND_AXIS * spreads[best, 0]
+        correction = left[best] @ right[best] if has_two_axes else None
+        return FreeFit(float(gains[best]), correction, agrees=bool(has_turned) and self._is_small(errors[best]))
+
+    def _mean_rate(self, turns: np.ndarray) -> np.ndarray:
+        return np.median(turns / self._periods, axis=-2)
+
+    def _varying(self, turns: np.ndarray) -> np.ndarray:
+        """Without their steady part, which a bias could explain."""
+        return turns - self._periods * (turns.sum(axis=-2, keepdims=True) / self._periods.sum())
+
+    def _is_small(self, squared_errors: np.ndarray) -> bool:
+        signal = (self._varying(self._seen) ** 2).sum(axis=-1).mean()
+        allowed = _MISFIT_SHARE**2 * signal + _MISFIT_SIGMAS**2 * self._variances
+        return bool(np.mean(squared_errors < allowed) > _MIN_FITTING)

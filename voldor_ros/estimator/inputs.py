@@ -1,0 +1,172 @@
+"""The IMU, the wheels and the floor: what each measures of a step, and what each learns from its fusion."""
+
+import math
+
+import numpy as np
+
+from voldor_ros.config import Config
+from voldor_ros.errors import FrameError
+from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
+from voldor_ros.estimator.factors.priors import Prior
+from voldor_ros.estimator.factors.relative_pose import UncertainPose, base_motion
+from voldor_ros.estimator.floor_input import FloorInput
+from voldor_ros.estimator.fusion import SENSORS, Fusion, VisualPose
+from voldor_ros.estimator.imu_input import ImuInput
+from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
+from voldor_ros.estimator.link import Link, Source
+from voldor_ros.estimator.state import GRAVITY_VECTOR, LOG_SCALE, TIME_OFFSET, WHEEL_GAINS, Node, Values, pose_key
+from voldor_ros.estimator.wheel_input import WheelInput
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD
+from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
+from voldor_ros.sensors.imu import Imu
+
+_MOVING = 0.02  # m/s and rad/s. A robot that stands tells nothing of its wheels or its floor.
+_NOISE_MEMORY = 1.5  # Seconds of motion, over which a noise is estimated.
+
+
+class Inputs:
+    """Without an IMU, wheels and the base's extrinsics, every call does next to nothing."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self.imu = ImuInput()
+        self.wheels = WheelInput()
+        self._floor = FloorInput()
+        self._body_from_camera = np.eye(4)
+        self.camera_from_base = invert(LOOKING_FORWARD)
+        self.has_base = False
+        """Whether `camera_from_base` was given, and is no guess."""
+        self.reset()
+
+    @property
+    def body_from_base(self) -> np.ndarray:
+        """(4, 4)."""
+        return self._body_from_camera @ self.camera_from_base
+
+    @property
+    def is_heard(self) -> bool:
+        """Whether the IMU or the wheels have ever sent a reading."""
+        return self.imu.check.inflow.is_heard or self.wheels.wheels.inflow.is_heard
+
+    @property
+    def fault(self) -> str:
+        """Why one that has been heard is not used."""
+        return self.imu.fault or self.wheels.fault
+
+    def add_imu(self, stamp: float, angular_velocity: np.ndarray, acceleration: np.ndarray) -> None:
+        """Take in a reading."""
+        if self._config.imu.enabled:
+            self.imu.check.add(float(stamp), _joined(angular_velocity, acceleration))
+
+    def add_wheels(self, stamp: float, linear: np.ndarray, angular: np.ndarray) -> None:
+        """Take in a reading."""
+        if self._config.wheels.enabled:
+            self.wheels.wheels.add(float(stamp), _joined(linear, angular))
+
+    def set_view(self, view_from_camera: np.ndarray) -> None:
+        """Change the rectification, and with it the body's frame."""
+        self._body_from_camera = view_from_camera
+        self.set_imu(self.imu.imu)
+
+    def set_imu(self, imu: Imu) -> None:
+        """The IMU starts anew."""
+        self.imu.mount(imu, self._body_from_camera)
+
+    def reset(self) -> None:
+        """The state is forgotten, and the time may have jumped."""
+        self.imu.stop()
+        self.wheels.reset()
+        self.set_scale(is_known=True, by_others=False)
+
+    def set_scale(self, is_known: bool, by_others: bool) -> None:
+        """Say whether the map's unit is tied to the metre, or free to be; and whether by others than the wheels."""
+        self._is_scale_known = is_known
+        self._has_scale_by_others = by_others
+
+    def watch(self, stamp: float) -> None:
+        """Call it for each frame."""
+        self.imu.watch(stamp)
+        self.wheels.wheels.inflow.watch(stamp)
+
+    def link(self, first: Node, second: Node, values: Values, guess: np.ndarray) -> Link:
+        """Their measurements between two frames. `guess` is a rough step of the body."""
+        sources = set()
+        if self.imu.covers(first.stamp, second.stamp):
+            sources.add(Source.IMU)
+        wheels = self.wheels.measure(first, second)
+        if wheels and self._is_scale_known and not self.wheels.is_refuted:
+            sources.add(Source.WHEELS)
+        floor = None
+        seconds = second.stamp - first.stamp
+        has_wheels = Source.WHEELS in sources
+        may_be_on_floor = has_wheels or (self.has_base and self._has_scale_by_others)
+        if 0 < seconds < math.inf and may_be_on_floor and not self.wheels.wheels.is_spatial:
+            sources.add(Source.FLOOR)
+            step = wheels.mean if wheels and has_wheels else guess
+            floor = self._floor.variances(seconds, sum(twist_lengths(se3_log(step))), has_wheels)
+        observes_scale = self.imu.excitation.tells_scale
+        return Link(
+            first, second, frozenset(sources), wheels=wheels, floor_variances=floor, observes_scale=observes_scale
+        )
+
+    def learn(
+        self, fusion: Fusion, step: UncertainPose, vision: VisualPose | None, scene_depth: float
+    ) -> tuple[Prior, ...]:
+        """Take in a frame's result. Returns the priors of any variables that can be initialized now."""
+        link = fusion.link
+        if not (self.is_heard or link.sources) or not fusion.sources & SENSORS:
+            return ()
+        if Source.VISION not in fusion.sources:
+            vision = None
+        if link.sources & {Source.WHEELS, Source.FLOOR}:
+            self._learn_from_base(fusion, vision)
+        if Source.IMU in link.sources:
+            self._learn_from_imu(fusion)
+        log_scale = float(fusion.values[LOG_SCALE][0])
+        priors: list[Prior] = []
+        if link.wheels and Source.WHEELS not in link.sources:
+            seen = step.mean if vision and vision.is_strong and vision.has_position else None
+            priors = self.wheels.initialize(link, seen, scene_depth, log_scale if self._has_scale_by_others else None)
+        if not (self.imu.is_running or priors):
+            has_position = bool(vision and vision.has_position) or not fusion.sources & SENSORS <= {Source.VISION}
+            pose = TrackedPose(link.second.stamp, fusion.pose, step.covariance, has_position)
+            priors = self.imu.initialize(
+                link.second.number, pose, scene_depth, log_scale if self._is_scale_known else None
+            )
+        self._is_scale_known |= any(prior.keys[0] == LOG_SCALE for prior in priors)
+        return tuple(priors)
+
+    def _learn_from_imu(self, fusion: Fusion) -> None:
+        factor = fusion.factors[Source.IMU]
+        assert isinstance(factor, ImuPreintegration)
+        gravity = fusion.values[GRAVITY_VECTOR]
+        self.imu.time_offset = float(fusion.values[TIME_OFFSET][0])
+        if Source.IMU in fusion.sources:
+            self.imu.excitation.add(factor.motion, gravity @ fusion.values[pose_key(fusion.link.first.number)][:3, :3])
+        self.imu.tested(Source.IMU in fusion.sources, fusion.link.duration, gravity)
+
+    def _learn_from_base(self, fusion: Fusion, vision: VisualPose | None) -> None:
+        link = fusion.link
+        motion, _ = base_motion(link.first, link.second, fusion.values, fusion.values[LOG_SCALE][0])
+        steps = [motion, link.wheels.mean] if link.wheels else [motion]
+        if max(max(twist_lengths(se3_log(step))) for step in steps) < _MOVING * link.duration:
+            return
+        if not ((vision and vision.is_strong) or fusion.sources & {Source.IMU, Source.GEOMETRY}):
+            return
+        gain = min(1.0, link.duration / _NOISE_MEMORY)
+        if Source.FLOOR in link.sources:
+            self._floor.learn(fusion.residual(Source.FLOOR), gain)
+        if Source.WHEELS in link.sources:
+            has_passed = Source.WHEELS in fusion.sources
+            self.wheels.learn_noise(fusion.residual(Source.WHEELS), gain)
+            self.wheels.tested(link, has_passed, metres=float(np.linalg.norm(motion[:3, 3])))
+            posterior = fusion.posterior
+            column = posterior.equations.columns([WHEEL_GAINS])[0]
+            self.wheels.check_radius(fusion.values[WHEEL_GAINS][0], abs(posterior.covariance[column, column]) ** 0.5)
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    try:
+        return np.array([first, second], float).reshape(6)
+    except (TypeError, ValueError) as error:
+        raise FrameError(f"a reading must be two vectors of three numbers, not {first!r} and {second!r}") from error

@@ -1,0 +1,242 @@
+"""The sliding window: the keyframes with their landmarks, the newest links, and a prior for all that has left."""
+
+import math
+from collections import deque
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.estimator.calibration import calibration_priors, first_values
+from voldor_ros.estimator.factors.factor import Factor
+from voldor_ros.estimator.factors.priors import Baseline, Prior
+from voldor_ros.estimator.factors.reprojection import Reprojection, SchurLinearization
+from voldor_ros.estimator.link import Link, Source
+from voldor_ros.estimator.marginalization import MarginalizationPrior, marginalize
+from voldor_ros.estimator.normal_equations import NormalEquations
+from voldor_ros.estimator.state import (
+    INVERSE_DEPTHS,
+    LOG_SCALE,
+    Key,
+    Node,
+    Values,
+    pose_key,
+    rescaled,
+    rescaling_direction,
+)
+from voldor_ros.geometry import bundle
+from voldor_ros.geometry.lie import orthonormal
+from voldor_ros.sensors.mounted_imu import MountedImu
+
+_LINKS = 5  # That are linearized anew in each iteration. Older ones are marginalized.
+_LATEST = 0.5  # Seconds for which a sensor still counts as present.
+_FREE = 7  # The newest keyframes, whose poses move. The prior on the older ones rests on an earlier calibration.
+_ITERATIONS = 5  # At most. Each keyframe is optimized again with the next ones.
+_HELD = 1e-4  # The deviation of what is held: of the scale's logarithm, and in scene depths of a baseline.
+_FORGOTTEN = 30.0  # And of the logarithm of a scale of which nothing is known.
+
+
+class Landmarks(NamedTuple):
+    """Their factor, and their present inverse depths (M,)."""
+
+    factor: Reprojection
+    inverse_depth: np.ndarray
+
+
+class Marginal(NamedTuple):
+    """What the window knows of its newest node and of the shared variables, in the newest keyframe's map."""
+
+    node: Node
+    prior: MarginalizationPrior
+    values: Values
+    drift: np.ndarray
+    """(3, 3) the rotation by which the map has turned away from the path's beginning, as has just come to light."""
+
+    def rescaled(self, factor: float) -> "Marginal":
+        """In a map that is `factor` times as large around that node."""
+        centre = self.values[pose_key(self.node.number)][:3, 3]
+        return self._replace(prior=self.prior.rescaled(factor, centre), values=rescaled(self.values, factor, centre))
+
+
+class SlidingWindow:
+    """One thread at a time may call it."""
+
+    def __init__(self, first: Node, world_from_body: np.ndarray) -> None:
+        self.values = first_values(first, world_from_body)
+        self.keyframes: list[int] = []
+        """Their numbers, oldest first. Their poses stay in the window."""
+        self.newest = first
+        self._links: deque[Link] = deque()
+        self._measurements: list[Factor] = []
+        """Factors on keyframes. Each is marginalized with the first of its poses."""
+        self._prior = MarginalizationPrior.empty()
+        self._origin: tuple[Key, np.ndarray] | None = None
+        """A pose that stays in the prior, and its last rotation. Without it, what an IMU, wheels or the floor reveal
+        of the drift between keyframes that have left would be lost."""
+        self._imu: MountedImu | None = None
+        self._scene_depth = 1.0
+
+    @property
+    def sources(self) -> set[Source]:
+        """Of the latest links."""
+        latest = (link for link in self._links if self.newest.stamp - link.second.stamp < _LATEST)
+        return {source for link in latest for source in link.sources}
+
+    def pose(self, keyframe: int) -> np.ndarray:
+        """world_from_body."""
+        return self.values[pose_key(keyframe)]
+
+    def add(self, links: Sequence[Link], imu: MountedImu | None, scene_depth: float) -> None:
+        """Append a node for each link that is new. `imu` has the readings of all the links in the window."""
+        self._imu = imu
+        self._scene_depth = scene_depth
+        for link in (link for link in links if link.second.number > self.newest.number):
+            self._links.append(link)
+            self.newest = link.second
+            self.values |= {key: value for key, value in link.values.items() if key not in _keys_of(link.initialized)}
+            self.initialize(link.initialized)
+            self._slide(_LINKS)
+
+    def initialize(self, priors: Sequence[Prior]) -> None:
+        """Forget all that was known of these priors' variables, and start from them."""
+        if priors:
+            self._slide(0)
+            self._marginalize(_keys_of(priors), [])
+            self.values |= {prior.keys[0]: prior.value for prior in priors}
+            self._marginalize((), priors)
+
+    def add_keyframe(self, scale_walk: float | None) -> None:
+        """The newest node is a keyframe, at which one camera's unit has drifted by about this fraction.
+
+        None says that a depth sensor gives the unit.
+        """
+        self.keyframes.append(self.newest.number)
+        if scale_walk is None:
+            self._marginalize((), [Prior.with_sigmas(LOG_SCALE, np.zeros(1), _HELD)])
+        else:
+            self._prior = self._prior.with_process_noise({LOG_SCALE: np.full((1, 1), scale_walk)})
+
+    def add_measurement(self, factor: Factor) -> None:
+        """Of keyframes."""
+        self._measurements.append(factor)
+
+    def drop_keyframes(self, numbers: Collection[int], hosted: Landmarks | None = None) -> None:
+        """Marginalize these keyframes, with the landmarks that they host."""
+        self.keyframes = [number for number in self.keyframes if number not in numbers]
+        if hosted:
+            self.values[INVERSE_DEPTHS] = hosted.inverse_depth
+        self._marginalize(self._unused(), [hosted.factor] if hosted else [])
+
+    def begin_map(self) -> None:
+        """No landmark ties the next keyframes to the last ones, so their unit is a new one. It starts as the metre."""
+        self.keyframes = []
+        self._slide(0)
+        self._marginalize(self._unused(), [])
+        centre = self.pose(self.newest.number)[:3, 3]
+        direction = rescaling_direction(self._prior.origin, centre)
+        self._prior = self._prior.with_noise_along(_FORGOTTEN * direction[:, None])
+        self.rescale(math.exp(self.values[LOG_SCALE][0]))
+
+    def rescale(self, factor: float) -> None:
+        """Make the map `factor` times as large around the newest node."""
+        centre = self.pose(self.newest.number)[:3, 3]
+        self.values = rescaled(self.values, factor, centre)
+        self._prior = self._prior.rescaled(factor, centre)
+        self._links = deque(link.rescaled(factor) for link in self._links)
+
+    def optimize(
+        self, landmarks: Landmarks | None, *, is_tied: bool, holds_baseline: bool, holds_scale: bool
+    ) -> NormalEquations:
+        """Solve for all variables; the older keyframes' poses are held.
+
+        If the newest keyframe `is_tied` to the others by landmarks, its tracked pose would count them twice. One
+        camera's unit is fixed by a baseline between the older keyframes; or, before it has any, by holding the scale.
+        """
+        if is_tied and self._links:
+            self._links[-1] = replace(self._links[-1], tracked=None)
+        factors = [self._prior, *self._measurements, *calibration_priors(self.values, holds_scale)]
+        factors += [factor for link in self._links for factor in self._factors_of(link)]
+        if landmarks:
+            self.values[INVERSE_DEPTHS] = landmarks.inverse_depth
+            factors.append(landmarks.factor)
+        if holds_baseline and len(self.keyframes) > 1:
+            factors.append(self._baseline())
+        held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - _FREE)]]
+        best = bundle.levenberg_marquardt(
+            NormalEquations(factors, self.values, held),
+            lambda last, damping: NormalEquations(factors, last.step(damping), held),
+            _ITERATIONS,
+        )
+        self.values = best.values | {key: orthonormal(best.values[key]) for key in map(pose_key, self.keyframes)}
+        return best
+
+    def marginal(self, solved: NormalEquations, tracking_covariance: np.ndarray) -> Marginal:
+        """From the result of `optimize`. The tracker works beside the newest keyframe, so that pose is the gauge."""
+        key = pose_key(self.newest.number)
+        gauge = Prior.with_covariance(key, solved.values[key], tracking_covariance)
+        equations = NormalEquations([*solved.parts, gauge], solved.values, known=solved.parts)
+        values = {key: value for key, value in self.values.items() if key.node in (None, self.newest.number)}
+        values.pop(INVERSE_DEPTHS, None)
+        prior = marginalize(equations, leaving=[key for key in equations.keys if key not in values])
+        return Marginal(self.newest, prior.at_minimum(values), values, self._drift())
+
+    def _drift(self) -> np.ndarray:
+        """Since the last call. The origin's position is forgotten, for it lies ever further away."""
+        if self._origin is None:
+            return np.eye(3)
+        key, before = self._origin
+        self.values[key] = orthonormal(self.values[key])
+        self._origin = (key, self.values[key][:3, :3])
+        if key.node not in self._nodes_in_use():
+            self._prior = self._prior.with_process_noise({key: _FORGOTTEN * self._scene_depth * np.eye(6, 3)})
+        return self._origin[1] @ before.T
+
+    def _factors_of(self, link: Link) -> list[Factor]:
+        metres = self._scene_depth * math.exp(self.values[LOG_SCALE][0])
+        factors = link.factors(self.values, self._imu, metres).values()
+        return [factor for factor in factors if all(key in self.values for key in factor.keys)]
+
+    def _baseline(self) -> Baseline:
+        oldest, *others = self.keyframes[: max(2, len(self.keyframes) // 2)]
+        furthest = max(others, key=lambda each: float(np.linalg.norm((self.pose(each) - self.pose(oldest))[:3, 3])))
+        return Baseline(oldest, furthest, self.values, _HELD * self._scene_depth)
+
+    def _slide(self, kept: int) -> None:
+        """Marginalize all but the newest links."""
+        while len(self._links) > kept:
+            link = self._links.popleft()
+            if self._origin is None and link.sources & {Source.IMU, Source.WHEELS, Source.FLOOR}:
+                self._origin = (pose_key(link.first.number), self.pose(link.first.number)[:3, :3])
+            self._marginalize(self._unused(), self._factors_of(link))
+            self._prior = self._prior.with_process_noise(link.process_noise(self._imu))
+
+    def _unused(self) -> set[Key]:
+        """The nodes' variables that neither a keyframe nor a link needs."""
+        linked = {None, self.newest.number, *(link.first.number for link in self._links)}
+        poses = {*map(pose_key, self._nodes_in_use()), self._origin and self._origin[0]}
+        return {key for key in self.values if key.node not in linked} - poses
+
+    def _nodes_in_use(self) -> set[int]:
+        """Those whose poses a keyframe or a link needs."""
+        tracked_beside = (link.tracked.keyframe for link in self._links if link.tracked)
+        return {*self.keyframes, *(link.first.number for link in self._links), *tracked_beside}
+
+    def _marginalize(self, leaving: Collection[Key], factors: Sequence[Factor]) -> None:
+        """These factors go into the prior, and so do the measurements of the variables that are leaving."""
+        touching = [factor for factor in self._measurements if any(key in leaving for key in factor.keys)]
+        self._measurements = [factor for factor in self._measurements if factor not in touching]
+        if factors or touching or any(key in leaving for key in self._prior.keys):
+            self._prior = marginalize(NormalEquations([self._prior, *factors, *touching], self.values), leaving)
+        self.values = {key: value for key, value in self.values.items() if key not in leaving}
+
+
+def _keys_of(priors: Sequence[Prior]) -> list[Key]:
+    return [prior.keys[0] for prior in priors]
+
+
+def landmark_solution(solved: NormalEquations, landmarks: Landmarks) -> bundle.Equations:
+    """The landmarks' inverse depths and errors in the result of `optimize`."""
+    part = solved.parts[landmarks.factor]
+    assert isinstance(part, SchurLinearization)
+    return part.equations

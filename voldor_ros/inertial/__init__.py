@@ -1,1 +1,0 @@
-"""What an IMU and wheels tell of the motion."""

@@ -1,0 +1,147 @@
+"""The sparse half of the keyframe's branch: the landmarks, and the estimator's window that optimizes them."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.estimate import ScaleSource
+from voldor_ros.estimator.calibration import SIGMAS
+from voldor_ros.estimator.estimator import WindowInput
+from voldor_ros.estimator.factors.ground_height import GroundHeight
+from voldor_ros.estimator.ground_input import UNCONFIRMED_SIGMA, GroundInput
+from voldor_ros.estimator.link import Source
+from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, WHEEL_GAINS
+from voldor_ros.estimator.window import Marginal, SlidingWindow, landmark_solution
+from voldor_ros.scale.ground_alignment import Sighted
+from voldor_ros.tracking.local_map import KEYFRAMES, LocalMap
+
+_SCALE_WALK = 0.004  # By which one camera's unit drifts at each keyframe, beyond what its landmarks show.
+_LARGEST_WALK = 0.2  # For the weakest vision.
+_UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's unit is arbitrary.
+_USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
+_OUTWEIGHED = 0.55  # Of a gain's prior deviation. Under it, other sensors know the scale better than this one.
+
+GroundSearch = Callable[[Mapping[int, np.ndarray]], Sighted | None]
+"""Finds the ground's plane in the newest keyframe, given the keyframes' poses."""
+
+
+class Optimized(NamedTuple):
+    """The result for one keyframe."""
+
+    marginal: Marginal
+    factor: float
+    """By which the map has grown around that keyframe, into metres."""
+    scale_sigma: float
+    """The fraction by which its unit may be off; infinite if it is arbitrary, and 0 if it has no depth yet."""
+    scale_sources: tuple[ScaleSource, ...]
+    """The wheels, the ground and the IMU, as far as they give metres at present; first the one that counts most."""
+
+
+class BackEnd:
+    """Without a `local_map`, VOLDOR's poses stand in for the landmarks."""
+
+    def __init__(self, window: SlidingWindow, local_map: LocalMap | None, camera_height: float) -> None:
+        self._window = window
+        self._map = local_map
+        self._camera_height = camera_height
+        self._ground = GroundInput()
+        self._scale_sigma = math.inf
+
+    @property
+    def poses(self) -> dict[int, np.ndarray]:
+        """Of the keyframes, by frame number; oldest first."""
+        return {number: self._window.pose(number) for number in self._window.keyframes}
+
+    def add_links(self, measured: WindowInput, scene_depth: float) -> None:
+        """Append their nodes to the window."""
+        self._window.add(measured.links, measured.imu, scene_depth)
+
+    def begin_map(self) -> None:
+        """The newest node will be the first keyframe of a new map."""
+        self._window.begin_map()
+        self.forget_ground()
+        if self._map:
+            self._map.forget_points(keyframes_kept=0)
+
+    def forget_ground(self) -> None:
+        """Its measurements so far say nothing of the next."""
+        self._ground = GroundInput()
+
+    def make_room(self, has_depth: bool) -> None:
+        """For one more keyframe. A map without depth keeps only its last one."""
+        window = self._window
+        if not has_depth:
+            if self._map:
+                self._map.forget_points(keyframes_kept=1)
+            window.drop_keyframes(window.keyframes[:-1])
+        elif len(window.keyframes) >= KEYFRAMES:
+            number, hosted = self._map.drop_keyframe() if self._map else (window.keyframes[0], None)
+            window.drop_keyframes([number], hosted)
+
+    def optimize(
+        self,
+        *,
+        has_sensor: bool,
+        had_depth: bool,
+        has_depth: bool,
+        measured: WindowInput,
+        find_ground: GroundSearch | None,
+    ) -> Optimized:
+        """Make the newest node a keyframe, solve, and bring the map into metres as far as they are known."""
+        window = self._window
+        walk = math.hypot(_SCALE_WALK, _SCALE_WALK * measured.weakness)
+        window.add_keyframe(scale_walk=None if has_sensor else min(walk, _LARGEST_WALK))
+        landmarks = (
+            self._map.landmarks(is_propagated=Source.WHEELS in window.sources) if self._map and has_depth else None
+        )
+        options = {
+            "is_tied": bool(self._map and landmarks and self._map.is_newest_tied()),
+            "holds_baseline": has_depth and not has_sensor and (landmarks is not None or not had_depth),
+            "holds_scale": not has_depth,
+        }
+        solved = window.optimize(landmarks, **options)
+        sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
+        ground = find_ground(self.poses) if find_ground and has_depth else None
+        if ground and self._ground.add(window, self._ground_factor(ground), self._scale_sigma, is_alone=not sources):
+            sources.insert(ScaleSource.WHEELS in sources, ScaleSource.CAMERA_HEIGHT)
+            landmarks = landmarks and landmarks._replace(
+                inverse_depth=landmark_solution(solved, landmarks).inverse_depth
+            )
+            solved = window.optimize(landmarks, **options)
+        if self._map:
+            self._map.update(self.poses, landmarks and landmark_solution(solved, landmarks))
+        return self._in_metres(window.marginal(solved, measured.tracking_covariance), sources, has_sensor, has_depth)
+
+    def _ground_factor(self, ground: Sighted) -> GroundHeight:
+        older, newer = self._window.keyframes[-2:]
+        baseline = np.linalg.norm((self._window.pose(newer) - self._window.pose(older))[:3, 3])
+        return GroundHeight(
+            older, newer, float(self._camera_height * np.linalg.norm(ground.plane) * baseline), ground.sigma
+        )
+
+    def _in_metres(
+        self, marginal: Marginal, sources: list[ScaleSource], has_sensor: bool, has_depth: bool
+    ) -> Optimized:
+        sigmas = marginal.prior.sigmas()
+        sigma = self._scale_sigma = float(sigmas[LOG_SCALE][0])
+        if has_sensor:
+            return Optimized(marginal, 1.0, 0.0, ())
+        if sigma > _UNKNOWN_SCALE:
+            return Optimized(marginal, 1.0, math.inf, ())
+        factor = math.exp(marginal.values[LOG_SCALE][0])
+        if factor != 1.0:
+            self._window.rescale(factor)
+            marginal = marginal.rescaled(factor)
+            if self._map:
+                self._map.rescale(factor, self._window.pose(marginal.node.number)[:3, 3])
+        outweighed = {source: sigmas[key][0] < _OUTWEIGHED * SIGMAS[key][0] for source, key in _GAINS.items()}
+        sources = sorted(sources, key=lambda source: outweighed.get(source, False)) if sigma < _USEFUL_SCALE else []
+        if sources == [ScaleSource.CAMERA_HEIGHT] and not self._ground.is_confirmed:
+            sigma = UNCONFIRMED_SIGMA
+        return Optimized(marginal, factor, sigma if has_depth else 0.0, tuple(sources))
+
+
+_BY_LINKS = {ScaleSource.WHEELS: Source.WHEELS, ScaleSource.IMU: Source.IMU}
+_GAINS = {ScaleSource.WHEELS: WHEEL_GAINS, ScaleSource.CAMERA_HEIGHT: GROUND_GAIN}

@@ -1,0 +1,131 @@
+"""Hands the estimator all that the cameras have measured of a frame, and the reported motion its result."""
+
+import math
+
+import numpy as np
+
+from voldor_ros.estimator.estimator import Estimator, Fused
+from voldor_ros.estimator.factors.relative_pose import UncertainPose
+from voldor_ros.estimator.fusion import VisualPose
+from voldor_ros.estimator.link import Source
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.corners import cell_size, find_corners
+from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
+from voldor_ros.geometry.placement import Doubt, PlacedBy, Placement
+from voldor_ros.pipeline.depth_geometry import DepthGeometry
+from voldor_ros.pipeline.frame import Frame
+from voldor_ros.scale.depth_image import DepthImage
+from voldor_ros.tracking.motion import LOST_VARIANCE, Motion, Step
+from voldor_ros.tracking.step_noise import StepNoise
+
+_STRONG = 2.0  # The weakness up to which vision may outvote another sensor.
+_TEXTURED = 140  # Inliers, beside which a depth camera's geometry would add nothing.
+_CELLS = 600  # Of the image. If half of them hold a corner, it is full of texture.
+_NEAREST_SCENE = 0.15  # Metres. No whole scene lies nearer to a robot's camera.
+_UNMEASURED = 10.0  # Scene depths: the deviation of a position that vision cannot tell.
+_VISIBLE_MOTION = 0.002  # Scene depths plus radians: about a pixel.
+
+
+def _needs_geometry(frame: Frame, placement: Placement | None) -> bool:
+    """Only for lack of texture. If there is much, and little matches, the camera has moved too far for geometry too."""
+    if not isinstance(frame.sensor, DepthImage) or frame.doubt is Doubt.FROZEN:
+        return False
+    if placement and placement.by is PlacedBy.TRACKER and placement.inliers >= _TEXTURED:
+        return False
+    return len(find_corners(frame.gray, frame.visible.patches, cell_size(frame.gray.shape, _CELLS))) < _CELLS / 2
+
+
+class FrameFusion:
+    """For one rig. `camera` is that of its depth maps."""
+
+    def __init__(self, estimator: Estimator, motion: Motion, camera: Camera) -> None:
+        self._estimator = estimator
+        self._motion = motion
+        self._geometry = DepthGeometry(camera)
+        self._noise = StepNoise()
+
+    def is_stale(self, frame: Frame) -> bool:
+        """Whether the image is a repeated one while the IMU or the wheels feel motion."""
+        estimator = self._estimator
+        if frame.doubt is not Doubt.FROZEN or not estimator.propagated_by:
+            return False
+        length, angle = twist_lengths(se3_log(invert(estimator.pose) @ estimator.predicted))
+        return length / estimator.scene_depth + angle > _VISIBLE_MOTION
+
+    def shows_a_mover(self, placement: Placement) -> bool:
+        """Whether one camera's first parallax comes with too little travel, by the other sensors, to be the scene's."""
+        estimator = self._estimator
+        travel = float(np.linalg.norm((estimator.predicted - estimator.keyframe_pose)[:3, 3]))
+        return bool(estimator.propagated_by) and travel < _NEAREST_SCENE * placement.parallax
+
+    def fuse(self, frame: Frame, placement: Placement | None, map_has_depth: bool, fits_sensor: bool) -> Fused | None:
+        """With vision's answer, or the LiDAR's, if there is one. None if no sensor tells the pose.
+
+        `fits_sensor` says that the map is in a depth sensor's metres.
+        """
+        estimator = self._estimator
+        last_pose = estimator.pose
+        vision = geometry = None
+        is_jump = False
+        if placement and placement.by is PlacedBy.LIDAR:
+            geometry = UncertainPose(invert(last_pose) @ placement.world_from_camera, placement.covariance)
+        elif placement:
+            placement = placement._replace(doubt=frame.doubt or placement.doubt)
+            length = float(np.linalg.norm((placement.world_from_camera - last_pose)[:3, 3]))
+            is_jump = self._noise.jumps_on_thawing(placement, length, estimator.elapsed, estimator.scene_depth)
+            vision = self._visual_pose(placement, map_has_depth)
+        if not geometry and (fits_sensor or not map_has_depth) and _needs_geometry(frame, placement):
+            geometry = self._geometry.step(frame, estimator, vision)
+
+        fused = estimator.update(vision, geometry)
+        if fused and is_jump and fused.sensors == {Source.VISION}:
+            estimator.forget_velocity()
+            self._report(frame, fused, None)
+        elif fused and vision and Source.VISION in fused.sensors:
+            covariance = fused.step.covariance + self._noise.while_frozen
+            if not fused.is_checked:  # A model of the motion is no evidence.
+                withheld = se3_log(invert(last_pose @ fused.step.mean) @ vision.fit.mean)
+                covariance = self._noise.of_step + np.outer(withheld, withheld)
+            self._report(frame, fused, covariance)
+        elif fused:
+            self._report(frame, fused, fused.step.covariance)
+        return fused
+
+    def coast(self, frame: Frame) -> None:
+        """A map begins at a frame that no sensor has reached. Its pose is a guess, of which nothing is claimed."""
+        self._report(frame, self._estimator.coast(), np.eye(6) * LOST_VARIANCE)
+
+    def _visual_pose(self, placement: Placement, map_has_depth: bool) -> VisualPose:
+        """One camera without a depth sees the rotation, and perhaps the direction of travel. Others tell the rest."""
+        estimator = self._estimator
+        pose = placement.world_from_camera
+        step = se3_log(invert(estimator.pose) @ pose)
+        elapsed = estimator.elapsed if math.isfinite(estimator.elapsed) else 1.0
+        shared, doubt = self._noise.measure(placement, step, estimator.twist, elapsed, estimator.scene_depth)
+        covariance = placement.covariance.copy()
+        if estimator.propagated_by and not map_has_depth:
+            reached = pose if placement.parallax else estimator.predicted
+            travel = (reached - estimator.keyframe_pose)[:3, 3] @ pose[:3, :3] / estimator.scene_depth
+            unseen = np.outer(travel, travel) / (travel @ travel) if placement.parallax else np.eye(3)
+            covariance[:3, :3] += (_UNMEASURED * estimator.scene_depth) ** 2 * unseen
+            if not placement.parallax:  # The rotation has taken up what the travel did to the scene.
+                covariance[3:, 3:] += np.eye(3) * (travel @ travel)
+        weakness = self._noise.weakness
+        return VisualPose(
+            fit=UncertainPose(pose, covariance),
+            shared=shared / 2,  # A step has the errors of two poses.
+            doubt=doubt,
+            is_strong=placement.doubt in (Doubt.NONE, Doubt.FROZEN, Doubt.DOTS) and weakness < _STRONG,
+            weakness=weakness,
+            has_position=map_has_depth,
+        )
+
+    def _report(self, frame: Frame, fused: Fused, covariance: np.ndarray | None) -> None:
+        """Without a covariance, the step is left out."""
+        if covariance is None or math.isinf(fused.elapsed):
+            self._noise = StepNoise()
+            self._motion.move_to(fused.pose, frame.stamp, None)
+        else:
+            step = Step(UncertainPose(fused.step.mean, covariance), fused.elapsed, fused.staleness)
+            self._motion.move_to(fused.pose, frame.stamp, step)
+        self._geometry.follow(frame)

@@ -1,0 +1,1 @@
+"""What reads and checks an IMU and wheels."""
