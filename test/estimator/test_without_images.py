@@ -204,6 +204,19 @@ def test_a_sudden_long_step_counts_as_one_only_if_it_is_sure_but_the_pose_follow
     assert distance(fused.pose, robot.path(2.0)) < 0.02
 
 
+@pytest.mark.parametrize("lost_frames", range(6, 13))
+def test_the_motion_during_a_long_loss_is_not_taken_for_a_velocity(lost_frames):
+    robot = Robot(on_base, has_base=False).drive(1)
+    estimator = robot.estimator
+    for number in range(10, 10 + lost_frames):
+        estimator.begin(number, number / 10, None)
+        assert estimator.update(None, None) is None
+        estimator.hold()
+    estimator.begin(number + 1, number / 10 + 0.1, None)
+    assert distance(estimator.update(robot.see(number / 10 + 0.1, 0.0), None).pose, on_base(number / 10 + 0.1)) < 0.02
+    assert not estimator.twist.any()
+
+
 def on_ground(height):
     return Robot(lambda time: on_base(time), has_sensor=False, unit=2.0).drive(9, ground=height)
 

@@ -84,7 +84,8 @@ class Estimator:
         self._tracking_covariance = _EXACT
         self._weakness = 0.0
         self._confidence = 1.0
-        self._is_held = False
+        self._held_since: float | None = None
+        """While frames have no pose: the stamp of the last that had."""
         self._node = first
         self._fusion: Fusion | None = None
         self.inputs.reset()
@@ -113,8 +114,9 @@ class Estimator:
     @property
     def elapsed(self) -> float:
         """Seconds from the last frame that had a pose to the present one; infinite after a long gap."""
-        elapsed = self._node.stamp - self._filter.node.stamp
-        return math.inf if self._is_held and elapsed > SHORT_GAP else max(elapsed, 1e-6)
+        if self._held_since is not None and self._node.stamp - self._held_since > SHORT_GAP:
+            return math.inf
+        return max(self._node.stamp - self._filter.node.stamp, 1e-6)
 
     @property
     def has_new_scale(self) -> bool:
@@ -189,9 +191,10 @@ class Estimator:
 
     def hold(self) -> None:
         """The present frame has no pose. After a short gap, the next one may still go on from the last that had."""
-        self._is_held = True
+        held_since = self._held_since = self._filter.node.stamp if self._held_since is None else self._held_since
         if math.isinf(self.elapsed):
             self._advance_without_sensors()
+            self._held_since = held_since
 
     def forget_velocity(self) -> None:
         """The last step was a jump."""
@@ -271,7 +274,7 @@ class Estimator:
         leading: Source | None,
     ) -> Fused:
         elapsed = self.elapsed
-        staleness = self._velocity.staleness(min(elapsed, 1 / SHORT_GAP), self.scene_depth)
+        staleness = self._velocity.staleness(elapsed if math.isfinite(elapsed) else 0.0, self.scene_depth)
         if math.isinf(elapsed):
             self.forget_velocity()
         else:
@@ -293,7 +296,7 @@ class Estimator:
         self._tracking_covariance = vision.fit.covariance if vision and is_tracked else _EXACT
         self._weakness = vision.weakness if vision else 0.0
         self._confidence = 1 / (1 + self._weakness) if len(fusion.sources & SENSORS) > 1 else 1.0
-        self._is_held = False
+        self._held_since = None
 
         sensors = fusion.sources & SENSORS
         outvoted = frozenset(fusion.factors.keys() & SENSORS) - sensors

@@ -4,8 +4,7 @@ Inside, poses are those of the rectified view in the map's world. Outside, they 
 odometry frame, which stays put when the map starts anew, changes its scale or finds itself again after a gap.
 
 The reported pose moves by the estimated steps. When the estimate of an earlier pose changes, it makes up for that over
-the next steps, so that it never jumps.
-The twist is the reported step over its time: the two cannot disagree.
+the next steps, so that it never jumps. The twist is the reported step over its time: the two cannot disagree.
 """
 
 import math
