@@ -43,8 +43,6 @@ class Fused(NamedTuple):
     outvoted: frozenset[Source]
     leading: Source | None
     """The sensor that counts most."""
-    is_checked: bool
-    """Whether another sensor had a say beside vision."""
 
 
 class WindowInput(NamedTuple):
@@ -305,7 +303,7 @@ class Estimator:
         if leading is Source.WHEELS and (slip := self.inputs.wheels.possible_slip(self._node.stamp)):
             twist = slip * se3_log(step.mean)
             step = UncertainPose(step.mean, step.covariance + np.outer(twist, twist))
-        return Fused(self.pose, step, elapsed, staleness, sensors, outvoted, leading, fusion.is_checked)
+        return Fused(self.pose, step, elapsed, staleness, sensors, outvoted, leading)
 
     def _append(self, link: Link) -> None:
         is_open = self._links and not (self._keyframe and self._keyframe[0] == link.first.number)

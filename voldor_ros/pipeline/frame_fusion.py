@@ -6,7 +6,7 @@ import numpy as np
 
 from voldor_ros.estimator.estimator import Estimator, Fused
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
-from voldor_ros.estimator.fusion import VisualPose
+from voldor_ros.estimator.fusion import PROPAGATING, VisualPose
 from voldor_ros.estimator.link import Source
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.corners import cell_size, find_corners
@@ -82,11 +82,8 @@ class FrameFusion:
             estimator.forget_velocity()
             self._report(frame, fused, None)
         elif fused and vision and Source.VISION in fused.sensors:
-            covariance = fused.step.covariance + self._noise.while_frozen
-            if not fused.is_checked:  # A model of the motion is no evidence.
-                withheld = se3_log(invert(last_pose @ fused.step.mean) @ vision.fit.mean)
-                covariance = self._noise.of_step + np.outer(withheld, withheld)
-            self._report(frame, fused, covariance)
+            withheld = se3_log(invert(last_pose @ fused.step.mean) @ vision.fit.mean)
+            self._report(frame, fused, self._covariance_with_vision(fused, geometry, withheld))
         elif fused:
             self._report(frame, fused, fused.step.covariance)
         return fused
@@ -94,6 +91,18 @@ class FrameFusion:
     def coast(self, frame: Frame) -> None:
         """A map begins at a frame that no sensor has reached. Its pose is a guess, of which nothing is claimed."""
         self._report(frame, self._estimator.coast(), np.eye(6) * LOST_VARIANCE)
+
+    def _covariance_with_vision(self, fused: Fused, geometry: UncertainPose | None, withheld: np.ndarray) -> np.ndarray:
+        """Of the step. Unless an IMU or wheels count, the filter's own would take constant velocity for evidence.
+
+        `withheld` (6,) is what vision's step has beyond the fused one.
+        """
+        if fused.sensors & PROPAGATING:
+            return fused.step.covariance + self._noise.while_frozen
+        covariance = self._noise.of_step + np.outer(withheld, withheld)
+        if geometry and Source.GEOMETRY in fused.sensors:
+            covariance = covariance @ np.linalg.solve(covariance + geometry.covariance, geometry.covariance)
+        return 0.5 * (covariance + covariance.T)
 
     def _visual_pose(self, placement: Placement, map_has_depth: bool) -> VisualPose:
         """One camera without a depth sees the rotation, and perhaps the direction of travel. Others tell the rest."""
