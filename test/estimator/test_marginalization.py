@@ -18,7 +18,7 @@ from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import Node, differences, pose_key, velocity_key
 from voldor_ros.estimator.window import SlidingWindow
 from voldor_ros.geometry import bundle
-from voldor_ros.geometry.lie import invert, se3_exp
+from voldor_ros.geometry.lie import invert, se3_exp, so3_log
 from voldor_ros.sensors.mounted_imu import MountedImu
 from voldor_ros.sensors.samples import Samples
 
@@ -139,3 +139,17 @@ def test_a_rescaled_prior_says_the_same_of_a_rescaled_state():
     centre = np.array([1.0, -2.0, 0.5])
     rescaled = prior.rescaled(3.0, centre).linearize(state.rescaled(values, 3.0, centre))
     assert rescaled.loss == pytest.approx(prior.linearize(values).loss)
+
+
+@pytest.mark.parametrize(("angle", "reported"), [(0.01, 0.01), (0.5, 0.0)])
+def test_a_small_turn_of_the_origin_is_drift_and_a_large_one_is_not_believed(angle, reported):
+    nodes = [Node(number, 0.3 * number, CAMERA_FROM_BASE) for number in range(8)]
+    window = SlidingWindow(nodes[0], np.eye(4))
+    at_rest = UncertainPose(np.eye(4), 1e-6 * np.eye(6))
+    for first, second in itertools.pairwise(nodes):
+        link = Link(first, second, frozenset({Source.WHEELS}), wheels=at_rest, values=first_values(second, np.eye(4)))
+        window.add([link], None, 5.0)
+    window.add_keyframe(scale_walk=None)
+    equations = window.optimize(None, is_tied=False, holds_baseline=False, holds_scale=False)
+    window.values[pose_key(0)] = se3_exp(np.array([0, 0, 0, angle, 0, 0]))
+    assert so3_log(window.marginal(equations, 1e-8 * np.eye(6)).drift) == pytest.approx([reported, 0, 0], abs=1e-9)

@@ -33,6 +33,7 @@ _LINKS = 5  # That are linearized anew in each iteration. Older ones are margina
 _LATEST = 0.5  # Seconds for which a sensor still counts as present.
 _FREE = 7  # The newest keyframes, whose poses move. The prior on the older ones rests on an earlier calibration.
 _ITERATIONS = 5  # At most. Each keyframe is optimized again with the next ones.
+_LARGEST_DRIFT = 0.03  # Radians at one keyframe. An origin that turns further has lost its link, and is chosen anew.
 _HELD = 1e-4  # The deviation of what is held: of the scale's logarithm, and in scene depths of a baseline.
 _FORGOTTEN = 30.0  # And of the logarithm of a scale of which nothing is known.
 
@@ -187,10 +188,14 @@ class SlidingWindow:
             return np.eye(3)
         key, before = self._origin
         self.values[key] = orthonormal(self.values[key])
+        drift = self.values[key][:3, :3] @ before.T
+        if np.linalg.norm(drift - np.eye(3)) > math.sqrt(2.0) * _LARGEST_DRIFT:
+            self._origin = None
+            return np.eye(3)
         self._origin = (key, self.values[key][:3, :3])
         if key.node not in self._nodes_in_use():
             self._prior = self._prior.with_process_noise({key: _FORGOTTEN * self._scene_depth * np.eye(6, 3)})
-        return self._origin[1] @ before.T
+        return drift
 
     def _factors_of(self, link: Link) -> list[Factor]:
         metres = self._scene_depth * math.exp(self.values[LOG_SCALE][0])
