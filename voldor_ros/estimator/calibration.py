@@ -23,7 +23,7 @@ SIGMAS = {
     GROUND_GAIN: np.array([0.02]),  # Of a tape measure, the load and the road's camber.
     MEAN_TILT: np.array([0.05, 0.05]),  # Radians.
 }
-_HELD_SCALE = 1e-4
+HELD_SCALE = 1e-4  # The deviation of the logarithm of a scale that is held.
 
 
 def first_values(node: Node, world_from_body: np.ndarray) -> Values:
@@ -36,4 +36,4 @@ def first_values(node: Node, world_from_body: np.ndarray) -> Values:
 def calibration_priors(values: Values, holds_scale: bool) -> list[Prior]:
     """They are never marginalized, and their loss is robust: so two sensors that agree outvote a wrong calibration."""
     priors = [Prior(key, 0.0 * sigmas, np.diag(1.0 / sigmas), width=1.0) for key, sigmas in SIGMAS.items()]
-    return [*priors, Prior(LOG_SCALE, values[LOG_SCALE], np.full((1, 1), holds_scale / _HELD_SCALE))]
+    return [*priors, Prior(LOG_SCALE, values[LOG_SCALE], np.full((1, 1), holds_scale / HELD_SCALE))]

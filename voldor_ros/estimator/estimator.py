@@ -11,7 +11,7 @@ import numpy as np
 
 from voldor_ros.estimator.constant_velocity import ConstantVelocity
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
-from voldor_ros.estimator.frame_filter import FrameFilter
+from voldor_ros.estimator.frame_filter import EXACT, FrameFilter
 from voldor_ros.estimator.fusion import PROPAGATING, SENSORS, Fusion, VisualPose
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.inputs import Inputs
@@ -25,8 +25,7 @@ SHORT_GAP = 0.5  # Seconds of lost frames. The motion during a longer gap is lef
 _USELESS_IMU = 0.3  # m/s. An IMU that is left alone until its velocity is this uncertain has lost the pose.
 _NEW_SCALE = 0.05  # Of its logarithm.
 _HISTORY = 10.0  # Seconds of the IMU's readings before a link, which cover all the others in the window.
-_EXACT = 1e-8 * np.eye(6)  # The covariance of a pose that serves as the origin.
-_STAYS = UncertainPose(np.eye(4), _EXACT)  # The step of a pose that is held.
+_STAYS = UncertainPose(np.eye(4), EXACT)  # The step of a pose that is held.
 
 
 class Fused(NamedTuple):
@@ -79,7 +78,7 @@ class Estimator:
         self._keyframe: tuple[int, np.ndarray] | None = None
         """The number and the pose of the last frame that was chosen as one."""
         self._last_doubt = np.zeros((6, 6))
-        self._tracking_covariance = _EXACT
+        self._tracking_covariance = EXACT
         self._weakness = 0.0
         self._confidence = 1.0
         self._held_since: float | None = None
@@ -182,7 +181,7 @@ class Estimator:
     def coast(self) -> Fused:
         """Go on to the present frame by constant velocity, since a map begins there."""
         fused = self._advance_without_sensors()
-        pose = TrackedPose(self._node.stamp, fused.pose, _EXACT, has_position=True)
+        pose = TrackedPose(self._node.stamp, fused.pose, EXACT, has_position=True)
         self.inputs.imu.stop()
         self.inputs.imu.initialize(self._node.number, pose, self.scene_depth, log_scale=None)
         return fused
@@ -245,7 +244,7 @@ class Estimator:
     def _present(self) -> Fusion:
         if self._fusion is None:
             step = self._coasted_step()
-            link = self.inputs.link(self._filter.node, self._node, self._filter.values, step.mean)
+            link = self.inputs.link(self._filter.node, self._node, step.mean)
             self._fusion = Fusion(self._filter, link, self.inputs.imu.mounted, step)
         return self._fusion
 
@@ -291,7 +290,7 @@ class Estimator:
         self._append(self._filter.finish(replace(link, initialized=initialized)))
         self._last_doubt = vision.doubt if vision else np.zeros((6, 6))
         is_tracked = vision and vision.has_position and not fusion.is_checked
-        self._tracking_covariance = vision.fit.covariance if vision and is_tracked else _EXACT
+        self._tracking_covariance = vision.fit.covariance if vision and is_tracked else EXACT
         self._weakness = vision.weakness if vision else 0.0
         self._confidence = 1 / (1 + self._weakness) if len(fusion.sources & SENSORS) > 1 else 1.0
         self._held_since = None

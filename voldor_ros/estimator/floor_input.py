@@ -19,23 +19,22 @@ class FloorInput:
 
     def __init__(self) -> None:
         self._noise = NoiseScale(np.full(6, _FIRST_NOISE), _MOST_NOISE)
-        self._has_wheels = self._has_had_wheels = False
+        self._has_had_wheels = False
 
     def variances(self, seconds: float, metres: float, has_wheels: bool) -> np.ndarray:
         """(6,) for a step. One frame cannot show a change of slope, so its noise follows that of the rocking."""
         if has_wheels and not self._has_had_wheels:
             self._has_had_wheels = True
             self._noise.factors = np.minimum(self._noise.factors, _WITH_WHEELS)
-        self._has_wheels = has_wheels
         factors = self._noise.factors[[0, 1, 4, 5, 4, 5]]
         variances = factors**2 * (_PER_METRE**2 * metres + _PER_SECOND**2 * seconds + _ROCKING**2)
         if has_wheels:
             variances[0] = _UNUSED
         return variances
 
-    def learn(self, residual: tuple[np.ndarray, np.ndarray] | None, gain: float) -> None:
+    def learn(self, residual: tuple[np.ndarray, np.ndarray] | None, gain: float, has_wheels: bool) -> None:
         """See `NoiseScale.update`. A sideways motion that the wheels have measured teaches nothing."""
         sideways = self._noise.factors[0]
         self._noise.update(residual, gain)
-        if self._has_wheels:
+        if has_wheels:
             self._noise.factors[0] = sideways

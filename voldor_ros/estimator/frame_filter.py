@@ -17,7 +17,7 @@ from voldor_ros.estimator.window import Marginal
 from voldor_ros.geometry.lie import orthonormal
 from voldor_ros.sensors.mounted_imu import MountedImu
 
-_AT_ORIGIN = 1e-8 * np.eye(6)  # The covariance of the first pose.
+EXACT = 1e-8 * np.eye(6)  # The covariance of a pose that serves as the origin.
 _UNMEASURED = 1e2 * np.eye(6)  # That of a step of which nothing is known.
 
 
@@ -28,7 +28,7 @@ class FrameFilter:
         self.node = first
         self.values = first_values(first, world_from_body)
         self.prior = MarginalizationPrior.empty()
-        origin = Prior.with_covariance(pose_key(first.number), world_from_body, _AT_ORIGIN)
+        origin = Prior.with_covariance(pose_key(first.number), world_from_body, EXACT)
         self._initialize([origin, *calibration_priors(self.values, holds_scale=True)])
 
     @property

@@ -14,7 +14,7 @@ from voldor_ros.estimator.fusion import SENSORS, Fusion, VisualPose
 from voldor_ros.estimator.imu_input import ImuInput
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.link import Link, Source
-from voldor_ros.estimator.state import GRAVITY_VECTOR, LOG_SCALE, TIME_OFFSET, WHEEL_GAINS, Node, Values, pose_key
+from voldor_ros.estimator.state import GRAVITY_VECTOR, LOG_SCALE, TIME_OFFSET, WHEEL_GAINS, Node, pose_key
 from voldor_ros.estimator.wheel_input import WheelInput
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
@@ -88,7 +88,7 @@ class Inputs:
         self.imu.watch(stamp)
         self.wheels.wheels.inflow.watch(stamp)
 
-    def link(self, first: Node, second: Node, values: Values, guess: np.ndarray) -> Link:
+    def link(self, first: Node, second: Node, guess: np.ndarray) -> Link:
         """Their measurements between two frames. `guess` is a rough step of the body."""
         sources = set()
         if self.imu.covers(first.stamp, second.stamp):
@@ -155,7 +155,7 @@ class Inputs:
             return
         gain = min(1.0, link.duration / _NOISE_MEMORY)
         if Source.FLOOR in link.sources:
-            self._floor.learn(fusion.residual(Source.FLOOR), gain)
+            self._floor.learn(fusion.residual(Source.FLOOR), gain, has_wheels=Source.WHEELS in link.sources)
         if Source.WHEELS in link.sources:
             has_passed = Source.WHEELS in fusion.sources
             self.wheels.learn_noise(fusion.residual(Source.WHEELS), gain)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.estimator.calibration import calibration_priors, first_values
+from voldor_ros.estimator.calibration import HELD_SCALE, calibration_priors, first_values
 from voldor_ros.estimator.factors.factor import Factor
 from voldor_ros.estimator.factors.priors import Baseline, Prior
 from voldor_ros.estimator.factors.reprojection import Reprojection, SchurLinearization
@@ -34,8 +34,8 @@ _LATEST = 0.5  # Seconds for which a sensor still counts as present.
 _FREE = 7  # The newest keyframes, whose poses move. The prior on the older ones rests on an earlier calibration.
 _ITERATIONS = 5  # At most. Each keyframe is optimized again with the next ones.
 _LARGEST_DRIFT = 0.03  # Radians at one keyframe. An origin that turns further has lost its link, and is chosen anew.
-_HELD = 1e-4  # The deviation of what is held: of the scale's logarithm, and in scene depths of a baseline.
-_FORGOTTEN = 30.0  # And of the logarithm of a scale of which nothing is known.
+_HELD_BASELINE = 1e-4  # Its deviation, in scene depths.
+_FORGOTTEN = 30.0  # The deviation of the logarithm of a scale of which nothing is known.
 
 
 class Landmarks(NamedTuple):
@@ -114,7 +114,7 @@ class SlidingWindow:
         """
         self.keyframes.append(self.newest.number)
         if scale_walk is None:
-            self._marginalize((), [Prior.with_sigmas(LOG_SCALE, np.zeros(1), _HELD)])
+            self._marginalize((), [Prior.with_sigmas(LOG_SCALE, np.zeros(1), HELD_SCALE)])
         else:
             self._prior = self._prior.with_process_noise({LOG_SCALE: np.full((1, 1), scale_walk)})
 
@@ -205,7 +205,7 @@ class SlidingWindow:
     def _baseline(self) -> Baseline:
         oldest, *others = self.keyframes[: max(2, len(self.keyframes) // 2)]
         furthest = max(others, key=lambda each: float(np.linalg.norm((self.pose(each) - self.pose(oldest))[:3, 3])))
-        return Baseline(oldest, furthest, self.values, _HELD * self._scene_depth)
+        return Baseline(oldest, furthest, self.values, _HELD_BASELINE * self._scene_depth)
 
     def _slide(self, kept: int) -> None:
         """Marginalize all but the newest links."""

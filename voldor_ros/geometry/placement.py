@@ -54,8 +54,6 @@ class Placement(NamedTuple):
     """How many matched points agree with the pose."""
     support: float = 1.0
     """The share of them all that agree as closely as in a perfect camera."""
-    observability: float = 1.0
-    """Of the direction that the matches fix least: from 0, if they all lie on one straight edge, to 1."""
     doubt: Doubt = Doubt.NONE
     rival: np.ndarray | None = None
     """The twist (6,) that leads to another pose which fits too."""

@@ -22,6 +22,8 @@ _LARGEST_WALK = 0.2  # For the weakest vision.
 _UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's unit is arbitrary.
 _USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
 _OUTWEIGHED = 0.55  # Of a gain's prior deviation. Under it, other sensors know the scale better than this one.
+_BY_LINKS = {ScaleSource.WHEELS: Source.WHEELS, ScaleSource.IMU: Source.IMU}
+_GAINS = {ScaleSource.WHEELS: WHEEL_GAINS, ScaleSource.CAMERA_HEIGHT: GROUND_GAIN}
 
 GroundSearch = Callable[[Mapping[int, np.ndarray]], Sighted | None]
 """Finds the ground's plane in the newest keyframe, given the keyframes' poses."""
@@ -93,9 +95,7 @@ class BackEnd:
         window = self._window
         walk = math.hypot(_SCALE_WALK, _SCALE_WALK * measured.weakness)
         window.add_keyframe(scale_walk=None if has_sensor else min(walk, _LARGEST_WALK))
-        landmarks = (
-            self._map.landmarks(is_propagated=Source.WHEELS in window.sources) if self._map and has_depth else None
-        )
+        landmarks = self._map.landmarks(has_wheels=Source.WHEELS in window.sources) if self._map and has_depth else None
         options = {
             "is_tied": bool(self._map and landmarks and self._map.is_newest_tied()),
             "holds_baseline": has_depth and not has_sensor and (landmarks is not None or not had_depth),
@@ -141,7 +141,3 @@ class BackEnd:
         if sources == [ScaleSource.CAMERA_HEIGHT] and not self._ground.is_confirmed:
             sigma = UNCONFIRMED_SIGMA
         return Optimized(marginal, factor, sigma if has_depth else 0.0, tuple(sources))
-
-
-_BY_LINKS = {ScaleSource.WHEELS: Source.WHEELS, ScaleSource.IMU: Source.IMU}
-_GAINS = {ScaleSource.WHEELS: WHEEL_GAINS, ScaleSource.CAMERA_HEIGHT: GROUND_GAIN}

@@ -147,7 +147,7 @@ class LocalMap:
         """Whether enough observations tie the newest keyframe to the others."""
         return bool(self._ties()[-1] >= _MIN_SIGHTINGS)
 
-    def landmarks(self, is_propagated: bool) -> Landmarks | None:
+    def landmarks(self, has_wheels: bool) -> Landmarks | None:
         """For the estimator's window; None if no point has been observed twice.
 
         If wheels measure the motion, VOLDOR's depth need not steady it, and would only confirm itself.
@@ -155,9 +155,7 @@ class LocalMap:
         if not len(self._seen.point):
             return None
         points, seen, is_sensed = self.calibration.corrected(self._problem())
-        return self._landmarks(
-            _with_weak_priors(points, is_sensed) if is_propagated else points, seen, self._filters.mean
-        )
+        return self._landmarks(_with_weak_priors(points, is_sensed) if has_wheels else points, seen, self._filters.mean)
 
     def update(self, poses: Mapping[int, np.ndarray], solution: bundle.Equations | None) -> None:
         """Take over the keyframes' poses and the solution for `landmarks`. Observations that still disagree go."""

@@ -121,9 +121,8 @@ class Tracker:
 
         if local_map.has_depth:
             as_corners = corner_information(new_from_key, points, rays, corner_weight, errors)
-            information, observability = _without_spurious(information, as_corners)
+            information = _without_spurious(information, as_corners)
         else:
-            observability = 1.0
             new_from_key = rigid(new_from_key[:3, :3])
             turned = camera.project(points[:, :3] @ new_from_key[:3, :3].T)
             if not np.median(np.linalg.norm(turned - camera.project(rays), axis=1)) < _ONLY_TURNED:
@@ -142,7 +141,6 @@ class Tracker:
             struggling=inliers < _STRUGGLING * local_map.expected,
             inliers=inliers,
             support=float(np.mean(errors < _INLIER / local_map.roughness**2)),
-            observability=observability,
         )
 
 
@@ -153,8 +151,8 @@ def _as_corners(covariance: np.ndarray) -> np.ndarray:
     return least[:, None, None] * np.eye(2)
 
 
-def _without_spurious(information: np.ndarray, as_corners: np.ndarray) -> tuple[np.ndarray, float]:
-    """The information (6, 6) less what noise has made up, and the least observability of any direction.
+def _without_spurious(information: np.ndarray, as_corners: np.ndarray) -> np.ndarray:
+    """The information (6, 6) less what noise has made up.
 
     A direction's observability is its information over what it would have if each match were a corner. Noise turns
     each edgelet a little, so many of them on one line seem to fix the motion along it, but only repeat the guess.
@@ -162,7 +160,7 @@ def _without_spurious(information: np.ndarray, as_corners: np.ndarray) -> tuple[
     ratios, directions = scipy.linalg.eigh(information, as_corners + 1e-9 * np.diag(as_corners.diagonal()))
     ratios = np.maximum(ratios, 0.1 * _SPURIOUS)
     basis = as_corners @ directions
-    return (basis * ratios / (1.0 + (_SPURIOUS / ratios) ** 4)) @ basis.T, float(ratios[0])
+    return (basis * ratios / (1.0 + (_SPURIOUS / ratios) ** 4)) @ basis.T
 
 
 def _seen_from(camera_from_points: np.ndarray, points: np.ndarray) -> np.ndarray:
