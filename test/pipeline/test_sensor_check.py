@@ -10,6 +10,7 @@ from test.support import CAMERA, ate, distance, drive, film, track
 from voldor_ros import Rig
 from voldor_ros.geometry.lie import rigid
 from voldor_ros.pipeline.frame import Extras
+from voldor_ros.scale.plausibility import PairMatches
 
 TRUTH = drive(24)
 
@@ -53,6 +54,14 @@ def swapped(shot):
 def test_a_sound_sensor_gets_no_warning(clips, mode, caplog):
     assert not any(each.fault for each in track(clips[mode]))
     assert not caplog.text
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_matches_that_slide_along_level_edges_say_nothing_of_a_pair(seed):
+    wall = np.full((240, 424), 75.0)
+    wall[np.arange(240) % 50 < 25] = 30.0
+    left, right = np.random.default_rng(seed).normal(wall, 2.5, (2, 240, 424)).astype(np.uint8)
+    assert not PairMatches.of(left, right, np.ones(wall.shape, bool)).are_enough
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ _PAIR_CORNERS = 150  # Cells of the left image, each with one corner at most.
 _MIN_MATCHES = 25  # Fewer say nothing of the pair.
 _PAIR_PATCH = (15, 15)  # Pixels, for Lucas-Kanade.
 _PAIR_LEVELS = 4  # Of its pyramid, which then reaches over a hundred pixels.
-_MIN_CORNERNESS = 0.1  # Of a good corner's. A match on an edge slides along it, to either side.
+_EIGENVALUE_UNIT = 1024  # Squared gray levels per pixel, in which OpenCV gives a patch's least eigenvalue.
 _MAX_ROUND_TRIP = 0.7  # Pixels. A true match leads back to its corner.
 _MAX_ROW_ERROR = 1.0  # Pixels of the view, in the median. Points that are further off their row get no depth.
 _MIN_DISPARITY = 0.5  # Pixels of the view. Less is noise.
@@ -49,7 +49,11 @@ class PairMatches(NamedTuple):
 
     @classmethod
     def of(cls, left: np.ndarray, right: np.ndarray, usable: np.ndarray) -> "PairMatches":
-        """From a search in both directions, which assumes nothing of the rig."""
+        """From a search in both directions, which assumes nothing of the rig.
+
+        A match on an edge slides along it, to either side. So a shift by one pixel, in any direction, must change the
+        patch by more than it differs from its match. Noise alone gives six tenths of that.
+        """
         corners = find_corners(left, usable, cell_size(left.shape, _PAIR_CORNERS)).astype(np.float32)
         if len(corners) < _MIN_MATCHES:
             return cls(np.zeros(0), np.zeros(0))
@@ -57,10 +61,10 @@ class PairMatches(NamedTuple):
         right = level_exposure(right)
         search = {"winSize": _PAIR_PATCH, "maxLevel": _PAIR_LEVELS}
         flags = cv2.OPTFLOW_LK_GET_MIN_EIGENVALS
-        found, forth, cornerness = cv2.calcOpticalFlowPyrLK(left, right, corners, None, flags=flags, **search)
-        returned, back, _ = cv2.calcOpticalFlowPyrLK(right, left, found, None, **search)
+        found, forth, eigenvalues = cv2.calcOpticalFlowPyrLK(left, right, corners, None, flags=flags, **search)
+        returned, back, differences = cv2.calcOpticalFlowPyrLK(right, left, found, None, **search)
         kept = (forth & back).ravel().astype(bool) & (np.linalg.norm(returned - corners, axis=1) < _MAX_ROUND_TRIP)
-        kept &= cornerness.ravel() > _MIN_CORNERNESS * np.quantile(cornerness, 0.9)
+        kept[kept] = _EIGENVALUE_UNIT * eigenvalues[kept, 0] > differences[kept, 0] ** 2
         return cls(*(corners - found)[kept].T)
 
     @property
