@@ -157,8 +157,11 @@ def test_the_landmarks_gradient_holds_for_a_rig_that_sees_all_round():
     assert np.allclose(depth_step * part.equations.depth_terms[:, 0], -by_depths, rtol=1e-4, atol=1e-2)
 
 
-def surface_from(world_from_camera, noise, seed):
-    depth = Scene([Box((-30, -30, -30), (30, 0.4, 1.5))]).render(CAMERA, world_from_camera, 0.0).depth
+BARE_WALL = Scene([Box((-30, -30, -30), (30, 0.4, 1.5))])
+
+
+def surface_from(world_from_camera, noise, seed, scene=BARE_WALL):
+    depth = scene.render(CAMERA, world_from_camera, 0.0).depth
     inverse_depth = (1 / depth + np.random.default_rng(seed).normal(0, noise, depth.shape)).astype(np.float32)
     return Surface(DepthMap(inverse_depth, np.full_like(inverse_depth, 0.005)), CAMERA, np.ones(depth.shape, bool))
 
@@ -177,3 +180,11 @@ def test_a_bare_wall_and_a_floor_fix_five_directions_and_noise_fixes_no_sixth(no
 
 def test_depth_images_of_different_things_are_not_aligned():
     assert align(surface_from(np.eye(4), 0, 0), surface_from(pose(yaw=1.3), 0, 1), [np.eye(4)]) is None
+
+
+def test_the_far_end_of_a_corridor_does_not_fix_the_travel_along_it():
+    corridor = Scene([Box((-0.9, -2.1, -30), (0.9, 0.3, 10))])
+    motion = pose(z=0.03)
+    found = align(surface_from(np.eye(4), 0, 0, corridor), surface_from(motion, 0, 1, corridor), [motion])
+    assert found.mean[2, 3] == pytest.approx(0.03, abs=0.002)
+    assert found.covariance[2, 2] > 1.0

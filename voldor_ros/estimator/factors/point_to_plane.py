@@ -22,8 +22,8 @@ _MIN_POINTS = 150  # On planes that both images show.
 _MIN_INLIER_FRACTION = 0.6  # Of those points. With fewer, the alignment has found a wrong minimum.
 _INDEPENDENT_POINTS = 200.0  # At most. Neighbouring depths share their errors.
 _LEAST_NOISE = 0.02  # Of the sensor's nominal one. It is estimated from the residuals.
-_MIN_OBSERVABILITY = 3e-3  # The mean squared change of the distances that a unit motion must make, to be measured.
-_UNOBSERVED = 0.3  # Scene depths and radians: the standard deviation of a direction that is not.
+_MIN_OBSERVABILITY = 1e-3  # The mean squared change of the distances that a unit motion must make, to be measured.
+_UNOBSERVED = 3.0  # Scene depths and radians: the deviation of a direction that is not. The guess is no evidence.
 _REMAINING = 10.0  # Times the last iteration's step, by which the alignment may still be short of its minimum.
 _DISTORTION = 0.04  # Of the angle by which the scene has moved. A real sensor's planes are bent, in its own frame.
 _WIDTHS = (32.0, 16.0, 8.0, 4.0, 2.0, 1.0, 1.0)  # Of the Cauchy loss in each iteration, over the usual one.
@@ -79,11 +79,13 @@ def _aligned(older: Surface, newer: Surface, guess: np.ndarray) -> tuple[int, Un
             for normals in (planes @ motion[:3, :3] / lengths[:, None], newer.normals[paired])
         )
         # Noisy normals would seem to fix every direction. That of two images cancels in their product.
-        shared = (rows.T * weights) @ own_rows / weights.sum()
+        # Points weigh as in the fit: down a corridor, the errors of the near walls' normals outweigh its far end.
+        gains = units[0] * lengths * to_sigmas
+        shared = (rows.T * weights * gains**2) @ own_rows / (weights @ gains**2)
         observability, directions = np.linalg.eigh(shared + shared.T)
         is_observed = observability > 2 * _MIN_OBSERVABILITY
         observed = directions[:, is_observed]
-        jacobian = rows @ observed * (units[0] * lengths * to_sigmas)[:, None]
+        jacobian = rows @ observed * gains[:, None]
         information = (jacobian.T * weights) @ jacobian
         update = -observed @ np.linalg.solve(information, (weights * errors) @ jacobian)
         motion = motion @ se3_exp(units * update)
