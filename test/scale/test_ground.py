@@ -9,9 +9,12 @@ from scipy.spatial.transform import Rotation
 
 from test.support import CAMERA, QUICK, distance, drive, film, pose, stamp, track
 from voldor_ros import Camera, Config, Odometry, VoldorError
+from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
+from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, rigid
 from voldor_ros.pipeline.keyframe_branch import KeyframeBranch
+from voldor_ros.scale.ground import is_reflection
 from voldor_ros.scale.ground_finder import GroundFinder
 
 HEIGHT = {"camera_height": 1.2}
@@ -58,6 +61,13 @@ def test_a_wall_is_not_taken_for_a_bare_floor():
         shot.image[108:] = 90
         shot.image[:45] = 230
     assert not any(each.metric for each in track(shots, HEIGHT))
+
+
+@pytest.mark.parametrize(("below", "expected"), [(0.3, False), (2.7, True)])
+def test_the_ceiling_in_a_glossy_floor_is_no_ground(below, expected):
+    inverse_depth = 1 / Scene([Box((-0.9, -2.1, -5), (0.9, 0.3, 10))]).render(CAMERA, np.eye(4), 0.0).depth
+    depth = DepthMap(inverse_depth, 0.01 * inverse_depth)
+    assert is_reflection(np.array([0, 1 / below, 0]), depth, CAMERA, travel=np.array([0.0, 0, 1])) is expected
 
 
 def test_lane_marks_on_smooth_asphalt_give_the_scale():

@@ -56,9 +56,27 @@ def _is_level(planes: np.ndarray, down: np.ndarray) -> np.ndarray:
 def ground_in(depth: DepthMap, camera: Camera, down: np.ndarray, travel: np.ndarray) -> np.ndarray | None:
     """The ground's plane among the sure depths along the path. `down` and `travel` are orthonormal."""
     rays = camera.rays(camera.grid[::2, ::2])
-    below = rays @ down
-    on_path = (below > _LOWEST_RAY) & (np.abs(rays @ np.cross(down, travel)) < _HALF_WIDTH * below)
+    on_path = _is_on_path(rays, down, travel)
     kept = on_path & depth.sure()[::2, ::2]
     if np.count_nonzero(kept) < _MIN_COVERED * np.count_nonzero(on_path):
         return None
     return fit_ground(rays[kept], depth.inverse_depth[::2, ::2][kept].astype(float), down)
+
+
+def is_reflection(plane: np.ndarray, depth: DepthMap, camera: Camera, travel: np.ndarray) -> bool:
+    """Whether the near part of a plane lies further away than the things at the horizon, which stand on the ground.
+
+    A glossy floor shows the ceiling as just such a plane, and often more clearly than its own texture.
+    """
+    rays = camera.rays(camera.grid[::2, ::2])
+    down = plane / np.linalg.norm(plane)
+    on_path = _is_on_path(rays, down, travel)
+    at_horizon = (np.abs(rays @ down) < _LOWEST_RAY) & depth.sure()[::2, ::2]
+    if min(np.count_nonzero(on_path), np.count_nonzero(at_horizon)) < _MIN_POINTS:
+        return False
+    return bool(np.median(rays[on_path] @ plane) < np.mean(depth.inverse_depth[::2, ::2][at_horizon]))
+
+
+def _is_on_path(rays: np.ndarray, down: np.ndarray, travel: np.ndarray) -> np.ndarray:
+    below = rays @ down
+    return (below > _LOWEST_RAY) & (np.abs(rays @ np.cross(down, travel)) < _HALF_WIDTH * below)

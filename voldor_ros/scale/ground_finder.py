@@ -7,7 +7,7 @@ import numpy as np
 
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.scale.ground import IMAGE_DOWN, ground_in
+from voldor_ros.scale.ground import IMAGE_DOWN, ground_in, is_reflection
 from voldor_ros.scale.ground_alignment import ImagePair, Sighted
 
 _USUAL = "below"
@@ -58,7 +58,11 @@ class GroundFinder:
         if self.side in sides and self._evidence[self.side] > _SETTLED:
             sides = {self.side: sides[self.side]}
         looks = {side: self._look(pair, depth, down, is_usual=side == _USUAL) for side, down in sides.items()}
-        sightings = {side: sighted for side, sighted in looks.items() if sighted}
+        sightings = {
+            side: sighted
+            for side, sighted in looks.items()
+            if sighted and not is_reflection(sighted.plane, depth, self._camera, pair.travel)
+        }
         if _AHEAD in sightings and sightings[_AHEAD].clarity > _FILLS_VIEW:  # Any other is a strip of that plane.
             sightings = {_AHEAD: sightings[_AHEAD]}
         for side, sighted in sightings.items():
