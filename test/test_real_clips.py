@@ -3,6 +3,7 @@
 One run is noise. Where it could come near a bound, the median over several starts is judged.
 """
 
+import itertools
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,7 @@ from benchmarks.measure import Case
 from test.mapping.scenes import found, misses, visit
 from test.recordings.bag_writer import write_bag
 from test.support import dark, distance, need, poses_of, stamp, track
-from voldor_ros import Config
+from voldor_ros import Config, Odometry
 from voldor_ros.config import Mode
 from voldor_ros.geometry.lie import invert, se3_log
 from voldor_ros.pipeline.frame import Extras
@@ -217,6 +218,23 @@ def test_the_beginning_is_found_again_after_darkness(data, name, mode):
         size = max(distance(each.pose, np.eye(4)) for each in estimates[:49])
         misses.append(distance(estimates[-1].map_pose, estimates[19].pose) / size)
     assert np.median(misses) < 0.1
+
+
+def test_a_real_robots_path_is_as_long_as_its_wheels_say(data):
+    """From 60 s to 100 s of `lab_robot`, it drives down an aisle and round a corner."""
+    config = Config().update(DEFAULTS)
+    captures = open_recording(data / "lab_robot/robot.bag", Options(config)).captures
+    odometry, estimates, readings = None, [], []
+    for capture in itertools.islice(captures, 440, 740):
+        shot = capture.load()
+        odometry = odometry or Odometry(shot.rig, config)
+        for reading in capture.readings:
+            reading.feed(odometry)
+        readings += capture.readings
+        estimates.append(shot.feed(odometry, capture.stamp))
+    rolled = np.diff([each.stamp / 1e9 for each in readings]) @ [each.values[0] for each in readings[1:]]
+    chords = np.diff(poses_of(estimates)[::13, :3, 3], axis=0)
+    assert np.linalg.norm(chords, axis=1).sum() == pytest.approx(rolled, rel=0.1)
 
 
 def test_kitti_09_holds_no_loop(data):

@@ -14,7 +14,7 @@ from voldor_ros.estimator.factors.relative_pose import UncertainPose
 from voldor_ros.estimator.fusion import VisualPose
 from voldor_ros.estimator.inputs import Inputs
 from voldor_ros.estimator.link import Source
-from voldor_ros.estimator.state import WHEEL_GAINS
+from voldor_ros.estimator.state import TIME_OFFSET, WHEEL_GAINS
 from voldor_ros.estimator.window import SlidingWindow
 from voldor_ros.geometry.lie import invert, per_axis, rigid, scaled, se3_exp, se3_log
 from voldor_ros.pipeline.back_end import BackEnd
@@ -43,6 +43,7 @@ class Robot:
         self.under_way = []
         self.fused = []
         self.drift = np.eye(3)
+        self.weakness = 0.0
 
     def drive(self, seconds, wheels=None, imu=None, sees=lambda time: True, ground=None, bias=NO_ERROR[0]):
         """`wheels` and `imu` get the time and a sound reading, and give what is sent. `bias` is of vision's steps."""
@@ -67,7 +68,8 @@ class Robot:
         true_pose, pose = self.keyframe
         step = scaled(invert(true_pose) @ self.path(time), 1 / self.unit)
         seen = pose @ step @ se3_exp(self.random.normal(0, SIGMAS) + bias * np.linalg.norm(step[:3, 3]))
-        return VisualPose(UncertainPose(seen, np.diag(SIGMAS**2)), NO_ERROR, NO_ERROR, True, 0.0, has_position=True)
+        fit = UncertainPose(seen, np.diag(SIGMAS**2))
+        return VisualPose(fit, NO_ERROR, NO_ERROR, is_sound=True, weakness=self.weakness, has_position=True)
 
     def add_keyframe(self, number, ground):
         is_first = self.keyframe is None
@@ -154,6 +156,48 @@ def test_the_imu_alone_exposes_slip_in_the_dark_and_only_those_readings_are_lost
     assert robot.estimator.state[1][WHEEL_GAINS][0] == pytest.approx(0.02, abs=0.005)
 
 
+def one_wheel_slips(time, twist):
+    return twist + np.array([0.1, 0, 0, 0, 0, 0.5]) * (3 < time < 3.5)
+
+
+def test_fair_vision_outvotes_a_slipping_wheel_and_goes_on_to_when_it_weakens():
+    robot = Robot(straight).drive(3, sound)
+    robot.weakness = 3.0
+    robot.drive(0.3, one_wheel_slips)
+    robot.weakness = 12.0
+    robot.drive(0.3, one_wheel_slips)
+    assert not robot.frames_without(Source.VISION)
+    assert abs(robot.error()[5]) < 0.01
+
+
+def test_where_wheels_outvote_weak_vision_the_covariance_reaches_to_its_answer():
+    robot = Robot(straight).drive(3, sound)
+    robot.weakness = 100.0
+    robot.drive(0.3, one_wheel_slips)
+    assert robot.frames_without(Source.VISION) == [31, 32]
+    assert 3 * robot.fused[-1].step.covariance[4, 4] ** 0.5 > abs(robot.error()[5]) > 0.05
+
+
+def test_a_new_map_beside_wheels_keeps_its_metres_roughly_though_they_slip_at_once():
+    def spinning(time, twist):
+        return twist + np.array([0, 0, 0, 0, 0, 1.8]) * (time > 2.72)
+
+    robot = Robot(straight, has_sensor=False).drive(3.1, spinning)
+    robot.back_end.begin_map()
+    robot.drive(0.3, spinning)
+    assert 0.3 < robot.optimized.scale_sigma < 1
+
+
+def test_the_onset_of_a_turn_is_not_taken_for_a_standstill_with_another_time_offset():
+    def path(time):
+        turn = Rotation.from_euler("z", 0.5 * max(0.0, time - 3.0) ** 2).as_matrix()
+        return CAMERA_FROM_BASE @ rigid(turn) @ invert(CAMERA_FROM_BASE)
+
+    robot = Robot(path).drive(3, imu=sound)
+    robot.drive(1, imu=sound, sees=lambda _: False)
+    assert abs(robot.estimator.state[1][TIME_OFFSET][0]) < 0.03
+
+
 def test_an_imu_that_jumps_is_outvoted_and_comes_back():
     robot = Robot(straight).drive(8, sound, lambda time, reading: reading + 0.5 * (5 < time < 5.3))
     assert {51, 52} <= set(robot.frames_without(Source.IMU)) <= set(range(50, 55))
@@ -199,7 +243,7 @@ def test_ramps_and_lifts_remain_possible(path):
 def test_a_sudden_long_step_counts_as_one_only_if_it_is_sure_but_the_pose_follows_either_way(doubt, length):
     robot = Robot(lambda time: on_base(time + 0.5 * (time > 1.95)), has_base=False).drive(2)
     robot.estimator.begin(20, 2.0, None)
-    fused = robot.estimator.update(robot.see(2.0, 0.0)._replace(doubt=doubt**2 * np.eye(6), is_strong=not doubt), None)
+    fused = robot.estimator.update(robot.see(2.0, 0.0)._replace(doubt=doubt**2 * np.eye(6), is_sound=not doubt), None)
     assert np.linalg.norm(fused.step.mean[:3, 3]) == pytest.approx(length, abs=0.06)
     assert distance(fused.pose, robot.path(2.0)) < 0.02
 
@@ -235,3 +279,22 @@ def test_a_first_ground_is_doubted_until_a_second_agrees():
     robot.drive(0.6, ground=lambda _: 1.5)
     assert robot.unit == pytest.approx(1, abs=0.02)
     assert robot.optimized.scale_sigma < 0.05
+
+
+def test_a_lost_scale_is_not_set_by_one_ground_but_by_two_that_agree():
+    robot = on_ground(lambda _: 1.5)
+    robot.weakness = 1e3
+    robot.drive(0.9, ground=None)
+    robot.weakness = 0.0
+    robot.drive(0.3, ground=lambda _: 4.0)
+    assert robot.unit == pytest.approx(1, abs=0.02)
+    assert robot.optimized.scale_sigma > 0.5
+    robot.drive(0.9, ground=lambda _: 1.0)
+    assert robot.unit == pytest.approx(2 / 3, rel=0.03)
+    assert robot.optimized.scale_sigma < 0.05
+
+
+def test_past_grounds_do_not_vouch_for_the_scale_once_vision_has_been_weak():
+    robot = on_ground(lambda _: 1.5)
+    robot.weakness = 50.0
+    assert robot.drive(0.3).optimized.scale_sigma > 0.15

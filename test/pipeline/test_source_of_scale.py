@@ -47,3 +47,12 @@ def test_frames_report_a_silent_sensor_before_any_keyframe_does(caplog):
         sources = [scale.frame_answered(stamp, has_sensor, PlacedBy.TRACKER) for stamp, has_sensor in heard]
     assert sources == ["rgbd", "rgbd", "carried", "carried", "rgbd"]
     assert caplog.text.count("the depth camera gives no depth") == 1
+
+
+@pytest.mark.parametrize(("log_sigma", "depth", "fraction"), [(0.02, 3, 0.02), (1.0, 3, 2.26), (1.0, 0.3, 31.6)])
+def test_a_vague_scale_covers_a_map_that_is_many_times_too_small(log_sigma, depth, fraction):
+    scale = SourceOfScale(expects_ground=True)
+    scale.keyframe_finished(ScaleSource.CAMERA_HEIGHT, starts_map=False, sigma=0.01, scene_depth=3.0)
+    scale.keyframe_finished(None, starts_map=False, sigma=log_sigma, scene_depth=depth)
+    scale.frame_answered(0.0, has_sensor=False, placed_by=PlacedBy.TRACKER)
+    assert scale.sigma == pytest.approx(fraction, rel=0.01)

@@ -16,8 +16,8 @@ STEP = pose(z=0.1, yaw=0.01)
 SURE = np.eye(6) * 1e-8
 
 
-def move(motion, stamp, step=STEP):
-    motion.move_to(motion.pose @ step, stamp, Step(UncertainPose(step, SURE), 0.1, np.zeros((6, 6))))
+def move(motion, stamp, step=STEP, scale=1.0):
+    motion.move_to(motion.pose @ step, stamp, Step(UncertainPose(step, SURE), 0.1, np.zeros((6, 6)), scale))
 
 
 def travel(correction=None, growth=1.0, scale_sigma=0.0, steps=20):
@@ -50,6 +50,19 @@ def test_a_new_scale_holds_from_the_present_step_on():
     reports = travel(growth=3.0)
     assert distance(reports[4].pose, reports[5].pose) == pytest.approx(0.3, rel=1e-3)
     assert distance(reports[5].pose, reports[6].pose) == pytest.approx(0.1, rel=1e-3)
+
+
+def test_the_filters_scale_counts_before_a_keyframe_brings_it_into_the_map_and_only_once():
+    motion = Motion()
+    motion.move_to(np.eye(4), 0.0, None)
+    poses = [motion.report(0.0).pose]
+    for index in range(1, 6):
+        move(motion, index / 10, pose(z=0.1), scale=1.1)
+        if index == 5:
+            motion.correct(motion.pose, 1.1, 5.0)
+        poses.append(motion.report(0.0).pose)
+    assert np.diff(np.array(poses)[:5, 2, 3]) == pytest.approx([0.11] * 4)
+    assert poses[5][2, 3] == pytest.approx(0.55, abs=0.011)
 
 
 def test_the_scales_uncertainty_lies_along_the_travel():

@@ -116,6 +116,11 @@ class Estimator:
         return max(self._node.stamp - self._filter.node.stamp, 1e-6)
 
     @property
+    def scale(self) -> float:
+        """Metres in the map's unit. Each keyframe brings it back to 1."""
+        return math.exp(self._filter.values[LOG_SCALE][0])
+
+    @property
     def has_new_scale(self) -> bool:
         """Whether a sensor has found the map far from metres, which only a keyframe can correct."""
         return abs(self._filter.values[LOG_SCALE][0]) > _NEW_SCALE
@@ -245,7 +250,7 @@ class Estimator:
         if self._fusion is None:
             step = self._coasted_step()
             link = self.inputs.link(self._filter.node, self._node, step.mean)
-            self._fusion = Fusion(self._filter, link, self.inputs.imu.mounted, step)
+            self._fusion = Fusion(self._filter, link, self.inputs.imu.mounted, step, self.inputs.wheels.is_slipping)
         return self._fusion
 
     def _coasted_step(self) -> UncertainPose:
@@ -260,7 +265,7 @@ class Estimator:
         return self._advance(fusion, fusion.step(), vision=None, geometry=None, leading=None)
 
     def _speed_sigma(self, step: UncertainPose) -> float:
-        return math.exp(self._filter.values[LOG_SCALE][0]) * math.sqrt(np.trace(step.covariance[:3, :3])) / self.elapsed
+        return self.scale * math.sqrt(np.trace(step.covariance[:3, :3])) / self.elapsed
 
     def _advance(
         self,
@@ -318,7 +323,7 @@ def _reaching_the_outvoted(
     """One sensor against one other may be the wrong one, so the covariance covers both."""
     if outvoted & PROPAGATING:
         other = fusion.predicted
-    elif vision and vision.is_strong and outvoted:
+    elif vision and Source.VISION in outvoted:
         other = vision.fit.mean
     else:
         return step

@@ -10,7 +10,7 @@ from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
 from voldor_ros.estimator.factors.relative_pose import AbsolutePose, RelativePose, UncertainPose, relative_pose
 from voldor_ros.estimator.factors.standstill import Standstill
 from voldor_ros.estimator.frame_filter import FrameFilter
-from voldor_ros.estimator.gating import Posterior, outvote
+from voldor_ros.estimator.gating import Posterior, chi_square_limit, outvote
 from voldor_ros.estimator.link import Link, Source
 from voldor_ros.estimator.marginalization import MarginalizationPrior
 from voldor_ros.estimator.state import LOG_SCALE, WHEEL_GAINS, pose_key, velocity_key
@@ -29,8 +29,11 @@ _TRUST = {
     Source.WHEELS: 18.0,
     Source.IMU: 26.0,
 }
-_WEAK_VISION = 6.0
-_STRONG_VISION = 34.0
+_SLIPPING_WHEELS = 10.0  # The same for wheels that have just failed the gate, since a slip lasts.
+_DOUBTFUL_VISION = 6.0
+_BEST_VISION = 34.0
+_PER_WEAKNESS = 8.0  # By which that falls with the logarithm of vision's weakness: to the IMU's at 2, the wheels' at 6.
+_STRONG = 2.0  # The weakness up to which vision's covariance is believed.
 _YIELDING = 10.0  # Times vision's doubt, added to constant velocity: a guess must not outweigh a doubtful measurement.
 _NEARLY_AT_REST = 0.1  # m/s, under which a standstill is put to the test.
 
@@ -43,18 +46,31 @@ class VisualPose(NamedTuple):
     """(6, 6) a further covariance, for what the camera's calibration, shutter and stamps leave in every pose."""
     doubt: np.ndarray
     """(6, 6) the same for an error that its own residuals do not show."""
-    is_strong: bool
-    """Whether it has enough support for its covariance to be believed."""
+    is_sound: bool
+    """Whether nothing but its weakness speaks against it."""
     weakness: float
     """The variance of the error that its inliers share, over that of its fit."""
     has_position: bool
     """False while one camera has no depth."""
 
+    @property
+    def is_strong(self) -> bool:
+        """Whether it has enough support for its covariance to be believed."""
+        return self.is_sound and self.weakness < _STRONG
+
+    @property
+    def trust(self) -> float:
+        """At the gate."""
+        return max(_DOUBTFUL_VISION, (_BEST_VISION - _PER_WEAKNESS * math.log1p(self.weakness)) * self.is_sound)
+
 
 class Fusion:
     """For one link, which has the readings of the IMU and the wheels. `update` may be called again with more."""
 
-    def __init__(self, last: FrameFilter, link: Link, imu: MountedImu | None, coasted: UncertainPose) -> None:
+    def __init__(
+        self, last: FrameFilter, link: Link, imu: MountedImu | None, coasted: UncertainPose, is_slipping: bool = False
+    ) -> None:
+        self._trust = _TRUST | {Source.WHEELS: _SLIPPING_WHEELS} if is_slipping else _TRUST
         self.link = link
         self._prior = last.prior
         self._coasted = coasted
@@ -73,7 +89,7 @@ class Fusion:
         """Those that have passed it."""
         self.values = self._values
         if link.sources & PROPAGATING:
-            self._solve(self._prior, _TRUST)
+            self._solve(self._prior, self._trust)
         self.predicted = self.pose
         """The pose without the cameras."""
         self.propagated_by = self.sources & PROPAGATING
@@ -91,7 +107,7 @@ class Fusion:
         """
         first, second = self.link.first, self.link.second
         self.factors = factors = dict(self._readings)
-        trust = dict(_TRUST)
+        trust = dict(self._trust)
         prior = self._prior
         if geometry:
             factors[Source.GEOMETRY] = RelativePose(first.number, second.number, geometry)
@@ -107,8 +123,8 @@ class Fusion:
                 variances, directions = np.linalg.eigh(doubt)
                 prior = prior.with_process_noise({self._poses[0]: directions * np.sqrt(np.abs(variances))})
             factors[Source.VISION] = AbsolutePose(second.number, UncertainPose(vision.fit.mean, covariance))
-            trust[Source.VISION] = _STRONG_VISION if vision.is_strong else _WEAK_VISION
-        if Source.IMU in self.propagated_by and not (vision and vision.is_strong) and self._speed < _NEARLY_AT_REST:
+            trust[Source.VISION] = vision.trust
+        if self._may_stand and not (vision and vision.is_strong):
             factors[Source.STANDSTILL] = Standstill(first, second)
         sensors = factors.keys() & SENSORS or {Source.CONSTANT_VELOCITY}
         if len(sensors) == 1:
@@ -147,9 +163,14 @@ class Fusion:
         return max(sorted(self.sources & SENSORS, key=lambda source: source.value), key=part)
 
     @property
-    def _speed(self) -> float:
+    def _may_stand(self) -> bool:
+        """Not while the IMU's readings change. A standstill would pass then too, by shifting their time offset."""
+        inertial = self._readings.get(Source.IMU)
+        if not (isinstance(inertial, ImuPreintegration) and Source.IMU in self.propagated_by):
+            return False
         velocity = self.values[velocity_key(self.link.second.number)]
-        return math.exp(self.values[LOG_SCALE][0]) * float(np.linalg.norm(velocity))
+        speed = math.exp(self.values[LOG_SCALE][0]) * float(np.linalg.norm(velocity))
+        return speed < _NEARLY_AT_REST and inertial.normalized_change < chi_square_limit(6)
 
     def _rolled(self, measured: np.ndarray) -> np.ndarray:
         """The body's step for the wheels' motion."""

@@ -8,13 +8,15 @@ from voldor_ros.estimator.gating import chi_square_limit
 from voldor_ros.estimator.state import LOG_SCALE
 from voldor_ros.estimator.window import SlidingWindow
 
-UNCONFIRMED_SIGMA = 0.3  # Of a scale that rests on one measurement.
+_UNCONFIRMED_SIGMA = 1.1  # Of the logarithm of a scale that rests on one measurement, which may be a reflection.
+_LOST_SIGMA = 0.3  # The same, from which the scale is too vague to test a measurement.
 _LONGEST_FAULT = 4  # Keyframes in a row on which the ground may be wrong by one factor, as over a kerb.
 _LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor shows what lies behind it.
+_AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
 
 
 class GroundInput:
-    """For one map. Failures at the gate refute the scale only if they agree with each other."""
+    """Failures at the gate refute the scale only if they agree with each other."""
 
     def __init__(self) -> None:
         self._passes: int | None = None
@@ -22,16 +24,28 @@ class GroundInput:
         """The errors of the last measurements in a row that failed, and that agree."""
 
     @property
-    def is_confirmed(self) -> bool:
-        """Whether a second measurement has agreed. Until then, each one replaces the last."""
-        return bool(self._passes)
+    def least_sigma(self) -> float:
+        """Of the scale's logarithm, beside what the window knows.
+
+        Until a second measurement has agreed, each one replaces the last. And a ground that seems too near is no
+        reflection, so it may be the scale that is wrong.
+        """
+        unexplained = -0.5 * self._failures[-1] if self._failures else 0.0
+        return max(unexplained, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
+
+    def lose_scale(self) -> None:
+        """The past measurements no longer vouch for it. But one alone, which may be far off, does not replace it."""
+        self._passes = self._passes and min(self._passes, _AFTER_LOSS)
 
     def add(self, window: SlidingWindow, factor: GroundHeight, scale_sigma: float, is_alone: bool) -> bool:
         """Whether a measurement has gone into the window. If it `is_alone` in giving metres, it may start them anew."""
         error = factor.sigma * float(factor.linearize(window.values).error[0])
         limit = chi_square_limit(1)
         is_first = self._passes is None and is_alone
-        if not is_first and error**2 < limit * (scale_sigma**2 + factor.sigma**2):
+        is_lost = is_alone and scale_sigma > _LOST_SIGMA
+        if is_lost:
+            self.lose_scale()
+        if not (is_first or is_lost) and error**2 < limit * (scale_sigma**2 + factor.sigma**2):
             self._passes = (self._passes or 0) + 1
             self._failures = []
         elif is_alone:
@@ -41,6 +55,6 @@ class GroundInput:
                 return False
             self._passes = 0
             self._failures = []
-            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, UNCONFIRMED_SIGMA)])
+            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
         window.add_measurement(factor)
         return True

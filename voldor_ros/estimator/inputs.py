@@ -80,7 +80,7 @@ class Inputs:
 
     def set_scale(self, is_known: bool, by_others: bool) -> None:
         """Say whether the map's unit is tied to the metre, or free to be; and whether by others than the wheels."""
-        self._is_scale_known = is_known
+        self.is_scale_known = is_known
         self._has_scale_by_others = by_others
 
     def watch(self, stamp: float) -> None:
@@ -94,7 +94,7 @@ class Inputs:
         if self.imu.covers(first.stamp, second.stamp):
             sources.add(Source.IMU)
         wheels = self.wheels.measure(first, second)
-        if wheels and self._is_scale_known and not self.wheels.is_refuted:
+        if wheels and self.is_scale_known and not self.wheels.is_refuted:
             sources.add(Source.WHEELS)
         floor = None
         seconds = second.stamp - first.stamp
@@ -129,11 +129,12 @@ class Inputs:
             priors = self.wheels.initialize(link, seen, scene_depth, log_scale if self._has_scale_by_others else None)
         if not (self.imu.is_running or priors):
             has_position = bool(vision and vision.has_position) or not fusion.sources & SENSORS <= {Source.VISION}
-            pose = TrackedPose(link.second.stamp, fusion.pose, step.covariance, has_position)
+            doubt = vision.doubt if vision and not fusion.is_checked else 0.0  # Constant velocity lessens none of it.
+            pose = TrackedPose(link.second.stamp, fusion.pose, step.covariance + doubt, has_position)
             priors = self.imu.initialize(
-                link.second.number, pose, scene_depth, log_scale if self._is_scale_known else None
+                link.second.number, pose, scene_depth, log_scale if self.is_scale_known else None
             )
-        self._is_scale_known |= any(prior.keys[0] == LOG_SCALE for prior in priors)
+        self.is_scale_known |= any(prior.keys[0] == LOG_SCALE for prior in priors)
         return tuple(priors)
 
     def _learn_from_imu(self, fusion: Fusion) -> None:
@@ -151,7 +152,8 @@ class Inputs:
         steps = [motion, link.wheels.mean] if link.wheels else [motion]
         if max(max(twist_lengths(se3_log(step))) for step in steps) < _MOVING * link.duration:
             return
-        if not ((vision and vision.is_strong) or fusion.sources & {Source.IMU, Source.GEOMETRY}):
+        has_outvoted = vision and Source.WHEELS in link.sources - fusion.sources
+        if not (has_outvoted or (vision and vision.is_strong) or fusion.sources & {Source.IMU, Source.GEOMETRY}):
             return
         gain = min(1.0, link.duration / _NOISE_MEMORY)
         if Source.FLOOR in link.sources:

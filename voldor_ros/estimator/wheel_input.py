@@ -56,6 +56,11 @@ class WheelInput:
         """Whether their gain, or the scale, must be initialized again."""
         return self._record.is_refuted
 
+    @property
+    def is_slipping(self) -> bool:
+        """Whether they have lately failed the gate."""
+        return self._record.failed_for > 0
+
     def possible_slip(self, stamp: float) -> float:
         """The fraction by which they were off at their last test, if they failed it. Untested, that fades."""
         rolled, travelled = self._lengths

@@ -29,13 +29,14 @@ from voldor_ros.geometry import bundle
 from voldor_ros.geometry.lie import orthonormal
 from voldor_ros.sensors.mounted_imu import MountedImu
 
+FREE_KEYFRAMES = 7  # The newest, whose poses move. The prior on the older ones rests on an earlier calibration.
 _LINKS = 5  # That are linearized anew in each iteration. Older ones are marginalized.
 _LATEST = 0.5  # Seconds for which a sensor still counts as present.
-_FREE = 7  # The newest keyframes, whose poses move. The prior on the older ones rests on an earlier calibration.
 _ITERATIONS = 5  # At most. Each keyframe is optimized again with the next ones.
 _LARGEST_DRIFT = 0.03  # Radians at one keyframe. An origin that turns further has lost its link, and is chosen anew.
 _HELD_BASELINE = 1e-4  # Its deviation, in scene depths.
 _FORGOTTEN = 30.0  # The deviation of the logarithm of a scale of which nothing is known.
+_FIRST_BASELINE = 0.7  # The same for a new map's, beside wheels.
 
 
 class Landmarks(NamedTuple):
@@ -70,7 +71,7 @@ class SlidingWindow:
         self.newest = first
         self._links: deque[Link] = deque()
         self._measurements: list[Factor] = []
-        """Factors on keyframes. Each is marginalized with the first of its poses."""
+        """Of the newest keyframe. Once it is optimized they join the prior, where the scale's drift lets them fade."""
         self._prior = MarginalizationPrior.empty()
         self._origin: tuple[Key, np.ndarray] | None = None
         """A pose that stays in the prior, and its last rotation. Without it, what an IMU, wheels or the floor reveal
@@ -119,7 +120,7 @@ class SlidingWindow:
             self._prior = self._prior.with_process_noise({LOG_SCALE: np.full((1, 1), scale_walk)})
 
     def add_measurement(self, factor: Factor) -> None:
-        """Of keyframes."""
+        """For the next `optimize`."""
         self._measurements.append(factor)
 
     def drop_keyframes(self, numbers: Collection[int], hosted: Landmarks | None = None) -> None:
@@ -130,13 +131,17 @@ class SlidingWindow:
         self._marginalize(self._unused(), [hosted.factor] if hosted else [])
 
     def begin_map(self) -> None:
-        """No landmark ties the next keyframes to the last ones, so their unit is a new one. It starts as the metre."""
+        """No landmark ties the next keyframes to the last ones, so their unit is a new one.
+
+        It starts as the metre. Wheels give the first baseline, so with them it stays near that, even if they slip.
+        """
+        sigma = _FIRST_BASELINE if Source.WHEELS in self.sources else _FORGOTTEN
         self.keyframes = []
         self._slide(0)
         self._marginalize(self._unused(), [])
         centre = self.pose(self.newest.number)[:3, 3]
         direction = rescaling_direction(self._prior.origin, centre)
-        self._prior = self._prior.with_noise_along(_FORGOTTEN * direction[:, None])
+        self._prior = self._prior.with_noise_along(sigma * direction[:, None])
         self.rescale(math.exp(self.values[LOG_SCALE][0]))
 
     def rescale(self, factor: float) -> None:
@@ -163,13 +168,15 @@ class SlidingWindow:
             factors.append(landmarks.factor)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
-        held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - _FREE)]]
+        held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - FREE_KEYFRAMES)]]
         best = bundle.levenberg_marquardt(
             NormalEquations(factors, self.values, held),
             lambda last, damping: NormalEquations(factors, last.step(damping), held),
             _ITERATIONS,
         )
         self.values = best.values | {key: orthonormal(best.values[key]) for key in map(pose_key, self.keyframes)}
+        self._marginalize((), self._measurements)
+        self._measurements = []
         return best
 
     def marginal(self, solved: NormalEquations, tracking_covariance: np.ndarray) -> Marginal:
@@ -228,11 +235,9 @@ class SlidingWindow:
         return {*self.keyframes, *(link.first.number for link in self._links), *tracked_beside}
 
     def _marginalize(self, leaving: Collection[Key], factors: Sequence[Factor]) -> None:
-        """These factors go into the prior, and so do the measurements of the variables that are leaving."""
-        touching = [factor for factor in self._measurements if any(key in leaving for key in factor.keys)]
-        self._measurements = [factor for factor in self._measurements if factor not in touching]
-        if factors or touching or any(key in leaving for key in self._prior.keys):
-            self._prior = marginalize(NormalEquations([self._prior, *factors, *touching], self.values), leaving)
+        """These factors go into the prior."""
+        if factors or any(key in leaving for key in self._prior.keys):
+            self._prior = marginalize(NormalEquations([self._prior, *factors], self.values), leaving)
         self.values = {key: value for key, value in self.values.items() if key not in leaving}
 
 

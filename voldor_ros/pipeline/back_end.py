@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from voldor_ros.estimate import ScaleSource
 from voldor_ros.estimator.calibration import SIGMAS
 from voldor_ros.estimator.estimator import WindowInput
 from voldor_ros.estimator.factors.ground_height import GroundHeight
-from voldor_ros.estimator.ground_input import UNCONFIRMED_SIGMA, GroundInput
+from voldor_ros.estimator.ground_input import GroundInput
 from voldor_ros.estimator.link import Source
 from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, WHEEL_GAINS
 from voldor_ros.estimator.window import Marginal, SlidingWindow, landmark_solution
@@ -18,9 +19,10 @@ from voldor_ros.scale.ground_alignment import Sighted
 from voldor_ros.tracking.local_map import KEYFRAMES, LocalMap
 
 _SCALE_WALK = 0.004  # By which one camera's unit drifts at each keyframe, beyond what its landmarks show.
-_LARGEST_WALK = 0.2  # For the weakest vision.
+_LARGEST_WALK = 0.5  # For the weakest vision, under which a map can shrink tenfold in twenty keyframes.
 _UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's unit is arbitrary.
 _USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
+_LASTING = 2.0  # On the reported one, for wheels. The error of their radius is the same in every step, and so adds up.
 _OUTWEIGHED = 0.55  # Of a gain's prior deviation. Under it, other sensors know the scale better than this one.
 _BY_LINKS = {ScaleSource.WHEELS: Source.WHEELS, ScaleSource.IMU: Source.IMU}
 _GAINS = {ScaleSource.WHEELS: WHEEL_GAINS, ScaleSource.CAMERA_HEIGHT: GROUND_GAIN}
@@ -39,6 +41,11 @@ class Optimized(NamedTuple):
     """The fraction by which its unit may be off; infinite if it is arbitrary, and 0 if it has no depth yet."""
     scale_sources: tuple[ScaleSource, ...]
     """The wheels, the ground and the IMU, as far as they give metres at present; first the one that counts most."""
+
+    @property
+    def step_sigma(self) -> float:
+        """`scale_sigma` as each step reports it."""
+        return self.scale_sigma * (_LASTING if ScaleSource.WHEELS in self.scale_sources else 1.0)
 
 
 class BackEnd:
@@ -63,7 +70,7 @@ class BackEnd:
     def begin_map(self) -> None:
         """The newest node will be the first keyframe of a new map."""
         self._window.begin_map()
-        self.forget_ground()
+        self._ground.lose_scale()
         if self._map:
             self._map.forget_points(keyframes_kept=0)
 
@@ -96,20 +103,21 @@ class BackEnd:
         walk = math.hypot(_SCALE_WALK, _SCALE_WALK * measured.weakness)
         window.add_keyframe(scale_walk=None if has_sensor else min(walk, _LARGEST_WALK))
         landmarks = self._map.landmarks(has_wheels=Source.WHEELS in window.sources) if self._map and has_depth else None
-        options = {
-            "is_tied": bool(self._map and landmarks and self._map.is_newest_tied()),
-            "holds_baseline": has_depth and not has_sensor and (landmarks is not None or not had_depth),
-            "holds_scale": not has_depth,
-        }
-        solved = window.optimize(landmarks, **options)
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
+        solve = partial(
+            window.optimize,
+            is_tied=bool(self._map and landmarks and self._map.is_newest_tied()),
+            holds_baseline=has_depth and not has_sensor and (landmarks is not None or not had_depth),
+            holds_scale=not has_depth,
+        )
+        solved = solve(landmarks)
         ground = find_ground(self.poses) if find_ground and has_depth else None
         if ground and self._ground.add(window, self._ground_factor(ground), self._scale_sigma, is_alone=not sources):
             sources.insert(ScaleSource.WHEELS in sources, ScaleSource.CAMERA_HEIGHT)
             landmarks = landmarks and landmarks._replace(
                 inverse_depth=landmark_solution(solved, landmarks).inverse_depth
             )
-            solved = window.optimize(landmarks, **options)
+            solved = solve(landmarks)
         if self._map:
             self._map.update(self.poses, landmarks and landmark_solution(solved, landmarks))
         return self._in_metres(window.marginal(solved, measured.tracking_covariance), sources, has_sensor, has_depth)
@@ -138,6 +146,6 @@ class BackEnd:
                 self._map.rescale(factor, self._window.pose(marginal.node.number)[:3, 3])
         outweighed = {source: sigmas[key][0] < _OUTWEIGHED * SIGMAS[key][0] for source, key in _GAINS.items()}
         sources = sorted(sources, key=lambda source: outweighed.get(source, False)) if sigma < _USEFUL_SCALE else []
-        if sources == [ScaleSource.CAMERA_HEIGHT] and not self._ground.is_confirmed:
-            sigma = UNCONFIRMED_SIGMA
+        if set(sources) <= {ScaleSource.CAMERA_HEIGHT}:
+            sigma = max(sigma, self._ground.least_sigma)
         return Optimized(marginal, factor, sigma if has_depth else 0.0, tuple(sources))

@@ -14,11 +14,11 @@ from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
 from voldor_ros.geometry.placement import Doubt, PlacedBy, Placement
 from voldor_ros.pipeline.depth_geometry import DepthGeometry
 from voldor_ros.pipeline.frame import Frame
+from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.scale.depth_image import DepthImage
 from voldor_ros.tracking.motion import LOST_VARIANCE, Motion, Step
 from voldor_ros.tracking.step_noise import StepNoise
 
-_STRONG = 2.0  # The weakness up to which vision may outvote another sensor.
 _TEXTURED = 140  # Inliers, beside which a depth camera's geometry would add nothing.
 _CELLS = 600  # Of the image. If half of them hold a corner, it is full of texture.
 _NEAREST_SCENE = 0.15  # Metres. No whole scene lies nearer to a robot's camera.
@@ -38,9 +38,10 @@ def _needs_geometry(frame: Frame, placement: Placement | None) -> bool:
 class FrameFusion:
     """For one rig. `camera` is that of its depth maps."""
 
-    def __init__(self, estimator: Estimator, motion: Motion, camera: Camera) -> None:
+    def __init__(self, estimator: Estimator, motion: Motion, scale: SourceOfScale, camera: Camera) -> None:
         self._estimator = estimator
         self._motion = motion
+        self._scale = scale
         self._geometry = DepthGeometry(camera)
         self._noise = StepNoise()
 
@@ -58,11 +59,8 @@ class FrameFusion:
         travel = float(np.linalg.norm((estimator.predicted - estimator.keyframe_pose)[:3, 3]))
         return bool(estimator.propagated_by) and travel < _NEAREST_SCENE * placement.parallax
 
-    def fuse(self, frame: Frame, placement: Placement | None, map_has_depth: bool, fits_sensor: bool) -> Fused | None:
-        """With vision's answer, or the LiDAR's, if there is one. None if no sensor tells the pose.
-
-        `fits_sensor` says that the map is in a depth sensor's metres.
-        """
+    def fuse(self, frame: Frame, placement: Placement | None, map_has_depth: bool) -> Fused | None:
+        """With vision's answer, or the LiDAR's, if there is one. None if no sensor tells the pose."""
         estimator = self._estimator
         last_pose = estimator.pose
         vision = geometry = None
@@ -74,7 +72,7 @@ class FrameFusion:
             length = float(np.linalg.norm((placement.world_from_camera - last_pose)[:3, 3]))
             is_jump = self._noise.jumps_on_thawing(placement, length, estimator.elapsed, estimator.scene_depth)
             vision = self._visual_pose(placement, map_has_depth)
-        if not geometry and (fits_sensor or not map_has_depth) and _needs_geometry(frame, placement):
+        if not geometry and (self._scale.of_map.fits_sensor or not map_has_depth) and _needs_geometry(frame, placement):
             geometry = self._geometry.step(frame, estimator, vision)
 
         fused = estimator.update(vision, geometry)
@@ -119,13 +117,13 @@ class FrameFusion:
             covariance[:3, :3] += (_UNMEASURED * estimator.scene_depth) ** 2 * unseen
             if not placement.parallax:  # The rotation has taken up what the travel did to the scene.
                 covariance[3:, 3:] += np.eye(3) * (travel @ travel)
-        weakness = self._noise.weakness
+        is_ambiguous = placement.parallax and not map_has_depth  # Two near views trade travel for rotation.
         return VisualPose(
             fit=UncertainPose(pose, covariance),
             shared=shared / 2,  # A step has the errors of two poses.
             doubt=doubt,
-            is_strong=placement.doubt in (Doubt.NONE, Doubt.FROZEN, Doubt.DOTS) and weakness < _STRONG,
-            weakness=weakness,
+            is_sound=placement.doubt in (Doubt.NONE, Doubt.FROZEN, Doubt.DOTS) and not is_ambiguous,
+            weakness=self._noise.weakness,
             has_position=map_has_depth,
         )
 
@@ -135,6 +133,9 @@ class FrameFusion:
             self._noise = StepNoise()
             self._motion.move_to(fused.pose, frame.stamp, None)
         else:
-            step = Step(UncertainPose(fused.step.mean, covariance), fused.elapsed, fused.staleness)
+            # Before the first sure metres, a keyframe rescales the whole path instead.
+            has_metres = self._scale.has_been_sure and self._estimator.inputs.is_scale_known
+            scale = self._estimator.scale if has_metres else 1.0
+            step = Step(UncertainPose(fused.step.mean, covariance), fused.elapsed, fused.staleness, scale)
             self._motion.move_to(fused.pose, frame.stamp, step)
         self._geometry.follow(frame)

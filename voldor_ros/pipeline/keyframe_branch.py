@@ -10,7 +10,7 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimate import RIGID, Keyframe, ScaleSource
 from voldor_ros.estimator.estimator import WindowInput
-from voldor_ros.estimator.window import SlidingWindow
+from voldor_ros.estimator.window import FREE_KEYFRAMES, SlidingWindow
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, se3_log
@@ -28,7 +28,7 @@ from voldor_ros.pipeline.source_of_scale import MapScale
 from voldor_ros.refinement.deferred import Deferred
 from voldor_ros.scale.ground_alignment import ImagePair, Shown, Sighted
 from voldor_ros.scale.looseness import Looseness
-from voldor_ros.tracking.local_map import RECENT, LocalMap, MapKeyframe
+from voldor_ros.tracking.local_map import LocalMap, MapKeyframe
 from voldor_ros.tracking.semi_direct import TrackingMap
 from voldor_ros.voldor.depth_ratios import depth_ratios
 from voldor_ros.voldor.view import View
@@ -254,7 +254,7 @@ class KeyframeBranch:
             optimized=optimized,
             measured_by=frame.sensor.source if frame.sensor else next(iter(others), None),
             scene_size=SceneSize(self._scene_depth, self._window.memory),
-            revised=dict(list(self._back_end.poses.items())[-RECENT - 1 :]),
+            revised=dict(list(self._back_end.poses.items())[-FREE_KEYFRAMES - 1 :]),
         )
 
 

@@ -87,7 +87,7 @@ class Locator:
         window = SlidingWindow(self._estimator.reset(self._motion.pose), self._motion.pose)
         self._estimator.scene_depth = self.scene_size.depth
         self._branch = KeyframeBranch(intake, self._equipment, self._config, self.scene_size, window)
-        self._fusion = FrameFusion(self._estimator, self._motion, intake.front.rectifier.working)
+        self._fusion = FrameFusion(self._estimator, self._motion, self._scale, intake.front.rectifier.working)
         self._tracker = Tracker(intake.front.rectifier.view, self._branch.cell)
         self._sensor_check = intake.sensor_check
         self.keyframe = None
@@ -108,7 +108,7 @@ class Locator:
             seen = None
         by_lidar = None if seen else corrections.place_by_lidar(self._estimator.pose, frame.stamp)
         placement = seen.placement if seen else by_lidar
-        fused = self._fusion.fuse(frame, placement, self.state.has_depth, self._scale.of_map.fits_sensor)
+        fused = self._fusion.fuse(frame, placement, self.state.has_depth)
         self.is_measured_by_others = bool(fused and fused.sensors - {Source.VISION})
         if fused and fused.sensors & PROPAGATING and not self.state.has_depth:
             self._scale.propagated_by(ScaleSource.WHEELS if Source.WHEELS in fused.sensors else ScaleSource.IMU)
@@ -288,7 +288,9 @@ class Locator:
         self.state.keyframe_finished(finished.tracking_map, finished.has_depth)
         if not self._scale.has_been_sure:
             self.rescaled *= finished.growth
-        self._scale.keyframe_finished(finished.measured_by, finished.starts_map, optimized.scale_sigma)
+        self._scale.keyframe_finished(
+            finished.measured_by, finished.starts_map, optimized.step_sigma, finished.scene_size.depth
+        )
         self.scene_size = finished.scene_size
         self._newest = finished
         if finished.depth_ratios is not None:

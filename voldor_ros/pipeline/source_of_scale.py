@@ -39,6 +39,7 @@ _MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the 
 _DRIFT_SIGMA = 0.01  # The share by which one camera's scale may drift from one keyframe to the next.
 _RESTART_SIGMA = 0.3  # The share by which one camera's scale may change from one map to the next.
 _UNKNOWN_SIGMA = 1.0  # The same where metres are expected, and nothing gives them.
+_LOST_SIGMA = 1.5  # Of the logarithm of a scale that was known once, at most.
 _NEVER_SENSED = _MAX_UNSENSED + 1
 
 logger = logging.getLogger(__name__)
@@ -62,6 +63,11 @@ class MapScale(NamedTuple):
         return self.unsensed >= _MAX_UNSENSED
 
 
+def _relative_error(log_sigma: float) -> float:
+    """The root mean square of a log-normal factor less one. A map may be a tenth of its size, which is 900 % off."""
+    return math.sqrt(math.expm1(2.0 * log_sigma**2) - 2.0 * math.expm1(0.5 * log_sigma**2))
+
+
 class SourceOfScale:
     """The one owner of the source. It also tells the user of each change."""
 
@@ -75,14 +81,23 @@ class SourceOfScale:
         self._frames_without_ground = 0
         self._awaits_aid_since: float | None = None
         self.map_sigma = 0.0
-        """Of the map's scale, as a share."""
+        """Of the logarithm of the map's scale."""
+        self._measured_depth = 0.0
+        """The scene's, at the last keyframe that a source measured."""
+        self._shrinkage = 1.0
+        """The factor by which it has since seemed to come nearer. Weak vision mostly shrinks a map."""
         self.has_been_sure = False
         """Whether metres have ever been known well."""
         self.sigma = 0.0
-        """The same for the last frame's answer."""
+        """The fraction by which the last frame's lengths may be off."""
 
-    def keyframe_finished(self, measured_by: ScaleSource | None, starts_map: bool, sigma: float = 0.0) -> None:
-        """The map has a new keyframe, which a source may have measured, to within the share `sigma`."""
+    def keyframe_finished(
+        self, measured_by: ScaleSource | None, starts_map: bool, sigma: float = 0.0, scene_depth: float = 1.0
+    ) -> None:
+        """The map has a new keyframe, which a source may have measured, to within `sigma` in its scale's logarithm."""
+        if measured_by is not None and sigma < _SURE:
+            self._measured_depth = scene_depth
+        self._shrinkage = max(1.0, self._measured_depth / scene_depth)
         source = self.of_map.source
         if measured_by in _SENSOR_NAMES:
             unsensed = 0
@@ -95,7 +110,7 @@ class SourceOfScale:
         elif source in (ScaleSource.WHEELS, ScaleSource.IMU) or (source in _SENSOR_NAMES and unsensed > 1):
             source = ScaleSource.CARRIED
         drift = _RESTART_SIGMA if starts_map else _DRIFT_SIGMA
-        self.map_sigma = sigma if measured_by else max(math.hypot(self.map_sigma, drift), min(sigma, _UNKNOWN_SIGMA))
+        self.map_sigma = sigma if measured_by else max(math.hypot(self.map_sigma, drift), min(sigma, _LOST_SIGMA))
         self.has_been_sure |= measured_by is not None and sigma < _SURE
         self.of_map = MapScale(source, unsensed)
         self._of_newest_keyframe = source
@@ -125,7 +140,8 @@ class SourceOfScale:
         if fault and fault.keeps_shape:
             self.sigma = _UNKNOWN_SIGMA
             return ScaleSource.ARBITRARY
-        self.sigma = min(self.map_sigma, _UNKNOWN_SIGMA)
+        unexplained = self._shrinkage ** min(self.map_sigma, 1.0)  # The surer the scale, the likelier that it is real.
+        self.sigma = unexplained * (1.0 + _relative_error(min(self.map_sigma, _LOST_SIGMA))) - 1.0
         if source is ScaleSource.ARBITRARY:  # Unless metres are expected, the map's own unit is as good as any.
             self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground or is_aided else 0.0
         if source is not None:

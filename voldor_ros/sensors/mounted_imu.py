@@ -59,6 +59,10 @@ class MountedImu:
         durations, values, _ = self.samples.between(time - _RATE_SPAN, time + _RATE_SPAN)
         return self.turned(durations @ values / durations.sum())
 
+    def reading_variances(self, motion: Preintegrated) -> np.ndarray:
+        """(6,) of `reading_at`, during this motion."""
+        return motion.covariance.diagonal()[3:] / (2.0 * _RATE_SPAN * max(motion.duration, _RATE_SPAN))
+
     def turned(self, values: np.ndarray) -> np.ndarray:
         """Readings (..., 6) along the view's axes."""
         return (values.reshape(-1, 3) @ self._rotation.T).reshape(values.shape)

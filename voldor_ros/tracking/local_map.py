@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from voldor_ros.estimator.factors.reprojection import Image, Reprojection
-from voldor_ros.estimator.window import Landmarks
+from voldor_ros.estimator.window import FREE_KEYFRAMES, Landmarks
 from voldor_ros.geometry import bundle, patches
 from voldor_ros.geometry.camera import Camera, straightened
 from voldor_ros.geometry.corners import cell_of
@@ -20,7 +20,6 @@ from voldor_ros.tracking.self_calibration import Problem, SelfCalibration
 from voldor_ros.tracking.semi_direct import TrackingMap
 
 KEYFRAMES = 12  # In the map. It must not be more than `patches.MAX_HOSTS`.
-RECENT = 7  # The newest ones, which are never dropped. The others hold the scale while the lens is calibrated.
 _LOOK_BACK = 3  # Keyframes in which a new point is sought at once, so that it has a depth for the next frame.
 _MIN_SIGHTINGS = 30  # That tie a keyframe to the others, for them alone to fix its pose.
 _OUTLIER = 12.0  # Variances. A true sighting passes it about once in 400.
@@ -166,7 +165,7 @@ class LocalMap:
         seen = self._seen
         count = len(self.keyframes)
         self._adjustments += 1
-        free = (self._ties() >= _MIN_SIGHTINGS) & (np.arange(count) >= max(1, count - RECENT))
+        free = (self._ties() >= _MIN_SIGHTINGS) & (np.arange(count) >= max(1, count - FREE_KEYFRAMES))
         is_due = count >= _CALIBRATING_KEYFRAMES and self._adjustments % _CALIBRATION_PERIOD == 0
         if self._calibrates and is_due and free.any():
             self.calibration.refine(solution, free, self._problem())
@@ -180,9 +179,9 @@ class LocalMap:
         self._seen = _rows(seen, ~wrong)
 
     def drop_keyframe(self) -> tuple[int, Landmarks]:
-        """Drop the older keyframe whose points are least seen now, the oldest of equals. Returns it with its points."""
+        """Drop the held keyframe whose points are least seen now, the oldest of equals. Returns it with its points."""
         in_use = np.bincount(self._points.host[self._seen_by_newest()], minlength=KEYFRAMES)
-        dropped = int(in_use[: KEYFRAMES - RECENT].argmin())
+        dropped = int(in_use[: KEYFRAMES - FREE_KEYFRAMES].argmin())
         kept = self._points.host != dropped
         points, seen, is_sensed = self.calibration.corrected(self._problem())
         points = _with_weak_priors(points, is_sensed)

@@ -29,7 +29,6 @@ from voldor_ros.geometry.lie import (
 from voldor_ros.tracking.step_noise import shared_errors
 
 LOST_VARIANCE = 9999.0  # So large that a filter downstream ignores the held pose.
-_ARM = 0.3  # Scene depths at which a rotation counts as travel.
 _CATCH_UP = 0.15  # The share of a step by which the pose may make up for a correction. A standing robot's stays put.
 
 
@@ -49,6 +48,8 @@ class Step(NamedTuple):
     elapsed: float
     staleness: np.ndarray
     """(6, 6) by which the twist may have wandered from its mean over the step."""
+    scale: float = 1.0
+    """Metres in the map's unit, as the filter has found since the last keyframe."""
 
 
 class Motion:
@@ -140,7 +141,9 @@ class Motion:
                 covariance = np.diag(per_axis(self._scene_depth, 1.0) ** 2)
             twist_covariance = np.eye(6) * UNKNOWN_VARIANCE
         else:
-            (measured, covariance), elapsed, staleness = self._step
+            in_map, elapsed, staleness, scale = self._step
+            measured, covariance = in_map.rescaled(scale)
+            self.odom_from_world[:3, 3] += self._shown[:3, :3] @ (measured - in_map.mean)[:3, 3]
             made_up = self._catch_up(measured)
             step = measured @ se3_exp(made_up)
             if self.camera_from_plane is not None:
@@ -172,7 +175,7 @@ class Motion:
         lag = se3_log(invert(reached) @ self.odom_from_world @ self.pose)
         length, angle = twist_lengths(se3_log(step))
         lag_length, lag_angle = twist_lengths(lag)
-        allowed = _CATCH_UP * per_axis(length + _ARM * angle * self._scene_depth, angle + length / self._scene_depth)
+        allowed = _CATCH_UP * (angle + length / self._scene_depth) * per_axis(self._scene_depth, 1.0)
         return lag * np.minimum(1.0, allowed / (per_axis(lag_length, lag_angle) + 1e-15))
 
     def forget_plane(self) -> None:
@@ -191,7 +194,7 @@ class Motion:
         """The present step is taken at the new scale. The path behind it stays as it was reported."""
         reached = self._shown
         if self._step is not None:
-            self._step = self._step._replace(last_from_new=self._step.last_from_new.rescaled(growth))
+            self._step = self._step._replace(last_from_new=self._step.last_from_new.rescaled(growth), scale=1.0)
             reached = self._shown @ self._step.last_from_new.mean
         if abs(math.log(growth)) > _CATCH_UP:
             self.odom_from_world[:3, 3] += reached[:3, 3] - (self.odom_from_world @ pose)[:3, 3]

@@ -71,6 +71,8 @@ class ImuPreintegration(ResidualFactor):
                 motion.rotation @ late[3:] - early[3:] - swing @ motion.velocity,
             ]
         )
+        self.normalized_change = float((self._by_time_offset[3:] ** 2 / (2.0 * imu.reading_variances(motion))).sum())
+        """Of the six readings from the start to the end, squared. It is chi-square distributed in a steady motion."""
 
     def propagated(self, values: Values) -> Values:
         """The second node's pose and velocity at which the residual is zero."""

@@ -112,6 +112,8 @@ class InertialInitializer:
         if rates.agrees:
             self.time_offset = rates.time_offset
             return rates
+        if rates.is_undecided:
+            return None
         free = turns.fit_freely()
         correction = Rotation.from_matrix(np.eye(3) if free.correction is None else free.correction)
         if free.agrees and _DEGREES[0] < free.gain < _DEGREES[1]:

@@ -28,6 +28,8 @@ class RateFit(NamedTuple):
     offset_sigma: float
     bias: np.ndarray
     agrees: bool
+    is_undecided: bool = False
+    """Whether all that is amiss is a bias which vision is too weak to tell."""
 
 
 class FreeFit(NamedTuple):
@@ -62,7 +64,8 @@ class Turns:
     def fit(self) -> RateFit:
         """The offset is the mean of all by their likelihood, so it stays near the guess until the rates change."""
         differences = self._felt - self._seen
-        errors = (self._varying(differences) ** 2).sum(axis=-1)
+        biases = self._usual_rate(differences)
+        errors = ((differences - self._periods * biases[:, None]) ** 2).sum(axis=-1)
         usual = np.median(errors, axis=1).min() + np.median(self._variances)
         losses = _EVIDENCE * np.log1p(errors / (usual + self._variances)).sum(axis=1)
         losses += 0.5 * (_OFFSETS / _OFFSET_SIGMA) ** 2
@@ -71,9 +74,12 @@ class Turns:
         offset = float(weights @ self._offsets)
         sigma = math.hypot(math.sqrt(weights @ (self._offsets - offset) ** 2), _OFFSETS[1] - _OFFSETS[0])
         best = int(losses.argmin())
-        bias = self._mean_rate(differences[best])
-        agrees = self._is_small(errors[best]) and bool(np.abs(bias).max() < _MAX_BIAS)
-        return RateFit(offset, sigma, bias, agrees)
+        bias = biases[best]
+        excess = float(np.abs(bias).max()) - _MAX_BIAS
+        rate_sigma = float(np.median(np.sqrt(self._variances) / self._periods[:, 0]))
+        fits = self._is_small(errors[best])
+        is_undecided = fits and 0 <= excess < _MISFIT_SIGMAS * rate_sigma
+        return RateFit(offset, sigma, bias, agrees=fits and excess < 0, is_undecided=is_undecided)
 
     def fit_freely(self) -> FreeFit:
         """For a gyroscope that does not agree as it is."""
@@ -90,8 +96,10 @@ class Turns:
         correction = left[best] @ right[best] if has_two_axes else None
         return FreeFit(float(gains[best]), correction, agrees=bool(has_turned) and self._is_small(errors[best]))
 
-    def _mean_rate(self, turns: np.ndarray) -> np.ndarray:
-        return np.median(turns / self._periods, axis=-2)
+    def _usual_rate(self, turns: np.ndarray) -> np.ndarray:
+        """Over the surer half of the steps. Weak vision can be off by a third for a whole turn."""
+        is_sure = self._variances <= np.median(self._variances)
+        return np.median((turns / self._periods)[..., is_sure, :], axis=-2)
 
     def _varying(self, turns: np.ndarray) -> np.ndarray:
         """Without their steady part, which a bias could explain."""
