@@ -156,6 +156,15 @@ def test_the_imu_alone_exposes_slip_in_the_dark_and_only_those_readings_are_lost
     assert robot.estimator.state[1][WHEEL_GAINS][0] == pytest.approx(0.02, abs=0.005)
 
 
+def test_a_wrong_radius_is_named_only_after_some_travel(caplog):
+    robot = Robot(lambda time: on_base(0.5 * time))
+    with caplog.at_level(logging.WARNING):
+        robot.drive(1.8, lambda _, twist: 1.3 * twist)
+        assert "radius" not in caplog.text
+        robot.drive(3, lambda _, twist: 1.3 * twist)
+    assert caplog.text.count("Check their radius") == 1
+
+
 def one_wheel_slips(time, twist):
     return twist + np.array([0.1, 0, 0, 0, 0, 0.5]) * (3 < time < 3.5)
 

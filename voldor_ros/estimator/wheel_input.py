@@ -25,6 +25,7 @@ _LONGEST_SLIP = 5.0  # Seconds.
 _CONFIRMED = 1.0  # Seconds of agreement, after which a failure is slip and not a wrong calibration.
 _NOTABLE_SLIP = 0.25  # Seconds, after which the user is told.
 _NOTABLE_GAIN = 0.1  # The same for the error of the radius.
+_TELLING_TRAVEL = 1.0  # Metres over which that must have been checked. A turn on the spot shows little of it.
 _INITIAL_SIGMA = 0.1  # Of a ratio from one short stretch.
 _WRONG_SHAPE = (
     "the wheels' direction or turn is not the camera's: check the camera's mount on /tf_static, their signs, and that "
@@ -43,6 +44,7 @@ class WheelInput:
         self._timing = NoiseScale(np.full(6, _FIRST_NOISE), _MOST_TIMING)
         self._timing_share = np.zeros(6)
         """Of the last measurement's variances."""
+        self._checked_metres = 0.0
         self._has_told_radius = False
         self.reset()
 
@@ -97,6 +99,7 @@ class WheelInput:
         """While something moved, another sensor has checked the link's wheels. The base has travelled `metres`."""
         assert link.wheels is not None
         self._tested_at = link.second.stamp
+        self._checked_metres += metres
         record = self._record
         record.add(has_passed, link.duration)
         if has_passed and not record.failed_for:
@@ -109,7 +112,8 @@ class WheelInput:
 
     def check_radius(self, log_gain: float, sigma: float) -> None:
         """Take in the estimate of their linear gain."""
-        if abs(log_gain) > _NOTABLE_GAIN + 2.0 * sigma and not self._has_told_radius:
+        is_wrong = abs(log_gain) > _NOTABLE_GAIN + 2.0 * sigma and self._checked_metres > _TELLING_TRAVEL
+        if is_wrong and not self._has_told_radius:
             self._has_told_radius = True
             text = "the wheels report %.3g times the travel that is measured: it is corrected. Check their radius"
             logger.warning(text, math.exp(log_gain))
