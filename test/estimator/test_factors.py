@@ -57,16 +57,17 @@ def step_in(values):
     return invert(values[pose_key(1)]) @ values[pose_key(2)]
 
 
-def wheels(values):
+def wheels(values, **options):
     twist = se3_log(invert(CAMERA_FROM_BASE) @ scaled(step_in(values), SCALE) @ CAMERA_FROM_BASE)
     twist *= np.exp([0.1, 0.1, 0.1, 0, 0, -0.2])
     twist[5] += 0.03 * twist[0]
-    return WheelOdometry(*NODES, UncertainPose(se3_exp(twist), COVARIANCE), values)
+    return WheelOdometry(*NODES, UncertainPose(se3_exp(twist), COVARIANCE), values, **options)
 
 
 FACTORS = {
     "IMU": (swaying, lambda values: inertial(values, observes_scale=True)),
     "wheels": (swaying, wheels),
+    "wheels beside other metres": (swaying, lambda values: wheels(values, gives_metres=False)),
     "floor": (driving, lambda values: Floor(*NODES, np.full(6, 1e-4), values)),
     "standstill": (lambda _: pose(1, 2, 3, 0.4), lambda _: Standstill(*NODES)),
     "ground": (

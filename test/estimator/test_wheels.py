@@ -54,6 +54,7 @@ def test_slip_is_outvoted_and_reported(gain, caplog):
     assert ate(estimates[8:], TRUTH[8:55]) < 0.05
     assert caplog.text.count("the wheels slip") == 1
     assert ["slip" in estimates[index].fault for index in (25, 42, 54)] == [False, True, False]
+    assert 3 * np.sqrt(estimates[42].twist_covariance[2, 2]) > 1.5 * abs(gain - 1), "the wheels may have been right"
 
 
 def test_slip_at_the_very_start_is_outvoted_by_what_follows():

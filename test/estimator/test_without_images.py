@@ -165,6 +165,13 @@ def test_a_wrong_radius_is_named_only_after_some_travel(caplog):
     assert caplog.text.count("Check their radius") == 1
 
 
+def test_a_turn_on_the_spot_says_nothing_of_the_wheels_radius_beside_a_depth_sensor():
+    robot = Robot(on_base).drive(1, sound)
+    robot.path = lambda time: CAMERA_FROM_BASE @ se3_exp(np.eye(6)[5] * (time - 0.9)) @ invert(CAMERA_FROM_BASE)
+    robot.drive(3, sound, bias=np.array([0.04, 0, 0, 0, 0, 0]))
+    assert abs(robot.estimator.state[1][WHEEL_GAINS][0]) < 0.005
+
+
 def one_wheel_slips(time, twist):
     return twist + np.array([0.1, 0, 0, 0, 0, 0.5]) * (3 < time < 3.5)
 

@@ -104,9 +104,14 @@ class Inputs:
             sources.add(Source.FLOOR)
             step = wheels.mean if wheels and has_wheels else guess
             floor = self._floor.variances(seconds, sum(twist_lengths(se3_log(step))), has_wheels)
-        observes_scale = self.imu.excitation.tells_scale
         return Link(
-            first, second, frozenset(sources), wheels=wheels, floor_variances=floor, observes_scale=observes_scale
+            first,
+            second,
+            frozenset(sources),
+            wheels=wheels,
+            floor_variances=floor,
+            observes_scale=self.imu.excitation.tells_scale,
+            wheels_give_metres=not self._has_scale_by_others,
         )
 
     def learn(

@@ -58,6 +58,8 @@ class Link:
     floor_variances: np.ndarray | None = None
     observes_scale: bool = False
     """Whether the IMU has felt enough acceleration for that."""
+    wheels_give_metres: bool = True
+    """Whether no other sensor does."""
     values: Values = field(default_factory=dict)
     """The filter's estimate at the second node, from which the window starts."""
     initialized: tuple[Prior, ...] = ()
@@ -84,7 +86,9 @@ class Link:
                 first, second, imu, values, observes_scale=self.observes_scale, scene_depth=scene_depth, width=width
             )
         if Source.WHEELS in self.sources and self.wheels:
-            factors[Source.WHEELS] = WheelOdometry(first, second, self.wheels, values, width)
+            factors[Source.WHEELS] = WheelOdometry(
+                first, second, self.wheels, values, width, gives_metres=self.wheels_give_metres
+            )
         if Source.FLOOR in self.sources and self.floor_variances is not None:
             factors[Source.FLOOR] = Floor(first, second, self.floor_variances, values, width)
         if Source.STANDSTILL in self.sources:

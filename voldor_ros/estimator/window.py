@@ -36,7 +36,7 @@ _ITERATIONS = 5  # At most. Each keyframe is optimized again with the next ones.
 _LARGEST_DRIFT = 0.03  # Radians at one keyframe. An origin that turns further has lost its link, and is chosen anew.
 _HELD_BASELINE = 1e-4  # Its deviation, in scene depths.
 _FORGOTTEN = 30.0  # The deviation of the logarithm of a scale of which nothing is known.
-_FIRST_BASELINE = 0.7  # The same for a new map's, beside wheels.
+_FIRST_BASELINE = 0.7  # The same for a new map's, beside wheels or an IMU.
 
 
 class Landmarks(NamedTuple):
@@ -133,9 +133,9 @@ class SlidingWindow:
     def begin_map(self) -> None:
         """No landmark ties the next keyframes to the last ones, so their unit is a new one.
 
-        It starts as the metre. Wheels give the first baseline, so with them it stays near that, even if they slip.
+        It starts as the metre. Wheels or an IMU give the first baseline, so with them it stays near that.
         """
-        sigma = _FIRST_BASELINE if Source.WHEELS in self.sources else _FORGOTTEN
+        sigma = _FIRST_BASELINE if self.sources & {Source.WHEELS, Source.IMU} else _FORGOTTEN
         self.keyframes = []
         self._slide(0)
         self._marginalize(self._unused(), [])

@@ -100,6 +100,8 @@ class FrameFusion:
         covariance = self._noise.of_step + np.outer(withheld, withheld)
         if geometry and Source.GEOMETRY in fused.sensors:
             covariance = covariance @ np.linalg.solve(covariance + geometry.covariance, geometry.covariance)
+        if fused.outvoted & PROPAGATING:  # It reaches to their answer.
+            covariance = covariance + fused.step.covariance
         return 0.5 * (covariance + covariance.T)
 
     def _visual_pose(self, placement: Placement, map_has_depth: bool) -> VisualPose:
