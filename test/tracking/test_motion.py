@@ -59,10 +59,9 @@ def test_the_filters_scale_counts_before_a_keyframe_brings_it_into_the_map_and_o
     for index in range(1, 6):
         move(motion, index / 10, pose(z=0.1), scale=1.1)
         if index == 5:
-            motion.correct(motion.pose, 1.1, 5.0)
+            motion.correct(motion.pose @ pose(z=0.01), 1.1, 5.0)
         poses.append(motion.report(0.0).pose)
-    assert np.diff(np.array(poses)[:5, 2, 3]) == pytest.approx([0.11] * 4)
-    assert poses[5][2, 3] == pytest.approx(0.55, abs=0.011)
+    assert np.diff(np.array(poses)[:, 2, 3]) == pytest.approx([0.11] * 5)
 
 
 def test_the_scales_uncertainty_lies_along_the_travel():

@@ -39,7 +39,7 @@ _MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the 
 _DRIFT_SIGMA = 0.01  # The share by which one camera's scale may drift from one keyframe to the next.
 _RESTART_SIGMA = 0.3  # The share by which one camera's scale may change from one map to the next.
 _UNKNOWN_SIGMA = 1.0  # The same where metres are expected, and nothing gives them.
-_LOST_SIGMA = 1.5  # Of the logarithm of a scale that was known once, at most.
+_LARGEST_SIGMA = 1.5  # Of the logarithm of a scale that was known once, at most.
 _NEVER_SENSED = _MAX_UNSENSED + 1
 
 logger = logging.getLogger(__name__)
@@ -110,7 +110,7 @@ class SourceOfScale:
         elif source in (ScaleSource.WHEELS, ScaleSource.IMU) or (source in _SENSOR_NAMES and unsensed > 1):
             source = ScaleSource.CARRIED
         drift = _RESTART_SIGMA if starts_map else _DRIFT_SIGMA
-        self.map_sigma = sigma if measured_by else max(math.hypot(self.map_sigma, drift), min(sigma, _LOST_SIGMA))
+        self.map_sigma = sigma if measured_by else max(math.hypot(self.map_sigma, drift), min(sigma, _LARGEST_SIGMA))
         self.has_been_sure |= measured_by is not None and sigma < _SURE
         self.of_map = MapScale(source, unsensed)
         self._of_newest_keyframe = source
@@ -141,7 +141,7 @@ class SourceOfScale:
             self.sigma = _UNKNOWN_SIGMA
             return ScaleSource.ARBITRARY
         unexplained = self._shrinkage ** min(self.map_sigma, 1.0)  # The surer the scale, the likelier that it is real.
-        self.sigma = unexplained * (1.0 + _relative_error(min(self.map_sigma, _LOST_SIGMA))) - 1.0
+        self.sigma = unexplained * (1.0 + _relative_error(min(self.map_sigma, _LARGEST_SIGMA))) - 1.0
         if source is ScaleSource.ARBITRARY:  # Unless metres are expected, the map's own unit is as good as any.
             self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground or is_aided else 0.0
         if source is not None:
