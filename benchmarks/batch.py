@@ -47,7 +47,7 @@ def main() -> None:
         with cluster_apart(folder, workers=2) as cluster:
             started = time.monotonic()
             batch = voldor("batch", *clips, "--output", folder / "apart", "--scheduler", cluster.address)
-            kill_in_mid_run(cluster.workers[0])
+            kill_in_mid_run(cluster.workers)
             report("`--scheduler`, one of two workers killed", started, batch.wait(), folder / "apart")
 
 

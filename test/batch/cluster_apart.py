@@ -26,6 +26,15 @@ def eventually(look, seconds=180):
     return found
 
 
+def of_those_alive(processes, look):
+    """All that `look` gives for each. Imports start short-lived helpers, which may end between any two calls."""
+    found = []
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found += look(process)
+    return found
+
+
 def dask(stack, folder, *words):
     command = [sys.executable, "-m", "dask", *words, "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
     process = psutil.Popen([*command, "--no-dashboard"], cwd=folder, stderr=subprocess.DEVNULL)
@@ -45,17 +54,21 @@ def cluster_apart(folder, workers):
         yield Cluster(address, scheduler, started)
 
 
-def kill_in_mid_run(worker):
-    """Waits until its run has begun to write. Returns that run's process."""
+def runs_under(process):
+    """The runs among its descendants, each with its folder."""
+
+    def with_folder(run):
+        return [(run, Path(word.partition("=")[2])) for word in run.cmdline() if word.startswith("--output=")]
+
+    return of_those_alive(process.children(recursive=True), with_folder)
+
+
+def kill_in_mid_run(workers):
+    """The first whose run begins to write. Returns that run's process."""
 
     def writing():
-        for run in worker.children():
-            with contextlib.suppress(psutil.Error):
-                outputs = [word.partition("=")[2] for word in run.cmdline() if word.startswith("--output=")]
-                if outputs and Path(outputs[0], "summary.json").exists():
-                    return run
-        return None
+        return [(each, run) for each in workers for run, out in runs_under(each) if (out / "summary.json").exists()]
 
-    run = eventually(writing)
+    worker, run = eventually(writing)[0]
     worker.kill()
     return run

@@ -17,7 +17,7 @@ need("distributed")
 
 import psutil
 
-from test.batch.cluster_apart import cluster_apart, eventually, kill_in_mid_run
+from test.batch.cluster_apart import cluster_apart, eventually, kill_in_mid_run, of_those_alive, runs_under
 
 
 @pytest.fixture(scope="module")
@@ -53,9 +53,8 @@ def test_a_bad_recording_costs_no_other_and_a_second_call_does_only_what_is_miss
     words = [*fleet, late, "--output", out, "--stride", "2"]
     first = start(*words)
     eventually((out / "late/run.log").exists)
-    family = [first, *first.children()]
-    addresses = {each.laddr.ip for process in family for each in process.net_connections() if each.status == "LISTEN"}
-    assert addresses == {"127.0.0.1"}
+    connections = of_those_alive([first, *first.children()], psutil.Process.net_connections)
+    assert {each.laddr.ip for each in connections if each.status == "LISTEN"} == {"127.0.0.1"}
     assert "1 of 3 runs failed" in first.communicate()[0]
     assert first.returncode == 1
     rows = table(out)
@@ -86,8 +85,7 @@ def test_each_run_completes_though_a_worker_is_killed(fleet, tmp_path):
     with cluster_apart(tmp_path, workers=2) as cluster:
         params = ["--params", "fast", "--params", tmp_path / "wide.yaml"]
         batch = start(fleet[0], *params, "--output", tmp_path / "out", "--scheduler", cluster.address)
-        worker = eventually(lambda: [each for each in cluster.workers if each.children()])[0]
-        orphan = kill_in_mid_run(worker)
+        orphan = kill_in_mid_run(cluster.workers)
         assert batch.wait() == 0, batch.stdout.read()
     assert has_ended(orphan)
     assert {name: row["status"] for name, row in table(tmp_path / "out").items()} == {
@@ -100,7 +98,8 @@ def test_each_run_completes_though_a_worker_is_killed(fleet, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_a_table_and_no_process(fleet, tmp_path, capsys, number):
     batch = start(*fleet, "--output", tmp_path, "--workers", "1")
-    family = eventually(lambda: [each for child in batch.children() for each in child.children()]) + batch.children()
+    eventually(lambda: runs_under(batch))
+    family = batch.children(recursive=True)
     assert main(["batch", str(fleet[0]), "--output", str(tmp_path)]) == 1
     assert "another run or batch is writing" in capsys.readouterr().err
     batch.send_signal(number)

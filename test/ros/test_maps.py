@@ -143,7 +143,8 @@ def test_a_killed_worker_costs_no_place_and_a_closed_terminal_saves_the_map(star
         if len(saved := read_map(path).places) > 2:
             break
     path.unlink()
-    (worker,) = [each for each in psutil.Process(robot.process.pid).children() if "spawn_main" in str(each.cmdline())]
+    family = psutil.process_iter(["ppid", "cmdline"])  # This skips a process that ends meanwhile.
+    (worker,) = [each for each in family if each.info["ppid"] == robot.process.pid and "spawn_main" in str(each.info)]
     worker.kill()
     robot.step(shots[index + 1 : index + 7], index + 1)
     robot.process.send_signal(signal.SIGHUP)
