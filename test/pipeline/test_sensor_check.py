@@ -3,10 +3,11 @@
 import logging
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 
-from test.support import CAMERA, ate, distance, drive, film, track
+from test.support import CAMERA, ate, dark, distance, drive, film, track
 from voldor_ros import Rig
 from voldor_ros.geometry.lie import rigid
 from voldor_ros.pipeline.frame import Extras
@@ -62,6 +63,22 @@ def test_matches_that_slide_along_level_edges_say_nothing_of_a_pair(seed):
     wall[np.arange(240) % 50 < 25] = 30.0
     left, right = np.random.default_rng(seed).normal(wall, 2.5, (2, 240, 424)).astype(np.uint8)
     assert not PairMatches.of(left, right, np.ones(wall.shape, bool)).are_enough
+
+
+def test_cameras_with_other_exposures_still_match(clips):
+    shot = clips["stereo"][0]
+    left, right = (cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) for image in (shot.image, shot.extras.right))
+    alike, unlike = (PairMatches.of(left, each, np.ones(left.shape, bool)) for each in (right, right // 2 + 20))
+    assert len(unlike.disparities) > 0.8 * len(alike.disparities) > 40
+
+
+def test_a_pair_that_tells_nothing_is_not_searched_in_every_frame(clips, monkeypatch):
+    searches = []
+    search = PairMatches.of
+    monkeypatch.setattr(PairMatches, "of", lambda *pair: searches.append(pair) or search(*pair))
+    first = clips["stereo"][0]
+    track([first, *[dark(first)] * 50])
+    assert len(searches) == 2
 
 
 @pytest.mark.parametrize(

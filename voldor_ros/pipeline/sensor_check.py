@@ -98,6 +98,8 @@ class SensorCheck:
         """Exchanging the images is safe if they then match along their rows, each through the other's lens."""
         matches = PairMatches.of(frame.gray, pair.right, frame.visible.patches)
         if not matches.are_enough:
+            if self._votes_needed == _VOTES:  # No verdict is awaited, and a bare view lasts.
+                self._wait = _PERIOD
             return False
         fault = matches.fault()
         rig = self._front.rig

@@ -20,7 +20,7 @@ _PAIR_CORNERS = 150  # Cells of the left image, each with one corner at most.
 _MIN_MATCHES = 25  # Fewer say nothing of the pair.
 _PAIR_PATCH = (15, 15)  # Pixels, for Lucas-Kanade.
 _PAIR_LEVELS = 4  # Of its pyramid, which then reaches over a hundred pixels.
-_EIGENVALUE_UNIT = 1024  # Squared gray levels per pixel, in which OpenCV gives a patch's least eigenvalue.
+_MIN_CORRELATION = 0.5  # Of two patches' gradients. The noise of the best among many wrong matches gives up to 0.3.
 _MAX_ROUND_TRIP = 0.7  # Pixels. A true match leads back to its corner.
 _MAX_ROW_ERROR = 1.0  # Pixels of the view, in the median. Points that are further off their row get no depth.
 _MIN_DISPARITY = 0.5  # Pixels of the view. Less is noise.
@@ -49,22 +49,18 @@ class PairMatches(NamedTuple):
 
     @classmethod
     def of(cls, left: np.ndarray, right: np.ndarray, usable: np.ndarray) -> "PairMatches":
-        """From a search in both directions, which assumes nothing of the rig.
-
-        A match on an edge slides along it, to either side. So a shift by one pixel, in any direction, must change the
-        patch by more than it differs from its match. Noise alone gives six tenths of that.
-        """
+        """From a search in both directions, which assumes nothing of the rig."""
         corners = find_corners(left, usable, cell_size(left.shape, _PAIR_CORNERS)).astype(np.float32)
         if len(corners) < _MIN_MATCHES:
             return cls(np.zeros(0), np.zeros(0))
         left = level_exposure(left)
         right = level_exposure(right)
         search = {"winSize": _PAIR_PATCH, "maxLevel": _PAIR_LEVELS}
-        flags = cv2.OPTFLOW_LK_GET_MIN_EIGENVALS
-        found, forth, eigenvalues = cv2.calcOpticalFlowPyrLK(left, right, corners, None, flags=flags, **search)
-        returned, back, differences = cv2.calcOpticalFlowPyrLK(right, left, found, None, **search)
+        found, forth, _ = cv2.calcOpticalFlowPyrLK(left, right, corners, None, **search)
+        returned, back, _ = cv2.calcOpticalFlowPyrLK(right, left, found, None, **search)
         kept = (forth & back).ravel().astype(bool) & (np.linalg.norm(returned - corners, axis=1) < _MAX_ROUND_TRIP)
-        kept[kept] = _EIGENVALUE_UNIT * eigenvalues[kept, 0] > differences[kept, 0] ** 2
+        if kept.any():
+            kept[kept] = _cannot_slide(_gradients(left, corners[kept]), _gradients(right, found[kept]))
         return cls(*(corners - found)[kept].T)
 
     @property
@@ -89,6 +85,23 @@ class PairMatches(NamedTuple):
         if np.quantile(np.abs(self.disparities), 0.9) < _MIN_DISPARITY / 10:
             return Fault("the stereo pair has a disparity of 0 px everywhere: both inputs show the same camera")
         return None
+
+
+def _gradients(image: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """(N, pixels, 2) in the patches round N points."""
+    patches = [cv2.getRectSubPix(image, _PAIR_PATCH, centre, patchType=cv2.CV_32F) for centre in centres.tolist()]
+    return np.stack(np.gradient(np.array(patches), axis=(1, 2)), axis=-1).reshape(len(centres), -1, 2)
+
+
+def _cannot_slide(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Which matches (N,) are fixed in every direction, given their patches' gradients.
+
+    Along an edge the gradients are noise, which the two images do not share. Their correlation shows that, whatever
+    the cameras' exposures.
+    """
+    _, directions = np.linalg.eigh(left.transpose(0, 2, 1) @ left)
+    left, right = ((each @ directions[:, :, :1])[..., 0] for each in (left, right))
+    return (left * right).sum(axis=1) > _MIN_CORRELATION * np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=1)
 
 
 def check_principal_point(camera: Camera) -> Fault | None:
