@@ -73,9 +73,13 @@ class Link:
     def factors(
         self, values: Values, imu: MountedImu | None, scene_depth: float | None = None
     ) -> dict[Source, ResidualFactor]:
-        """`scene_depth` is given for the window, in metres."""
+        """`scene_depth` is given for the window, in metres.
+
+        Only there does the IMU observe the scale. In the filter, constant velocity would push a vague one about.
+        """
         first, second = self.first, self.second
         width = None if scene_depth is None else _WINDOW_LOSS_WIDTH
+        observes_scale = self.observes_scale and scene_depth is not None
         factors: dict[Source, ResidualFactor] = {}
         if Source.VISION in self.sources and self.tracked:
             factors[Source.VISION] = RelativePose(self.tracked.keyframe, second.number, self.tracked.keyframe_from_body)
@@ -83,7 +87,7 @@ class Link:
             factors[Source.GEOMETRY] = RelativePose(first.number, second.number, self.geometry)
         if Source.IMU in self.sources and imu:
             factors[Source.IMU] = ImuPreintegration(
-                first, second, imu, values, observes_scale=self.observes_scale, scene_depth=scene_depth, width=width
+                first, second, imu, values, observes_scale=observes_scale, scene_depth=scene_depth, width=width
             )
         if Source.WHEELS in self.sources and self.wheels:
             factors[Source.WHEELS] = WheelOdometry(

@@ -77,7 +77,7 @@ class SlidingWindow:
         """A pose that stays in the prior, and its last rotation. Without it, what an IMU, wheels or the floor reveal
         of the drift between keyframes that have left would be lost."""
         self._imu: MountedImu | None = None
-        self._scene_depth = 1.0
+        self.scene_depth = 1.0
 
     @property
     def sources(self) -> set[Source]:
@@ -92,7 +92,7 @@ class SlidingWindow:
     def add(self, links: Sequence[Link], imu: MountedImu | None, scene_depth: float) -> None:
         """Append a node for each link that is new. `imu` has the readings of all the links in the window."""
         self._imu = imu
-        self._scene_depth = scene_depth
+        self.scene_depth = scene_depth
         for link in (link for link in links if link.second.number > self.newest.number):
             self._links.append(link)
             self.newest = link.second
@@ -201,18 +201,18 @@ class SlidingWindow:
             return np.eye(3)
         self._origin = (key, self.values[key][:3, :3])
         if key.node not in self._nodes_in_use():
-            self._prior = self._prior.with_process_noise({key: _FORGOTTEN * self._scene_depth * np.eye(6, 3)})
+            self._prior = self._prior.with_process_noise({key: _FORGOTTEN * self.scene_depth * np.eye(6, 3)})
         return drift
 
     def _factors_of(self, link: Link) -> list[Factor]:
-        metres = self._scene_depth * math.exp(self.values[LOG_SCALE][0])
+        metres = self.scene_depth * math.exp(self.values[LOG_SCALE][0])
         factors = link.factors(self.values, self._imu, metres).values()
         return [factor for factor in factors if all(key in self.values for key in factor.keys)]
 
     def _baseline(self) -> Baseline:
         oldest, *others = self.keyframes[: max(2, len(self.keyframes) // 2)]
         furthest = max(others, key=lambda each: float(np.linalg.norm((self.pose(each) - self.pose(oldest))[:3, 3])))
-        return Baseline(oldest, furthest, self.values, _HELD_BASELINE * self._scene_depth)
+        return Baseline(oldest, furthest, self.values, _HELD_BASELINE * self.scene_depth)
 
     def _slide(self, kept: int) -> None:
         """Marginalize all but the newest links."""

@@ -49,6 +49,10 @@ class DepthMap(NamedTuple):
         """The nearest values to pixels (N, 2) of the map, as float64."""
         return DepthMap(nearest(self.inverse_depth, pixels).astype(float), nearest(self.sigma, pixels).astype(float))
 
+    def rows(self, chosen: np.ndarray) -> "DepthMap":
+        """Some of a list's values."""
+        return DepthMap(self.inverse_depth[chosen], self.sigma[chosen])
+
     def slopes(self, pixels: np.ndarray) -> np.ndarray:
         """The inverse depth's relative change (N, 2) per pixel of the map; zero where it is unsure or no plane."""
         centre = self.at(pixels)

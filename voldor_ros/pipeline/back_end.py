@@ -15,10 +15,13 @@ from voldor_ros.estimator.ground_input import GroundInput
 from voldor_ros.estimator.link import Source
 from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, WHEEL_GAINS
 from voldor_ros.estimator.window import Marginal, SlidingWindow, landmark_solution
+from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
 from voldor_ros.scale.ground_alignment import Sighted
 from voldor_ros.tracking.local_map import KEYFRAMES, LocalMap
 
 _SCALE_WALK = 0.004  # By which one camera's unit drifts at each keyframe, beyond what its landmarks show.
+_TURN_WALK = 0.4  # The same for each radian of a turn on the spot.
+_PARALLAX_WEIGHT = 5.0  # With a parallax of the turn's angle over this, half of that is left.
 _LARGEST_WALK = 0.5  # For the weakest vision, under which a map can shrink tenfold in twenty keyframes.
 _UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's unit is arbitrary.
 _USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
@@ -100,8 +103,7 @@ class BackEnd:
     ) -> Optimized:
         """Make the newest node a keyframe, solve, and bring the map into metres as far as they are known."""
         window = self._window
-        walk = math.hypot(_SCALE_WALK, _SCALE_WALK * measured.weakness)
-        window.add_keyframe(scale_walk=None if has_sensor else min(walk, _LARGEST_WALK))
+        window.add_keyframe(scale_walk=None if has_sensor else self._scale_walk(measured))
         landmarks = self._map.landmarks(has_wheels=Source.WHEELS in window.sources) if self._map and has_depth else None
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         solve = partial(
@@ -121,6 +123,22 @@ class BackEnd:
         if self._map:
             self._map.update(self.poses, landmarks and landmark_solution(solved, landmarks))
         return self._in_metres(window.marginal(solved, measured.tracking_covariance), sources, has_sensor, has_depth)
+
+    def _scale_walk(self, measured: WindowInput) -> float:
+        """The fraction by which one camera's unit may have drifted since the last keyframe.
+
+        Weak vision shrinks it, as far as it has a say in the poses. And a turn on the spot renews the landmarks without
+        the parallax that would hand their scale on.
+        """
+        window = self._window
+        by_weakness = _SCALE_WALK * measured.weakness * math.sqrt(measured.confidence)
+        by_turn = 0.0
+        if window.keyframes:
+            length, angle = twist_lengths(
+                se3_log(invert(window.pose(window.keyframes[-1])) @ window.pose(window.newest.number))
+            )
+            by_turn = _TURN_WALK * angle**2 / (angle + _PARALLAX_WEIGHT * length / window.scene_depth + 1e-12)
+        return min(math.hypot(_SCALE_WALK, by_weakness, by_turn), _LARGEST_WALK)
 
     def _ground_factor(self, ground: Sighted) -> GroundHeight:
         older, newer = self._window.keyframes[-2:]

@@ -35,6 +35,7 @@ from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import ScaleMemory
 
 _MOVING = 0.1  # Rigidness under which a point in the map is doubted. Far under `RIGID`: an old point has proved itself.
+_MIRRORED = 0.7  # Of a sensor's inverse depth. What the flow sees further off is a reflection, or lies behind an edge.
 _HEIGHTS_PER_DEPTH = 8.0  # A guess at the scene's depth, for the frames before the ground is first seen.
 
 logger = logging.getLogger(__name__)
@@ -206,11 +207,11 @@ class KeyframeBranch:
         corners = find_corners(frame.gray, frame.visible.patches, self.cell, taken)
         working_corners = camera.pixels_in(window.camera, corners)
         is_wanted = (nearest(window.rigidness, working_corners) >= RIGID) | window.may_be_new(working_corners)
-        corners = corners[is_wanted]
-        working_corners = working_corners[is_wanted]
-        slopes = window.depth.slopes(working_corners) * (window.camera.width / camera.width)
+        dense = window.depth.at(working_corners)
         sensed = frame.sensor.at(corners) if frame.sensor else DepthMap.unknown(len(corners))
-        local_map.add_points(corners, window.depth.at(working_corners), slopes, sensed)
+        is_wanted &= ~(dense.inverse_depth < _MIRRORED * sensed.inverse_depth)
+        slopes = window.depth.slopes(working_corners) * (window.camera.width / camera.width)
+        local_map.add_points(corners[is_wanted], dense.rows(is_wanted), slopes[is_wanted], sensed.rows(is_wanted))
 
     def _find_ground(self, down: np.ndarray | None, poses: Mapping[int, np.ndarray]) -> Sighted | None:
         """Its plane, from the window's two newest images at these poses."""
