@@ -102,7 +102,7 @@ def test_the_sliding_window_ends_where_the_batch_does(path, source, monkeypatch)
     keys = [state.BIAS, state.TIME_OFFSET, velocity_key(17)] if source is Source.IMU else [state.WHEEL_GAINS]
     gauge = Prior.with_covariance(pose_key(17), batch.values[pose_key(17)], 1e-8 * np.eye(6))
     expected = marginalize(NormalEquations([*batch.parts, gauge], batch.values), ()).sigmas()
-    found = window.marginal(equations, 1e-8 * np.eye(6)).prior.sigmas()
+    found = window.marginal(equations).prior.sigmas()
     for key in keys:
         assert (np.abs(window.values[key] - batch.values[key]) < 0.4 * expected[key]).all(), key
         assert np.allclose(found[key], expected[key], rtol=0.15), key
@@ -152,4 +152,4 @@ def test_a_small_turn_of_the_origin_is_drift_and_a_large_one_is_not_believed(ang
     window.add_keyframe(scale_walk=None)
     equations = window.optimize(None, is_tied=False, holds_baseline=False, holds_scale=False)
     window.values[pose_key(0)] = se3_exp(np.array([0, 0, 0, angle, 0, 0]))
-    assert so3_log(window.marginal(equations, 1e-8 * np.eye(6)).drift) == pytest.approx([reported, 0, 0], abs=1e-9)
+    assert so3_log(window.marginal(equations).drift) == pytest.approx([reported, 0, 0], abs=1e-9)

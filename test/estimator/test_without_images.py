@@ -165,9 +165,13 @@ def test_a_wrong_radius_is_named_only_after_some_travel(caplog):
     assert caplog.text.count("Check their radius") == 1
 
 
+def turned(angle):
+    return CAMERA_FROM_BASE @ se3_exp(np.eye(6)[5] * angle) @ invert(CAMERA_FROM_BASE)
+
+
 def test_a_turn_on_the_spot_says_nothing_of_the_wheels_radius_beside_a_depth_sensor():
     robot = Robot(on_base).drive(1, sound)
-    robot.path = lambda time: CAMERA_FROM_BASE @ se3_exp(np.eye(6)[5] * (time - 0.9)) @ invert(CAMERA_FROM_BASE)
+    robot.path = lambda time: turned(time - 0.9)
     robot.drive(3, sound, bias=np.array([0.04, 0, 0, 0, 0, 0]))
     assert abs(robot.estimator.state[1][WHEEL_GAINS][0]) < 0.005
 
@@ -206,8 +210,7 @@ def test_a_new_map_beside_wheels_keeps_its_metres_roughly_though_they_slip_at_on
 
 def test_the_onset_of_a_turn_is_not_taken_for_a_standstill_with_another_time_offset():
     def path(time):
-        turn = Rotation.from_euler("z", 0.5 * max(0.0, time - 3.0) ** 2).as_matrix()
-        return CAMERA_FROM_BASE @ rigid(turn) @ invert(CAMERA_FROM_BASE)
+        return turned(0.5 * max(0.0, time - 3.0) ** 2)
 
     robot = Robot(path).drive(3, imu=sound)
     robot.drive(1, imu=sound, sees=lambda _: False)
@@ -308,6 +311,23 @@ def test_a_lost_scale_is_not_set_by_one_ground_but_by_two_that_agree():
     robot.drive(0.9, ground=lambda _: 1.0)
     assert robot.unit == pytest.approx(2 / 3, rel=0.03)
     assert robot.optimized.scale_sigma < 0.05
+
+
+@pytest.mark.parametrize(("speed", "least", "most"), [(0.0, 0.12, 1.0), (3.0, 0.0, 0.1)])
+def test_a_turn_loses_one_cameras_scale_only_on_the_spot(speed, least, most):
+    robot = on_ground(lambda _: 1.5)
+    turn = np.array([speed, 0, 0, 0, 0, 1.0])
+    robot.path = lambda time: on_base(8.9) @ CAMERA_FROM_BASE @ se3_exp(turn * (time - 8.9)) @ invert(CAMERA_FROM_BASE)
+    assert least < robot.drive(1.8).optimized.scale_sigma < most
+
+
+def test_between_keyframes_the_imu_does_not_move_a_vague_scale():
+    robot = Robot(lambda time: on_base(0.5 * time + 0.3 * np.sin(2 * time)), has_sensor=False).drive(6.1, imu=sound)
+    assert Source.IMU in robot.fused[-1].sensors
+    robot.back_end.begin_map()
+    robot.drive(0.3, imu=sound)
+    robot.drive(1, imu=sound, sees=lambda _: False)
+    assert robot.estimator.scale == pytest.approx(1, abs=0.02)
 
 
 def test_past_grounds_do_not_vouch_for_the_scale_once_vision_has_been_weak():

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.estimator.constant_velocity import ConstantVelocity
-from voldor_ros.estimator.factors.relative_pose import UncertainPose
-from voldor_ros.estimator.frame_filter import EXACT, FrameFilter
+from voldor_ros.estimator.factors.relative_pose import EXACT, UncertainPose
+from voldor_ros.estimator.frame_filter import FrameFilter
 from voldor_ros.estimator.fusion import PROPAGATING, SENSORS, Fusion, VisualPose
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.inputs import Inputs
@@ -23,7 +23,6 @@ from voldor_ros.sensors.mounted_imu import MountedImu
 
 SHORT_GAP = 0.5  # Seconds of lost frames. The motion during a longer gap is left out.
 _USELESS_IMU = 0.3  # m/s. An IMU that is left alone until its velocity is this uncertain has lost the pose.
-_NEW_SCALE = 0.05  # Of its logarithm.
 _HISTORY = 10.0  # Seconds of the IMU's readings before a link, which cover all the others in the window.
 _STAYS = UncertainPose(np.eye(4), EXACT)  # The step of a pose that is held.
 
@@ -49,10 +48,8 @@ class WindowInput(NamedTuple):
 
     links: tuple[Link, ...]
     imu: MountedImu | None
-    tracking_covariance: np.ndarray
-    """(6, 6) of a pose that vision tracks beside the last node."""
     weakness: float
-    """Of vision at that node: see `VisualPose`."""
+    """Of vision at the last node: see `VisualPose`."""
     confidence: float
     """The fraction of its information that counts, beside the other sensors'."""
 
@@ -78,7 +75,6 @@ class Estimator:
         self._keyframe: tuple[int, np.ndarray] | None = None
         """The number and the pose of the last frame that was chosen as one."""
         self._last_doubt = np.zeros((6, 6))
-        self._tracking_covariance = EXACT
         self._weakness = 0.0
         self._confidence = 1.0
         self._held_since: float | None = None
@@ -119,11 +115,6 @@ class Estimator:
     def scale(self) -> float:
         """Metres in the map's unit. Each keyframe brings it back to 1."""
         return math.exp(self._filter.values[LOG_SCALE][0])
-
-    @property
-    def has_new_scale(self) -> bool:
-        """Whether a sensor has found the map far from metres, which only a keyframe can correct."""
-        return abs(self._filter.values[LOG_SCALE][0]) > _NEW_SCALE
 
     @property
     def gravity(self) -> np.ndarray | None:
@@ -212,7 +203,7 @@ class Estimator:
         links = tuple(self._links if ends_at_keyframe else self._links[:-1])
         imu = self.inputs.imu.mounted
         readings = imu.copy_from(links[0].first.stamp - _HISTORY) if imu and links else None
-        return WindowInput(links, readings, self._tracking_covariance, self._weakness, self._confidence)
+        return WindowInput(links, readings, self._weakness, self._confidence)
 
     def keyframe_chosen(self) -> None:
         """The present frame will be one, so the next are tracked beside it."""
@@ -294,8 +285,6 @@ class Estimator:
         initialized = self.inputs.learn(fusion, step, vision, self.scene_depth)
         self._append(self._filter.finish(replace(link, initialized=initialized)))
         self._last_doubt = vision.doubt if vision else np.zeros((6, 6))
-        is_tracked = vision and vision.has_position and not fusion.is_checked
-        self._tracking_covariance = vision.fit.covariance if vision and is_tracked else EXACT
         self._weakness = vision.weakness if vision else 0.0
         self._confidence = 1 / (1 + self._weakness) if len(fusion.sources & SENSORS) > 1 else 1.0
         self._held_since = None

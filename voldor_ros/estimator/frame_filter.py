@@ -8,7 +8,7 @@ import numpy as np
 from voldor_ros.estimator.calibration import calibration_priors, first_values
 from voldor_ros.estimator.factors.factor import Factor
 from voldor_ros.estimator.factors.priors import Prior
-from voldor_ros.estimator.factors.relative_pose import AbsolutePose, RelativePose, UncertainPose
+from voldor_ros.estimator.factors.relative_pose import EXACT, AbsolutePose, RelativePose, UncertainPose
 from voldor_ros.estimator.link import Link, Source
 from voldor_ros.estimator.marginalization import MarginalizationPrior, marginalize
 from voldor_ros.estimator.normal_equations import NormalEquations
@@ -17,8 +17,7 @@ from voldor_ros.estimator.window import Marginal
 from voldor_ros.geometry.lie import orthonormal
 from voldor_ros.sensors.mounted_imu import MountedImu
 
-EXACT = 1e-8 * np.eye(6)  # The covariance of a pose that serves as the origin.
-_UNMEASURED = 1e2 * np.eye(6)  # That of a step of which nothing is known.
+_UNMEASURED = 1e2 * np.eye(6)  # The covariance of a step of which nothing is known.
 
 
 class FrameFilter:

@@ -11,6 +11,7 @@ import numpy as np
 from voldor_ros.estimator.calibration import HELD_SCALE, calibration_priors, first_values
 from voldor_ros.estimator.factors.factor import Factor
 from voldor_ros.estimator.factors.priors import Baseline, Prior
+from voldor_ros.estimator.factors.relative_pose import EXACT
 from voldor_ros.estimator.factors.reprojection import Reprojection, SchurLinearization
 from voldor_ros.estimator.link import Link, Source
 from voldor_ros.estimator.marginalization import MarginalizationPrior, marginalize
@@ -179,10 +180,10 @@ class SlidingWindow:
         self._measurements = []
         return best
 
-    def marginal(self, solved: NormalEquations, tracking_covariance: np.ndarray) -> Marginal:
+    def marginal(self, solved: NormalEquations) -> Marginal:
         """From the result of `optimize`. The tracker works beside the newest keyframe, so that pose is the gauge."""
         key = pose_key(self.newest.number)
-        gauge = Prior.with_covariance(key, solved.values[key], tracking_covariance)
+        gauge = Prior.with_covariance(key, solved.values[key], EXACT)
         equations = NormalEquations([*solved.parts, gauge], solved.values, known=solved.parts)
         values = {key: value for key, value in self.values.items() if key.node in (None, self.newest.number)}
         values.pop(INVERSE_DEPTHS, None)

@@ -122,7 +122,7 @@ class BackEnd:
             solved = solve(landmarks)
         if self._map:
             self._map.update(self.poses, landmarks and landmark_solution(solved, landmarks))
-        return self._in_metres(window.marginal(solved, measured.tracking_covariance), sources, has_sensor, has_depth)
+        return self._in_metres(window.marginal(solved), sources, has_sensor, has_depth)
 
     def _scale_walk(self, measured: WindowInput) -> float:
         """The fraction by which one camera's unit may have drifted since the last keyframe.

@@ -9,6 +9,8 @@ from voldor_ros.estimator.factors.factor import Residual, ResidualFactor, whiten
 from voldor_ros.estimator.state import Node, Values, pose_key
 from voldor_ros.geometry.lie import adjoint, invert, per_axis, scaled, se3_log, se3_log_jacobian
 
+EXACT = 1e-8 * np.eye(6)  # The covariance of a pose that serves as the origin.
+
 
 class UncertainPose(NamedTuple):
     """A pose or a motion. A direction that was not measured has a large variance."""
