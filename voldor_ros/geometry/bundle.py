@@ -71,8 +71,6 @@ class Solution(NamedTuple):
     inverse_depth: np.ndarray
     squared_error: np.ndarray
     """(K,) of each observation's reprojection, in variances."""
-    depth_information: np.ndarray
-    """(M,) one over each inverse depth's variance, given the poses."""
     pose_information: np.ndarray
     """(6F, 6F) of the free poses, the points marginalised."""
 
@@ -374,6 +372,5 @@ def adjust(
         poses=best.poses,
         inverse_depth=best.inverse_depth,
         squared_error=best.squared_error,
-        depth_information=best.depth_terms[:, 0],
         pose_information=pose_information,
     )
