@@ -325,9 +325,9 @@ def test_between_keyframes_the_imu_does_not_move_a_vague_scale():
     robot = Robot(lambda time: on_base(0.5 * time + 0.3 * np.sin(2 * time)), has_sensor=False).drive(6.1, imu=sound)
     assert Source.IMU in robot.fused[-1].sensors
     robot.back_end.begin_map()
-    robot.drive(0.3, imu=sound)
-    robot.drive(1, imu=sound, sees=lambda _: False)
-    assert robot.estimator.scale == pytest.approx(1, abs=0.02)
+    robot.drive(0.4, imu=sound)
+    robot.drive(2, imu=sound, sees=lambda _: False)
+    assert robot.estimator.scale == pytest.approx(1, abs=0.01)
 
 
 def test_past_grounds_do_not_vouch_for_the_scale_once_vision_has_been_weak():
