@@ -62,6 +62,8 @@ class FinishedKeyframe(NamedTuple):
     starts_map: bool
     tracking_map: TrackingMap | None
     reference: Reference
+    rigid_share: float
+    """The mean rigidness of what is visible."""
     has_depth: bool
     placed_at: np.ndarray
     """The keyframe's pose as it was handed in."""
@@ -118,7 +120,7 @@ class KeyframeBranch:
         self._back_end.begin_map()
         optimized = self._optimize(frame, view, scale, measured, had_depth=False)
         growth = self._scene_depth / depth_before if scale.source is ScaleSource.ARBITRARY else 1.0
-        return self._finish(frame, world_from_camera, optimized, scale)._replace(growth=growth)
+        return self._finish(frame, view, world_from_camera, optimized, scale)._replace(growth=growth)
 
     def add_links(self, measured: WindowInput) -> None:
         """Give the estimator's window its next nodes."""
@@ -138,7 +140,8 @@ class KeyframeBranch:
         placement, candidate = self.place(frame, judge, tracked, scale) or (tracked, None)
         measured = measured.moved(invert(tracked.world_from_camera) @ placement.world_from_camera)
         finished = self.add(frame, placement, candidate, scale, measured)
-        return finished._replace(placed_at=tracked.world_from_camera, verdict=graded(placement))
+        verdict = graded(placement, judge.mismatch(placement))
+        return finished._replace(placed_at=tracked.world_from_camera, verdict=verdict)
 
     def add(
         self, frame: Frame, placement: Placement, candidate: Candidate | None, scale: MapScale, measured: WindowInput
@@ -163,7 +166,7 @@ class KeyframeBranch:
             logger.warning("the last steps were %.2f times as long as the depth says: the map starts anew", 1 / growth)
             first = self.start(frame, view.world_from_camera, scale, measured)
             return first._replace(placed_at=placed_at, growth=growth)
-        return self._finish(frame, placed_at, optimized, scale)._replace(depth_ratios=ratios)
+        return self._finish(frame, view, placed_at, optimized, scale)._replace(depth_ratios=ratios)
 
     @property
     def _scene_depth(self) -> float:
@@ -231,10 +234,13 @@ class KeyframeBranch:
             self._back_end.forget_ground()
         return ground
 
-    def _finish(self, frame: Frame, placed_at: np.ndarray, optimized: Optimized, scale: MapScale) -> FinishedKeyframe:
+    def _finish(
+        self, frame: Frame, view: View, placed_at: np.ndarray, optimized: Optimized, scale: MapScale
+    ) -> FinishedKeyframe:
         others = optimized.scale_sources[:1] if scale.needs_metres or self._keyframes_in_map == 0 else ()
         self._keyframes_in_map += 1
         has_depth = self._has_depth
+        visible = view.visible.working
         refinement = self._dense.refinement()
         return FinishedKeyframe(
             keyframe=self._dense.keyframe(frame, refinement),
@@ -242,6 +248,7 @@ class KeyframeBranch:
             starts_map=self._keyframes_in_map == 1,
             tracking_map=self._map.snapshot(has_depth) if self._map else None,
             reference=self._dense.reference(),
+            rigid_share=float(self._window.rigidness[visible].sum() / max(1, np.count_nonzero(visible))),
             has_depth=has_depth,
             placed_at=placed_at,
             growth=optimized.factor,

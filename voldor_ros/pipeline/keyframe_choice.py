@@ -1,7 +1,7 @@
 """Which frames become keyframes."""
 
 from voldor_ros.config import Config
-from voldor_ros.geometry.placement import PlacedBy, Placement
+from voldor_ros.geometry.placement import Doubt, PlacedBy, Placement
 from voldor_ros.pipeline.frame import Frame
 
 _MAX_MOVED = 0.12  # Of the image's width. A camera that only turns must still renew its keyframe.
@@ -9,6 +9,7 @@ _MAX_HEIGHTS = 2.0  # Camera heights of travel. Over more, two keyframes share l
 _ENOUGH_POINTS = 120  # With fewer, a keyframe comes sooner. Near points go first, and the rest show little parallax.
 _LEAST_PARALLAX = 0.4  # But at no less than this share of the usual parallax.
 _WITH_SENSOR = 4 / 3  # Times the parallax, if a sensor gives the depth. One camera's would get holes from such steps.
+_TIE_PATIENCE = 4.0  # While two motions fit, the first depth waits for this many times the usual parallax.
 _SENSOR_PATIENCE = 1.5  # A due keyframe waits this many times as long for a frame that the slower sensor saw.
 
 
@@ -24,6 +25,8 @@ def is_keyframe(
     if placement.by is PlacedBy.TRACKER and map_has_depth:
         wanted_parallax *= min(1.0, max(placement.inliers / _ENOUGH_POINTS, _LEAST_PARALLAX))
         wanted_parallax *= _WITH_SENSOR if expects_sensor else 1.0
+    if placement.doubt is Doubt.AMBIGUOUS and not map_has_depth:
+        wanted_parallax *= _TIE_PATIENCE
     progress = max(placement.parallax / wanted_parallax, placement.moved / _MAX_MOVED)
     if config.camera_height and not expects_sensor:
         progress = max(progress, travel / (_MAX_HEIGHTS * config.camera_height))

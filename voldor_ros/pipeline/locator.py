@@ -154,10 +154,34 @@ class Locator:
         if tracked is None or self._needs_second_opinion(frame, tracked, judge):
             is_running = self.state.has_depth and self.state.phase is Phase.ON_MAP
             if tracked is not None and is_running and self._background:  # To wait for the flow would drop frames.
-                return _Seen(graded(tracked), judge, is_checked_later=True)
-            if by_flow := self._worker.call(self._branch.place, frame, judge, tracked, self._scale.of_map):
-                return _Seen(graded(by_flow.placement), judge, by_flow.candidate)
-        return None if tracked is None else _Seen(graded(tracked), judge)
+                return self._graded(frame, _Seen(tracked, judge, is_checked_later=True))
+            by_flow = self._worker.call(self._branch.place, frame, judge, tracked, self._scale.of_map)
+            if by_flow is not None and not self._is_shaky_return(frame, by_flow.placement, judge):
+                return self._graded(frame, _Seen(by_flow.placement, judge, by_flow.candidate))
+        if tracked is None or self._is_shaky_return(frame, tracked, judge):
+            return None
+        return self._graded(frame, _Seen(tracked, judge))
+
+    def _graded(self, frame: Frame, seen: _Seen) -> _Seen:
+        placement = graded(seen.placement, seen.judge.mismatch(seen.placement))
+        return seen._replace(
+            placement=self._second_opinion.inherited(placement, self._becomes_keyframe(frame, placement))
+        )
+
+    def _is_shaky_return(self, frame: Frame, placement: Placement, judge: Judge) -> bool:
+        """After a loss, a rough pose would join two parts that do not fit, and later snap from one to the other.
+
+        With a sensor, a new map loses nothing. One camera would lose its scale, so it takes what is not doubtful.
+        But a pose that sees nothing of the keyframe's depth has matched a place that only looks the same.
+        """
+        if not self.state.wants_new_map:
+            return False
+        if frame.has_depth:
+            return not placement.is_tight
+        mismatch = judge.mismatch(placement)
+        can_be_judged = not math.isnan(judge.mismatch(placement._replace(world_from_camera=judge.predicted)))
+        is_out_of_sight = can_be_judged and math.isnan(mismatch) and not placement.is_tight
+        return is_out_of_sight or graded(placement, mismatch).doubt is not Doubt.NONE
 
     def _track(self, frame: Frame) -> tuple[Placement | None, Judge]:
         """The tracker's answer, and the judge of any answer on the present map."""
@@ -268,6 +292,7 @@ class Locator:
             self._sensor_check.compare(finished.depth_ratios)
         if finished.verdict is not None:
             self._second_opinion.keyframe_chosen(finished.verdict)
+        self._second_opinion.keyframe_finished(finished.rigid_share)
         if finished.starts_map:
             self._second_opinion.distrust()
 

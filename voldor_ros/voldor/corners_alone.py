@@ -83,6 +83,8 @@ class CornersAlone:
             found = self.motion() or found
             doubt = found.placement.doubt or Doubt.UNCONFIRMED
             return found._replace(placement=found.placement._replace(doubt=doubt))
+        if excess > _TIE and not direction_search.is_same(step, best.second_from_first):
+            return found._replace(placement=self._rivalled(found.placement, best.second_from_first))
         return found
 
     @cached_property
