@@ -78,6 +78,20 @@ def test_every_output_and_the_assumed_mount(start, shots):
     assert paths[-1].poses[-1].pose.position.x == pytest.approx(6.24, abs=0.1)
 
 
+def test_a_slow_camera_gets_the_cloud_beside_the_path(start, shots):
+    """The path is due at each of its frames."""
+    robot = start()
+    clouds, paths = robot.listen("~/cloud"), robot.listen("~/path")
+    robot.connect(shots[0])
+    for index, shot in enumerate(shots):
+        robot.step([shot], index)
+        time.sleep(0.4)
+        if clouds:
+            break
+    assert clouds
+    assert paths
+
+
 def test_two_nodes_side_by_side(start, shots):
     robots = [start({"base_frame": name}, arguments=["-r", f"__ns:=/{name}"]) for name in ("a", "b")]
     for robot, count in zip(robots, (3, 6), strict=True):

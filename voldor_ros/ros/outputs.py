@@ -108,7 +108,7 @@ class Outputs:
             return
         if self._is_due(Output.PATH):
             self._send_path(stamp, estimate.map_pose)
-        elif self._cloud.poses and self._is_due(Output.CLOUD):
+        if self._cloud.poses and self._is_due(Output.CLOUD):
             head = outgoing.header(stamp, self._config.world_frame)
             self._depth.offer_cloud(self._cloud.snapshot(), self.mount.upright_from_map.copy(), head)
 
