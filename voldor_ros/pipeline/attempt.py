@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.lie import invert
-from voldor_ros.geometry.placement import Placement
+from voldor_ros.geometry.lie import invert, scaled
+from voldor_ros.geometry.placement import Doubt, Placement
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.geometry.rivals import Judge
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.tracking.semi_direct import Tracker, TrackingMap
 
 _ABSURD_MISMATCH = 0.75  # The image is then hardly like what the pose predicts, and the answer is dropped.
+_LENGTHS = np.geomspace(0.5, 2.0, 70)  # Factors on a step, 2 % apart, among which the right tile is sought.
 
 
 class LastFrame(NamedTuple):
@@ -23,10 +24,20 @@ class LastFrame(NamedTuple):
 
 
 def attempt(tracker: Tracker, frame: Frame, last: LastFrame, local_map: TrackingMap, judge: Judge) -> Placement | None:
-    """The frame's pose, or None."""
-    step = invert(last.world_from_camera) @ judge.predicted
-    answers = tracker.track(frame.pyramid, frame.visible.patches, last.pyramid, last.world_from_camera, step, local_map)
+    """The frame's pose, or None. If two answers tie, both may be on a wrong tile, and other lengths are tried."""
+
+    def answers_from(guess: np.ndarray) -> list[Placement]:
+        step = invert(last.world_from_camera) @ guess
+        usable = frame.visible.patches
+        return tracker.track(frame.pyramid, usable, last.pyramid, last.world_from_camera, step, local_map)
+
+    answers = answers_from(judge.predicted)
     if not answers:
         return None
     best = functools.reduce(judge.choose, answers)
-    return None if judge.mismatch(best) > _ABSURD_MISMATCH and not best.is_tight else best
+    if best.doubt is Doubt.AMBIGUOUS:
+        step = invert(last.world_from_camera) @ best.world_from_camera
+        guess = judge.best_of([last.world_from_camera @ scaled(step, factor) for factor in _LENGTHS])
+        best = functools.reduce(judge.choose, answers_from(guess), best)
+    is_absurd = judge.mismatch(best) > _ABSURD_MISMATCH and not best.is_tight and not judge.is_expected(best)
+    return None if is_absurd else best

@@ -56,6 +56,8 @@ class Placer:
         corners_alone = self._corners_alone
         found = self._by_depth(random)
         if tracked is not None:
+            if found is None and corners_alone.count < 2 * MIN_CORNERS:
+                return None  # The flow has failed, and says nothing of the tracker's pose.
             found = self._better(Found(tracked), found)
         has_sensor = self._window.anchor.sensor is not None
         is_vouched_for = has_sensor and found is not None and self._judge.mismatch(found.placement) < _FAIR_MISMATCH
