@@ -139,6 +139,7 @@ def test_the_covariance_covers_the_frame_to_frame_errors(data):
         ("kitti_raw_0013", "lidar", [], 1, 1, {"drift_percent": 2}),
         ("tum_fr1_rpy", "rgbd", [], 4, 7, {"ate_m": 0.06}),
         ("tum_fr1_xyz", "mono", [], 2, 3, {"ate_m": 0.015, "false_steps": 0}),
+        ("tum_fr1_xyz", "rgbd", [], 2, 1, {"ate_m": 0.012}),
         ("tiles", "rgbd", [], 1, 3, {"ate_m": 0.03, "false_steps": 0}),
         ("tiles", "rgbd", [], 3, 3, {"false_steps": 0}),
         ("kitti_raw_0013", "lidar", [], 3, 3, {"ate_m": 0.5, "false_steps": 0}),
