@@ -23,6 +23,7 @@ from voldor_ros.sensors.mounted_imu import MountedImu
 
 SHORT_GAP = 0.5  # Seconds of lost frames. The motion during a longer gap is left out.
 _USELESS_IMU = 0.3  # m/s. An IMU that is left alone until its velocity is this uncertain has lost the pose.
+_NEW_SCALE = 0.05  # Of its logarithm.
 _HISTORY = 10.0  # Seconds of the IMU's readings before a link, which cover all the others in the window.
 _STAYS = UncertainPose(np.eye(4), EXACT)  # The step of a pose that is held.
 
@@ -115,6 +116,11 @@ class Estimator:
     def scale(self) -> float:
         """Metres in the map's unit. Each keyframe brings it back to 1."""
         return math.exp(self._filter.values[LOG_SCALE][0])
+
+    @property
+    def has_new_scale(self) -> bool:
+        """Whether a sensor has found the map far from metres, which only a keyframe can correct."""
+        return abs(self._filter.values[LOG_SCALE][0]) > _NEW_SCALE
 
     @property
     def gravity(self) -> np.ndarray | None:

@@ -11,6 +11,7 @@ from voldor_ros.estimator.window import SlidingWindow
 _UNCONFIRMED_SIGMA = 1.1  # Of the logarithm of a scale that rests on one measurement, which may be a reflection.
 _LOST_SIGMA = 0.3  # The same, from which the scale is too vague to test a measurement.
 _LONGEST_FAULT = 4  # Keyframes in a row on which the ground may be wrong by one factor, as over a kerb.
+_LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor shows what lies behind it.
 _AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
 
 
@@ -24,8 +25,13 @@ class GroundInput:
 
     @property
     def least_sigma(self) -> float:
-        """Of the scale's logarithm. Until a second measurement has agreed, each one replaces the last."""
-        return _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0
+        """Of the scale's logarithm, beside what the window knows.
+
+        Until a second measurement has agreed, each one replaces the last. And a ground that seems too near is no
+        reflection, so it may be the scale that is wrong.
+        """
+        unexplained = -0.5 * self._failures[-1] if self._failures else 0.0
+        return max(unexplained, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
 
     def lose_scale(self) -> None:
         """The past measurements no longer vouch for it. But one alone, which may be far off, does not replace it."""
@@ -45,7 +51,7 @@ class GroundInput:
         elif is_alone:
             is_alike = self._failures and (error - np.median(self._failures)) ** 2 < limit * factor.sigma**2
             self._failures = [*self._failures, error] if is_alike else [error]
-            if len(self._failures) < min(self._passes or 0, _LONGEST_FAULT):
+            if len(self._failures) < min(self._passes or 0, _LONGEST_MIRROR if error > 0 else _LONGEST_FAULT):
                 return False
             self._passes = 0
             self._failures = []

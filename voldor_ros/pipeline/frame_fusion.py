@@ -21,6 +21,7 @@ from voldor_ros.tracking.step_noise import StepNoise
 
 _TEXTURED = 140  # Inliers, beside which a depth camera's geometry would add nothing.
 _CELLS = 600  # Of the image. If half of them hold a corner, it is full of texture.
+_NEAREST_SCENE = 0.15  # Metres. No whole scene lies nearer to a robot's camera.
 _UNMEASURED = 10.0  # Scene depths: the deviation of a position that vision cannot tell.
 _VISIBLE_MOTION = 0.002  # Scene depths plus radians: about a pixel.
 
@@ -51,6 +52,12 @@ class FrameFusion:
             return False
         length, angle = twist_lengths(se3_log(invert(estimator.pose) @ estimator.predicted))
         return length / estimator.scene_depth + angle > _VISIBLE_MOTION
+
+    def shows_a_mover(self, placement: Placement) -> bool:
+        """Whether one camera's first parallax comes with too little travel, by the other sensors, to be the scene's."""
+        estimator = self._estimator
+        travel = float(np.linalg.norm((estimator.predicted - estimator.keyframe_pose)[:3, 3]))
+        return bool(estimator.propagated_by) and travel < _NEAREST_SCENE * placement.parallax
 
     def fuse(self, frame: Frame, placement: Placement | None, map_has_depth: bool) -> Fused | None:
         """With vision's answer, or the LiDAR's, if there is one. None if no sensor tells the pose."""
@@ -112,11 +119,12 @@ class FrameFusion:
             covariance[:3, :3] += (_UNMEASURED * estimator.scene_depth) ** 2 * unseen
             if not placement.parallax:  # The rotation has taken up what the travel did to the scene.
                 covariance[3:, 3:] += np.eye(3) * (travel @ travel)
+        is_ambiguous = placement.parallax and not map_has_depth  # Two near views trade travel for rotation.
         return VisualPose(
             fit=UncertainPose(pose, covariance),
             shared=shared / 2,  # A step has the errors of two poses.
             doubt=doubt,
-            is_sound=placement.doubt in (Doubt.NONE, Doubt.FROZEN, Doubt.DOTS),
+            is_sound=placement.doubt in (Doubt.NONE, Doubt.FROZEN, Doubt.DOTS) and not is_ambiguous,
             weakness=self._noise.weakness,
             has_position=map_has_depth,
         )

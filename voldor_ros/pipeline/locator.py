@@ -104,6 +104,8 @@ class Locator:
         """What counts most in the frame's pose, and why that may be doubted."""
         is_stale = self._fusion.is_stale(frame)
         seen = None if is_stale else self._see(frame)
+        if seen and not self.state.has_depth and self._fusion.shows_a_mover(seen.placement):
+            seen = None
         by_lidar = None if seen else corrections.place_by_lidar(self._estimator.pose, frame.stamp)
         placement = seen.placement if seen else by_lidar
         fused = self._fusion.fuse(frame, placement, self.state.has_depth)
@@ -212,8 +214,10 @@ class Locator:
             placement,
             self._config,
             travel=float(np.linalg.norm(placement.world_from_camera[:3, 3] - self._newest.reference.position)),
+            scale_sigma=self._scale.sigma,
             map_has_depth=self.state.has_depth,
             expects_sensor=self._scale.has_heard_sensor(frame.stamp),
+            has_new_scale=self._estimator.has_new_scale,
         )
 
     def _go_on(self, frame: Frame, seen: _Seen, fused: Fused) -> None:
@@ -231,6 +235,7 @@ class Locator:
         placement = placement._replace(world_from_camera=fused.pose)
         if candidate:
             candidate.view.world_from_camera = fused.pose
+            candidate = candidate._replace(refine=None) if self.is_measured_by_others else candidate
         measured = self._choose_keyframe(frame)
         if is_checked_later:
             self._worker.submit(self._branch.check_and_add, frame, judge, placement, self._scale.of_map, measured)

@@ -20,6 +20,7 @@ from voldor_ros.voldor.window import Window
 _NO_TRANSLATION = 0.5  # Pixels of the view. If a rotation explains the corners this well, it is all that is seen.
 _SPEED_WEIGHT = 0.7  # Of the last speed against the last depth. Over a gap, speed changes less.
 _SPEED_GATE = 3.0  # If the two differ by more than this factor, the robot has stopped or set off: depth alone counts.
+_RECKONED_GATE = 20.0  # The same for a length from an IMU or wheels. The scene may be a new one, but they may fail.
 _CORNER_SIGMA = 0.4  # Pixels of the view.
 _MIN_AGREEING = 1 / 3  # Of the precise corners. Between unrelated images, the search makes up to a quarter agree.
 _TIE = 1.2  # A motion whose loss is within this factor of the best one's fits as well.
@@ -117,7 +118,8 @@ class CornersAlone:
             ratio = coasted / (float(np.linalg.norm(motion[:3, 3])) + 1e-12)
             if 1 / _SPEED_GATE < ratio < _SPEED_GATE:
                 motion = scaled(motion, ratio**_SPEED_WEIGHT)
-            if length := self._sensed_length(motion) or reckoned:
+            is_likely = 1 / _RECKONED_GATE < reckoned / (np.linalg.norm(motion[:3, 3]) + 1e-12) < _RECKONED_GATE
+            if length := self._sensed_length(motion) or (reckoned if is_likely else 0.0):
                 motion = scaled(motion, length / float(np.linalg.norm(motion[:3, 3])))
             found = self._fit.found(self._world_from_anchor @ motion, Assumptions(self._no_depth, holds_length=True))
             if found is None:
