@@ -20,6 +20,7 @@ from test.sensors.simulated import (
 from test.support import angle, ate, distance, film, pose, poses_of, track
 from voldor_ros.geometry.lie import invert
 from voldor_ros.results.honesty import twist_mismatch
+from voldor_ros.voldor.corner_fit import CornerFit
 
 FRAMES = 90
 TRUTH = truth_of(driving, FRAMES)
@@ -98,6 +99,22 @@ def test_wheels_that_are_heard_late_give_metres_to_a_map_without_any():
     estimates = fuse(shots_of(driving, FRAMES, "mono")[:50], READINGS[100:])
     assert (estimates[15].scale_source, estimates[-1].scale_source) == ("arbitrary", "wheels")
     assert size(estimates[34:], TRUTH[34:50]) == pytest.approx(1, abs=0.03)
+
+
+def test_a_first_depth_starts_from_the_fused_pose_and_not_from_vision_alone(monkeypatch, caplog):
+    """Two near views trade travel for rotation, so vision's own fit may lie far from the wheels' and the IMU's."""
+    fit = CornerFit.found
+
+    def fit_with_a_wrong_refinement(*arguments):
+        found = fit(*arguments)
+        return found and found._replace(
+            refined_pose=lambda _: found.placement.world_from_camera @ pose(x=0.3, yaw=-0.03)
+        )
+
+    monkeypatch.setattr(CornerFit, "found", fit_with_a_wrong_refinement)
+    estimates = fuse(shots_of(driving, FRAMES, "mono")[:30], READINGS + imu_readings(driving, FRAMES))
+    assert ate(estimates, TRUTH[:30]) < 0.015
+    assert not caplog.text
 
 
 def test_a_depth_camera_tracks_without_any_texture():
