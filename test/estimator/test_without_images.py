@@ -295,11 +295,11 @@ def test_a_lasting_change_of_the_ground_is_followed():
 
 def test_a_first_ground_is_replaced_by_the_next_and_doubted_until_several_agree():
     robot = Robot(lambda time: on_base(time), has_sensor=False).drive(0.4, ground=lambda _: 15.0)
-    assert robot.optimized.scale_sigma > 0.2
+    assert robot.optimized.step_sigma > 0.2
     robot.drive(0.6, ground=lambda _: 1.5)
     assert robot.unit == pytest.approx(1, abs=0.02)
-    assert robot.optimized.scale_sigma > 0.2
-    assert robot.drive(0.9, ground=lambda _: 1.5).optimized.scale_sigma < 0.05
+    assert robot.optimized.step_sigma > 0.2
+    assert robot.drive(0.9, ground=lambda _: 1.5).optimized.step_sigma < 0.05
 
 
 @pytest.mark.parametrize("vague_first", [True, False])
@@ -309,11 +309,11 @@ def test_vague_grounds_do_not_vouch_for_a_precise_one(vague_first):
     for sigma, seconds, ground in stretches if vague_first else stretches[::-1]:
         robot.ground_sigma = sigma
         robot.drive(seconds, ground=ground)
-    assert robot.optimized.scale_sigma > 0.2
+    assert robot.optimized.step_sigma > 0.2
     robot.ground_sigma = 0.03
     robot.drive(2.1, ground=lambda _: 1.5)
     assert robot.unit == pytest.approx(1, abs=0.02)
-    assert robot.optimized.scale_sigma < 0.05
+    assert robot.optimized.step_sigma < 0.05
 
 
 def test_a_lost_scale_is_not_set_by_one_ground_but_by_two_that_agree():
@@ -326,7 +326,7 @@ def test_a_lost_scale_is_not_set_by_one_ground_but_by_two_that_agree():
     assert robot.optimized.scale_sigma > 0.5
     robot.drive(0.9, ground=lambda _: 1.0)
     assert robot.unit == pytest.approx(2 / 3, rel=0.03)
-    assert robot.drive(0.9, ground=lambda _: 1.0).optimized.scale_sigma < 0.05
+    assert robot.optimized.scale_sigma < 0.05
 
 
 @pytest.mark.parametrize(("speed", "least", "most"), [(0.0, 0.12, 1.0), (3.0, 0.0, 0.1)])

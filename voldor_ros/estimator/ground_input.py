@@ -31,12 +31,16 @@ class GroundInput:
     def least_sigma(self) -> float:
         """Of the scale's logarithm, beside what the window knows.
 
-        Consecutive keyframes see the same ground, so their agreement says little until it has outlasted a fault. And a
-        ground that seems too near is no reflection, so it may be the scale that is wrong.
+        Until a second measurement has agreed, each one replaces the last. And a ground that seems too near is no
+        reflection, so it may be the scale that is wrong.
         """
         unexplained = -0.5 * self._failures[-1] if self._failures else 0.0
-        is_unconfirmed = self._passes is not None and self._passes < _LONGEST_FAULT
-        return max(unexplained, _UNCONFIRMED_SIGMA * is_unconfirmed)
+        return max(unexplained, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
+
+    @property
+    def shared_sigma(self) -> float:
+        """The same for an error of all measurements. They see one stretch of ground until they outlast a fault."""
+        return _UNCONFIRMED_SIGMA if self._passes is not None and self._passes < _LONGEST_FAULT else 0.0
 
     def lose_scale(self) -> None:
         """The past measurements no longer vouch for it. But one alone, which may be far off, does not replace it."""
