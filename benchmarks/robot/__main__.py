@@ -1,6 +1,6 @@
 """Each set of sensors on simulated drives, beside the wheels and the gyroscope without a camera. Prints Markdown.
 
-Seed 0 is the tour. Seeds under 105 served for tuning; the others are only reported.
+Seed 0 is the tour. docs/benchmarks.md says which seeds served for tuning.
 """
 
 import argparse
@@ -58,7 +58,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("clips", type=Path, help="the folder of clips, whose photographs serve as textures")
     parser.add_argument("drives", type=Path, help="a folder that keeps the drives, 1 GB each")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 105, 106, 107, 108])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 113, 114, 115, 116])
     parser.add_argument("--setups", nargs="+", choices=_SETUPS, default=list(_SETUPS))
     parser.add_argument("--each", action="store_true", help="also print each drive, its false seconds and its blame")
     parser.add_argument("--paths", type=Path, help="a folder that gets each run's poses and the true ones")

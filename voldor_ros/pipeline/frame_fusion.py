@@ -53,7 +53,7 @@ class FrameFusion:
         length, angle = twist_lengths(se3_log(invert(estimator.pose) @ estimator.predicted))
         return length / estimator.scene_depth + angle > _VISIBLE_MOTION
 
-    def shows_a_mover(self, placement: Placement) -> bool:
+    def shows_moving_object(self, placement: Placement) -> bool:
         """Whether one camera's first parallax comes with too little travel, by the other sensors, to be the scene's."""
         estimator = self._estimator
         travel = float(np.linalg.norm((estimator.predicted - estimator.keyframe_pose)[:3, 3]))

@@ -104,7 +104,7 @@ class Locator:
         """What counts most in the frame's pose, and why that may be doubted."""
         is_stale = self._fusion.is_stale(frame)
         seen = None if is_stale else self._see(frame)
-        if seen and not self.state.has_depth and self._fusion.shows_a_mover(seen.placement):
+        if seen and not self.state.has_depth and self._fusion.shows_moving_object(seen.placement):
             seen = None
         by_lidar = None if seen else corrections.place_by_lidar(self._estimator.pose, frame.stamp)
         placement = seen.placement if seen else by_lidar
