@@ -44,7 +44,6 @@ class Robot:
         self.fused = []
         self.drift = np.eye(3)
         self.weakness = 0.0
-        self.ground_sigma = 0.03
 
     def drive(self, seconds, wheels=None, imu=None, sees=lambda time: True, ground=None, bias=NO_ERROR[0]):
         """`wheels` and `imu` get the time and a sound reading, and give what is sent. `bias` is of vision's steps."""
@@ -86,7 +85,7 @@ class Robot:
             had_depth=number > 3,
             has_depth=self.has_sensor or not is_first,
             measured=measured,
-            find_ground=ground and (lambda _: Sighted(np.array([0, 1 / height, 0]), 0.9, self.ground_sigma)),
+            find_ground=ground and (lambda _: Sighted(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)),
         )
         self.under_way = [number, self.estimator.pose, optimized]
         self.adopt(number + self.lag * is_first)
@@ -293,27 +292,12 @@ def test_a_lasting_change_of_the_ground_is_followed():
     assert on_ground(lambda time: 1.0 if time > 5 else 1.5).unit == pytest.approx(2 / 3, rel=0.03)
 
 
-def test_a_first_ground_is_replaced_by_the_next_and_doubted_until_several_agree():
+def test_a_first_ground_is_doubted_until_a_second_agrees():
     robot = Robot(lambda time: on_base(time), has_sensor=False).drive(0.4, ground=lambda _: 15.0)
-    assert robot.optimized.step_sigma > 0.2
+    assert robot.optimized.scale_sigma > 0.2
     robot.drive(0.6, ground=lambda _: 1.5)
     assert robot.unit == pytest.approx(1, abs=0.02)
-    assert robot.optimized.step_sigma > 0.2
-    assert robot.drive(0.9, ground=lambda _: 1.5).optimized.step_sigma < 0.05
-
-
-@pytest.mark.parametrize("vague_first", [True, False])
-def test_vague_grounds_do_not_vouch_for_a_precise_one(vague_first):
-    robot = Robot(lambda time: on_base(time), has_sensor=False).drive(0.1)
-    stretches = [(1.0, 3.0, lambda _: 1.5), (0.03, 0.3, lambda _: 1.1)]
-    for sigma, seconds, ground in stretches if vague_first else stretches[::-1]:
-        robot.ground_sigma = sigma
-        robot.drive(seconds, ground=ground)
-    assert robot.optimized.step_sigma > 0.2
-    robot.ground_sigma = 0.03
-    robot.drive(2.1, ground=lambda _: 1.5)
-    assert robot.unit == pytest.approx(1, abs=0.02)
-    assert robot.optimized.step_sigma < 0.05
+    assert robot.optimized.scale_sigma < 0.05
 
 
 def test_a_lost_scale_is_not_set_by_one_ground_but_by_two_that_agree():

@@ -1,7 +1,5 @@
 """The ground under `camera_height` as the estimator's input: one measurement of the scale at each keyframe."""
 
-import math
-
 import numpy as np
 
 from voldor_ros.estimator.factors.ground_height import GroundHeight
@@ -10,7 +8,7 @@ from voldor_ros.estimator.gating import chi_square_limit
 from voldor_ros.estimator.state import LOG_SCALE
 from voldor_ros.estimator.window import SlidingWindow
 
-_UNCONFIRMED_SIGMA = 1.1  # Of the logarithm of a scale whose few measurements may all be of a reflection.
+_UNCONFIRMED_SIGMA = 1.1  # Of the logarithm of a scale that rests on one measurement, which may be a reflection.
 _LOST_SIGMA = 0.3  # The same, from which the scale is too vague to test a measurement.
 _LONGEST_FAULT = 4  # Keyframes in a row on which the ground may be wrong by one factor, as over a kerb.
 _LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor shows what lies behind it.
@@ -21,9 +19,7 @@ class GroundInput:
     """Failures at the gate refute the scale only if they agree with each other."""
 
     def __init__(self) -> None:
-        self._passes: float | None = None
-        """The measurements that have agreed with the scale. Each counts by its precision over the finest one's."""
-        self._finest_sigma = math.inf
+        self._passes: int | None = None
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
 
@@ -37,11 +33,6 @@ class GroundInput:
         unexplained = -0.5 * self._failures[-1] if self._failures else 0.0
         return max(unexplained, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
 
-    @property
-    def shared_sigma(self) -> float:
-        """The same for an error of all measurements. They see one stretch of ground until they outlast a fault."""
-        return _UNCONFIRMED_SIGMA if self._passes is not None and self._passes < _LONGEST_FAULT else 0.0
-
     def lose_scale(self) -> None:
         """The past measurements no longer vouch for it. But one alone, which may be far off, does not replace it."""
         self._passes = self._passes and min(self._passes, _AFTER_LOSS)
@@ -50,15 +41,12 @@ class GroundInput:
         """Whether a measurement has gone into the window. If it `is_alone` in giving metres, it may start them anew."""
         error = factor.sigma * float(factor.linearize(window.values).error[0])
         limit = chi_square_limit(1)
-        if factor.sigma < self._finest_sigma:
-            self._passes = self._passes and self._passes * factor.sigma / self._finest_sigma
-            self._finest_sigma = factor.sigma
         is_first = self._passes is None and is_alone
         is_lost = is_alone and scale_sigma > _LOST_SIGMA
         if is_lost:
             self.lose_scale()
         if not (is_first or is_lost) and error**2 < limit * (scale_sigma**2 + factor.sigma**2):
-            self._passes = (self._passes or 0) + self._finest_sigma / factor.sigma
+            self._passes = (self._passes or 0) + 1
             self._failures = []
         elif is_alone:
             is_alike = self._failures and (error - np.median(self._failures)) ** 2 < limit * factor.sigma**2
@@ -66,7 +54,6 @@ class GroundInput:
             if len(self._failures) < min(self._passes or 0, _LONGEST_MIRROR if error > 0 else _LONGEST_FAULT):
                 return False
             self._passes = 0
-            self._finest_sigma = factor.sigma
             self._failures = []
             window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
         window.add_measurement(factor)

@@ -44,14 +44,11 @@ class Optimized(NamedTuple):
     """The fraction by which its unit may be off; infinite if it is arbitrary, and 0 if it has no depth yet."""
     scale_sources: tuple[ScaleSource, ...]
     """The wheels, the ground and the IMU, as far as they give metres at present; first the one that counts most."""
-    shared_sigma: float = 0.0
-    """See `GroundInput.shared_sigma`."""
 
     @property
     def step_sigma(self) -> float:
         """`scale_sigma` as each step reports it."""
-        lasting = _LASTING if ScaleSource.WHEELS in self.scale_sources else 1.0
-        return max(lasting * self.scale_sigma, self.shared_sigma)
+        return self.scale_sigma * (_LASTING if ScaleSource.WHEELS in self.scale_sources else 1.0)
 
 
 class BackEnd:
@@ -167,9 +164,6 @@ class BackEnd:
                 self._map.rescale(factor, self._window.pose(marginal.node.number)[:3, 3])
         outweighed = {source: sigmas[key][0] < _OUTWEIGHED * SIGMAS[key][0] for source, key in _GAINS.items()}
         sources = sorted(sources, key=lambda source: outweighed.get(source, False)) if sigma < _USEFUL_SCALE else []
-        if not has_depth:
-            return Optimized(marginal, factor, 0.0, tuple(sources))
         if set(sources) <= {ScaleSource.CAMERA_HEIGHT}:
-            ground = self._ground
-            return Optimized(marginal, factor, max(sigma, ground.least_sigma), tuple(sources), ground.shared_sigma)
-        return Optimized(marginal, factor, sigma, tuple(sources))
+            sigma = max(sigma, self._ground.least_sigma)
+        return Optimized(marginal, factor, sigma if has_depth else 0.0, tuple(sources))

@@ -214,7 +214,7 @@ class Locator:
             placement,
             self._config,
             travel=float(np.linalg.norm(placement.world_from_camera[:3, 3] - self._newest.reference.position)),
-            scale_sigma=self._newest.optimized.scale_sigma,
+            scale_sigma=self._scale.sigma,
             map_has_depth=self.state.has_depth,
             expects_sensor=self._scale.has_heard_sensor(frame.stamp),
             has_new_scale=self._estimator.has_new_scale,
