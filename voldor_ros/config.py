@@ -185,6 +185,7 @@ class CameraSettings(_Group):
     fov: float = _setting(0.0, "The horizontal field of view in degrees, in place of a calibration.", (0, 250))
     model: str = _choice(StatedModel, "The lens, for a calibration file that names none and for `camera.fov`.")
     baseline_unit: float = _setting(1.0, "Metres in one unit of a calibration file's stereo baseline.", (1e-06, 1000))
+    readout: float = _setting(0.0, "Seconds from a rolling shutter's top row to its last; 0 estimates it.", (-0.2, 0.2))
 
 
 @dataclass(kw_only=True)
@@ -274,6 +275,14 @@ class WheelSettings(_Group):
 
 
 @dataclass(kw_only=True)
+class ExtrinsicsSettings(_Group):
+    """Where the camera sits on the base, and the IMU beside it."""
+
+    _prefix = "extrinsics."
+    refine: bool = _setting(True, "Whether the motion corrects the camera's extrinsics to the IMU and to the base.")
+
+
+@dataclass(kw_only=True)
 class LoopSettings(_Group):
     """Loop closure and relocalisation."""
 
@@ -317,6 +326,7 @@ class Config(_Group):
     lidar: LidarSettings = field(default_factory=LidarSettings)
     imu: ImuSettings = field(default_factory=ImuSettings)
     wheels: WheelSettings = field(default_factory=WheelSettings)
+    extrinsics: ExtrinsicsSettings = field(default_factory=ExtrinsicsSettings)
     loop_closure: LoopSettings = field(default_factory=LoopSettings)
     map: MapSettings = field(default_factory=MapSettings)
 

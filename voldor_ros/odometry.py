@@ -15,14 +15,15 @@ import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, SettingError
-from voldor_ros.estimate import CurrentDepth, Estimate
+from voldor_ros.estimate import Calibration, CurrentDepth, Estimate
 from voldor_ros.estimator.estimator import Estimator
 from voldor_ros.estimator.inputs import Inputs
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
-from voldor_ros.geometry.lie import twist_lengths
+from voldor_ros.geometry.lie import invert, twist_lengths
 from voldor_ros.geometry.placement import Doubt, PlacedBy
 from voldor_ros.mapping.features import RectifiedImage
 from voldor_ros.mapping.upright import Upright
+from voldor_ros.pipeline.calibration_so_far import calibration_so_far
 from voldor_ros.pipeline.clock import Clock
 from voldor_ros.pipeline.doubts import DoubtLog
 from voldor_ros.pipeline.equipment import Equipment
@@ -74,6 +75,7 @@ class Odometry:
         )
         self._doubt_log = DoubtLog()
         self._number = -1
+        self._base_correction = np.eye(4)
         self._upright = Upright(self._config.planar)
         self._is_closed = False
         self.present: Present | None = None
@@ -104,7 +106,7 @@ class Odometry:
     @property
     def camera_from_base(self) -> np.ndarray:
         """As `set_mount` said; or else for a level camera at the base's origin that looks forward."""
-        return self._inputs.camera_from_base
+        return self._inputs.base.given
 
     def process(
         self,
@@ -124,6 +126,7 @@ class Odometry:
         """
         frame = self._take_in(image, stamp, Extras(right=right, depth=depth, points=points, point_times=point_times))
         placed_by, doubt = self._locator.locate(frame, self._corrections)
+        self._follow_base_correction()
         estimate = self._estimate(frame, placed_by, doubt)
         self.present = self._present(frame, estimate)
         return self._correct_drift(frame, estimate)
@@ -135,8 +138,12 @@ class Odometry:
         """
         return None if self.present is None else self.present.depth(self._config.depth.full_size)
 
-    def add_imu(self, stamp: float, angular_velocity: np.ndarray, acceleration: np.ndarray) -> None:
-        """Take in an IMU's reading: rad/s and m/s², each (3,) in its own frame. See `set_imu`.
+    def calibration(self) -> Calibration:
+        """What the motion so far has shown of the lens, the shutter, the extrinsics and the wheels."""
+        return calibration_so_far(self.rig, self._inputs, self._intake.calibration, self._config)
+
+    def add_imu(self, stamp: float, angular_velocity: np.ndarray, acceleration: np.ndarray | None = None) -> None:
+        """Take in an IMU's reading: rad/s and m/s², each (3,) in its own frame; or a gyroscope's. See `set_imu`.
 
         Give a frame's readings before the frame. A reading that cannot be used is left out, with a warning.
         """
@@ -188,7 +195,7 @@ class Odometry:
 
     def set_imu(self, imu: Imu) -> None:
         """Say where the IMU sits, and how noisy it is. The map stays."""
-        if not imu.same_as(self._inputs.imu.imu):
+        if not imu.same_as(self._inputs.imu.given):
             self._inputs.set_imu(imu)
 
     def set_mount(self, camera_from_base: np.ndarray) -> None:
@@ -196,7 +203,7 @@ class Odometry:
 
         If the camera moves on the base, call it before each frame.
         """
-        had_mount = self._inputs.has_base
+        had_mount = self._inputs.base.is_given
         if not (had_mount and np.array_equal(camera_from_base, self.camera_from_base)):
             self._estimator.set_base(checked_transform(camera_from_base, "camera_from_base"))
             if not had_mount:
@@ -219,15 +226,21 @@ class Odometry:
         """Save the map if `map.save` asks for it, and end the background work even if that fails."""
         saves = _saves and self._config.map.save and not self._is_closed
         self._is_closed = True
+        self._inputs.tell_what_is_pending()
         with contextlib.closing(self._locator), contextlib.closing(self._corrections):
             if saves:
                 self.save_map()
 
     def _follow_mount(self) -> None:
-        if self._inputs.has_base:
+        if self._inputs.base.is_given:
             self.set_down(-self.camera_from_base[:3, 2])
         if self._config.planar:
-            self._motion.camera_from_plane = self.camera_from_base
+            self._motion.camera_from_plane = self.camera_from_base @ self._base_correction
+
+    def _follow_base_correction(self) -> None:
+        before, self._base_correction = self._base_correction, self._inputs.base.correction
+        if self._config.planar:
+            self._motion.refine_plane(invert(before) @ self._base_correction)
 
     def _take_in(self, image: np.ndarray, stamp: float, extras: Extras) -> Frame:
         """Check and rectify the measurements, and catch up with the clock and with any finished keyframe."""
@@ -269,6 +282,7 @@ class Odometry:
             time_offset=self._inputs.imu.time_offset,
             rescaled=self._locator.rescaled,
             inliers=self._locator.inliers,
+            base_correction=self._base_correction,
         )
 
     def _present(self, frame: Frame, estimate: Estimate) -> Present | None:

@@ -6,12 +6,10 @@ Seed 0 is the tour. docs/benchmarks.md says which seeds served for tuning.
 import argparse
 import itertools
 import multiprocessing
-import os
-import subprocess
-import sys
 from pathlib import Path
 from statistics import median
 
+from benchmarks.robot.record import recorded
 from benchmarks.robot.trial import Outcome, Setup, Trial, run
 from benchmarks.table import print_head, print_row
 from voldor_ros.config import Mode
@@ -63,11 +61,7 @@ def main() -> None:
     parser.add_argument("--each", action="store_true", help="also print each drive, its false seconds and its blame")
     parser.add_argument("--paths", type=Path, help="a folder that gets each run's poses and the true ones")
     arguments = parser.parse_args()
-    drives = [arguments.drives / str(seed) for seed in arguments.seeds]
-    for drive in drives:
-        if not (drive / "base_truth.txt").exists():
-            command = [sys.executable, "-m", "benchmarks.robot.record", arguments.clips, drive.name, drive]
-            subprocess.run(command, check=True, env={"MUJOCO_GL": "osmesa", **os.environ})
+    drives = recorded(arguments.clips, arguments.drives, [str(seed) for seed in arguments.seeds])
     setups = [_SETUPS[name] for name in arguments.setups]
     print_head(_TITLES)
     with multiprocessing.get_context("spawn").Pool() as pool:

@@ -16,6 +16,7 @@ _ACCELERATION = 0.8  # m/s².
 _TURN_ACCELERATION = 2.5  # rad/s².
 _COMMAND_RATE = 20  # Hz.
 _LOOKAHEAD = 55  # Centimetres along the path.
+_SWAY = (0.02, 0.08)  # Metres and radians, of a hand.
 
 
 def _wrapped(angle: float) -> float:
@@ -89,11 +90,17 @@ def true_motion(scenario: Scenario, random: np.random.Generator) -> Motion:
     x, y, yaw, speed, turn_rate = np.array(controller.states).T
     shake = gaussian_filter1d(random.normal(size=(3, len(x))), RATE / 30)
     shake *= gaussian_filter1d(np.abs(speed) / _SPEED + 0.3 * np.abs(turn_rate), RATE / 10) / shake.std()
+    shake *= scenario.vibration
     nod = -0.006 * gaussian_filter1d(np.gradient(speed) * RATE, RATE / 15)
     poses = np.tile(np.eye(4), (len(x), 1, 1))
     angles = np.column_stack([0.0012 * shake[0], 0.0015 * shake[1] + nod, yaw])
     poses[:, :3, :3] = Rotation.from_euler("xyz", angles).as_matrix()
     poses[:, :3, 3] = np.column_stack([x, y, 0.0003 * shake[2]])
+    if scenario.is_hand_held:
+        sway = gaussian_filter1d(random.normal(size=(6, len(x))), RATE / 5)
+        sway *= np.repeat(_SWAY, 3)[:, None] / sway.std()
+        poses[:, :3, :3] = poses[:, :3, :3] @ Rotation.from_rotvec(sway[3:].T).as_matrix()
+        poses[:, :3, 3] += sway[:3].T
     return Motion(np.arange(len(x)) / RATE, poses, speed, turn_rate)
 
 

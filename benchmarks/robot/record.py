@@ -2,8 +2,12 @@
 
 import argparse
 import contextlib
+import os
 import shutil
+import subprocess
+import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +17,7 @@ from benchmarks.robot import body
 from benchmarks.robot.flat import Flat
 from benchmarks.robot.kinematics import Motion, dead_reckoning, imu_readings, true_motion, wheel_readings
 from benchmarks.robot.renderer import Renderer
-from benchmarks.robot.scenario import TOUR, Scenario, drawn
+from benchmarks.robot.scenario import Scenario, named
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.transforms import Link
 from voldor_ros.recordings.bags.storage import typestore
@@ -39,7 +43,9 @@ def _image(camera: str, stamp: int, frame: str, pixels: np.ndarray) -> Iterator[
     yield f"/camera/{camera}/camera_info", "sensor_msgs/msg/CameraInfo", info
 
 
-def _entries(tick: int, motion: Motion, imu: np.ndarray, wheels: np.ndarray, renderer: Renderer) -> Iterator[Entry]:
+def _entries(
+    tick: int, motion: Motion, imu: np.ndarray, wheels: np.ndarray, renderer: Renderer, readout: float
+) -> Iterator[Entry]:
     """`wheels` (N, 2 + 16) has each reading, and the pose that the robot itself makes of them."""
     stamp = _stamp(tick)
     if tick == 0:
@@ -63,8 +69,10 @@ def _entries(tick: int, motion: Motion, imu: np.ndarray, wheels: np.ndarray, ren
         yield "/odom", "nav_msgs/msg/Odometry", message
         yield "/tf", "tf2_msgs/msg/TFMessage", outgoing.transforms(stamp, [Link("odom", _BASE, pose)])
     if tick % body.FRAME_TICKS == 0:
-        left, right = (motion.world_from_base[tick] @ body.BASE_FROM[frame] for frame in (body.LEFT, body.RIGHT))
-        renderer.move_walkers(motion.times[tick], left[:3, 3])
+        reach = round(readout * body.RATE / 2)
+        ticks = np.clip(np.arange(tick - reach, tick + reach + 1), 0, len(motion.times) - 1)
+        left, right = (motion.world_from_base[ticks] @ body.BASE_FROM[frame] for frame in (body.LEFT, body.RIGHT))
+        renderer.move_walkers(motion.times[tick], left[reach, :3, 3])
         image, depth = renderer.render(left, motion.turn_rate[tick])
         yield from _image("left", stamp, body.LEFT, image)
         yield from _image("depth", stamp, body.LEFT, depth)
@@ -84,7 +92,7 @@ def record(scenario: Scenario, clips: Path, folder: Path) -> None:
     shutil.rmtree(folder / "bag", ignore_errors=True)  # What an interrupted recording has left.
     with contextlib.closing(renderer), Writer(folder / "bag", version=8, storage_plugin=StoragePlugin.MCAP) as writer:
         for tick in range(len(motion.times)):
-            for topic, kind, message in _entries(tick, motion, imu, wheels, renderer):
+            for topic, kind, message in _entries(tick, motion, imu, wheels, renderer, scenario.readout):
                 if topic not in connections:
                     connections[topic] = writer.add_connection(topic, kind, typestore=store)
                 writer.write(connections[topic], _stamp(tick), store.serialize_cdr(build(store, kind, message), kind))
@@ -94,14 +102,27 @@ def record(scenario: Scenario, clips: Path, folder: Path) -> None:
         write_tum(folder / f"{name}.txt", [_stamp(tick) for tick in ticks], poses)
 
 
+def recorded(clips: Path, drives: Path, names: list[str]) -> list[Path]:
+    """The folders of these drives. Those that are missing are recorded, each in a process with its own graphics."""
+
+    def folder_of(name: str) -> Path:
+        if not (drives / name / "base_truth.txt").exists():
+            command = [sys.executable, "-m", "benchmarks.robot.record", str(clips), name, str(drives / name)]
+            subprocess.run(command, check=True, env={"MUJOCO_GL": "osmesa", **os.environ})
+        return drives / name
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(folder_of, names))
+
+
 def main() -> None:
     """Record."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clips", type=Path, help="the folder of clips, whose photographs serve as textures")
-    parser.add_argument("seed", type=int, help="0 for the tour")
+    parser.add_argument("name", help="a seed, 0 for the tour, and any variants, as in 7-shaking-rolling")
     parser.add_argument("output", type=Path)
     arguments = parser.parse_args()
-    record(drawn(arguments.seed) if arguments.seed else TOUR, arguments.clips, arguments.output)
+    record(named(arguments.name), arguments.clips, arguments.output)
 
 
 if __name__ == "__main__":

@@ -7,11 +7,26 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 
 from benchmarks.robot.body import CAMERA, pose
 from benchmarks.robot.scenario import Scenario
-from voldor_ros.geometry.lie import to_quaternion, transform
+from voldor_ros.geometry.lie import invert, se3_exp, se3_log, to_quaternion, transform
 
 _EXPOSURES = {"day": (0.008, 1.0), "evening": (0.020, 2.0)}  # Seconds, and the factor on the noise.
 _PAINT_GRAIN = 0.015  # Metres.
 _PERSONAL_SPACE = 0.45  # Metres. A walker steps aside rather than come nearer to the camera.
+
+
+def _by_rows(image: np.ndarray, depth: np.ndarray, middle_from_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As a rolling shutter takes them: each row is looked up in the image of the middle one's instant."""
+    twists = np.array([se3_log(each) for each in middle_from_rows])
+    places = np.linspace(0, len(twists) - 1, CAMERA.height)
+    at_rows = np.transpose([np.interp(places, np.arange(len(twists)), axis) for axis in twists.T]).copy()
+    motions = np.array([se3_exp(twist) for twist in at_rows])
+    turned = CAMERA.rays(CAMERA.grid) @ motions[:, :3, :3].transpose(0, 2, 1)
+    own_depth = depth
+    for _ in range(2):
+        pixels = CAMERA.project(turned * own_depth[..., None] + motions[:, None, :3, 3]).astype(np.float32)
+        there = cv2.remap(depth, pixels, None, cv2.INTER_NEAREST, borderMode=cv2.BORDER_REPLICATE)
+        own_depth = (there - motions[:, None, 2, 3]) / turned[..., 2]
+    return cv2.remap(image, pixels, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE).clip(0), own_depth
 
 
 class Renderer:
@@ -53,13 +68,16 @@ class Renderer:
             for leg, side in (("left", 1), ("right", -1)):
                 self._move(f"{leg}{number}", hips @ pose((0, 0.11 * side, 0), (0, swing * side, 0)))
 
-    def render(self, world_from_camera: np.ndarray, turn_rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """A BGR image, and its depth in millimetres."""
+    def render(self, poses: np.ndarray, turn_rate: float) -> tuple[np.ndarray, np.ndarray]:
+        """A BGR image, and its depth in millimetres. `poses` (N, 4, 4) are the camera's from the top row to the last."""
+        world_from_camera = poses[len(poses) // 2]
         image, depth = self._ideal(world_from_camera)
         if self._scenario.mottle:
             points = transform(world_from_camera, CAMERA.rays(CAMERA.grid) * depth[..., None])
             paint = map_coordinates(self._paint, points.transpose(2, 0, 1) / _PAINT_GRAIN, order=1, mode="grid-wrap")
             image *= 1 + self._scenario.mottle * (paint * (points[..., 2] > 0.02))[..., None]
+        if len(poses) > 1:
+            image, depth = _by_rows(image, depth, invert(world_from_camera) @ poses)
         exposure, noise = _EXPOSURES[self._scenario.light]
         blur = np.hypot(0.5, turn_rate * exposure * CAMERA.fx / np.sqrt(12))
         image = cv2.GaussianBlur(image, (0, 0), sigmaX=blur, sigmaY=0.5) * self._vignette

@@ -38,6 +38,12 @@ class Scenario(NamedTuple):
     """How much the plain floor mirrors."""
     wheel_gains: tuple[float, float] = (1.019, 1.021)
     """The assumed radii over the true ones: left and right."""
+    readout: float = 0.0
+    """Seconds from a rolling shutter's top row to its last."""
+    vibration: float = 1.0
+    """Times that of a smooth floor."""
+    is_hand_held: bool = False
+    """Whether the sensors sway as in a hand, and so have no use for the wheels."""
 
 
 TOUR = Scenario(
@@ -92,6 +98,24 @@ _CROSSINGS = [  # A walker's ways, which keep beside the lanes or cross them.
     ((2.2, 0.4), (2.6, 2.9)),
     ((10.0, 1.05), (5.6, 1.05)),
 ]
+
+
+_STRAIGHT = {"start": (0.8, 4.0, 0), "commands": [("wait", 3), ("go", (6.0, 4.0)), ("wait", 2), ("go", (11.5, 4.0))]}
+_VARIANTS: dict[str, dict[str, Any]] = {
+    "straight": _STRAIGHT | {"slips": []},
+    "shaking": {"vibration": 3.0},
+    "hand": {"is_hand_held": True},
+    "rolling": {"readout": 0.03},
+}
+
+
+def named(name: str) -> Scenario:
+    """By a seed, and any variants after it: `0` is the tour, and `7-shaking-rolling` a drawn drive."""
+    seed, *variants = name.split("-")
+    scenario = drawn(int(seed)) if int(seed) else TOUR
+    for variant in variants:
+        scenario = scenario._replace(**_VARIANTS[variant])
+    return scenario
 
 
 def drawn(seed: int) -> Scenario:

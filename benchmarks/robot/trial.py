@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.robot.kinematics import dead_reckoning
-from benchmarks.robot.scenario import TOUR, drawn
+from benchmarks.robot.miscalibration import Miscalibration
+from benchmarks.robot.scenario import named
 from benchmarks.systems import configured
 from voldor_ros import Odometry
 from voldor_ros.config import Mode
-from voldor_ros.estimate import TrackingState
+from voldor_ros.estimate import Calibration, TrackingState
 from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.roles import Role
 from voldor_ros.recordings.ground_truth import read_tum
@@ -23,6 +24,7 @@ from voldor_ros.results.honesty import false_seconds, nees
 from voldor_ros.results.warning_list import collected_warnings
 
 _AT_REST = 2.0  # Seconds for which each drive first stands. The robot without a camera takes its gyroscope's bias then.
+_CALIBRATED = 30.0  # Seconds after which the calibration is looked at.
 _SLIP_AFTERMATH = 1.5  # Seconds after a slip's end, in which a warning may still be of it.
 
 
@@ -39,12 +41,13 @@ class Setup(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A drive's folder is named by its seed."""
+    """A drive's folder is named as `named` takes it."""
 
     drive: Path
     setup: Setup
     paths: Path | None = None
     """A folder that gets each frame's pose, covariance and truth."""
+    miscalibration: Miscalibration | None = None
 
 
 class Outcome(NamedTuple):
@@ -61,6 +64,9 @@ class Outcome(NamedTuple):
     blame: list[str]
     """The warnings that name a sensor which was sound at the time."""
     cpu_ms: float
+    calibration: Calibration
+    """After the first 30 s."""
+    warnings: list[str]
 
 
 def run(trial: Trial) -> Outcome:
@@ -70,7 +76,7 @@ def run(trial: Trial) -> Outcome:
     recording = open_recording(trial.drive / "bag", Options(config))
     config.update({"wheels.enabled": setup.has_wheels, "imu.enabled": setup.has_imu})
     logging.getLogger("voldor_ros").propagate = False
-    odometry = None
+    odometry = calibration = None
     readings: list[Reading] = []
     rows = []
     warned_at: list[float] = []
@@ -80,13 +86,19 @@ def run(trial: Trial) -> Outcome:
             shot = capture.load()
             odometry = odometry or Odometry(shot.rig, config)
             readings += capture.readings
+            sent = capture.readings
+            if trial.miscalibration:
+                shot, sent = trial.miscalibration.shot(shot), tuple(map(trial.miscalibration.reading, sent))
             before = time.process_time()
-            for reading in capture.readings:
+            for reading in sent:
                 reading.feed(odometry)
             each = shot.feed(odometry, capture.stamp)
             cpu += time.process_time() - before
             rows.append((each.stamp, each.pose, each.covariance, each.metric, each.state, each.placed_by))
             warned_at += [each.stamp - rows[0][0]] * (len(warnings.texts) - len(warned_at))
+            if calibration is None and each.stamp - rows[0][0] >= _CALIBRATED:
+                calibration = odometry.calibration()
+    assert odometry is not None
     stamps, poses, covariances, is_metric, states, placed_by = map(np.array, zip(*rows, strict=True))
     covered, truth = read_tum(trial.drive / "groundtruth.txt").at(stamps)
     times = stamps - stamps[0]
@@ -106,18 +118,30 @@ def run(trial: Trial) -> Outcome:
         blame=[
             f"{at:.0f} s: {text}"
             for text, at in zip(warnings.texts, warned_at, strict=True)
-            if _blames_a_sound_sensor(text, at, seed=int(trial.drive.name))
+            if _blames_a_sound_sensor(text, at, trial.drive.name)
         ],
         cpu_ms=1e3 * cpu / len(rows),
+        calibration=calibration or odometry.calibration(),
+        warnings=warnings.texts,
     )
 
 
-def _blames_a_sound_sensor(text: str, time: float, seed: int) -> bool:
+def _blames_a_sound_sensor(text: str, time: float, drive: str) -> bool:
     """Only the wheels ever fail, and only while they slip. A doubt about a bare view blames no sensor."""
     if text.startswith("the wheels slip"):
-        slips = (drawn(seed) if seed else TOUR).slips
+        slips = named(drive).slips
         return not any(0 <= time - slip.start <= slip.seconds + _SLIP_AFTERMATH for slip in slips)
-    names = ("IMU", "wheel", "second sensor", "depth camera", "right camera", "the depth says", "pair", "the ground is")
+    names = (
+        "extrinsics",
+        "IMU",
+        "wheel",
+        "second sensor",
+        "depth camera",
+        "right camera",
+        "the depth says",
+        "pair",
+        "the ground is",
+    )
     return not text.startswith("there are no metres yet") and any(name in text for name in names)
 
 

@@ -113,8 +113,17 @@ def stereo_rig(left: CameraInfo, right: CameraInfo, rectified: bool, from_tf: np
     return Rig(left.camera(rectified), right.camera(rectified), _right_from_left(left, right, rectified, from_tf))
 
 
+def _lies_to_the_right(left: CameraInfo, right: CameraInfo, from_tf: np.ndarray | None) -> bool:
+    """Whether tf, or else the frames' names, say that the right camera is the right one."""
+    if from_tf is not None and abs(from_tf[0, 3]) > _MIN_BASELINE:
+        return bool(from_tf[0, 3] < 0)
+    return "left" in left.frame.lower() and "right" in right.frame.lower()
+
+
 def _right_from_left(left: CameraInfo, right: CameraInfo, rectified: bool, from_tf: np.ndarray | None) -> np.ndarray:
     offset = right.offset - left.offset
+    if offset[0] > _MIN_BASELINE and not right.p[3] and _lies_to_the_right(left, right, from_tf):
+        offset = -offset  # depthai-ros takes the right camera as the pair's first, and gives the left one the baseline.
     if offset[0] > _MIN_BASELINE:
         raise CalibrationError(
             f"the cameras look swapped: the right camera's P[3] is {right.p[3]:g} and the left one's {left.p[3]:g}, "

@@ -7,15 +7,20 @@ from voldor_ros.calibration import (
     bare_numbers,
     basalt,
     colmap,
+    dso,
     euroc_sensor,
     kalibr,
     kitti_calib,
     named_numbers,
+    oak,
+    open3d,
     opencv,
     orb_slam,
+    realsense,
     ros_ini,
     ros_yaml,
     vins,
+    zed,
 )
 from voldor_ros.calibration.checks import Size, check_possible, fitted, in_metres
 from voldor_ros.calibration.document import Content, Document
@@ -29,6 +34,9 @@ from voldor_ros.geometry.camera import Rig
 _TEXT_READERS: tuple[tuple[Callable[[str], bool], Callable[[Document], Rig]], ...] = (
     (kitti_calib.is_its_text, kitti_calib.read),
     (ros_ini.is_its_text, ros_ini.read),
+    (zed.is_its_text, zed.read),
+    (realsense.is_its_text, realsense.read_printed),
+    (dso.is_its_text, dso.read),
     (colmap.is_its_text, colmap.read),
     (bare_numbers.is_its_text, bare_numbers.read),
 )
@@ -40,12 +48,16 @@ _READERS: tuple[Callable[[Document], Rig | None], ...] = (
     vins.read,
     orb_slam.read,
     opencv.read_pair,
+    oak.read,
+    realsense.read,
+    open3d.read,
     ros_yaml.read,
     named_numbers.read,
 )
 _KNOWN = (
     "The known formats are ROS (YAML, ost.txt or an echo of camera_info), OpenCV, Kalibr, EuRoC, KITTI, ORB-SLAM, "
-    "VINS, Basalt and COLMAP. The smallest file is one line of fx fy cx cy in pixels, such as: 525 525 319.5 239.5"
+    "VINS, Basalt, COLMAP, DSO, Open3D, and those of a RealSense, a ZED and an OAK. The smallest file is one line of "
+    "fx fy cx cy in pixels, such as: 525 525 319.5 239.5"
 )
 
 

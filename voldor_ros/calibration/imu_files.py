@@ -1,11 +1,12 @@
-"""An IMU's place, noise and time offset, from the files of Kalibr, EuRoC, ORB-SLAM3, VINS and Basalt."""
+"""An IMU's place, noise and time offset, from files: Kalibr, EuRoC, Kimera, ORB-SLAM3, VINS, Basalt and OAK."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from voldor_ros.calibration import basalt, orb_slam, vins
+from voldor_ros.calibration import basalt, oak, orb_slam, vins
 from voldor_ros.calibration.document import Content
 from voldor_ros.calibration.euroc_sensor import body_from_sensor
 from voldor_ros.calibration.yaml_file import read_content
@@ -36,9 +37,12 @@ def configured_imu(config: Config, imu: Imu | None = None) -> Imu:
     return imu
 
 
-def read_euroc_imu(path: Path) -> Imu:
-    """From imu0's sensor.yaml and cam0's, as far as they exist."""
-    return (_updated(Imu(), path) if path.is_file() else None) or Imu()
+def read_imu(paths: Iterable[Path]) -> Imu:
+    """From a recording's own files, as far as they exist."""
+    imu = Imu()
+    for path in filter(Path.is_file, paths):
+        imu = _updated(imu, path) or imu
+    return imu
 
 
 def _updated(imu: Imu, path: Path) -> Imu | None:
@@ -47,7 +51,7 @@ def _updated(imu: Imu, path: Path) -> Imu | None:
     try:
         values = _of_camera(content.section("cam0")) | _noise(content.section("imu0") or content)
         values |= _of_euroc(path, content)
-        for other_format in (orb_slam, vins, basalt):
+        for other_format in (orb_slam, vins, basalt, oak):
             values |= other_format.imu_values(content)
         return replace(imu, **values) if values else None
     except CalibrationError as error:
@@ -55,18 +59,21 @@ def _updated(imu: Imu, path: Path) -> Imu | None:
 
 
 def _of_euroc(path: Path, content: Content) -> dict[str, Any]:
-    """Either of the two files leads to the other."""
-    files = [path.parent.parent / folder / path.name for folder in ("cam0", "imu0")]
+    """The camera's file and the IMU's each give a sensor's place on the vehicle, and either leads to the other."""
+    of_euroc = [path.parent.parent / folder / path.name for folder in ("cam0", "imu0")]
+    of_kimera = [path.with_name(name) for name in ("LeftCameraParams.yaml", "ImuParams.yaml")]
+    files = of_kimera if path in of_kimera else of_euroc
     if "T_BS" not in content or path not in files or not all(file.is_file() for file in files):
         return {}
     camera, imu = map(read_content, files)
     if "T_BS" not in camera or "T_BS" not in imu:
         return {}
-    return _noise(imu) | {"camera_from_imu": invert(body_from_sensor(camera)) @ body_from_sensor(imu)}
+    values = _noise(imu) | {"camera_from_imu": invert(body_from_sensor(camera)) @ body_from_sensor(imu)}
+    return values | ({"time_offset": imu.number("imu_time_shift")} if "imu_time_shift" in imu else {})
 
 
 def _of_camera(camera: Content) -> dict[str, Any]:
-    values: dict[str, Any] = {}
+    values = _noise(camera)
     if "T_cam_imu" in camera:
         values["camera_from_imu"] = camera.transform("T_cam_imu")
     elif "T_imu_cam" in camera:

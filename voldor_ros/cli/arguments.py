@@ -16,6 +16,8 @@ TOPIC_ROLES = {
     Role.DEPTH: "depth images",
     Role.POINTS: "LiDAR scans",
     Role.IMU: "IMU",
+    Role.GYRO: "gyroscope, if the IMU sends on two topics",
+    Role.ACCEL: "accelerometer, if it does",
     Role.WHEELS: "wheel odometry",
 }
 _FOR_EACH_RUN = ["stride", "rate", "start", "duration", "save_depth", "bag", *(f"{role}_topic" for role in TOPIC_ROLES)]

@@ -16,9 +16,18 @@ from voldor_ros.estimator.fusion import PROPAGATING, SENSORS, Fusion, VisualPose
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.inputs import Inputs
 from voldor_ros.estimator.link import Link, Source, Tracked
-from voldor_ros.estimator.state import GRAVITY_VECTOR, LOG_SCALE, Node, Values, pose_key
+from voldor_ros.estimator.state import (
+    BIAS,
+    GRAVITY_VECTOR,
+    IMU_EXTRINSICS,
+    LOG_SCALE,
+    TIME_OFFSET,
+    Node,
+    Values,
+    pose_key,
+)
 from voldor_ros.estimator.window import Marginal
-from voldor_ros.geometry.lie import invert, scaled, se3_log
+from voldor_ros.geometry.lie import invert, scaled, se3_log, so3_exp
 from voldor_ros.sensors.mounted_imu import MountedImu
 
 SHORT_GAP = 0.5  # Seconds of lost frames. The motion during a longer gap is left out.
@@ -53,6 +62,10 @@ class WindowInput(NamedTuple):
     """Of vision at the last node: see `VisualPose`."""
     confidence: float
     """The fraction of its information that counts, beside the other sensors'."""
+    twist: np.ndarray
+    """(6,) the body's velocity at the last node, for a rolling shutter."""
+    earlier_rate: tuple[int, np.ndarray] | None
+    """The number of the keyframe before, and its angular velocity as the steps on both sides of it tell that."""
 
     def moved(self, correction: np.ndarray) -> "WindowInput":
         """See `Link.moved`, for the last one."""
@@ -73,8 +86,9 @@ class Estimator:
         self._velocity = ConstantVelocity()
         self._links: list[Link] = []
         """Those whose nodes the window has not answered yet."""
-        self._keyframe: tuple[int, np.ndarray] | None = None
-        """The number and the pose of the last frame that was chosen as one."""
+        self._keyframe: tuple[Node, np.ndarray] | None = None
+        """The node and the pose of the last frame that was chosen as one."""
+        self._earlier_rate: tuple[int, np.ndarray] | None = None
         self._last_doubt = np.zeros((6, 6))
         self._weakness = 0.0
         self._confidence = 1.0
@@ -106,6 +120,15 @@ class Estimator:
         return self._velocity.twist
 
     @property
+    def rate(self) -> np.ndarray | None:
+        """The body's angular velocity (3,) at the present frame, if a gyroscope runs."""
+        imu, values = self.inputs.imu, self._filter.values
+        if not (imu.is_running and imu.check.inflow.reaches(self._node.stamp)):
+            return None
+        reading = imu.mounted.reading_at(self._node.stamp + values[TIME_OFFSET][0])
+        return so3_exp(values[IMU_EXTRINSICS][3:]) @ (reading - values[BIAS])[:3]
+
+    @property
     def elapsed(self) -> float:
         """Seconds from the last frame that had a pose to the present one; infinite after a long gap."""
         if self._held_since is not None and self._node.stamp - self._held_since > SHORT_GAP:
@@ -124,10 +147,10 @@ class Estimator:
 
     @property
     def gravity(self) -> np.ndarray | None:
-        """Its direction (3,) in the world."""
+        """Its direction (3,) in the world, once something has checked the IMU's extrinsics."""
         imu = self.inputs.imu
-        gravity = self._filter.values[GRAVITY_VECTOR] if imu.is_running else imu.averaged_gravity
-        return None if gravity is None else gravity / np.linalg.norm(gravity)
+        gravity = self._filter.values[GRAVITY_VECTOR] if imu.source is Source.IMU else imu.averaged_gravity
+        return None if gravity is None or not imu.is_tilt_checked else gravity / np.linalg.norm(gravity)
 
     @property
     def predicted(self) -> np.ndarray:
@@ -146,9 +169,8 @@ class Estimator:
 
     def set_base(self, camera_from_base: np.ndarray) -> None:
         """Say where the base lies. The first time, it has always been there; later, the camera has moved on it."""
-        was_guessed = not self.inputs.has_base
-        self.inputs.camera_from_base = camera_from_base
-        self.inputs.has_base = True
+        was_guessed = not self.inputs.base.is_given
+        self.inputs.base.give(camera_from_base)
         if was_guessed:
             self._filter.node = self._filter.node._replace(body_from_base=self.inputs.body_from_base)
 
@@ -165,7 +187,8 @@ class Estimator:
     def update(self, vision: VisualPose | None, geometry: UncertainPose | None) -> Fused | None:
         """Fuse the cameras' measurements with the propagated state. None if no sensor tells the pose."""
         fusion = self._present
-        if not (vision or geometry or fusion.propagated_by):
+        has_gyroscope_and_wheels = {Source.GYROSCOPE, Source.WHEELS} <= fusion.link.sources  # One may expose a slip.
+        if not (vision or geometry or fusion.propagated_by or has_gyroscope_and_wheels):
             return None
         fusion.update(vision, geometry, self._last_doubt)
         sensors = fusion.sources & SENSORS
@@ -184,8 +207,8 @@ class Estimator:
         """Go on to the present frame by constant velocity, since a map begins there."""
         fused = self._advance_without_sensors()
         pose = TrackedPose(self._node.stamp, fused.pose, EXACT, has_position=True)
-        self.inputs.imu.stop()
-        self.inputs.imu.initialize(self._node.number, pose, self.scene_depth, log_scale=None)
+        self.inputs.imu.interrupt()
+        self.inputs.imu.initialize(self._node.number, pose, self.scene_depth, None, self.inputs.upright)
         return fused
 
     def hold(self) -> None:
@@ -208,12 +231,13 @@ class Estimator:
         """The links up to the present frame; or else those that can grow no longer."""
         links = tuple(self._links if ends_at_keyframe else self._links[:-1])
         imu = self.inputs.imu.mounted
-        readings = imu.copy_from(links[0].first.stamp - _HISTORY) if imu and links else None
-        return WindowInput(links, readings, self._weakness, self._confidence)
+        readings = imu.copy_from(links[0].first.stamp - _HISTORY) if links else None
+        twist = self.twist if not ends_at_keyframe or (rate := self.rate) is None else np.append(self.twist[:3], rate)
+        return WindowInput(links, readings, self._weakness, self._confidence, twist, self._earlier_rate)
 
     def keyframe_chosen(self) -> None:
         """The present frame will be one, so the next are tracked beside it."""
-        self._keyframe = (self._filter.node.number, self.pose)
+        self._keyframe = (self._filter.node, self.pose)
 
     def forget_links(self, count: int) -> None:
         """The window has taken so many."""
@@ -228,7 +252,7 @@ class Estimator:
         later = [link for link in self._links if link.second.number > marginal.node.number]
         self._filter.restart(marginal)
         keyframe = self.pose
-        self._keyframe = (marginal.node.number, keyframe)
+        self._keyframe = (marginal.node, keyframe)
         self._links = []
         last = tracked_at
         for link in later:
@@ -277,17 +301,22 @@ class Estimator:
         if math.isinf(elapsed):
             self.forget_velocity()
         else:
+            before = self.twist
             self._velocity.update(step, elapsed)
+            if self._keyframe and self._keyframe[0].number == self._filter.node.number and not self.inputs.imu.source:
+                self._earlier_rate = (self._filter.node.number, 0.5 * (before + self.twist)[3:])
         tracked = None
         if vision and self._keyframe:
-            number, keyframe = self._keyframe
+            node, keyframe = self._keyframe
             covariance = vision.fit.covariance + vision.shared + vision.doubt * fusion.is_checked
-            tracked = Tracked(number, UncertainPose(invert(keyframe) @ vision.fit.mean, covariance))
+            tracked = Tracked(node.number, UncertainPose(invert(keyframe) @ vision.fit.mean, covariance))
         link = replace(
             fusion.link, sources=fusion.sources - {Source.CONSTANT_VELOCITY}, tracked=tracked, geometry=geometry
         )
         process_noise = link.process_noise(self.inputs.imu.mounted)
         self._filter.advance(self._node, fusion.posterior.equations, fusion.values, process_noise)
+        if tracked and vision and link.wheels and self.inputs.base.is_sought:
+            self._seek_base(tracked.keyframe_from_body.mean, vision)
         initialized = self.inputs.learn(fusion, step, vision, self.scene_depth)
         self._append(self._filter.finish(replace(link, initialized=initialized)))
         self._last_doubt = vision.doubt if vision else np.zeros((6, 6))
@@ -304,8 +333,16 @@ class Estimator:
             step = UncertainPose(step.mean, step.covariance + np.outer(twist, twist))
         return Fused(self.pose, step, elapsed, staleness, sensors, outvoted, leading)
 
+    def _seek_base(self, keyframe_from_body: np.ndarray, vision: VisualPose) -> None:
+        """Vision's own answer counts, for wheels with wrong extrinsics may have outvoted it."""
+        assert self._keyframe is not None
+        start, end = self._keyframe[0].stamp, self._node.stamp
+        is_sure = vision.is_strong if vision.has_position else bool(keyframe_from_body[:3, 3].any())
+        if is_sure and 0 < end - start < _HISTORY and self.inputs.compare_with_wheels(start, end, keyframe_from_body):
+            self._filter.node = self._filter.node._replace(body_from_base=self.inputs.body_from_base)
+
     def _append(self, link: Link) -> None:
-        is_open = self._links and not (self._keyframe and self._keyframe[0] == link.first.number)
+        is_open = self._links and not (self._keyframe and self._keyframe[0].number == link.first.number)
         if is_open and (joined := self._links[-1].then(link)):
             self._links[-1] = joined
         else:

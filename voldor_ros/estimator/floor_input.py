@@ -11,6 +11,7 @@ _ROCKING = np.array([0.0, 0.0, 0.0, 0.0, 3e-3, 3e-3])  # Radians.
 _FIRST_NOISE = 30.0  # Times those, until the robot has shown that it is one.
 _WITH_WHEELS = 3.0  # The same if it has wheels.
 _MOST_NOISE = 1e3
+_KEEPS_TO_FLOOR = 5.0  # Under this noise, a robot without wheel odometry is taken for a ground robot.
 _UNUSED = 1.0  # The variance of the sideways motion, where the wheels measure that.
 
 
@@ -20,6 +21,11 @@ class FloorInput:
     def __init__(self) -> None:
         self._noise = NoiseScale(np.full(6, _FIRST_NOISE), _MOST_NOISE)
         self._has_had_wheels = False
+
+    @property
+    def is_kept(self) -> bool:
+        """Whether the robot has shown that it drives on a floor."""
+        return bool(self._noise.factors[[1, 4, 5]].max() < _KEEPS_TO_FLOOR)
 
     def variances(self, seconds: float, metres: float, has_wheels: bool) -> np.ndarray:
         """(6,) for a step. One frame cannot show a change of slope, so its noise follows that of the rocking."""

@@ -5,20 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.estimator.factors.extrinsics import corrected
 from voldor_ros.estimator.factors.factor import Factor, Linearization, ResidualFactor
 from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
 from voldor_ros.estimator.factors.relative_pose import AbsolutePose, RelativePose, UncertainPose, relative_pose
 from voldor_ros.estimator.factors.standstill import Standstill
 from voldor_ros.estimator.frame_filter import FrameFilter
 from voldor_ros.estimator.gating import Posterior, chi_square_limit, outvote
-from voldor_ros.estimator.link import Link, Source
+from voldor_ros.estimator.link import INERTIAL, Link, Source
 from voldor_ros.estimator.marginalization import MarginalizationPrior
-from voldor_ros.estimator.state import LOG_SCALE, WHEEL_GAINS, pose_key, velocity_key
-from voldor_ros.geometry.lie import invert, per_axis, scaled, se3_exp, se3_log
+from voldor_ros.estimator.state import BASE_EXTRINSICS, LOG_SCALE, WHEEL_GAINS, Key, pose_key, velocity_key
+from voldor_ros.geometry.lie import invert, per_axis, rigid, scaled, se3_exp, se3_log
 from voldor_ros.sensors.mounted_imu import MountedImu
 
 PROPAGATING = frozenset({Source.IMU, Source.WHEELS})
-SENSORS = PROPAGATING | {Source.VISION, Source.GEOMETRY}
+SENSORS = PROPAGATING | {Source.VISION, Source.GEOMETRY, Source.GYROSCOPE}
 
 # -2 log of the odds that each is at fault. They decide where the data cannot: between only two.
 _TRUST = {
@@ -28,6 +29,7 @@ _TRUST = {
     Source.GEOMETRY: 14.0,
     Source.WHEELS: 18.0,
     Source.IMU: 26.0,
+    Source.GYROSCOPE: 26.0,
 }
 _SLIPPING_WHEELS = 10.0  # The same for wheels that have just failed the gate, since a slip lasts.
 _DOUBTFUL_VISION = 6.0
@@ -82,13 +84,16 @@ class Fusion:
         if isinstance(inertial := self._readings.get(Source.IMU), ImuPreintegration):
             self._values |= inertial.propagated(self._values)
         elif link.wheels and Source.WHEELS in link.sources:
-            self._values[self._poses[1]] = last.pose @ self._rolled(link.wheels.mean)
+            self._values[self._poses[1]] = last.pose @ self._rolled(link.wheels.step.mean)
+        if isinstance(gyroscope := self._readings.get(Source.GYROSCOPE), ImuPreintegration):
+            turned = gyroscope.propagated(self._values)[self._poses[1]]
+            self._values[self._poses[1]] = rigid(turned[:3, :3], self._values[self._poses[1]][:3, 3])
         self.factors = self._readings
         """All that were put to the test."""
         self.sources = frozenset(self.factors)
         """Those that have passed it."""
         self.values = self._values
-        if link.sources & PROPAGATING:
+        if link.sources & (PROPAGATING | INERTIAL):
             self._solve(self._prior, self._trust)
         self.predicted = self.pose
         """The pose without the cameras."""
@@ -144,6 +149,12 @@ class Fusion:
         covariance = jacobian @ self.posterior.covariance[columns[:, None], columns] @ jacobian.T
         return UncertainPose(mean, 0.5 * (covariance + covariance.T))
 
+    def sigmas(self, key: Key) -> np.ndarray:
+        """The standard deviations of a shared variable; infinite if nothing has ever measured it."""
+        if key not in self.posterior.equations.keys:
+            return np.full(len(self.values[key]), math.inf)
+        return np.sqrt(np.abs(self.posterior.covariance.diagonal()[self.posterior.equations.columns([key])]))
+
     def residual(self, source: Source) -> tuple[np.ndarray, np.ndarray] | None:
         """See `Posterior.residual`. None if that source was outvoted."""
         return self.posterior.residual(self.factors[source]) if source in self.sources else None
@@ -175,7 +186,9 @@ class Fusion:
     def _rolled(self, measured: np.ndarray) -> np.ndarray:
         """The body's step for the wheels' motion."""
         motion = se3_exp(se3_log(measured) * np.exp(-per_axis(*self._values[WHEEL_GAINS][:2])))
-        in_metres = self.link.first.body_from_base @ motion @ invert(self.link.second.body_from_base)
+        nodes = (self.link.first, self.link.second)
+        first, second = (corrected(invert(node.body_from_base), self._values[BASE_EXTRINSICS]) for node in nodes)
+        in_metres = invert(first) @ motion @ second
         return scaled(in_metres, math.exp(-self._values[LOG_SCALE][0]))
 
     def _solve(self, prior: MarginalizationPrior, trust: dict[Source, float]) -> None:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.estimator.factors.extrinsics import BaseMotion, observed_by
 from voldor_ros.estimator.factors.factor import ResidualFactor
 from voldor_ros.estimator.factors.floor import Floor
 from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.factors.relative_pose import RelativePose, UncertainPose
 from voldor_ros.estimator.factors.standstill import Standstill
-from voldor_ros.estimator.factors.wheel_odometry import WheelOdometry
+from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement, WheelOdometry
 from voldor_ros.estimator.state import BIAS, GRAVITY_VECTOR, WHEEL_GAINS, Key, Node, Values, pose_key
 from voldor_ros.sensors.mounted_imu import MountedImu
 
@@ -31,10 +32,15 @@ class Source(Enum):
     GEOMETRY = auto()
     """A depth camera's or a LiDAR's."""
     IMU = auto()
+    GYROSCOPE = auto()
+    """Of an IMU whose accelerometer is missing, or of no use."""
     WHEELS = auto()
     FLOOR = auto()
     STANDSTILL = auto()
     CONSTANT_VELOCITY = auto()
+
+
+INERTIAL = frozenset({Source.IMU, Source.GYROSCOPE})
 
 
 class Tracked(NamedTuple):
@@ -54,7 +60,9 @@ class Link:
     """Those that count. Each has its measurement below, or needs none."""
     tracked: Tracked | None = None
     geometry: UncertainPose | None = None
-    wheels: UncertainPose | None = None
+    wheels: WheelMeasurement | None = None
+    base_step: np.ndarray = field(default_factory=lambda: np.zeros(6))
+    """A rough twist of the base's motion, which says what it observes of the extrinsics."""
     floor_variances: np.ndarray | None = None
     observes_scale: bool = False
     """Whether the IMU has felt enough acceleration for that."""
@@ -85,24 +93,38 @@ class Link:
             factors[Source.VISION] = RelativePose(self.tracked.keyframe, second.number, self.tracked.keyframe_from_body)
         if Source.GEOMETRY in self.sources and self.geometry:
             factors[Source.GEOMETRY] = RelativePose(first.number, second.number, self.geometry)
-        if Source.IMU in self.sources and imu:
-            factors[Source.IMU] = ImuPreintegration(
-                first, second, imu, values, observes_scale=observes_scale, scene_depth=scene_depth, width=width
-            )
-        if Source.WHEELS in self.sources and self.wheels:
-            factors[Source.WHEELS] = WheelOdometry(
-                first, second, self.wheels, values, width, gives_metres=self.wheels_give_metres
-            )
-        if Source.FLOOR in self.sources and self.floor_variances is not None:
-            factors[Source.FLOOR] = Floor(first, second, self.floor_variances, values, width)
+        if imu and first.number >= imu.first_node:
+            for source in self.sources & INERTIAL:
+                factors[source] = ImuPreintegration(
+                    first,
+                    second,
+                    imu,
+                    values,
+                    observes_scale=observes_scale,
+                    is_gyroscope_alone=source is Source.GYROSCOPE,
+                    scene_depth=scene_depth,
+                    width=width,
+                )
+        if self.sources & {Source.WHEELS, Source.FLOOR}:
+            motion = self.base_motion(values)
+            if Source.WHEELS in self.sources and self.wheels:
+                factors[Source.WHEELS] = WheelOdometry(
+                    motion, self.wheels, values, width, gives_metres=self.wheels_give_metres
+                )
+            if Source.FLOOR in self.sources and self.floor_variances is not None:
+                factors[Source.FLOOR] = Floor(motion, self.floor_variances, values, width)
         if Source.STANDSTILL in self.sources:
             factors[Source.STANDSTILL] = Standstill(first, second)
         return factors
 
+    def base_motion(self, values: Values) -> BaseMotion:
+        """For extrinsics near these."""
+        return BaseMotion(self.first, self.second, values, observed_by(self.base_step / self.duration))
+
     def process_noise(self, imu: MountedImu | None) -> dict[Key, np.ndarray]:
         """Roots of the covariances by which the shared variables wander meanwhile."""
         walks: dict[Key, np.ndarray] = {}
-        if Source.IMU in self.sources and imu:
+        if self.sources & INERTIAL and imu:
             walks |= {BIAS: np.diag(imu.walks), GRAVITY_VECTOR: _GRAVITY_WALK}
         if Source.WHEELS in self.sources:
             walks[WHEEL_GAINS] = _GAIN_WALKS
@@ -139,6 +161,7 @@ class Link:
             first=self.first,
             geometry=self.geometry and later.geometry and self.geometry.then(later.geometry),
             wheels=self.wheels and later.wheels and self.wheels.then(later.wheels),
+            base_step=self.base_step + later.base_step,
             floor_variances=floor,
             observes_scale=self.observes_scale or later.observes_scale,
         )

@@ -32,7 +32,7 @@ LOG_SCALE = Key("log scale")
 GRAVITY_VECTOR = Key("gravity")
 """(3,) m/s², along the world's axes."""
 BIAS = Key("bias")
-"""(6,) of the gyroscope and the accelerometer, along the body's axes."""
+"""(6,) of the gyroscope and the accelerometer, along the body's axes by the IMU's given extrinsics."""
 TIME_OFFSET = Key("time offset")
 """(1,) the IMU's stamp minus the camera's."""
 WHEEL_GAINS = Key("wheel gains")
@@ -40,8 +40,14 @@ WHEEL_GAINS = Key("wheel gains")
 metre."""
 GROUND_GAIN = Key("ground gain")
 """(1,) the same for `camera_height`."""
-MEAN_TILT = Key("mean tilt")
-"""(2,) the mean of `tilt_key`, which is not zero if the camera's extrinsics are off."""
+WHEEL_TIME_OFFSET = Key("wheel time offset")
+"""(1,) the wheels' stamp minus the camera's."""
+BASE_EXTRINSICS = Key("base extrinsics")
+"""(6,) the translation and the rotation that the body's given pose on the base lacks, along the base's axes."""
+IMU_EXTRINSICS = Key("IMU extrinsics")
+"""(6,) the translation and the rotation that the IMU's given extrinsics lack, along the body's axes."""
+INTRINSICS = Key("intrinsics")
+"""(3,) see `Intrinsics`."""
 INVERSE_DEPTHS = Key("inverse depths")
 """(M,) of the landmarks. They are eliminated before each solution."""
 
@@ -67,6 +73,7 @@ class Node(NamedTuple):
     number: int
     stamp: float
     body_from_base: np.ndarray
+    """As it was given: see `BASE_EXTRINSICS`."""
 
 
 def dimension(key: Key, value: np.ndarray) -> int:

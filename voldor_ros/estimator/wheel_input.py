@@ -8,6 +8,7 @@ import numpy as np
 from voldor_ros.estimator.calibration import SIGMAS
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
+from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement
 from voldor_ros.estimator.gating import NoiseScale, Record
 from voldor_ros.estimator.initialization.wheel_scale import WheelScaleInitializer
 from voldor_ros.estimator.link import Link
@@ -46,6 +47,8 @@ class WheelInput:
         """Of the last measurement's variances."""
         self._checked_metres = 0.0
         self._has_told_radius = False
+        self.time_offset = 0.0
+        """The latest estimate."""
         self.reset()
 
     @property
@@ -79,15 +82,23 @@ class WheelInput:
         self._tested_at = 0.0
         self._fault = ""
 
-    def measure(self, first: Node, second: Node) -> UncertainPose | None:
-        """The base's motion, if there are readings."""
+    def start_anew(self) -> None:
+        """All that was learnt of them rests on wrong extrinsics, so they wait for `initialize`."""
+        self.reset()
+        self._record.add(has_passed=False, weight=_LONGEST_SLIP)
+        self._noise.factors[:] = self._timing.factors[:] = _FIRST_NOISE
+
+    def measure(self, first: Node, second: Node) -> WheelMeasurement | None:
+        """The base's motion, if there are readings. Live, those of wheels that lag have not come yet."""
         if not self.wheels.covers(first.stamp, second.stamp):
             return None
-        rolled = self.wheels.integrated(first.stamp, second.stamp)
+        offset = min(self.time_offset, max(0.0, self.wheels.inflow.samples.newest - second.stamp))
+        rolled = self.wheels.integrated(first.stamp + offset, second.stamp + offset)
         white = self._noise.factors**2 * rolled.noise
         timing = np.minimum(self._timing.factors * _TIMING, second.stamp - first.stamp) ** 2 * rolled.change**2
         self._timing_share = timing / (timing + white)
-        return UncertainPose(rolled.motion, np.diag(white + timing + rolled.unseen))
+        step = UncertainPose(rolled.motion, np.diag(white + timing + rolled.unseen))
+        return WheelMeasurement(step, rolled.by_time_offset, offset * rolled.by_time_offset)
 
     def learn_noise(self, residual: tuple[np.ndarray, np.ndarray] | None, gain: float) -> None:
         """See `NoiseScale.update`. Where the speed changes, an error is put down to the readings' stamps."""
@@ -106,7 +117,7 @@ class WheelInput:
             self._lengths[:] = 0.0
             self._fault = ""
         elif not has_passed:
-            self._lengths += (float(np.linalg.norm(link.wheels.mean[:3, 3])), metres)
+            self._lengths += (float(np.linalg.norm(link.wheels.step.mean[:3, 3])), metres)
             if record.passed_for > _CONFIRMED and record.failed_for >= _NOTABLE_SLIP:
                 self._tell("the wheels slip: they report {:.3g} m where the others see {:.3g} m".format(*self._lengths))
 
@@ -129,7 +140,7 @@ class WheelInput:
             self._initializer = None
             return []
         initializer = self._initializer = self._initializer or WheelScaleInitializer(link.first.body_from_base)
-        initializer.add(seen, link.wheels.mean)
+        initializer.add(seen, link.wheels.step.mean)
         if not initializer.is_long_enough(scene_depth):
             return []
         self._initializer = None

@@ -1,6 +1,7 @@
 """The sliding window: the keyframes with their landmarks, the newest links, and a prior for all that has left."""
 
 import math
+import os
 from collections import deque
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -13,10 +14,11 @@ from voldor_ros.estimator.factors.factor import Factor
 from voldor_ros.estimator.factors.priors import Baseline, Prior
 from voldor_ros.estimator.factors.relative_pose import EXACT
 from voldor_ros.estimator.factors.reprojection import Reprojection, SchurLinearization
-from voldor_ros.estimator.link import Link, Source
+from voldor_ros.estimator.link import INERTIAL, Link, Source
 from voldor_ros.estimator.marginalization import MarginalizationPrior, marginalize
 from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import (
+    INTRINSICS,
     INVERSE_DEPTHS,
     LOG_SCALE,
     Key,
@@ -79,6 +81,8 @@ class SlidingWindow:
         of the drift between keyframes that have left would be lost."""
         self._imu: MountedImu | None = None
         self.scene_depth = 1.0
+        self.intrinsics_priors: Sequence[Factor] = ()
+        """They are never marginalized."""
 
     @property
     def sources(self) -> set[Source]:
@@ -97,7 +101,8 @@ class SlidingWindow:
         for link in (link for link in links if link.second.number > self.newest.number):
             self._links.append(link)
             self.newest = link.second
-            self.values |= {key: value for key, value in link.values.items() if key not in _keys_of(link.initialized)}
+            kept = {INTRINSICS, *_keys_of(link.initialized)}
+            self.values |= {key: value for key, value in link.values.items() if key not in kept}
             self.initialize(link.initialized)
             self._slide(_LINKS)
 
@@ -119,6 +124,10 @@ class SlidingWindow:
             self._marginalize((), [Prior.with_sigmas(LOG_SCALE, np.zeros(1), HELD_SCALE)])
         else:
             self._prior = self._prior.with_process_noise({LOG_SCALE: np.full((1, 1), scale_walk)})
+
+    def let_wander(self, key: Key, sigmas: np.ndarray) -> None:
+        """A shared variable takes a random step."""
+        self._prior = self._prior.with_process_noise({key: np.diag(sigmas)})
 
     def add_measurement(self, factor: Factor) -> None:
         """For the next `optimize`."""
@@ -162,14 +171,21 @@ class SlidingWindow:
         """
         if is_tied and self._links:
             self._links[-1] = replace(self._links[-1], tracked=None)
-        factors = [self._prior, *self._measurements, *calibration_priors(self.values, holds_scale)]
+        factors = [
+            self._prior,
+            *self._measurements,
+            *calibration_priors(self.values, holds_scale),
+            *self.intrinsics_priors,
+        ]
         factors += [factor for link in self._links for factor in self._factors_of(link)]
         if landmarks:
             self.values[INVERSE_DEPTHS] = landmarks.inverse_depth
             factors.append(landmarks.factor)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
-        held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - FREE_KEYFRAMES)]]
+        held = [
+            pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - int(os.environ.get("FREE", 7)))]
+        ]
         best = bundle.levenberg_marquardt(
             NormalEquations(factors, self.values, held),
             lambda last, damping: NormalEquations(factors, last.step(damping), held),
@@ -219,7 +235,7 @@ class SlidingWindow:
         """Marginalize all but the newest links."""
         while len(self._links) > kept:
             link = self._links.popleft()
-            if self._origin is None and link.sources & {Source.IMU, Source.WHEELS, Source.FLOOR}:
+            if self._origin is None and link.sources & {*INERTIAL, Source.WHEELS, Source.FLOOR}:
                 self._origin = (pose_key(link.first.number), self.pose(link.first.number)[:3, :3])
             self._marginalize(self._unused(), self._factors_of(link))
             self._prior = self._prior.with_process_noise(link.process_noise(self._imu))

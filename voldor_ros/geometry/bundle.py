@@ -17,6 +17,7 @@ from voldor_ros.runtime.jit import inner_kernel, kernel
 LOSS_SCALE = 2.0  # Standard deviations at which a residual's weight has halved.
 _BEHIND_CAMERA = 1e4  # The squared error charged for a point that cannot be projected.
 _LENGTH_TOLERANCE = 1e-4  # Relative standard deviation of a held length: far stiffer than any sighting.
+_WIDEST = 4.0  # r² of a predicted point. One that lies further out is an outlier.
 _FIRST_DAMPING = 1e-6  # Of the diagonal. The start is good, so the first step is nearly Gauss-Newton's.
 _DAMPING_AFTER_FAILURE = 1e-3  # The least that shortens a step noticeably.
 
@@ -64,6 +65,20 @@ class Bearings(NamedTuple):
         return cls(seen.point, seen.camera, *to_bearings(seen.measured, seen.weight), confidence)
 
 
+class ByIntrinsics(NamedTuple):
+    """How the residuals change with the three `Intrinsics`, which all cameras share."""
+
+    rays: np.ndarray
+    """(M, 3, 3) each point's ray in its host, by each of them."""
+    seen: np.ndarray
+    """(K, 3) for each observation, the factors on P's x and y, on those times r², and on P's rotation."""
+    rates: np.ndarray
+    """(C, 3) the cameras' angular velocities."""
+
+
+HELD_INTRINSICS = ByIntrinsics(np.zeros((0, 3, 3)), np.zeros((0, 3)), np.zeros((0, 3)))
+
+
 class Solution(NamedTuple):
     """The adjusted unknowns."""
 
@@ -104,7 +119,8 @@ def linearise(
     """The residual of one row of `Bearings`: W P / (b · P) across its bearing b, and w (d / (b · P) - measured) along
     it, with P = R ray + d t.
 
-    Fills rows (3, 8): the derivatives by the camera's twist (6) and by d, then r. False behind the camera.
+    Fills rows (4, 11): the derivatives by the camera's twist (6) and by d, then r, then the derivatives by P (3); and
+    under those, P. False behind the camera.
     """
     m, d = camera_from_host, inverse_depth
     px = m[0, 0] * ray[0] + m[0, 1] * ray[1] + m[0, 2] * ray[2] + m[0, 3] * d
@@ -128,7 +144,35 @@ def linearise(
         rows[row, 3], rows[row, 4], rows[row, 5] = py * gz - pz * gy, pz * gx - px * gz, px * gy - py * gx
         rows[row, 6] = gx * m[0, 3] + gy * m[1, 3] + gz * m[2, 3] + wd * nearness
         rows[row, 7] = value - wd * measured[3]
+        rows[row, 8], rows[row, 9], rows[row, 10] = gx, gy, gz
+    rows[3, 8], rows[3, 9], rows[3, 10] = px, py, pz
     return True
+
+
+@inner_kernel
+def _by_intrinsics(
+    m: np.ndarray, of_ray: np.ndarray, of_seen: np.ndarray, rate: np.ndarray, rows: np.ndarray, by: np.ndarray
+) -> None:
+    """Fills by (3, 3) with the derivatives of the residual in `rows` by the intrinsics. m is camera_from_host.
+
+    The predicted point moves, and not the measured one. Else that one's noise would pay for shrinking the rays.
+    """
+    px, py, pz = rows[3, 8], rows[3, 9], rows[3, 10]
+    squared = min((px * px + py * py) / (pz * pz + 1e-12), _WIDEST)
+    for j in range(3):
+        x = m[0, 0] * of_ray[j, 0] + m[0, 1] * of_ray[j, 1] + m[0, 2] * of_ray[j, 2]
+        y = m[1, 0] * of_ray[j, 0] + m[1, 1] * of_ray[j, 1] + m[1, 2] * of_ray[j, 2]
+        z = m[2, 0] * of_ray[j, 0] + m[2, 1] * of_ray[j, 1] + m[2, 2] * of_ray[j, 2]
+        if j < 2:
+            outward = of_seen[j] * squared**j
+            x += outward * px
+            y += outward * py
+        else:
+            x -= of_seen[2] * (rate[1] * pz - rate[2] * py)
+            y -= of_seen[2] * (rate[2] * px - rate[0] * pz)
+            z -= of_seen[2] * (rate[0] * py - rate[1] * px)
+        for row in range(3):
+            by[row, j] = rows[row, 8] * x + rows[row, 9] * y + rows[row, 10] * z
 
 
 @kernel
@@ -146,7 +190,9 @@ def _accumulate(
     inverse_depth: np.ndarray,
     points: Points,
     seen: Bearings,
+    intrinsics: ByIntrinsics,
     pairs: np.ndarray,
+    of_intrinsics: np.ndarray,
     coupling: np.ndarray,
     depth_terms: np.ndarray,
     squared_error: np.ndarray,
@@ -154,8 +200,9 @@ def _accumulate(
     """Add up the normal equations, and return the loss.
 
     relative (C, C, 4, 4) holds camera_from_host, adjoints (C, C, 6, 6) their adjoints, slot (C,) each free pose's
-    number or -1. Fills pairs (C, C, 6, 8) with JᵀW[J r] by the relative twist, coupling (M, 6F) with the pose-depth
-    blocks, and depth_terms (M, 2) with each depth's curvature and gradient.
+    number or -1. Fills pairs (C, C, 6, 11) with JᵀW[J r K], where J is by the relative twist and K by the intrinsics;
+    of_intrinsics (3, 4) with KᵀW[K r]; coupling (M, 6F, and 3 for any intrinsics) with the blocks beside the depths;
+    and depth_terms (M, 2) with each depth's curvature and gradient.
     """
     loss = 0.0
     for i in range(len(inverse_depth)):
@@ -164,8 +211,10 @@ def _accumulate(
         loss += cost
         depth_terms[i, 0] = weight * points.prior_weight[i] ** 2
         depth_terms[i, 1] = weight * points.prior_weight[i] * residual
-    rows = np.empty((3, 8))
+    rows = np.empty((4, 11))
     block = np.empty((7, 8))
+    by = np.empty((3, 3))
+    last = coupling.shape[1] - 3
     for k in range(len(seen.point)):
         i, c = seen.point[k], seen.camera[k]
         h = points.host[i]
@@ -195,6 +244,17 @@ def _accumulate(
             if slot[h] >= 0:  # Moving the host by a twist moves the relative pose by minus its adjoint.
                 for b in range(6):
                     coupling[i, 6 * slot[h] + a] -= adjoints[c, h, b, a] * block[b, 6]
+        if not len(intrinsics.rays):
+            continue
+        _by_intrinsics(relative[c, h], intrinsics.rays[i], intrinsics.seen[k], intrinsics.rates[c], rows, by)
+        for j in range(3):
+            u, v, w = image_weight * by[0, j], image_weight * by[1, j], depth_weight * by[2, j]
+            for a in range(6):
+                pairs[c, h, a, 8 + j] += u * rows[0, a] + v * rows[1, a] + w * rows[2, a]
+            coupling[i, last + j] += u * rows[0, 6] + v * rows[1, 6] + w * rows[2, 6]
+            of_intrinsics[j, 3] += u * rows[0, 7] + v * rows[1, 7] + w * rows[2, 7]
+            for a in range(3):
+                of_intrinsics[j, a] += u * by[0, a] + v * by[1, a] + w * by[2, a]
     return loss
 
 
@@ -203,14 +263,15 @@ def _pose_blocks(
     pairs: np.ndarray, adjoints: np.ndarray, slot: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
 ) -> None:
     """Spread each pair's sums over its two poses: the Jacobians are J for the camera and -J Ad for the host."""
-    carried = np.empty((6, 8))
+    carried = np.empty((6, 11))
+    last = 6 * (slot.max() + 1)
     for c in range(len(slot)):
         for h in range(len(slot)):
             i, j = 6 * slot[c], 6 * slot[h]
             if pairs[c, h, 3, 3] + pairs[c, h, 4, 4] == 0.0 or (i < 0 and j < 0):
                 continue
             for a in range(6):
-                for b in range(8):
+                for b in range(11):
                     carried[a, b] = 0.0
                     for k in range(6):
                         carried[a, b] -= adjoints[c, h, k, a] * pairs[c, h, k, b]
@@ -219,6 +280,11 @@ def _pose_blocks(
                     gradient[i + a] += pairs[c, h, a, 7]
                 if j >= 0:
                     gradient[j + a] += carried[a, 7]
+                for b in range(len(gradient) - last):
+                    if i >= 0:
+                        hessian[i + a, last + b] += pairs[c, h, a, 8 + b]
+                    if j >= 0:
+                        hessian[j + a, last + b] += carried[a, 8 + b]
                 for b in range(6):
                     if i >= 0:
                         hessian[i + a, i + b] += pairs[c, h, a, b]
@@ -231,20 +297,31 @@ def _pose_blocks(
 
 
 class Equations:
-    """The normal equations at one value of the unknowns. `slot` (C,) has each free pose's number, and else -1."""
+    """The normal equations at one value of the unknowns. `slot` (C,) has each free pose's number, and else -1.
+
+    Unless the `intrinsics` are held, their three columns follow those of the poses.
+    """
 
     def __init__(
-        self, poses: np.ndarray, inverse_depth: np.ndarray, slot: np.ndarray, points: Points, seen: Bearings
+        self,
+        poses: np.ndarray,
+        inverse_depth: np.ndarray,
+        slot: np.ndarray,
+        points: Points,
+        seen: Bearings,
+        intrinsics: ByIntrinsics = HELD_INTRINSICS,
     ) -> None:
         self.poses = poses
         self.inverse_depth = inverse_depth
         self._slot = slot
-        size = 6 * (int(slot.max()) + 1)
+        last = 6 * (int(slot.max()) + 1)
+        size = last + 3 * (intrinsics is not HELD_INTRINSICS)
         count = len(poses)
         inverses = invert(poses)
         self._relative = poses[:, None] @ inverses[None]
         adjoints = adjoint(poses)[:, None] @ adjoint(inverses)[None]
-        pairs = np.zeros((count, count, 6, 8))
+        pairs = np.zeros((count, count, 6, 11))
+        of_intrinsics = np.zeros((3, 4))
         self.coupling = np.zeros((len(inverse_depth), size))
         self.depth_terms = np.empty((len(inverse_depth), 2))
         self.squared_error = np.empty(len(seen.point))
@@ -255,7 +332,9 @@ class Equations:
             inverse_depth=inverse_depth,
             points=points,
             seen=seen,
+            intrinsics=intrinsics,
             pairs=pairs,
+            of_intrinsics=of_intrinsics,
             coupling=self.coupling,
             depth_terms=self.depth_terms,
             squared_error=self.squared_error,
@@ -263,6 +342,10 @@ class Equations:
         self.hessian = np.zeros((size, size))
         self.gradient = np.zeros(size)
         _pose_blocks(pairs, adjoints, slot, self.hessian, self.gradient)
+        if size > last:
+            self.hessian[last:, :last] = self.hessian[:last, last:].T
+            self.hessian[last:, last:] = of_intrinsics[:, :3]
+            self.gradient[last:] = of_intrinsics[:, 3]
 
     def hold_length(self, first: int, second: int, length: float) -> None:
         """Add the residual that keeps two cameras `length` apart."""
@@ -331,11 +414,9 @@ def _slots(free: np.ndarray) -> np.ndarray:
     return np.where(free, np.cumsum(free) - 1, -1)
 
 
-def least_loss(
-    poses: np.ndarray, free: np.ndarray, inverse_depth: np.ndarray, points: Points, seen: Observations
-) -> float:
+def least_loss(poses: np.ndarray, free: np.ndarray, inverse_depth: np.ndarray, points: Points, seen: Bearings) -> float:
     """The loss that one Gauss-Newton step from these unknowns would reach."""
-    equations = Equations(poses, inverse_depth, _slots(free), points, Bearings.of(seen))
+    equations = Equations(poses, inverse_depth, _slots(free), points, seen)
     hessian, gradient = equations.reduced(_FIRST_DAMPING)
     curvature, slope = equations.depth_terms.T
     return float(equations.loss - slope @ (slope / curvature) - gradient @ np.linalg.solve(hessian, gradient))

@@ -219,13 +219,6 @@ def checked_transform(matrix: np.ndarray, name: str) -> np.ndarray:
     return matrix
 
 
-def straightened(rays: np.ndarray, k: float) -> np.ndarray:
-    """Rays (N, 3) without a small radial error: x and y times 1 - k r². The third column is kept as it is."""
-    result = rays.copy()
-    result[:, :2] *= (1.0 - k * (rays[:, 0] ** 2 + rays[:, 1] ** 2))[:, None]
-    return result
-
-
 def matrix_of(fx: float, fy: float, cx: float, cy: float) -> np.ndarray:
     """The 3x3 camera matrix."""
     return np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])

@@ -1,14 +1,18 @@
 """Between rays and the pixels of a raw image, through its lens."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import cv2
 import numpy as np
+from scipy.optimize import least_squares
 
 from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.intrinsics import Intrinsics
 
 _ANGLES = np.radians(np.arange(0.0, 135.0, 0.05))  # From the axis, as far as any lens sees.
+_FITTED = 12  # Rows and columns of pixels to which a lens is fitted.
 
 
 def raw_pixels(camera: Camera, rays: np.ndarray) -> np.ndarray:
@@ -51,6 +55,25 @@ def field_of_view(camera: Camera) -> tuple[float, float]:
     across = reach(0, 1, camera.width - 0.5) - reach(0, -1, -0.5)
     down = reach(1, 1, camera.height - 0.5) - reach(1, -1, -0.5)
     return math.degrees(across), math.degrees(down)
+
+
+def with_intrinsics(camera: Camera, intrinsics: Intrinsics) -> Camera:
+    """The camera whose focal length and first two radial terms take up these errors of its view."""
+    rays = camera.rays(
+        camera.grid[:: max(1, camera.height // _FITTED), :: max(1, camera.width // _FITTED)].reshape(-1, 2)
+    )
+    pixels = raw_pixels(camera, rays)
+    true_rays = intrinsics.straightened(rays)
+    distortion = camera.distortion or (0.0,) * 5
+
+    def changed(values: np.ndarray) -> Camera:
+        zoom, *terms = values.tolist()
+        return replace(camera, fx=zoom * camera.fx, fy=zoom * camera.fy, distortion=(*terms, *distortion[2:]))
+
+    fit = least_squares(
+        lambda values: (raw_pixels(changed(values), true_rays) - pixels).ravel(), [1.0, *distortion[:2]]
+    )
+    return changed(fit.x)
 
 
 def _coefficients(camera: Camera) -> np.ndarray:

@@ -134,6 +134,15 @@ def to_quaternion(motion: np.ndarray) -> np.ndarray:
     return Rotation.from_matrix(motion[:3, :3]).as_quat()
 
 
+def to_roll_pitch_yaw(motion: np.ndarray) -> np.ndarray:
+    """The rotation as radians about the fixed x, y and z, as in a URDF. At a pitch of 90 degrees, the yaw is zero."""
+    cosine = math.hypot(motion[0, 0], motion[1, 0])
+    pitch = math.atan2(-motion[2, 0], cosine)
+    if cosine < _SMALL_ANGLE:
+        return np.array([math.atan2(-motion[1, 2], motion[1, 1]), pitch, 0.0])
+    return np.array([math.atan2(motion[2, 1], motion[2, 2]), pitch, math.atan2(motion[1, 0], motion[0, 0])])
+
+
 def from_quaternion(translation: np.ndarray, quaternion: np.ndarray) -> np.ndarray:
     """The motion with this translation and this rotation, given as x, y, z, w."""
     return rigid(Rotation.from_quat(quaternion).as_matrix(), translation)
@@ -157,6 +166,12 @@ def skew(vectors: np.ndarray) -> np.ndarray:
 def so3_exp(turn: np.ndarray) -> np.ndarray:
     """The rotation matrix of a rotation vector (3,)."""
     return se3_exp(np.concatenate([np.zeros(3), turn]))[:3, :3]
+
+
+def so3_right_jacobian(turn: np.ndarray) -> np.ndarray:
+    """(3, 3) J, for which exp(turn + δ) = exp(turn) exp(J δ): I - W / 2 + W² / 6. It errs by angle³ / 24."""
+    cross = skew(turn)
+    return np.eye(3) - cross / 2 + cross @ cross / 6
 
 
 def so3_log(rotation: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.intrinsics import Intrinsics
+from voldor_ros.geometry.lie import skew
 from voldor_ros.geometry.pyramid import Pyramid, read_patch
 from voldor_ros.runtime.jit import inner_kernel, kernel
 from voldor_ros.runtime.vectors import dot64
@@ -34,7 +36,8 @@ _MAX_SEARCH = 40  # Steps along the epipolar line, which bounds one point's cost
 _UNIQUENESS = 0.05  # The best correlation on the line must beat any distant one by this.
 
 
-Lens = tuple[float, float, float]  # The principal point, and the radial term per px².
+Lens = tuple[float, float, float, float]  # The principal point, `Intrinsics.focal`, and the radial term per px².
+_PERFECT = Intrinsics()
 
 
 class Patches(NamedTuple):
@@ -72,12 +75,14 @@ def match(
     patches: Patches,
     max_spread: float = math.inf,
     cell: int = 0,
-    k: float = 0.0,
+    intrinsics: Intrinsics = _PERFECT,
+    twists: np.ndarray | None = None,
 ) -> Matches:
     """Find the patches in the target. The hosts have its size, and the poses (K, 4, 4).
 
     Points whose uncertain depth spreads them by more than `max_spread` pixels are not tried. With a `cell` size,
-    the first point found in each square cell is the last one tried there. `k` is that of `straightened`.
+    the first point found in each square cell is the last one tried there. A rolling shutter needs the `twists`
+    (K + 1, 6) of the hosts and the target.
     """
     lift = np.eye(4)
     lift[:3, :3] = camera.matrix
@@ -91,23 +96,45 @@ def match(
         predicted=np.zeros((count, 2)),
     )
     padded = tuple(hosts[min(index, len(hosts) - 1)].pixels for index in range(MAX_HOSTS))
-    lens = (camera.cx, camera.cy, k / camera.focal**2)
-    _match(padded, target, projections, lens, patches, max_spread, cell, found)
+    lens = (camera.cx, camera.cy, float(intrinsics.focal), intrinsics.radial / camera.focal**2)
+    per_row = np.zeros((0, 4, 4))
+    if twists is not None and intrinsics.readout:
+        per_row = np.zeros((len(twists), 4, 4))
+        per_row[:, :3, :3] = skew(twists[:, 3:])
+        per_row[:, :3, 3] = twists[:, :3]
+        per_row = lift @ per_row @ np.linalg.inv(lift) * (intrinsics.readout / camera.height)
+    _match(padded, target, projections, per_row, lens, patches, max_spread, cell, found)
     return found
 
 
 @inner_kernel
 def _project(m: np.ndarray, lens: Lens, x: float, y: float, d: float) -> tuple[float, float, float]:
     """A host's pixel at inverse depth d in the target, and its depth there over that in the host."""
-    cx, cy, k = lens
-    inward = k * ((x - cx) ** 2 + (y - cy) ** 2)
+    cx, cy, focal, k = lens
+    inward = focal + k * ((x - cx) ** 2 + (y - cy) ** 2)
     x, y = x - inward * (x - cx), y - inward * (y - cy)
     z = m[2, 0] * x + m[2, 1] * y + m[2, 2] + m[2, 3] * d
     u = (m[0, 0] * x + m[0, 1] * y + m[0, 2] + m[0, 3] * d) / z
     v = (m[1, 0] * x + m[1, 1] * y + m[1, 2] + m[1, 3] * d) / z
-    outward = min(max(k * ((u - cx) ** 2 + (v - cy) ** 2), -0.1), 0.1)
-    outward += 3.0 * outward * outward
-    return u + outward * (u - cx), v + outward * (v - cy), z
+    zoom = 1.0 / (1.0 - focal)
+    outward = min(max(k * zoom**3 * ((u - cx) ** 2 + (v - cy) ** 2), -0.1), 0.1)
+    outward = zoom * (1.0 + outward + 3.0 * outward * outward)
+    return cx + outward * (u - cx), cy + outward * (v - cy), z
+
+
+@inner_kernel
+def _between_rows(
+    m: np.ndarray, of_host: np.ndarray, of_target: np.ndarray, host_row: float, target_row: float, rolled: np.ndarray
+) -> None:
+    """Fills rolled (4, 4) with the projection between two rows, which are counted from the middle one.
+
+    It is m + host_row m G_host - target_row G_target m, where each G (4, 4) is that camera's motion during one row.
+    """
+    for a in range(3):
+        for b in range(4):
+            rolled[a, b] = m[a, b]
+            for c in range(4):
+                rolled[a, b] += host_row * m[a, c] * of_host[c, b] - target_row * of_target[a, c] * m[c, b]
 
 
 @kernel
@@ -115,6 +142,7 @@ def _match(
     hosts: tuple[np.ndarray, ...],
     target: Pyramid,
     projections: np.ndarray,
+    per_row: np.ndarray,
     lens: Lens,
     patches: Patches,
     max_spread: float,
@@ -126,6 +154,8 @@ def _match(
     top = len(target.levels) - 1
     taken = np.zeros((height // cell + 1, width // cell + 1) if cell else (1, 1), np.bool_)
     work = np.empty((5, (_SIDE + 2) ** 2), np.float32)
+    rolled = np.empty((4, 4))
+    middle = 0.5 * (height - 1)
     for i in range(len(patches.host)):
         m = projections[patches.host[i]]
         host = hosts[patches.host[i]]
@@ -133,6 +163,10 @@ def _match(
         y = patches.pixel[i, 1]
         d = patches.inverse_depth[i]
         u, v, z = _project(m, lens, x, y, d)
+        if len(per_row) and z > 0.05 and 0 < v < height:
+            _between_rows(m, per_row[patches.host[i]], per_row[-1], y - middle, v - middle, rolled)
+            m = rolled
+            u, v, z = _project(m, lens, x, y, d)
         if not (z > 0.05 and _SIDE < u < width - _SIDE and _SIDE < v < height - _SIDE):
             continue
         ex = (m[0, 3] - u * m[2, 3]) / z

@@ -11,19 +11,18 @@ from voldor_ros.calibration.camera_info import CameraInfo
 from voldor_ros.calibration.checks import Size
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import VoldorError
-from voldor_ros.geometry.lie import adjoint
 from voldor_ros.messages.both_views import holds_both
 from voldor_ros.messages.capture import Capture
 from voldor_ros.messages.contents import held
 from voldor_ros.messages.images import declared_size
-from voldor_ros.messages.readings import Reading, imu_values, twist_values
+from voldor_ros.messages.reading_maker import ReadingMaker
+from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.roles import INFOS, PARTNERS, Role
 from voldor_ros.messages.sensor_trial import SensorTrial
 from voldor_ros.messages.shot_maker import ShotMaker
 from voldor_ros.messages.synchroniser import Stamped, Synchroniser
 from voldor_ros.messages.transforms import stamp_of
 from voldor_ros.messages.video_stream import VideoStream, is_video
-from voldor_ros.sensors.inflow import holds_numbers
 
 _MAX_READINGS = 5000  # That wait for a frame: 5 s at 1 kHz. While no frame comes, older ones are of no use.
 
@@ -41,7 +40,7 @@ class Assembler:
         self.transforms = self.shots.transforms
         self._last_stamps: dict[Role, int] = {}
         self._readings: deque[Reading] = deque(maxlen=_MAX_READINGS)
-        self._faulty_aids: set[Role] = set()
+        self._reading_maker = ReadingMaker(config.base_frame, self.topics, self.transforms)
         self._videos: dict[Role, VideoStream] = defaultdict(VideoStream)
         self._size: Size | None = None
         self._may_hold_both = bool(config.calibration)
@@ -93,22 +92,12 @@ class Assembler:
             for each in video.finish():
                 self._add_measurement(role, Stamped(stamp_of(each), each, arrival))
 
-    def add_reading(self, role: Role, message: Any, default_stamp: int) -> Reading:
-        """Take in a message of the IMU or the wheels."""
-        values = imu_values(message) if role is Role.IMU else twist_values(message)
-        is_sound = holds_numbers(values)
-        if not is_sound and role not in self._faulty_aids:
-            self._faulty_aids.add(role)
-            logger.warning("%s held %s: readings that hold NaN are left out", self.topics[role], values.tolist())
-        if role is Role.IMU:
-            self.shots.imu_frame = message.header.frame_id
-        elif is_sound and self.transforms.is_carried_by(message.child_frame_id, self._config.base_frame):
-            base_from_child = self.transforms.find(self._config.base_frame, message.child_frame_id)
-            values = values if base_from_child is None else adjoint(base_from_child) @ values
-        reading = Reading(role, self._stamp(role, message, default_stamp), values)
-        if is_sound:
-            self._readings.append(reading)
-        return reading
+    def add_reading(self, role: Role, message: Any, default_stamp: int) -> list[Reading]:
+        """Take in a message of the IMU or the wheels. Returns the readings that it completes."""
+        readings = self._reading_maker.readings(role, message, self._stamp(role, message, default_stamp))
+        self.shots.imu_frame = self._reading_maker.imu_frame
+        self._readings += readings
+        return readings
 
     def take_readings(self) -> tuple[Reading, ...]:
         """Those that have come since the last call. Another thread may make it."""

@@ -8,7 +8,7 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD, turn_to_level
-from voldor_ros.geometry.lie import adjoint, invert, per_axis, rigid, se3_exp, se3_log, so3_exp
+from voldor_ros.geometry.lie import adjoint, invert, orthonormal, per_axis, rigid, se3_exp, se3_log, so3_exp
 from voldor_ros.mapping.sighting import MapFacts
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
@@ -24,14 +24,25 @@ class Mount:
     def __init__(self, config: Config, loaded: MapFacts | None = None) -> None:
         self._config = config
         self._loaded = loaded
-        self.base_from_camera = LOOKING_FORWARD
+        self.given = LOOKING_FORWARD
+        """base_from_camera as tf has it."""
+        self._base_from_given = np.eye(4)
+        """The inverse of `Estimate.base_correction`."""
         self.odom_from_world = LOOKING_FORWARD
+        self._anchor = np.eye(3)
+        """The base's rotation in `odom` when it was last declared, which no later correction changes."""
+        self._last_pose = np.eye(4)
         self._swing = np.zeros(6)
         """The camera's twist on the base, in its own frame."""
         self._swung_at: float | None = None
         self._age = 0.0
         """Seconds since the first frame."""
         self._last_stamp: float | None = None
+
+    @property
+    def base_from_camera(self) -> np.ndarray:
+        """(4, 4) as the motion has refined it."""
+        return self._base_from_given @ self.given
 
     @property
     def upright_from_map(self) -> np.ndarray:
@@ -42,7 +53,24 @@ class Mount:
         """Whether anything may be said in `map`."""
         return self._loaded is None or estimate.localised
 
-    def level(self, estimate: Estimate) -> None:
+    def follow(self, estimate: Estimate) -> None:
+        """Take in a frame's estimate, before anything is made of it."""
+        self._refine(invert(estimate.base_correction))
+        self._level(estimate)
+        self._last_pose = estimate.pose
+
+    def _refine(self, base_from_given: np.ndarray) -> None:
+        """The base keeps its last position. Its rotation is as if the extrinsics had always been these."""
+        if np.array_equal(base_from_given, self._base_from_given):
+            return
+        base = self.base_pose(self._last_pose)
+        change = self._base_from_given[:3, :3] @ base_from_given[:3, :3].T
+        self._base_from_given = base_from_given
+        if not self._config.planar:
+            base[:3, :3] = self._anchor @ change.T @ self._anchor.T @ base[:3, :3] @ change
+        self._tie(orthonormal(base), self._last_pose)
+
+    def _level(self, estimate: Estimate) -> None:
         """Turn `odom` about the base towards gravity: at once at the start, and later too slowly to be a jump."""
         elapsed = 0.0 if self._last_stamp is None else min(abs(estimate.stamp - self._last_stamp), _START)
         self._last_stamp = estimate.stamp
@@ -54,12 +82,12 @@ class Mount:
         if self._age >= _START and angle > _LEVELLING * elapsed:
             turn *= _LEVELLING * elapsed / angle
         base = self.base_pose(estimate.pose)
-        self.place(rigid(so3_exp(turn) @ base[:3, :3], base[:3, 3]), estimate.pose)
+        self._tie(rigid(so3_exp(turn) @ base[:3, :3], base[:3, 3]), estimate.pose)
 
     def move(self, base_from_camera: np.ndarray, world_from_camera: np.ndarray) -> None:
         """The mount has become known or has changed. The base stays where it is in `odom`."""
         odom_from_base = self.base_pose(world_from_camera)
-        self.base_from_camera = base_from_camera
+        self.given = base_from_camera
         self._swing = np.zeros(6)
         self._swung_at = None
         self.place(odom_from_base, world_from_camera)
@@ -69,20 +97,24 @@ class Mount:
         if estimate.state == TrackingState.LOST:
             self.move(base_from_camera, estimate.pose)
         elif self._swung_at is not None and estimate.stamp > self._swung_at:
-            step = invert(self.base_from_camera) @ base_from_camera
+            step = invert(self.given) @ base_from_camera
             self._swing = se3_log(step) / (estimate.stamp - self._swung_at)
-        self.base_from_camera = base_from_camera
+        self.given = base_from_camera
         self._swung_at = estimate.stamp
 
     def carried_on(self, stamp: float) -> "Mount":
         """A copy for a time a little after the last frame's."""
         later = copy.copy(self)
         if self._swung_at is not None:
-            later.base_from_camera = self.base_from_camera @ se3_exp(self._swing * (stamp - self._swung_at))
+            later.given = self.given @ se3_exp(self._swing * (stamp - self._swung_at))
         return later
 
     def place(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
         """Declare where the base is while the camera has this pose."""
+        self._anchor = odom_from_base[:3, :3]
+        self._tie(odom_from_base, world_from_camera)
+
+    def _tie(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
         self.odom_from_world = odom_from_base @ self.base_from_camera @ invert(world_from_camera)
 
     def base_pose(self, world_from_camera: np.ndarray) -> np.ndarray:

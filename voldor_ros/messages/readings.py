@@ -8,6 +8,7 @@ from voldor_ros.messages.roles import Role
 from voldor_ros.odometry import Odometry
 
 LOOKAHEAD = 200_000_000  # Nanoseconds. A recorded frame comes with its readings up to so far ahead, for a time offset.
+_LACKING = -1.0  # The first element of the covariance of a quantity that an IMU does not measure.
 
 
 class Reading(NamedTuple):
@@ -25,8 +26,16 @@ class Reading(NamedTuple):
 
 
 def imu_values(message: Any) -> np.ndarray:
-    """Of a sensor_msgs/Imu."""
-    return _numbers(message.angular_velocity, message.linear_acceleration)
+    """Of a sensor_msgs/Imu. An acceleration that it lacks is zero."""
+    values = _numbers(message.angular_velocity, message.linear_acceleration)
+    if message.linear_acceleration_covariance[0] == _LACKING:
+        values[3:] = 0.0
+    return values
+
+
+def lacks_rates(message: Any) -> bool:
+    """Whether a sensor_msgs/Imu says that it has no angular velocity."""
+    return bool(message.angular_velocity_covariance[0] == _LACKING)
 
 
 def twist_values(message: Any) -> np.ndarray:
@@ -35,4 +44,4 @@ def twist_values(message: Any) -> np.ndarray:
 
 
 def _numbers(first: Any, second: Any) -> np.ndarray:
-    return np.array([first.x, first.y, first.z, second.x, second.y, second.z])
+    return np.array([first.x, first.y, first.z, second.x, second.y, second.z], float)

@@ -17,6 +17,8 @@ class Role(TextEnum):
     DEPTH_INFO = "depth_info"
     POINTS = "points"
     IMU = "imu"
+    GYRO = "gyro"
+    ACCEL = "accel"
     WHEELS = "wheels"
     STATIC_TF = "tf"
     MOVING_TF = "moving_tf"
@@ -48,6 +50,8 @@ INPUTS = {
 }
 AIDS = {
     Role.IMU: Topic("imu", "Imu", depth=400),
+    Role.GYRO: Topic("gyro", "Imu", depth=400),
+    Role.ACCEL: Topic("accel", "Imu", depth=400),
     Role.WHEELS: Topic("wheel/odom", "Odometry", package="nav_msgs", depth=100),
 }
 """The inputs that join any mode, and of which every message counts."""
@@ -58,8 +62,7 @@ PARTNERS = {Mode.STEREO: Role.RIGHT, Mode.RGBD: Role.DEPTH, Mode.LIDAR: Role.POI
 
 def aids_in(config: Config) -> list[Role]:
     """Those that the settings allow."""
-    allowed = {Role.IMU: config.imu.enabled, Role.WHEELS: config.wheels.enabled}
-    return [role for role in AIDS if allowed[role]]
+    return [role for role in AIDS if (config.wheels if role is Role.WHEELS else config.imu).enabled]
 
 
 def roles_in(mode: Mode) -> list[Role]:

@@ -10,10 +10,11 @@ from voldor_ros.geometry.placement import Doubt, Placement
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.geometry.rivals import Judge
 from voldor_ros.pipeline.frame import Frame
-from voldor_ros.tracking.semi_direct import Tracker, TrackingMap
+from voldor_ros.tracking.semi_direct import Exposure, Tracker, TrackingMap
 
 _ABSURD_MISMATCH = 0.75  # The image is then hardly like what the pose predicts, and the answer is dropped.
 _LENGTHS = np.geomspace(0.5, 2.0, 70)  # Factors on a step, 2 % apart, among which the right tile is sought.
+_SHORTEST_PERIOD = 0.01  # Seconds. Stamps that lie nearer are those of frames that were delivered together.
 
 
 class LastFrame(NamedTuple):
@@ -21,15 +22,22 @@ class LastFrame(NamedTuple):
 
     pyramid: Pyramid
     world_from_camera: np.ndarray
+    stamp: float
 
 
-def attempt(tracker: Tracker, frame: Frame, last: LastFrame, local_map: TrackingMap, judge: Judge) -> Placement | None:
-    """The frame's pose, or None. If two answers tie, both may be on a wrong tile, and other lengths are tried."""
+def attempt(
+    tracker: Tracker, frame: Frame, last: LastFrame, local_map: TrackingMap, judge: Judge, rate: np.ndarray | None
+) -> Placement | None:
+    """The frame's pose, or None. If two answers tie, both may be on a wrong tile, and other lengths are tried.
+
+    `rate` (3,) is a gyroscope's.
+    """
+    exposure = Exposure(max(frame.stamp - last.stamp, _SHORTEST_PERIOD), rate)
 
     def answers_from(guess: np.ndarray) -> list[Placement]:
         step = invert(last.world_from_camera) @ guess
         usable = frame.visible.patches
-        return tracker.track(frame.pyramid, usable, last.pyramid, last.world_from_camera, step, local_map)
+        return tracker.track(frame.pyramid, usable, last.pyramid, last.world_from_camera, step, local_map, exposure)
 
     answers = answers_from(judge.predicted)
     if not answers:

@@ -13,7 +13,7 @@ from voldor_ros.estimator.estimator import WindowInput
 from voldor_ros.estimator.factors.ground_height import GroundHeight
 from voldor_ros.estimator.ground_input import GroundInput
 from voldor_ros.estimator.link import Source
-from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, WHEEL_GAINS
+from voldor_ros.estimator.state import GROUND_GAIN, INTRINSICS, LOG_SCALE, WHEEL_GAINS, Values
 from voldor_ros.estimator.window import Marginal, SlidingWindow, landmark_solution
 from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
 from voldor_ros.scale.ground_alignment import Sighted
@@ -60,6 +60,9 @@ class BackEnd:
         self._camera_height = camera_height
         self._ground = GroundInput()
         self._scale_sigma = math.inf
+        if local_map:
+            window.values[INTRINSICS] = np.array(local_map.calibration.intrinsics)
+            window.intrinsics_priors = local_map.calibration.priors
 
     @property
     def poses(self) -> dict[int, np.ndarray]:
@@ -120,9 +123,14 @@ class BackEnd:
                 inverse_depth=landmark_solution(solved, landmarks).inverse_depth
             )
             solved = solve(landmarks)
+        marginal = window.marginal(solved)
+        sigmas = marginal.prior.sigmas()
         if self._map:
+            calibration = self._map.calibration
+            window.values[INTRINSICS] = calibration.follow(window.values[INTRINSICS], sigmas[INTRINSICS])
+            window.let_wander(INTRINSICS, calibration.walks)
             self._map.update(self.poses, landmarks and landmark_solution(solved, landmarks))
-        return self._in_metres(window.marginal(solved), sources, has_sensor, has_depth)
+        return self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)
 
     def _scale_walk(self, measured: WindowInput) -> float:
         """The fraction by which one camera's unit may have drifted since the last keyframe.
@@ -148,9 +156,8 @@ class BackEnd:
         )
 
     def _in_metres(
-        self, marginal: Marginal, sources: list[ScaleSource], has_sensor: bool, has_depth: bool
+        self, marginal: Marginal, sigmas: Values, sources: list[ScaleSource], has_sensor: bool, has_depth: bool
     ) -> Optimized:
-        sigmas = marginal.prior.sigmas()
         sigma = self._scale_sigma = float(sigmas[LOG_SCALE][0])
         if has_sensor:
             return Optimized(marginal, 1.0, 0.0, ())

@@ -9,9 +9,19 @@ import numpy as np
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.estimator.estimator import Estimator
 from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
-from voldor_ros.estimator.state import BIAS, LOG_SCALE, TIME_OFFSET, Node, Values, pose_key, velocity_key
+from voldor_ros.estimator.link import Source
+from voldor_ros.estimator.state import (
+    BIAS,
+    IMU_EXTRINSICS,
+    LOG_SCALE,
+    TIME_OFFSET,
+    Node,
+    Values,
+    pose_key,
+    velocity_key,
+)
 from voldor_ros.geometry.base_plane import flattened
-from voldor_ros.geometry.lie import adjoint, invert, rigid, se3_exp, se3_log
+from voldor_ros.geometry.lie import adjoint, invert, rigid, se3_exp, se3_log, so3_exp
 from voldor_ros.sensors.imu import Imu
 from voldor_ros.sensors.inflow import holds_numbers
 from voldor_ros.sensors.mounted_imu import MountedImu
@@ -36,7 +46,7 @@ class Inertia(NamedTuple):
         """If the frame with this stamp has a pose, and the IMU runs."""
         node, values = estimator.state
         imu = estimator.inputs.imu
-        if not imu.is_running or node.stamp != stamp:
+        if imu.source is not Source.IMU or node.stamp != stamp:
             return None
         return cls(node, values, imu.imu, view_from_camera, imu.check.gains.copy())
 
@@ -86,8 +96,11 @@ class Forecast:
         first, values = inertia.node, inertia.values
         second = first._replace(number=first.number + 1, stamp=first.stamp + elapsed)
         after = ImuPreintegration(first, second, imu, values, observes_scale=False).propagated(values)
-        rate = imu.reading_at(second.stamp + values[TIME_OFFSET][0])[:3] - values[BIAS][:3]
-        linear = after[velocity_key(second.number)] + math.exp(-values[LOG_SCALE][0]) * np.cross(rate, imu.lever)
+        shift, turn = values[IMU_EXTRINSICS].reshape(2, 3)
+        rate = so3_exp(turn) @ (imu.reading_at(second.stamp + values[TIME_OFFSET][0])[:3] - values[BIAS][:3])
+        linear = after[velocity_key(second.number)] + math.exp(-values[LOG_SCALE][0]) * np.cross(
+            rate, imu.lever - shift
+        )
         step = invert(values[pose_key(first.number)]) @ after[pose_key(second.number)]
         camera_from_view = invert(inertia.view_from_camera)
         return camera_from_view @ step @ inertia.view_from_camera, adjoint(camera_from_view) @ np.append(linear, rate)

@@ -13,6 +13,7 @@ from voldor_ros.estimator.estimator import WindowInput
 from voldor_ros.estimator.window import FREE_KEYFRAMES, SlidingWindow
 from voldor_ros.geometry.corners import cell_size, find_corners
 from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.geometry.intrinsics import Intrinsics
 from voldor_ros.geometry.lie import invert, se3_log
 from voldor_ros.geometry.likeness import Reference
 from voldor_ros.geometry.placement import Placement
@@ -95,7 +96,7 @@ class KeyframeBranch:
         self.cell = cell_size(front.visible.patches.shape, config.tracker.points)
         self._map: LocalMap | None = None
         if config.tracker.enabled:
-            self._map = LocalMap(front.rectifier.view, self.cell, intake.calibration, config.tracker.self_calibrate)
+            self._map = LocalMap(front.rectifier.view, self.cell, intake.calibration)
         self._back_end = BackEnd(window, self._map, config.camera_height)
         self._seeks_ground = config.camera_height > 0
         self._ground = intake.ground
@@ -180,7 +181,7 @@ class KeyframeBranch:
     def _optimize(self, frame: Frame, view: View, scale: MapScale, measured: WindowInput, had_depth: bool) -> Optimized:
         """New points, the estimator's window, and its poses and its scale back into VOLDOR's."""
         if self._map:
-            self._add_points(self._map, frame, view, measured.confidence)
+            self._add_points(self._map, frame, view, measured)
         seeks_ground = (
             self._seeks_ground and frame.sensor is None and scale.needs_metres and len(self._window.views) > 1
         )
@@ -196,11 +197,13 @@ class KeyframeBranch:
         self._window.move(self._back_end.poses)
         return optimized
 
-    def _add_points(self, local_map: LocalMap, frame: Frame, view: View, confidence: float) -> None:
+    def _add_points(self, local_map: LocalMap, frame: Frame, view: View, measured: WindowInput) -> None:
         """Where the window is rigid."""
         window = self._window
         camera = self._front.rectifier.view
-        keyframe = MapKeyframe(frame.number, frame.pyramid, view.world_from_camera, confidence)
+        keyframe = MapKeyframe(frame.number, frame.pyramid, view.world_from_camera, measured.confidence, measured.twist)
+        if measured.earlier_rate:
+            local_map.revise_rate(*measured.earlier_rate)
         taken = local_map.add_keyframe(keyframe, frame.sensor, window.typical_inverse_depth)
         local_map.distrust_near(window.rigidness < _MOVING, window.camera)
 
@@ -226,7 +229,7 @@ class KeyframeBranch:
             view=self._front.rectifier.view,
             working=window.camera,
             usable=new.visible.working,
-            k=self._map.calibration.radial.value if self._map else 0.0,
+            intrinsics=self._map.calibration.intrinsics if self._map else Intrinsics(),
         )
         side_before = self._ground.side
         ground = self._ground.find(pair, window.firm_depth, turn=se3_log(old_from_new)[3:], by_mount=down)

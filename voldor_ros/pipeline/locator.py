@@ -33,7 +33,12 @@ from voldor_ros.runtime.worker import Worker
 from voldor_ros.tracking.motion import Motion
 from voldor_ros.tracking.semi_direct import Tracker
 
-_PLACED_BY = {Source.IMU: PlacedBy.IMU, Source.WHEELS: PlacedBy.WHEELS, Source.GEOMETRY: PlacedBy.TRACKER}
+_PLACED_BY = {
+    Source.IMU: PlacedBy.IMU,
+    Source.GYROSCOPE: PlacedBy.IMU,
+    Source.WHEELS: PlacedBy.WHEELS,
+    Source.GEOMETRY: PlacedBy.TRACKER,
+}
 
 
 class _Seen(NamedTuple):
@@ -109,7 +114,7 @@ class Locator:
         by_lidar = None if seen else corrections.place_by_lidar(self._estimator.pose, frame.stamp)
         placement = seen.placement if seen else by_lidar
         fused = self._fusion.fuse(frame, placement, self.state.has_depth)
-        self.is_measured_by_others = bool(fused and fused.sensors - {Source.VISION})
+        self.is_measured_by_others = bool(fused and fused.sensors - {Source.VISION, Source.GYROSCOPE})
         if fused and fused.sensors & PROPAGATING and not self.state.has_depth:
             self._scale.propagated_by(ScaleSource.WHEELS if Source.WHEELS in fused.sensors else ScaleSource.IMU)
 
@@ -194,10 +199,10 @@ class Locator:
         if tracking_map is None:
             return None, judge
         last = self._last_seen
-        tracked = attempt(self._tracker, frame, last, tracking_map, judge)
+        tracked = attempt(self._tracker, frame, last, tracking_map, judge, estimator.rate)
         if tracked is None and is_propagated and self.state.phase is Phase.ON_MAP:  # The wheels may have begun to slip.
             other_judge = Judge(self._newest.reference, frame.small, estimator.coasted)
-            if tracked := attempt(self._tracker, frame, last, tracking_map, other_judge):
+            if tracked := attempt(self._tracker, frame, last, tracking_map, other_judge, estimator.rate):
                 return tracked, other_judge
         return tracked, judge
 
@@ -227,7 +232,7 @@ class Locator:
         """
         placement, judge, candidate, is_checked_later = seen
         self.inliers = placement.inliers
-        self._last_seen = LastFrame(frame.pyramid, fused.pose)
+        self._last_seen = LastFrame(frame.pyramid, fused.pose, frame.stamp)
         self.state.placed()
         if not self._becomes_keyframe(frame, placement):
             return
@@ -261,7 +266,7 @@ class Locator:
         if fused is None:
             self._fusion.coast(frame)
         pose = self._estimator.pose
-        self._last_seen = LastFrame(frame.pyramid, pose)
+        self._last_seen = LastFrame(frame.pyramid, pose, frame.stamp)
         self.state.placed()
         self._adopt(
             self._worker.call(self._branch.start, frame, pose, self._scale.of_map, self._choose_keyframe(frame))

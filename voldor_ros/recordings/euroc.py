@@ -1,6 +1,5 @@
-"""The EuRoC layout: mav0, which holds cam0 and perhaps cam1 and imu0."""
+"""The layouts with a folder for each camera, cam0 and perhaps cam1: EuRoC's, TUM-VI's and Kalibr's."""
 
-import array
 import logging
 from collections.abc import Iterable
 from functools import partial
@@ -9,51 +8,69 @@ from pathlib import Path
 import numpy as np
 
 from voldor_ros.calibration.euroc_sensor import body_from_sensor
-from voldor_ros.calibration.imu_files import configured_imu, read_euroc_imu
-from voldor_ros.calibration.tables import Row, read_table
+from voldor_ros.calibration.imu_files import configured_imu, read_imu
 from voldor_ros.calibration.yaml_file import read_content
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, InputError
+from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.messages.readings import LOOKAHEAD, Reading
 from voldor_ros.messages.roles import Role
 from voldor_ros.messages.synchroniser import Stamped, pair_up
 from voldor_ros.recordings import files, ground_truth
+from voldor_ros.recordings.imu_table import read_imu_table
 from voldor_ros.recordings.interface import Lack, Options, Recording
+from voldor_ros.recordings.trajectory import Trajectory
 
 logger = logging.getLogger(__name__)
 
 
 def read(folder: Path, options: Options) -> Recording | None:
-    """From mav0 or the folder above it. None if the folder has another layout."""
-    if not (folder / "mav0" / "cam0").exists() and not (folder / "cam0" / "data.csv").exists():
-        return None
-    if (folder / "mav0").exists():
+    """From mav0, the folder above it, or Kalibr's folder. None if the folder has another layout."""
+    if (folder / "mav0" / "cam0").exists():
         folder = folder / "mav0"
+    elif not _has_images(folder / "cam0"):
+        return None
     left, right = folder / "cam0", folder / "cam1"
-    sensor_file = left / "sensor.yaml"
-    images = _images_of(left)
-    rig = files.find_rig(options, files.image_size([image.item for image in images], left), [sensor_file])
-    lacking = files.lacking_for_stereo(rig) if (right / "data.csv").is_file() else Lack("it has no cam1")
+    images = _images_of(left, options)
+    calibrations = [left / "sensor.yaml", *_chains(folder)]
+    rig = files.find_rig(options, files.image_size([image.item for image in images], left), calibrations)
+    lacking = files.lacking_for_stereo(rig) if _has_images(right) else Lack("it has no cam1")
     mode = options.choose_mode(folder, {Mode.STEREO: lacking})
-    rights = _images_of(right) if mode is Mode.STEREO else []
+    rights = _images_of(right, options) if mode is Mode.STEREO else []
     pairs = pair_up(images, rights, mode, options.config.max_offset)
     frames = files.captures(rig, mode, pairs, files.read_right)
     captures: Iterable[Capture] = frames
-    if options.config.imu.enabled and (folder / "imu0" / "data.csv").is_file():
-        captures = _with_imu(frames, folder / "imu0", options)
-    states = folder / "state_groundtruth_estimate0" / "data.csv"
-    truth = None
+    table = files.first_existing([folder / "imu0" / "data.csv", folder / "imu0.csv"])
+    if options.config.imu.enabled and table:
+        captures = _with_imu(frames, folder, table, options)
+    return Recording("EuRoC", mode, len(images), captures, _truth(folder))
+
+
+def _chains(folder: Path) -> list[Path]:
+    """Kalibr's camera chains: one with the IMU comes first. TUM-VI keeps its own beside mav0."""
+    own = sorted(folder.glob("*camchain*.yaml"), key=lambda path: ("imucam" not in path.name, path.name))
+    return [*own, folder.resolve().parent / "dso" / "camchain.yaml"]
+
+
+def _truth(folder: Path) -> Trajectory | None:
+    """TUM-VI's poses are those of the IMU."""
+    states, sensor_file = folder / "state_groundtruth_estimate0" / "data.csv", folder / "cam0" / "sensor.yaml"
     if states.is_file() and sensor_file.is_file():
-        truth = ground_truth.read_euroc(states, body_from_sensor(read_content(sensor_file)))
-    return Recording("EuRoC", mode, len(images), captures, truth)
+        return ground_truth.read_euroc(states, body_from_sensor(read_content(sensor_file)))
+    poses = folder / "mocap0" / "data.csv"
+    if poses.is_file() and (camera_from_imu := read_imu(_chains(folder)[:1]).camera_from_imu) is not None:
+        return ground_truth.read_euroc(poses, invert(camera_from_imu))
+    return None
 
 
-def _with_imu(captures: list[Capture], folder: Path, options: Options) -> Iterable[Capture]:
+def _with_imu(captures: list[Capture], folder: Path, table: Path, options: Options) -> Iterable[Capture]:
     """An IMU whose own files cannot be used is left out, for the images can still be run."""
+    chain = _chains(folder)[0]
+    noise_files = [chain.with_name("imu_config.yaml"), *sorted(folder.glob("*imu.yaml")), *folder.glob("imu-*.yaml")]
     try:
-        imu = read_euroc_imu(folder / "sensor.yaml")
-        stamps, values = _read_readings(folder / "data.csv")
+        imu = read_imu([chain, *noise_files, folder / "imu0" / "sensor.yaml"])
+        stamps, values = read_imu_table(table)
     except (InputError, CalibrationError) as error:
         logger.warning("the IMU is not used, because %s", error)
         return captures
@@ -76,22 +93,12 @@ def _with_imu(captures: list[Capture], folder: Path, options: Options) -> Iterab
     return map(with_readings, captures, np.split(order, ends))
 
 
-def _read_readings(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Nanoseconds (N,), and angular velocity and acceleration (N, 6)."""
-    stamps = array.array("q")
-    values = array.array("d")
-    for row in read_table(path):
-        stamps.append(row.stamp(unit=1))
-        values.fromlist(_values(row))
-    return np.frombuffer(stamps, np.int64), np.frombuffer(values).reshape(-1, 6)
+def _has_images(camera: Path) -> bool:
+    return (camera / "data.csv").exists() or bool(files.list_files(camera / "data") or files.list_files(camera))
 
 
-def _values(row: Row) -> list[float]:
-    """The odometry itself leaves out and reports what is NaN."""
-    if any(field.lower().lstrip("+-") in ("nan", "inf") for field in row.fields[1:]):
-        return [np.nan] * 6
-    return row.numbers(6, first=1)
-
-
-def _images_of(camera: Path) -> list[Stamped]:
-    return files.listed(camera / "data.csv", camera / "data", unit=1)
+def _images_of(camera: Path, options: Options) -> list[Stamped]:
+    images = files.list_files(camera / "data") or files.list_files(camera)
+    if (camera / "data.csv").exists() or not images:
+        return files.listed(camera / "data.csv", camera / "data", unit=1)
+    return files.stamped_by_name(images, options)

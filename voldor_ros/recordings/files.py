@@ -11,7 +11,7 @@ import numpy as np
 
 from voldor_ros.calibration.checks import Size, fitted
 from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig, own_rig, rig_in_file
-from voldor_ros.calibration.tables import MAX_FRAMES, read_table
+from voldor_ros.calibration.tables import MAX_FRAMES, Row, read_table
 from voldor_ros.config import Mode, Rectified
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.geometry.camera import Rig
@@ -22,10 +22,13 @@ from voldor_ros.messages.synchroniser import Pair, Stamped
 from voldor_ros.pipeline import image_files
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings.interface import Lack, Options
+from voldor_ros.recordings.stamps import stamp_unit
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
 _NOT_FRAMES = ("report", "mask")
 _FIRST_TRIES = 20  # Files in which the image size is sought. A recording's first few may be empty.
+_STAMP_NAME = re.compile(r"0*[1-9]\d{6,}|\d+\.\d+", re.ASCII)
+_LONGEST_PERIOD = 2.0  # Seconds between two images that are named by their stamps.
 
 logger = logging.getLogger(__name__)
 
@@ -127,6 +130,18 @@ def listed(path: Path, folder: Path, unit: int) -> list[Stamped]:
     if 2 * len({entry.stamp for entry in entries}) <= len(entries):
         raise InputError(f"{path} repeats most of its stamps: were they rounded by a spreadsheet?")
     return sorted(entries, key=lambda entry: entry.stamp)
+
+
+def stamped_by_name(files: list[Path], options: Options) -> list[Stamped]:
+    """Files whose names are their stamps, in any unit. If the names only count them, they come at the given rate."""
+    names = [file.stem for file in files]
+    if all(_STAMP_NAME.fullmatch(name) for name in names):
+        unit = stamp_unit(names[:_FIRST_TRIES], _LONGEST_PERIOD)
+        return [Stamped(Row(file, 1, [file.stem]).stamp(unit), file) for file in files]
+    if any(map(_STAMP_NAME.fullmatch, names)) and not all(name.isdecimal() for name in names):
+        stray = next(file for file in files if not _STAMP_NAME.fullmatch(file.stem))
+        raise InputError(f"{stray} is not named by its stamp, as the images beside it are")
+    return [Stamped(options.stamp(index), file) for index, file in enumerate(files)]
 
 
 def read_right(path: Path) -> Extras:

@@ -50,7 +50,14 @@ def companions(path: Path) -> list[Path]:
     beside = [path.with_name(name) for name in names] if path.is_file() else []
     whole = path.resolve()
     of_kitti_day = [*sorted(whole.parent.glob("calib_*.txt")), whole.parent / "camera.yaml"]
-    return [*beside, *of_kitti_day, whole.parent.parent / "poses" / f"{whole.name}.txt", *_truth_files(path)]
+    of_tum_vi = [whole.parent / "dso" / name for name in ("camchain.yaml", "imu_config.yaml")]
+    return [
+        *beside,
+        *of_kitti_day,
+        *of_tum_vi,
+        whole.parent.parent / "poses" / f"{whole.name}.txt",
+        *_truth_files(path),
+    ]
 
 
 def _truth_files(path: Path) -> list[Path]:

@@ -45,7 +45,8 @@ class FinalFiles:
         paths["refined"] = rigid_part(similarities)
         if recorder.config.planar:
             mounts = recorder.mounts[:1] * (len(self._stamps) - len(recorder.mounts)) + recorder.mounts
-            paths["refined"] = flattened_path(paths["refined"], np.array(mounts))
+            correction = recorder.last.base_correction if recorder.last else np.eye(4)
+            paths["refined"] = flattened_path(paths["refined"], np.array(mounts) @ correction)
         write_tum(self._folder / "trajectory_refined.txt", self._stamps, paths["refined"])
         self._write_summary()
         with _may_fail("frames.csv"):

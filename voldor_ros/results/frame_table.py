@@ -10,7 +10,7 @@ import numpy as np
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.readings import Reading
-from voldor_ros.messages.roles import AIDS, Role
+from voldor_ros.messages.roles import Role
 from voldor_ros.results.spreadsheet import as_text, write_csv
 from voldor_ros.results.trajectory_file import exact_seconds
 from voldor_ros.sensors.imu import Imu
@@ -75,7 +75,7 @@ class RawReadings:
     """The wheels and the gyroscope as they came, whether the odometry has believed them or not."""
 
     def __init__(self) -> None:
-        self._samples = {role: Samples() for role in AIDS}
+        self._samples = {role: Samples() for role in (Role.IMU, Role.WHEELS)}
 
     def add(self, reading: Reading) -> None:
         """Take in one."""

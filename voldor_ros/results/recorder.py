@@ -49,7 +49,7 @@ class Recorder:
         self._wanted = wanted
         self.rows: list[FrameRow] = []
         self.mounts: list[np.ndarray] = []
-        """camera_from_base at each row from the first estimate on."""
+        """camera_from_base as it is given, at each row from the first estimate on."""
         self.history = History(is_registered=config.lidar.register)
         self.cloud = FusedCloud(_CLOUD_POINTS)
         self.tally = Tally()
@@ -87,9 +87,7 @@ class Recorder:
         self.last = estimate
         self.tally.add(estimate, row=len(self.rows))
         self.rows.append(row)
-        self.mounts.append(
-            invert(self._mount.base_from_camera) if shot.camera_from_base is None else shot.camera_from_base
-        )
+        self.mounts.append(invert(self._mount.given) if shot.camera_from_base is None else shot.camera_from_base)
         self.history.add(estimate)
         self.cloud.rescale(estimate.rescaled)
         self._reserve_for_rows()
@@ -114,7 +112,7 @@ class Recorder:
                 self._has_extrinsics = True
                 self._mount.move(base_from_camera, self.last.pose if self.last else np.eye(4))
             self._mount.swing(base_from_camera, estimate)
-        self._mount.level(estimate)
+        self._mount.follow(estimate)
 
     def _completed(self, row: FrameRow, shot: Shot, estimate: Estimate) -> FrameRow:
         row = row._replace(state=estimate.state).with_estimate(estimate, self._mount)

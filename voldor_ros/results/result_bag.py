@@ -93,7 +93,7 @@ class ResultBag:
             self._writer.close()
 
     def _write_extrinsics(self, stamp: int, has_joints: bool) -> None:
-        extrinsics = self._mount.base_from_camera
+        extrinsics = self._mount.given
         is_static = self._static_extrinsics is not None or not has_joints  # tf takes no frame that is both.
         if self._static_extrinsics is not None and np.array_equal(extrinsics, self._static_extrinsics):
             return

@@ -185,7 +185,7 @@ class Engine:
             if not self._wants_reset:
                 self._follow_mount(shot, estimate)
                 self._outputs.odometry(estimate, capture.stamp)
-                plane = self._odometry.camera_from_base if self._config.planar else None
+                plane = self._odometry.camera_from_base @ estimate.base_correction if self._config.planar else None
                 self._outputs.fast.follow(estimate, self._odometry.inertia(estimate), plane, self._outputs.mount)
                 self._status.answered(estimate, capture.arrival)
                 self._outputs.rest(estimate, self._odometry.present, capture.stamp, shot.frame_id)

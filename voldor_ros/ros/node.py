@@ -112,9 +112,9 @@ class VoldorNode(Node):
         return roles
 
     def _receive_reading(self, role: Role, message: Any) -> None:
-        reading = self._assembler.add_reading(role, message, default_stamp=self.get_clock().now().nanoseconds)
-        if role is Role.IMU:
-            self._outputs.fast.add(reading)
+        for reading in self._assembler.add_reading(role, message, default_stamp=self.get_clock().now().nanoseconds):
+            if reading.role is Role.IMU:
+                self._outputs.fast.add(reading)
 
     def _receive(self, role: Role, message: Any) -> None:
         if self._status.is_paused and role not in INFOS:

@@ -83,7 +83,7 @@ class Outputs:
 
     def odometry(self, estimate: Estimate, stamp: int) -> None:
         """The pose and the transforms."""
-        self.mount.level(estimate)
+        self.mount.follow(estimate)
         self._publishers.send(Output.ODOM, self.mount.odometry(estimate, stamp))
         self.tf.publish(self.mount, estimate, stamp)
         if self._publishers.is_wanted(Output.MAP_ODOM) and self.mount.has_map_pose(estimate):

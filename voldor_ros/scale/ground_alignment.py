@@ -9,7 +9,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from voldor_ros.geometry.camera import Camera, straightened
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.intrinsics import Intrinsics
 from voldor_ros.geometry.length_sweep import LengthSweep
 from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.sampling import LOCAL_MEAN, bilinear, detail, size_of, thinned
@@ -58,7 +59,7 @@ class Sighted(NamedTuple):
 
 
 class ImagePair:
-    """Two images with a known motion between them. `usable` is at working size; `k` is that of `straightened`."""
+    """Two images with a known motion between them. `usable` is at working size."""
 
     def __init__(
         self,
@@ -69,7 +70,7 @@ class ImagePair:
         view: Camera,
         working: Camera,
         usable: np.ndarray,
-        k: float,
+        intrinsics: Intrinsics,
     ) -> None:
         self._new = new
         self._old = old
@@ -80,7 +81,7 @@ class ImagePair:
         self._old_from_new = old_from_new
         self._usable = usable
         self._sweeps: dict[Camera, LengthSweep] = {}
-        self._k = k
+        self._intrinsics = intrinsics
         self.distance = float(np.linalg.norm(self._shift)) + 1e-12
         self.travel = invert(old_from_new)[:3, 3] / self.distance
         """The direction, in the new camera."""
@@ -138,7 +139,7 @@ class ImagePair:
         A road that curves up ahead lies higher there than here, and its tangent there passes under the camera by just
         as much. So the mean of the two distances, along the travel and along that tangent, is the right one.
         """
-        rays = straightened(self._view.rays(pixels), self._k)
+        rays = self._intrinsics.straightened(self._view.rays(pixels))
         refined = self._aligned(plane, pixels, rays)
         pivot = rays.mean(axis=0)
         is_near = abs((refined - plane) @ pivot) < _MAX_REFINEMENT * (plane @ pivot)
@@ -157,7 +158,7 @@ class ImagePair:
         points = rays @ self._rotation.T + (rays @ plane)[:, None] * self._shift
         depth = np.maximum(points[:, 2:], 0.1)
         there = points / depth
-        places = np.nan_to_num(self._view.project(straightened(there, -self._k)))
+        places = np.nan_to_num(self._view.project(self._intrinsics.distorted(there)))
         return places, (self._shift[:2] - there[:, :2] * self._shift[2]) * self._view.focal / depth
 
     def _aligned(self, start: np.ndarray, pixels: np.ndarray, rays: np.ndarray) -> np.ndarray:

@@ -42,6 +42,11 @@ class Inflow:
         self._misses = 0
         self._told: set[str] = set()
 
+    @property
+    def rate(self) -> float:
+        """In Hz."""
+        return 1.0 / self._period
+
     def accepts(self, stamp: float, values: np.ndarray) -> bool:
         """Note a reading's coming. Whether it holds numbers."""
         if not (math.isfinite(stamp) and holds_numbers(values)):

@@ -30,7 +30,10 @@ class MountedImu:
 
     def __init__(self, samples: Samples, imu: Imu, view_from_imu: np.ndarray) -> None:
         self.samples = samples
-        self._rotation = orthonormal(view_from_imu)[:3, :3]
+        self.first_node: float = 0
+        """Links that begin before this frame were measured with other extrinsics, and have no IMU factor."""
+        self.rotation = orthonormal(view_from_imu)[:3, :3]
+        """view_from_imu."""
         self.lever = -view_from_imu[:3, 3]
         """From the IMU to the camera."""
         densities = _per_sensor(imu.gyroscope_noise_density, imu.accelerometer_noise_density)
@@ -65,4 +68,4 @@ class MountedImu:
 
     def turned(self, values: np.ndarray) -> np.ndarray:
         """Readings (..., 6) along the view's axes."""
-        return (values.reshape(-1, 3) @ self._rotation.T).reshape(values.shape)
+        return (values.reshape(-1, 3) @ self.rotation.T).reshape(values.shape)

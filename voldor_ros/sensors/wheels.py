@@ -17,6 +17,8 @@ _USUAL_SPACING = 0.1  # Seconds between readings. What happens in a longer gap i
 _UNSEEN_CHANGE = np.repeat([1.0, 2.0], 3)  # m/s² and rad/s², at which the twist may have changed in a gap.
 _ROUNDING = 1e-6  # m/s and rad/s.
 _NEARBY = 0.25  # Seconds before and after a step, in which a change of speed may belong to it.
+_SMOOTHING = 0.05  # Seconds to each side, over which an instant's twist is taken.
+_LEAST_ACCELERATION = np.repeat([0.15, 0.4], 3)  # m/s² and rad/s². A smaller change of the twist may be noise.
 _ARM = 0.2  # Metres at which a rate of turn counts as a speed.
 _FULL_SHAKE = 1.0  # m/s from which the errors in the angles grow no further.
 _AT_REST = np.repeat([5e-5, 1e-4], 3)  # The white noise of very good wheels, per √s.
@@ -35,6 +37,8 @@ class Rolled(NamedTuple):
     """(6,) the variances of what they miss."""
     change: np.ndarray
     """(6,) the twist's range, in and near the step."""
+    by_time_offset: np.ndarray
+    """(6,) the twist at the end less that at the start, where that stands out from the noise."""
 
 
 class Wheels:
@@ -75,4 +79,10 @@ class Wheels:
             noise += densities**2 * (last - first)
             unseen += _UNSEEN_CHANGE * (durations @ np.maximum(spacings - _USUAL_SPACING, 0.0)) / 2
         change = np.ptp(self.inflow.samples.between(start - _NEARBY, end + _NEARBY).values, axis=0)
-        return Rolled(motion, noise, unseen**2 + _UNMEASURED**2 * (end - start) * (not self.is_spatial), change)
+        unseen = unseen**2 + _UNMEASURED**2 * (end - start) * (not self.is_spatial)
+        gained = self._twist_at(end) - self._twist_at(start)
+        return Rolled(motion, noise, unseen, change, gained * (np.abs(gained) > _LEAST_ACCELERATION * (end - start)))
+
+    def _twist_at(self, time: float) -> np.ndarray:
+        durations, twists, _ = self.inflow.samples.between(time - _SMOOTHING, time + _SMOOTHING)
+        return durations @ twists / durations.sum()

@@ -1,7 +1,8 @@
 """The tracker's map: a few keyframes, the points that they host, and where the others saw them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from voldor_ros.estimator.factors.reprojection import Image, Reprojection
 from voldor_ros.estimator.window import FREE_KEYFRAMES, Landmarks
 from voldor_ros.geometry import bundle, patches
-from voldor_ros.geometry.camera import Camera, straightened
+from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.corners import cell_of
 from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.geometry.lie import invert, scaled_about
+from voldor_ros.geometry.intrinsics import at_middle_row, row_fractions
+from voldor_ros.geometry.lie import invert, per_axis, scaled_about
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.scale.sensor import DepthSensor
 from voldor_ros.tracking.depth_filter import DepthFilters
@@ -47,6 +49,8 @@ class MapKeyframe:
     world_from_camera: np.ndarray
     confidence: float = 1.0
     """The factor on the loss of its observations, by which weak vision yields to other sensors."""
+    twist: np.ndarray = field(default_factory=lambda: np.zeros(6))
+    """The camera's velocity in its own frame, while it read the image."""
 
 
 class _Points(NamedTuple):
@@ -72,16 +76,16 @@ def _of_points(seen: bundle.Observations, chosen: np.ndarray) -> bundle.Observat
     return seen._replace(point=(np.cumsum(chosen) - 1)[seen.point])
 
 
-def _with_weak_priors(points: bundle.Points, is_sensed: np.ndarray) -> bundle.Points:
-    return points._replace(prior_weight=points.prior_weight * np.where(is_sensed, 1.0, _WEAK_PRIOR))
+def _with_weak_priors(problem: Problem) -> Problem:
+    weight = problem.points.prior_weight * np.where(problem.is_sensed, 1.0, _WEAK_PRIOR)
+    return problem._replace(points=problem.points._replace(prior_weight=weight))
 
 
 class LocalMap:
     """Holds at most `KEYFRAMES`. The tracker works on a `snapshot` of it."""
 
-    def __init__(self, camera: Camera, cell: int, calibration: SelfCalibration, calibrates: bool) -> None:
+    def __init__(self, camera: Camera, cell: int, calibration: SelfCalibration) -> None:
         self.calibration = calibration
-        self._calibrates = calibrates
         self._adjustments = 0
         self._roughness = _MAX_ROUGHNESS
         """The factor by which matches err more than in a perfect camera, as blur and a rolling shutter make them."""
@@ -115,6 +119,12 @@ class LocalMap:
         self.keyframes.append(keyframe)
         self._typical = typical
         return self._seek(np.flatnonzero(self._filters.trusted()), len(self.keyframes) - 1, sensor, count_misses=True)
+
+    def revise_rate(self, number: int, rate: np.ndarray) -> None:
+        """The frame after a keyframe has shown its angular velocity (3,) better."""
+        for keyframe in self.keyframes:
+            if keyframe.number == number:
+                keyframe.twist = np.append(keyframe.twist[:3], rate)
 
     def distrust_near(self, moving: np.ndarray, working: Camera) -> None:
         """Count it against the points that the newest keyframe sees where `moving` (H, W) is true."""
@@ -153,8 +163,8 @@ class LocalMap:
         """
         if not len(self._seen.point):
             return None
-        points, seen, is_sensed = self.calibration.corrected(self._problem())
-        return self._landmarks(_with_weak_priors(points, is_sensed) if has_wheels else points, seen, self._filters.mean)
+        problem = self._problem(np.ones(len(self._points.host), bool))
+        return self._landmarks(_with_weak_priors(problem) if has_wheels else problem)
 
     def update(self, poses: Mapping[int, np.ndarray], solution: bundle.Equations | None) -> None:
         """Take over the keyframes' poses and the solution for `landmarks`. Observations that still disagree go."""
@@ -167,8 +177,8 @@ class LocalMap:
         self._adjustments += 1
         free = (self._ties() >= _MIN_SIGHTINGS) & (np.arange(count) >= max(1, count - FREE_KEYFRAMES))
         is_due = count >= _CALIBRATING_KEYFRAMES and self._adjustments % _CALIBRATION_PERIOD == 0
-        if self._calibrates and is_due and free.any():
-            self.calibration.refine(solution, free, self._problem())
+        if is_due and free.any() and self._points.is_sensed.any():
+            self.calibration.refine_offset(solution, free, self._problem(np.ones(len(self._points.host), bool)))
         self._filters.mean[:] = solution.inverse_depth
         np.minimum(self._filters.variance, 1.0 / solution.depth_terms[:, 0], out=self._filters.variance)
         usual = float(np.sqrt(np.median(solution.squared_error))) * self._roughness
@@ -183,9 +193,7 @@ class LocalMap:
         in_use = np.bincount(self._points.host[self._seen_by_newest()], minlength=KEYFRAMES)
         dropped = int(in_use[: KEYFRAMES - FREE_KEYFRAMES].argmin())
         kept = self._points.host != dropped
-        points, seen, is_sensed = self.calibration.corrected(self._problem())
-        points = _with_weak_priors(points, is_sensed)
-        hosted = self._landmarks(_rows(points, ~kept), _of_points(seen, ~kept), self._filters.mean[~kept])
+        hosted = self._landmarks(_with_weak_priors(self._problem(~kept)))
 
         self._points = _rows(self._points, kept)
         self._filters = _rows(self._filters, kept)
@@ -198,6 +206,7 @@ class LocalMap:
         """Make the world `factor` times as large around a point."""
         for keyframe in self.keyframes:
             keyframe.world_from_camera = scaled_about(keyframe.world_from_camera, factor, centre)
+            keyframe.twist = keyframe.twist * per_axis(factor, 1.0)
         for values in (self._points.prior, self._points.prior_sigma, self._filters.mean, self._seen.measured[:, 2]):
             values /= factor
         self._filters.variance[:] /= factor**2
@@ -229,7 +238,8 @@ class LocalMap:
             guides=guides,
             expected=expected,
             has_depth=has_depth,
-            k=self.calibration.radial.value,
+            intrinsics=self.calibration.intrinsics,
+            twists=self._twists(),
             roughness=self._roughness,
         )
 
@@ -238,19 +248,25 @@ class LocalMap:
         ends = np.concatenate([self._seen.camera, self._points.host[self._seen.point]])
         return np.bincount(ends, minlength=len(self.keyframes))
 
-    def _problem(self) -> Problem:
-        points = self._points
+    def _problem(self, chosen: np.ndarray) -> Problem:
+        """Of some points (M,)."""
+        points = _rows(self._points, chosen)
         rays = self._camera.rays(points.pixel)
         priors = bundle.Points(host=points.host, ray=rays, prior=points.prior, prior_weight=1.0 / points.prior_sigma)
-        weight = self._seen.weight.copy()
-        weight[:, :2] /= self._roughness
-        return Problem(priors, self._seen._replace(weight=weight), points.is_sensed)
-
-    def _landmarks(self, points: bundle.Points, seen: bundle.Observations, inverse_depth: np.ndarray) -> Landmarks:
-        images = [Image(keyframe.number) for keyframe in self.keyframes]
+        seen = _of_points(self._seen, chosen)
+        seen.weight[:, :2] /= self._roughness
         own = np.array([keyframe.confidence for keyframe in self.keyframes])
-        bearings = bundle.Bearings.of(seen, np.minimum(own[seen.camera], own[points.host[seen.point]]))
-        return Landmarks(Reprojection(images, np.eye(4)[None], points, bearings), inverse_depth.copy())
+        confidence = np.minimum(own[seen.camera], own[points.host[seen.point]])
+        return Problem(priors, seen, points.is_sensed, self._filters.mean[chosen], self._twists(), confidence)
+
+    def _landmarks(self, problem: Problem) -> Landmarks:
+        images = [Image(keyframe.number) for keyframe in self.keyframes]
+        free = self.calibration.free(problem) * (len(images) >= _CALIBRATING_KEYFRAMES)
+        factor = Reprojection(images, np.eye(4)[None], partial(self.calibration.measurements, problem), free)
+        return Landmarks(factor, problem.inverse_depth.copy())
+
+    def _twists(self) -> np.ndarray:
+        return np.array([keyframe.twist for keyframe in self.keyframes])
 
     def _poses(self) -> np.ndarray:
         return np.array([keyframe.world_from_camera for keyframe in self.keyframes])
@@ -262,9 +278,11 @@ class LocalMap:
 
     def _in_newest_keyframe(self, wanted: patches.Patches) -> np.ndarray:
         """(M, 4) homogeneous points."""
-        rays = straightened(self._camera.rays(wanted.pixel), self.calibration.radial.value)
+        intrinsics = self.calibration.intrinsics
         poses = self._poses()
-        lifted = np.column_stack([rays, wanted.inverse_depth])
+        lifted = np.column_stack([intrinsics.straightened(self._camera.rays(wanted.pixel)), wanted.inverse_depth])
+        motions = intrinsics.readout * self._twists()[wanted.host]
+        lifted = at_middle_row(lifted, row_fractions(self._camera, wanted.pixel), motions)
         newest_from_hosts = invert(poses[-1]) @ poses
         return (newest_from_hosts[wanted.host] @ lifted[..., None])[..., 0]
 
@@ -279,7 +297,13 @@ class LocalMap:
         poses = self._poses()
         hosts = [keyframe.pyramid for keyframe in self.keyframes]
         found = patches.match(
-            hosts, hosts[camera], self._camera, invert(poses[camera]) @ poses, wanted, k=self.calibration.radial.value
+            hosts,
+            hosts[camera],
+            self._camera,
+            invert(poses[camera]) @ poses,
+            wanted,
+            intrinsics=self.calibration.intrinsics,
+            twists=self._twists()[[*range(len(hosts)), camera]],
         )
         if count_misses:
             self._filters.miss(index[found.status == patches.FAILED])

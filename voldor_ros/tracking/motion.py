@@ -182,6 +182,13 @@ class Motion:
         """The plane's frame was only assumed so far, so its change is no motion."""
         self._reported_plane = None
 
+    def refine_plane(self, change: np.ndarray) -> None:
+        """The plane's frame has proved to lie off by this much (4, 4), which is no motion either."""
+        if self.camera_from_plane is not None:
+            self.camera_from_plane = self.camera_from_plane @ change
+        if self._reported_plane is not None:
+            self._reported_plane = self._reported_plane @ change
+
     def _keep_to_plane(self, step: np.ndarray, view_from_plane: np.ndarray) -> np.ndarray:
         """The step without what leaves the plane. The map is moved by that, so that it is never made up for."""
         step = flattened(step, view_from_plane, self._reported_plane)

@@ -1,5 +1,6 @@
 """The semi-direct tracker: image alignment, then patch alignment against keyframes, then a robust pose."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,10 @@ import scipy.linalg
 
 from voldor_ros.geometry import patches, two_view
 from voldor_ros.geometry.bundle import cauchy, linearise, to_bearings
-from voldor_ros.geometry.camera import Camera, straightened
+from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.gauss_newton import descend, moved
-from voldor_ros.geometry.lie import invert, orthonormal, rigid
+from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row, row_fractions
+from voldor_ros.geometry.lie import invert, orthonormal, rigid, se3_log
 from voldor_ros.geometry.placement import PlacedBy, Placement
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.geometry.sampling import nearest
@@ -44,10 +46,25 @@ class TrackingMap(NamedTuple):
     """How many cells of the newest keyframe hold a point."""
     has_depth: bool
     """If not, the points lie at infinity and tell only the rotation."""
-    k: float
-    """The lens's remaining radial term."""
+    intrinsics: Intrinsics
+    twists: np.ndarray
+    """(K, 6) of the hosts."""
     roughness: float
     """The factor by which this camera's matches err more than a perfect one's."""
+
+
+class Exposure(NamedTuple):
+    """What tells the camera's velocity while a rolling shutter reads a frame."""
+
+    elapsed: float = math.inf
+    """Seconds since the last image."""
+    rate: np.ndarray | None = None
+    """(3,) by a gyroscope."""
+
+    def twist(self, step: np.ndarray) -> np.ndarray:
+        """(6,) after a step last_from_new."""
+        twist = se3_log(step) / self.elapsed
+        return twist if self.rate is None else np.append(twist[:3], self.rate)
 
 
 class Tracker:
@@ -65,6 +82,7 @@ class Tracker:
         last_pose: np.ndarray,
         step: np.ndarray,
         local_map: TrackingMap,
+        exposure: Exposure,
     ) -> list[Placement]:
         """The frame's pose, from the last frame's and a predicted step last_from_new; none if too few points agree.
 
@@ -81,8 +99,20 @@ class Tracker:
             narrow = align_images(last_image, image, intrinsics, guides, invert(step), _NARROW_LEVEL)
             if self._lie_apart(wide, narrow, guides):
                 starts.append(narrow)
-        placements = (self._fit(image, usable, new_from_last @ last_from_key, local_map) for new_from_last in starts)
+        placements = (
+            self._fit(image, usable, new_from_last @ last_from_key, local_map, exposure.twist(invert(new_from_last)))
+            for new_from_last in starts
+        )
         return [placement for placement in placements if placement is not None]
+
+    def _true_rays(
+        self, pixels: np.ndarray, points: np.ndarray, intrinsics: Intrinsics, twist: np.ndarray
+    ) -> np.ndarray:
+        """(N, 3) at depth 1, for pixels that show homogeneous points (N, 4) which lie about there in the camera."""
+        rays = intrinsics.straightened(self._camera.rays(pixels))
+        lifted = np.column_stack([rays, points[:, 3] / points[:, 2]])
+        lifted = at_middle_row(lifted, row_fractions(self._camera, pixels), intrinsics.readout * twist[None])
+        return lifted[:, :3] / lifted[:, 2:3]
 
     def _lie_apart(self, one: np.ndarray, other: np.ndarray, guides: np.ndarray) -> bool:
         """Whether patch alignment could not get from one motion to the other."""
@@ -91,14 +121,22 @@ class Tracker:
         return int(np.count_nonzero(np.linalg.norm(gaps, axis=1) > _PATCH_REACH)) > len(guides) / 4
 
     def _fit(
-        self, image: Pyramid, usable: np.ndarray, new_from_key: np.ndarray, local_map: TrackingMap
+        self, image: Pyramid, usable: np.ndarray, new_from_key: np.ndarray, local_map: TrackingMap, twist: np.ndarray
     ) -> Placement | None:
         """Match the map's points from a nearly right pose, and fit the pose to them."""
         camera = self._camera
         world_from_key = local_map.world_from_hosts[-1]
         new_from_hosts = new_from_key @ invert(world_from_key) @ local_map.world_from_hosts
         found = patches.match(
-            local_map.hosts, image, camera, new_from_hosts, local_map.patches, _MAX_SPREAD, self._cell, local_map.k
+            local_map.hosts,
+            image,
+            camera,
+            new_from_hosts,
+            local_map.patches,
+            _MAX_SPREAD,
+            self._cell,
+            local_map.intrinsics,
+            np.vstack([local_map.twists, twist]),
         )
         chosen = np.flatnonzero((found.status == patches.FOUND) & nearest(usable, found.pixel))
         if len(chosen) < _MIN_INLIERS:
@@ -111,7 +149,7 @@ class Tracker:
             for of_match in (found.covariance[chosen], _as_corners(found.covariance[chosen]))
         )
         points = local_map.points[chosen]
-        rays = straightened(camera.rays(found.pixel[chosen]), local_map.k)
+        rays = self._true_rays(found.pixel[chosen], points @ new_from_key.T, local_map.intrinsics, twist)
         errors = np.empty(len(chosen))
         new_from_key, information = refine_pose(new_from_key, points, rays, weight, errors)
         inliers = int(np.count_nonzero(errors < _INLIER))
@@ -179,7 +217,7 @@ def refine_pose(
     Homogeneous points (N, 4) are seen along rays (N, 3), with whitening (N, 3, 3). Fills their squared errors (N,).
     """
     bearings, weights = to_bearings(rays, weight)
-    rows = np.empty((3, 8))
+    rows = np.empty((4, 11))
     equations = np.zeros((6, 7))
     for iteration in range(_ITERATIONS):
         width = 4.0 ** max(0, 3 - iteration)
@@ -204,7 +242,7 @@ def corner_information(
 ) -> np.ndarray:
     """The information (6, 6) with another whitening, but the robust weights of the errors from `refine_pose`."""
     bearings, weights = to_bearings(rays, weight)
-    rows = np.empty((3, 8))
+    rows = np.empty((4, 11))
     information = np.zeros((6, 6))
     for i in range(len(points)):
         if linearise(pose, points[i], points[i, 3], bearings[i], weights[i], rows):

@@ -1,12 +1,11 @@
 """A measured motion between two poses: by vision without landmarks, by a depth sensor, or by constant velocity."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.estimator.factors.factor import Residual, ResidualFactor, whitening_of
-from voldor_ros.estimator.state import Node, Values, pose_key
+from voldor_ros.estimator.state import Values, pose_key
 from voldor_ros.geometry.lie import adjoint, invert, per_axis, scaled, se3_log, se3_log_jacobian
 
 EXACT = 1e-8 * np.eye(6)  # The covariance of a pose that serves as the origin.
@@ -36,20 +35,6 @@ def relative_pose(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np
     jacobian = np.eye(6, 12, 6)
     jacobian[:, :6] = -adjoint(invert(second) @ first)
     return invert(first) @ second, jacobian
-
-
-def base_motion(first: Node, second: Node, values: Values, log_scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """The base's motion between two nodes in metres, and the Jacobian (6, 13) of a twist on its right: by both poses,
-    and by `log_scale`."""
-    motion, by_poses = relative_pose(values[pose_key(first.number)], values[pose_key(second.number)])
-    scale = math.exp(log_scale)
-    motion = scaled(motion, scale)
-    jacobian = np.zeros((6, 13))
-    jacobian[:, :12] = by_poses
-    jacobian[:3, :12] *= scale
-    jacobian[:3, 12] = motion[:3, 3] @ motion[:3, :3]
-    in_base = invert(first.body_from_base) @ motion @ second.body_from_base
-    return in_base, adjoint(invert(second.body_from_base)) @ jacobian
 
 
 class RelativePose(ResidualFactor):

@@ -4,13 +4,12 @@ import logging
 import math
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.initialization.alignment import ACCELEROMETER_BIAS, Alignment, Start
 from voldor_ros.estimator.initialization.rates import MAX_OFFSET, RateFit, Turns
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose, spaced
-from voldor_ros.estimator.state import BIAS, GRAVITY_VECTOR, LOG_SCALE, TIME_OFFSET, velocity_key
+from voldor_ros.estimator.state import BIAS, GRAVITY_VECTOR, IMU_EXTRINSICS, LOG_SCALE, TIME_OFFSET, velocity_key
 from voldor_ros.sensors.imu import GRAVITY
 from voldor_ros.sensors.imu_check import ImuCheck
 from voldor_ros.sensors.mounted_imu import MountedImu
@@ -23,7 +22,6 @@ _PAUSE = 0.2  # Seconds between two attempts, at least.
 _PAUSE_SHARE = 0.07  # Of the poses' span, if that is longer: a little more adds little to it.
 _OBSERVABLE = 0.05  # The share to which the scale must be known before it is called metres.
 _DEGREES = (45.0, 70.0)  # Gains of a gyroscope that reads degrees.
-_NOTABLE_TURN = math.radians(10)  # Of the mount.
 _PATIENCE = 4  # Attempts in a row that disagree, before the user is told. Vision may be at fault for a moment.
 
 _VELOCITY_SIGMA = 0.05  # m/s, and as a fraction of the speed.
@@ -35,12 +33,15 @@ logger = logging.getLogger(__name__)
 
 
 class InertialInitializer:
-    """For one IMU."""
+    """For one IMU. `extrinsics_sigmas` (6,) are those of the prior on `IMU_EXTRINSICS`."""
 
-    def __init__(self, imu: MountedImu, check: ImuCheck, guessed_offset: float) -> None:
+    def __init__(self, imu: MountedImu, check: ImuCheck, guessed_offset: float, extrinsics_sigmas: np.ndarray) -> None:
         self._imu = imu
         self._check = check
         self._guessed_offset = guessed_offset
+        self._extrinsics_sigmas = extrinsics_sigmas
+        self.likely_offset = guessed_offset
+        """The time offset, even if the rates fit only with other extrinsics."""
         self._tried_at = -math.inf
         self._disagreements = 0
         self.fault = ""
@@ -48,16 +49,22 @@ class InertialInitializer:
         """As the rates alone have told it."""
 
     def attempt(
-        self, node: int, tracked: list[TrackedPose], scene_depth: float, log_scale: float | None
+        self, node: int, tracked: list[TrackedPose], scene_depth: float, log_scale: float | None, may_start: bool
     ) -> list[Prior]:
-        """The first values at the node of the last pose, if they can be told. `log_scale` is the map's, if known."""
+        """The first values at the node of the last pose, if they can be told. `log_scale` is the map's, if known.
+
+        Unless it `may_start`, only the gyroscope's unit and time offset are sought.
+        """
         span = tracked[-1].stamp - tracked[0].stamp
         if span < _MIN_SPAN or abs(tracked[-1].stamp - self._tried_at) < max(_PAUSE, _PAUSE_SHARE * span):
             return []
         self._tried_at = tracked[-1].stamp
-        rates = self._fit_rates(self._covered(tracked, self._guessed_offset))
-        if rates is None:
+        rates = self._fit_rates(self._covered(tracked, self._guessed_offset), may_start)
+        if rates is None or not may_start:
             return []
+        if not self._check.feels_gravity:
+            self._agree()
+            return self._shared_priors(rates, np.zeros(3))
         placed = [each for each in self._covered(tracked, rates.time_offset) if each.has_position]
         placed = placed[:1] + spaced(placed[1:], max(_SPACING, span / _MAX_ALIGNED))
         if len(placed) < _MIN_POSES:
@@ -72,9 +79,16 @@ class InertialInitializer:
         if not start.agrees:
             self._disagree("its accelerations do not fit the camera's path. Check its mount, signs and stamps")
             return []
-        self._disagreements = 0
-        self.fault = ""
+        self._agree()
         return self._priors(node, placed, tracked[-1], rates, start)
+
+    def _shared_priors(self, rates: RateFit, accelerometer_bias: np.ndarray) -> list[Prior]:
+        bias_sigmas = np.repeat([_GYROSCOPE_BIAS_SIGMA, ACCELEROMETER_BIAS], 3)
+        return [
+            Prior.with_sigmas(BIAS, np.append(rates.bias, accelerometer_bias), bias_sigmas),
+            Prior.with_sigmas(TIME_OFFSET, np.array([rates.time_offset]), 2.0 * rates.offset_sigma),
+            Prior.with_sigmas(IMU_EXTRINSICS, np.zeros(6), self._extrinsics_sigmas),
+        ]
 
     def _priors(
         self, node: int, aligned: list[TrackedPose], newest: TrackedPose, rates: RateFit, start: Start
@@ -88,13 +102,13 @@ class InertialInitializer:
         velocity_sigma = _VELOCITY_SIGMA * (1.0 + np.linalg.norm(velocity)) + math.sqrt(rest.covariance[6, 6])
         per_metre = math.exp(-start.log_scale)
         along = np.outer(gravity, gravity) / GRAVITY**2
+        across_sigma = math.hypot(_GRAVITY_SIGMA, 2.0 * GRAVITY * self._extrinsics_sigmas[3])
         priors = [
             Prior.with_sigmas(
                 velocity_key(node), per_metre * velocity @ newest.world_from_view[:3, :3], per_metre * velocity_sigma
             ),
-            Prior(GRAVITY_VECTOR, gravity, (np.eye(3) - along) / _GRAVITY_SIGMA + along / _LENGTH_SIGMA),
-            Prior.with_sigmas(BIAS, bias, np.repeat([_GYROSCOPE_BIAS_SIGMA, ACCELEROMETER_BIAS], 3)),
-            Prior.with_sigmas(TIME_OFFSET, np.array([rates.time_offset]), 2.0 * rates.offset_sigma),
+            Prior(GRAVITY_VECTOR, gravity, (np.eye(3) - along) / across_sigma + along / _LENGTH_SIGMA),
+            *self._shared_priors(rates, start.accelerometer_bias),
         ]
         if start.scale_sigma:
             priors.append(Prior.with_sigmas(LOG_SCALE, np.array([start.log_scale]), start.scale_sigma))
@@ -104,33 +118,32 @@ class InertialInitializer:
         samples = self._imu.samples
         return [each for each in tracked if samples.oldest <= each.stamp + offset <= samples.newest]
 
-    def _fit_rates(self, tracked: list[TrackedPose]) -> RateFit | None:
+    def _fit_rates(self, tracked: list[TrackedPose], may_blame: bool) -> RateFit | None:
         if len(tracked) < _MIN_POSES:
             return None
         turns = Turns(self._imu, tracked, self._guessed_offset)
         rates = turns.fit()
         if rates.agrees:
-            self.time_offset = rates.time_offset
+            self.time_offset = self.likely_offset = rates.time_offset
             return rates
         if rates.is_undecided:
             return None
         free = turns.fit_freely()
-        correction = Rotation.from_matrix(np.eye(3) if free.correction is None else free.correction)
+        if free.agrees:
+            self.likely_offset = free.time_offset
         if free.agrees and _DEGREES[0] < free.gain < _DEGREES[1]:
             self._check.correct_degrees()
             self._tried_at = -math.inf
-        elif free.agrees and correction.magnitude() > _NOTABLE_TURN:
-            axis = correction.as_rotvec() / correction.magnitude()
-            self._disagree(
-                f"its mount is wrong by {math.degrees(correction.magnitude()):.0f} degrees about the camera's axis "
-                f"({axis[0]:.2f}, {axis[1]:.2f}, {axis[2]:.2f}). Mend its transform"
-            )
-        else:
+        elif may_blame:
             self._disagree(
                 "its rates do not fit the camera's turns. Check its mount, that they are in rad/s, and that its "
                 f"stamps lie within {MAX_OFFSET} s of the camera's clock"
             )
         return None
+
+    def _agree(self) -> None:
+        self._disagreements = 0
+        self.fault = ""
 
     def _disagree(self, cause: str) -> None:
         self._disagreements += 1

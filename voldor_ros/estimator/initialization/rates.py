@@ -18,7 +18,6 @@ _MIN_FITTING = 0.6  # The share of the steps that must fit.
 _MAX_BIAS = 0.15  # rad/s. The cheapest parts stay under it.
 _MISFIT_SHARE = 0.3  # Of the changes in the turns. A rolling shutter leaves less; a mount 20 degrees off, more.
 _MISFIT_SIGMAS = 3.0  # The misfit must also be this many times vision's own error.
-_SECOND_AXIS = 0.05  # The share of the turning about a second axis, with which the mount can be told.
 
 
 class RateFit(NamedTuple):
@@ -33,12 +32,11 @@ class RateFit(NamedTuple):
 
 
 class FreeFit(NamedTuple):
-    """The gyroscope with any gain and any mount."""
+    """The gyroscope with any gain, any rotation and any signs."""
 
     gain: float
     """Its turns over the camera's."""
-    correction: np.ndarray | None
-    """The rotation that its readings still lack; None while the camera has turned about one axis only."""
+    time_offset: float
     agrees: bool
 
 
@@ -85,16 +83,14 @@ class Turns:
         """For a gyroscope that does not agree as it is."""
         seen = self._varying(self._seen)
         felt = self._varying(self._felt)
-        left, spreads, right = np.linalg.svd(seen.T @ felt)
-        left[..., 2] *= np.linalg.det(left @ right)[:, None]
+        left, _, right = np.linalg.svd(seen.T @ felt)
         turned = felt @ (left @ right).transpose(0, 2, 1)
         gains = (felt**2).sum(axis=(1, 2)) / ((turned * seen).sum(axis=(1, 2)) + 1e-20) + 1e-20
         errors = ((turned / gains[:, None, None] - seen) ** 2).sum(axis=-1)
         best = int(np.median(errors, axis=1).argmin())
         has_turned = np.median((seen**2).sum(axis=-1)) > _MISFIT_SIGMAS**2 * np.median(self._variances)
-        has_two_axes = spreads[best, 1] > _SECOND_AXIS * spreads[best, 0]
-        correction = left[best] @ right[best] if has_two_axes else None
-        return FreeFit(float(gains[best]), correction, agrees=bool(has_turned) and self._is_small(errors[best]))
+        agrees = bool(has_turned) and self._is_small(errors[best])
+        return FreeFit(float(gains[best]), float(self._offsets[best]), agrees)
 
     def _usual_rate(self, turns: np.ndarray) -> np.ndarray:
         """Over the surer half of the steps. Weak vision can be off by a third for a whole turn."""
