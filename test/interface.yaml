@@ -2,13 +2,15 @@
 present:
   names: Camera Config Estimate Imu Odometry Rig VoldorError
   Odometry: process reset set_pose set_rig close rig flow_backend set_down down add_imu add_wheels set_imu set_mount
-    camera_from_base current_depth flow_engine hint_pose save_map
+    camera_from_base current_depth flow_engine hint_pose save_map calibration
   Config: set update as_dict
   Camera: size matrix resized rays project
   Estimate: number stamp pose twist covariance twist_covariance state placed_by scale_source metric depth keyframe
     revised registered_pose map_pose registered_scans loop places doubt fault gravity time_offset rescaled
-    localised map_covariance map_scale inliers
+    localised map_covariance map_scale inliers base_correction
   Keyframe: number stamp pose camera image depth rigidness flow cloud sigma
+  Calibration: rig imu parameters
+  Parameter: value sigma unit is_observed shown_by
   CurrentDepth: number stamp camera view_from_camera depth sigma metric points
   settings: mode camera_height calibration threads map_frame odom_frame base_frame publish_tf input_qos max_offset
     image.max_pixels image.working_pixels image.mask image.rectified flow.backend flow.weights flow.download
@@ -16,7 +18,7 @@ present:
     window.residual_model tracker.enabled tracker.points tracker.parallax tracker.self_calibrate lidar.register
     lidar.voxel loop_closure.enabled loop_closure.max_places planar imu.enabled imu.calibration wheels.enabled
     depth.rate depth.full_size depth.unit image.axes camera.fov camera.model camera.baseline_unit flow.engine
-    map.load map.save
+    map.load map.save extrinsics.refine camera.readout
   voldor demo: --params --set --output --offline
   voldor run: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration
@@ -24,11 +26,13 @@ present:
     --depth-topic --points-topic --speed --loop --clock --no-wait --imu-topic --wheels-topic --start --duration
   voldor fit: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic
-  voldor calibrate: --params --set --fov --stride --rate --start --duration --image-topic --output
+  voldor calibrate: --params --set --fov --stride --rate --start --duration --image-topic --output --imu-topic
+    --wheels-topic
   voldor export: --params --set --output
   voldor batch: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration --workers
   files: trajectory.txt trajectory_refined.txt summary.json report.png cloud.ply depth bag frames.csv
+    calibration.yaml
   files with a map: trajectory_map.txt
   frames.csv: frame stamp time state placed_by scale_source doubt fault inliers speed forward_speed turn_rate
     speed_sigma turn_rate_sigma position_sigma rotation_sigma wheel_speed wheel_side_speed wheel_turn_rate
@@ -38,22 +42,22 @@ present:
     warnings doubtful_frames metric_from imu flow_engine localised_frames warning_details
   topics: image camera_info right/image right/camera_info depth/image points /tf_static odom /tf /diagnostics
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
-    imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points depth/camera_info save_map
+    imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points depth/camera_info save_map gyro accel
   diagnostics: state mode input_rate_hz output_rate_hz latency_ms latency_p99_ms frames_received frames_processed
     frames_dropped frames_late frames_rejected failures loops scale_source scale flow_backend flow_fallback
     registration registered_scans loop_closure doubt fault frames_doubtful placed_by imu_time_offset_ms
-    flow_engine localised
+    flow_engine localised calibration.camera.focal_length calibration.camera.radial calibration.camera.readout
   launch: image camera_info right_image right_camera_info depth_image points odom mode calibration camera_height
     base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python imu wheel_odom planar
-    imu.calibration depth_camera_info camera.fov map.load map.save set_pose
+    imu.calibration depth_camera_info camera.fov map.load map.save set_pose gyro accel extrinsics.refine
   programs: voldor voldor_node
 alone:  # Flags that exclude others, or need an extra.
-  voldor run: --fov --view
-  voldor play: --fov
-  voldor batch: --fov --scheduler
+  voldor run: --fov --view --gyro-topic --accel-topic
+  voldor play: --fov --gyro-topic --accel-topic
+  voldor batch: --fov --scheduler --gyro-topic --accel-topic
 arguments:
   Camera: width height fx fy cx cy distortion model is_cropped
-  Rig: camera right right_from_left camera_from_lidar depth_camera camera_from_depth
+  Rig: camera right right_from_left camera_from_lidar depth_camera camera_from_depth camera_from_base readout
   Odometry: camera config background
   Odometry.process: image stamp right depth points point_times
   Odometry.set_pose: pose

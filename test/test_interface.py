@@ -40,7 +40,7 @@ def test_a_program_that_calls_every_name(by_name):
     assert camera.resized(160, 100).size == (160, 100)
     assert np.allclose(camera.project(camera.rays(np.array([3.0, 4.0]))), (3, 4))
     places = {"right_from_left": RIGHT_FROM_LEFT, "camera_from_lidar": CAMERA_FROM_LIDAR}
-    places |= {"depth_camera": camera, "camera_from_depth": np.eye(4)}
+    places |= {"depth_camera": camera, "camera_from_depth": np.eye(4), "camera_from_base": None, "readout": 0.0}
     rig = call("Rig", voldor_ros.Rig, **how, camera=camera, right=camera, **places)
     assert np.array_equal(rig.right_from_left, RIGHT_FROM_LEFT)
 
@@ -75,6 +75,7 @@ def test_a_program_that_calls_every_name(by_name):
     assert len(points) == len(colours) > 0
     current = odometry.current_depth()
     assert current.points().shape[1] == 3
+    calibration = odometry.calibration()
     odometry.reset()
     call("Odometry.set_rig", odometry.set_rig, **how, camera=camera)
     assert odometry.rig.right is None
@@ -88,6 +89,8 @@ def test_a_program_that_calls_every_name(by_name):
         "Estimate": estimate,
         "Keyframe": estimate.keyframe,
         "CurrentDepth": current,
+        "Calibration": calibration,
+        "Parameter": calibration.parameters["camera.readout"],
     }
     assert [name for kind, owner in owners.items() for name in promised(kind) if not hasattr(owner, name)] == []
     assert isinstance(estimate, voldor_ros.Estimate)
@@ -140,5 +143,6 @@ def test_the_other_flags_are_taken(tmp_path):
         assert parser.parse_args(command_line(command, folder)).output == folder / "out"
     for name, flags in RECORD["alone"].items():
         words = [name.split()[1], "input", *([] if name == "voldor play" else ["--output", "out"])]
+        flags = flags.replace("-topic", "-topic /topic")
         words += flags.replace("--fov", "--fov 70").replace("--scheduler", "--scheduler host:8786").split()
         assert parser.parse_args(words).fov == 70

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from voldor_ros.geometry.camera import Camera, Rig
+from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.sampling import thinned
 from voldor_ros.runtime.text_enum import TextEnum
@@ -137,35 +137,6 @@ class CurrentDepth:
         kept = thinned(np.ones(self.depth.shape, bool), _CLOUD_POINTS) & np.isfinite(self.depth)
         points = self.camera.rays(self.camera.grid[kept]) * self.depth[kept, None]
         return transform(invert(self.view_from_camera), points)
-
-
-class Parameter(NamedTuple):
-    """One number of a `Calibration`."""
-
-    value: float
-    """What was given or assumed, unless it `is_observed`."""
-    sigma: float
-    """Its standard deviation."""
-    unit: str
-    is_observed: bool
-    """Whether it rests on the motion so far, more than on what was given."""
-    shown_by: str
-    """The motion that would observe it; or why none does."""
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """What the motion so far has shown. Wherever it has shown no significant error, this is what was given."""
-
-    rig: Rig
-    readout: float
-    """Seconds from a rolling shutter's top row to its last."""
-    camera_from_base: np.ndarray | None
-    """(4, 4), if it was given or wheels have been used."""
-    camera_from_imu: np.ndarray | None
-    """(4, 4), if an IMU has been heard and this was given or found."""
-    parameters: dict[str, Parameter]
-    """By the names in docs/calibration.md. Those of the extrinsics are corrections to what was given."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, SettingError
-from voldor_ros.estimate import Calibration, CurrentDepth, Estimate
+from voldor_ros.estimate import CurrentDepth, Estimate
 from voldor_ros.estimator.estimator import Estimator
 from voldor_ros.estimator.inputs import Inputs
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
@@ -23,7 +23,7 @@ from voldor_ros.geometry.lie import invert, twist_lengths
 from voldor_ros.geometry.placement import Doubt, PlacedBy
 from voldor_ros.mapping.features import RectifiedImage
 from voldor_ros.mapping.upright import Upright
-from voldor_ros.pipeline.calibration_so_far import calibration_so_far
+from voldor_ros.pipeline.calibration_so_far import calibration_so_far, parameters_so_far
 from voldor_ros.pipeline.clock import Clock
 from voldor_ros.pipeline.doubts import DoubtLog
 from voldor_ros.pipeline.equipment import Equipment
@@ -32,6 +32,7 @@ from voldor_ros.pipeline.frame import Extras, Frame
 from voldor_ros.pipeline.intake import Intake
 from voldor_ros.pipeline.locator import Locator
 from voldor_ros.pipeline.present import Present
+from voldor_ros.pipeline.refined_calibration import Calibration, Parameter
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.runtime.threads import use_threads
 from voldor_ros.sensors.imu import Imu
@@ -142,6 +143,10 @@ class Odometry:
         """What the motion so far has shown of the lens, the shutter, the extrinsics and the wheels."""
         return calibration_so_far(self.rig, self._inputs, self._intake.calibration, self._config)
 
+    def calibration_parameters(self) -> dict[str, Parameter]:
+        """Internal: `Calibration.parameters` alone, which the node can afford between two frames."""
+        return parameters_so_far(self.rig, self._inputs, self._intake.calibration, self._config)
+
     def add_imu(self, stamp: float, angular_velocity: np.ndarray, acceleration: np.ndarray | None = None) -> None:
         """Take in an IMU's reading: rad/s and m/s², each (3,) in its own frame; or a gyroscope's. See `set_imu`.
 
@@ -192,6 +197,8 @@ class Odometry:
         self._inputs.set_view(self._front.rectifier.view_from_camera)
         self._follow_mount()
         self.reset()
+        if rig.camera_from_base is not None and not self._inputs.base.is_given:
+            self.set_mount(rig.camera_from_base)
 
     def set_imu(self, imu: Imu) -> None:
         """Say where the IMU sits, and how noisy it is. The map stays."""

@@ -39,9 +39,9 @@ def _ratios(outcomes: list[Outcome], others: list[Outcome]) -> list[str]:
 def _errors(outcome: Outcome) -> tuple[float, float, float]:
     """The camera's on the base, in degrees and in centimetres along the floor; and the IMU's beside it, in degrees."""
     found = outcome.calibration
-    assert found.camera_from_base is not None
-    camera, true = invert(found.camera_from_base), body.BASE_FROM[body.LEFT]
-    imu = np.eye(4) if found.camera_from_imu is None else found.camera_from_imu
+    assert found.rig.camera_from_base is not None
+    camera, true = invert(found.rig.camera_from_base), body.BASE_FROM[body.LEFT]
+    imu = np.eye(4) if found.imu is None or found.imu.camera_from_imu is None else found.imu.camera_from_imu
     turns = (camera @ invert(true), true @ imu @ invert(body.BASE_FROM[body.IMU]))
     of_camera, of_imu = (float(np.degrees(np.linalg.norm(so3_log(each[:3, :3])))) for each in turns)
     return of_camera, 1e2 * float(np.abs(camera - true)[:2, 3].max()), of_imu
@@ -86,7 +86,7 @@ def _shutter(drives: Recorder, run_all: Runner) -> None:
         names = (f"-{variant}-rolling", f"-{variant}")
         rolling, plain = (run_all([Trial(drive, setup) for drive in drives(name)]) for name in names)
         errors = (
-            _spread((1e3 * abs(each.calibration.readout - named(f"0{name}").readout) for each in outcomes), ".1f")
+            _spread((1e3 * abs(each.calibration.rig.readout - named(f"0{name}").readout) for each in outcomes), ".1f")
             for name, outcomes in zip(names, (rolling, plain), strict=True)
         )
         print_row([f"{variant}, {setup}", *_ratios(rolling, plain), *errors])

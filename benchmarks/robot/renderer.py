@@ -69,7 +69,7 @@ class Renderer:
                 self._move(f"{leg}{number}", hips @ pose((0, 0.11 * side, 0), (0, swing * side, 0)))
 
     def render(self, poses: np.ndarray, turn_rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """A BGR image, and its depth in millimetres. `poses` (N, 4, 4) are the camera's from the top row to the last."""
+        """A BGR image, and its depth in millimetres. `poses` (N, 4, 4) are the camera's, from the top row on."""
         world_from_camera = poses[len(poses) // 2]
         image, depth = self._ideal(world_from_camera)
         if self._scenario.mottle:

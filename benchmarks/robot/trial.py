@@ -13,9 +13,10 @@ from benchmarks.robot.scenario import named
 from benchmarks.systems import configured
 from voldor_ros import Odometry
 from voldor_ros.config import Mode
-from voldor_ros.estimate import Calibration, TrackingState
+from voldor_ros.estimate import TrackingState
 from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.roles import Role
+from voldor_ros.pipeline.refined_calibration import Calibration
 from voldor_ros.recordings.ground_truth import read_tum
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording

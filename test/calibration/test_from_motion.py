@@ -3,13 +3,21 @@
 import numpy as np
 import pytest
 
-from test.support import film, pose, write_images
-from voldor_ros import Camera
+from test.recordings.bag_writer import KINDS, messages_of, write_messages
+from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings, shots_of, wheel_readings
+from test.support import CAMERA, QUICK_FLAGS, angle, film, pose, stamp, write_images
+from voldor_ros import Camera, Config
 from voldor_ros.calibration.formats import read_calibration
 from voldor_ros.calibration.from_motion import lens_adjustment
+from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.cli.main import main
 from voldor_ros.geometry.distortion import raw_pixels
 from voldor_ros.geometry.lie import invert, transform
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.roles import Role
+from voldor_ros.messages.sensors import reading_message
+from voldor_ros.recordings.interface import Options
+from voldor_ros.recordings.recognise import open_recording
 
 TRUE = Camera(320, 240, 290.0, 290.0, 159.5, 119.5, (-0.12, 0.0, 0.0, 0.0, 0.0))
 LOOKING_AROUND = [pose(np.sin(k / 9), 0, k / 10, 0.45 * np.sin(k / 7), 0.15 * np.sin(k / 5)) for k in range(45)]
@@ -37,6 +45,26 @@ def test_without_a_turn_it_refuses_and_names_the_motion(tmp_path, capsys, step):
     assert calibrate(tmp_path, [pose(z=step * index) for index in range(35)]) == 1
     assert "turns left and right" in capsys.readouterr().err
     assert not (tmp_path / "found.yaml").exists()
+
+
+def test_with_wheels_and_an_imu_it_gives_the_extrinsics_though_the_images_cannot_tell_the_lens(tmp_path, capsys):
+    tilted = invert(CAMERA_FROM_BASE) @ pose(pitch=np.radians(3))
+    readings = wheel_readings(driving, 40) + imu_readings(driving, 40)
+    messages = [(stamp(0), *KINDS[Role.STATIC_TF], outgoing.transforms(0, [("base_link", "camera", tilted)]))]
+    for index, shot in enumerate(shots_of(driving, 40, "rgbd")):
+        messages += messages_of(shot, stamp(index))
+    messages += [(each.stamp, *KINDS[each.role], reading_message(each, shot)) for each in readings]
+    bag, file = write_messages(tmp_path / "bag", messages), tmp_path / "found.yaml"
+    assert main(["calibrate", str(bag), "--output", str(file), *QUICK_FLAGS]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("<origin xyz=") == printed.count("static_transform_publisher") == 2
+    assert "--frame-id base_link --child-frame-id camera\n" in printed
+    assert "base.x: not observed: turn" in printed
+
+    shot = next(iter(open_recording(bag, Options(Config(calibration=file))).captures)).load()
+    assert shot.rig.camera == CAMERA
+    assert np.degrees(angle(shot.camera_from_base, CAMERA_FROM_BASE)) < 0.5
+    assert np.degrees(angle(configured_imu(Config(calibration=file)).camera_from_imu, IMU.camera_from_imu)) < 0.5
 
 
 @pytest.mark.parametrize("model", ["plumb_bob", "equidistant"])

@@ -10,11 +10,13 @@ import time
 import cv2
 import numpy as np
 import pytest
+import yaml
 from evo.tools.file_interface import read_tum_trajectory_file
 from rosbags.highlevel import AnyReader
 
 from test.released import promised
 from test.support import CAMERA, QUICK_FLAGS, camera_yaml, drive, film, need, write_folder, write_images
+from voldor_ros.calibration.formats import read_calibration
 from voldor_ros.cli.main import main
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.voldor.residual import ResidualModel
@@ -63,6 +65,21 @@ def test_a_run_writes_every_file(folder):
     assert last["/tf"].transforms[0].transform.translation.x == last["/odom"].pose.pose.position.x
     assert last["/voldor/depth/image"].encoding == "32FC1"
     assert len(last["/voldor/path"].poses) == 16
+
+
+def test_a_runs_calibration_serves_the_next_and_one_of_the_users_own_is_left_alone(folder):
+    file = folder.parent / "out/calibration.yaml"
+    assert run(folder) == 0
+    first = file.read_text()
+    assert "turn" in yaml.safe_load(first)["not_observed"]["camera.readout"]["shown_by"]
+    assert run(folder, "--calibration", str(file), "--duration", "0.3") == 0
+    assert (file.parent / "earlier/1/calibration.yaml").read_text() == first
+    assert read_calibration(file).camera == CAMERA
+
+    file.write_text(camera_yaml())
+    assert run(folder, "--calibration", str(file), "--duration", "0.3") == 0
+    assert file.read_text() == camera_yaml()
+    assert read_calibration(file.with_name("calibration_refined.yaml")).camera == CAMERA
 
 
 def test_a_bad_frame_is_skipped_counted_and_keeps_its_row(folder):

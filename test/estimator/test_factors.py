@@ -10,15 +10,16 @@ from test.support import CAMERA, pose
 from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.estimator import state
 from voldor_ros.estimator.calibration import first_values
+from voldor_ros.estimator.factors.extrinsics import BaseMotion, corrected, observed_by
 from voldor_ros.estimator.factors.floor import Floor
 from voldor_ros.estimator.factors.ground_height import GroundHeight
 from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
 from voldor_ros.estimator.factors.point_to_plane import Surface, align
 from voldor_ros.estimator.factors.priors import Baseline, Prior
 from voldor_ros.estimator.factors.relative_pose import AbsolutePose, RelativePose, UncertainPose
-from voldor_ros.estimator.factors.reprojection import Image, Reprojection
+from voldor_ros.estimator.factors.reprojection import Image, Measurements, Reprojection
 from voldor_ros.estimator.factors.standstill import Standstill
-from voldor_ros.estimator.factors.wheel_odometry import WheelOdometry
+from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement, WheelOdometry
 from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import Node, pose_key, velocity_key
 from voldor_ros.geometry import bundle
@@ -27,7 +28,9 @@ from voldor_ros.geometry.lie import invert, scaled, se3_exp, se3_log, transform
 from voldor_ros.sensors.mounted_imu import MountedImu
 from voldor_ros.sensors.samples import Samples
 
-NODES = (Node(1, 1.0, CAMERA_FROM_BASE), Node(2, 1.4, CAMERA_FROM_BASE))
+CORRECTION = np.array([0.03, -0.02, 0.01, 0.04, -0.06, 0.05])
+GIVEN_BASE = invert(corrected(invert(CAMERA_FROM_BASE), -CORRECTION))
+NODES = (Node(1, 1.0, GIVEN_BASE), Node(2, 1.4, GIVEN_BASE))
 SCALE = 2.5  # Metres in the map's unit.
 OFFSET = 0.03
 ROOT = np.random.default_rng(1).normal(size=(6, 6))
@@ -43,6 +46,7 @@ def truth(path):
     turned = (TRUE_BIAS.reshape(2, 3) @ IMU.camera_from_imu[:3, :3].T).ravel()
     shared = {state.LOG_SCALE: [np.log(SCALE)], state.GRAVITY_VECTOR: GRAVITY, state.BIAS: turned}
     shared |= {state.TIME_OFFSET: [OFFSET], state.WHEEL_GAINS: [0.1, -0.2, 0.03], state.GROUND_GAIN: [0.05]}
+    shared |= {state.BASE_EXTRINSICS: CORRECTION, state.WHEEL_TIME_OFFSET: [0.08]}
     return values | {key: np.array(value) for key, value in shared.items()}
 
 
@@ -57,18 +61,25 @@ def step_in(values):
     return invert(values[pose_key(1)]) @ values[pose_key(2)]
 
 
+def base_motion(values):
+    return BaseMotion(*NODES, values, np.eye(6))
+
+
 def wheels(values, **options):
     twist = se3_log(invert(CAMERA_FROM_BASE) @ scaled(step_in(values), SCALE) @ CAMERA_FROM_BASE)
     twist *= np.exp([0.1, 0.1, 0.1, 0, 0, -0.2])
     twist[5] += 0.03 * twist[0]
-    return WheelOdometry(*NODES, UncertainPose(se3_exp(twist), COVARIANCE), values, **options)
+    change = np.array([0.2, 0, 0, 0, 0, -0.3])
+    measured = WheelMeasurement(UncertainPose(se3_exp(twist), COVARIANCE), change, 0.08 * change)
+    return WheelOdometry(base_motion(values), measured, values, **options)
 
 
 FACTORS = {
     "IMU": (swaying, lambda values: inertial(values, observes_scale=True)),
+    "gyroscope": (swaying, lambda values: inertial(values, observes_scale=False, is_gyroscope_alone=True)),
     "wheels": (swaying, wheels),
     "wheels beside other metres": (swaying, lambda values: wheels(values, gives_metres=False)),
-    "floor": (driving, lambda values: Floor(*NODES, np.full(6, 1e-4), values)),
+    "floor": (driving, lambda values: Floor(base_motion(values), np.full(6, 1e-4), values)),
     "standstill": (lambda _: pose(1, 2, 3, 0.4), lambda _: Standstill(*NODES)),
     "ground": (
         swaying,
@@ -109,7 +120,19 @@ def test_the_imu_propagates_to_the_truth_and_may_leave_the_scale_alone():
     factor = inertial(values, observes_scale=False)
     for key, value in factor.propagated(values).items():
         assert np.allclose(value, values[key], atol=1e-4)
-    assert not factor.linearize(values).jacobian[:, -1].any()
+    equations = NormalEquations([factor], values)
+    assert not equations.parts[factor].jacobian[:, equations.columns([state.LOG_SCALE])].any()
+
+
+@pytest.mark.parametrize(
+    ("twist", "observed"),
+    [((0, 0, 0, 0, 0, 0), []), ((0.5, 0, 0, 0, 0, 0.01), [4, 5]), ((0.2, 0, 0, 0, 0, 0.6), [0, 1, 3, 4, 5])],
+    ids=["standing", "straight", "turning"],
+)
+def test_a_motion_moves_only_the_extrinsics_that_it_observes(twist, observed):
+    values = truth(swaying)
+    _, jacobian = BaseMotion(*NODES, values, observed_by(np.array(twist, float))).at(values, 0.0)
+    assert np.flatnonzero(np.abs(jacobian[:, 12:18]).max(axis=0) > 1e-9).tolist() == observed
 
 
 def rig_problem(nodes, count=40, noise=1e-3):
@@ -135,26 +158,30 @@ def rig_problem(nodes, count=40, noise=1e-3):
     )
     points = bundle.Points(hosts, rays, inverse_depth, np.full(count, 5.0))
     values = {pose_key(node): each for node, each in poses.items()} | {state.INVERSE_DEPTHS: inverse_depth}
-    return images, extrinsics, points, seen, values
+    return images, extrinsics, points, seen, values | {state.INTRINSICS: np.zeros(3)}
+
+
+def reprojection(images, extrinsics, points, seen):
+    return Reprojection(images, extrinsics, lambda _: Measurements(points, seen), free=np.zeros(3))
 
 
 def test_the_landmarks_gradient_holds_for_a_rig_that_sees_all_round():
     *problem, values = rig_problem([1, 2, 3])
-    factor = Reprojection(*problem)
+    factor = reprojection(*problem)
     equations = NormalEquations([factor], values)
     depth = values[state.INVERSE_DEPTHS]
 
     def loss(step):
-        moved = equations.after(step[:18]) | {state.INVERSE_DEPTHS: depth + step[18:]}
+        moved = equations.after(np.append(step[:18], np.zeros(3))) | {state.INVERSE_DEPTHS: depth + step[18:]}
         return np.array([factor.linearize(moved).loss / 2])
 
     by_poses, by_depths = np.split(numerically(loss, 18 + len(depth), step=1e-7)[0], [18])
     part = equations.parts[factor]
     assert (problem[3].measured[:, 2] < 0).mean() > 0.3
     assert np.allclose(part.equations.depth_terms[:, 1], by_depths, rtol=1e-4, atol=1e-2)
-    depth_step = part.back_substituted(np.zeros(18), 0.0)[state.INVERSE_DEPTHS] - depth
-    by_step = numerically(lambda step: part.back_substituted(step, 0.0)[state.INVERSE_DEPTHS], 18)
-    assert np.allclose(part.reduced(0.0)[1], by_poses + by_depths @ by_step, rtol=1e-4, atol=0.1)
+    depth_step = part.back_substituted(np.zeros(21), 0.0)[state.INVERSE_DEPTHS] - depth
+    by_step = numerically(lambda step: part.back_substituted(step, 0.0)[state.INVERSE_DEPTHS], 21)[:, :18]
+    assert np.allclose(part.reduced(0.0)[1][:18], by_poses + by_depths @ by_step, rtol=1e-4, atol=0.1)
     assert np.allclose(depth_step * part.equations.depth_terms[:, 0], -by_depths, rtol=1e-4, atol=1e-2)
 
 

@@ -132,10 +132,10 @@ SPOILT = {
     "fallen silent": (during(2.5, 99, lambda each: None), IMU, False),
     "another clock": ([each._replace(stamp=each.stamp + 10**12) for each in READINGS], IMU, False),
     "gravity alone": (scaled(np.repeat([1, 1000], 3)), IMU, False),
-    "accelerations do not fit": (scaled(np.repeat([1, -1], 3)), IMU, False),
+    "accelerometer has the wrong sign on x, y, z": (scaled(np.repeat([1, -1], 3)), IMU, True),
     "rates do not fit": (scaled(np.repeat([0, 1], 3)), IMU, False),
-    "mount is wrong by 9": (READINGS, Imu(pose(pitch=np.radians(94)) @ IMU.camera_from_imu), False),
-    "mount is missing": (READINGS, replace(IMU, camera_from_imu=None), False),
+    "mount is wrong by 9": (READINGS, Imu(pose(pitch=np.radians(94)) @ IMU.camera_from_imu), True),
+    "extrinsics are missing": (READINGS, replace(IMU, camera_from_imu=None), True),
 }
 
 

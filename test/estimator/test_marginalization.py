@@ -5,13 +5,13 @@ import itertools
 import numpy as np
 import pytest
 
-from test.estimator.test_factors import rig_problem
+from test.estimator.test_factors import reprojection, rig_problem
 from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings, stamp, swaying
 from voldor_ros.estimator import state
 from voldor_ros.estimator.calibration import calibration_priors, first_values
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
-from voldor_ros.estimator.factors.reprojection import Reprojection
+from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement
 from voldor_ros.estimator.link import Link, Source, Tracked
 from voldor_ros.estimator.marginalization import marginalize
 from voldor_ros.estimator.normal_equations import NormalEquations
@@ -34,7 +34,7 @@ def landmarks(problem, chosen):
     images, extrinsics, points, seen, values = problem
     own = bundle.Bearings(*(column[chosen[seen.point]] for column in seen))
     own = own._replace(point=(np.cumsum(chosen) - 1)[own.point])
-    factor = Reprojection(images, extrinsics, bundle.Points(*(column[chosen] for column in points)), own)
+    factor = reprojection(images, extrinsics, bundle.Points(*(column[chosen] for column in points)), own)
     return factor, {state.INVERSE_DEPTHS: values[state.INVERSE_DEPTHS][chosen]}
 
 
@@ -44,7 +44,7 @@ def test_a_keyframe_that_leaves_with_its_landmarks_changes_neither_the_solution_
     seen = bundle.Bearings(*(column[is_hosted[seen.point] | (seen.camera >= 2)] for column in seen))
     problem = (images, extrinsics, points, seen, values)
     held = [pose_key(1)]
-    batch = solved([Reprojection(images, extrinsics, points, seen)], values, held)
+    batch = solved([reprojection(images, extrinsics, points, seen)], values, held)
 
     leaving, depths = landmarks(problem, is_hosted)
     prior = marginalize(NormalEquations([leaving], values | depths), [pose_key(0)])
@@ -56,6 +56,10 @@ def test_a_keyframe_that_leaves_with_its_landmarks_changes_neither_the_solution_
     assert np.linalg.norm(differences(keys, batch.values, window.values)) < 0.05 * np.linalg.norm(moved)
     expected, found = (marginalize(each, [pose_key(0)]).hessian for each in (batch, window))
     assert np.allclose(found, expected, atol=0.01 * np.abs(expected).max())
+
+
+def on_time(step):
+    return WheelMeasurement(step, np.zeros(6), np.zeros(6))
 
 
 @pytest.mark.parametrize(("path", "source"), [(swaying, Source.IMU), (driving, Source.WHEELS)])
@@ -88,7 +92,7 @@ def test_the_sliding_window_ends_where_the_batch_does(path, source, monkeypatch)
         guess = first_values(second, path(second.stamp)) | shared | {velocity_key(second.number): step[:3, 3] / 0.3}
         values |= guess
         links.append(
-            Link(first, second, frozenset({Source.VISION, source}), Tracked(first.number, seen), wheels=rolled)
+            Link(first, second, frozenset({Source.VISION, source}), Tracked(first.number, seen), wheels=on_time(rolled))
         )
         own = {key: value for key, value in guess.items() if key.node}
         window.add([Link(**vars(links[-1]) | {"values": own})], imu, 5.0)
@@ -147,7 +151,9 @@ def test_a_small_turn_of_the_origin_is_drift_and_a_large_one_is_not_believed(ang
     window = SlidingWindow(nodes[0], np.eye(4))
     at_rest = UncertainPose(np.eye(4), 1e-6 * np.eye(6))
     for first, second in itertools.pairwise(nodes):
-        link = Link(first, second, frozenset({Source.WHEELS}), wheels=at_rest, values=first_values(second, np.eye(4)))
+        link = Link(
+            first, second, frozenset({Source.WHEELS}), wheels=on_time(at_rest), values=first_values(second, np.eye(4))
+        )
         window.add([link], None, 5.0)
     window.add_keyframe(scale_walk=None)
     equations = window.optimize(None, is_tied=False, holds_baseline=False, holds_scale=False)

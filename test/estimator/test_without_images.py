@@ -4,127 +4,13 @@ import logging
 
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
-from test.sensors.simulated import BIAS, CAMERA_FROM_BASE, IMU, NOISE, felt
+from test.estimator.robot import Robot, on_base, ramp, sound, straight
+from test.sensors.simulated import CAMERA_FROM_BASE
 from test.support import distance
-from voldor_ros import Config
-from voldor_ros.estimator.estimator import Estimator
-from voldor_ros.estimator.factors.relative_pose import UncertainPose
-from voldor_ros.estimator.fusion import VisualPose
-from voldor_ros.estimator.inputs import Inputs
 from voldor_ros.estimator.link import Source
 from voldor_ros.estimator.state import TIME_OFFSET, WHEEL_GAINS
-from voldor_ros.estimator.window import SlidingWindow
-from voldor_ros.geometry.lie import invert, per_axis, rigid, scaled, se3_exp, se3_log
-from voldor_ros.pipeline.back_end import BackEnd
-from voldor_ros.scale.ground_alignment import Sighted
-
-SIGMAS = per_axis(1e-3, 3e-4)
-NO_ERROR = np.zeros((6, 6))
-DEPTH = 3.0
-
-
-class Robot:
-    """Frames come at 10 Hz, and every third that vision sees is a keyframe."""
-
-    def __init__(self, path, has_sensor=True, unit=1.0, lag=0, has_base=True):
-        """`unit` is the metres in one camera's first unit. A keyframe's result comes `lag` frames late."""
-        self.path, self.has_sensor, self.unit, self.lag = path, has_sensor, unit, lag
-        self.random = np.random.default_rng(0)
-        self.inputs = Inputs(Config())
-        self.estimator = Estimator(self.inputs)
-        self.back_end = BackEnd(SlidingWindow(self.estimator.reset(path(0.0)), path(0.0)), None, camera_height=1.5)
-        self.estimator.scene_depth = DEPTH
-        if has_base:
-            self.estimator.set_base(CAMERA_FROM_BASE)
-        self.inputs.set_imu(IMU)
-        self.keyframe = None
-        self.under_way = []
-        self.fused = []
-        self.drift = np.eye(3)
-        self.weakness = 0.0
-
-    def drive(self, seconds, wheels=None, imu=None, sees=lambda time: True, ground=None, bias=NO_ERROR[0]):
-        """`wheels` and `imu` get the time and a sound reading, and give what is sent. `bias` is of vision's steps."""
-        for number in range(len(self.fused), len(self.fused) + round(10 * seconds)):
-            time = number / 10
-            for tick in time + np.arange(-3, 2) / 50 if wheels else ():
-                before, after = (self.path(tick + shift) @ CAMERA_FROM_BASE for shift in (-0.01, 0.01))
-                twist = se3_log(invert(before) @ after) / 0.02 * self.random.normal(1, 0.02, 6) * (1, 0, 0, 0, 0, 1)
-                self.inputs.add_wheels(tick, *wheels(tick, twist).reshape(2, 3))
-            for tick in time + np.arange(-7, 3) / 100 if imu else ():
-                reading = felt(self.path, tick) + BIAS + self.random.normal(0, NOISE)
-                self.inputs.add_imu(tick, *imu(tick, reading).reshape(2, 3))
-            self.estimator.begin(number, time, None)
-            self.adopt(number)
-            vision = self.see(time, bias) if sees(time) and self.keyframe else None
-            self.fused.append(self.estimator.update(vision, None) or self.estimator.coast())
-            if sees(time) and number % 3 == 0:
-                self.add_keyframe(number, ground)
-        return self
-
-    def see(self, time, bias):
-        true_pose, pose = self.keyframe
-        step = scaled(invert(true_pose) @ self.path(time), 1 / self.unit)
-        seen = pose @ step @ se3_exp(self.random.normal(0, SIGMAS) + bias * np.linalg.norm(step[:3, 3]))
-        fit = UncertainPose(seen, np.diag(SIGMAS**2))
-        return VisualPose(fit, NO_ERROR, NO_ERROR, is_sound=True, weakness=self.weakness, has_position=True)
-
-    def add_keyframe(self, number, ground):
-        is_first = self.keyframe is None
-        self.estimator.keyframe_chosen()
-        measured = self.estimator.window_input(ends_at_keyframe=True)
-        self.back_end.add_links(measured, DEPTH)
-        if is_first:
-            self.back_end.begin_map()
-        self.back_end.make_room(has_depth=True)
-        height = ground and ground(number / 10) / self.unit
-        optimized = self.back_end.optimize(
-            has_sensor=self.has_sensor,
-            had_depth=number > 3,
-            has_depth=self.has_sensor or not is_first,
-            measured=measured,
-            find_ground=ground and (lambda _: Sighted(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)),
-        )
-        self.under_way = [number, self.estimator.pose, optimized]
-        self.adopt(number + self.lag * is_first)
-
-    def adopt(self, number):
-        if self.under_way and number >= self.under_way[0] + self.lag:
-            keyframe, tracked_at, self.optimized = self.under_way
-            self.under_way = []
-            self.estimator.restart(self.optimized.marginal, tracked_at, self.optimized.factor)
-            self.inputs.set_scale(np.isfinite(self.optimized.scale_sigma), by_others=self.has_sensor)
-            self.keyframe = (self.path(keyframe / 10), self.estimator.keyframe_pose)
-            self.drift = self.optimized.marginal.drift @ self.drift
-            self.unit /= self.optimized.factor
-
-    def error(self):
-        """Of the last pose, in the base's frame."""
-        true_pose = self.path((len(self.fused) - 1) / 10)
-        return se3_log(invert(CAMERA_FROM_BASE) @ invert(true_pose) @ self.estimator.pose @ CAMERA_FROM_BASE)
-
-    def frames_without(self, source):
-        return [number for number, each in enumerate(self.fused) if source in each.outvoted]
-
-
-def sound(_, reading):
-    return reading
-
-
-def ramp(time, start, seconds):
-    """Rises smoothly from 0 to 1."""
-    return 0.5 - 0.5 * np.cos(np.pi * np.clip((time - start) / seconds, 0, 1))
-
-
-def on_base(x, z=0.0, pitch=0.0):
-    base = rigid(Rotation.from_euler("y", pitch).as_matrix(), (x, 0, z))
-    return CAMERA_FROM_BASE @ base @ invert(CAMERA_FROM_BASE)
-
-
-def straight(time):
-    return on_base(0.5 * time + 0.1 * np.sin(1.5 * time))
+from voldor_ros.geometry.lie import invert, rigid, se3_exp, se3_log
 
 
 @pytest.mark.parametrize(("speed", "sway"), [(0.0, 0.0), (1.0, 0.0), (1.0, 0.035)])
@@ -260,7 +146,7 @@ def test_ramps_and_lifts_remain_possible(path):
 
 @pytest.mark.parametrize(("doubt", "length"), [(0.3, 0.15), (0.0, 0.6)])
 def test_a_sudden_long_step_counts_as_one_only_if_it_is_sure_but_the_pose_follows_either_way(doubt, length):
-    robot = Robot(lambda time: on_base(time + 0.5 * (time > 1.95)), has_base=False).drive(2)
+    robot = Robot(lambda time: on_base(time + 0.5 * (time > 1.95)), base=None).drive(2)
     robot.estimator.begin(20, 2.0, None)
     fused = robot.estimator.update(robot.see(2.0, 0.0)._replace(doubt=doubt**2 * np.eye(6), is_sound=not doubt), None)
     assert np.linalg.norm(fused.step.mean[:3, 3]) == pytest.approx(length, abs=0.06)
@@ -269,7 +155,7 @@ def test_a_sudden_long_step_counts_as_one_only_if_it_is_sure_but_the_pose_follow
 
 @pytest.mark.parametrize("lost_frames", range(6, 13))
 def test_the_motion_during_a_long_loss_is_not_taken_for_a_velocity(lost_frames):
-    robot = Robot(on_base, has_base=False).drive(1)
+    robot = Robot(on_base, base=None).drive(1)
     estimator = robot.estimator
     for number in range(10, 10 + lost_frames):
         estimator.begin(number, number / 10, None)

@@ -45,23 +45,23 @@ def bearing_error(camera_from_host, ray, inverse_depth, measured, weight):
 
 def test_the_observations_jacobian_matches_finite_differences():
     motion, ray, measured = pose(0.3, -0.1, 0.5, 0.2, -0.1), np.array([0.2, -0.3, 1.0]), np.array([0.1, 0.2, 0.3])
-    weight, rows = np.array([[2.0, 0.3, 0], [0.5, 3.0, 0], [0, 0, 4.0]]), np.empty((3, 8))
+    weight, rows = np.array([[2.0, 0.3, 0], [0.5, 3.0, 0], [0, 0, 4.0]]), np.empty((4, 11))
 
     def residual(x):
         return bearing_error(se3_exp(x[:6].copy()) @ motion, ray, 0.4 + x[6], measured, weight)
 
     (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None])
     assert bundle.linearise(motion, ray, 0.4, bearing, bearing_weight, rows)
-    assert np.allclose(rows[:, :7], approx_derivative(residual, np.zeros(7)), atol=1e-7)
-    assert np.allclose(rows[:, 7], residual(np.zeros(7)))
+    assert np.allclose(rows[:3, :7], approx_derivative(residual, np.zeros(7)), atol=1e-7)
+    assert np.allclose(rows[:3, 7], residual(np.zeros(7)))
 
 
 def test_near_its_bearing_an_error_counts_as_in_the_image():
     ray, weight = np.array([0.6, -0.5, 1.0]), np.array([[200.0, 30, 0], [50, 300, 0], [0, 0, 0]])
-    measured, rows = np.array([0.601, -0.502, 0.0]), np.empty((3, 8))
+    measured, rows = np.array([0.601, -0.502, 0.0]), np.empty((4, 11))
     (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None])
     assert bundle.linearise(np.eye(4), ray, 0.4, bearing, bearing_weight, rows)
-    assert np.allclose(rows[:, 7], weight @ (ray - measured), rtol=0.01)
+    assert np.allclose(rows[:3, 7], weight @ (ray - measured), rtol=0.01)
 
 
 def test_the_pixels_jacobian_matches_finite_differences():

@@ -104,7 +104,10 @@ def test_eurocs_imu_comes_a_little_ahead_of_its_frames(data, tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [(lambda row: row[:4], "expected 6 numbers"), (lambda row: [str(int(row[0]) + 10**12), *row[1:]], "another clock")],
+    [
+        (lambda row: row[:5], "expected a stamp and 6 numbers"),
+        (lambda row: [str(int(row[0]) + 10**12), *row[1:]], "another clock"),
+    ],
 )
 def test_an_imu_file_that_is_of_no_use_is_named_and_left_out(data, tmp_path, change, words, caplog):
     captures = euroc(data, tmp_path, change)

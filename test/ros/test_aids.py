@@ -17,11 +17,13 @@ from voldor_ros.geometry.lie import invert
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.readings import Reading
 from voldor_ros.messages.roles import Role
+from voldor_ros.messages.sensors import reading_message
 from voldor_ros.messages.transforms import stamp_of
 
 need("rclpy")
 from nav_msgs.msg import Odometry
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import Imu
 
 from test.ros.robot import pose_of, until
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
@@ -76,6 +78,39 @@ def test_wheels_give_metres_and_planar_keeps_to_the_floor(start):
     assert robot.status()["scale_source"] == "wheels"
     assert abs(robot.odometry[-1].twist.twist.linear.x - 1.5) < 0.15
     assert np.allclose([pose_of(each)[2] for each in robot.odometry], (0, 0, 1, 0), atol=1e-6)
+
+
+def test_a_tilted_camera_is_corrected_in_odom_and_the_diagnostics_and_its_transform_is_left_alone(start):
+    need("tf2_msgs")
+    robot = start()
+    heard = robot.listen("/tf", TFMessage)
+    mount = outgoing.transforms(0, [("base_link", "camera", invert(CAMERA_FROM_BASE) @ pose(pitch=np.radians(3)))])
+    robot.node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(fill(TFMessage(), mount))
+    shots = [shot._replace(imu=None) for shot in shots_of(driving, 40, "rgbd")]
+    drive_through(robot, shots, wheel_readings(driving, 40))
+    status = robot.status()
+    assert abs(float(status["calibration.base.about_y"].split()[0]) - 3) < 0.5
+    assert status["calibration.base.z"].startswith("not observed")
+    assert abs(pose_of(robot.odometry[-1])[2, 3]) < 0.08, "uncorrected, it climbs 0.3 m"
+    assert {link.child_frame_id for message in heard for link in message.transforms} == {"base_link"}
+
+
+def test_a_gyroscope_and_an_accelerometer_on_two_topics_level_odom(start):
+    need("tf2_msgs")
+    robot = start()
+    halves = {"gyro": np.repeat([1, 0], 3), "accel": np.repeat([0, 1], 3)}
+    publishers = {topic: robot.node.create_publisher(Imu, topic, 100) for topic in halves}
+    until(lambda: all(each.get_subscription_count() for each in publishers.values()))
+    shots = shots_of(tilted, 50, "rgbd")[:20]
+    robot.connect(shots[0])
+    for index, shot in enumerate(shots):
+        for reading in imu_readings(tilted, 50)[20 + 10 * index :][:10]:
+            for topic, channels in halves.items():
+                message = reading_message(reading._replace(values=channels * reading.values), shot)
+                publishers[topic].publish(fill(Imu(), message))
+        robot.step([shot], index)
+    true_base = LOOKING_FORWARD @ tilted(1.9) @ invert(LOOKING_FORWARD)
+    assert pose_of(robot.odometry[-1])[2, :3] @ true_base[2, :3] > np.cos(np.radians(6))
 
 
 def test_best_effort_wheels_on_the_topic_that_the_node_has_given_up(start):

@@ -11,6 +11,10 @@ FRAMES = 90
 SCENES = [(0.03, 0), (-0.03, 0), (0.03, 20), (-0.03, 20)]  # The lens's true term, and the start on the path.
 
 
+def radial_term(odometry):
+    return odometry.calibration().parameters["camera.radial"].value
+
+
 @cache
 def filmed(term, start):
     real = Camera(320, 200, 230, 230, 159.5, 99.5, (term, 0, 0, 0))
@@ -22,7 +26,7 @@ def run(term, start, calibrates):
     """The term that the tracker ends with, and the ATE."""
     odometry = Odometry(CAMERA, Config().update(QUICK | {"tracker.self_calibrate": calibrates}))
     estimates = [shot.feed(odometry, stamp(index)) for index, shot in enumerate(filmed(term, start))]
-    return odometry._locator.state.tracking_map.k, ate(estimates, drive(FRAMES, start), fit_scale=True)
+    return radial_term(odometry), ate(estimates, drive(FRAMES, start), fit_scale=True)
 
 
 @pytest.mark.parametrize(("term", "start"), [*SCENES, (0.0, 0)])
@@ -47,6 +51,6 @@ def test_a_reset_keeps_the_term_and_another_rig_does_not():
         if index == 85:
             odometry.set_rig(CAMERA)
         shot.feed(odometry, stamp(index))
-        terms.append(odometry._locator.state.tracking_map.k)
+        terms.append(radial_term(odometry))
     assert terms[80] == terms[79] > 0.015
     assert terms[85] == 0

@@ -24,6 +24,7 @@ from voldor_ros.calibration import (
 )
 from voldor_ros.calibration.checks import Size, check_possible, fitted, in_metres
 from voldor_ros.calibration.document import Content, Document
+from voldor_ros.calibration.refined_file import with_further_keys
 from voldor_ros.calibration.text_files import read_text
 from voldor_ros.calibration.yaml_file import MAX_YAML_BYTES
 from voldor_ros.config import CameraSettings, StatedModel
@@ -95,7 +96,7 @@ def _read_named(document: Document) -> Rig | None:
     """The values may stand under one name of the user's own, or in a ROS parameter file."""
     for read in _READERS:
         if rig := read(document):
-            return rig
+            return with_further_keys(rig, document.content)
     values = list(document.content.values())
     if len(values) == 1 and isinstance(values[0], Content):
         return _read_named(document._replace(content=values[0]))

@@ -32,7 +32,7 @@ def configured_imu(config: Config, imu: Imu | None = None) -> Imu:
         path = Path(name).expanduser()
         updated = _updated(imu, path)
         if updated is None:
-            raise CalibrationError(f"{path} holds neither T_cam_imu under cam0, nor an IMU's noise densities")
+            raise CalibrationError(f"{path} holds neither T_cam_imu, nor an IMU's noise densities")
         imu = updated
     return imu
 
@@ -49,7 +49,7 @@ def _updated(imu: Imu, path: Path) -> Imu | None:
     """None if the file says nothing of an IMU."""
     content = read_content(path)
     try:
-        values = _of_camera(content.section("cam0")) | _noise(content.section("imu0") or content)
+        values = _of_camera(content.section("cam0") or content) | _noise(content.section("imu0") or content)
         values |= _of_euroc(path, content)
         for other_format in (orb_slam, vins, basalt, oak):
             values |= other_format.imu_values(content)

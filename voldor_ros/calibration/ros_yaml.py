@@ -3,20 +3,16 @@
 The right camera is in the file beside it that has `right` for `left` in its name.
 """
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import yaml
 
 from voldor_ros.calibration.camera_info import CameraInfo, stereo_rig
 from voldor_ros.calibration.checks import implied_size
 from voldor_ros.calibration.document import Content, Document
 from voldor_ros.calibration.unstated import lens_model, stated_size
 from voldor_ros.calibration.yaml_file import read_content
-from voldor_ros.errors import InputError
-from voldor_ros.geometry.camera import Camera, LensModel, Rig
-from voldor_ros.runtime.storing import write_whole
+from voldor_ros.geometry.camera import LensModel, Rig
 
 
 class Keys(NamedTuple):
@@ -85,25 +81,3 @@ def camera_info_in(document: Document, keys: Keys) -> CameraInfo:
         binning=(bin_width, bin_height),
         region=(x, y, width, height),
     )
-
-
-def write(path: Path, camera: Camera, remark: str) -> None:
-    """A new file, as ROS's drivers read it."""
-
-    def matrix(values: np.ndarray) -> dict[str, object]:
-        return {"rows": values.shape[0], "cols": values.shape[1], "data": values.round(6).ravel().tolist()}
-
-    content = {
-        "image_width": camera.width,
-        "image_height": camera.height,
-        "camera_name": "camera",
-        "camera_matrix": matrix(camera.matrix),
-        "distortion_model": camera.model,
-        "distortion_coefficients": matrix(np.array([camera.distortion or (0.0,) * 5])),
-        "rectification_matrix": matrix(np.eye(3)),
-        "projection_matrix": matrix(camera.matrix @ np.eye(3, 4)),
-    }
-    text = f"# {remark}\n{yaml.safe_dump(content, default_flow_style=None, sort_keys=False, width=200)}"
-    if path.exists():
-        raise InputError(f"{path} exists already: choose another --output")
-    write_whole(path, text.encode())

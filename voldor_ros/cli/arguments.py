@@ -44,6 +44,13 @@ def _number(kind: Callable[[str], float], may_be_zero: bool = False) -> Callable
     return parse
 
 
+def _add_topics(parser: argparse.ArgumentParser) -> None:
+    """All but the camera's."""
+    for role, name in TOPIC_ROLES.items():
+        if role is not Role.IMAGE:
+            parser.add_argument(f"--{role}-topic", metavar="TOPIC", help=f"a bag's {name}")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Every command and flag."""
     params = argparse.ArgumentParser(add_help=False)
@@ -65,9 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     modes = [mode.value for mode in Mode if mode is not Mode.AUTO]
     reading.add_argument("--mode", choices=modes, help="default: the richest on offer")
     reading.add_argument("--calibration", metavar="FILE", help="in place of the input's own")
-    for role, name in TOPIC_ROLES.items():
-        if role is not Role.IMAGE:
-            reading.add_argument(f"--{role}-topic", metavar="TOPIC", help=f"a bag's {name}")
+    _add_topics(reading)
 
     results = argparse.ArgumentParser(add_help=False)
     results.add_argument("--output", type=Path, required=True, metavar="DIR")
@@ -105,10 +110,11 @@ def build_parser() -> argparse.ArgumentParser:
     command.add_argument("--no-wait", action="store_true", help="start even if nothing subscribes to the images")
 
     command = commands.add_parser(
-        "calibrate", parents=[params, frames], help="find a camera's calibration from a recording"
+        "calibrate", parents=[params, frames], help="find a camera's calibration and extrinsics from a recording"
     )
     command.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
     command.add_argument("--output", type=Path, required=True, metavar="FILE", help="a new ROS calibration file")
+    _add_topics(command)
 
     command = commands.add_parser(
         "fit", parents=[params, reading], help="fit the residual model to recordings with true poses"

@@ -1,75 +1,123 @@
-"""`voldor calibrate`: a ROS calibration file from a recording alone."""
+"""`voldor calibrate`: a calibration file from a recording alone. With wheels or an IMU, it has the extrinsics too."""
 
 import copy
-import itertools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
-import cv2
-import numpy as np
 from tqdm import tqdm
 
-from voldor_ros.calibration import ros_yaml
 from voldor_ros.calibration.checks import described
-from voldor_ros.calibration.from_motion.corner_trails import follow_corners
-from voldor_ros.calibration.from_motion.lens_search import find_lens
+from voldor_ros.calibration.refined_file import text_of
+from voldor_ros.cli.calibrate_lens import LensFit
 from voldor_ros.config import Config, Mode, StatedModel
-from voldor_ros.errors import FrameError, InputError
-from voldor_ros.geometry.camera import Camera, Rig
-from voldor_ros.pipeline import warmup
-from voldor_ros.pipeline.front_end import checked_image, to_gray
+from voldor_ros.errors import CalibrationError, FrameError, InputError
+from voldor_ros.geometry.camera import Rig
+from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.extrinsics_advice import advice_for, corrected_links
+from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.image_files import read_mask
-from voldor_ros.pipeline.levels import Levels
+from voldor_ros.pipeline.refined_calibration import Calibration
 from voldor_ros.recordings.interface import Recording
+from voldor_ros.runtime.storing import write_whole
 
 _USUAL_FOV = 70.0  # Degrees: a webcam's, a phone's and a depth camera's are all near it.
 _FISHEYE_FOV = 140.0  # Degrees.
-_MAX_PIXELS = 500_000  # Larger images are reduced. Their corners are seldom sharper.
+_AGREEING = 2.0  # Deviations of the found focal length, within which it bears out the input's own.
+_PATIENCE = 100  # Frames for which a bag's camera_info may still be all zeros.
+
+Opener = Callable[[Config], Recording]
 
 logger = logging.getLogger(__name__)
 
 
-def calibrate(open_input: Callable[[Config], Recording], config: Config, output: Path) -> int:
-    """The exit status. Any calibration that the input has is left aside."""
+def calibrate(open_input: Opener, config: Config, output: Path) -> int:
+    """The exit status."""
     output = output.expanduser()
-    if output.exists():
-        raise InputError(f"{output} exists already: choose another --output")
-    config = copy.deepcopy(config).update({"mode": Mode.MONO, "calibration": "", "imu.enabled": False})
-    is_fisheye = config.camera.model == StatedModel.EQUIDISTANT
-    config.camera.fov = config.camera.fov or (_FISHEYE_FOV if is_fisheye else _USUAL_FOV)
-    frames = _frames(open_input(config))
-    first = next(frames, None)
-    if first is None:
-        raise InputError("no frame of the input can be used")
-    guess, _ = first
-    small = guess.reduced_to(_MAX_PIXELS)
-    grays = (gray for camera, gray in itertools.chain([first], frames) if camera == guess)
-    mask = read_mask(config.image.mask)
-    usable = None if mask is None else cv2.resize(mask.view(np.uint8), small.size, interpolation=cv2.INTER_NEAREST)
-    looks = follow_corners((cv2.resize(gray, small.size, interpolation=cv2.INTER_AREA) for gray in grays), usable)
-    logger.info(warmup.NOTICE)
-    found = find_lens(looks, small)
-    camera = found.camera.resized(*guess.size)
-    result = (
-        f"focal length {camera.focal:.1f} px, give or take {found.focal_sigma:.1%}; radial term "
-        f"{camera.distortion[0]:+.3f}, give or take {found.radial_sigma:.3f}"
-    )
+    _check_unused(output)
+    unguessed = copy.deepcopy(config).update({"calibration": "", "camera.fov": 0.0})
+    usual_fov = _FISHEYE_FOV if config.camera.model == StatedModel.EQUIDISTANT else _USUAL_FOV
+    guessed = copy.deepcopy(unguessed).update({"mode": Mode.MONO, "camera.fov": config.camera.fov or usual_fov})
+    fit = LensFit(open_input(guessed).captures, read_mask(config.image.mask))
+    own_rig = _own_rig(open_input, unguessed) if fit.has_readings else None
+    try:
+        calibration, words = fit.solve()
+    except InputError as error:
+        if own_rig is None:
+            raise
+        logger.info("%s", error)
+        calibration, lines = _with_extrinsics(open_input(unguessed), unguessed, lens=None)
+        words = "the images cannot tell the lens, so the input's own calibration is kept"
+    else:
+        lines = []
+        focal = calibration.parameters["camera.focal_length"]
+        if own_rig and abs(own_rig.camera.focal - focal.value) < _AGREEING * focal.sigma:
+            calibration, lines = _with_extrinsics(open_input(unguessed), unguessed, lens=None)
+            words += ". That bears out the input's own calibration, which is kept"
+        elif fit.has_readings:
+            calibration, lines = _with_extrinsics(open_input(guessed), guessed, lens=calibration)
     output.parent.mkdir(parents=True, exist_ok=True)
-    ros_yaml.write(output, camera, remark=f"From voldor calibrate: {result}.")
-    print(described(Rig(camera)))
-    print(f"{result} (standard deviations; the corners fit to {found.error:.2f} px)")
-    print(f"written to {output}: name it with --calibration")
+    _check_unused(output)
+    write_whole(output, text_of(calibration, f"From voldor calibrate: {words}.").encode())
+    print(described(calibration.rig), words, *lines, f"written to {output}: name it with --calibration", sep="\n")
     return 0
 
 
-def _frames(recording: Recording) -> Iterator[tuple[Camera, np.ndarray]]:
-    """Each usable image as gray, with the camera that was guessed for it."""
-    levels = Levels()
-    for number, capture in enumerate(tqdm(recording.captures, total=recording.length, leave=False, disable=None)):
+def _check_unused(output: Path) -> None:
+    if output.exists():
+        raise InputError(f"{output} exists already: choose another --output")
+
+
+def _own_rig(open_input: Opener, config: Config) -> Rig | None:
+    """The input's, if it has one that can be used."""
+    try:
+        captures = open_input(config).captures
+    except (CalibrationError, InputError):
+        return None
+    for _, capture in zip(range(_PATIENCE), captures, strict=False):
+        try:
+            return capture.load().rig
+        except (CalibrationError, FrameError):
+            continue
+    return None
+
+
+def _with_extrinsics(recording: Recording, config: Config, lens: Calibration | None) -> tuple[Calibration, list[str]]:
+    """By a run of the odometry, in which a `lens` replaces the recording's. With what the user is told of them."""
+    odometry, shot = _run(recording, replace(config, mode=recording.mode), lens.rig if lens else None)
+    calibration = odometry.calibration()
+    if shot.has_joints:  # The camera has no one place on the base.
+        calibration = replace(calibration, rig=replace(calibration.rig, camera_from_base=None))
+    if lens:
+        own = {name: each for name, each in calibration.parameters.items() if name not in lens.parameters}
+        calibration = replace(calibration, parameters=lens.parameters | own)
+    links = corrected_links(
+        calibration, (*recording.links, *shot.links), config.base_frame, shot.frame_id, shot.imu_frame
+    )
+    figures = [f"{name}: {each}" for name, each in calibration.parameters.items() if not name.startswith("camera.")]
+    return calibration, [*figures, *map(advice_for, links)]
+
+
+def _run(recording: Recording, config: Config, rig: Rig | None) -> tuple[Odometry, Shot]:
+    """The odometry after every frame, and the last of those."""
+    config = copy.deepcopy(config).update({"extrinsics.refine": True, "map.save": "", "map.load": ""})
+    odometry = last = None
+    readings = []
+    for capture in tqdm(recording.captures, total=recording.length, unit="frame", leave=False, disable=None):
+        readings += capture.readings
         try:
             shot = capture.load()
-            camera = shot.rig.camera
-            yield camera, to_gray(levels.to_8_bits(checked_image(shot.image, camera.size, "the image")))
-        except FrameError as error:
-            logger.warning("skipping frame %d: %s", number, capture.complaint(error))
+            shot = shot._replace(rig=rig) if rig else shot
+            odometry = odometry or Odometry(shot.rig, config)
+            for reading in readings:
+                reading.feed(odometry)
+            readings.clear()
+            shot.feed(odometry, capture.stamp)
+            last = shot
+        except (CalibrationError, FrameError):  # The lens's fit has named such frames.
+            continue
+    if odometry is None or last is None:
+        raise InputError("no frame of the input can be used")
+    odometry.close()
+    return odometry, last

@@ -93,7 +93,7 @@ class Run:
             self.save_error = str(error) if is_worded else f"the map is not saved: {one_line(error)}"
             logger.error("%s", self.save_error)
         summary = self.recorder.tally.summary(self._recording, self._odometry, last, is_complete)
-        FinalFiles(self.recorder, summary, self._warnings).write(self._odometry.down)
+        FinalFiles(self.recorder, summary, self._warnings).write(self._odometry)
         return summary
 
     def why_nothing_was_tracked(self) -> str:

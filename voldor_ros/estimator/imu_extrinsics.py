@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from voldor_ros.estimator.gating import chi_square_limit
 from voldor_ros.estimator.initialization.imu_rotation import RotationFit, Upright, fit_rotation
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.geometry.lie import invert, to_roll_pitch_yaw
@@ -21,6 +22,7 @@ _EVIDENCE = 30.0  # Variances by which another rotation must explain the reading
 _EXPLAINED = 0.5  # and the fraction of the present loss that it may leave.
 _GROSS = math.radians(12)  # The estimator refines what is less.
 _KNOWN = math.radians(8)  # The deviation with which it can take over.
+_ASKEW = math.radians(3)  # By which an IMU at right angles to its camera misses them.
 _RIGHT_ANGLES = Rotation.create_group("O")
 
 
@@ -118,14 +120,20 @@ class ImuExtrinsicsCheck:
                 self.interrupt()
             return None
         self.is_refuted = True
-        return Correction(fit.signs, _snapped(rotation, fit.sigma).as_matrix()) if is_known else None
+        if not is_known:
+            return None
+        information = self._imu.rotation.T @ fit.information @ self._imu.rotation
+        return Correction(fit.signs, _drawn_to_right_angles(rotation, information).as_matrix())
 
 
 def _explains_better(fit: RotationFit) -> bool:
     return fit.present_loss - fit.loss > _EVIDENCE and fit.loss < _EXPLAINED * fit.present_loss
 
 
-def _snapped(rotation: Rotation, sigma: float) -> Rotation:
-    """Most such errors are of right angles, which are then nearer to the truth than the fit is."""
-    gaps = (_RIGHT_ANGLES * rotation.inv()).magnitude()
-    return _RIGHT_ANGLES[int(gaps.argmin())] if gaps.min() < 2.5 * min(sigma, _KNOWN) else rotation
+def _drawn_to_right_angles(rotation: Rotation, information: np.ndarray) -> Rotation:
+    """Most such errors are of about right angles. That is a prior, unless the fit refutes it."""
+    gaps = _RIGHT_ANGLES * rotation.inv()
+    gap = gaps[int(gaps.magnitude().argmin())].as_rotvec()
+    prior = np.eye(3) / _ASKEW**2
+    step = np.linalg.solve(information + prior, prior @ gap)
+    return Rotation.from_rotvec(step) * rotation if gap @ information @ step < chi_square_limit(3) else rotation

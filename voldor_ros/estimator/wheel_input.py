@@ -28,6 +28,7 @@ _NOTABLE_SLIP = 0.25  # Seconds, after which the user is told.
 _NOTABLE_GAIN = 0.1  # The same for the error of the radius.
 _TELLING_TRAVEL = 1.0  # Metres over which that must have been checked. A turn on the spot shows little of it.
 _INITIAL_SIGMA = 0.1  # Of a ratio from one short stretch.
+_VAGUE_SCALE = 0.7  # The same as a start for the scale. If it were surer, its error would be put down to the gain.
 _WRONG_SHAPE = (
     "the wheels' direction or turn is not the camera's: check the camera's mount on /tf_static, their signs, and that "
     "they give rad/s"
@@ -155,7 +156,7 @@ class WheelInput:
         if log_scale is not None:
             gains = np.array([comparison.log_ratio - log_scale, 0.0, 0.0])
             return [Prior.with_sigmas(WHEEL_GAINS, gains, sigmas)]
-        scale = Prior.with_sigmas(LOG_SCALE, np.array([comparison.log_ratio]), _INITIAL_SIGMA)
+        scale = Prior.with_sigmas(LOG_SCALE, np.array([comparison.log_ratio]), _VAGUE_SCALE)
         return [scale, Prior.with_sigmas(WHEEL_GAINS, np.zeros(3), sigmas)]
 
     def _tell(self, fault: str) -> None:

@@ -18,6 +18,7 @@ logger = logging.getLogger(__name__)
 MIN_SIDE = 32  # Pixels. A smaller image has no room for patches.
 MAX_SIDE = 16384  # Pixels. OpenCV's remap ends at twice this.
 MAX_PIXELS = 64_000_000  # Nearly twice 8K.
+_MAX_READOUT = 0.5  # Seconds. A shutter reads an image within one frame period.
 _QUATERNION_TOLERANCE = 0.02  # Of its length: two decimals are enough.
 _ASPECT_TOLERANCE = 0.01  # 854x480 is 1280x720 rounded; 4:3 against 16:9 is another crop of the sensor.
 
@@ -175,13 +176,19 @@ class Rig:
     depth_camera: Camera | None = None
     """Of depth images that are not registered to the left camera."""
     camera_from_depth: np.ndarray | None = None
+    camera_from_base: np.ndarray | None = None
+    """If a calibration gives it; see `Odometry.set_mount`."""
+    readout: float = 0.0
+    """Seconds from a rolling shutter's top row to its last, from which their estimate starts."""
 
     def __post_init__(self) -> None:
         if (self.right is None) != (self.right_from_left is None):
             raise CalibrationError("a stereo rig needs both the right camera and right_from_left")
         if (self.depth_camera is None) != (self.camera_from_depth is None):
             raise CalibrationError("depth that is not registered needs both depth_camera and camera_from_depth")
-        for name in ("right_from_left", "camera_from_lidar", "camera_from_depth"):
+        if not abs(self.readout) < _MAX_READOUT:
+            raise CalibrationError(f"a shutter's readout cannot take {self.readout:g} s: give it in seconds")
+        for name in ("right_from_left", "camera_from_lidar", "camera_from_depth", "camera_from_base"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checked_transform(getattr(self, name), name))
 
@@ -198,6 +205,8 @@ class Rig:
             and _same_transform(self.camera_from_lidar, other.camera_from_lidar)
             and self.depth_camera == other.depth_camera
             and _same_transform(self.camera_from_depth, other.camera_from_depth)
+            and _same_transform(self.camera_from_base, other.camera_from_base)
+            and self.readout == other.readout
         )
 
 

@@ -33,6 +33,7 @@ class Shot(NamedTuple):
     """Those between the base and the camera that are not on /tf_static, as they are at this frame."""
     has_joints: bool = False
     """Whether any of them is on /tf, so that the camera may move on the base."""
+    imu_frame: str = "imu"
 
     def feed(self, odometry: Odometry, stamp: int) -> Estimate:
         """Have the odometry process it."""

@@ -46,7 +46,10 @@ class ShotMaker:
         return twin
 
     def make(self, mode: Mode, left: Stamped, partner: Stamped | None) -> Shot:
-        """The image may hold both views of a stereo pair, if a calibration file says so."""
+        """The image may hold both views of a stereo pair, if a calibration file says so.
+
+        The camera's place on the base in such a file counts before tf's, unless the camera moves there.
+        """
         image = decode_image(left.item)
         size = size_of(image)
         frames = self._frames(mode, left)
@@ -61,14 +64,18 @@ class ShotMaker:
             extras = Extras(depth=decode_image(partner.item))
         elif partner is not None:
             extras = self._scan(partner, left.stamp, frames)
-        camera_from_base = None
-        joints: tuple[Link, ...] = ()
-        if self.transforms.is_carried_by(frames.camera, self._base_frame):
-            camera_from_base = self.transforms.find_at(frames.camera, self._base_frame, left.stamp)
-            joints = self.transforms.joints_at(frames.camera, self._base_frame, left.stamp)
-        imu = self.find_imu(frames.camera)
-        links = self.optical.added + joints
-        return Shot(rig, image, extras, frames.camera, camera_from_base, imu=imu, links=links, has_joints=bool(joints))
+        camera_from_base, joints = self._base(frames.camera, left.stamp)
+        return Shot(
+            rig,
+            image,
+            extras,
+            frames.camera,
+            camera_from_base if joints or rig.camera_from_base is None else rig.camera_from_base,
+            imu=self.find_imu(frames.camera),
+            links=self.optical.added + joints,
+            has_joints=bool(joints),
+            imu_frame=self.imu_frame or "imu",
+        )
 
     def find_imu(self, frame: str) -> Imu | None:
         """Beside the camera with this frame, once it has been heard. Its place in a file counts before tf's."""
@@ -81,6 +88,13 @@ class ShotMaker:
                 self._imu_link = link
                 self._imu = replace(self._imu_of_files, camera_from_imu=link)
         return self._imu
+
+    def _base(self, camera: str, stamp: int) -> tuple[np.ndarray | None, tuple[Link, ...]]:
+        """camera_from_base by tf, and the joints between the two."""
+        if not self.transforms.is_carried_by(camera, self._base_frame):
+            return None, ()
+        between = (camera, self._base_frame, stamp)
+        return self.transforms.find_at(*between), self.transforms.joints_at(*between)
 
     def _frames(self, mode: Mode, left: Stamped) -> Frames:
         infos = self.rigs.infos

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from voldor_ros.config import Config
-from voldor_ros.estimate import Calibration, Parameter
 from voldor_ros.estimator.base_extrinsics import deviations_of, significant
 from voldor_ros.estimator.calibration import OBSERVED, SIGMAS
 from voldor_ros.estimator.factors.extrinsics import corrected
@@ -17,6 +16,8 @@ from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.distortion import with_intrinsics
 from voldor_ros.geometry.intrinsics import Intrinsics
 from voldor_ros.geometry.lie import invert, per_axis, rigid
+from voldor_ros.pipeline.refined_calibration import Calibration, Parameter
+from voldor_ros.sensors.imu import Imu
 from voldor_ros.tracking.self_calibration import SelfCalibration
 
 _IMU_OFFSET_SIGMA = 0.07  # Seconds, before any turn has told of it.
@@ -36,21 +37,43 @@ _OF_SHUTTER = "turn quickly to and fro, before a scene with texture"
 
 def calibration_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: Config) -> Calibration:
     """Of the sensors that have been heard."""
-    parameters = _of_camera(rig, lens, config)
     focal, radial, readout = np.where(lens.is_significant, lens.intrinsics, lens.given).tolist()
-    if focal or radial:
-        rig = replace(rig, camera=with_intrinsics(rig.camera, Intrinsics(focal, radial)))
+    refined = replace(
+        rig,
+        camera=with_intrinsics(rig.camera, Intrinsics(focal, radial)) if focal or radial else rig.camera,
+        camera_from_base=inputs.base.given @ inputs.base.correction if _has_base(inputs) else None,
+        readout=readout,
+    )
+    parameters = parameters_so_far(rig, inputs, lens, config)
+    imu = _refined_imu(inputs, parameters["imu.time_offset"].value) if inputs.imu.check.inflow.is_heard else None
+    return Calibration(refined, imu, parameters)
+
+
+def parameters_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: Config) -> dict[str, Parameter]:
+    """`Calibration.parameters`."""
+    parameters = _of_camera(rig, lens, config)
     held = None if config.extrinsics.refine else "extrinsics.refine holds it"
-    camera_from_base = camera_from_imu = None
-    if inputs.base.is_given or WHEEL_GAINS in inputs.estimates:
-        camera_from_base = inputs.base.given @ inputs.base.correction
+    if _has_base(inputs):
         parameters |= _of_base(inputs, held)
     if inputs.wheels.wheels.inflow.is_heard:
         parameters |= _of_wheels(inputs)
     if inputs.imu.check.inflow.is_heard:
-        camera_from_imu, of_imu = _of_imu(inputs, held)
-        parameters |= of_imu
-    return Calibration(rig, readout, camera_from_base, camera_from_imu, parameters)
+        parameters |= _of_imu(inputs, held)
+    return parameters
+
+
+def _has_base(inputs: Inputs) -> bool:
+    return inputs.base.is_given or WHEEL_GAINS in inputs.estimates
+
+
+def _refined_imu(inputs: Inputs, time_offset: float) -> Imu:
+    imu = replace(inputs.imu.imu, time_offset=time_offset)
+    if imu.camera_from_imu is None:
+        return imu
+    estimate, sigmas = _estimate(inputs, IMU_EXTRINSICS, 6)
+    applied = significant(estimate, sigmas) * (sigmas < OBSERVED * inputs.imu.extrinsics_sigmas)
+    to_body = inputs.body_from_camera
+    return replace(imu, camera_from_imu=invert(to_body) @ corrected(to_body @ imu.camera_from_imu, applied))
 
 
 def _of_camera(rig: Rig, lens: SelfCalibration, config: Config) -> dict[str, Parameter]:
@@ -80,24 +103,18 @@ def _of_base(inputs: Inputs, held: str | None) -> dict[str, Parameter]:
     )
 
 
-def _of_imu(inputs: Inputs, held: str | None) -> tuple[np.ndarray | None, dict[str, Parameter]]:
+def _of_imu(inputs: Inputs, held: str | None) -> dict[str, Parameter]:
     imu = inputs.imu
     estimate, sigmas = _estimate(inputs, IMU_EXTRINSICS, 6)
-    priors = imu.extrinsics_sigmas
-    camera_from_imu = imu.imu.camera_from_imu
-    gross = np.eye(3)
-    if camera_from_imu is not None:
-        if imu.given.camera_from_imu is not None:
-            gross = camera_from_imu[:3, :3] @ imu.given.camera_from_imu[:3, :3].T
-        applied = significant(estimate, sigmas) * (sigmas < OBSERVED * priors)
-        to_body = inputs.body_from_camera
-        camera_from_imu = invert(to_body) @ corrected(to_body @ camera_from_imu, applied)
-    parameters = _of_extrinsics("imu", estimate, sigmas, priors, gross, [held or each for each in _OF_IMU])
+    used, given = imu.imu.camera_from_imu, imu.given.camera_from_imu
+    gross = np.eye(3) if used is None or given is None else used[:3, :3] @ given[:3, :3].T
+    shown_by = [held or each for each in _OF_IMU]
+    parameters = _of_extrinsics("imu", estimate, sigmas, imu.extrinsics_sigmas, gross, shown_by)
     (offset,), (sigma,) = _estimate(inputs, TIME_OFFSET, 1)
     parameters["imu.time_offset"] = _parameter(
         offset, sigma, imu.given.time_offset, _IMU_OFFSET_SIGMA, "s", "start and stop a turn"
     )
-    return camera_from_imu, parameters
+    return parameters
 
 
 def _of_wheels(inputs: Inputs) -> dict[str, Parameter]:

@@ -24,7 +24,7 @@ class Intake:
         self.front = FrontEnd(rig, config, mask)
         self.sensor_check = SensorCheck(self.front)
         self.ground = GroundFinder(self.front.rectifier.working)
-        self.calibration = SelfCalibration(self.front.rectifier.view, config)
+        self.calibration = SelfCalibration(self.front.rectifier.view, config, rig.readout)
         """This and `ground` belong to the keyframes' thread."""
         self.down: np.ndarray | None = None
         """Where the ground lies in the view, if the mount is known. Each frame takes it along."""

@@ -160,8 +160,8 @@ def shot_of(image: np.ndarray, rig: Rig, mode: Mode) -> Shot:
     """For an image that may hold both views, and that has no partner."""
     left, right = split_views(image, rig)
     if mode is Mode.STEREO:
-        return Shot(rig, left, Extras(right=right))
-    return Shot(rig.without_right(), left)
+        return Shot(rig, left, Extras(right=right), camera_from_base=rig.camera_from_base)
+    return Shot(rig.without_right(), left, camera_from_base=rig.camera_from_base)
 
 
 def captures(rig: Rig, mode: Mode, pairs: Iterable[Pair], read_partner: Callable[[Path], Extras]) -> list[Capture]:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from voldor_ros.calibration.refined_file import text_of
 from voldor_ros.errors import one_line
 from voldor_ros.geometry.base_plane import flattened_path
 from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity
-from voldor_ros.results.folder import write_summary
+from voldor_ros.odometry import Odometry
+from voldor_ros.results.folder import CALIBRATION_REMARK, write_calibration, write_summary
 from voldor_ros.results.frame_table import write_frames
 from voldor_ros.results.fused_cloud import write_ply
 from voldor_ros.results.recorder import Recorder
@@ -33,8 +35,8 @@ class FinalFiles:
         self._warnings = warnings
         self._stamps = [row.stamp for row in recorder.rows]
 
-    def write(self, down: np.ndarray) -> None:
-        """Raises if a trajectory or the summary fails. `down` is where the ground lies, in the camera's frame."""
+    def write(self, odometry: Odometry) -> None:
+        """Raises if a trajectory or the summary fails."""
         recorder = self._recorder
         recorder.reserve.close()
         paths = {"online": recorder.history.online()}
@@ -51,6 +53,8 @@ class FinalFiles:
         self._write_summary()
         with _may_fail("frames.csv"):
             write_frames(self._folder / "frames.csv", recorder.rows)
+        with _may_fail("the calibration"):
+            write_calibration(self._folder, text_of(odometry.calibration(), CALIBRATION_REMARK))
         aligned = None
         with _may_fail("the scoring"):
             aligned = self._score(paths)
@@ -64,7 +68,7 @@ class FinalFiles:
         with _may_fail("report.png"):
             if recorder.tally.localised:  # Both paths are drawn in the odometry's frame and unit.
                 paths["refined"] = rigid_part(invert(similarities[0]) @ similarities)
-            self._write_report(aligned or paths, down)
+            self._write_report(aligned or paths, odometry.down)
         self._write_summary()
 
     def _write_map_path(self) -> None:

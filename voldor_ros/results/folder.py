@@ -15,11 +15,14 @@ from voldor_ros.runtime.storing import read_whole, write_whole
 
 VIEW = "view.rrd"
 _SUMMARY = "summary.json"
+_CALIBRATIONS = ("calibration.yaml", "calibration_refined.yaml")  # The second, if the user has a file of that name.
+CALIBRATION_REMARK = "From voldor run: what was given, with each error that the motion has shown corrected."
 NAMES = (
     "trajectory.txt",
     "trajectory_refined.txt",
     "trajectory_map.txt",
     "frames.csv",
+    *_CALIBRATIONS,
     "report.png",
     "cloud.ply",
     "depth",
@@ -88,6 +91,14 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_whole(folder / _SUMMARY, (json.dumps(_SIGNATURE | summary, indent=2, allow_nan=False) + "\n").encode())
 
 
+def write_calibration(folder: Path, text: str) -> None:
+    """A calibration of the user's own stays."""
+    usual, other = (folder / name for name in _CALIBRATIONS)
+    if os.path.lexists(usual):
+        logger.info("%s is not from a run, so this run's calibration is %s", usual, other.name)
+    write_whole(other if os.path.lexists(usual) else usual, text.encode())
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     """Empty if the folder is not a run's."""
     try:
@@ -98,7 +109,15 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def _results_in(folder: Path) -> list[str]:
-    return [name for name in NAMES if (folder / name).exists() or (folder / name).is_symlink()]
+    present = (name for name in NAMES if os.path.lexists(folder / name))
+    return [name for name in present if name != _CALIBRATIONS[0] or _is_a_runs_calibration(folder / name)]
+
+
+def _is_a_runs_calibration(path: Path) -> bool:
+    try:
+        return not path.is_symlink() and CALIBRATION_REMARK.encode() in read_whole(path, _MAX_SUMMARY).split(b"\n")[0]
+    except OSError:
+        return False
 
 
 def _unused_number_in(folder: Path) -> Path:

@@ -21,10 +21,12 @@ from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.equipment import Equipment
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.status import Count, Status
+from voldor_ros.runtime.pace import Pace
 from voldor_ros.runtime.threads import use_threads
 
 _QUEUE = 4  # Frames. A scan that comes late releases a few images at once.
 _STALE = 0.04  # Seconds in the queue, after which a frame gives way to a newer one: about a period at 30 Hz.
+_CALIBRATION_RATE = 1.0  # Hz at which it is gathered for /diagnostics.
 _LAST_FRAME = 1.0  # Seconds that the last save waits for the frame in hand. ros2 launch allows five in all.
 
 logger = logging.getLogger(__name__)
@@ -56,7 +58,8 @@ class Engine:
         self._pose = np.eye(4)
         self._has_assumed_mount = False
         self._mount_at_rest: np.ndarray | None = None
-        """With each joint as it was first heard."""
+        """camera_from_base, with each joint as it was first heard."""
+        self._calibration_pace = Pace(_CALIBRATION_RATE)
         self._queue: deque[_Queued] = deque()
         self._hints: deque[_Hint] = deque(maxlen=1)
         """The last one waits for a frame, which tells the camera's mount."""
@@ -190,6 +193,9 @@ class Engine:
                 self._status.answered(estimate, capture.arrival)
                 self._outputs.rest(estimate, self._odometry.present, capture.stamp, shot.frame_id)
             self._pose = estimate.pose
+        if self._calibration_pace.is_due(estimate.stamp):
+            self._calibration_pace.take(estimate.stamp)
+            self._status.calibration = self._odometry.calibration_parameters()
 
     def _pass_hint_on(self, odometry: Odometry, shot: Shot) -> None:
         mount = self._outputs.mount
@@ -200,7 +206,9 @@ class Engine:
     def _follow_mount(self, shot: Shot, estimate: Estimate) -> None:
         mount = self._outputs.mount
         base_frame = self._config.base_frame
-        at_rest = self._assembler.transforms.find(base_frame, shot.frame_id)
+        at_rest = shot.camera_from_base
+        if shot.has_joints:
+            at_rest = self._assembler.transforms.find(shot.frame_id, base_frame)
         if shot.camera_from_base is None or at_rest is None:
             if not self._has_assumed_mount:
                 self._has_assumed_mount = True

@@ -17,6 +17,7 @@ from voldor_ros.flow.backend import Backend
 from voldor_ros.mapping.localisation import NOT_LOCALISED
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.roles import INFOS, Role, roles_in
+from voldor_ros.pipeline.refined_calibration import Parameter
 from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
 from voldor_ros.ros.subscriptions import Input
 from voldor_ros.runtime.text_enum import TextEnum
@@ -68,6 +69,7 @@ class Status:
         self.counts = dict.fromkeys(Count, 0)
         self.is_paused = False
         self.busy_since: float | None = None
+        self.calibration: Mapping[str, Parameter] = {}
         self._arrivals: deque[float] = deque(maxlen=_HISTORY)
         self._answers: deque[_Answer] = deque(maxlen=_HISTORY)
         self._last: Estimate | None = None
@@ -166,6 +168,7 @@ class Status:
             "registered_scans": last.registered_scans if last else 0,
             "loop_closure": "on" if self._config.remembers_places else "off",
             "localised": ("yes" if last and last.localised else "no") if self._config.map.load else "",
+            **{f"calibration.{name}": parameter for name, parameter in self.calibration.items()},
         }
 
     def _problems(self, now: float, inputs: Mapping[Role, Input], assembler: Assembler) -> list[str]:

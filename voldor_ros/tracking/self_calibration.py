@@ -5,6 +5,7 @@
 - An offset in a sensor's inverse depth, as when a stereo rig's cameras have turned a little against each other.
 """
 
+import logging
 import math
 import os
 from typing import NamedTuple
@@ -31,7 +32,9 @@ _WALK = np.array([P("FW", 0.1), P("KW", 0.1), P("RW", 0.1)])  # Of each of these
 _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among cameras, with those that are far off.
 _MODEL_ERROR = np.array([0.003, 0.002, 0.001])  # By which what the model leaves out biases each.
 _SIGNIFICANT = 3.0  # Deviations.
-_LIMITS = (0.25, 0.1, 0.06)  # Of the same three. More calls for a new calibration.
+_LIMITS = (0.25, 0.1, P("RL", 0.2))  # Of the same three. More calls for a new calibration.
+_NOTABLE_FOCAL = 0.04  # An error of which the user is told,
+_SETTLING = 10  # once it has lasted for so many keyframes.
 _OFFSET_LIMIT = 0.03  # Of the scene's typical inverse depth.
 _PROBE = 0.1  # Of that limit: the step of the finite differences, and the most that the offset moves at once.
 _FIRST_GAIN = 1.5  # Of one window's own step, which its fixed keyframes make too short.
@@ -39,6 +42,8 @@ _LAST_GAIN = 0.3  # The same in the end, when noise matters more than speed.
 _SENSED_SHARE = 0.2  # Of the points. With more, a sensor holds the scale.
 _MEMORY = 10  # Windows after which the gain has halved.
 _PRIOR = 1.0  # A window whose loss a probe changes by less than this says little.
+
+logger = logging.getLogger(__name__)
 
 
 class Problem(NamedTuple):
@@ -62,18 +67,19 @@ class Problem(NamedTuple):
 
 
 class SelfCalibration:
-    """For one rig. Each error starts at zero."""
+    """For one rig. Each error starts at zero, and the readout at the rig's."""
 
-    def __init__(self, camera: Camera, config: Config) -> None:
+    def __init__(self, camera: Camera, config: Config, readout: float = 0.0) -> None:
         self._camera = camera
         self._is_enabled = config.tracker.self_calibrate
         self._has_readout = bool(config.camera.readout)
         corner_radius_squared = ((camera.width / camera.fx) ** 2 + (camera.height / camera.fy) ** 2) / 4
         self._units = np.array([1.0, 1.0 / corner_radius_squared, 1.0])
-        is_guessed = config.camera.fov and not config.calibration
-        focal_sigma = _GUESSED_FOCAL_SIGMA if is_guessed else _FOCAL_SIGMA
+        self._is_guessed = config.camera.fov and not config.calibration
+        self._notable_keyframes = 0
+        focal_sigma = _GUESSED_FOCAL_SIGMA if self._is_guessed else _FOCAL_SIGMA
         self.prior_sigmas = self._units * (focal_sigma, _RADIAL_SIGMA, _READOUT_SIGMA)
-        self.given = np.array([0.0, 0.0, config.camera.readout])
+        self.given = np.array([0.0, 0.0, config.camera.readout or readout])
         self.intrinsics = Intrinsics(*self.given.tolist())
         self.widest_sigmas = self._units * _WIDEST
         self.deviations = np.full(3, math.inf)
@@ -121,7 +127,20 @@ class SelfCalibration:
         of_prior = np.array([prior.linearize({INTRINSICS: value}).hessian.trace() for prior in self.priors])
         of_motion = np.maximum(sigmas**-2 - of_prior, 1e-9) ** -0.5
         self.deviations = np.minimum(self.deviations, np.hypot(of_motion, self._units * _MODEL_ERROR))
+        self._check_focal_length()
         return value
+
+    def _check_focal_length(self) -> None:
+        if self._is_guessed or self._notable_keyframes >= _SETTLING:
+            return
+        is_notable = self.is_significant[0] and abs(self.intrinsics.focal) > _NOTABLE_FOCAL
+        self._notable_keyframes = (self._notable_keyframes + 1) * bool(is_notable)
+        if self._notable_keyframes == _SETTLING:
+            logger.warning(
+                "the focal length is %.2f times the calibration's, by the motion so far. The odometry corrects that, "
+                "but the depth does not: calibrate the camera again",
+                1.0 / (1.0 - self.intrinsics.focal),
+            )
 
     def measurements(self, problem: Problem, value: np.ndarray, offset: float | None = None) -> Measurements:
         """The problem without the errors, for a value of `INTRINSICS`.

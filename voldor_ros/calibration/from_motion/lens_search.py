@@ -44,6 +44,7 @@ _PASSES = 3  # Of the odometry, each with the last one's lens.
 _NEAR_ENOUGH = 0.15  # The share by which a pass may change the focal length, and be the last.
 _MIN_TURN = math.radians(20)  # In all, about axes across the view. Without a turn, every focal length fits.
 _LEAST_SIGMA = 0.02  # Of the focal length: what sliding corners and the simple model leave on real clips.
+_LEAST_READOUT_SIGMA = 0.1  # The same in frame periods.
 _MAX_SIGMA = 0.04  # Of the focal length. With more, a guess from the data sheet does as well.
 _MOTION = (
     "Record 10 s or more of a still scene with detail, near and far, while the camera moves and also turns left and "
@@ -53,18 +54,21 @@ _MOTION = (
 logger = logging.getLogger(__name__)
 
 
-class Calibration(NamedTuple):
+class FoundLens(NamedTuple):
     """With standard deviations."""
 
     camera: Camera
     focal_sigma: float
     """As a share."""
     radial_sigma: float
+    readout: float
+    """In frame periods."""
+    readout_sigma: float
     error: float
     """The median, in pixels, by which the corners miss."""
 
 
-def find_lens(looks: list[Look], guess: Camera) -> Calibration:
+def find_lens(looks: list[Look], guess: Camera) -> FoundLens:
     """Raises an error that says which motion is needed, if the views cannot tell."""
     centre_sigmas = _CENTRE_SIGMA * np.array(guess.size)
     prior_sigmas = np.array([math.inf, _K1_SIGMA, _K2_SIGMA, *centre_sigmas, _READOUT_SIGMA])
@@ -87,7 +91,8 @@ def find_lens(looks: list[Look], guess: Camera) -> Calibration:
     if not focal_sigma < _MAX_SIGMA or change >= _NEAR_ENOUGH:
         raise _cannot_tell(f"its parts leave it unsure by {min(max(focal_sigma, change), 1.0):.0%}")
     missed = np.concatenate([adjustment.errors(each, lens, guess.is_fisheye)[each.is_seen] for each in stretches])
-    return Calibration(camera, focal_sigma, float(sigmas[1]), float(np.median(missed)))
+    readout_sigma = math.hypot(sigmas[5], _LEAST_READOUT_SIGMA)
+    return FoundLens(camera, focal_sigma, float(sigmas[1]), float(lens[5]), readout_sigma, float(np.median(missed)))
 
 
 class _Search(NamedTuple):

@@ -53,6 +53,8 @@ class RotationFit(NamedTuple):
     loss: float
     present_loss: float
     """That of the present extrinsics."""
+    information: np.ndarray
+    """(3, 3) of its rotation, about the body's axes."""
     sigma: float
     """Radians, about the axis that is least known."""
     motion_sigma: float
@@ -141,12 +143,14 @@ def fit_rotation(
     correlation += _correlation(force_weights * robust[1, best], gains[best] * seen_forces, felt[best])
     information = rotation_information(correlation)
     vertical = np.outer(turned_ups[best], turned_ups[best])
+    with_upright = information + up_weight * (np.eye(3) - vertical)
     return RotationFit(
         signs=signs[best],
         body_from_imu=found[best],
         loss=float(losses[best]),
         present_loss=float(losses[-1]),
-        sigma=_largest_sigma(information + up_weight * (np.eye(3) - vertical)),
+        information=with_upright,
+        sigma=_largest_sigma(with_upright),
         motion_sigma=_largest_sigma(information),
         tilt_sigma=_largest_sigma(information + vertical / _UP_SIGMA**4) if scale != 0 else _second_sigma(information),
     )
