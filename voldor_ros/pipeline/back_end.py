@@ -62,7 +62,6 @@ class BackEnd:
         self._scale_sigma = math.inf
         if local_map:
             window.values[INTRINSICS] = np.array(local_map.calibration.intrinsics)
-            window.intrinsics_priors = local_map.calibration.priors
 
     @property
     def poses(self) -> dict[int, np.ndarray]:
@@ -108,6 +107,7 @@ class BackEnd:
         window = self._window
         window.add_keyframe(scale_walk=None if has_sensor else self._scale_walk(measured))
         landmarks = self._map.landmarks(has_wheels=Source.WHEELS in window.sources) if self._map and has_depth else None
+        window.intrinsics_priors = self._map.calibration.priors if self._map else ()
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         solve = partial(
             window.optimize,

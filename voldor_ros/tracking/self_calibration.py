@@ -29,6 +29,7 @@ _GUESSED_FOCAL_SIGMA = 0.05  # Of a field of view from a data sheet.
 _RADIAL_SIGMA = P("KS", 0.01)  # Of k r² in the image's corner.
 _READOUT_SIGMA = P("RS", 0.005)  # Seconds.
 _WALK = np.array([P("FW", 0.1), P("KW", 0.1), P("RW", 0.1)])  # Of each of these, at every keyframe.
+_STEP = P("DS", 0.4)  # Of the first two: the deviation of one keyframe's change.
 _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among cameras, with those that are far off.
 _MODEL_ERROR = np.array([0.003, 0.002, 0.001])  # By which what the model leaves out biases each.
 _SIGNIFICANT = 3.0  # Deviations.
@@ -90,10 +91,15 @@ class SelfCalibration:
 
     @property
     def priors(self) -> list[Prior]:
-        """One for each of the intrinsics, under a robust loss: most calibrations are good, and some far off."""
-        return [
-            Prior(INTRINSICS, self.given, row[None], width=P("PW", 0.5)) for row in np.diag(1.0 / self.prior_sigmas)
-        ]
+        """For the next keyframe.
+
+        What was given has a robust loss: most calibrations are good, and some far off. And the lens may move only by
+        small steps, because matches along edges bear out whatever lens predicted them: one poor window's leap would
+        last.
+        """
+        whitening = np.diag(1.0 / self.prior_sigmas)
+        of_given = [Prior(INTRINSICS, self.given, row[None], width=P("PW", 0.5)) for row in whitening]
+        return [*of_given, Prior(INTRINSICS, np.array(self.intrinsics), whitening[:2] / _STEP)]
 
     @property
     def walks(self) -> np.ndarray:
@@ -115,16 +121,16 @@ class SelfCalibration:
         has_own_depth = not problem.has_sensor
         self.has_had_sensor |= problem.has_sensor
         return self._is_enabled * np.array(
-            [has_own_depth * P("F", 1), has_own_depth, (not self._has_readout) * P("R", 1)], float
+            [has_own_depth * P("F", 1), has_own_depth * P("K", 1), (not self._has_readout) * P("R", 1)], float
         )
 
     def follow(self, value: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
         """Take in the estimate of `INTRINSICS`. Returns it within its limits."""
         limits = np.maximum(self._units * _LIMITS, np.abs(self.given))
         value = np.clip(value, -limits, limits)
+        # The priors' own part is taken out: the robust ones are narrow only near what was given.
+        of_prior = sum(prior.linearize({INTRINSICS: value}).hessian.diagonal() for prior in self.priors)
         self.intrinsics = Intrinsics(*value.tolist())
-        # The robust prior's own part is taken out, for it is narrow only near what was given.
-        of_prior = np.array([prior.linearize({INTRINSICS: value}).hessian.trace() for prior in self.priors])
         of_motion = np.maximum(sigmas**-2 - of_prior, 1e-9) ** -0.5
         self.deviations = np.minimum(self.deviations, np.hypot(of_motion, self._units * _MODEL_ERROR))
         self._check_focal_length()
