@@ -4,6 +4,7 @@ import logging
 import math
 from collections import deque
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -170,7 +171,8 @@ class ImuInput:
         if not (self.check.is_judged and self.check.inflow.reaches(pose.stamp)):
             return []
         if self._has_accelerometer:
-            self._average_gravity(pose, upright)
+            self._average_gravity(pose, pose.stamp - self._tracked[-1].stamp if self._tracked else _FIRST_WEIGHT)
+            self._check_upright(pose, upright)
         self._tracked.append(pose)
         while pose.stamp - self._tracked[0].stamp > _KEPT:
             self._tracked.popleft()
@@ -211,21 +213,26 @@ class ImuInput:
         self.check.set_signs(self.check.signs * correction.signs)
         self._use(replace(self.imu, camera_from_imu=after))
         self._extrinsics.is_tilt_confirmed = True
+        if self._has_accelerometer:
+            for earlier, pose in pairwise(self._tracked):
+                self._average_gravity(pose, pose.stamp - earlier.stamp)
         if before is None:
             text = f"the IMU's extrinsics are missing: from the motion, {correction.as_found()}"
         else:
             text = f"the IMU's extrinsics are corrected, because {correction}. Mend its transform or its driver"
         logger.warning("%s", text)
 
-    def _average_gravity(self, pose: TrackedPose, upright: Upright) -> None:
-        """An IMU that finds the base on its side or its head must wait until the motion has borne that out."""
-        elapsed = pose.stamp - self._tracked[-1].stamp if self._tracked else _FIRST_WEIGHT
+    def _average_gravity(self, pose: TrackedPose, elapsed: float) -> None:
         force = self.mounted.reading_at(pose.stamp + (self.time_offset or self.imu.time_offset))[3:]
         rotation = pose.world_from_view[:3, :3]
         self._gravity = self._gravity * math.exp(-elapsed / _LEVEL_MEMORY) - rotation @ force * elapsed
+
+    def _check_upright(self, pose: TrackedPose, upright: Upright) -> None:
+        """An IMU that finds the base on its side or its head must wait until the motion has borne that out."""
         if self._extrinsics.is_refuted or self.is_tilt_checked:
             return
-        cosine = float(-self._gravity @ rotation @ upright.up / (np.linalg.norm(self._gravity) + 1e-12))
+        up = pose.world_from_view[:3, :3] @ upright.up
+        cosine = float(-self._gravity @ up / (np.linalg.norm(self._gravity) + 1e-12))
         self._has_been_upright = cosine > _UPRIGHT
         is_suspect = upright.is_given and not self._has_been_upright
         self._extrinsics_fault = _NOT_UPRIGHT.format(math.degrees(math.acos(max(cosine, -1.0)))) if is_suspect else ""

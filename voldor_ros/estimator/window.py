@@ -183,9 +183,8 @@ class SlidingWindow:
             factors.append(landmarks.factor)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
-        held = [
-            pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - int(os.environ.get("FREE", 7)))]
-        ]
+        free = int(os.environ.get("FREE", 7)) if self.sources & {Source.WHEELS, *INERTIAL} else FREE_KEYFRAMES
+        held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - free)]]
         best = bundle.levenberg_marquardt(
             NormalEquations(factors, self.values, held),
             lambda last, damping: NormalEquations(factors, last.step(damping), held),
