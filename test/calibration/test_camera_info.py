@@ -30,3 +30,12 @@ def test_the_baseline_comes_from_p_or_tf_and_is_never_guessed():
         stereo_rig(info(), info(baseline=-0.2), False)
     with pytest.raises(VoldorError, match="baseline is missing"):
         stereo_rig(info(), info(), False)
+
+
+def test_the_left_p_may_hold_the_baseline_if_tf_or_the_frames_say_which_camera_is_which():
+    left, right = info(baseline=0.075), info()
+    named = left._replace(frame="oak_left_optical"), right._replace(frame="oak_right_optical")
+    for rig in (stereo_rig(left, right, True, pose(-0.075)), stereo_rig(*named, True)):
+        assert rig.right_from_left[0, 3] == pytest.approx(-0.075)
+    with pytest.raises(VoldorError, match="swapped"):
+        stereo_rig(*named, True, pose(0.075))

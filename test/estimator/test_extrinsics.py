@@ -109,6 +109,7 @@ IMUS = {
     ),
     "no extrinsics": (None, np.ones(6), "extrinsics are missing"),
     "reversed accelerometer": (IMU.camera_from_imu, np.repeat([1, -1], 3), "accelerometer has the wrong sign"),
+    "reversed gyroscope": (IMU.camera_from_imu, np.repeat([-1, 1], 3), "gyroscope has the wrong sign"),
 }
 
 

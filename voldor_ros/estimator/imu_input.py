@@ -26,7 +26,8 @@ _KEPT = 12.0  # Seconds of poses from which the initialization is tried.
 _LEVEL_MEMORY = 20.0  # Seconds over which accelerations are averaged for gravity, until then.
 _FIRST_WEIGHT = 0.05  # Seconds for which the first frame's acceleration counts in that.
 _LONGEST_FAULT = 0.6  # Seconds of failures at the gate, after which the IMU's state itself is taken to be wrong.
-_UPRIGHT = math.cos(math.radians(35))  # A base that the IMU finds nearer to level than this bears its extrinsics out.
+_STEEPEST_RAMP = math.radians(12)  # A base that the IMU finds nearer to level than this bears its extrinsics out.
+_UPRIGHT = math.radians(35)  # The same for a camera that is only assumed to be level. No base tilts further.
 _PATIENCE = 15.0  # Seconds for which the IMU may wait for a motion, before the user is told.
 _FOUND_EXTRINSICS = per_axis(0.1, 0.1)  # Metres and radians: the deviations of those that only the motion has given.
 _MISSING = (
@@ -232,7 +233,6 @@ class ImuInput:
         if self._extrinsics.is_refuted or self.is_tilt_checked:
             return
         up = pose.world_from_view[:3, :3] @ upright.up
-        cosine = float(-self._gravity @ up / (np.linalg.norm(self._gravity) + 1e-12))
-        self._has_been_upright = cosine > _UPRIGHT
-        is_suspect = upright.is_given and not self._has_been_upright
-        self._extrinsics_fault = _NOT_UPRIGHT.format(math.degrees(math.acos(max(cosine, -1.0)))) if is_suspect else ""
+        tilt = math.atan2(np.linalg.norm(np.cross(self._gravity, up)), -self._gravity @ up)
+        self._has_been_upright = tilt < (_STEEPEST_RAMP if upright.is_given else _UPRIGHT)
+        self._extrinsics_fault = _NOT_UPRIGHT.format(math.degrees(tilt)) if upright.is_given and tilt > _UPRIGHT else ""
