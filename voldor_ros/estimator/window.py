@@ -183,7 +183,7 @@ class SlidingWindow:
             factors.append(landmarks.factor)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
-        free = int(os.environ.get("FREE", 7)) if self.sources & {Source.WHEELS, *INERTIAL} else FREE_KEYFRAMES
+        free = int(os.environ.get("FREE", 11)) if self.sources & {Source.WHEELS, *INERTIAL} else FREE_KEYFRAMES
         held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - free)]]
         best = bundle.levenberg_marquardt(
             NormalEquations(factors, self.values, held),
