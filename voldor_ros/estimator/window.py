@@ -1,7 +1,6 @@
 """The sliding window: the keyframes with their landmarks, the newest links, and a prior for all that has left."""
 
 import math
-import os
 from collections import deque
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -32,7 +31,7 @@ from voldor_ros.geometry import bundle
 from voldor_ros.geometry.lie import orthonormal
 from voldor_ros.sensors.mounted_imu import MountedImu
 
-FREE_KEYFRAMES = 7  # The newest, whose poses move. The prior on the older ones rests on an earlier calibration.
+FREE_KEYFRAMES = 7  # The newest, whose poses move with a camera alone. Beside wheels or an IMU, all but the oldest.
 _LINKS = 5  # That are linearized anew in each iteration. Older ones are marginalized.
 _LATEST = 0.5  # Seconds for which a sensor still counts as present.
 _ITERATIONS = 5  # At most. Each keyframe is optimized again with the next ones.
@@ -166,6 +165,7 @@ class SlidingWindow:
     ) -> NormalEquations:
         """Solve for all variables; the older keyframes' poses are held.
 
+        Those rest on an earlier calibration, and so hold it back. But a camera alone needs them against drift.
         If the newest keyframe `is_tied` to the others by landmarks, its tracked pose would count them twice. One
         camera's unit is fixed by a baseline between the older keyframes; or, before it has any, by holding the scale.
         """
@@ -183,7 +183,7 @@ class SlidingWindow:
             factors.append(landmarks.factor)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
-        free = int(os.environ.get("FREE", 11)) if self.sources & {Source.WHEELS, *INERTIAL} else FREE_KEYFRAMES
+        free = len(self.keyframes) if self.sources & {Source.WHEELS, *INERTIAL} else FREE_KEYFRAMES
         held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - free)]]
         best = bundle.levenberg_marquardt(
             NormalEquations(factors, self.values, held),

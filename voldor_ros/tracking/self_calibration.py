@@ -7,7 +7,6 @@
 
 import logging
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -23,17 +22,17 @@ from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row
 from voldor_ros.geometry.lie import per_axis
 from voldor_ros.runtime.jit import kernel
 
-P = lambda name, default: float(os.environ.get(name, default))
-_FOCAL_SIGMA = P("FS", 0.005)  # Of a calibration.
+_FOCAL_SIGMA = 0.005  # Of a calibration.
 _GUESSED_FOCAL_SIGMA = 0.05  # Of a field of view from a data sheet.
-_RADIAL_SIGMA = P("KS", 0.01)  # Of k r² in the image's corner.
-_READOUT_SIGMA = P("RS", 0.005)  # Seconds.
-_WALK = np.array([P("FW", 0.2), P("KW", 0.2), P("RW", 0.1)])  # Of each of these, at every keyframe.
-_STEP = P("DS", 0.6)  # Of the first two: the deviation of one keyframe's change.
+_RADIAL_SIGMA = 0.01  # Of k r² in the image's corner.
+_READOUT_SIGMA = 0.005  # Seconds.
+_ROBUST_WIDTH = 0.5  # Of the loss on each of these, in deviations.
+_WALK = np.array([0.2, 0.2, 0.1])  # Of each of these, at every keyframe.
+_STEP = 0.6  # Of the first two: the deviation of one keyframe's change.
 _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among cameras, with those that are far off.
 _MODEL_ERROR = np.array([0.003, 0.002, 0.001])  # By which what the model leaves out biases each.
 _SIGNIFICANT = 3.0  # Deviations.
-_LIMITS = (0.25, 0.1, P("RL", 0.2))  # Of the same three. More calls for a new calibration.
+_LIMITS = (0.25, 0.1, 0.2)  # Of the same three. More calls for a new calibration.
 _NOTABLE_FOCAL = 0.04  # An error of which the user is told,
 _SETTLING = 10  # once it has lasted for so many keyframes.
 _OFFSET_LIMIT = 0.03  # Of the scene's typical inverse depth.
@@ -98,7 +97,7 @@ class SelfCalibration:
         last.
         """
         whitening = np.diag(1.0 / self.prior_sigmas)
-        of_given = [Prior(INTRINSICS, self.given, row[None], width=P("PW", 0.5)) for row in whitening]
+        of_given = [Prior(INTRINSICS, self.given, row[None], width=_ROBUST_WIDTH) for row in whitening]
         return [*of_given, Prior(INTRINSICS, np.array(self.intrinsics), whitening[:2] / _STEP)]
 
     @property
@@ -120,9 +119,7 @@ class SelfCalibration:
         """(3,) which of the intrinsics these measurements may move. A sensor's depth would bias the lens's."""
         has_own_depth = not problem.has_sensor
         self.has_had_sensor |= problem.has_sensor
-        return self._is_enabled * np.array(
-            [has_own_depth * P("F", 1), has_own_depth * P("K", 1), (not self._has_readout) * P("R", 1)], float
-        )
+        return self._is_enabled * np.array([has_own_depth, has_own_depth, not self._has_readout], float)
 
     def follow(self, value: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
         """Take in the estimate of `INTRINSICS`. Returns it within its limits."""
