@@ -71,10 +71,11 @@ def test_a_runs_calibration_serves_the_next_and_one_of_the_users_own_is_left_alo
     file = folder.parent / "out/calibration.yaml"
     assert run(folder) == 0
     first = file.read_text()
-    assert "turn" in yaml.safe_load(first)["not_observed"]["camera.readout"]["shown_by"]
+    assert yaml.safe_load(first)["observed"]["camera.readout"]["value"] == pytest.approx(0, abs=0.004)
     assert run(folder, "--calibration", str(file), "--duration", "0.3") == 0
     assert (file.parent / "earlier/1/calibration.yaml").read_text() == first
     assert read_calibration(file).camera == CAMERA
+    assert "turn" in yaml.safe_load(file.read_text())["not_observed"]["camera.readout"]["shown_by"]
 
     file.write_text(camera_yaml())
     assert run(folder, "--calibration", str(file), "--duration", "0.3") == 0
