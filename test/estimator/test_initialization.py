@@ -12,7 +12,7 @@ from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 
 @pytest.mark.parametrize(("sigma", "is_undecided"), [(0.015, True), (0.0005, False)])
 def test_only_sure_vision_refutes_a_gyroscope_in_a_steady_turn(sigma, is_undecided):
-    imu = ImuInput()
+    imu = ImuInput(refines=True)
     imu.mount(Imu(np.eye(4)), np.eye(4))
     for time in np.arange(-0.3, 2.3, 0.01):
         imu.check.add(time, np.array([0, 1.0, 0, 0, -9.81, 0]))

@@ -71,7 +71,7 @@ def test_a_list_of_too_many_frames_is_refused(tmp_path, name):
         open_recording(tmp_path, Options())
 
 
-@pytest.mark.parametrize("piece", ["\n", "\t\n", "1", "fov", "header:\n"])
+@pytest.mark.parametrize("piece", ["\n", "\t\n", "1", "fov", "header:\n", " ", "1x1 p["])
 def test_a_file_that_repeats_one_piece_is_refused_without_quadratic_work(tmp_path, piece):
     """That would take hours."""
     (tmp_path / "file").write_text("1 " + piece * (900_000 // len(piece)) + "x\n")

@@ -7,7 +7,8 @@ from voldor_ros.calibration.unstated import completed_camera, stated_size
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import LensModel, Rig, matrix_of
 
-_PRINTED = re.compile(r"(\d+)x(\d+)\s+p\[([^]]*)\]\s+f\[([^]]*)\]\s+([\w ]*?)\s*\[([^]]*)\]")
+_LIST = r"\[([^]]{0,200})\]"  # Each part is bounded, so that a search takes linear time.
+_PRINTED = re.compile(rf"(\d{{1,5}})x(\d{{1,5}})\s{{1,80}}p{_LIST}\s{{1,80}}f{_LIST}([\w\s]{{0,80}}){_LIST}")
 
 
 def is_its_text(text: str) -> bool:
@@ -23,7 +24,7 @@ def read_printed(document: Document) -> Rig:
     width, height, centre, focal, model, coefficients = lines.pop()
     lists = Content({"p": centre.split(), "f": focal.split()})
     values = dict(zip(("ppx", "ppy", "fx", "fy"), [*lists.numbers("p", 2), *lists.numbers("f", 2)], strict=True))
-    values |= {"width": width, "height": height, "model": model, "coeffs": coefficients.split()}
+    values |= {"width": width, "height": height, "model": model.strip(), "coeffs": coefficients.split()}
     return _rig(document, Content(values))
 
 

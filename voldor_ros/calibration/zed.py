@@ -24,7 +24,7 @@ _METRES = 1e-3  # In the file's unit.
 
 def is_its_text(text: str) -> bool:
     """Whether the text is of this format."""
-    return bool(re.search(r"(?im)^\s*\[LEFT_CAM_\w+\]", text))
+    return bool(re.search(r"(?im)^[ \t]*\[LEFT_CAM_\w+\]", text))
 
 
 def read(document: Document) -> Rig:

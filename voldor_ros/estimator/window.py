@@ -15,7 +15,7 @@ from voldor_ros.estimator.factors.relative_pose import EXACT
 from voldor_ros.estimator.factors.reprojection import Reprojection, SchurLinearization
 from voldor_ros.estimator.link import INERTIAL, Link, Source
 from voldor_ros.estimator.marginalization import MarginalizationPrior, marginalize
-from voldor_ros.estimator.normal_equations import NormalEquations
+from voldor_ros.estimator.normal_equations import NormalEquations, regularized
 from voldor_ros.estimator.state import (
     INTRINSICS,
     INVERSE_DEPTHS,
@@ -204,6 +204,18 @@ class SlidingWindow:
         values.pop(INVERSE_DEPTHS, None)
         prior = marginalize(equations, leaving=[key for key in equations.keys if key not in values])
         return Marginal(self.newest, prior.at_minimum(values), values, self._drift())
+
+    def unheld_intrinsics(self, solved: NormalEquations, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+        """Their values (3,) and deviations (3,) with this prior in place of theirs, and only the oldest pose held.
+
+        It is one Gauss-Newton step from the result of `optimize`, which stays as it is.
+        """
+        factors = [prior, *(factor for factor in solved.parts if factor not in self.intrinsics_priors)]
+        equations = NormalEquations(factors, solved.values, known=solved.parts)
+        hessian, gradient = equations.summed()
+        free = equations.columns(key for key in equations.keys if key != pose_key(self.keyframes[0]))
+        rows = np.linalg.solve(regularized(hessian[free[:, None], free]), np.eye(len(free), 3)).T
+        return solved.values[INTRINSICS] - rows @ gradient[free], np.sqrt(np.abs(rows.diagonal()))
 
     def _drift(self) -> np.ndarray:
         """Since the last call. The origin's position is forgotten, for it lies ever further away."""

@@ -127,7 +127,11 @@ class BackEnd:
         sigmas = marginal.prior.sigmas()
         if self._map:
             calibration = self._map.calibration
-            window.values[INTRINSICS] = calibration.follow(window.values[INTRINSICS], sigmas[INTRINSICS])
+            if landmarks:
+                calibration.follow(
+                    window.values[INTRINSICS], *window.unheld_intrinsics(solved, calibration.widest_prior)
+                )
+            window.values[INTRINSICS] = np.array(calibration.intrinsics)
             window.let_wander(INTRINSICS, calibration.walks)
             self._map.update(self.poses, landmarks and landmark_solution(solved, landmarks))
         return self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)

@@ -77,7 +77,7 @@ def _refined_imu(inputs: Inputs, time_offset: float) -> Imu:
 
 
 def _of_camera(rig: Rig, lens: SelfCalibration, config: Config) -> dict[str, Parameter]:
-    focal, radial, readout = np.where(lens.is_observed, lens.intrinsics, lens.given).tolist()
+    focal, radial, readout = np.where(lens.is_observed, lens.estimate, lens.given).tolist()
     sigmas = np.minimum(lens.deviations, lens.widest_sigmas).tolist()
     is_on = config.tracker.enabled and config.tracker.self_calibrate
     off = "" if is_on else "it needs tracker.enabled and tracker.self_calibrate"

@@ -7,6 +7,7 @@
 
 import logging
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +31,13 @@ _ROBUST_WIDTH = 0.5  # Of the loss on each of these, in deviations.
 _WALK = np.array([0.2, 0.2, 0.1])  # Of each of these, at every keyframe.
 _STEP = 0.6  # Of the first two: the deviation of one keyframe's change.
 _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among cameras, with those that are far off.
-_MODEL_ERROR = np.array([0.003, 0.002, 0.001])  # By which what the model leaves out biases each.
+_MODEL_ERROR = np.array([0.008, 0.002, 0.001])  # By which what the model leaves out biases each.
 _SIGNIFICANT = 3.0  # Deviations.
+_HELD = 1e-4  # The deviation of a focal length that is held.
+_LEAST_KEYFRAMES = 5  # That must have observed it before it is set free,
+_REMEMBERED = 200  # and the most that count.
 _LIMITS = (0.25, 0.1, 0.2)  # Of the same three. More calls for a new calibration.
-_NOTABLE_FOCAL = 0.04  # An error of which the user is told,
-_SETTLING = 10  # once it has lasted for so many keyframes.
+_SETTLING = 10  # Keyframes for which a focal length's error must last, before the user is told.
 _OFFSET_LIMIT = 0.03  # Of the scene's typical inverse depth.
 _PROBE = 0.1  # Of that limit: the step of the finite differences, and the most that the offset moves at once.
 _FIRST_GAIN = 1.5  # Of one window's own step, which its fixed keyframes make too short.
@@ -75,7 +78,10 @@ class SelfCalibration:
         self._has_readout = bool(config.camera.readout)
         corner_radius_squared = ((camera.width / camera.fx) ** 2 + (camera.height / camera.fy) ** 2) / 4
         self._units = np.array([1.0, 1.0 / corner_radius_squared, 1.0])
-        self._is_guessed = config.camera.fov and not config.calibration
+        self._is_guessed = bool(config.camera.fov and not config.calibration)
+        self._holds_focal = not self._is_guessed
+        self._focal_estimates: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
+        """Each keyframe's, with its deviation, while it is held."""
         self._notable_keyframes = 0
         focal_sigma = _GUESSED_FOCAL_SIGMA if self._is_guessed else _FOCAL_SIGMA
         self.prior_sigmas = self._units * (focal_sigma, _RADIAL_SIGMA, _READOUT_SIGMA)
@@ -98,7 +104,24 @@ class SelfCalibration:
         """
         whitening = np.diag(1.0 / self.prior_sigmas)
         of_given = [Prior(INTRINSICS, self.given, row[None], width=_ROBUST_WIDTH) for row in whitening]
-        return [*of_given, Prior(INTRINSICS, np.array(self.intrinsics), whitening[:2] / _STEP)]
+        steps = whitening[:2] / _STEP
+        if self._holds_focal:
+            steps[0, 0] = 1.0 / _HELD
+        return [*of_given, Prior(INTRINSICS, np.array(self.intrinsics), steps)]
+
+    @property
+    def widest_prior(self) -> Prior:
+        """Under which the measurements alone decide."""
+        return Prior.with_sigmas(INTRINSICS, self.given, self.widest_sigmas)
+
+    @property
+    def estimate(self) -> np.ndarray:
+        """(3,) the intrinsics; but for a focal length that is held, what the measurements say of it."""
+        estimate = np.array(self.intrinsics)
+        if self._holds_focal and self._focal_estimates:
+            values, sigmas = np.transpose(self._focal_estimates)
+            estimate[0] = np.average(values, weights=sigmas**-2)
+        return estimate
 
     @property
     def walks(self) -> np.ndarray:
@@ -121,23 +144,26 @@ class SelfCalibration:
         self.has_had_sensor |= problem.has_sensor
         return self._is_enabled * np.array([has_own_depth, has_own_depth, not self._has_readout], float)
 
-    def follow(self, value: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
-        """Take in the estimate of `INTRINSICS`. Returns it within its limits."""
+    def follow(self, value: np.ndarray, unheld: np.ndarray, sigmas: np.ndarray) -> None:
+        """Take in the estimate of `INTRINSICS`; and that under the `widest_prior`, with its deviations.
+
+        On real images, the focal length that fits best is off by up to 2 %, which makes every turn wrong by as much. So
+        a calibration's is held until it is off by more than that explains.
+        """
         limits = np.maximum(self._units * _LIMITS, np.abs(self.given))
-        value = np.clip(value, -limits, limits)
-        # The priors' own part is taken out: the robust ones are narrow only near what was given.
-        of_prior = sum(prior.linearize({INTRINSICS: value}).hessian.diagonal() for prior in self.priors)
-        self.intrinsics = Intrinsics(*value.tolist())
-        of_motion = np.maximum(sigmas**-2 - of_prior, 1e-9) ** -0.5
-        self.deviations = np.minimum(self.deviations, np.hypot(of_motion, self._units * _MODEL_ERROR))
+        focal, radial, readout = np.clip(value, -limits, limits).tolist()
+        self.intrinsics = Intrinsics(0.0 if self._holds_focal else focal, radial, readout)
+        self.deviations = np.minimum(self.deviations, np.hypot(sigmas, self._units * _MODEL_ERROR))
+        if self._holds_focal and sigmas[0] < OBSERVED * self.widest_sigmas[0]:
+            self._focal_estimates.append((unheld[0], sigmas[0]))
+            is_wrong = abs(self.estimate[0]) > _SIGNIFICANT * self.deviations[0]
+            self._holds_focal = not (is_wrong and len(self._focal_estimates) >= _LEAST_KEYFRAMES)
         self._check_focal_length()
-        return value
 
     def _check_focal_length(self) -> None:
         if self._is_guessed or self._notable_keyframes >= _SETTLING:
             return
-        is_notable = self.is_significant[0] and abs(self.intrinsics.focal) > _NOTABLE_FOCAL
-        self._notable_keyframes = (self._notable_keyframes + 1) * bool(is_notable)
+        self._notable_keyframes = (self._notable_keyframes + 1) * bool(self.is_significant[0])
         if self._notable_keyframes == _SETTLING:
             logger.warning(
                 "the focal length is %.2f times the calibration's, by the motion so far. The odometry corrects that, "
