@@ -161,11 +161,19 @@ class SlidingWindow:
         self._links = deque(link.rescaled(factor) for link in self._links)
 
     def optimize(
-        self, landmarks: Landmarks | None, *, is_tied: bool, holds_baseline: bool, holds_scale: bool
+        self,
+        landmarks: Landmarks | None,
+        *,
+        is_tied: bool,
+        holds_baseline: bool,
+        holds_scale: bool,
+        frees_all: bool = False,
     ) -> NormalEquations:
         """Solve for all variables; the older keyframes' poses are held.
 
-        Those rest on an earlier calibration, and so hold it back. But a camera alone needs them against drift.
+        Those rest on an earlier calibration, and so hold it back. But a camera alone needs them against drift, unless
+        the lens is wrong: then `frees_all` but the oldest.
+
         If the newest keyframe `is_tied` to the others by landmarks, its tracked pose would count them twice. One
         camera's unit is fixed by a baseline between the older keyframes; or, before it has any, by holding the scale.
         """
@@ -183,7 +191,7 @@ class SlidingWindow:
             factors.append(landmarks.factor)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
-        free = len(self.keyframes) if self.sources & {Source.WHEELS, *INERTIAL} else FREE_KEYFRAMES
+        free = len(self.keyframes) if frees_all or self.sources & {Source.WHEELS, *INERTIAL} else FREE_KEYFRAMES
         held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - free)]]
         best = bundle.levenberg_marquardt(
             NormalEquations(factors, self.values, held),

@@ -114,6 +114,7 @@ class BackEnd:
             is_tied=bool(self._map and landmarks and self._map.is_newest_tied()),
             holds_baseline=has_depth and not has_sensor and (landmarks is not None or not had_depth),
             holds_scale=not has_depth,
+            frees_all=bool(self._map and self._map.calibration.is_refuted),
         )
         solved = solve(landmarks)
         ground = find_ground(self.poses) if find_ground and has_depth else None

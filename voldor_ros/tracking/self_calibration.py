@@ -34,7 +34,7 @@ _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among came
 _MODEL_ERROR = np.array([0.008, 0.002, 0.001])  # By which what the model leaves out biases each.
 _SIGNIFICANT = 3.0  # Deviations.
 _HELD = 1e-4  # The deviation of a focal length that is held.
-_LEAST_KEYFRAMES = 5  # That must have observed it before it is set free,
+_LEAST_KEYFRAMES = 5  # That must have observed it before it is refuted,
 _REMEMBERED = 200  # and the most that count.
 _LIMITS = (0.25, 0.1, 0.2)  # Of the same three. More calls for a new calibration.
 _SETTLING = 10  # Keyframes for which a focal length's error must last, before the user is told.
@@ -79,7 +79,8 @@ class SelfCalibration:
         corner_radius_squared = ((camera.width / camera.fx) ** 2 + (camera.height / camera.fy) ** 2) / 4
         self._units = np.array([1.0, 1.0 / corner_radius_squared, 1.0])
         self._is_guessed = bool(config.camera.fov and not config.calibration)
-        self._holds_focal = not self._is_guessed
+        self.is_refuted = False
+        """Whether the motion has shown the calibration's focal length to be wrong."""
         self._focal_estimates: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
         """Each keyframe's, with its deviation, while it is held."""
         self._notable_keyframes = 0
@@ -105,9 +106,19 @@ class SelfCalibration:
         whitening = np.diag(1.0 / self.prior_sigmas)
         of_given = [Prior(INTRINSICS, self.given, row[None], width=_ROBUST_WIDTH) for row in whitening]
         steps = whitening[:2] / _STEP
+        if self.is_refuted:
+            of_given[:2] = [Prior(INTRINSICS, self.given, np.diag(1.0 / self.widest_sigmas)[:2])]
         if self._holds_focal:
             steps[0, 0] = 1.0 / _HELD
         return [*of_given, Prior(INTRINSICS, np.array(self.intrinsics), steps)]
+
+    @property
+    def _holds_focal(self) -> bool:
+        """On real images, the focal length that fits best is off by up to 2 %, which makes every turn wrong by as much.
+
+        So a calibration's is held until it is off by more than that explains.
+        """
+        return not (self._is_guessed or self.is_refuted)
 
     @property
     def widest_prior(self) -> Prior:
@@ -145,19 +156,15 @@ class SelfCalibration:
         return self._is_enabled * np.array([has_own_depth, has_own_depth, not self._has_readout], float)
 
     def follow(self, value: np.ndarray, unheld: np.ndarray, sigmas: np.ndarray) -> None:
-        """Take in the estimate of `INTRINSICS`; and that under the `widest_prior`, with its deviations.
-
-        On real images, the focal length that fits best is off by up to 2 %, which makes every turn wrong by as much. So
-        a calibration's is held until it is off by more than that explains.
-        """
+        """Take in the estimate of `INTRINSICS`; and that under the `widest_prior`, with its deviations."""
         limits = np.maximum(self._units * _LIMITS, np.abs(self.given))
         focal, radial, readout = np.clip(value, -limits, limits).tolist()
         self.intrinsics = Intrinsics(0.0 if self._holds_focal else focal, radial, readout)
         self.deviations = np.minimum(self.deviations, np.hypot(sigmas, self._units * _MODEL_ERROR))
         if self._holds_focal and sigmas[0] < OBSERVED * self.widest_sigmas[0]:
             self._focal_estimates.append((unheld[0], sigmas[0]))
-            is_wrong = abs(self.estimate[0]) > _SIGNIFICANT * self.deviations[0]
-            self._holds_focal = not (is_wrong and len(self._focal_estimates) >= _LEAST_KEYFRAMES)
+            is_wrong = abs(self.estimate[0]) > _SIGNIFICANT * max(_MODEL_ERROR[0], sigmas[0])
+            self.is_refuted = bool(is_wrong and len(self._focal_estimates) >= _LEAST_KEYFRAMES)
         self._check_focal_length()
 
     def _check_focal_length(self) -> None:
