@@ -159,12 +159,13 @@ class LocalMap:
     def landmarks(self, has_wheels: bool) -> Landmarks | None:
         """For the estimator's window; None if no point has been observed twice.
 
-        If wheels measure the motion, VOLDOR's depth need not steady it, and would only confirm itself.
+        If wheels measure the motion, VOLDOR's depth need not steady it, and would only confirm itself. If the lens is
+        refuted, that depth is biased, for it rests on the calibration.
         """
         if not len(self._seen.point):
             return None
         problem = self._problem(np.ones(len(self._points.host), bool))
-        return self._landmarks(_with_weak_priors(problem) if has_wheels else problem)
+        return self._landmarks(_with_weak_priors(problem) if has_wheels or self.calibration.is_refuted else problem)
 
     def update(self, poses: Mapping[int, np.ndarray], solution: bundle.Equations | None) -> None:
         """Take over the keyframes' poses and the solution for `landmarks`. Observations that still disagree go."""
