@@ -236,7 +236,7 @@ class Locator:
         self.state.placed()
         if not self._becomes_keyframe(frame, placement):
             return
-        self._second_opinion.keyframe_chosen(placement)
+        self._second_opinion.keyframe_chosen(placement, is_confirmed=bool(fused.sensors & PROPAGATING))
         placement = placement._replace(world_from_camera=fused.pose)
         if candidate:
             candidate.view.world_from_camera = fused.pose

@@ -46,9 +46,9 @@ class SecondOpinion:
         self._probation -= 1
         return is_on_probation or is_sudden or is_weak or graded(tracked, mismatch).doubt is not Doubt.NONE
 
-    def keyframe_chosen(self, placement: Placement) -> None:
-        """The frame with this pose joins the map."""
-        self._is_map_ambiguous = placement.doubt is Doubt.AMBIGUOUS
+    def keyframe_chosen(self, placement: Placement, is_confirmed: bool = False) -> None:
+        """The frame with this pose joins the map. A tie is settled if the pose `is_confirmed` by an IMU or wheels."""
+        self._is_map_ambiguous = placement.doubt is Doubt.AMBIGUOUS and not is_confirmed
         if placement.doubt is not Doubt.NONE:
             self.distrust()
 
