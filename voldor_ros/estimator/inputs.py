@@ -162,8 +162,9 @@ class Inputs:
         log_scale = float(fusion.values[LOG_SCALE][0])
         priors: list[Prior] = []
         if link.wheels and Source.WHEELS not in link.sources:
-            seen = step.mean if vision and vision.is_strong and vision.has_position else None
-            priors = self.wheels.initialize(link, seen, scene_depth, log_scale if self._has_scale_by_others else None)
+            seen = step.mean if vision and vision.has_position else None
+            by_others = log_scale if self._has_scale_by_others else None
+            priors = self.wheels.initialize(link, seen, bool(vision and vision.is_strong), scene_depth, by_others)
         if self.imu.check.inflow.is_heard:
             has_position = bool(vision and vision.has_position) or bool(fusion.sources & SENSORS - _WITHOUT_METRES)
             doubt = vision.doubt if vision and not fusion.is_checked else 0.0  # Constant velocity lessens none of it.

@@ -131,17 +131,18 @@ class WheelInput:
             logger.warning(text, math.exp(log_gain))
 
     def initialize(
-        self, link: Link, seen: np.ndarray | None, scene_depth: float, log_scale: float | None
+        self, link: Link, seen: np.ndarray | None, is_strong: bool, scene_depth: float, log_scale: float | None
     ) -> list[Prior]:
-        """Take in a link whose wheels were not used, and vision's step if that is sound.
+        """Take in a link whose wheels were not used, and vision's step if that has a position.
 
-        With the `log_scale` that another sensor gives, the wheels' gain starts anew. Without one, the scale does.
+        With the `log_scale` that another sensor gives, the wheels' gain starts anew. Without one, the scale does: then
+        weak vision serves too, for it needs the wheels most. Only strong vision blames them.
         """
-        if seen is None or link.wheels is None:
+        if seen is None or link.wheels is None or (log_scale is not None and not is_strong):
             self._initializer = None
             return []
         initializer = self._initializer = self._initializer or WheelScaleInitializer(link.first.body_from_base)
-        initializer.add(seen, link.wheels.step.mean)
+        initializer.add(seen, link.wheels.step.mean, is_strong)
         if not initializer.is_long_enough(scene_depth):
             return []
         self._initializer = None
@@ -149,7 +150,8 @@ class WheelInput:
         if comparison is None:
             return []
         if not comparison.has_same_shape:
-            self._tell(_WRONG_SHAPE)
+            if initializer.is_strong:
+                self._tell(_WRONG_SHAPE)
             return []
         self.reset()
         sigmas = np.append(_INITIAL_SIGMA, SIGMAS[WHEEL_GAINS][1:])

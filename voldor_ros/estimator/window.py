@@ -89,6 +89,11 @@ class SlidingWindow:
         latest = (link for link in self._links if self.newest.stamp - link.second.stamp < _LATEST)
         return {source for link in latest for source in link.sources}
 
+    @property
+    def is_aided(self) -> bool:
+        """Whether wheels or an IMU measure the motion too."""
+        return bool(self.sources & {Source.WHEELS, *INERTIAL})
+
     def pose(self, keyframe: int) -> np.ndarray:
         """world_from_body."""
         return self.values[pose_key(keyframe)]
@@ -191,7 +196,7 @@ class SlidingWindow:
             factors.append(landmarks.factor)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
-        free = len(self.keyframes) if frees_all or self.sources & {Source.WHEELS, *INERTIAL} else FREE_KEYFRAMES
+        free = len(self.keyframes) if frees_all or self.is_aided else FREE_KEYFRAMES
         held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - free)]]
         best = bundle.levenberg_marquardt(
             NormalEquations(factors, self.values, held),

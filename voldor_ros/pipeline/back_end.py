@@ -107,7 +107,9 @@ class BackEnd:
         window = self._window
         window.add_keyframe(scale_walk=None if has_sensor else self._scale_walk(measured))
         landmarks = self._map.landmarks(has_wheels=Source.WHEELS in window.sources) if self._map and has_depth else None
-        window.intrinsics_priors = self._map.calibration.priors if self._map else ()
+        if self._map:
+            self._map.calibration.is_aided = window.is_aided
+            window.intrinsics_priors = self._map.calibration.priors
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         solve = partial(
             window.optimize,

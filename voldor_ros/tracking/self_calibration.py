@@ -79,10 +79,12 @@ class SelfCalibration:
         corner_radius_squared = ((camera.width / camera.fx) ** 2 + (camera.height / camera.fy) ** 2) / 4
         self._units = np.array([1.0, 1.0 / corner_radius_squared, 1.0])
         self._is_guessed = bool(config.camera.fov and not config.calibration)
+        self.is_aided = False
+        """Whether wheels or an IMU measure the motion too."""
         self.is_refuted = False
         """Whether the motion has shown the calibration's focal length to be wrong."""
         self._focal_estimates: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
-        """Each keyframe's, with its deviation, while it is held."""
+        """Each keyframe's, with its deviation, until the calibration is refuted."""
         self._notable_keyframes = 0
         focal_sigma = _GUESSED_FOCAL_SIGMA if self._is_guessed else _FOCAL_SIGMA
         self.prior_sigmas = self._units * (focal_sigma, _RADIAL_SIGMA, _READOUT_SIGMA)
@@ -116,9 +118,9 @@ class SelfCalibration:
     def _holds_focal(self) -> bool:
         """On real images, the focal length that fits best is off by up to 2 %, which makes every turn wrong by as much.
 
-        So a calibration's is held until it is off by more than that explains.
+        So with a camera alone, a calibration's is held until it is off by more than that explains.
         """
-        return not (self._is_guessed or self.is_refuted)
+        return not (self._is_guessed or self.is_aided or self.is_refuted)
 
     @property
     def widest_prior(self) -> Prior:
@@ -130,8 +132,7 @@ class SelfCalibration:
         """(3,) the intrinsics; but for a focal length that is held, what the measurements say of it."""
         estimate = np.array(self.intrinsics)
         if self._holds_focal and self._focal_estimates:
-            values, sigmas = np.transpose(self._focal_estimates)
-            estimate[0] = np.average(values, weights=sigmas**-2)
+            estimate[0] = self._mean_focal()
         return estimate
 
     @property
@@ -159,13 +160,17 @@ class SelfCalibration:
         """Take in the estimate of `INTRINSICS`; and that under the `widest_prior`, with its deviations."""
         limits = np.maximum(self._units * _LIMITS, np.abs(self.given))
         focal, radial, readout = np.clip(value, -limits, limits).tolist()
-        self.intrinsics = Intrinsics(0.0 if self._holds_focal else focal, radial, readout)
+        self.intrinsics = Intrinsics(self.intrinsics.focal if self._holds_focal else focal, radial, readout)
         self.deviations = np.minimum(self.deviations, np.hypot(sigmas, self._units * _MODEL_ERROR))
-        if self._holds_focal and sigmas[0] < OBSERVED * self.widest_sigmas[0]:
+        if not (self._is_guessed or self.is_refuted) and sigmas[0] < OBSERVED * self.widest_sigmas[0]:
             self._focal_estimates.append((unheld[0], sigmas[0]))
-            is_wrong = abs(self.estimate[0]) > _SIGNIFICANT * max(_MODEL_ERROR[0], sigmas[0])
+            is_wrong = abs(self._mean_focal()) > _SIGNIFICANT * max(_MODEL_ERROR[0], sigmas[0])
             self.is_refuted = bool(is_wrong and len(self._focal_estimates) >= _LEAST_KEYFRAMES)
         self._check_focal_length()
+
+    def _mean_focal(self) -> float:
+        values, sigmas = np.transpose(self._focal_estimates)
+        return float(np.average(values, weights=sigmas**-2))
 
     def _check_focal_length(self) -> None:
         if self._is_guessed or self._notable_keyframes >= _SETTLING:

@@ -28,11 +28,14 @@ class WheelScaleInitializer:
         self._first_extrinsics = body_from_base
         self._seen = np.eye(4)
         self._rolled = np.eye(4)
+        self.is_strong = True
+        """Whether vision has been so at every step."""
 
-    def add(self, seen: np.ndarray, rolled: np.ndarray) -> None:
+    def add(self, seen: np.ndarray, rolled: np.ndarray, is_strong: bool) -> None:
         """Take in a step of the body by vision, and of the base by the wheels."""
         self._seen = self._seen @ seen
         self._rolled = self._rolled @ rolled
+        self.is_strong &= is_strong
 
     def is_long_enough(self, scene_depth: float) -> bool:
         """Whether `compare` may be called."""
