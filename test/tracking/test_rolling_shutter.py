@@ -70,6 +70,14 @@ def test_a_wrong_focal_length_is_found_and_named(caplog):
     assert caplog.text.count("the focal length") == 1
 
 
+def test_a_focal_length_within_what_real_images_bias_is_reported_and_left_as_it_is(caplog):
+    camera = replace(CAMERA, fx=1.015 * CAMERA.fx, fy=1.015 * CAMERA.fy)
+    calibration, _ = run(0.0, Rig(camera))
+    assert calibration.rig.camera.focal == pytest.approx(camera.focal, rel=1e-3)
+    assert calibration.parameters["camera.focal_length"].value < 0.995 * camera.focal
+    assert "the focal length" not in caplog.text
+
+
 def test_a_point_moves_with_the_camera_until_its_row_is_read():
     twist, point = np.array([0.5, -0.2, 1.0, 0.3, 1.1, -0.4]), np.array([0.4, -1.0, 3.0])
     rows = row_fractions(CAMERA, np.array([[10.0, 149.5]]))

@@ -31,7 +31,7 @@ from voldor_ros.geometry import bundle
 from voldor_ros.geometry.lie import orthonormal
 from voldor_ros.sensors.mounted_imu import MountedImu
 
-FREE_KEYFRAMES = 7  # The newest, whose poses move with a camera alone. Beside wheels or an IMU, all but the oldest.
+FREE_KEYFRAMES = 7  # The newest, whose poses move. The prior on the older ones rests on an earlier calibration.
 _LINKS = 5  # That are linearized anew in each iteration. Older ones are marginalized.
 _LATEST = 0.5  # Seconds for which a sensor still counts as present.
 _ITERATIONS = 5  # At most. Each keyframe is optimized again with the next ones.
@@ -176,8 +176,7 @@ class SlidingWindow:
     ) -> NormalEquations:
         """Solve for all variables; the older keyframes' poses are held.
 
-        Those rest on an earlier calibration, and so hold it back. But a camera alone needs them against drift, unless
-        the lens is wrong: then `frees_all` but the oldest.
+        They would hold a wrong lens in its place. So for one that is refuted, `frees_all` but the oldest.
 
         If the newest keyframe `is_tied` to the others by landmarks, its tracked pose would count them twice. One
         camera's unit is fixed by a baseline between the older keyframes; or, before it has any, by holding the scale.
@@ -196,7 +195,7 @@ class SlidingWindow:
             factors.append(landmarks.factor)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
-        free = len(self.keyframes) if frees_all or self.is_aided else FREE_KEYFRAMES
+        free = len(self.keyframes) if frees_all else FREE_KEYFRAMES
         held = [pose_key(each) for each in self.keyframes[: max(1, len(self.keyframes) - free)]]
         best = bundle.levenberg_marquardt(
             NormalEquations(factors, self.values, held),

@@ -29,6 +29,7 @@ _RADIAL_SIGMA = 0.01  # Of k r² in the image's corner.
 _READOUT_SIGMA = 0.005  # Seconds.
 _ROBUST_WIDTH = 0.5  # Of the loss on each of these, in deviations.
 _WALK = np.array([0.2, 0.2, 0.1])  # Of each of these, at every keyframe.
+_REFUTED_WALK = np.array([0.6, 0.6, 0.1])  # The same once what was learnt rests on a wrong lens.
 _STEP = 0.6  # Of the first two: the deviation of one keyframe's change.
 _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among cameras, with those that are far off.
 _MODEL_ERROR = np.array([0.008, 0.002, 0.001])  # By which what the model leaves out biases each.
@@ -37,7 +38,6 @@ _HELD = 1e-4  # The deviation of a focal length that is held.
 _LEAST_KEYFRAMES = 5  # That must have observed it before it is refuted,
 _REMEMBERED = 200  # and the most that count.
 _LIMITS = (0.25, 0.1, 0.2)  # Of the same three. More calls for a new calibration.
-_SETTLING = 10  # Keyframes for which a focal length's error must last, before the user is told.
 _OFFSET_LIMIT = 0.03  # Of the scene's typical inverse depth.
 _PROBE = 0.1  # Of that limit: the step of the finite differences, and the most that the offset moves at once.
 _FIRST_GAIN = 1.5  # Of one window's own step, which its fixed keyframes make too short.
@@ -85,7 +85,7 @@ class SelfCalibration:
         """Whether the motion has shown the calibration's focal length to be wrong."""
         self._focal_estimates: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
         """Each keyframe's, with its deviation, until the calibration is refuted."""
-        self._notable_keyframes = 0
+        self._has_told = False
         focal_sigma = _GUESSED_FOCAL_SIGMA if self._is_guessed else _FOCAL_SIGMA
         self.prior_sigmas = self._units * (focal_sigma, _RADIAL_SIGMA, _READOUT_SIGMA)
         self.given = np.array([0.0, 0.0, config.camera.readout or readout])
@@ -138,7 +138,7 @@ class SelfCalibration:
     @property
     def walks(self) -> np.ndarray:
         """(3,) by which the intrinsics may change at each keyframe, so that what biases one view fades."""
-        return _WALK * self.prior_sigmas
+        return (_REFUTED_WALK if self.is_refuted else _WALK) * self.prior_sigmas
 
     @property
     def is_observed(self) -> np.ndarray:
@@ -166,17 +166,16 @@ class SelfCalibration:
             self._focal_estimates.append((unheld[0], sigmas[0]))
             is_wrong = abs(self._mean_focal()) > _SIGNIFICANT * max(_MODEL_ERROR[0], sigmas[0])
             self.is_refuted = bool(is_wrong and len(self._focal_estimates) >= _LEAST_KEYFRAMES)
-        self._check_focal_length()
+        self._check_focal_length(unheld[0])
 
     def _mean_focal(self) -> float:
         values, sigmas = np.transpose(self._focal_estimates)
         return float(np.average(values, weights=sigmas**-2))
 
-    def _check_focal_length(self) -> None:
-        if self._is_guessed or self._notable_keyframes >= _SETTLING:
-            return
-        self._notable_keyframes = (self._notable_keyframes + 1) * bool(self.is_significant[0])
-        if self._notable_keyframes == _SETTLING:
+    def _check_focal_length(self, unheld: float) -> None:
+        has_settled = abs(unheld - self.intrinsics.focal) < _MODEL_ERROR[0] / 2
+        if self.is_refuted and self.is_significant[0] and has_settled and not self._has_told:
+            self._has_told = True
             logger.warning(
                 "the focal length is %.2f times the calibration's, by the motion so far. The odometry corrects that, "
                 "but the depth does not: calibrate the camera again",
