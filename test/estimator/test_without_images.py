@@ -221,3 +221,11 @@ def test_past_grounds_do_not_vouch_for_the_scale_once_vision_has_been_weak():
     robot = on_ground(lambda _: 1.5)
     robot.weakness = 50.0
     assert robot.drive(0.3).optimized.scale_sigma > 0.15
+
+
+def test_wheels_that_are_heard_late_give_metres_to_weak_vision_too():
+    robot = Robot(straight, has_sensor=False, unit=1.7).drive(3)
+    robot.weakness = 30.0
+    robot.drive(6, sound)
+    assert Source.WHEELS in robot.fused[-1].sensors
+    assert robot.unit == pytest.approx(1, abs=0.15)

@@ -10,6 +10,7 @@ import pytest
 from test.support import CAMERA, QUICK, angle, distance, drive, film, pose, poses_of, stamp, track
 from voldor_ros import Config, Odometry
 from voldor_ros.flow.stream import FlowStream, Search
+from voldor_ros.geometry.placement import Doubt, PlacedBy, Placement
 from voldor_ros.pipeline.keyframe_branch import KeyframeBranch
 from voldor_ros.pipeline.second_opinion import SecondOpinion
 from voldor_ros.results.honesty import false_steps
@@ -85,3 +86,11 @@ def test_only_a_sensor_lets_a_rough_flow_check_the_tracker(monkeypatch, mode, ma
     track(film(drive(12), mode))
     assert asked
     assert any(asked) == may_be_rough
+
+
+@pytest.mark.parametrize(("is_confirmed", "inherited"), [(False, Doubt.UNCONFIRMED), (True, Doubt.NONE)])
+def test_a_keyframes_tie_puts_later_frames_in_doubt_unless_other_sensors_settle_it(is_confirmed, inherited):
+    sound = Placement(np.eye(4), np.eye(6), PlacedBy.TRACKER, parallax=0.0, moved=0.0)
+    opinion = SecondOpinion()
+    opinion.keyframe_chosen(sound._replace(doubt=Doubt.AMBIGUOUS), is_confirmed)
+    assert opinion.inherited(sound, becomes_keyframe=False).doubt is inherited

@@ -61,20 +61,25 @@ def test_a_readout_that_is_given_is_held_and_lessens_the_error():
     assert max(error, from_a_file) < 0.6 * unmodelled
 
 
-def test_a_wrong_focal_length_is_found_and_named(caplog):
-    odometry = Odometry(replace(CAMERA, fx=1.07 * CAMERA.fx, fy=1.07 * CAMERA.fy), Config().update(QUICK))
+def mono_calibration(gain):
+    """What one camera finds, if the focal length that it is given is so many times the true one."""
+    odometry = Odometry(replace(CAMERA, fx=gain * CAMERA.fx, fy=gain * CAMERA.fy), Config().update(QUICK))
     for index, (image, _) in enumerate(filmed(0.0)):
         odometry.process(image, stamp(index) / 2e9)
     odometry.close()
-    assert odometry.calibration().rig.camera.focal == pytest.approx(CAMERA.focal, rel=0.02)
+    return odometry.calibration()
+
+
+@pytest.mark.parametrize("gain", [0.93, 1.07])
+def test_a_wrong_focal_length_is_found_and_named(gain, caplog):
+    assert mono_calibration(gain).rig.camera.focal == pytest.approx(CAMERA.focal, rel=0.02)
     assert caplog.text.count("the focal length") == 1
 
 
 def test_a_focal_length_within_what_real_images_bias_is_reported_and_left_as_it_is(caplog):
-    camera = replace(CAMERA, fx=1.015 * CAMERA.fx, fy=1.015 * CAMERA.fy)
-    calibration, _ = run(0.0, Rig(camera))
-    assert calibration.rig.camera.focal == pytest.approx(camera.focal, rel=1e-3)
-    assert calibration.parameters["camera.focal_length"].value < 0.995 * camera.focal
+    calibration = mono_calibration(1.015)
+    assert calibration.rig.camera.focal == pytest.approx(1.015 * CAMERA.focal, rel=1e-3)
+    assert calibration.parameters["camera.focal_length"].value == pytest.approx(CAMERA.focal, rel=0.01)
     assert "the focal length" not in caplog.text
 
 
