@@ -106,7 +106,7 @@ def test_the_onset_of_a_turn_is_not_taken_for_a_standstill_with_another_time_off
 
 def test_an_imu_that_jumps_is_outvoted_and_comes_back():
     robot = Robot(straight).drive(8, sound, lambda time, reading: reading + 0.5 * (5 < time < 5.3))
-    assert {51, 52} <= set(robot.frames_without(Source.IMU)) <= set(range(50, 55))
+    assert robot.frames_without(Source.IMU) in ([51, 52, 53], [52, 53, 54])  # No turn has shown its time offset.
     assert not robot.frames_without(Source.WHEELS)
     assert Source.IMU in robot.fused[-1].sensors
     assert np.abs(robot.error()).max() < 0.02

@@ -90,7 +90,7 @@ class SlidingWindow:
         return {source for link in latest for source in link.sources}
 
     @property
-    def is_aided(self) -> bool:
+    def has_wheels_or_imu(self) -> bool:
         """Whether wheels or an IMU measure the motion too."""
         return bool(self.sources & {Source.WHEELS, *INERTIAL})
 

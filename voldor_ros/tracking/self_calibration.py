@@ -79,7 +79,7 @@ class SelfCalibration:
         corner_radius_squared = ((camera.width / camera.fx) ** 2 + (camera.height / camera.fy) ** 2) / 4
         self._units = np.array([1.0, 1.0 / corner_radius_squared, 1.0])
         self._is_guessed = bool(config.camera.fov and not config.calibration)
-        self.is_aided = False
+        self.has_wheels_or_imu = False
         """Whether wheels or an IMU measure the motion too."""
         self.is_refuted = False
         """Whether the motion has shown the calibration's focal length to be wrong."""
@@ -120,7 +120,7 @@ class SelfCalibration:
 
         So with a camera alone, a calibration's is held until it is off by more than that explains.
         """
-        return not (self._is_guessed or self.is_aided or self.is_refuted)
+        return not (self._is_guessed or self.has_wheels_or_imu or self.is_refuted)
 
     @property
     def widest_prior(self) -> Prior:
