@@ -108,7 +108,7 @@ class BackEnd:
         window.add_keyframe(scale_walk=None if has_sensor else self._scale_walk(measured))
         landmarks = self._map.landmarks(has_wheels=Source.WHEELS in window.sources) if self._map and has_depth else None
         if self._map:
-            self._map.calibration.has_wheels_or_imu = window.is_aided
+            self._map.calibration.has_wheels_or_imu = window.has_wheels_or_imu
             window.intrinsics_priors = self._map.calibration.priors
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         solve = partial(
