@@ -13,7 +13,8 @@ from voldor_ros.geometry import bundle
 from voldor_ros.geometry.distortion import raw_rays
 from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row, row_fractions
 from voldor_ros.geometry.lie import invert, se3_exp, transform
-from voldor_ros.tracking.self_calibration import Problem, SelfCalibration
+from voldor_ros.tracking.correction import Problem
+from voldor_ros.tracking.self_calibration import SelfCalibration
 
 FRAMES = 60
 RATE = 20.0

@@ -66,10 +66,10 @@ class Content(Mapping[str, Any]):
             raise CalibrationError(problem) from error
         if count is None:
             count = _declared_count(value)
-        if not np.isfinite(found).all() or count not in (None, len(found)):
-            raise CalibrationError(
-                f"{key} must hold {count or 'only'} finite numbers, but it holds {len(found)} values"
-            )
+        if not np.isfinite(found).all():
+            raise CalibrationError(f"{key} must hold only finite numbers, but one is missing, NaN or infinite")
+        if count not in (None, len(found)):
+            raise CalibrationError(f"{key} must hold {count} finite numbers, but it holds {len(found)} values")
         return found
 
     def number(self, key: str, default: float | None = None) -> float:

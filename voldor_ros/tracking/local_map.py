@@ -17,8 +17,9 @@ from voldor_ros.geometry.intrinsics import at_middle_row, row_fractions
 from voldor_ros.geometry.lie import invert, per_axis, scaled_about
 from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.scale.sensor import DepthSensor
+from voldor_ros.tracking.correction import Problem
 from voldor_ros.tracking.depth_filter import DepthFilters
-from voldor_ros.tracking.self_calibration import Problem, SelfCalibration
+from voldor_ros.tracking.self_calibration import SelfCalibration
 from voldor_ros.tracking.semi_direct import TrackingMap
 
 KEYFRAMES = 12  # In the map. It must not be more than `patches.MAX_HOSTS`.

@@ -1,0 +1,100 @@
+"""A window's measurements without the errors of the lens, the shutter and a sensor's depth."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.estimator.factors.reprojection import Measurements
+from voldor_ros.geometry import bundle
+from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row
+from voldor_ros.geometry.lie import per_axis
+from voldor_ros.runtime.jit import kernel
+
+_SENSED_SHARE = 0.2  # Of the points. With more, a sensor holds the scale.
+
+
+class Problem(NamedTuple):
+    """One window's measurements, as the images have them."""
+
+    points: bundle.Points
+    seen: bundle.Observations
+    is_sensed: np.ndarray
+    """(M,) whether a point's prior is a sensor's."""
+    inverse_depth: np.ndarray
+    """(M,) as it is known so far."""
+    twists: np.ndarray
+    """(C, 6) of the cameras."""
+    confidence: np.ndarray
+    """(K,) see `Bearings`."""
+
+    @property
+    def has_sensor(self) -> bool:
+        """Whether a sensor gives much of the depth."""
+        return bool(len(self.is_sensed) and self.is_sensed.mean() > _SENSED_SHARE)
+
+
+def corrected_measurements(
+    problem: Problem, camera: Camera, intrinsics: Intrinsics, readout_of_travel: float, offset: float
+) -> Measurements:
+    """With their derivatives by the intrinsics. `offset` is that of a sensor's inverse depth.
+
+    Only rotation observes the readout. At a steady speed, travel bends each image as a lens's error would, so its part
+    is corrected with a `readout_of_travel` that is no variable.
+    """
+    points, seen = problem.points, problem.seen
+    per_y, at_zero = camera.fy / camera.height, (camera.cy + 0.5) / camera.height - 0.5
+    host_rows = per_y * points.ray[:, 1] + at_zero
+    rays = intrinsics.straightened(points.ray)
+    by_rays = np.zeros((len(rays), 3, 3))
+    by_rays[:, 0, :2] = -points.ray[:, :2]
+    by_rays[:, 1] = by_rays[:, 0] * (points.ray[:, 0] ** 2 + points.ray[:, 1] ** 2)[:, None]
+    rates = problem.twists[:, 3:].copy()
+    by_rays[:, 2] = host_rows[:, None] * np.cross(rates[points.host], rays)
+    motions = problem.twists * per_axis(readout_of_travel, intrinsics.readout)
+    lifted = at_middle_row(np.column_stack([rays, problem.inverse_depth]), host_rows, motions[points.host])
+    points = points._replace(ray=lifted[:, :3].copy(), prior=points.prior + offset * problem.is_sensed)
+    errors = (intrinsics.focal, intrinsics.radial, offset)
+    measured, weight, by_seen = _corrected(seen, problem.inverse_depth, motions, (per_y, at_zero), errors)
+    bearings = bundle.Bearings.of(seen._replace(measured=measured, weight=weight), problem.confidence)
+    return Measurements(points, bearings, bundle.ByIntrinsics(by_rays, by_seen, rates))
+
+
+@kernel
+def _corrected(
+    seen: bundle.Observations,
+    inverse_depth: np.ndarray,
+    motions: np.ndarray,
+    row_of_y: tuple[float, float],
+    errors: tuple[float, float, float],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`measured` and `weight` of these observations without the errors, and `ByIntrinsics.seen`.
+
+    The errors are the focal length's, the radial term and the offset; `motions` (C, 6) are as in `at_middle_row`, for
+    which a landmark's inverse depth in its host stands in where no sensor has measured one. The weights still measure
+    errors in the image: else shrinking the rays would pay.
+    """
+    focal, radial, offset = errors
+    measured = np.empty_like(seen.measured)
+    weight = np.zeros_like(seen.weight)
+    by_seen = np.empty((len(measured), 3))
+    for k in range(len(measured)):
+        x, y, sensed = seen.measured[k, 0], seen.measured[k, 1], seen.measured[k, 2] + offset
+        squared = x * x + y * y
+        inward = 1.0 - focal - radial * squared
+        outward = 2.0 * radial / (inward * (inward - 2.0 * radial * squared))
+        row = row_of_y[0] * y + row_of_y[1]
+        vx, vy, vz, wx, wy, wz = motions[seen.camera[k]]
+        d = sensed if seen.weight[k, 2, 2] > 0 else inverse_depth[seen.point[k]]
+        u, v = inward * x, inward * y
+        z = 1.0 + row * (wx * v - wy * u + vz * d)
+        measured[k, 0] = (u + row * (wy - wz * v + vx * d)) / z
+        measured[k, 1] = (v + row * (wz * u - wx + vy * d)) / z
+        measured[k, 2] = sensed / z
+        for index in range(2):
+            a, b = seen.weight[k, index, 0], seen.weight[k, index, 1]
+            weight[k, index, 0] = a / inward + outward * (a * x + b * y) * x
+            weight[k, index, 1] = b / inward + outward * (a * x + b * y) * y
+        weight[k, 2, 2] = seen.weight[k, 2, 2]
+        by_seen[k, 0], by_seen[k, 1], by_seen[k, 2] = 1.0 / inward, 1.0 / inward**3, row
+    return measured, weight, by_seen
