@@ -222,6 +222,7 @@ class SlidingWindow:
 
         It is one Gauss-Newton step from the result of `optimize`, which stays as it is.
         """
+        # The prior comes first, so that the intrinsics are the first three columns.
         factors = [prior, *(factor for factor in solved.parts if factor not in self.intrinsics_priors)]
         equations = NormalEquations(factors, solved.values, known=solved.parts)
         hessian, gradient = equations.summed()

@@ -129,12 +129,7 @@ class SourceOfScale:
         self.of_map = MapScale(ScaleSource.CARRIED if was_metric else ScaleSource.ARBITRARY)
 
     def frame_answered(
-        self,
-        stamp: float,
-        has_sensor: bool,
-        placed_by: PlacedBy,
-        fault: Fault | None = None,
-        has_wheels_or_imu: bool = False,
+        self, stamp: float, has_sensor: bool, placed_by: PlacedBy, fault: Fault | None = None, is_aided: bool = False
     ) -> ScaleSource:
         """The source that this frame reports. With an IMU or wheels, metres are expected."""
         if has_sensor:
@@ -148,11 +143,11 @@ class SourceOfScale:
         unexplained = self._shrinkage ** min(self.map_sigma, 1.0)  # The surer the scale, the likelier that it is real.
         self.sigma = unexplained * (1.0 + _relative_error(min(self.map_sigma, _LARGEST_SIGMA))) - 1.0
         if source is ScaleSource.ARBITRARY:  # Unless metres are expected, the map's own unit is as good as any.
-            self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground or has_wheels_or_imu else 0.0
+            self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground or is_aided else 0.0
         if source is not None:
-            self._announce(source, has_wheels_or_imu)
+            self._announce(source, is_aided)
             self._watch_for_ground(source)
-            self._watch_for_aid(source, stamp, has_wheels_or_imu)
+            self._watch_for_aid(source, stamp, is_aided)
         if placed_by is PlacedBy.LIDAR:
             return ScaleSource.LIDAR
         return source or ScaleSource.ARBITRARY
@@ -161,7 +156,7 @@ class SourceOfScale:
         """Whether a second sensor has been heard lately."""
         return abs(stamp - self._sensor_heard_at) < _SILENCE
 
-    def _announce(self, source: ScaleSource, has_wheels_or_imu: bool) -> None:
+    def _announce(self, source: ScaleSource, is_aided: bool) -> None:
         before = self._announced
         self._announced = source
         if source is before:
@@ -170,13 +165,13 @@ class SourceOfScale:
             if before in _SENSOR_NAMES:
                 logger.warning("%s gives no depth: vision alone carries the scale on", _SENSOR_NAMES[before])
         elif source is ScaleSource.ARBITRARY:
-            if not self._expects_ground and not has_wheels_or_imu:
+            if not self._expects_ground and not is_aided:
                 logger.warning(ARBITRARY_NOTICE)
         else:
             logger.info("metres come from %s", (_SENSOR_NAMES | _OTHER_NAMES)[source])
 
-    def _watch_for_aid(self, source: ScaleSource, stamp: float, has_wheels_or_imu: bool) -> None:
-        if not has_wheels_or_imu or source is not ScaleSource.ARBITRARY:
+    def _watch_for_aid(self, source: ScaleSource, stamp: float, is_aided: bool) -> None:
+        if not is_aided or source is not ScaleSource.ARBITRARY:
             self._awaits_aid_since = None
         elif self._awaits_aid_since is None:
             self._awaits_aid_since = stamp
