@@ -6,6 +6,7 @@ import numpy as np
 
 from voldor_ros.estimator.factors.factor import Factor, Linearization
 from voldor_ros.estimator.state import Key, Values, dimension, retracted
+from voldor_ros.runtime.jit import inner_kernel
 
 _RIDGE = 1e-8  # With it, what no factor observes stays where it is, and has a huge variance.
 _RELATIVE_RIDGE = 1e-13  # Of the diagonal: the same against the rounding of large sums.
@@ -14,6 +15,14 @@ _RELATIVE_RIDGE = 1e-13  # Of the diagonal: the same against the rounding of lar
 def regularized(hessian: np.ndarray) -> np.ndarray:
     """The same matrix, but never singular."""
     return hessian + np.diag(_RIDGE + _RELATIVE_RIDGE * np.abs(hessian.diagonal()))
+
+
+@inner_kernel
+def _add_block(hessian: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
+    """hessian[np.ix_(columns, columns)] += block, without the two copies that NumPy makes."""
+    for i in range(len(columns)):
+        for j in range(len(columns)):
+            hessian[columns[i], columns[j]] += block[i, j]
 
 
 class NormalEquations:
@@ -58,7 +67,7 @@ class NormalEquations:
         for factor, part in self.parts.items():
             columns = self.columns(factor.keys)
             own_hessian, own_gradient = part.reduced(damping)
-            hessian[columns[:, None], columns] += own_hessian
+            _add_block(hessian, columns, np.ascontiguousarray(own_hessian))
             gradient[columns] += own_gradient
         return hessian, gradient
 

@@ -10,15 +10,18 @@ import numpy as np
 
 from voldor_ros.estimator.factors.relative_pose import relative_pose
 from voldor_ros.estimator.state import BASE_EXTRINSICS, Node, Values, pose_key
-from voldor_ros.geometry.lie import adjoint, invert, rigid, scaled, skew, so3_exp, so3_right_jacobian
+from voldor_ros.geometry.lie import adjoint, invert, skew, so3_exp, so3_right_jacobian
 
 _TRAVELLING = 0.03  # m/s. Less may be a tremor, or noise.
 _TURNING = 0.08  # The same in rad/s. A robot that rocks on its suspension or keeps to a lane stays under it.
 
 
 def corrected(parent_from_sensor: np.ndarray, correction: np.ndarray) -> np.ndarray:
-    """A sensor's pose (4, 4), moved and turned about its own origin by (6,) along the parent's axes."""
-    return rigid(so3_exp(correction[3:]) @ parent_from_sensor[:3, :3], parent_from_sensor[:3, 3] + correction[:3])
+    """A sensor's pose (..., 4, 4), moved and turned about its own origin by (6,) along the parent's axes."""
+    result = parent_from_sensor.copy()
+    result[..., :3, :3] = so3_exp(correction[3:]) @ parent_from_sensor[..., :3, :3]
+    result[..., :3, 3] += correction[:3]
+    return result
 
 
 def across_rotation(rate: np.ndarray) -> np.ndarray:
@@ -53,20 +56,20 @@ class BaseMotion:
         """The motion in metres, and the Jacobian (6, 19) of a twist on its right: by the keys, and by `log_scale`."""
         motion, by_poses = relative_pose(values[self.keys[0]], values[self.keys[1]])
         scale = math.exp(log_scale)
-        motion = scaled(motion, scale)
+        motion[:3, 3] *= scale
         jacobian = np.zeros((6, 19))
         jacobian[:, :12] = by_poses
         jacobian[:3, :12] *= scale
         jacobian[:3, 18] = motion[:3, 3] @ motion[:3, :3]
 
         extrinsics = self._held + self._observed @ values[BASE_EXTRINSICS]
-        first, second = (corrected(each, extrinsics) for each in self._base_from_bodies)
+        first, second = base_from_bodies = corrected(self._base_from_bodies, extrinsics)
         in_base = first @ motion @ invert(second)
         to_base, backwards = adjoint(np.array([second, invert(in_base)]))
         jacobian = to_base @ jacobian
         by_rotation = so3_right_jacobian(-extrinsics[3:]) @ self._observed[3:]
-        of_first, of_second = (
-            np.vstack([self._observed[:3] + skew(each[:3, 3]) @ by_rotation, by_rotation]) for each in (first, second)
-        )
-        jacobian[:, 12:18] = backwards @ of_first - of_second
+        by_extrinsics = np.empty((2, 6, 6))
+        by_extrinsics[:, :3] = self._observed[:3] + skew(base_from_bodies[:, :3, 3]) @ by_rotation
+        by_extrinsics[:, 3:] = by_rotation
+        jacobian[:, 12:18] = backwards @ by_extrinsics[0] - by_extrinsics[1]
         return in_base, jacobian
