@@ -7,14 +7,13 @@ import multiprocessing
 import time
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.measure import Case
 from benchmarks.systems import configured
-from benchmarks.table import print_head, print_row
+from benchmarks.table import print_head, print_row, ranged
 from test.sensors.simulated import fuse, imu_readings, shots_of, standing
 from voldor_ros import Config, Estimate, Odometry
 from voldor_ros.config import Mode
@@ -125,7 +124,7 @@ def _against_truth(estimates: list[Estimate], truth: np.ndarray, dark_from: floa
 
 def _cell(runs: list[Figures], key: str, form: str) -> str:
     values = [each[key] for each in runs if key in each]
-    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})" if values else ""
+    return ranged(values, form) if values else ""
 
 
 def _print_accuracy(cases: dict[Case, tuple[float, ...]]) -> None:

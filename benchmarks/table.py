@@ -1,6 +1,7 @@
 """Markdown tables, printed row by row as their figures come."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from statistics import median
 
 
 def print_head(titles: list[str]) -> None:
@@ -13,3 +14,8 @@ def print_head(titles: list[str]) -> None:
 def print_row(cells: Iterable[object]) -> None:
     """One row."""
     print("|", " | ".join(str(cell) for cell in cells), "|", flush=True)
+
+
+def ranged(values: Sequence[float], form: str) -> str:
+    """A cell with the median, the least and the most, each in this format."""
+    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"

@@ -35,4 +35,4 @@ class Calibration:
     imu: Imu | None
     """If one has been heard."""
     parameters: dict[str, Parameter]
-    """By the names in docs/calibration.md. Those of the extrinsics are corrections to what was given."""
+    """By the names in docs/self-calibration.md. Those of the extrinsics are corrections to what was given."""

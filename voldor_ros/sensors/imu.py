@@ -16,7 +16,7 @@ class Imu:
     """Its place and its noise, under Kalibr's names. The defaults suit cheap parts."""
 
     camera_from_imu: np.ndarray | None = None
-    """(4, 4), to the left camera's optical frame. Without it, the IMU is not used."""
+    """(4, 4), to the left camera's optical frame. Without it, the rotation is found from the motion."""
     gyroscope_noise_density: float = 4e-4
     """rad/s/√Hz."""
     gyroscope_random_walk: float = 4e-5
