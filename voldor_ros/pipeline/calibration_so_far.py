@@ -71,7 +71,10 @@ def _refined_imu(inputs: Inputs, time_offset: float) -> Imu:
     if imu.camera_from_imu is None:
         return imu
     estimate, sigmas = _estimate(inputs, IMU_EXTRINSICS, 6)
-    applied = significant(estimate, sigmas) * (sigmas < OBSERVED * inputs.imu.extrinsics_sigmas)
+    applied = significant(estimate, sigmas)
+    if inputs.imu.imu is not inputs.imu.given:  # The rotation is then a rough fit's, which deserves no such caution.
+        applied[3:] = estimate[3:]
+    applied *= sigmas < OBSERVED * inputs.imu.extrinsics_sigmas
     to_body = inputs.body_from_camera
     return replace(imu, camera_from_imu=invert(to_body) @ corrected(to_body @ imu.camera_from_imu, applied))
 

@@ -141,7 +141,7 @@ class SelfCalibration:
         self.deviations = np.minimum(self.deviations, np.hypot(sigmas, self._units * _MODEL_ERROR))
         if not (self._is_guessed or self.is_refuted) and sigmas[0] < OBSERVED * self.widest_sigmas[0]:
             self._focal_estimates.append((unheld[0], sigmas[0]))
-            is_wrong = abs(self._mean_focal()) > _SIGNIFICANT * max(_MODEL_ERROR[0], sigmas[0])
+            is_wrong = abs(self._mean_focal()) > _SIGNIFICANT * math.hypot(_MODEL_ERROR[0], sigmas[0])
             self.is_refuted = bool(is_wrong and len(self._focal_estimates) >= _LEAST_KEYFRAMES)
         self._check_focal_length(unheld[0])
 
