@@ -127,6 +127,23 @@ def test_an_imu_that_is_grossly_wrong_is_corrected_with_one_warning_and_never_ti
     assert np.abs(robot.error()).max() < 0.03
 
 
+@pytest.mark.parametrize(("camera_from_imu", "warnings"), [(IMUS["turned flat"][0], 1), (IMU.camera_from_imu, 0)])
+def test_an_imu_whose_estimated_rotation_strays_far_waits_until_vision_can_judge_it(camera_from_imu, warnings, caplog):
+    def from_rest(time):
+        return weaving(np.logaddexp(0, 2 * (time - 5)) / 2)
+
+    robot = Robot(from_rest, imu=replace(IMU, camera_from_imu=camera_from_imu))
+    assert Source.IMU in robot.drive(2, sound, sound).fused[-1].sensors
+    robot.inputs.imu.follow(np.radians([0, 0, 0, 0, 25, 0]))
+    robot.drive(1, sound, sound)
+    assert "its readings do not fit its mount" in robot.inputs.fault
+    assert not found(robot).parameters["imu.about_x"].is_observed
+    robot.drive(12, sound, sound)
+    assert np.degrees(angle(found(robot).imu.camera_from_imu, IMU.camera_from_imu)) < 1.5
+    assert Source.IMU in robot.fused[-1].sensors
+    assert len(caplog.messages) == warnings
+
+
 @pytest.mark.parametrize("yaw", [180, 90])
 def test_a_camera_without_a_transform_may_look_any_way(yaw, caplog):
     def wheels(time, _):

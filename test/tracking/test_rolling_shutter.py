@@ -84,6 +84,14 @@ def test_a_focal_length_within_what_real_images_bias_is_reported_and_left_as_it_
     assert "the focal length" not in caplog.text
 
 
+@pytest.mark.parametrize(("error", "sigma", "is_refuted"), [(0.03, 0.008, False), (0.03, 0.002, True)])
+def test_a_vague_estimate_of_the_focal_length_must_be_further_off_to_refute_a_calibration(error, sigma, is_refuted):
+    lens = SelfCalibration(CAMERA, Config())
+    for _ in range(10):
+        lens.follow(np.zeros(3), np.array([error, 0.0, 0.0]), np.full(3, sigma))
+    assert lens.is_refuted == is_refuted
+
+
 def test_a_point_moves_with_the_camera_until_its_row_is_read():
     twist, point = np.array([0.5, -0.2, 1.0, 0.3, 1.1, -0.4]), np.array([0.4, -1.0, 3.0])
     rows = row_fractions(CAMERA, np.array([[10.0, 149.5]]))

@@ -80,6 +80,11 @@ class ImuInput:
         return self._has_been_upright or self._extrinsics.is_tilt_confirmed
 
     @property
+    def has_estimate(self) -> bool:
+        """Whether the last estimate of `IMU_EXTRINSICS` refers to the extrinsics in use, and those still stand."""
+        return self.mounted.first_node < math.inf and not self._extrinsics.is_refuted
+
+    @property
     def extrinsics_sigmas(self) -> np.ndarray:
         """(6,) the prior's, on `IMU_EXTRINSICS`."""
         if not self._refines:
@@ -135,6 +140,13 @@ class ImuInput:
             logger.info("the IMU starts anew")
             self._extrinsics.is_confirmed = False
             self.stop(gravity)
+
+    def follow(self, extrinsics: np.ndarray) -> None:
+        """Take in the estimate of `IMU_EXTRINSICS`."""
+        self._extrinsics.follow(extrinsics[3:])
+        if self._extrinsics.is_refuted:
+            self._extrinsics_fault = _REFUTED
+            self.stop()
 
     def take_back(self, stamp: float) -> None:
         """The last frame had a stray stamp, and lay at about this one."""

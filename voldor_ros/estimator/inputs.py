@@ -172,6 +172,8 @@ class Inputs:
             known = log_scale if self.is_scale_known else None
             is_sure = bool(vision and vision.is_strong)
             self.imu.check_extrinsics(pose, is_sure, None if known is None else math.exp(known), self.upright)
+            if not self.imu.has_estimate:
+                self.estimates.pop(IMU_EXTRINSICS, None)
             if not (self.imu.is_running or priors):
                 priors = self.imu.initialize(link.second.number, pose, scene_depth, known, self.upright)
         self.is_scale_known |= any(prior.keys[0] == LOG_SCALE for prior in priors)
@@ -203,6 +205,7 @@ class Inputs:
             correction = so3_exp(fusion.values[IMU_EXTRINSICS][3:])
             self.imu.excitation.add(factor.motion, correction.T @ body_from_world @ gravity)
         self.imu.tested(source in fusion.sources, fusion.link.duration, gravity)
+        self.imu.follow(fusion.values[IMU_EXTRINSICS])
 
     def _learn_from_base(self, fusion: Fusion, vision: VisualPose | None) -> None:
         link = fusion.link
