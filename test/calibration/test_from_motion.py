@@ -1,5 +1,7 @@
 """`voldor calibrate`, on rendered scenes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings,
 from test.support import CAMERA, QUICK_FLAGS, angle, film, pose, stamp, write_images
 from voldor_ros import Camera, Config
 from voldor_ros.calibration.formats import read_calibration
-from voldor_ros.calibration.from_motion import lens_adjustment
+from voldor_ros.calibration.from_motion import lens_adjustment, lens_search
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.cli.main import main
 from voldor_ros.geometry.distortion import raw_pixels
@@ -47,7 +49,29 @@ def test_without_a_turn_it_refuses_and_names_the_motion(tmp_path, capsys, step):
     assert not (tmp_path / "found.yaml").exists()
 
 
-def test_with_wheels_and_an_imu_it_gives_the_extrinsics_though_the_images_cannot_tell_the_lens(tmp_path, capsys):
+def stall_the_search(monkeypatch):
+    """It stays where it begins, and is sure of that."""
+
+    def stalled(guess, _):
+        return lens_search.FoundLens(replace(guess, distortion=(0.0,) * 5), 0.02, 0.01, 0.0, 0.1, 0.2)
+
+    monkeypatch.setattr(lens_search, "_searched_from", stalled)
+
+
+def test_a_lens_that_depends_on_the_guess_is_called_vague(tmp_path, capsys, monkeypatch):
+    stall_the_search(monkeypatch)
+    assert calibrate(tmp_path, LOOKING_AROUND[:3]) == 0
+    printed = capsys.readouterr().out
+    assert "give or take 14.1%" in printed
+    assert "too vague" in printed
+
+
+@pytest.mark.parametrize("stalls", [False, True])
+def test_with_wheels_and_an_imu_it_gives_the_extrinsics_though_the_images_cannot_tell_the_lens(
+    tmp_path, capsys, monkeypatch, stalls
+):
+    if stalls:
+        stall_the_search(monkeypatch)
     tilted = invert(CAMERA_FROM_BASE) @ pose(pitch=np.radians(3))
     readings = wheel_readings(driving, 40) + imu_readings(driving, 40)
     messages = [(stamp(0), *KINDS[Role.STATIC_TF], outgoing.transforms(0, [("base_link", "camera", tilted)]))]

@@ -9,6 +9,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from voldor_ros.calibration.checks import described
+from voldor_ros.calibration.from_motion.lens_search import MAX_FOCAL_SIGMA
 from voldor_ros.calibration.refined_file import text_of
 from voldor_ros.cli.calibrate_lens import LensFit
 from voldor_ros.config import Config, Mode, StatedModel
@@ -26,6 +27,10 @@ _USUAL_FOV = 70.0  # Degrees: a webcam's, a phone's and a depth camera's are all
 _FISHEYE_FOV = 140.0  # Degrees.
 _AGREEING = 2.0  # Deviations of the found focal length, within which it bears out the input's own.
 _PATIENCE = 100  # Frames for which a bag's camera_info may still be all zeros.
+_VAGUE_LENS = (
+    "this lens is no surer than one from a data sheet, and too vague to find extrinsics with: record again, and also "
+    "tilt the camera up and down; or use a chessboard"
+)
 
 Opener = Callable[[Config], Recording]
 
@@ -52,9 +57,13 @@ def calibrate(open_input: Opener, config: Config, output: Path) -> int:
     else:
         lines = []
         focal = calibration.parameters["camera.focal_length"]
-        if own_rig and abs(own_rig.camera.focal - focal.value) < _AGREEING * focal.sigma:
+        is_vague = focal.sigma > MAX_FOCAL_SIGMA * focal.value
+        if own_rig and (is_vague or abs(own_rig.camera.focal - focal.value) < _AGREEING * focal.sigma):
             calibration, lines = _with_extrinsics(open_input(unguessed), unguessed, lens=None)
-            words += ". That bears out the input's own calibration, which is kept"
+            verdict = "is too vague to replace" if is_vague else "bears out"
+            words += f". That {verdict} the input's own calibration, which is kept"
+        elif is_vague:
+            lines = [_VAGUE_LENS]
         elif fit.has_readings:
             calibration, lines = _with_extrinsics(open_input(guessed), guessed, lens=calibration)
     output.parent.mkdir(parents=True, exist_ok=True)

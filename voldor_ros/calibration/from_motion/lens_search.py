@@ -1,7 +1,7 @@
 """The lens that explains the corners' trails best, and how far that can be trusted.
 
 The odometry, run with a guessed lens, gives the first poses. Each stretch of a few views is then adjusted with the lens
-that all share. How much the answer depends on any one stretch gives its uncertainty.
+that all share. How much the answer depends on any one stretch, and on the guess, gives its uncertainty.
 """
 
 import logging
@@ -42,10 +42,11 @@ _PIXEL_SIGMA = 1.0  # Against those. A corner's own error is less, but its sight
 _MAX_STEP = 0.15  # Of the logarithm of the focal length, in one iteration.
 _PASSES = 3  # Of the odometry, each with the last one's lens.
 _NEAR_ENOUGH = 0.15  # The share by which a pass may change the focal length, and be the last.
+_OTHER_START = 0.14  # Of the logarithm of the focal length: how far beyond the answer a second search begins.
 _MIN_TURN = math.radians(20)  # In all, about axes across the view. Without a turn, every focal length fits.
 _LEAST_SIGMA = 0.02  # Of the focal length: what sliding corners and the simple model leave on real clips.
 _LEAST_READOUT_SIGMA = 0.1  # The same in frame periods.
-_MAX_SIGMA = 0.04  # Of the focal length. With more, a guess from the data sheet does as well.
+MAX_FOCAL_SIGMA = 0.04  # Of the focal length. With more, a guess from the data sheet does as well.
 _MOTION = (
     "Record 10 s or more of a still scene with detail, near and far, while the camera moves and also turns left and "
     "right, and up and down if it can, by 30 degrees or more, slowly enough for sharp images"
@@ -69,7 +70,21 @@ class FoundLens(NamedTuple):
 
 
 def find_lens(looks: list[Look], guess: Camera) -> FoundLens:
-    """Raises an error that says which motion is needed, if the views cannot tell."""
+    """Raises an error that says which motion is needed, if the views cannot tell.
+
+    On a floor, with few corners, the search can stop a quarter short of the truth, where all stretches agree. So a
+    second one comes from the other side, and the gap between the two joins the focal length's deviation.
+    """
+    found = _searched_from(guess, looks)
+    focal = found.camera.focal * math.exp(math.copysign(_OTHER_START, found.camera.focal - guess.focal))
+    try:
+        gap = math.log(_searched_from(replace(guess, fx=focal, fy=focal), looks).camera.focal / found.camera.focal)
+    except InputError:
+        gap = _OTHER_START
+    return found._replace(focal_sigma=math.hypot(found.focal_sigma, gap))
+
+
+def _searched_from(guess: Camera, looks: list[Look]) -> FoundLens:
     centre_sigmas = _CENTRE_SIGMA * np.array(guess.size)
     prior_sigmas = np.array([math.inf, _K1_SIGMA, _K2_SIGMA, *centre_sigmas, _READOUT_SIGMA])
     lens = np.array([math.log(guess.focal), 0.0, 0.0, guess.cx, guess.cy, 0.0])
@@ -88,7 +103,7 @@ def find_lens(looks: list[Look], guess: Camera) -> FoundLens:
             break
     sigmas = search.sigmas(stretches, lens)
     focal_sigma = math.hypot(sigmas[0], _LEAST_SIGMA)
-    if not focal_sigma < _MAX_SIGMA or change >= _NEAR_ENOUGH:
+    if not focal_sigma < MAX_FOCAL_SIGMA or change >= _NEAR_ENOUGH:
         raise _cannot_tell(f"its parts leave it unsure by {min(max(focal_sigma, change), 1.0):.0%}")
     missed = np.concatenate([adjustment.errors(each, lens, guess.is_fisheye)[each.is_seen] for each in stretches])
     readout_sigma = math.hypot(sigmas[5], _LEAST_READOUT_SIGMA)
@@ -172,7 +187,7 @@ def _stretches(looks: list[Look], camera: Camera) -> list[Stretch]:
 def _first_poses(looks: list[Look], camera: Camera) -> np.ndarray:
     """world_from_camera (N, 4, 4), NaN where tracking is lost."""
     config = Config(mode=Mode.MONO).update({"flow.backend": FlowMethod.DIS, "image.working_pixels": 24_000})
-    with muted(logging.getLogger("voldor_ros.pipeline")):  # With a guessed lens, its doubts mean nothing.
+    with muted(logging.getLogger("voldor_ros")):  # With a guessed lens, its doubts mean nothing.
         odometry = Odometry(camera, config)
         estimates = [odometry.process(look.gray, index / 10) for index, look in enumerate(looks)]
         odometry.close()
