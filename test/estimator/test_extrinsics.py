@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from test.estimator.robot import Robot, sound, straight
+from test.estimator.robot import Robot, on_base, sound, straight
 from test.sensors.simulated import CAMERA_FROM_BASE, IMU, felt
 from test.support import CAMERA, angle
 from voldor_ros import Config, Imu, Rig
@@ -97,6 +97,14 @@ def test_wheels_that_lag_and_turn_too_far_are_not_taken_to_slip(caplog):
     assert parameters["wheels.time_offset"].value == pytest.approx(0.1, abs=0.01)
     assert parameters["wheels.rotation_gain"].value == pytest.approx(1.1, abs=0.01)
     assert not caplog.text
+
+
+def test_wheels_whose_lag_is_unknown_do_not_side_with_vision_that_misses_the_start():
+    """As over a floor that mirrors, where a depth camera's points hardly move."""
+    robot = Robot(lambda time: on_base(max(0.0, time - 2.0) ** 2)).drive(2.2, sound, sound, ahead=0.2)
+    robot.drive(0.2, sound, sound, bias=np.array([0, 0, -0.7, 0, 0, 0]), ahead=0.2)
+    assert (robot.frames_without(Source.IMU), robot.frames_without(Source.VISION)) == ([], [22, 23])
+    assert abs(robot.error()[0]) < 0.02
 
 
 ABOUT_THE_VERTICAL = CAMERA_FROM_BASE @ turned("z", 90) @ BASE_FROM_CAMERA

@@ -129,6 +129,9 @@ class Fusion:
                 prior = prior.with_process_noise({self._poses[0]: directions * np.sqrt(np.abs(variances))})
             factors[Source.VISION] = AbsolutePose(second.number, UncertainPose(vision.fit.mean, covariance))
             trust[Source.VISION] = vision.trust
+            if self.propagated_by == PROPAGATING and self.link.wheels and self.link.wheels.by_time_offset.any():
+                # While their speed changes, wheels can side with a wrong vision too, by shifting their time offset.
+                trust[Source.IMU] += trust[Source.WHEELS]
         if self._may_stand and not (vision and vision.is_strong):
             factors[Source.STANDSTILL] = Standstill(first, second)
         sensors = factors.keys() & SENSORS or {Source.CONSTANT_VELOCITY}
