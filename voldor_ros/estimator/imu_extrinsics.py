@@ -21,7 +21,7 @@ _MIN_SAMPLES = 4
 _EVIDENCE = 30.0  # Variances by which another rotation must explain the readings better,
 _EXPLAINED = 0.5  # and the fraction of the present loss that it may leave.
 _GROSS = math.radians(12)  # The estimator refines what is less.
-_STRAYED = math.radians(20)  # If it moves them further, they are grossly wrong, and it cannot be sure how.
+_DIVERGED = math.radians(20)  # If it moves them further, they are grossly wrong, and it cannot be sure how.
 _KNOWN = math.radians(8)  # The deviation with which it can take over.
 _ASKEW = math.radians(3)  # By which an IMU at right angles to its camera misses them.
 _RIGHT_ANGLES = Rotation.create_group("O")
@@ -72,12 +72,12 @@ class ImuExtrinsicsCheck:
         self.is_tilt_confirmed = False
         """Whether it is right about the horizontal axes, so that gravity's direction can be believed."""
         self.is_refuted = not is_given
-        self._has_strayed = False
+        self._has_diverged = False
 
     def follow(self, estimate: np.ndarray) -> None:
         """Take in the estimator's correction of the rotation (3,). It hears of an error where vision is weak, too."""
-        if np.linalg.norm(estimate) > _STRAYED:
-            self._has_strayed = self.is_refuted = True
+        if np.linalg.norm(estimate) > _DIVERGED:
+            self._has_diverged = self.is_refuted = True
             self.is_confirmed = False
 
     def interrupt(self) -> None:
@@ -119,9 +119,9 @@ class ImuExtrinsicsCheck:
         rotation = Rotation.from_matrix(self._imu.rotation.T @ fit.body_from_imu)
         is_off = (fit.signs < 0).any() or rotation.magnitude() > _GROSS
         is_known = (fit.tilt_sigma if scale == 0 else fit.sigma) < _KNOWN
-        is_wrong = (is_off or not is_known) if self._has_strayed else (is_off and _explains_better(fit))
+        is_wrong = (is_off or not is_known) if self._has_diverged else (is_off and _explains_better(fit))
         if self._is_given and not is_wrong:
-            self.is_refuted = self._has_strayed = False
+            self.is_refuted = self._has_diverged = False
             is_near = fit.present_loss - fit.loss < _EVIDENCE or not is_off
             self.is_tilt_confirmed |= is_near and fit.tilt_sigma < _KNOWN
             self.is_confirmed = not is_off and fit.motion_sigma < _KNOWN
