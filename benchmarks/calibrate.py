@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.table import print_head, print_row
+from benchmarks.table import print_head, print_row, ranged
 from voldor_ros import Config
 from voldor_ros.calibration.formats import read_calibration
 from voldor_ros.cli.main import main as voldor
@@ -48,7 +48,7 @@ def main() -> None:
         cells = ["", ""]
         if len(found):
             errors = 100 * (found[:, 0] / true_focal - 1)
-            cells = [f"{np.median(errors):+.1f} ({errors.min():+.1f} to {errors.max():+.1f})", np.median(found[:, 1])]
+            cells = [ranged(errors.tolist(), "+.1f"), np.median(found[:, 1])]
         print_row([f"`{name}`", *cells, f"{len(_STARTS) - len(found)} of {len(_STARTS)}"])
 
 

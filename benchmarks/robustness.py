@@ -6,14 +6,13 @@ import json
 import logging
 import multiprocessing
 from pathlib import Path
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.measure import Case
 from benchmarks.systems import configured
-from benchmarks.table import print_head, print_row
+from benchmarks.table import print_head, print_row, with_worst
 from voldor_ros import Config, Odometry, VoldorError
 from voldor_ros.config import Mode
 from voldor_ros.estimate import TrackingState
@@ -133,8 +132,7 @@ def main() -> None:
         results = pool.imap(run, trials)
         for case in cases:
             own = list(itertools.islice(results, len(ways)))
-            errors = [each.ate for each in own]
-            print_row([case, f"{median(errors):.3g} ({max(errors):.3g})", *_cells(own)])
+            print_row([case, with_worst((each.ate for each in own), ".3g"), *_cells(own)])
             outcomes += own
     if outcomes:
         print_row(["All", "", *_cells(outcomes)])

@@ -16,6 +16,12 @@ def print_row(cells: Iterable[object]) -> None:
     print("|", " | ".join(str(cell) for cell in cells), "|", flush=True)
 
 
+def with_worst(values: Iterable[float], form: str) -> str:
+    """A cell with the median and the most, each in this format."""
+    listed = list(values)
+    return f"{median(listed):{form}} ({max(listed):{form}})"
+
+
 def ranged(values: Sequence[float], form: str) -> str:
     """A cell with the median, the least and the most, each in this format."""
     return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"

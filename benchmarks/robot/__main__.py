@@ -11,7 +11,7 @@ from statistics import median
 
 from benchmarks.robot.record import recorded
 from benchmarks.robot.trial import Outcome, Setup, Trial, run
-from benchmarks.table import print_head, print_row
+from benchmarks.table import print_head, print_row, with_worst
 from voldor_ros.config import Mode
 
 _SETUPS = {
@@ -31,7 +31,7 @@ _TITLES = [
 
 
 def _spread(values: list[float], form: str = ".3f") -> str:
-    return f"{median(values):{form}}" + (f" ({max(values):{form}})" if len(values) > 1 else "")
+    return with_worst(values, form) if len(values) > 1 else f"{values[0]:{form}}"
 
 
 def _cells(setup: Setup, outcomes: list[Outcome]) -> list[object]:

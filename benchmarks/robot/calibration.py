@@ -2,9 +2,8 @@
 
 import argparse
 import multiprocessing
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from benchmarks.robot.miscalibration import LAG, Miscalibration
 from benchmarks.robot.record import recorded
 from benchmarks.robot.scenario import named
 from benchmarks.robot.trial import Outcome, Setup, Trial, run
-from benchmarks.table import print_head, print_row
+from benchmarks.table import print_head, print_row, with_worst
 from voldor_ros.config import Mode
 from voldor_ros.geometry.lie import invert, so3_log
 
@@ -26,14 +25,9 @@ Recorder = Callable[[str], list[Path]]
 """Gives the drives of all seeds in one variant."""
 
 
-def _spread(values: Iterable[float], form: str) -> str:
-    listed = list(values)
-    return f"{median(listed):{form}} ({max(listed):{form}})"
-
-
 def _ratios(outcomes: list[Outcome], others: list[Outcome]) -> list[str]:
     ratios = (one.ate / other.ate for one, other in zip(outcomes, others, strict=True))
-    return [*(_spread((each.ate for each in row), ".3f") for row in (outcomes, others)), _spread(ratios, ".2f")]
+    return [*(with_worst((each.ate for each in row), ".3f") for row in (outcomes, others)), with_worst(ratios, ".2f")]
 
 
 def _errors(outcome: Outcome) -> tuple[float, float, float]:
@@ -48,7 +42,7 @@ def _errors(outcome: Outcome) -> tuple[float, float, float]:
 
 
 def _error_cells(outcomes: list[Outcome]) -> Iterator[str]:
-    return (_spread(column, ".2f") for column in zip(*map(_errors, outcomes), strict=True))
+    return (with_worst(column, ".2f") for column in zip(*map(_errors, outcomes), strict=True))
 
 
 def _extrinsics(drives: Recorder, run_all: Runner) -> None:
@@ -66,7 +60,7 @@ def _extrinsics(drives: Recorder, run_all: Runner) -> None:
         lags = (1e3 * abs(each.calibration.parameters["wheels.time_offset"].value - lag) for each in outcomes)
         false = sum(len(each.false_seconds) for each in outcomes)
         warned = sum("extrinsics" in text or "mount" in text for each in outcomes for text in each.warnings)
-        print_row([title, *_ratios(outcomes, others), *_error_cells(outcomes), _spread(lags, ".0f"), false, warned])
+        print_row([title, *_ratios(outcomes, others), *_error_cells(outcomes), with_worst(lags, ".0f"), false, warned])
 
     for setup in _FUSED:
         fixed = setup._replace(settings=_FIXED)
@@ -86,7 +80,9 @@ def _shutter(drives: Recorder, run_all: Runner) -> None:
         names = (f"-{variant}-rolling", f"-{variant}")
         rolling, plain = (run_all([Trial(drive, setup) for drive in drives(name)]) for name in names)
         errors = (
-            _spread((1e3 * abs(each.calibration.rig.readout - named(f"0{name}").readout) for each in outcomes), ".1f")
+            with_worst(
+                (1e3 * abs(each.calibration.rig.readout - named(f"0{name}").readout) for each in outcomes), ".1f"
+            )
             for name, outcomes in zip(names, (rolling, plain), strict=True)
         )
         print_row([f"{variant}, {setup}", *_ratios(rolling, plain), *errors])

@@ -136,7 +136,7 @@ def test_an_imu_that_is_grossly_wrong_is_corrected_with_one_warning_and_never_ti
 
 
 @pytest.mark.parametrize(("camera_from_imu", "warnings"), [(IMUS["turned flat"][0], 1), (IMU.camera_from_imu, 0)])
-def test_an_imu_whose_estimated_rotation_diverges_waits_until_vision_can_judge_it(camera_from_imu, warnings, caplog):
+def test_an_imu_whose_estimated_rotation_diverges_waits_until_vision_can_check_it(camera_from_imu, warnings, caplog):
     def from_rest(time):
         return weaving(np.logaddexp(0, 2 * (time - 5)) / 2)
 

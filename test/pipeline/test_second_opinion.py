@@ -89,7 +89,7 @@ def test_only_a_sensor_lets_a_rough_flow_check_the_tracker(monkeypatch, mode, ma
 
 
 @pytest.mark.parametrize(("is_confirmed", "inherited"), [(False, Doubt.UNCONFIRMED), (True, Doubt.NONE)])
-def test_a_keyframes_tie_puts_later_frames_in_doubt_unless_other_sensors_settle_it(is_confirmed, inherited):
+def test_an_ambiguous_keyframe_puts_later_frames_in_doubt_unless_other_sensors_settle_it(is_confirmed, inherited):
     sound = Placement(np.eye(4), np.eye(6), PlacedBy.TRACKER, parallax=0.0, moved=0.0)
     opinion = SecondOpinion()
     opinion.keyframe_chosen(sound._replace(doubt=Doubt.AMBIGUOUS), is_confirmed)

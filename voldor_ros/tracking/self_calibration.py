@@ -138,10 +138,11 @@ class SelfCalibration:
         limits = np.maximum(self._units * _LIMITS, np.abs(self.given))
         focal, radial, readout = np.clip(value, -limits, limits).tolist()
         self.intrinsics = Intrinsics(self.intrinsics.focal if self._holds_focal else focal, radial, readout)
-        self.deviations = np.minimum(self.deviations, np.hypot(sigmas, self._units * _MODEL_ERROR))
+        deviations = np.hypot(sigmas, self._units * _MODEL_ERROR)
+        self.deviations = np.minimum(self.deviations, deviations)
         if not (self._is_guessed or self.is_refuted) and sigmas[0] < OBSERVED * self.widest_sigmas[0]:
             self._focal_estimates.append((unheld[0], sigmas[0]))
-            is_wrong = abs(self._mean_focal()) > _SIGNIFICANT * math.hypot(_MODEL_ERROR[0], sigmas[0])
+            is_wrong = abs(self._mean_focal()) > _SIGNIFICANT * deviations[0]
             self.is_refuted = bool(is_wrong and len(self._focal_estimates) >= _LEAST_KEYFRAMES)
         self._check_focal_length(unheld[0])
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from voldor_ros.estimator.factors.relative_pose import relative_pose
 from voldor_ros.estimator.state import BASE_EXTRINSICS, Node, Values, pose_key
-from voldor_ros.geometry.lie import adjoint, invert, skew, so3_exp, so3_right_jacobian
+from voldor_ros.geometry.lie import adjoint, invert, scaled, skew, so3_exp, so3_right_jacobian
 
 _TRAVELLING = 0.03  # m/s. Less may be a tremor, or noise.
 _TURNING = 0.08  # The same in rad/s. A robot that rocks on its suspension or keeps to a lane stays under it.
@@ -56,7 +56,7 @@ class BaseMotion:
         """The motion in metres, and the Jacobian (6, 19) of a twist on its right: by the keys, and by `log_scale`."""
         motion, by_poses = relative_pose(values[self.keys[0]], values[self.keys[1]])
         scale = math.exp(log_scale)
-        motion[:3, 3] *= scale
+        motion = scaled(motion, scale)
         jacobian = np.zeros((6, 19))
         jacobian[:, :12] = by_poses
         jacobian[:3, :12] *= scale
