@@ -15,6 +15,8 @@ from test.sensors.simulated import CAMERA_FROM_BASE, IMU, felt
 from test.support import CAMERA, angle
 from voldor_ros import Config, Imu, Rig
 from voldor_ros.estimator.factors.extrinsics import corrected
+from voldor_ros.estimator.imu_extrinsics import ImuExtrinsicsCheck
+from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.link import Source
 from voldor_ros.geometry.lie import invert, rigid, se3_log
 from voldor_ros.pipeline.calibration_so_far import calibration_so_far
@@ -150,6 +152,31 @@ def test_an_imu_whose_estimated_rotation_diverges_waits_until_vision_can_check_i
     assert np.degrees(angle(found(robot).imu.camera_from_imu, IMU.camera_from_imu)) < 1.5
     assert Source.IMU in robot.fused[-1].sensors
     assert len(caplog.messages) == warnings
+
+
+def setting_off(time):
+    """Straight on, with one gentle start."""
+    return on_base(0.15 * np.logaddexp(0, 3 * (time - 1)))
+
+
+def test_exchanged_axes_are_corrected_from_one_gentle_start(caplog):
+    robot = Robot(setting_off, imu=replace(IMU, camera_from_imu=IMU.camera_from_imu @ turned("x", 90)))
+    robot.drive(5, sound, sound)
+    assert Source.IMU in robot.fused[-1].sensors
+    assert np.degrees(angle(robot.inputs.imu.imu.camera_from_imu, IMU.camera_from_imu)) < 3
+    assert len(caplog.messages) == 1
+
+
+@pytest.mark.parametrize("was_known", [False, True])
+def test_a_vague_fit_does_not_refute_a_rotation_that_the_motion_has_shown_before(was_known):
+    """Vision's path has a jitter along it that the IMU does not feel; the IMU feels one across it."""
+    readings = Robot(lambda time: on_base(0.5 * time) @ rigid(np.eye(3), (0.02 * np.sin(4 * time), 0, 0)))
+    check = ImuExtrinsicsCheck(readings.drive(6, sound, sound).inputs.imu.mounted, is_given=True)
+    check.was_known = was_known
+    for time in np.arange(0.5, 3.5, 0.2):
+        check.add(TrackedPose(time, on_base(0.5 * time + 0.02 * np.sin(4 * time)), np.zeros((6, 6)), True), True)
+    check.test(0.0, 1.0, readings.inputs.upright)
+    assert check.is_refuted != was_known
 
 
 @pytest.mark.parametrize("yaw", [180, 90])

@@ -88,8 +88,21 @@ def test_a_focal_length_within_what_real_images_bias_is_reported_and_left_as_it_
 def test_a_vague_estimate_of_the_focal_length_must_be_further_off_to_refute_a_calibration(error, sigma, is_refuted):
     lens = SelfCalibration(CAMERA, Config())
     for _ in range(10):
-        lens.follow(np.zeros(3), np.array([error, 0.0, 0.0]), np.full(3, sigma))
+        lens.follow(np.zeros(3), np.array([error, 0.0, 0.0]), np.full(3, sigma), 1 / RATE)
     assert lens.is_refuted == is_refuted
+
+
+@pytest.mark.parametrize(
+    ("readout", "frame_period", "is_used"), [(0.004, 1 / 30, False), (0.017, 1 / 5, False), (0.017, 1 / 30, True)]
+)
+def test_a_readout_is_reported_at_once_and_used_only_if_the_frame_rate_cannot_explain_it(
+    readout, frame_period, is_used
+):
+    shutter, found = SelfCalibration(CAMERA, Config()), np.array([0.0, 0.0, readout])
+    for _ in range(2):
+        shutter.follow(found, found, np.full(3, 0.002), frame_period)
+    assert shutter.estimate[2] == readout
+    assert shutter.intrinsics.readout == readout * is_used
 
 
 def test_a_point_moves_with_the_camera_until_its_row_is_read():

@@ -18,8 +18,9 @@ class ConstantVelocity:
     def __init__(self) -> None:
         self.twist = np.zeros(6)
         self._covariance = np.eye(6) * UNKNOWN_VARIANCE
-        self._period = 0.0
-        self._before = (self.twist, self._covariance, self._period)
+        self.period = 0.0
+        """Seconds that the last step took."""
+        self._before = (self.twist, self._covariance, self.period)
 
     def predict(self, elapsed: float, scene_depth: float) -> UncertainPose:
         """last_from_next after so many seconds."""
@@ -34,14 +35,14 @@ class ConstantVelocity:
 
     def update(self, step: UncertainPose, elapsed: float) -> None:
         """Take in the estimate of a step."""
-        self._before = (self.twist, self._covariance, self._period)
+        self._before = (self.twist, self._covariance, self.period)
         self.twist = se3_log(step.mean) / elapsed
         self._covariance = step.covariance / elapsed**2
-        self._period = elapsed
+        self.period = elapsed
 
     def undo(self) -> None:
         """Forget the last step."""
-        self.twist, self._covariance, self._period = self._before
+        self.twist, self._covariance, self.period = self._before
 
     def rescale(self, factor: float) -> None:
         """The map has become `factor` times as large."""
@@ -50,7 +51,7 @@ class ConstantVelocity:
         self._covariance = self._covariance * np.outer(stretch, stretch)
 
     def _skipped(self, elapsed: float) -> float:
-        return max(0.0, elapsed - _MAX_EXTRAPOLATION * self._period) if self._period else 0.0
+        return max(0.0, elapsed - _MAX_EXTRAPOLATION * self.period) if self.period else 0.0
 
 
 def _wander(scene_depth: float) -> np.ndarray:

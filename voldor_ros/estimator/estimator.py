@@ -66,6 +66,8 @@ class WindowInput(NamedTuple):
     """(6,) the body's velocity at the last node, for a rolling shutter."""
     earlier_rate: tuple[int, np.ndarray] | None
     """The number of the keyframe before, and its angular velocity as the steps on both sides of it tell that."""
+    frame_period: float
+    """Seconds from the frame before to the last node."""
 
     def moved(self, correction: np.ndarray) -> "WindowInput":
         """See `Link.moved`, for the last one."""
@@ -233,7 +235,8 @@ class Estimator:
         imu = self.inputs.imu.mounted
         readings = imu.copy_from(links[0].first.stamp - _HISTORY) if links else None
         twist = self.twist if not ends_at_keyframe or (rate := self.rate) is None else np.append(self.twist[:3], rate)
-        return WindowInput(links, readings, self._weakness, self._confidence, twist, self._earlier_rate)
+        period = self._velocity.period
+        return WindowInput(links, readings, self._weakness, self._confidence, twist, self._earlier_rate, period)
 
     def keyframe_chosen(self) -> None:
         """The present frame will be one, so the next are tracked beside it."""

@@ -23,6 +23,7 @@ _EXPLAINED = 0.5  # and the fraction of the present loss that it may leave.
 _GROSS = math.radians(12)  # The estimator refines what is less.
 _DIVERGED = math.radians(20)  # If it moves them further, they are grossly wrong, and it cannot be sure how.
 _KNOWN = math.radians(8)  # The deviation with which it can take over.
+_KNOWN_AT_RIGHT_ANGLES = math.radians(20)  # The same if it only has to choose among right angles.
 _ASKEW = math.radians(3)  # By which an IMU at right angles to its camera misses them.
 _RIGHT_ANGLES = Rotation.create_group("O")
 
@@ -72,6 +73,8 @@ class ImuExtrinsicsCheck:
         self.is_tilt_confirmed = False
         """Whether it is right about the horizontal axes, so that gravity's direction can be believed."""
         self.is_refuted = not is_given
+        self.was_known = False
+        """Whether the motion has given or confirmed the rotation before. Then no vague fit refutes it."""
         self._has_diverged = False
 
     def follow(self, estimate: np.ndarray) -> None:
@@ -119,30 +122,38 @@ class ImuExtrinsicsCheck:
         rotation = Rotation.from_matrix(self._imu.rotation.T @ fit.body_from_imu)
         is_off = (fit.signs < 0).any() or rotation.magnitude() > _GROSS
         is_known = (fit.tilt_sigma if scale == 0 else fit.sigma) < _KNOWN
-        is_wrong = (is_off or not is_known) if self._has_diverged else (is_off and _explains_better(fit))
+        if self._has_diverged:
+            is_wrong = is_off or not is_known
+        else:
+            is_wrong = is_off and _explains_better(fit) and (is_known or not self.was_known)
         if self._is_given and not is_wrong:
             self.is_refuted = self._has_diverged = False
             is_near = fit.present_loss - fit.loss < _EVIDENCE or not is_off
             self.is_tilt_confirmed |= is_near and fit.tilt_sigma < _KNOWN
             self.is_confirmed = not is_off and fit.motion_sigma < _KNOWN
             if self.is_confirmed:
+                self.was_known = True
                 self.interrupt()
             return None
         self.is_refuted = True
-        if not is_known:
-            return None
-        information = self._imu.rotation.T @ fit.information @ self._imu.rotation
-        return Correction(fit.signs, _drawn_to_right_angles(rotation, information).as_matrix())
+        drawn = _drawn_to_right_angles(rotation, self._imu.rotation.T @ fit.information @ self._imu.rotation)
+        if is_known:
+            return Correction(fit.signs, (rotation if drawn is None else drawn).as_matrix())
+        has_exchanged_axes = self._is_given and is_off and _explains_better(fit) and (fit.signs > 0).all()
+        if has_exchanged_axes and drawn is not None and fit.sigma < _KNOWN_AT_RIGHT_ANGLES:
+            return Correction(fit.signs, drawn.as_matrix())
+        return None
 
 
 def _explains_better(fit: RotationFit) -> bool:
     return fit.present_loss - fit.loss > _EVIDENCE and fit.loss < _EXPLAINED * fit.present_loss
 
 
-def _drawn_to_right_angles(rotation: Rotation, information: np.ndarray) -> Rotation:
-    """Most such errors are of about right angles. That is a prior, unless the fit refutes it."""
+def _drawn_to_right_angles(rotation: Rotation, information: np.ndarray) -> Rotation | None:
+    """Most such errors are of about right angles: the fit with that as a prior, or None if it lies far from them."""
     gaps = _RIGHT_ANGLES * rotation.inv()
     gap = gaps[int(gaps.magnitude().argmin())].as_rotvec()
     prior = np.eye(3) / _ASKEW**2
     step = np.linalg.solve(information + prior, prior @ gap)
-    return Rotation.from_rotvec(step) * rotation if gap @ information @ step < chi_square_limit(3) else rotation
+    is_near = gap @ information @ step < chi_square_limit(3) and np.linalg.norm(gap) < _DIVERGED
+    return Rotation.from_rotvec(step) * rotation if is_near else None

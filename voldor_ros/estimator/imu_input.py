@@ -225,7 +225,7 @@ class ImuInput:
         after = (np.eye(4) if before is None else before) @ rigid(correction.rotation)
         self.check.set_signs(self.check.signs * correction.signs)
         self._use(replace(self.imu, camera_from_imu=after))
-        self._extrinsics.is_tilt_confirmed = True
+        self._extrinsics.is_tilt_confirmed = self._extrinsics.was_known = True
         if self._has_accelerometer:
             for earlier, pose in pairwise(self._tracked):
                 self._average_gravity(pose, pose.stamp - earlier.stamp)

@@ -131,9 +131,8 @@ class BackEnd:
         if self._map:
             calibration = self._map.calibration
             if landmarks:
-                calibration.follow(
-                    window.values[INTRINSICS], *window.unheld_intrinsics(solved, calibration.widest_prior)
-                )
+                unheld = window.unheld_intrinsics(solved, calibration.widest_prior)
+                calibration.follow(window.values[INTRINSICS], *unheld, measured.frame_period)
             window.values[INTRINSICS] = np.array(calibration.intrinsics)
             window.let_wander(INTRINSICS, calibration.walks)
             self._map.update(self.poses, landmarks and landmark_solution(solved, landmarks))

@@ -30,9 +30,9 @@ _WALK = np.array([0.2, 0.2, 0.1])  # Of each of these, at every keyframe.
 _REFUTED_WALK = np.array([0.6, 0.6, 0.1])  # The same once what was learnt rests on a wrong lens.
 _STEP = 0.6  # Of the first two: the deviation of one keyframe's change.
 _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among cameras, with those that are far off.
-_MODEL_ERROR = np.array([0.008, 0.002, 0.001])  # By which what the model leaves out biases each.
+_MODEL_ERROR = np.array([0.008, 0.002, 0.04])  # By which the model biases each. The readout's is in frame periods.
 _SIGNIFICANT = 3.0  # Deviations.
-_HELD = 1e-4  # The deviation of a focal length that is held.
+_HELD = np.array([1e-4, 1e-5])  # The deviations of a focal length and a readout that are held.
 _LEAST_KEYFRAMES = 5  # That must have observed it before it is refuted,
 _REMEMBERED = 200  # and the most that count.
 _LIMITS = (0.25, 0.1, 0.2)  # Of the three intrinsics. More calls for a new calibration.
@@ -63,6 +63,9 @@ class SelfCalibration:
         self._focal_estimates: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
         """Each keyframe's, with its deviation, until the calibration is refuted."""
         self._has_told = False
+        self._holds_readout = True
+        """Until the motion has shown that it is not the given one. A few false milliseconds bend every fast view."""
+        self._readout_estimate = config.camera.readout or readout
         focal_sigma = _GUESSED_FOCAL_SIGMA if self._is_guessed else _FOCAL_SIGMA
         self.prior_sigmas = self._units * (focal_sigma, _RADIAL_SIGMA, _READOUT_SIGMA)
         self.given = np.array([0.0, 0.0, config.camera.readout or readout])
@@ -88,7 +91,9 @@ class SelfCalibration:
         if self.is_refuted:
             of_given[:2] = [Prior(INTRINSICS, self.given, np.diag(1.0 / self.widest_sigmas)[:2])]
         if self._holds_focal:
-            steps[0, 0] = 1.0 / _HELD
+            steps[0, 0] = 1.0 / _HELD[0]
+        if self._holds_readout:
+            steps = np.vstack([steps, [0.0, 0.0, 1.0 / _HELD[1]]])
         return [*of_given, Prior(INTRINSICS, np.array(self.intrinsics), steps)]
 
     @property
@@ -106,10 +111,12 @@ class SelfCalibration:
 
     @property
     def estimate(self) -> np.ndarray:
-        """(3,) the intrinsics; but for a focal length that is held, what the measurements say of it."""
+        """(3,) the intrinsics; but for one that is held, what the measurements say of it."""
         estimate = np.array(self.intrinsics)
         if self._holds_focal and self._focal_estimates:
             estimate[0] = self._mean_focal()
+        if self._holds_readout:
+            estimate[2] = self._readout_estimate
         return estimate
 
     @property
@@ -133,12 +140,19 @@ class SelfCalibration:
         self.has_had_sensor |= problem.has_sensor
         return self._is_enabled * np.array([has_own_depth, has_own_depth, not self._has_readout], float)
 
-    def follow(self, value: np.ndarray, unheld: np.ndarray, sigmas: np.ndarray) -> None:
+    def follow(self, value: np.ndarray, unheld: np.ndarray, sigmas: np.ndarray, frame_period: float) -> None:
         """Take in the estimate of `INTRINSICS`; and that under the `widest_prior`, with its deviations."""
         limits = np.maximum(self._units * _LIMITS, np.abs(self.given))
         focal, radial, readout = np.clip(value, -limits, limits).tolist()
-        self.intrinsics = Intrinsics(self.intrinsics.focal if self._holds_focal else focal, radial, readout)
-        deviations = np.hypot(sigmas, self._units * _MODEL_ERROR)
+        self.intrinsics = Intrinsics(
+            self.intrinsics.focal if self._holds_focal else focal,
+            radial,
+            self.intrinsics.readout if self._holds_readout else readout,
+        )
+        deviations = np.hypot(sigmas, self._units * _MODEL_ERROR * (1.0, 1.0, frame_period))
+        self._readout_estimate = float(unheld[2])
+        if abs(unheld[2] - self.given[2]) > _SIGNIFICANT * deviations[2]:
+            self._holds_readout = False
         self.deviations = np.minimum(self.deviations, deviations)
         if not (self._is_guessed or self.is_refuted) and sigmas[0] < OBSERVED * self.widest_sigmas[0]:
             self._focal_estimates.append((unheld[0], sigmas[0]))
