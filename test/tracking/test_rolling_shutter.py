@@ -105,6 +105,13 @@ def test_a_readout_is_reported_at_once_and_used_only_if_the_frame_rate_cannot_ex
     assert shutter.intrinsics.readout == readout * is_used
 
 
+def test_the_readout_in_use_goes_no_further_than_the_measurements_alone_say():
+    shutter = SelfCalibration(CAMERA, Config())
+    for _ in range(2):
+        shutter.follow(np.array([0.0, 0.0, 0.1]), np.array([0.0, 0.0, 0.03]), np.full(3, 0.002), 1 / RATE)
+    assert shutter.intrinsics.readout == 0.03
+
+
 def test_a_point_moves_with_the_camera_until_its_row_is_read():
     twist, point = np.array([0.5, -0.2, 1.0, 0.3, 1.1, -0.4]), np.array([0.4, -1.0, 3.0])
     rows = row_fractions(CAMERA, np.array([[10.0, 149.5]]))
@@ -114,8 +121,9 @@ def test_a_point_moves_with_the_camera_until_its_row_is_read():
     assert np.abs(at_its_row - point).max() > 0.02
 
 
-def test_the_gradient_by_the_intrinsics_is_that_of_finite_differences():
-    random, count = np.random.default_rng(0), 60
+def equations_of(count, rates, noise=0.0):
+    """As a function of the intrinsics, for three views of a global shutter. `noise` is in deviations."""
+    random = np.random.default_rng(0)
     poses = invert(np.array([pose(0.3 * k, 0.05 * k, 0.2 * k, 0.1 * k) for k in range(3)]))
     rays = np.column_stack([random.uniform(-0.4, 0.4, (count, 2)), np.ones(count)])
     depths, hosts = random.uniform(0.1, 0.3, count), np.arange(count) % 3
@@ -123,15 +131,23 @@ def test_the_gradient_by_the_intrinsics_is_that_of_finite_differences():
     relative = poses[camera] @ invert(poses[hosts[point]])
     points = (relative @ np.column_stack([rays, depths])[point, :, None])[..., 0]
     weights = np.tile(np.diag([100.0, 100.0, 0.0]), (len(point), 1, 1))
-    seen = bundle.Observations(point, camera, points[:, (0, 1, 3)] / points[:, 2:3], weights)
-    twists = np.hstack([np.zeros((3, 3)), random.normal(0, 1.0, (3, 3))])
+    measured = points[:, (0, 1, 3)] / points[:, 2:3] + random.normal(0, noise / 100.0, (len(point), 3))
+    seen = bundle.Observations(point, camera, measured, weights)
+    twists = np.hstack([np.zeros((3, 3)), rates])
     priors = bundle.Points(hosts, rays, depths, np.ones(count))
     problem = Problem(priors, seen, np.zeros(count, bool), depths, twists, np.ones(len(point)))
     calibration = SelfCalibration(CAMERA, Config())
+    return lambda value: bundle.Equations(poses, depths, np.arange(3), *calibration.measurements(problem, value))
 
-    def equations(value):
-        return bundle.Equations(poses, depths, np.arange(3), *calibration.measurements(problem, value))
 
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_the_gradient_by_the_intrinsics_is_that_of_finite_differences(noise):
+    equations = equations_of(60, np.random.default_rng(1).normal(0, 1.0, (3, 3)), noise)
     value = np.array(Intrinsics(0.01, 0.01, 0.005))
     numeric = numerically(lambda step: np.array([equations(value + step).loss / 2]), 3, step=1e-7)[0]
-    assert np.allclose(equations(value).gradient[-3:], numeric, rtol=0.03)
+    assert np.allclose(equations(value).gradient[-3:], numeric, rtol=0.03 + 0.1 * noise)
+
+
+def test_noise_does_not_pay_for_a_readout_that_shrinks_the_images_of_a_pitching_camera():
+    equations = equations_of(6000, np.tile([1.0, 0.0, 0.0], (3, 1)), noise=1.0)(np.zeros(3))
+    assert abs(equations.gradient[-1]) < 4 * np.sqrt(equations.hessian[-1, -1])

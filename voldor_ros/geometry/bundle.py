@@ -71,12 +71,13 @@ class ByIntrinsics(NamedTuple):
     rays: np.ndarray
     """(M, 3, 3) each point's ray in its host, by each of them."""
     seen: np.ndarray
-    """(K, 3) for each observation, the factors on P's x and y, on those times r², and on P's rotation."""
+    """(K, 4) for each observation, the factors on P's x and y and on those times r²; and a and b, by which the row
+    that P falls on is a + b y / z."""
     rates: np.ndarray
     """(C, 3) the cameras' angular velocities."""
 
 
-HELD_INTRINSICS = ByIntrinsics(np.zeros((0, 3, 3)), np.zeros((0, 3)), np.zeros((0, 3)))
+HELD_INTRINSICS = ByIntrinsics(np.zeros((0, 3, 3)), np.zeros((0, 4)), np.zeros((0, 3)))
 
 
 class Solution(NamedTuple):
@@ -155,10 +156,12 @@ def _by_intrinsics(
 ) -> None:
     """Fills by (3, 3) with the derivatives of the residual in `rows` by the intrinsics. m is camera_from_host.
 
-    The predicted point moves, and not the measured one. Else that one's noise would pay for shrinking the rays.
+    The predicted point moves, and not the measured one, and its own row gives the time. Else the measurement's noise
+    would pay for shrinking the rays.
     """
     px, py, pz = rows[3, 8], rows[3, 9], rows[3, 10]
     squared = min((px * px + py * py) / (pz * pz + 1e-12), _WIDEST)
+    fraction = min(max(of_seen[2] + of_seen[3] * py / max(pz, 1e-6), -1.0), 1.0)
     for j in range(3):
         x = m[0, 0] * of_ray[j, 0] + m[0, 1] * of_ray[j, 1] + m[0, 2] * of_ray[j, 2]
         y = m[1, 0] * of_ray[j, 0] + m[1, 1] * of_ray[j, 1] + m[1, 2] * of_ray[j, 2]
@@ -168,9 +171,9 @@ def _by_intrinsics(
             x += outward * px
             y += outward * py
         else:
-            x -= of_seen[2] * (rate[1] * pz - rate[2] * py)
-            y -= of_seen[2] * (rate[2] * px - rate[0] * pz)
-            z -= of_seen[2] * (rate[0] * py - rate[1] * px)
+            x -= fraction * (rate[1] * pz - rate[2] * py)
+            y -= fraction * (rate[2] * px - rate[0] * pz)
+            z -= fraction * (rate[0] * py - rate[1] * px)
         for row in range(3):
             by[row, j] = rows[row, 8] * x + rows[row, 9] * y + rows[row, 10] * z
 

@@ -12,6 +12,7 @@ from voldor_ros.geometry.lie import per_axis
 from voldor_ros.runtime.jit import kernel
 
 _SENSED_SHARE = 0.2  # Of the points. With more, a sensor holds the scale.
+_LEAST_STRETCH = 0.3  # Of the image's height by the shutter. At zero, the scene would keep pace with the rows.
 
 
 class Problem(NamedTuple):
@@ -77,7 +78,7 @@ def _corrected(
     focal, radial, offset = errors
     measured = np.empty_like(seen.measured)
     weight = np.zeros_like(seen.weight)
-    by_seen = np.empty((len(measured), 3))
+    by_seen = np.empty((len(measured), 4))
     for k in range(len(measured)):
         x, y, sensed = seen.measured[k, 0], seen.measured[k, 1], seen.measured[k, 2] + offset
         squared = x * x + y * y
@@ -91,10 +92,15 @@ def _corrected(
         measured[k, 0] = (u + row * (wy - wz * v + vx * d)) / z
         measured[k, 1] = (v + row * (wz * u - wx + vy * d)) / z
         measured[k, 2] = sensed / z
+        shear = row_of_y[0] * (wy + vx * d)
+        stretch = max(1.0 + row_of_y[0] * (vy * d - wx), _LEAST_STRETCH)
         for index in range(2):
-            a, b = seen.weight[k, index, 0], seen.weight[k, index, 1]
+            a = seen.weight[k, index, 0]
+            b = (seen.weight[k, index, 1] - a * shear) / stretch
             weight[k, index, 0] = a / inward + outward * (a * x + b * y) * x
             weight[k, index, 1] = b / inward + outward * (a * x + b * y) * y
         weight[k, 2, 2] = seen.weight[k, 2, 2]
-        by_seen[k, 0], by_seen[k, 1], by_seen[k, 2] = 1.0 / inward, 1.0 / inward**3, row
+        by_seen[k, 0], by_seen[k, 1] = 1.0 / inward, 1.0 / inward**3
+        by_seen[k, 3] = row_of_y[0] / stretch
+        by_seen[k, 2] = row - by_seen[k, 3] * measured[k, 1]
     return measured, weight, by_seen

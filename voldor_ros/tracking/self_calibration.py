@@ -30,7 +30,8 @@ _WALK = np.array([0.2, 0.2, 0.1])  # Of each of these, at every keyframe.
 _REFUTED_WALK = np.array([0.6, 0.6, 0.1])  # The same once what was learnt rests on a wrong lens.
 _STEP = 0.6  # Of the first two: the deviation of one keyframe's change.
 _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among cameras, with those that are far off.
-_MODEL_ERROR = np.array([0.008, 0.002, 0.04])  # By which the model biases each. The readout's is in frame periods.
+_MODEL_ERROR = np.array([0.008, 0.002, 0.001])  # By which what the model leaves out biases each.
+_SLOW_FRAMES = 0.4  # Times the frame period squared: what the readout's bias gains, as frames miss more of the motion.
 _SIGNIFICANT = 3.0  # Deviations.
 _HELD = np.array([1e-4, 1e-5])  # The deviations of a focal length and a readout that are held.
 _LEAST_KEYFRAMES = 5  # That must have observed it before it is refuted,
@@ -144,12 +145,14 @@ class SelfCalibration:
         """Take in the estimate of `INTRINSICS`; and that under the `widest_prior`, with its deviations."""
         limits = np.maximum(self._units * _LIMITS, np.abs(self.given))
         focal, radial, readout = np.clip(value, -limits, limits).tolist()
+        # The window's held poses let the readout overshoot what the measurements alone say of it, and then run away.
+        readout = float(np.clip(readout, *sorted((self.given[2], unheld[2]))))
         self.intrinsics = Intrinsics(
             self.intrinsics.focal if self._holds_focal else focal,
             radial,
             self.intrinsics.readout if self._holds_readout else readout,
         )
-        deviations = np.hypot(sigmas, self._units * _MODEL_ERROR * (1.0, 1.0, frame_period))
+        deviations = np.hypot(sigmas, self._units * _MODEL_ERROR + (0.0, 0.0, _SLOW_FRAMES * frame_period**2))
         self._readout_estimate = float(unheld[2])
         if abs(unheld[2] - self.given[2]) > _SIGNIFICANT * deviations[2]:
             self._holds_readout = False
