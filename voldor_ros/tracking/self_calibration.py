@@ -42,7 +42,7 @@ _PROBE = 0.1  # Of that limit: the step of the finite differences, and the most 
 _FIRST_GAIN = 1.5  # Of one window's own step, which its fixed keyframes make too short.
 _LAST_GAIN = 0.3  # The same in the end, when noise matters more than speed.
 _MEMORY = 10  # Windows after which the gain has halved.
-_PRIOR = 1.0  # A window whose loss a probe changes by less than this says little.
+_PRIOR = 100.0  # A window whose loss a probe changes by less than this says little, as on a straight drive.
 
 logger = logging.getLogger(__name__)
 
