@@ -14,13 +14,16 @@ ifeq ($(ROS_DISTRO),humble)
 export ROS_LOCALHOST_ONLY = 1
 endif
 
-.PHONY: demo test test-generic lint install
+.PHONY: demo test test-all test-generic lint install
 
 demo: install
 	$(VENV)/bin/voldor demo
 
 # A file's tests share their rendered scenes, so each file stays in one process.
 test: $(VENV)/.tools
+	$(VENV)/bin/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.tools
 	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
 
 # The same tests with each library's vector paths turned down, so that x86 rounds as another processor would.

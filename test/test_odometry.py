@@ -97,6 +97,7 @@ def test_the_size_changes_in_mid_run():
     assert distance(track(shots)[-1].pose, TRUTH[29]) < 0.04
 
 
+@pytest.mark.slow
 def test_a_fisheye_is_within_twice_the_pinholes_error():
     pinhole = Camera(480, 300, 260, 260, 239.5, 149.5)
     fisheye = Camera(480, 300, 260, 260, 239.5, 149.5, (0.03, -0.01, 0.004, 0.0), "equidistant")

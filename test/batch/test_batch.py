@@ -46,6 +46,7 @@ def has_ended(process):
         return True
 
 
+@pytest.mark.slow
 def test_a_bad_recording_costs_no_other_and_a_second_call_does_only_what_is_missing(fleet, tmp_path):
     out = tmp_path / "out"
     late = tmp_path / "late"
@@ -80,6 +81,7 @@ def test_a_bad_recording_costs_no_other_and_a_second_call_does_only_what_is_miss
     assert table(out)["one_night"] == rows["one_night"]
 
 
+@pytest.mark.slow
 def test_each_run_completes_though_a_worker_is_killed(fleet, tmp_path):
     (tmp_path / "wide.yaml").write_text("window: {size: 6}")
     with cluster_apart(tmp_path, workers=2) as cluster:

@@ -58,6 +58,7 @@ def test_the_same_picture_on_another_wall_makes_no_place():
 
 
 @pytest.mark.parametrize(("mode", "max_places"), [("mono", 3000), ("stereo", 3000), ("stereo", 50)])
+@pytest.mark.slow
 def test_a_circuit_is_closed(mode, max_places):
     need("gtsam")
     truth, history = round_the_block(range(2 * LAP)), History()
@@ -80,6 +81,7 @@ def test_a_circuit_is_closed(mode, max_places):
 
 
 @pytest.mark.parametrize("mode", ["mono", "stereo"])
+@pytest.mark.slow
 def test_a_corridor_with_repeated_texture_holds_no_loop(mode):
     need("gtsam")
     estimates = track(film([pose(z=0.25 * k) for k in range(150)], mode, scene=CORRIDOR), LOOPS)
@@ -88,6 +90,7 @@ def test_a_corridor_with_repeated_texture_holds_no_loop(mode):
 
 
 @pytest.mark.parametrize("mode", ["mono", "stereo"])
+@pytest.mark.slow
 def test_backing_out_of_that_corridor_ties_each_place_to_the_right_one(mode):
     need("gtsam")
     truth = [pose(z=0.25 * k) for k in [*range(70), *range(70, 0, -1)]]

@@ -13,6 +13,8 @@ from voldor_ros.geometry.lie import invert
 from voldor_ros.mapping.map_file import read_map
 from voldor_ros.results.history import History
 
+pytestmark = pytest.mark.slow
+
 NEAR = 0.3  # Metres, in scenes that are five to ten deep.
 OTHER_CAMERAS = {
     "larger": Camera(800, 600, 700.0, 700.0, 399.5, 299.5),

@@ -92,6 +92,7 @@ def test_a_slow_camera_gets_the_cloud_beside_the_path(start, shots):
     assert paths
 
 
+@pytest.mark.slow
 def test_two_nodes_side_by_side(start, shots):
     robots = [start({"base_frame": name}, arguments=["-r", f"__ns:=/{name}"]) for name in ("a", "b")]
     for robot, count in zip(robots, (3, 6), strict=True):
@@ -106,6 +107,7 @@ def test_two_nodes_side_by_side(start, shots):
     )
 
 
+@pytest.mark.slow
 def test_registration_and_loops_publish_map_to_odom(start):
     need("tf2_msgs"), need("small_gicp"), need("gtsam")
     robot, shots = start({"lidar.register": True, "loop_closure.enabled": True}), film(drive(25), "lidar")

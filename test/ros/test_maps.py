@@ -3,6 +3,7 @@ import signal
 import time
 
 import numpy as np
+import pytest
 
 from test.mapping.test_map_file import RELEASED
 from test.support import dark, distance, drive, film, need, pose, stamp
@@ -47,6 +48,7 @@ def wait_for_localisation(robot, shot, first, corrected):
     raise AssertionError("never localised")
 
 
+@pytest.mark.slow
 def test_map_today_and_localise_tomorrow_in_the_same_frame(start, shots, tmp_path):
     path, dock = tmp_path / "a.map", rigid(np.eye(3), (10, 5, 0))
     mapper = start({"map.save": str(path)})
@@ -88,6 +90,7 @@ def test_map_today_and_localise_tomorrow_in_the_same_frame(start, shots, tmp_pat
     assert robot.status()["localised"] == "yes"
 
 
+@pytest.mark.slow
 def test_set_pose_in_a_loaded_map_narrows_the_search_and_leaves_odom(start, shots):
     robot = start({"map.load": str(RELEASED)})
     corrected = robot.listen("~/map_odom")
@@ -130,6 +133,7 @@ def test_a_cut_map_stops_the_start_with_one_line(start, tmp_path):
     assert "Traceback" not in robot.log
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_no_place_and_a_closed_terminal_saves_the_map(start, shots, tmp_path):
     psutil = need("psutil")
     path = tmp_path / "a.map"

@@ -23,6 +23,7 @@ def travelled(odometry):
     return distance(pose_of(odometry), np.eye(4))
 
 
+@pytest.mark.slow
 def test_a_best_effort_driver_that_starts_late(start, shots):
     robot = start(qos=qos_profile_sensor_data)
     until(lambda: "no message on /image" in robot.log)
