@@ -84,11 +84,14 @@ def test_a_focal_length_within_what_real_images_bias_is_reported_and_left_as_it_
     assert "the focal length" not in caplog.text
 
 
-@pytest.mark.parametrize(("error", "sigma", "is_refuted"), [(0.03, 0.008, False), (0.03, 0.002, True)])
-def test_a_vague_estimate_of_the_focal_length_must_be_further_off_to_refute_a_calibration(error, sigma, is_refuted):
+@pytest.mark.parametrize(
+    ("sigma", "has_wheels", "is_refuted"), [(0.008, False, False), (0.002, False, True), (0.008, True, True)]
+)
+def test_a_vague_estimate_of_the_focal_length_refutes_a_calibration_only_beside_wheels(sigma, has_wheels, is_refuted):
     lens = SelfCalibration(CAMERA, Config())
+    lens.has_wheels = has_wheels
     for _ in range(10):
-        lens.follow(np.zeros(3), np.array([error, 0.0, 0.0]), np.full(3, sigma), 1 / RATE)
+        lens.follow(np.zeros(3), np.array([0.03, 0.0, 0.0]), np.full(3, sigma), 1 / RATE)
     assert lens.is_refuted == is_refuted
 
 

@@ -89,11 +89,6 @@ class SlidingWindow:
         latest = (link for link in self._links if self.newest.stamp - link.second.stamp < _LATEST)
         return {source for link in latest for source in link.sources}
 
-    @property
-    def has_wheels_or_imu(self) -> bool:
-        """Whether wheels or an IMU measure the motion too."""
-        return bool(self.sources & {Source.WHEELS, *INERTIAL})
-
     def pose(self, keyframe: int) -> np.ndarray:
         """world_from_body."""
         return self.values[pose_key(keyframe)]

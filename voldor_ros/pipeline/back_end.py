@@ -106,9 +106,10 @@ class BackEnd:
         """Make the newest node a keyframe, solve, and bring the map into metres as far as they are known."""
         window = self._window
         window.add_keyframe(scale_walk=None if has_sensor else self._scale_walk(measured))
-        landmarks = self._map.landmarks(has_wheels=Source.WHEELS in window.sources) if self._map and has_depth else None
+        has_wheels = Source.WHEELS in window.sources
+        landmarks = self._map.landmarks(has_wheels) if self._map and has_depth else None
         if self._map:
-            self._map.calibration.has_wheels_or_imu = window.has_wheels_or_imu
+            self._map.calibration.has_wheels = has_wheels
             window.intrinsics_priors = self._map.calibration.priors
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         solve = partial(

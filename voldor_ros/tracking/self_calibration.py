@@ -33,6 +33,7 @@ _WIDEST = np.array([0.05, 0.02, 0.02])  # The deviations of all three among came
 _MODEL_ERROR = np.array([0.008, 0.002, 0.001])  # By which what the model leaves out biases each.
 _SLOW_FRAMES = 0.4  # Times the frame period squared: what the readout's bias gains, as frames miss more of the motion.
 _SIGNIFICANT = 3.0  # Deviations.
+_SUSPECT = 2.0  # The same where a false alarm costs little.
 _HELD = np.array([1e-4, 1e-5])  # The deviations of a focal length and a readout that are held.
 _LEAST_KEYFRAMES = 5  # That must have observed it before it is refuted,
 _REMEMBERED = 200  # and the most that count.
@@ -57,8 +58,8 @@ class SelfCalibration:
         corner_radius_squared = ((camera.width / camera.fx) ** 2 + (camera.height / camera.fy) ** 2) / 4
         self._units = np.array([1.0, 1.0 / corner_radius_squared, 1.0])
         self._is_guessed = bool(config.camera.fov and not config.calibration)
-        self.has_wheels_or_imu = False
-        """Whether wheels or an IMU measure the motion too."""
+        self.has_wheels = False
+        """Whether wheels measure the motion too."""
         self.is_refuted = False
         """Whether the motion has shown the calibration's focal length to be wrong."""
         self._focal_estimates: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
@@ -101,9 +102,9 @@ class SelfCalibration:
     def _holds_focal(self) -> bool:
         """On real images, the focal length that fits best is off by up to 2 %, which makes every turn wrong by as much.
 
-        So with a camera alone, a calibration's is held until it is off by more than that explains.
+        So without wheels, a calibration's is held until it is off by more than that explains.
         """
-        return not (self._is_guessed or self.has_wheels_or_imu or self.is_refuted)
+        return not (self._is_guessed or self.has_wheels or self.is_refuted)
 
     @property
     def widest_prior(self) -> Prior:
@@ -159,9 +160,17 @@ class SelfCalibration:
         self.deviations = np.minimum(self.deviations, deviations)
         if not (self._is_guessed or self.is_refuted) and sigmas[0] < OBSERVED * self.widest_sigmas[0]:
             self._focal_estimates.append((unheld[0], sigmas[0]))
-            is_wrong = abs(self._mean_focal()) > _SIGNIFICANT * deviations[0]
-            self.is_refuted = bool(is_wrong and len(self._focal_estimates) >= _LEAST_KEYFRAMES)
+            self.is_refuted = self._refutes_focal(deviations[0])
         self._check_focal_length(unheld[0])
+
+    def _refutes_focal(self, deviation: float) -> bool:
+        """Beside wheels, which steady the map whatever the lens, a false alarm costs little: less evidence will do."""
+        latest = [value for value, _ in self._focal_estimates][-_LEAST_KEYFRAMES:]
+        if len(latest) < _LEAST_KEYFRAMES:
+            return False
+        if self.has_wheels:
+            return bool(abs(np.mean(latest)) > _SUSPECT * deviation)
+        return bool(abs(self._mean_focal()) > _SIGNIFICANT * deviation)
 
     def _mean_focal(self) -> float:
         values, sigmas = np.transpose(self._focal_estimates)
