@@ -67,11 +67,11 @@ class SelfCalibration:
         self._has_told = False
         self._holds_readout = True
         """Until the motion has shown that it is not the given one. A few false milliseconds bend every fast view."""
-        self._readout_estimate = config.camera.readout or readout
         focal_sigma = _GUESSED_FOCAL_SIGMA if self._is_guessed else _FOCAL_SIGMA
         self.prior_sigmas = self._units * (focal_sigma, _RADIAL_SIGMA, _READOUT_SIGMA)
         self.given = np.array([0.0, 0.0, config.camera.readout or readout])
         self.intrinsics = Intrinsics(*self.given.tolist())
+        self._readout_estimate = self.intrinsics.readout
         self.widest_sigmas = self._units * _WIDEST
         self.deviations = np.full(3, math.inf)
         """Of the best estimate so far."""
