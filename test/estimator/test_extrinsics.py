@@ -167,6 +167,13 @@ def test_exchanged_axes_are_corrected_from_one_gentle_start(caplog):
     assert len(caplog.messages) == 1
 
 
+def test_an_imu_whose_axes_are_not_confirmed_does_not_outvote_the_wheels_in_the_dark():
+    robot = Robot(lambda time: on_base(0.05 * np.logaddexp(0, 10 * (time - 3))), imu=Imu(IMUS["turned flat"][0]))
+    robot.drive(5, sound, sound, sees=lambda time: time < 2)
+    assert robot.frames_without(Source.WHEELS) == []
+    assert np.abs(robot.error()[:3]).max() < 0.1
+
+
 @pytest.mark.parametrize("was_known", [False, True])
 def test_a_vague_fit_does_not_refute_a_rotation_that_the_motion_has_shown_before(was_known):
     """Vision's path has a jitter along it that the IMU does not feel; the IMU feels one across it."""
@@ -177,6 +184,22 @@ def test_a_vague_fit_does_not_refute_a_rotation_that_the_motion_has_shown_before
         check.add(TrackedPose(time, on_base(0.5 * time + 0.02 * np.sin(4 * time)), np.zeros((6, 6)), True), True)
     check.test(0.0, 1.0, readings.inputs.upright)
     assert check.is_refuted != was_known
+
+
+@pytest.mark.parametrize(("degrees", "is_reversed"), [(0.17, False), (0.4, True)])
+def test_an_imu_that_has_diverged_gets_a_sign_reversed_only_on_clear_evidence(degrees, is_reversed):
+    """Vision sees it rock about its x axis the other way."""
+
+    def path(time, sign=1):
+        rocked = IMU.camera_from_imu @ turned("x", sign * degrees * np.sin(5 * time)) @ invert(IMU.camera_from_imu)
+        return rigid(np.eye(3), (0.15 * np.sin(3 * time), 0, 0.15 * np.cos(3 * time))) @ rocked
+
+    inputs = Robot(path).drive(6, None, sound).inputs
+    check = ImuExtrinsicsCheck(inputs.imu.mounted, is_given=True)
+    check.follow(np.radians([0, 25, 0]))
+    for time in np.arange(0.5, 5.5, 0.2):
+        check.add(TrackedPose(time, path(time, -1), np.zeros((6, 6)), True), True)
+    assert ("the wrong sign on x" in str(check.test(0.0, 1.0, inputs.upright))) == is_reversed
 
 
 @pytest.mark.parametrize("yaw", [180, 90])

@@ -32,6 +32,7 @@ _TRUST = {
     Source.GYROSCOPE: 26.0,
 }
 _SLIPPING_WHEELS = 10.0  # The same for wheels that have just failed the gate, since a slip lasts.
+_UNCONFIRMED_IMU = 14.0  # And beside wheels, for an IMU whose horizontal axes may yet turn out to be exchanged.
 _DOUBTFUL_VISION = 6.0
 _BEST_VISION = 34.0
 _PER_WEAKNESS = 8.0  # By which that falls with the logarithm of vision's weakness: to the IMU's at 2, the wheels' at 6.
@@ -72,7 +73,11 @@ class Fusion:
     def __init__(
         self, last: FrameFilter, link: Link, imu: MountedImu | None, coasted: UncertainPose, is_slipping: bool = False
     ) -> None:
-        self._trust = _TRUST | {Source.WHEELS: _SLIPPING_WHEELS} if is_slipping else _TRUST
+        self._trust = dict(_TRUST)
+        if is_slipping:
+            self._trust[Source.WHEELS] = _SLIPPING_WHEELS
+        if Source.WHEELS in link.sources and not link.are_imu_axes_confirmed:
+            self._trust[Source.IMU] = _UNCONFIRMED_IMU
         self.link = link
         self._prior = last.prior
         self._coasted = coasted
@@ -131,7 +136,7 @@ class Fusion:
             trust[Source.VISION] = vision.trust
             if self.propagated_by == PROPAGATING and self.link.wheels and self.link.wheels.by_time_offset.any():
                 # While their speed changes, wheels can side with a wrong vision too, by shifting their time offset.
-                trust[Source.IMU] += trust[Source.WHEELS]
+                trust[Source.IMU] = _TRUST[Source.IMU] + trust[Source.WHEELS]
         if self._may_stand and not (vision and vision.is_strong):
             factors[Source.STANDSTILL] = Standstill(first, second)
         sensors = factors.keys() & SENSORS or {Source.CONSTANT_VELOCITY}

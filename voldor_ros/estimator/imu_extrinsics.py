@@ -72,6 +72,8 @@ class ImuExtrinsicsCheck:
         self.is_confirmed = False
         self.is_tilt_confirmed = False
         """Whether it is right about the horizontal axes, so that gravity's direction can be believed."""
+        self.are_axes_confirmed = False
+        """Whether it is right about the vertical too, at least to well within a right angle."""
         self.is_refuted = not is_given
         self.was_known = False
         """Whether the motion has given or confirmed the rotation before. Then no vague fit refutes it."""
@@ -120,16 +122,18 @@ class ImuExtrinsicsCheck:
             return None
         fit = fit_rotation(self._imu, self._poses, is_sure, time_offset, scale, upright)
         rotation = Rotation.from_matrix(self._imu.rotation.T @ fit.body_from_imu)
-        is_off = (fit.signs < 0).any() or rotation.magnitude() > _GROSS
+        has_wrong_signs = (fit.signs < 0).any()
+        is_off = has_wrong_signs or rotation.magnitude() > _GROSS
         is_known = (fit.tilt_sigma if scale == 0 else fit.sigma) < _KNOWN
         if self._has_diverged:
-            is_wrong = is_off or not is_known
+            is_wrong = (_explains_better(fit) if has_wrong_signs else is_off) or not is_known
         else:
             is_wrong = is_off and _explains_better(fit) and (is_known or not self.was_known)
         if self._is_given and not is_wrong:
             self.is_refuted = self._has_diverged = False
             is_near = fit.present_loss - fit.loss < _EVIDENCE or not is_off
             self.is_tilt_confirmed |= is_near and fit.tilt_sigma < _KNOWN
+            self.are_axes_confirmed |= not is_off and fit.sigma < _KNOWN_AT_RIGHT_ANGLES
             self.is_confirmed = not is_off and fit.motion_sigma < _KNOWN
             if self.is_confirmed:
                 self.was_known = True
@@ -139,7 +143,7 @@ class ImuExtrinsicsCheck:
         drawn = _drawn_to_right_angles(rotation, self._imu.rotation.T @ fit.information @ self._imu.rotation)
         if is_known:
             return Correction(fit.signs, (rotation if drawn is None else drawn).as_matrix())
-        has_exchanged_axes = self._is_given and is_off and _explains_better(fit) and (fit.signs > 0).all()
+        has_exchanged_axes = self._is_given and is_off and _explains_better(fit) and not has_wrong_signs
         if has_exchanged_axes and drawn is not None and fit.sigma < _KNOWN_AT_RIGHT_ANGLES:
             return Correction(fit.signs, drawn.as_matrix())
         return None

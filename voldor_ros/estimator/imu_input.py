@@ -80,6 +80,11 @@ class ImuInput:
         return self._has_been_upright or self._extrinsics.is_tilt_confirmed
 
     @property
+    def are_axes_confirmed(self) -> bool:
+        """See `ImuExtrinsicsCheck`."""
+        return self._extrinsics.are_axes_confirmed or self._extrinsics.was_known
+
+    @property
     def has_estimate(self) -> bool:
         """Whether the last estimate of `IMU_EXTRINSICS` refers to the extrinsics in use, and those still stand."""
         return self.mounted.first_node < math.inf and not self._extrinsics.is_refuted

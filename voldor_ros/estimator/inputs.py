@@ -143,6 +143,7 @@ class Inputs:
             base_step=step,
             floor_variances=floor,
             observes_scale=self.imu.excitation.tells_scale,
+            are_imu_axes_confirmed=self.imu.are_axes_confirmed,
             wheels_give_metres=not self._has_scale_by_others,
         )
 

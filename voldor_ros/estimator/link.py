@@ -66,6 +66,8 @@ class Link:
     floor_variances: np.ndarray | None = None
     observes_scale: bool = False
     """Whether the IMU has felt enough acceleration for that."""
+    are_imu_axes_confirmed: bool = True
+    """Whether the motion has shown that the IMU's horizontal axes are not exchanged."""
     wheels_give_metres: bool = True
     """Whether no other sensor does."""
     values: Values = field(default_factory=dict)
