@@ -79,6 +79,10 @@ class ImuExtrinsicsCheck:
         """Whether the motion has given or confirmed the rotation before. Then no vague fit refutes it."""
         self._has_diverged = False
 
+    def mark_as_found(self) -> None:
+        """The guess is itself a `Correction`, so the motion has already borne it out."""
+        self.is_tilt_confirmed = self.are_axes_confirmed = self.was_known = True
+
     def follow(self, estimate: np.ndarray) -> None:
         """Take in the estimator's correction of the rotation (3,). It hears of an error where vision is weak, too."""
         if np.linalg.norm(estimate) > _DIVERGED:

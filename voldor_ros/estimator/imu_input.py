@@ -82,7 +82,7 @@ class ImuInput:
     @property
     def are_axes_confirmed(self) -> bool:
         """See `ImuExtrinsicsCheck`."""
-        return self._extrinsics.are_axes_confirmed or self._extrinsics.was_known
+        return self._extrinsics.are_axes_confirmed
 
     @property
     def has_estimate(self) -> bool:
@@ -230,7 +230,7 @@ class ImuInput:
         after = (np.eye(4) if before is None else before) @ rigid(correction.rotation)
         self.check.set_signs(self.check.signs * correction.signs)
         self._use(replace(self.imu, camera_from_imu=after))
-        self._extrinsics.is_tilt_confirmed = self._extrinsics.was_known = True
+        self._extrinsics.mark_as_found()
         if self._has_accelerometer:
             for earlier, pose in pairwise(self._tracked):
                 self._average_gravity(pose, pose.stamp - earlier.stamp)
