@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.table import print_head, print_row, ranged
 from voldor_ros import Config
-from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.cli.main import main as voldor
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording

@@ -16,12 +16,12 @@ from benchmarks.table import print_head, print_row
 from test.support import pose
 from voldor_ros import Config, Imu
 from voldor_ros.config import Mode
-from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 from voldor_ros.results.warning_list import collected_warnings
-from voldor_ros.sensors.imu import GRAVITY
+from voldor_ros.sensors.imu.parameters import GRAVITY
 
 _MODES = (Mode.MONO, Mode.STEREO)
 _SCORED_FROM = 3.0  # Seconds. One camera's unit changes when the metres come, and no one scale fits across that.

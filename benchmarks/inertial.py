@@ -23,8 +23,8 @@ from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.pipeline import warmup
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import align, trajectory_errors
-from voldor_ros.results.honesty import false_steps
+from voldor_ros.results.metrics.consistency import false_steps
+from voldor_ros.results.metrics.evaluation import align, trajectory_errors
 from voldor_ros.results.warning_list import collected_warnings
 
 _ONE_THREAD = ("threads=1",)

@@ -27,15 +27,15 @@ from voldor_ros import Config
 from voldor_ros.config import Mode
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.messages.capture import Shot
-from voldor_ros.messages.readings import Reading
-from voldor_ros.messages.transforms import stamp_of
+from voldor_ros.messages.readings.reading import Reading
+from voldor_ros.messages.tf.transforms import stamp_of
+from voldor_ros.pipeline.output.motion import LOST_VARIANCE
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 from voldor_ros.ros import round_trip
 from voldor_ros.ros.player import Player
 from voldor_ros.ros.publishers import OUTPUTS, Output
-from voldor_ros.tracking.motion import LOST_VARIANCE
 
 _IMU_START = 3 * 10**9  # Nanoseconds. With an IMU no scale is fitted, so the frames before metres are not scored.
 _SWING = 50  # Frames after which the rendered camera turns back.

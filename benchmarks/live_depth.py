@@ -16,8 +16,8 @@ from voldor_ros.config import Mode
 from voldor_ros.demo.hall import HALL
 from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.messages.capture import Capture
-from voldor_ros.messages.point_cloud import decode_cloud
-from voldor_ros.messages.transforms import stamp_of
+from voldor_ros.messages.decoding.point_cloud import decode_cloud
+from voldor_ros.messages.tf.transforms import stamp_of
 from voldor_ros.ros.publishers import OUTPUTS, Output
 
 _TURNS = 3  # Runs without and with subscribers take turns, for the cores' speed wanders.

@@ -11,8 +11,8 @@ from benchmarks.robustness import find_cases
 from benchmarks.table import print_head, print_row
 from benchmarks.visits import Visit, Visited, visit
 from voldor_ros.geometry.lie import invert, scaled
-from voldor_ros.mapping.places import ways_between
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.mapping.places.place import ways_between
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 _STARTS = (0, 1, 2)
 _AWAY = 5.0  # Seconds between two frames, for the later one to be a revisit.

@@ -19,8 +19,8 @@ from test.mapping.scenes import LAP, drifting, round_the_block
 from test.support import stamp
 from voldor_ros import Odometry
 from voldor_ros.config import Mode
-from voldor_ros.mapping import keeping
-from voldor_ros.mapping.map_file import read_map, write_map
+from voldor_ros.mapping.storage import serialization
+from voldor_ros.mapping.storage.map_file import read_map, write_map
 from voldor_ros.messages.capture import Shot
 
 _LAPS = 10
@@ -67,7 +67,7 @@ def loading(file: Path) -> tuple[float, float]:
     """Seconds, and the MB that stay taken."""
     before = memory_mb("VmRSS")
     start = time.perf_counter()
-    opened = keeping.opened(file)
+    opened = serialization.opened(file)
     took = time.perf_counter() - start, memory_mb("VmRSS") - before
     del opened
     return took

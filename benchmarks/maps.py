@@ -12,7 +12,7 @@ from benchmarks.table import print_head, print_row
 from benchmarks.visits import Visit, visit
 from voldor_ros.config import Mode
 from voldor_ros.geometry.lie import invert, scaled
-from voldor_ros.results.evaluation import align
+from voldor_ros.results.metrics.evaluation import align
 
 _PLACES = {  # Clips of one room share its name.
     "kitchen": ("kitchen", Mode.RGBD),

@@ -17,7 +17,7 @@ from voldor_ros import Config
 from voldor_ros.config import Mode
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 _SETTLED = 100  # Frames, after which the memory should grow no further.
 

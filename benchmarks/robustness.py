@@ -18,8 +18,8 @@ from voldor_ros.config import Mode
 from voldor_ros.estimate import TrackingState
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import trajectory_errors
-from voldor_ros.results.honesty import false_steps, twist_mismatch
+from voldor_ros.results.metrics.consistency import false_steps, twist_mismatch
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 from voldor_ros.results.warning_list import collected_warnings
 
 _MODES = (Mode.MONO, Mode.STEREO, Mode.RGBD, Mode.LIDAR)

@@ -17,7 +17,7 @@ from voldor_ros.config import Mode
 from voldor_ros.geometry.lie import so3_log
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import align, trajectory_errors
+from voldor_ros.results.metrics.evaluation import align, trajectory_errors
 
 _STARTS = (0, 4, 7, 11, 15)  # Frames.
 _WITH_IMU = Case("euroc_mh01_imu", Mode.MONO)

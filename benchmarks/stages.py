@@ -22,23 +22,23 @@ from voldor_ros import Config, Odometry, Rig
 from voldor_ros.config import Mode
 from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.checkpoint import load_model
-from voldor_ros.mapping.features import RectifiedImage, describe
-from voldor_ros.mapping.vocabulary import Vocabulary
+from voldor_ros.mapping.places.features import RectifiedImage, describe
+from voldor_ros.mapping.places.vocabulary import Vocabulary
 from voldor_ros.messages.capture import Shot
-from voldor_ros.pipeline.front_end import FrontEnd, to_gray
+from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd, to_gray
 from voldor_ros.pipeline.warmup import warm_up
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 
 STAGES = {  # The file and the function whose time, with all that it calls, is the stage's.
-    "Check, rectify, pyramid": ("front_end.py", "prepare"),
+    "Check, rectify, pyramid": ("frame_builder.py", "prepare"),
     "Tracker": ("semi_direct.py", "track"),
     "RAFT, encoding": ("raft.py", "encode"),
     "RAFT, flow": ("raft.py", "flow"),
     "Dense polish": ("polish.py", "__call__"),
     "VOLDOR window": ("window.py", "advance"),
-    "Matching points in keyframes": ("local_map.py", "_seek"),
-    "Bundle adjustment": ("local_map.py", "adjust"),
+    "Matching landmarks in keyframes": ("local_map.py", "_seek"),
+    "Bundle adjustment": ("back_end.py", "optimize"),
     "Whole": ("odometry.py", "process"),
 }
 _PERIOD = 10**8  # Nanoseconds between frames: KITTI's 10 Hz.
@@ -159,7 +159,7 @@ def large_images(shots: list[Shot]) -> None:
         rig = Rig(shots[0].rig.camera.resized(width, height))
         images = [cv2.resize(shot.image, (width, height), interpolation=cv2.INTER_CUBIC) for shot in shots]
         costs = profile([Shot(rig, image) for image in images])
-        resizing = costs["front_end.py", "prepare"].ms + costs["rectify.py", "preview"].ms
+        resizing = costs["frame_builder.py", "prepare"].ms + costs["rectify.py", "preview"].ms
         rest = costs["odometry.py", "process"].ms - resizing
         print_row([f"{width}x{height}", f"{resizing / len(shots):.1f}", f"{rest / len(shots):.1f}"])
 

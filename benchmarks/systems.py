@@ -13,7 +13,7 @@ from voldor_ros.cli.parameter_file import load_config
 from voldor_ros.config import FlowMethod, Mode
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.capture import Shot
-from voldor_ros.pipeline.front_end import to_gray
+from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 from voldor_ros.pipeline.warmup import warm_up
 from voldor_ros.runtime.pace import Pace
 

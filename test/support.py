@@ -18,7 +18,7 @@ from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid
 from voldor_ros.messages.capture import Shot
 from voldor_ros.pipeline.frame import Extras
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK_GUARD = ROOT / "test/loopback/sitecustomize.py"

@@ -21,9 +21,9 @@ from voldor_ros.geometry.lie import invert, se3_log
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import align, trajectory_errors
 from voldor_ros.results.history import History
-from voldor_ros.results.honesty import false_steps, twist_mismatch
+from voldor_ros.results.metrics.consistency import false_steps, twist_mismatch
+from voldor_ros.results.metrics.evaluation import align, trajectory_errors
 
 pytestmark = pytest.mark.usefixtures("weights")
 DEFAULTS = {"flow.backend": "raft", "image.working_pixels": Config().image.working_pixels}

@@ -9,19 +9,8 @@ from test.support import ROOT
 
 ORDER = [  # Each may import what stands before it.
     *("errors", "runtime", "config", "geometry", "estimate"),
-    *(
-        "flow",
-        "scale",
-        "sensors",
-        "estimator",
-        "voldor",
-        "refinement",
-        "tracking",
-        "mapping",
-        "pipeline",
-        "odometry",
-        "__init__",
-    ),
+    *("flow", "tracking", "sensors", "estimator", "voldor", "refinement", "mapping", "pipeline"),
+    *("odometry", "__init__"),
     *("calibration", "messages", "recordings", "results", "batch", "demo", "ros", "cli", "__main__"),
 ]
 

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from voldor_ros.estimate import Estimate
     from voldor_ros.geometry.camera import Camera, Rig
     from voldor_ros.odometry import Odometry
-    from voldor_ros.sensors.imu import Imu
+    from voldor_ros.sensors.imu.parameters import Imu
 
 __version__ = "0.1.0"
 __all__ = ["Camera", "Config", "Estimate", "Imu", "Odometry", "Rig", "VoldorError"]
@@ -23,7 +23,7 @@ def __getattr__(name: str) -> Any:
             from voldor_ros.estimate import Estimate
             from voldor_ros.geometry.camera import Camera, Rig
             from voldor_ros.odometry import Odometry
-            from voldor_ros.sensors.imu import Imu
+            from voldor_ros.sensors.imu.parameters import Imu
         globals().update({each.__name__: each for each in (Camera, Config, Estimate, Imu, Odometry, Rig)})
     if name not in globals():
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -16,27 +16,27 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, SettingError
 from voldor_ros.estimate import CurrentDepth, Estimate
+from voldor_ros.estimator.calibration.result import Calibration, Parameter
+from voldor_ros.estimator.calibration.summary import calibration_so_far, parameters_so_far
 from voldor_ros.estimator.estimator import Estimator
-from voldor_ros.estimator.inputs import Inputs
+from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
 from voldor_ros.geometry.lie import invert, twist_lengths
-from voldor_ros.geometry.placement import Doubt, PlacedBy
-from voldor_ros.mapping.features import RectifiedImage
-from voldor_ros.mapping.upright import Upright
-from voldor_ros.pipeline.calibration_so_far import calibration_so_far, parameters_so_far
-from voldor_ros.pipeline.clock import Clock
-from voldor_ros.pipeline.doubts import DoubtLog
-from voldor_ros.pipeline.equipment import Equipment
-from voldor_ros.pipeline.forecast import Inertia
+from voldor_ros.mapping.places.features import RectifiedImage
+from voldor_ros.mapping.storage.map_frame import Upright
 from voldor_ros.pipeline.frame import Extras, Frame
-from voldor_ros.pipeline.intake import Intake
-from voldor_ros.pipeline.locator import Locator
-from voldor_ros.pipeline.present import Present
-from voldor_ros.pipeline.refined_calibration import Calibration, Parameter
+from voldor_ros.pipeline.output.current_depth import Present
+from voldor_ros.pipeline.output.doubt_log import DoubtLog
+from voldor_ros.pipeline.output.imu_propagation import Inertia
+from voldor_ros.pipeline.output.motion import Motion
+from voldor_ros.pipeline.per_frame.branch import Locator
+from voldor_ros.pipeline.preprocessing.clock import Clock
+from voldor_ros.pipeline.preprocessing.preprocessor import Intake
+from voldor_ros.pipeline.resources import Equipment
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.runtime.threads import use_threads
-from voldor_ros.sensors.imu import Imu
-from voldor_ros.tracking.motion import Motion
+from voldor_ros.sensors.imu.parameters import Imu
+from voldor_ros.tracking.pose_measurement import Doubt, PlacedBy
 
 _STANDING = 0.01  # Radians per second at which the scene moves in the image. Less is the jitter of a still camera.
 _ROUGH_METRES = 0.25  # The share by which the scale may be off, for a depth without a sensor to count as metres.

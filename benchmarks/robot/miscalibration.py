@@ -9,7 +9,7 @@ from benchmarks.robot import body
 from voldor_ros import Imu
 from voldor_ros.geometry.lie import invert, rigid, so3_exp
 from voldor_ros.messages.capture import Shot
-from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import Role
 
 _ANGLE = math.radians(5)

@@ -19,7 +19,7 @@ from benchmarks.robot.kinematics import Motion, dead_reckoning, imu_readings, tr
 from benchmarks.robot.renderer import Renderer
 from benchmarks.robot.scenario import Scenario, named
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.transforms import Link
+from voldor_ros.messages.tf.transforms import Link
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
 from voldor_ros.results.trajectory_file import write_tum

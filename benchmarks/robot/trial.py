@@ -14,14 +14,14 @@ from benchmarks.systems import configured
 from voldor_ros import Odometry
 from voldor_ros.config import Mode
 from voldor_ros.estimate import TrackingState
-from voldor_ros.messages.readings import Reading
+from voldor_ros.estimator.calibration.result import Calibration
+from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import Role
-from voldor_ros.pipeline.refined_calibration import Calibration
 from voldor_ros.recordings.ground_truth import read_tum
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import trajectory_errors
-from voldor_ros.results.honesty import false_seconds, nees
+from voldor_ros.results.metrics.consistency import false_seconds, nees
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 from voldor_ros.results.warning_list import collected_warnings
 
 _AT_REST = 2.0  # Seconds for which each drive first stands. The robot without a camera takes its gyroscope's bias then.

@@ -7,7 +7,7 @@ import pytest
 from test.support import CAMERA, DISTORTED, camera_yaml, pose
 from voldor_ros import Rig, VoldorError
 from voldor_ros.calibration.checks import fitted
-from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.formats.recognise import read_calibration
 
 
 def test_another_size_is_rescaled_and_another_aspect_refused(tmp_path, caplog):

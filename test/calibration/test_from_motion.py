@@ -9,15 +9,15 @@ from test.recordings.bag_writer import KINDS, messages_of, write_messages
 from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings, shots_of, wheel_readings
 from test.support import CAMERA, QUICK_FLAGS, angle, film, pose, stamp, write_images
 from voldor_ros import Camera, Config
-from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.calibration.from_motion import lens_adjustment, lens_search
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.cli.main import main
 from voldor_ros.geometry.distortion import raw_pixels
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.messages import outgoing
+from voldor_ros.messages.driver_messages import reading_message
 from voldor_ros.messages.roles import Role
-from voldor_ros.messages.sensors import reading_message
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 

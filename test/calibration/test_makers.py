@@ -11,11 +11,11 @@ from test.calibration.test_every_format import FISHEYE, PINHOLE, read, worst_err
 from test.calibration.writers import numbers
 from test.support import pose
 from voldor_ros import Config, Imu, Rig, VoldorError
-from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.calibration.refined_file import text_of
+from voldor_ros.estimator.calibration.result import Calibration, Parameter
 from voldor_ros.geometry.lie import invert, so3_log
-from voldor_ros.pipeline.refined_calibration import Calibration, Parameter
 
 PLAIN = replace(PINHOLE, distortion=())
 RIGHT_FROM_LEFT = pose(-0.12, 0.001, 0.002, yaw=0.01, pitch=-0.004)

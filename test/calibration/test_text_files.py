@@ -5,8 +5,8 @@ import pytest
 
 from test.support import DISTORTED, camera_yaml
 from voldor_ros import VoldorError
-from voldor_ros.calibration.formats import read_calibration
-from voldor_ros.calibration.yaml_file import read_yaml
+from voldor_ros.calibration.formats.recognise import read_calibration
+from voldor_ros.calibration.text.yaml_file import read_yaml
 from voldor_ros.recordings.files import frame_stamps, listed
 from voldor_ros.recordings.ground_truth import read_tum
 from voldor_ros.recordings.interface import Options

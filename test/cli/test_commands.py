@@ -16,7 +16,7 @@ from rosbags.highlevel import AnyReader
 
 from test.released import promised
 from test.support import CAMERA, QUICK_FLAGS, camera_yaml, drive, film, need, write_folder, write_images
-from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.cli.main import main
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.voldor.residual import ResidualModel
@@ -203,7 +203,7 @@ def test_a_field_of_view_and_a_span_of_time(folder, caplog):
 
 
 def test_a_report_that_fails_costs_no_other_result(folder, monkeypatch):
-    monkeypatch.setitem(sys.modules, "voldor_ros.results.report", None)
+    monkeypatch.setitem(sys.modules, "voldor_ros.results.report.figure", None)
     assert run(folder) == 0
     assert summary(folder)["errors"]["ate_m"] < 0.1
     assert "report.png could not be finished" in summary(folder)["warnings"][-1]
@@ -251,7 +251,7 @@ def test_one_run_saves_a_map_and_the_next_is_localised_in_it(folder):
 
 def test_a_map_that_cannot_be_saved_costs_no_other_result(folder, capsys, monkeypatch):
     need("gtsam")
-    monkeypatch.setattr("voldor_ros.mapping.map_file.MAX_PLACES", 1)
+    monkeypatch.setattr("voldor_ros.mapping.storage.map_file.MAX_PLACES", 1)
     assert run(folder, "--set", f"map.save={folder.parent / 'a.map'}") == 1
     assert "the map is not saved" in capsys.readouterr().err.splitlines()[-1]
     assert summary(folder)["complete"]

@@ -12,7 +12,7 @@ import pytest
 
 from test.support import QUICK_FLAGS, drive, film, largest_file, need, write_folder
 from voldor_ros.cli.main import main
-from voldor_ros.mapping.map_file import read_map
+from voldor_ros.mapping.storage.map_file import read_map
 
 
 @pytest.fixture(scope="module")

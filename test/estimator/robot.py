@@ -8,11 +8,11 @@ from voldor_ros import Config
 from voldor_ros.estimator.estimator import Estimator
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
 from voldor_ros.estimator.fusion import VisualPose
-from voldor_ros.estimator.inputs import Inputs
+from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.estimator.window import SlidingWindow
 from voldor_ros.geometry.lie import invert, per_axis, rigid, scaled, se3_exp, se3_log
-from voldor_ros.pipeline.back_end import BackEnd
-from voldor_ros.scale.ground_alignment import Sighted
+from voldor_ros.pipeline.keyframes.back_end import BackEnd
+from voldor_ros.sensors.ground.alignment import Sighted
 
 SIGMAS = per_axis(1e-3, 3e-4)
 NO_ERROR = np.zeros((6, 6))

@@ -14,13 +14,13 @@ from test.estimator.robot import Robot, on_base, sound, straight
 from test.sensors.simulated import CAMERA_FROM_BASE, IMU, felt
 from test.support import CAMERA, angle
 from voldor_ros import Config, Imu, Rig
+from voldor_ros.estimator.calibration.imu_extrinsics import ImuExtrinsicsCheck
+from voldor_ros.estimator.calibration.intrinsics import SelfCalibration
+from voldor_ros.estimator.calibration.summary import calibration_so_far
 from voldor_ros.estimator.factors.extrinsics import corrected
-from voldor_ros.estimator.imu_extrinsics import ImuExtrinsicsCheck
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.link import Source
 from voldor_ros.geometry.lie import invert, rigid, se3_log
-from voldor_ros.pipeline.calibration_so_far import calibration_so_far
-from voldor_ros.tracking.self_calibration import SelfCalibration
 
 TIMES = np.arange(-1, 30, 0.01)
 HEADINGS = 0.7 * np.sin(1.1 * TIMES)

@@ -9,7 +9,7 @@ from test.sensors.test_preintegration import numerically
 from test.support import CAMERA, pose
 from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.estimator import state
-from voldor_ros.estimator.calibration import first_values
+from voldor_ros.estimator.calibration.priors import first_values
 from voldor_ros.estimator.factors.extrinsics import BaseMotion, corrected, observed_by
 from voldor_ros.estimator.factors.floor import Floor
 from voldor_ros.estimator.factors.ground_height import GroundHeight
@@ -25,7 +25,7 @@ from voldor_ros.estimator.state import Node, pose_key, velocity_key
 from voldor_ros.geometry import bundle
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, scaled, se3_exp, se3_log, transform
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 from voldor_ros.sensors.samples import Samples
 
 CORRECTION = np.array([0.03, -0.02, 0.01, 0.04, -0.06, 0.05])

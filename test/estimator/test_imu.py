@@ -24,7 +24,7 @@ from test.support import CAMERA, QUICK, ate, distance, pose, poses_of, track
 from voldor_ros import Config, Imu, Odometry, VoldorError
 from voldor_ros.geometry.lie import invert
 from voldor_ros.results.history import History
-from voldor_ros.results.honesty import false_steps, twist_mismatch
+from voldor_ros.results.metrics.consistency import false_steps, twist_mismatch
 
 FRAMES = 90
 TRUTH = truth_of(swaying, FRAMES)

@@ -5,9 +5,9 @@ import pytest
 
 from test.support import pose
 from voldor_ros import Imu
-from voldor_ros.estimator.imu_input import ImuInput
 from voldor_ros.estimator.initialization.rates import Turns
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
+from voldor_ros.estimator.inputs.imu import ImuInput
 
 
 @pytest.mark.parametrize(("sigma", "is_undecided"), [(0.015, True), (0.0005, False)])

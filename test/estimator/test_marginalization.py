@@ -8,7 +8,7 @@ import pytest
 from test.estimator.test_factors import reprojection, rig_problem
 from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings, stamp, swaying
 from voldor_ros.estimator import state
-from voldor_ros.estimator.calibration import calibration_priors, first_values
+from voldor_ros.estimator.calibration.priors import calibration_priors, first_values
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
 from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement
@@ -19,7 +19,7 @@ from voldor_ros.estimator.state import Node, differences, pose_key, velocity_key
 from voldor_ros.estimator.window import SlidingWindow
 from voldor_ros.geometry import bundle
 from voldor_ros.geometry.lie import invert, se3_exp, so3_log
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 from voldor_ros.sensors.samples import Samples
 
 

@@ -19,7 +19,7 @@ from test.sensors.simulated import (
 )
 from test.support import angle, ate, distance, film, pose, poses_of, track
 from voldor_ros.geometry.lie import invert
-from voldor_ros.results.honesty import twist_mismatch
+from voldor_ros.results.metrics.consistency import twist_mismatch
 from voldor_ros.voldor.corner_fit import CornerFit
 
 FRAMES = 90

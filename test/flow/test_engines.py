@@ -21,7 +21,7 @@ from voldor_ros.flow import export_cache
 from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.export import export
 from voldor_ros.flow.exported import read_exported, write_exported
-from voldor_ros.pipeline.front_end import to_gray
+from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 

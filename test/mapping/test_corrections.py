@@ -8,9 +8,9 @@ from test.mapping.scenes import BLOCK, found, misses, round_the_block
 from test.support import QUICK, dark, distance, drive, film, need, pose, stamp, track
 from voldor_ros import Config, Odometry, VoldorError
 from voldor_ros.demo.scene import Box, Scene
-from voldor_ros.mapping.map_file import read_map
+from voldor_ros.mapping.storage.map_file import read_map
 from voldor_ros.pipeline.frame import Extras
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 LOOPS, REGISTER = {"loop_closure.enabled": True}, {"lidar.register": True}
 

@@ -5,12 +5,12 @@ from test.mapping.scenes import CORRIDOR, LAP, drifting, round_the_block
 from test.support import CAMERA, STILL_HALL, angle, distance, film, need, pose, poses_of, track
 from voldor_ros.estimate import Unrefined
 from voldor_ros.geometry.lie import invert
-from voldor_ros.mapping.features import RectifiedImage, describe
-from voldor_ros.mapping.overlap import overlap
-from voldor_ros.mapping.vocabulary import WORDS, Vocabulary
-from voldor_ros.pipeline.front_end import to_gray
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.mapping.places.features import RectifiedImage, describe
+from voldor_ros.mapping.places.geometric_verification import overlap
+from voldor_ros.mapping.places.vocabulary import WORDS, Vocabulary
+from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 from voldor_ros.results.history import History
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 LOOPS = {"loop_closure.enabled": True}
 

@@ -17,11 +17,11 @@ from test.mapping.scenes import found, misses, visit
 from test.support import drive, film, largest_file, need, shoot
 from voldor_ros.errors import InputError
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
-from voldor_ros.mapping import keeping
-from voldor_ros.mapping.features import RectifiedImage, describe
-from voldor_ros.mapping.map_file import HEADER, PLACE, read_map, write_map
-from voldor_ros.mapping.overlap import overlap
-from voldor_ros.pipeline.front_end import to_gray
+from voldor_ros.mapping.places.features import RectifiedImage, describe
+from voldor_ros.mapping.places.geometric_verification import overlap
+from voldor_ros.mapping.storage import serialization
+from voldor_ros.mapping.storage.map_file import HEADER, PLACE, read_map, write_map
+from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 
 RELEASED = Path(__file__).with_name("version_1.map")
 CONTENT = RELEASED.read_bytes()
@@ -125,7 +125,7 @@ def test_any_values_give_a_map_that_can_be_searched_or_a_refusal(scratch, seen, 
         content[position : position + len(new)] = new
     scratch.write_bytes(sealed(content))
     try:
-        atlas, vocabulary, facts = keeping.opened(scratch)
+        atlas, vocabulary, facts = serialization.opened(scratch)
     except InputError:
         refusal(scratch)
         return

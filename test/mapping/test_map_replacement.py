@@ -9,8 +9,8 @@ from test.mapping.scenes import visit
 from test.mapping.test_map_file import CONTENT, RELEASED
 from test.support import drive, film, largest_file, need
 from voldor_ros import VoldorError
-from voldor_ros.mapping.map_file import read_map
-from voldor_ros.mapping.map_replacement import MapFiles
+from voldor_ros.mapping.storage.map_file import read_map
+from voldor_ros.mapping.storage.replacement import MapFiles
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from voldor_ros import Camera, Config, Odometry, VoldorError
 from voldor_ros.demo.hall import CAMERA_HEIGHT, pose_at
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
-from voldor_ros.mapping.map_file import read_map
+from voldor_ros.mapping.storage.map_file import read_map
 from voldor_ros.results.history import History
 
 pytestmark = pytest.mark.slow

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from voldor_ros.errors import FrameError
-from voldor_ros.messages.images import _ENCODINGS, decode_image
-from voldor_ros.messages.point_cloud import decode_cloud
+from voldor_ros.messages.decoding.images import _ENCODINGS, decode_image
+from voldor_ros.messages.decoding.point_cloud import decode_cloud
 
 COLOUR = np.full((6, 8, 3), (30, 120, 220), np.uint8)
 WORDS = np.arange(48, dtype=np.uint16).reshape(6, 8) * 1000

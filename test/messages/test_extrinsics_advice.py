@@ -5,11 +5,11 @@ from scipy.spatial.transform import Rotation
 
 from test.support import CAMERA, pose
 from voldor_ros import Imu, Rig
+from voldor_ros.estimator.calibration.result import Calibration
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid
-from voldor_ros.messages.extrinsics_advice import advice_for, corrected_links
-from voldor_ros.messages.transforms import Link, Transforms
-from voldor_ros.pipeline.refined_calibration import Calibration
+from voldor_ros.messages.tf.extrinsics_advice import advice_for, corrected_links
+from voldor_ros.messages.tf.transforms import Link, Transforms
 
 BASE_FROM_CAMERA = pose(0.2, 0.01, 0.4, 0.1, 0.05) @ LOOKING_FORWARD
 FOUND = Calibration(Rig(CAMERA, camera_from_base=invert(BASE_FROM_CAMERA)), Imu(pose(0.1, 0.2, 0.3, 1.0)), {})

@@ -5,8 +5,8 @@ import numpy as np
 from test.support import drive, film, pose, track
 from voldor_ros import Config
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.mount import Mount
-from voldor_ros.messages.transforms import Link, Transforms
+from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.transforms import Link, Transforms
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
 

@@ -8,8 +8,8 @@ from voldor_ros import Config
 from voldor_ros.config import Mode
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.assembler import Assembler
+from voldor_ros.messages.driver_messages import sensor_messages
 from voldor_ros.messages.roles import INPUTS, Role
-from voldor_ros.messages.sensors import sensor_messages
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
 

@@ -11,7 +11,7 @@ from test.support import CAMERA, ate, dark, distance, drive, film, track
 from voldor_ros import Rig
 from voldor_ros.geometry.lie import rigid
 from voldor_ros.pipeline.frame import Extras
-from voldor_ros.scale.plausibility import PairMatches
+from voldor_ros.sensors.depth.plausibility import PairMatches
 
 TRUTH = drive(24)
 

@@ -5,8 +5,8 @@ import logging
 import pytest
 
 from voldor_ros.estimate import ScaleSource
-from voldor_ros.geometry.placement import PlacedBy
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
+from voldor_ros.tracking.pose_measurement import PlacedBy
 
 
 def after(events):

@@ -2,8 +2,8 @@
 
 import pytest
 
-from voldor_ros.geometry.placement import PlacedBy
 from voldor_ros.pipeline.state import Phase, State
+from voldor_ros.tracking.pose_measurement import PlacedBy
 
 EVENTS = {
     "placed": State.placed,

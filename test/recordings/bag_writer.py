@@ -2,8 +2,8 @@
 
 from rosbags import rosbag1, rosbag2
 
+from voldor_ros.messages.driver_messages import reading_message, sensor_messages
 from voldor_ros.messages.roles import AIDS, INPUTS, Role
-from voldor_ros.messages.sensors import reading_message, sensor_messages
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from test.recordings.bag_writer import KINDS, messages_of, write_messages
-from test.recordings.test_aids import readings_in
+from test.recordings.test_imu_and_wheels import readings_in
 from test.sensors.simulated import CAMERA_FROM_BASE, driving, shots_of
 from test.support import stamp
 from voldor_ros.geometry.lie import invert

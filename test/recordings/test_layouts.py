@@ -7,12 +7,12 @@ import pytest
 
 from test.support import CAMERA, camera_yaml, drive, film, pose, write_folder, write_images
 from voldor_ros import Config, VoldorError
-from voldor_ros.calibration.euroc_sensor import body_from_sensor
-from voldor_ros.calibration.yaml_file import read_content
+from voldor_ros.calibration.formats.euroc_sensor import body_from_sensor
+from voldor_ros.calibration.text.yaml_file import read_content
 from voldor_ros.geometry.lie import from_quaternion, to_quaternion
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 
 def linked_without_truth(source, target):

@@ -8,8 +8,8 @@ import pytest
 
 from test.support import CAMERA, QUICK, drive, film, write_folder
 from voldor_ros import Config, Odometry, VoldorError
-from voldor_ros.calibration.formats import read_calibration
-from voldor_ros.calibration.yaml_file import read_yaml
+from voldor_ros.calibration.formats.recognise import read_calibration
+from voldor_ros.calibration.text.yaml_file import read_yaml
 from voldor_ros.recordings import files, kitti
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording

@@ -15,7 +15,7 @@ from voldor_ros import Camera, Config, VoldorError
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.transforms import Link
+from voldor_ros.messages.tf.transforms import Link
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 

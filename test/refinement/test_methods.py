@@ -8,14 +8,14 @@ from test.support import CAMERA, pose
 from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert
-from voldor_ros.geometry.visible import Visible
-from voldor_ros.refinement.carry import carried
-from voldor_ros.refinement.enlarge import enlarged
+from voldor_ros.geometry.rectify import Visible
 from voldor_ros.refinement.evidence import Evidence, OlderImage
-from voldor_ros.refinement.merging import with_earlier, with_sensor
+from voldor_ros.refinement.fusion import with_earlier, with_sensor
+from voldor_ros.refinement.propagation import carried
 from voldor_ros.refinement.refine import published, refine
 from voldor_ros.refinement.reprojection import sight_from
 from voldor_ros.refinement.semi_global import Penalties, choose
+from voldor_ros.refinement.upsampling import enlarged
 
 ROOM = Box((-3, -1.5, -2), (3, 1.0, 5))
 SCENE = Scene([ROOM, Box((-0.4, 0.0, 2.0), (0.4, 1.0, 2.4), (0.6, 0.6, 0.6))], period=10.0)

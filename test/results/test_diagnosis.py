@@ -15,13 +15,13 @@ from voldor_ros.cli.main import main
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.transforms import Link, Transforms, pose_from
+from voldor_ros.messages.tf.transforms import Link, Transforms, pose_from
 from voldor_ros.recordings.trajectory import Trajectory
 from voldor_ros.results.frame_table import FrameRow
-from voldor_ros.results.path_plots import Paths, from_common_start
-from voldor_ros.results.scoring import RelativePoseErrors
+from voldor_ros.results.metrics.scoring import RelativePoseErrors
+from voldor_ros.results.report.path_plots import Paths, from_common_start
+from voldor_ros.results.report.worst_moment import WorstMoment
 from voldor_ros.results.trajectory_file import write_tum
-from voldor_ros.results.worst_moment import WorstMoment
 
 FRAMES = 40
 STAMPS = [stamp(index) for index in range(FRAMES)]

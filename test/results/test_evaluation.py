@@ -5,7 +5,7 @@ from evo.core.trajectory import PosePath3D
 
 from test.support import pose
 from voldor_ros.geometry.lie import scaled_about, se3_exp
-from voldor_ros.results.evaluation import trajectory_errors
+from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 TRUTH = np.array([pose(20 * np.sin(k / 30), 0.1 * k, 1.01 * k, yaw=k / 100) for k in range(150)])
 

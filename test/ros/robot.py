@@ -6,8 +6,8 @@ from diagnostic_msgs.msg import DiagnosticArray
 from std_srvs.srv import Trigger
 
 from test.support import QUICK, stamp
-from voldor_ros.messages.sensors import reading_message, sensor_messages
-from voldor_ros.messages.transforms import pose_from, stamp_of
+from voldor_ros.messages.driver_messages import reading_message, sensor_messages
+from voldor_ros.messages.tf.transforms import pose_from, stamp_of
 from voldor_ros.ros import round_trip
 from voldor_ros.ros.player import Player
 from voldor_ros.ros.publishers import OUTPUTS

@@ -8,9 +8,9 @@ import pytest
 from test.support import CAMERA, drive, film, need, pose, stamp
 from voldor_ros.demo import hall
 from voldor_ros.demo.scene import Box, Scene
-from voldor_ros.messages.images import decode_image
-from voldor_ros.messages.point_cloud import decode_cloud
-from voldor_ros.messages.transforms import stamp_of
+from voldor_ros.messages.decoding.images import decode_image
+from voldor_ros.messages.decoding.point_cloud import decode_cloud
+from voldor_ros.messages.tf.transforms import stamp_of
 
 need("rclpy")
 from test.ros.robot import until

@@ -7,9 +7,9 @@ from test.support import CAMERA, STILL_HALL, angle, distance, drive, film, need,
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, se3_exp
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.images import decode_image
-from voldor_ros.messages.point_cloud import decode_cloud
-from voldor_ros.messages.transforms import Transforms, stamp_of
+from voldor_ros.messages.decoding.images import decode_image
+from voldor_ros.messages.decoding.point_cloud import decode_cloud
+from voldor_ros.messages.tf.transforms import Transforms, stamp_of
 
 need("rclpy")
 from test.ros.robot import pose_of, until

@@ -12,7 +12,7 @@ from test.support import ROOT, distance, drive, need, pose, stamp, write_folder
 from voldor_ros.config import RULES
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.transforms import stamp_of
+from voldor_ros.messages.tf.transforms import stamp_of
 
 need("rclpy")
 from geometry_msgs.msg import PoseWithCovarianceStamped

@@ -9,9 +9,9 @@ from test.mapping.test_map_file import RELEASED
 from test.support import dark, distance, drive, film, need, pose, stamp
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid
-from voldor_ros.mapping.map_file import read_map
+from voldor_ros.mapping.storage.map_file import read_map
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.transforms import Transforms, stamp_of
+from voldor_ros.messages.tf.transforms import Transforms, stamp_of
 
 need("rclpy")
 need("tf2_msgs")

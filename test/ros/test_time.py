@@ -6,7 +6,7 @@ import pytest
 
 from test.support import dark, distance, drive, need, stamp
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.transforms import stamp_of
+from voldor_ros.messages.tf.transforms import stamp_of
 
 need("rclpy")
 from rosgraph_msgs.msg import Clock

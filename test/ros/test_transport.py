@@ -7,7 +7,7 @@ import pytest
 
 from test.support import camera_yaml, distance, drive, film, need, pose, stamp
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.sensors import sensor_messages
+from voldor_ros.messages.driver_messages import sensor_messages
 from voldor_ros.pipeline.frame import Extras
 
 need("rclpy")
@@ -15,7 +15,7 @@ from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from test.ros.robot import pose_of, until
-from voldor_ros.messages.images import decode_image
+from voldor_ros.messages.decoding.images import decode_image
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 
 

@@ -7,8 +7,8 @@ from test.support import angle, distance, drive, film, need, pose, stamp
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.point_cloud import decode_cloud
-from voldor_ros.messages.transforms import Link, Transforms
+from voldor_ros.messages.decoding.point_cloud import decode_cloud
+from voldor_ros.messages.tf.transforms import Link, Transforms
 
 need("rclpy")
 need("tf2_msgs")

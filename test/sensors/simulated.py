@@ -10,7 +10,7 @@ from voldor_ros import Config, Imu, Odometry
 from voldor_ros.demo.hall import pose_at
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid, se3_log
-from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import Role
 
 GRAVITY = np.array([0.0, 9.81, 0.0])

@@ -5,7 +5,7 @@ import numpy as np
 from test.sensors.simulated import GRAVITY, felt, swaying
 from test.support import need
 from voldor_ros.geometry.lie import rigid, so3_log
-from voldor_ros.sensors.preintegration import preintegrate
+from voldor_ros.sensors.imu.preintegration import preintegrate
 from voldor_ros.sensors.samples import Samples
 
 PERIOD = 0.002

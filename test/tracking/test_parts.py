@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from test.support import CAMERA, STILL_HALL, angle, distance, pose
-from voldor_ros.geometry import patches
-from voldor_ros.geometry.corners import find_corners
 from voldor_ros.geometry.lie import invert, transform
-from voldor_ros.geometry.pyramid import build_pyramid
 from voldor_ros.geometry.sampling import nearest
+from voldor_ros.tracking import patches
+from voldor_ros.tracking.corners import find_corners
 from voldor_ros.tracking.depth_filter import DepthFilters
 from voldor_ros.tracking.image_alignment import align_images
+from voldor_ros.tracking.pyramid import build_pyramid
 
 MOTION = pose(0.12, -0.03, 0.3, yaw=0.03, pitch=0.01)
 

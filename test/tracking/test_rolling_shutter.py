@@ -9,12 +9,12 @@ import pytest
 from test.sensors.test_preintegration import numerically
 from test.support import CAMERA, QUICK, STILL_HALL, ate, pose, stamp
 from voldor_ros import Config, Odometry, Rig
+from voldor_ros.estimator.calibration.intrinsics import SelfCalibration
+from voldor_ros.estimator.landmarks.correction import Problem
 from voldor_ros.geometry import bundle
 from voldor_ros.geometry.distortion import raw_rays
 from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row, row_fractions
 from voldor_ros.geometry.lie import invert, se3_exp, transform
-from voldor_ros.tracking.correction import Problem
-from voldor_ros.tracking.self_calibration import SelfCalibration
 
 FRAMES = 60
 RATE = 20.0

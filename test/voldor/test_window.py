@@ -9,7 +9,7 @@ from test.support import CAMERA, STILL_HALL, angle, distance, drive, pose
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.voldor import rigidness
-from voldor_ros.voldor.pose import find_pose
+from voldor_ros.voldor.pose_mode import find_pose
 from voldor_ros.voldor.residual import FITTED, ResidualModel, table_index
 from voldor_ros.voldor.solver import Prior, Solver
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Config
 from voldor_ros.errors import VoldorError

@@ -8,7 +8,7 @@ from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import MAX_SIDE, MIN_SIDE, Camera, LensModel, Rig
 from voldor_ros.geometry.distortion import field_of_view
 from voldor_ros.geometry.lie import scaled
-from voldor_ros.scale.plausibility import MAX_OFF_CENTRE
+from voldor_ros.sensors.depth.plausibility import MAX_OFF_CENTRE
 
 Size = tuple[int, int]
 """Width and height."""

@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 
 from voldor_ros.calibration.checks import Size
-from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.config import CameraSettings, Config, StatedModel
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, LensModel, Rig

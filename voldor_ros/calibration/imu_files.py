@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from voldor_ros.calibration import basalt, oak, orb_slam, vins
-from voldor_ros.calibration.document import Content
-from voldor_ros.calibration.euroc_sensor import body_from_sensor
-from voldor_ros.calibration.yaml_file import read_content
+from voldor_ros.calibration.formats import basalt, oak, orb_slam, vins
+from voldor_ros.calibration.formats.euroc_sensor import body_from_sensor
+from voldor_ros.calibration.text.document import Content
+from voldor_ros.calibration.text.yaml_file import read_content
 from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.lie import invert
-from voldor_ros.sensors.imu import NOISE_NAMES, Imu
+from voldor_ros.sensors.imu.parameters import NOISE_NAMES, Imu
 
 logger = logging.getLogger(__name__)
 

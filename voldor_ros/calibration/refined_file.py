@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 import yaml
 
-from voldor_ros.calibration.document import Content
+from voldor_ros.calibration.text.document import Content
+from voldor_ros.estimator.calibration.result import Calibration, Parameter
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import invert
-from voldor_ros.pipeline.refined_calibration import Calibration, Parameter
-from voldor_ros.sensors.imu import NOISE_NAMES, Imu
+from voldor_ros.sensors.imu.parameters import NOISE_NAMES, Imu
 
 _DECIMALS = 8  # The tangential terms of a good lens are some millionths.
 

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from voldor_ros.calibration.checks import Size, camera_from_matrix, implied_size
-from voldor_ros.calibration.document import Content, Document
+from voldor_ros.calibration.text.document import Content, Document
 from voldor_ros.config import StatedModel
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, LensModel

@@ -14,12 +14,12 @@ from voldor_ros.calibration.refined_file import text_of
 from voldor_ros.cli.calibrate_lens import LensFit
 from voldor_ros.config import Config, Mode, StatedModel
 from voldor_ros.errors import CalibrationError, FrameError, InputError
+from voldor_ros.estimator.calibration.result import Calibration
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.messages.capture import Shot
-from voldor_ros.messages.extrinsics_advice import advice_for, corrected_links
+from voldor_ros.messages.tf.extrinsics_advice import advice_for, corrected_links
 from voldor_ros.odometry import Odometry
-from voldor_ros.pipeline.image_files import read_mask
-from voldor_ros.pipeline.refined_calibration import Calibration
+from voldor_ros.pipeline.preprocessing.image_files import read_mask
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.runtime.storing import write_whole
 

@@ -8,15 +8,15 @@ import cv2
 import numpy as np
 from tqdm import tqdm
 
-from voldor_ros.calibration.from_motion.corner_trails import follow_corners
+from voldor_ros.calibration.from_motion.feature_tracks import follow_corners
 from voldor_ros.calibration.from_motion.lens_search import FoundLens, find_lens
 from voldor_ros.errors import FrameError, InputError
+from voldor_ros.estimator.calibration.result import Calibration, Parameter
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.messages.capture import Capture
 from voldor_ros.pipeline import warmup
-from voldor_ros.pipeline.front_end import checked_image, to_gray
-from voldor_ros.pipeline.levels import Levels
-from voldor_ros.pipeline.refined_calibration import Calibration, Parameter
+from voldor_ros.pipeline.preprocessing.frame_builder import checked_image, to_gray
+from voldor_ros.pipeline.preprocessing.tone_mapping import Levels
 
 _MAX_PIXELS = 500_000  # Larger images are reduced. Their corners are seldom sharper.
 _SIGNIFICANT = 2.0  # Deviations of a readout, under which the shutter is taken to be global.

@@ -15,8 +15,8 @@ from voldor_ros.flow.stream import FlowImage, FlowStream
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.pipeline.frame import Frame
-from voldor_ros.pipeline.front_end import FrontEnd
-from voldor_ros.pipeline.image_files import read_mask
+from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd
+from voldor_ros.pipeline.preprocessing.image_files import read_mask
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.voldor.residual import ResidualModel
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from voldor_ros.calibration.yaml_file import read_yaml
+from voldor_ros.calibration.text.yaml_file import read_yaml
 from voldor_ros.config import Config
 from voldor_ros.errors import SettingError
 

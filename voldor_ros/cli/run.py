@@ -16,12 +16,12 @@ from voldor_ros.config import Config
 from voldor_ros.errors import INTERRUPTED, CalibrationError, FrameError, InputError, one_line
 from voldor_ros.estimate import Estimate
 from voldor_ros.messages.capture import Capture, Shot
-from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
-from voldor_ros.pipeline.equipment import Equipment
-from voldor_ros.pipeline.front_end import checked_image
-from voldor_ros.pipeline.levels import Levels
+from voldor_ros.pipeline.preprocessing.frame_builder import checked_image
+from voldor_ros.pipeline.preprocessing.tone_mapping import Levels
+from voldor_ros.pipeline.resources import Equipment
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.failure import likely_reason
 from voldor_ros.results.final_files import FinalFiles

@@ -18,18 +18,18 @@ from voldor_ros.estimate import TrackingState
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.capture import Capture
-from voldor_ros.messages.images import decode_image
-from voldor_ros.messages.transforms import pose_from, stamp_of
+from voldor_ros.messages.decoding.images import decode_image
+from voldor_ros.messages.tf.transforms import pose_from, stamp_of
+from voldor_ros.pipeline.output.motion import LOST_VARIANCE
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.folder import check_folder, claim_folder, locked, write_summary
 from voldor_ros.results.frame_table import FrameRow
+from voldor_ros.results.metrics.scoring import describe, score
 from voldor_ros.results.recorder import Wanted
-from voldor_ros.results.scoring import describe, score
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.results.warning_list import WarningList
 from voldor_ros.ros import require_ros
-from voldor_ros.scale.ground import IMAGE_DOWN
-from voldor_ros.tracking.motion import LOST_VARIANCE
+from voldor_ros.sensors.ground.plane import IMAGE_DOWN
 
 _SHOWN = 0.6  # Of the way through the scene: the red crate is then in full view.
 _LAST_WORDS = 1.5  # Seconds for the last frame's odometry, and the diagnostics after it.
@@ -133,8 +133,8 @@ def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _
     counts: dict[str, Any] = {"complete": True, "frames": len(captures), "tracked_frames": len(stamps), "metric": True}
     counts["warnings"] = warnings.texts
     write_summary(folder, counts | {"flow_backend": status["flow_backend"], "diagnostics": status} | errors)
-    from voldor_ros.results.path_plots import Paths  # matplotlib is slow to import, and may fail.
-    from voldor_ros.results.report import Views, write_report
+    from voldor_ros.results.report.figure import Views, write_report
+    from voldor_ros.results.report.path_plots import Paths
 
     shown = complete[int(_SHOWN * len(complete))]
     captures_by_stamp = {capture.stamp: capture for capture in captures}

@@ -14,7 +14,7 @@ from voldor_ros.estimator.factors.relative_pose import EXACT, UncertainPose
 from voldor_ros.estimator.frame_filter import FrameFilter
 from voldor_ros.estimator.fusion import PROPAGATING, SENSORS, Fusion, VisualPose
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
-from voldor_ros.estimator.inputs import Inputs
+from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.estimator.link import Link, Source, Tracked
 from voldor_ros.estimator.state import (
     BIAS,
@@ -28,7 +28,7 @@ from voldor_ros.estimator.state import (
 )
 from voldor_ros.estimator.window import Marginal
 from voldor_ros.geometry.lie import invert, scaled, se3_log, so3_exp
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 
 SHORT_GAP = 0.5  # Seconds of lost frames. The motion during a longer gap is left out.
 _USELESS_IMU = 0.3  # m/s. An IMU that is left alone until its velocity is this uncertain has lost the pose.

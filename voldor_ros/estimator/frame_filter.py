@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from voldor_ros.estimator.calibration import calibration_priors, first_values
+from voldor_ros.estimator.calibration.priors import calibration_priors, first_values
 from voldor_ros.estimator.factors.factor import Factor
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.factors.relative_pose import EXACT, AbsolutePose, RelativePose, UncertainPose
@@ -15,7 +15,7 @@ from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import Key, Node, Values, pose_key, tilt_key, velocity_key
 from voldor_ros.estimator.window import Marginal
 from voldor_ros.geometry.lie import orthonormal
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 
 _UNMEASURED = 1e2 * np.eye(6)  # The covariance of a step of which nothing is known.
 

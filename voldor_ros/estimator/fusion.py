@@ -16,7 +16,7 @@ from voldor_ros.estimator.link import INERTIAL, Link, Source
 from voldor_ros.estimator.marginalization import MarginalizationPrior
 from voldor_ros.estimator.state import BASE_EXTRINSICS, LOG_SCALE, WHEEL_GAINS, Key, pose_key, velocity_key
 from voldor_ros.geometry.lie import invert, per_axis, rigid, scaled, se3_exp, se3_log
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 
 PROPAGATING = frozenset({Source.IMU, Source.WHEELS})
 SENSORS = PROPAGATING | {Source.VISION, Source.GEOMETRY, Source.GYROSCOPE}

@@ -15,7 +15,7 @@ from voldor_ros.estimator.factors.relative_pose import RelativePose, UncertainPo
 from voldor_ros.estimator.factors.standstill import Standstill
 from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement, WheelOdometry
 from voldor_ros.estimator.state import BIAS, GRAVITY_VECTOR, WHEEL_GAINS, Key, Node, Values, pose_key
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 
 _LONGEST = 0.5  # Seconds of an IMU or wheels in one link. It bounds the rotation, and what one fault can cost.
 _WINDOW_LOSS_WIDTH = 3.0  # Over the usual one. Each frame has passed the gate, so only a gross error is discounted.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.estimator.calibration import HELD_SCALE, calibration_priors, first_values
+from voldor_ros.estimator.calibration.priors import HELD_SCALE, calibration_priors, first_values
 from voldor_ros.estimator.factors.factor import Factor
 from voldor_ros.estimator.factors.priors import Baseline, Prior
 from voldor_ros.estimator.factors.relative_pose import EXACT
@@ -29,7 +29,7 @@ from voldor_ros.estimator.state import (
 )
 from voldor_ros.geometry import bundle
 from voldor_ros.geometry.lie import orthonormal
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 
 FREE_KEYFRAMES = 7  # The newest, whose poses move. The prior on the older ones rests on an earlier calibration.
 _LINKS = 5  # That are linearized anew in each iteration. Older ones are marginalized.

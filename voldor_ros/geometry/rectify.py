@@ -1,6 +1,7 @@
 """From raw images of any size and lens to the undistorted, row-aligned view that the methods work in."""
 
 import math
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -112,3 +113,14 @@ def row_aligning_rotation(left_from_right: np.ndarray) -> np.ndarray:
     y = np.cross(left_from_right[:3, 2] + (0.0, 0.0, 1.0), x)
     y /= np.linalg.norm(y)
     return rigid(np.stack([x, y, np.cross(x, y)]))
+
+
+class Visible(NamedTuple):
+    """Masks that leave out the rim of a rectified image, what `image.mask` hides, and what is fixed to the camera."""
+
+    patches: np.ndarray
+    """Where in the view a patch may be centred."""
+    working: np.ndarray
+    """Which pixels at working size are wholly visible."""
+    fixed: np.ndarray
+    """Which pixels at working size were learnt to move with the camera."""

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from voldor_ros.geometry.lie import invert, per_axis
 from voldor_ros.geometry.similarity import regrown, scale_of
-from voldor_ros.mapping.places import Place, Tie, ways_between
-from voldor_ros.mapping.sighting import Continuity, Sighting
+from voldor_ros.mapping.places.place import Place, Tie, ways_between
+from voldor_ros.mapping.places.query import Continuity, Sighting
 
 _DETOURS = {  # The way that such a step adds, for it may drift as much as so long a one.
     Continuity.STEADY: 0.0,

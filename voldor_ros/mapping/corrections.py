@@ -8,14 +8,14 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.errors import SettingError
 from voldor_ros.estimate import Estimate
-from voldor_ros.geometry.placement import Placement
-from voldor_ros.mapping.features import RectifiedImage
-from voldor_ros.mapping.loop_closing import LoopClosing
-from voldor_ros.mapping.map_file import check_writable
-from voldor_ros.mapping.map_replacement import MapFiles, is_write_protected
-from voldor_ros.mapping.sighting import MapFacts, Saving
-from voldor_ros.mapping.sweep_following import SweepFollowing
-from voldor_ros.scale.sensor import DepthSensor
+from voldor_ros.mapping.lidar.client import SweepFollowing
+from voldor_ros.mapping.loop_client import LoopClosing
+from voldor_ros.mapping.places.features import RectifiedImage
+from voldor_ros.mapping.places.query import MapFacts, Saving
+from voldor_ros.mapping.storage.map_file import check_writable
+from voldor_ros.mapping.storage.replacement import MapFiles, is_write_protected
+from voldor_ros.sensors.depth.sensor import DepthSensor
+from voldor_ros.tracking.pose_measurement import Placement
 
 logger = logging.getLogger(__name__)
 

@@ -1,17 +1,33 @@
 """The pose graph, by GTSAM: SE(3) where the scale is metric, and Sim(3) where it drifts."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import gtsam
 import numpy as np
 
-from voldor_ros.geometry.lie import rigid
+from voldor_ros.geometry.lie import invert, per_axis, rigid
 from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity
+from voldor_ros.mapping.places.place import Place
+from voldor_ros.mapping.places.query import Continuity
 
 _HUBER = 2.0  # Standard deviations beyond which a loop pulls no harder.
 _FIXED = 1e-6  # The standard deviation that pins a node.
 _GTSAM_ORDER = [3, 4, 5, 0, 1, 2]  # It has the rotation first.
+# Of the odometry, from one place to the next.
+_STEP_SHIFT = 0.002  # Scene depths.
+_STEP_TURN = 0.002  # Radians.
+_STEP_SCALE = 0.015  # Of its logarithm.
+_LOOSENING = {  # Times those.
+    Continuity.STEADY: 1.0,
+    Continuity.DOUBTFUL: 3.0,
+    Continuity.BROKEN: 10.0,
+    Continuity.BLIND: 30.0,
+}
+_WITHOUT_METRES = 3.0  # Times the shift's, for one camera alone.
+_TIE_SCALE = 0.03  # Of the logarithm of the ratio between two views' depths.
+_UNMEASURED_SCALE = 1.0  # The same where the new view had no depth.
 
 
 class Edge(NamedTuple):
@@ -62,3 +78,27 @@ def optimise(
         return similarity(rigid(found.rotation().matrix(), found.scale() * found.translation()), found.scale())
 
     return {key: matrix(key) for key in nodes if key not in fixed}
+
+
+def bend(places: list[Place], first_row: int, parts: np.ndarray, is_metric: bool) -> None:
+    """Move the places from this row on. `parts` has the same label for all that steps and ties connect."""
+    edges = []
+    for place in places[first_row:]:
+        if place.continuity is not Continuity.UNKNOWN:
+            edges.append(_step(places[place.row - 1], place, is_metric))
+        for tie in place.ties:
+            scale_sigma = _TIE_SCALE if tie.has_scale else _UNMEASURED_SCALE
+            covariance = len(place.ties) * tie.covariance  # They share the new view's errors.
+            edges.append(Edge(tie.old.row, place.row, tie.old_from_new, covariance, scale_sigma, is_loop=True))
+    rows = sorted({row for edge in edges for row in (edge.first, edge.second)})
+    oldest_of_part = {parts[row]: row for row in reversed(rows)}
+    fixed = {row for row in rows if row < first_row} | set(oldest_of_part.values())
+    for row, in_map in optimise({row: places[row].in_map for row in rows}, fixed, edges, is_metric).items():
+        places[row].in_map = in_map
+
+
+def _step(old: Place, new: Place, is_metric: bool) -> Edge:
+    factor = _LOOSENING[new.continuity] * math.sqrt(new.index - old.index)
+    shift = _STEP_SHIFT * new.scene_depth * (1.0 if is_metric else _WITHOUT_METRES)
+    sigmas = factor * per_axis(shift, _STEP_TURN)
+    return Edge(old.row, new.row, invert(old.pose) @ new.pose, np.diag(sigmas**2), factor * _STEP_SCALE)

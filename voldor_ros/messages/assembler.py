@@ -11,18 +11,18 @@ from voldor_ros.calibration.camera_info import CameraInfo
 from voldor_ros.calibration.checks import Size
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import VoldorError
-from voldor_ros.messages.both_views import holds_both
 from voldor_ros.messages.capture import Capture
-from voldor_ros.messages.contents import held
-from voldor_ros.messages.images import declared_size
-from voldor_ros.messages.reading_maker import ReadingMaker
-from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.decoding.both_views import holds_both
+from voldor_ros.messages.decoding.contents import held
+from voldor_ros.messages.decoding.images import declared_size
+from voldor_ros.messages.decoding.video_stream import VideoStream, is_video
+from voldor_ros.messages.readings.builder import ReadingMaker
+from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import INFOS, PARTNERS, Role
+from voldor_ros.messages.sensor_frame_builder import ShotMaker
 from voldor_ros.messages.sensor_trial import SensorTrial
-from voldor_ros.messages.shot_maker import ShotMaker
 from voldor_ros.messages.synchroniser import Stamped, Synchroniser
-from voldor_ros.messages.transforms import stamp_of
-from voldor_ros.messages.video_stream import VideoStream, is_video
+from voldor_ros.messages.tf.transforms import stamp_of
 
 _MAX_READINGS = 5000  # That wait for a frame: 5 s at 1 kHz. While no frame comes, older ones are of no use.
 

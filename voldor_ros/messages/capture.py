@@ -9,11 +9,11 @@ import numpy as np
 from voldor_ros.calibration.checks import described
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.camera import Rig
-from voldor_ros.messages.readings import Reading
-from voldor_ros.messages.transforms import Link
+from voldor_ros.messages.readings.reading import Reading
+from voldor_ros.messages.tf.transforms import Link
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.frame import Extras
-from voldor_ros.sensors.imu import Imu
+from voldor_ros.sensors.imu.parameters import Imu
 
 logger = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import numpy as np
 from voldor_ros.calibration.camera_info import CameraInfo
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, Rig
-from voldor_ros.messages.optical_frames import Frames
 from voldor_ros.messages.roles import Role, is_named_rectified
+from voldor_ros.messages.tf.optical_frames import Frames
 
 _MAX_DEPTH_OFFSET = 0.005  # Metres. A depth image whose frame lies further from the camera's is not registered to it.
 _SAME_VIEW = 0.005  # Of the focal length. Intrinsics that differ less are the same ones, rounded or scaled.

@@ -7,7 +7,7 @@ import numpy as np
 
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import rigid, to_quaternion
-from voldor_ros.messages.transforms import Link
+from voldor_ros.messages.tf.transforms import Link
 
 Message = dict[str, Any]
 

@@ -15,9 +15,9 @@ from voldor_ros.config import Config, Mode, Rectified
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.messages.depth_camera import with_depth_camera
-from voldor_ros.messages.optical_frames import Frames
 from voldor_ros.messages.roles import Role, is_named_rectified
-from voldor_ros.messages.transforms import Transforms
+from voldor_ros.messages.tf.optical_frames import Frames
+from voldor_ros.messages.tf.transforms import Transforms
 
 _KITTI_WIDTHS = range(1224, 1243)  # Of that data set's rectified images.
 _KITTI_HEIGHTS = range(370, 377)

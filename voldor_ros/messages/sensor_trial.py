@@ -8,9 +8,9 @@ import numpy as np
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import one_line
 from voldor_ros.messages.roles import PARTNERS, Role
-from voldor_ros.messages.shot_maker import ShotMaker
+from voldor_ros.messages.sensor_frame_builder import ShotMaker
 from voldor_ros.messages.synchroniser import Stamped, Synchroniser
-from voldor_ros.pipeline.front_end import FrontEnd
+from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd
 
 _RETRY = 1.0  # Seconds between two tries of a pair. Each decodes it and builds the rectification.
 

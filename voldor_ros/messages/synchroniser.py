@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from voldor_ros.config import Mode
-from voldor_ros.messages.transforms import CLOCK_JUMP
+from voldor_ros.messages.tf.transforms import CLOCK_JUMP
 
 _LIMITS = {  # Seconds by which the stamps of a pair may differ.
     Mode.STEREO: 0.01,  # The two cameras are triggered together.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.placement import Doubt
-from voldor_ros.geometry.pyramid import Pyramid
-from voldor_ros.geometry.visible import Visible
-from voldor_ros.scale.sensor import DepthSensor
+from voldor_ros.geometry.rectify import Visible
+from voldor_ros.sensors.depth.sensor import DepthSensor
+from voldor_ros.tracking.pose_measurement import Doubt
+from voldor_ros.tracking.pyramid import Pyramid
 
 
 class Extras(NamedTuple):

@@ -17,8 +17,8 @@ import math
 from typing import NamedTuple
 
 from voldor_ros.estimate import ScaleSource
-from voldor_ros.geometry.placement import PlacedBy
-from voldor_ros.scale.plausibility import Fault
+from voldor_ros.sensors.depth.plausibility import Fault
+from voldor_ros.tracking.pose_measurement import PlacedBy
 
 ARBITRARY_NOTICE = "the scale is arbitrary, not metres: set camera_height, or add a second sensor, wheels or an IMU"
 _SENSOR_NAMES = {

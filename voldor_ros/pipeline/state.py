@@ -12,7 +12,7 @@
 from enum import Enum, auto
 
 from voldor_ros.estimate import TrackingState
-from voldor_ros.geometry.placement import PlacedBy
+from voldor_ros.tracking.pose_measurement import PlacedBy
 from voldor_ros.tracking.semi_direct import TrackingMap
 
 _PATIENCE = 3  # Missed frames before the map is given up. One blurred or torn image should not cost it.

@@ -11,7 +11,7 @@ from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import rigid
 from voldor_ros.pipeline import source_of_scale
 from voldor_ros.runtime.muting import muted
-from voldor_ros.scale.depth_alignment import aligned_depth
+from voldor_ros.sensors.depth.rgbd import aligned_depth
 
 NOTICE = "preparing the kernels; the first start compiles them, which takes about half a minute"
 _CAMERA = Camera(160, 128, fx=100.0, fy=100.0, cx=80.0, cy=64.0)

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from voldor_ros.calibration.euroc_sensor import body_from_sensor
+from voldor_ros.calibration.formats.euroc_sensor import body_from_sensor
 from voldor_ros.calibration.imu_files import configured_imu, read_imu
-from voldor_ros.calibration.yaml_file import read_content
+from voldor_ros.calibration.text.yaml_file import read_content
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.capture import Capture, Shot
-from voldor_ros.messages.readings import LOOKAHEAD, Reading
+from voldor_ros.messages.readings.reading import LOOKAHEAD, Reading
 from voldor_ros.messages.roles import Role
 from voldor_ros.messages.synchroniser import Stamped, pair_up
 from voldor_ros.recordings import files, ground_truth

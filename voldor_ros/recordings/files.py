@@ -11,16 +11,16 @@ import numpy as np
 
 from voldor_ros.calibration.checks import Size, fitted
 from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig, own_rig, rig_in_file
-from voldor_ros.calibration.tables import MAX_FRAMES, Row, read_table
+from voldor_ros.calibration.text.tables import MAX_FRAMES, Row, read_table
 from voldor_ros.config import Mode, Rectified
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.sampling import size_of
-from voldor_ros.messages.both_views import holds_both, split_views
 from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.decoding.both_views import holds_both, split_views
 from voldor_ros.messages.synchroniser import Pair, Stamped
-from voldor_ros.pipeline import image_files
 from voldor_ros.pipeline.frame import Extras
+from voldor_ros.pipeline.preprocessing import image_files
 from voldor_ros.recordings.interface import Lack, Options
 from voldor_ros.recordings.stamps import stamp_unit
 

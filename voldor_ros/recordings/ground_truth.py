@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from voldor_ros.calibration.tables import Row, packed, read_table
+from voldor_ros.calibration.text.tables import Row, packed, read_table
 from voldor_ros.errors import InputError
 from voldor_ros.geometry.camera import is_unit_quaternion
 from voldor_ros.recordings.trajectory import Trajectory, pose_matrices

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from voldor_ros.config import Mode
-from voldor_ros.messages.both_views import holds_both
+from voldor_ros.messages.decoding.both_views import holds_both
 from voldor_ros.messages.synchroniser import Stamped
 from voldor_ros.recordings import files
 from voldor_ros.recordings.interface import Lack, Options, Recording

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.calibration.tables import MAX_TABLE_BYTES, Row, read_table
-from voldor_ros.calibration.text_files import text_lines
+from voldor_ros.calibration.text.tables import MAX_TABLE_BYTES, Row, read_table
+from voldor_ros.calibration.text.text_files import text_lines
 from voldor_ros.errors import InputError
 from voldor_ros.recordings.stamps import stamp_unit
-from voldor_ros.sensors.imu import GRAVITY
+from voldor_ros.sensors.imu.parameters import GRAVITY
 
 _FIRST_ROWS = 100  # From which the stamps' unit is told.
 _LONGEST_PERIOD = 0.25  # Seconds. So an IMU may send at 4 Hz to 4 kHz.

@@ -10,7 +10,7 @@ from voldor_ros.config import Config, Mode
 from voldor_ros.errors import InputError
 from voldor_ros.messages.capture import Capture
 from voldor_ros.messages.roles import PARTNERS, Role
-from voldor_ros.messages.transforms import Link
+from voldor_ros.messages.tf.transforms import Link
 from voldor_ros.recordings.trajectory import Trajectory
 
 DEFAULT_RATE = 10.0  # Hz, for frames without stamps: KITTI's.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.calibration import kitti_calib
 from voldor_ros.calibration.checks import Size, fitted, in_metres
 from voldor_ros.calibration.choice import has_own_rig
-from voldor_ros.calibration.tables import MAX_FRAMES, read_lines
+from voldor_ros.calibration.formats import kitti_calib
+from voldor_ros.calibration.text.tables import MAX_FRAMES, read_lines
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.geometry.camera import Rig
@@ -21,7 +21,7 @@ from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings import files, ground_truth
 from voldor_ros.recordings.interface import Lack, Options, Recording
 from voldor_ros.runtime.storing import read_whole
-from voldor_ros.scale.lidar import MAX_POINTS
+from voldor_ros.sensors.depth.lidar import MAX_POINTS
 
 _SWEEP = 0.1  # Seconds. The scanner turns clockwise, and triggers the cameras as it faces forward.
 _POINT_SIZE = 16  # Bytes.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from voldor_ros.errors import InputError
 from voldor_ros.messages.capture import Capture
-from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.readings.reading import Reading
 
 _LEAD_IN = 1.0  # Seconds before the start whose readings are kept, for an IMU's time offset and its first tilt.
 _FRAMES_PAST_END = 3  # In a row, after which no more are read. One may have a stray stamp.

@@ -13,9 +13,9 @@ from voldor_ros.calibration.checks import Size
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, InputError, one_line
 from voldor_ros.geometry.camera import Rig
-from voldor_ros.messages.both_views import holds_both
 from voldor_ros.messages.capture import Capture, Shot
-from voldor_ros.messages.video_stream import import_av, pixels_of
+from voldor_ros.messages.decoding.both_views import holds_both
+from voldor_ros.messages.decoding.video_stream import import_av, pixels_of
 from voldor_ros.recordings import files
 from voldor_ros.recordings.interface import DEFAULT_RATE, Lack, Options, Recording
 

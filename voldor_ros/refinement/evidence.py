@@ -6,7 +6,7 @@ import numpy as np
 
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.geometry.visible import Visible
+from voldor_ros.geometry.rectify import Visible
 
 
 class OlderImage(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.refinement import confidence
-from voldor_ros.refinement.carry import carried
 from voldor_ros.refinement.evidence import Evidence, OlderImage
-from voldor_ros.refinement.merging import with_earlier, with_sensor
-from voldor_ros.refinement.movers import moving_pixels, shown_rigidness
+from voldor_ros.refinement.fusion import with_earlier, with_sensor
+from voldor_ros.refinement.moving_objects import moving_pixels, shown_rigidness
+from voldor_ros.refinement.propagation import carried
 from voldor_ros.refinement.search import search
 from voldor_ros.refinement.smoothing import smoothed
 

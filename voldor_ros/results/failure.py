@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voldor_ros.pipeline.front_end import to_gray
+from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 
 _DARK = 12  # Gray levels, that nearly all of a dark image stays under.
 _BURNT = 243  # The same for one that is burnt out, from above.

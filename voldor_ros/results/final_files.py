@@ -16,8 +16,8 @@ from voldor_ros.odometry import Odometry
 from voldor_ros.results.folder import CALIBRATION_REMARK, write_calibration, write_summary
 from voldor_ros.results.frame_table import write_frames
 from voldor_ros.results.fused_cloud import write_ply
+from voldor_ros.results.metrics.scoring import score
 from voldor_ros.results.recorder import Recorder
-from voldor_ros.results.scoring import score
 from voldor_ros.results.summary import headline
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.results.warning_list import WarningList
@@ -99,8 +99,8 @@ class FinalFiles:
         write_ply(self._folder / "cloud.ply", *cloud.points())
 
     def _write_report(self, paths: dict[str, np.ndarray], down: np.ndarray) -> None:
-        from voldor_ros.results.path_plots import Paths  # matplotlib is slow to import.
-        from voldor_ros.results.report import Views, write_report
+        from voldor_ros.results.report.figure import Views, write_report
+        from voldor_ros.results.report.path_plots import Paths
 
         recorder = self._recorder
         unit = "m" if self._summary["metric"] else "arbitrary units"

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.estimate import Estimate, TrackingState
-from voldor_ros.messages.mount import Mount
-from voldor_ros.messages.readings import Reading
+from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import Role
+from voldor_ros.messages.tf.base_odometry import Mount
 from voldor_ros.results.spreadsheet import as_text, write_csv
 from voldor_ros.results.trajectory_file import exact_seconds
-from voldor_ros.sensors.imu import Imu
-from voldor_ros.sensors.inflow import holds_numbers
+from voldor_ros.sensors.buffer import holds_numbers
+from voldor_ros.sensors.imu.parameters import Imu
 from voldor_ros.sensors.samples import Samples
 
 SKIPPED = "skipped"

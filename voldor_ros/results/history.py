@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.lie import invert, scaled_about
 from voldor_ros.geometry.similarity import regrown, rigid_part, scale_of, similarity
-from voldor_ros.mapping.keyframe_chain import KeyframeChain
+from voldor_ros.mapping.keyframe_path import KeyframeChain
 
 
 class History:

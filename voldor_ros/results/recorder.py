@@ -10,19 +10,19 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.lie import invert
-from voldor_ros.mapping.sighting import MapFacts
+from voldor_ros.mapping.places.query import MapFacts
 from voldor_ros.messages.capture import Shot
-from voldor_ros.messages.mount import Mount
+from voldor_ros.messages.tf.base_odometry import Mount
 from voldor_ros.recordings.trajectory import Trajectory
 from voldor_ros.results.folder import claim_folder
 from voldor_ros.results.frame_table import FrameRow, RawReadings
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.history import History
+from voldor_ros.results.metrics.scoring import RelativePoseErrors
+from voldor_ros.results.report.worst_moment import WorstMoment
 from voldor_ros.results.result_bag import ResultBag
-from voldor_ros.results.scoring import RelativePoseErrors
 from voldor_ros.results.summary import Tally
 from voldor_ros.results.viewer import Viewer
-from voldor_ros.results.worst_moment import WorstMoment
 from voldor_ros.runtime.storing import path_named, replacing
 
 _CLOUD_POINTS = 400_000  # 6 MB of cloud.ply, which any viewer turns smoothly.

@@ -10,9 +10,9 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.outgoing import Message
-from voldor_ros.messages.transforms import Link
+from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.transforms import Link
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.runtime.storing import path_named
 

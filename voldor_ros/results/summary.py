@@ -8,11 +8,11 @@ import numpy as np
 
 from voldor_ros import __version__
 from voldor_ros.estimate import Estimate
-from voldor_ros.geometry.placement import PlacedBy
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
 from voldor_ros.recordings.interface import Recording
-from voldor_ros.results.scoring import describe
+from voldor_ros.results.metrics.scoring import describe
+from voldor_ros.tracking.pose_measurement import PlacedBy
 
 
 @dataclass

@@ -14,7 +14,7 @@ from voldor_ros.estimate import Keyframe
 from voldor_ros.geometry.lie import transform
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
-from voldor_ros.pipeline.present import Present
+from voldor_ros.pipeline.output.current_depth import Present
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.pictures import flow_picture, rigidness_picture
 from voldor_ros.ros.publishers import Output, Publishers

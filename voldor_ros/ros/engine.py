@@ -18,7 +18,7 @@ from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.capture import Capture, Shot
 from voldor_ros.odometry import Odometry
-from voldor_ros.pipeline.equipment import Equipment
+from voldor_ros.pipeline.resources import Equipment
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.status import Count, Status
 from voldor_ros.runtime.pace import Pace

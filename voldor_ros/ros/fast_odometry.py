@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.estimate import Estimate
-from voldor_ros.messages.mount import Mount
 from voldor_ros.messages.outgoing import Message
-from voldor_ros.messages.readings import Reading
-from voldor_ros.messages.transforms import CLOCK_JUMP
-from voldor_ros.pipeline.forecast import Forecast, Inertia
+from voldor_ros.messages.readings.reading import Reading
+from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.transforms import CLOCK_JUMP
+from voldor_ros.pipeline.output.imu_propagation import Forecast, Inertia
 
 
 class _Basis(NamedTuple):

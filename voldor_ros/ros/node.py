@@ -16,15 +16,15 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from voldor_ros.calibration.choice import warn_of_guess
-from voldor_ros.calibration.formats import read_calibration
+from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Mode
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.roles import AIDS, INFOS, INPUTS, Role, aids_in, roles_in
-from voldor_ros.messages.transforms import pose_from
+from voldor_ros.messages.tf.transforms import pose_from
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
-from voldor_ros.pipeline.equipment import Equipment
+from voldor_ros.pipeline.resources import Equipment
 from voldor_ros.ros.conversion import LATCHED, TFMessage
 from voldor_ros.ros.engine import Engine
 from voldor_ros.ros.log import RosLog

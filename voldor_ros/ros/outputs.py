@@ -14,11 +14,11 @@ from rclpy.node import Node
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.similarity import rigid_part, similarity
-from voldor_ros.mapping.sighting import MapFacts
+from voldor_ros.mapping.places.query import MapFacts
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.mount import Mount
-from voldor_ros.messages.transforms import Transforms
-from voldor_ros.pipeline.present import Present
+from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.transforms import Transforms
+from voldor_ros.pipeline.output.current_depth import Present
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.history import corrected, similarities_of_places
 from voldor_ros.ros.conversion import fill

@@ -21,9 +21,9 @@ from tqdm import tqdm
 from voldor_ros.errors import DependencyError, FrameError
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.capture import Capture, Shot
-from voldor_ros.messages.readings import LOOKAHEAD, Reading
+from voldor_ros.messages.driver_messages import reading_message, sensor_messages
+from voldor_ros.messages.readings.reading import LOOKAHEAD, Reading
 from voldor_ros.messages.roles import AIDS, INPUTS, Role
-from voldor_ros.messages.sensors import reading_message, sensor_messages
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill, message_type
 from voldor_ros.ros.distribution import IS_HUMBLE

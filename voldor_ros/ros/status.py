@@ -13,11 +13,11 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from voldor_ros.calibration.choice import has_own_rig
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
+from voldor_ros.estimator.calibration.result import Parameter
 from voldor_ros.flow.backend import Backend
-from voldor_ros.mapping.localisation import NOT_LOCALISED
+from voldor_ros.mapping.places.localization import NOT_LOCALISED
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.roles import INFOS, Role, roles_in
-from voldor_ros.pipeline.refined_calibration import Parameter
 from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
 from voldor_ros.ros.subscriptions import Input
 from voldor_ros.runtime.text_enum import TextEnum

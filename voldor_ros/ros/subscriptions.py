@@ -11,8 +11,8 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from voldor_ros.config import InputQos
+from voldor_ros.messages.decoding.video_stream import VIDEO_KINDS
 from voldor_ros.messages.roles import Topic
-from voldor_ros.messages.video_stream import VIDEO_KINDS
 from voldor_ros.ros.conversion import message_type
 from voldor_ros.ros.distribution import SubscriptionEventCallbacks
 

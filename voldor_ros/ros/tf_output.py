@@ -11,8 +11,8 @@ from rclpy.node import Node
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.mount import Mount
-from voldor_ros.messages.transforms import Link, Transforms, stamp_of
+from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.transforms import Link, Transforms, stamp_of
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 
 _ECHOES = 200  # Transforms that are remembered, to know them when they come back: more than can queue.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.geometry.lie import se3_exp, twist_lengths
-from voldor_ros.sensors.inflow import Inflow
+from voldor_ros.sensors.buffer import Inflow
 
 _MAX_SPEED = 100.0  # m/s. More is another unit.
 _LARGEST_JUMPS = np.repeat([1.0, 2.0], 3)  # m/s and rad/s from one reading to the next, that need no confirmation.

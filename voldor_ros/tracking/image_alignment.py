@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from voldor_ros.geometry.gauss_newton import descend, moved
-from voldor_ros.geometry.pyramid import Pyramid, read_square
 from voldor_ros.runtime.jit import kernel
+from voldor_ros.tracking.pyramid import Pyramid, read_square
 
 _SIDE = 4  # Pixels of a patch: so small that it needs no warp from one frame to the next.
 _AREA = _SIDE * _SIDE

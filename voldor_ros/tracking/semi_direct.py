@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from voldor_ros.geometry import patches, two_view
+from voldor_ros.geometry import two_view
 from voldor_ros.geometry.bundle import cauchy, linearise, to_bearings
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.gauss_newton import descend, moved
 from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row, row_fractions
 from voldor_ros.geometry.lie import invert, orthonormal, rigid, se3_log
-from voldor_ros.geometry.placement import PlacedBy, Placement
-from voldor_ros.geometry.pyramid import Pyramid
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.runtime.jit import kernel
+from voldor_ros.tracking import patches
 from voldor_ros.tracking.image_alignment import align_images
+from voldor_ros.tracking.pose_measurement import PlacedBy, Placement
+from voldor_ros.tracking.pyramid import Pyramid
 
 _WIDE_LEVEL = 4  # Of the pyramid. One of its pixels is sixteen of the image's, which sets the reach.
 _NARROW_LEVEL = 2  # The same for the search that trusts the prediction.

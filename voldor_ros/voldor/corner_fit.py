@@ -10,8 +10,8 @@ from voldor_ros.geometry import bundle, two_view
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, orthonormal
-from voldor_ros.geometry.placement import PlacedBy, Placement
 from voldor_ros.geometry.sampling import bilinear, nearest
+from voldor_ros.tracking.pose_measurement import PlacedBy, Placement
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import Window
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from voldor_ros.flow.polish import level_exposure
 from voldor_ros.flow.stream import FlowImage
-from voldor_ros.geometry.visible import Visible
-from voldor_ros.scale.sensor import DepthSensor
+from voldor_ros.geometry.rectify import Visible
+from voldor_ros.sensors.depth.sensor import DepthSensor
 
 _BLANK_AREA = np.ones((7, 7), np.uint8)  # Working pixels: about the patch from which a flow is found.
 _BLANK_RANGE = 1  # Gray levels. Rounding alone gives that much.

@@ -10,9 +10,9 @@ from voldor_ros.estimate import RIGID
 from voldor_ros.geometry import two_view
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.geometry.epipolar_slope import tells_depth
 from voldor_ros.geometry.lie import invert, scaled_about, transform
 from voldor_ros.geometry.sampling import nearest
+from voldor_ros.tracking.epipolar_gradient import tells_depth
 from voldor_ros.voldor.residual import ResidualModel
 from voldor_ros.voldor.solver import Prior, Solved, Solver
 from voldor_ros.voldor.view import View

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.calibration.from_motion import lens_adjustment as adjustment
-from voldor_ros.calibration.from_motion.corner_trails import Look
+from voldor_ros.calibration.from_motion.feature_tracks import Look
 from voldor_ros.calibration.from_motion.lens_adjustment import LENS_TERMS, Stretch
 from voldor_ros.config import Config, FlowMethod, Mode
 from voldor_ros.errors import InputError

@@ -26,8 +26,8 @@ from voldor_ros.estimator.state import (
     velocity_key,
 )
 from voldor_ros.geometry.lie import invert, rigid, skew, so3_exp, so3_log, so3_right_jacobian
-from voldor_ros.sensors.imu import GRAVITY
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.parameters import GRAVITY
 
 _MAP_FLOORS = np.repeat([3e-4, 3e-4, 3e-4], 3)  # By which two keyframes may be off, for errors that all points share.
 

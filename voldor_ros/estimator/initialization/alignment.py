@@ -15,9 +15,9 @@ from scipy.optimize import minimize_scalar
 
 from voldor_ros.estimator.initialization.rates import RateFit
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
-from voldor_ros.sensors.imu import GRAVITY
-from voldor_ros.sensors.mounted_imu import MountedImu
-from voldor_ros.sensors.preintegration import Preintegrated
+from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.parameters import GRAVITY
+from voldor_ros.sensors.imu.preintegration import Preintegrated
 
 ACCELEROMETER_BIAS = 0.15  # m/s², as a standard deviation over parts, with what a small error of the mount adds.
 _MAX_BIAS = 0.9  # m/s². A fit that needs more has a wrong mount or sign.

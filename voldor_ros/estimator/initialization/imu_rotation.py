@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.initialization.wahba import best_rotation, rotation_information
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 
 _RATE_NOISE = (0.02, 0.1)  # rad/s, and the fraction of a rate that its stamp and its gain leave open.
 _FORCE_NOISE = (0.08, 0.25)  # The same in m/s².

@@ -10,9 +10,9 @@ from voldor_ros.estimator.initialization.alignment import ACCELEROMETER_BIAS, Al
 from voldor_ros.estimator.initialization.rates import MAX_OFFSET, RateFit, Turns
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose, spaced
 from voldor_ros.estimator.state import BIAS, GRAVITY_VECTOR, IMU_EXTRINSICS, LOG_SCALE, TIME_OFFSET, velocity_key
-from voldor_ros.sensors.imu import GRAVITY
-from voldor_ros.sensors.imu_check import ImuCheck
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.check import ImuCheck
+from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.parameters import GRAVITY
 
 _MIN_SPAN = 1.0  # Seconds of poses.
 _MIN_POSES = 5  # With fewer, any motion fits.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
-from voldor_ros.sensors.mounted_imu import MountedImu
+from voldor_ros.sensors.imu.model import MountedImu
 
 MAX_OFFSET = 0.2  # Seconds from the guess, either way.
 _OFFSETS = np.linspace(-MAX_OFFSET, MAX_OFFSET, 81)  # 5 ms apart.

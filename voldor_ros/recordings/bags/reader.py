@@ -15,13 +15,13 @@ from voldor_ros.config import Config, Mode
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.capture import Capture, Shot
-from voldor_ros.messages.images import declared_size
-from voldor_ros.messages.readings import LOOKAHEAD
+from voldor_ros.messages.decoding.images import declared_size
+from voldor_ros.messages.decoding.video_stream import VideoStream, description_of, is_video
+from voldor_ros.messages.readings.reading import LOOKAHEAD
 from voldor_ros.messages.roles import AIDS, INFOS, Role
-from voldor_ros.messages.transforms import Transforms
-from voldor_ros.messages.video_stream import VideoStream, description_of, is_video
+from voldor_ros.messages.tf.transforms import Transforms
 from voldor_ros.recordings import files
-from voldor_ros.recordings.bags.aid_topics import find_aids
+from voldor_ros.recordings.bags.imu_and_wheel_topics import find_aids
 from voldor_ros.recordings.bags.storage import SUFFIXES, Bag
 from voldor_ros.recordings.bags.topics import IMAGE_KINDS, Topics
 from voldor_ros.recordings.interface import Options, Recording

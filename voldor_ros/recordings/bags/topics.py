@@ -7,8 +7,8 @@ from pathlib import Path
 from voldor_ros.calibration.choice import has_own_rig
 from voldor_ros.config import Mode
 from voldor_ros.errors import InputError
+from voldor_ros.messages.decoding.video_stream import VIDEO_KINDS
 from voldor_ros.messages.roles import CAMERA_TRANSPORTS, DEPTH_TRANSPORTS, PARTNERS, Role
-from voldor_ros.messages.video_stream import VIDEO_KINDS
 from voldor_ros.recordings.interface import Lack, Options
 
 IMAGE_KINDS = ("Image", "CompressedImage", *VIDEO_KINDS)

@@ -1,0 +1,89 @@
+"""Corners, followed through a recording. Only the frames between which they have moved are kept."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from voldor_ros.flow.polish import level_exposure
+from voldor_ros.tracking.corners import cell_size
+
+_CORNERS = 700  # That are followed at a time.
+_QUALITY = 0.005  # Of the best corner's score. Indoors, one lamp outshines all else.
+_SEARCH = {"winSize": (21, 21), "maxLevel": 4}  # For Lucas-Kanade, which then reaches over a hundred pixels.
+_POLISH = {"winSize": (11, 11), "maxLevel": 0, "flags": cv2.OPTFLOW_USE_INITIAL_FLOW}  # A small patch shears less.
+_MAX_ROUND_TRIP = 0.5  # Pixels. A true match leads back to its corner.
+_MARGIN = 5  # Pixels from the image's edge, which the small patch must not cross.
+_MIN_MOVE = 0.015  # Of the image's diagonal, in the median. A frame that has moved less adds only noise.
+_MIN_FOLLOWED = 0.6  # Of the last view's corners. With fewer left, a frame is kept before the rest go too.
+_MAX_VIEWS = 400  # Bounds the time and the memory.
+
+
+class Look(NamedTuple):
+    """One kept frame."""
+
+    gray: np.ndarray
+    names: np.ndarray
+    """(N,) each corner's number, which it keeps from frame to frame."""
+    pixels: np.ndarray
+    """(N, 2)."""
+    velocities: np.ndarray
+    """(N, 2) pixels from one frame of the input to the next, around this one; NaN if unknown."""
+
+
+def follow_corners(images: Iterable[np.ndarray], usable: np.ndarray | None = None) -> list[Look]:
+    """From gray images of one size. `usable` is not zero where corners may lie."""
+    looks: list[Look] = []
+    last_image = None
+    before = np.zeros((0, 2))  # Where the last view's corners were in the last frame; NaN for those not found.
+    count = 0
+    for gray in images:
+        image = level_exposure(gray)
+        names, pixels, velocities = np.zeros(0, int), np.zeros((0, 2), np.float32), np.zeros((0, 2))
+        if last_image is not None and len(looks[-1].names):
+            last = looks[-1]
+            is_found, found = _followed(last_image, image, last.pixels)
+            steps = np.where(is_found[:, None], found, np.nan) - before
+            if before is last.pixels:  # The frame just after it.
+                looks[-1] = last._replace(velocities=_mean_of_known(last.velocities, steps))
+            before = np.where(is_found[:, None], found, np.nan)
+            names, pixels, velocities = last.names[is_found], found[is_found], steps[is_found]
+            moves = np.linalg.norm(pixels - last.pixels[is_found], axis=1)
+            if is_found.mean() > _MIN_FOLLOWED and np.median(moves) < _MIN_MOVE * np.hypot(*gray.shape):
+                continue
+        fresh = _new_corners(gray, pixels, usable)
+        names = np.append(names, count + np.arange(len(fresh)))
+        looks.append(Look(gray, names, np.vstack([pixels, fresh]), np.vstack([velocities, fresh * np.nan])))
+        count += len(fresh)
+        last_image = image
+        before = looks[-1].pixels
+        if len(looks) == _MAX_VIEWS:
+            break
+    return looks
+
+
+def _mean_of_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(first), second, np.where(np.isnan(second), first, (first + second) / 2))
+
+
+def _followed(first: np.ndarray, second: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which pixels (N, 2) are found again, and where."""
+    rough, is_found, _ = cv2.calcOpticalFlowPyrLK(first, second, pixels, None, **_SEARCH)
+    found, is_polished, _ = cv2.calcOpticalFlowPyrLK(first, second, pixels, rough.copy(), **_POLISH)
+    returned, is_back, _ = cv2.calcOpticalFlowPyrLK(second, first, found, pixels.copy(), **_POLISH)
+    is_sound = (is_found & is_polished & is_back).ravel().astype(bool)
+    is_sound &= np.linalg.norm(returned - pixels, axis=1) < _MAX_ROUND_TRIP
+    is_sound &= np.linalg.norm(found - rough, axis=1) < 3 * _MAX_ROUND_TRIP
+    is_inside = (found >= _MARGIN) & (found < np.subtract(second.shape[::-1], _MARGIN))
+    return is_sound & is_inside.all(axis=1), found
+
+
+def _new_corners(gray: np.ndarray, taken: np.ndarray, usable: np.ndarray | None) -> np.ndarray:
+    spacing = cell_size(gray.shape, _CORNERS) // 2
+    free = np.full(gray.shape, 255, np.uint8) if usable is None else usable.astype(np.uint8)
+    for x, y in taken.round().astype(int).tolist():
+        cv2.circle(free, (x, y), spacing, 0, cv2.FILLED)
+    wanted = _CORNERS - len(taken)
+    corners = cv2.goodFeaturesToTrack(gray, wanted, _QUALITY, spacing, mask=free) if wanted > 0 else None
+    return np.zeros((0, 2), np.float32) if corners is None else np.reshape(corners, (-1, 2))

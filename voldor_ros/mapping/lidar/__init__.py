@@ -1,0 +1,1 @@
+"""Registration of LiDAR sweeps against a local map."""

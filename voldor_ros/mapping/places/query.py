@@ -1,0 +1,108 @@
+"""What goes to the search for places, and what comes back. Neither side needs GTSAM to read it."""
+
+from enum import IntEnum
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry.similarity import angle_between, distance_between
+from voldor_ros.mapping.places.features import Features
+
+_HINT_TURN = 1.0  # Radians by which a hint's orientation may be off: it is an arrow drawn by hand.
+
+
+class Continuity(IntEnum):
+    """How well the odometry knows a stretch of motion. The worst frame counts."""
+
+    STEADY = 0
+    DOUBTFUL = 1
+    BROKEN = 2
+    """Vision has missed some of it."""
+    BLIND = 3
+    """For so long that the robot could have been lifted, which its wheels would not notice."""
+    UNKNOWN = 4
+    """A gap: the camera may be anywhere."""
+
+
+class Hint(NamedTuple):
+    """About where the camera is in the loaded map."""
+
+    map_from_chain: np.ndarray
+    radius: float
+
+    def admits(self, chain_pose: np.ndarray, map_pose: np.ndarray) -> bool:
+        """Whether the camera that has this pose by the odometry may have that one in the map."""
+        expected = self.map_from_chain @ chain_pose
+        return distance_between(expected, map_pose) < self.radius and angle_between(expected, map_pose) < _HINT_TURN
+
+
+class Sighting(NamedTuple):
+    """A frame for the search. Poses are the camera's, in the frame of the `KeyframeChain`."""
+
+    number: int
+    features: Features
+    focal: float
+    """In pixels, of the image in which they were found."""
+    is_keyframe: bool
+    pose: np.ndarray
+    scene_depth: float
+    is_metric: bool
+    continuity: Continuity
+    """Since the last sighting."""
+    growth: np.ndarray | None
+    """The similarity by which all earlier poses have grown since then."""
+    revised: dict[int, np.ndarray]
+    """The latest poses of the last few keyframes."""
+    hint: Hint | None
+
+
+class Closure(NamedTuple):
+    """What a sighting has changed."""
+
+    map_from_chain: np.ndarray
+    """A similarity."""
+    places: dict[int, np.ndarray]
+    """Similarities in `map`, of all the run's places from some frame on."""
+    loop: tuple[int, int] | None
+    """The numbers of the old frame and of the new one."""
+    loop_way: float
+    """Round it; infinite if it ties the path since a gap to what came before."""
+    sigma: float
+    """Of the pose in the loaded map, in scene depths and in radians alike; infinite unless it is localised there."""
+    wants_glances: bool
+    """Whether the frames between keyframes are wanted too."""
+
+
+class MapFacts(NamedTuple):
+    """Of a map that was loaded or saved."""
+
+    places: int
+    is_metric: bool
+    upright_from_map: np.ndarray
+    """Where its poses' frame, a camera's, lies in ROS's `map`, which has z up."""
+    parts: int
+    """Between which tracking was lost, so that their places to each other are a guess."""
+
+    @property
+    def unit(self) -> str:
+        """Of its lengths, in words."""
+        return "metres" if self.is_metric else "arbitrary units"
+
+    def __str__(self) -> str:
+        return f"{self.places} places, in {self.unit}"
+
+
+class Saving(NamedTuple):
+    """What a save has done."""
+
+    facts: MapFacts
+    left_out: int
+    """Places of which it is not known where they lie in the loaded map."""
+    other_name: Path | None
+    """Where the map is, if the file that was named is write-protected."""
+    earlier: Path | None
+    """Where the map that was there before now is, if the new one does not hold its places."""
+
+    def __str__(self) -> str:
+        return f"{self.facts}, under the name {self.other_name}" if self.other_name else str(self.facts)

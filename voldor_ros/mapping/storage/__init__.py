@@ -1,0 +1,1 @@
+"""Saved maps: their file format, and saving and loading them."""

@@ -1,0 +1,1 @@
+"""From the messages of an IMU and of wheels to readings."""

@@ -1,0 +1,1 @@
+"""Frames of reference: the tf tree, optical frames, and the pose of the robot's base."""

@@ -1,0 +1,187 @@
+"""From the camera's estimate to the robot's: the pose of its base in `odom`, by REP 103 and REP 105."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from voldor_ros.config import Config
+from voldor_ros.estimate import Estimate, TrackingState
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD, turn_to_level
+from voldor_ros.geometry.lie import adjoint, invert, orthonormal, per_axis, rigid, se3_exp, se3_log, so3_exp
+from voldor_ros.mapping.places.query import MapFacts
+from voldor_ros.messages import outgoing
+from voldor_ros.messages.outgoing import Message
+from voldor_ros.messages.tf.transforms import Link
+
+_START = 0.3  # Seconds after the first frame, within which an IMU counts as there from the start.
+_LEVELLING = 0.15  # rad/s.
+
+
+class Mount:
+    """Where the camera sits on the base. `odom` is the base at the first frame; with an IMU, it is level."""
+
+    def __init__(self, config: Config, loaded: MapFacts | None = None) -> None:
+        self._config = config
+        self._loaded = loaded
+        self.given = LOOKING_FORWARD
+        """base_from_camera as tf has it."""
+        self._base_from_given = np.eye(4)
+        """The inverse of `Estimate.base_correction`."""
+        self.odom_from_world = LOOKING_FORWARD
+        self._anchor = np.eye(3)
+        """The base's rotation in `odom` when it was last declared, which no later correction changes."""
+        self._last_pose = np.eye(4)
+        self._swing = np.zeros(6)
+        """The camera's twist on the base, in its own frame."""
+        self._swung_at: float | None = None
+        self._age = 0.0
+        """Seconds since the first frame."""
+        self._last_stamp: float | None = None
+
+    @property
+    def base_from_camera(self) -> np.ndarray:
+        """(4, 4) as the motion has refined it."""
+        return self._base_from_given @ self.given
+
+    @property
+    def upright_from_map(self) -> np.ndarray:
+        """From the frame of `Estimate.map_pose` to `map`. A loaded map has its own, which nothing moves."""
+        return self._loaded.upright_from_map if self._loaded else self.odom_from_world
+
+    def has_map_pose(self, estimate: Estimate) -> bool:
+        """Whether anything may be said in `map`."""
+        return self._loaded is None or estimate.localised
+
+    def follow(self, estimate: Estimate) -> None:
+        """Take in a frame's estimate, before anything is made of it."""
+        self._refine(invert(estimate.base_correction))
+        self._level(estimate)
+        self._last_pose = estimate.pose
+
+    def _refine(self, base_from_given: np.ndarray) -> None:
+        """The base keeps its last position. Its rotation is as if the extrinsics had always been these."""
+        if np.array_equal(base_from_given, self._base_from_given):
+            return
+        base = self.base_pose(self._last_pose)
+        change = self._base_from_given[:3, :3] @ base_from_given[:3, :3].T
+        self._base_from_given = base_from_given
+        if not self._config.planar:
+            base[:3, :3] = self._anchor @ change.T @ self._anchor.T @ base[:3, :3] @ change
+        self._tie(orthonormal(base), self._last_pose)
+
+    def _level(self, estimate: Estimate) -> None:
+        """Turn `odom` about the base towards gravity: at once at the start, and later too slowly to be a jump."""
+        elapsed = 0.0 if self._last_stamp is None else min(abs(estimate.stamp - self._last_stamp), _START)
+        self._last_stamp = estimate.stamp
+        self._age += elapsed
+        if estimate.gravity is None or self._config.planar or estimate.state == TrackingState.LOST:
+            return
+        turn = turn_to_level(self.odom_from_world[:3, :3] @ estimate.gravity)
+        angle = float(np.linalg.norm(turn))
+        if self._age >= _START and angle > _LEVELLING * elapsed:
+            turn *= _LEVELLING * elapsed / angle
+        base = self.base_pose(estimate.pose)
+        self._tie(rigid(so3_exp(turn) @ base[:3, :3], base[:3, 3]), estimate.pose)
+
+    def move(self, base_from_camera: np.ndarray, world_from_camera: np.ndarray) -> None:
+        """The mount has become known or has changed. The base stays where it is in `odom`."""
+        odom_from_base = self.base_pose(world_from_camera)
+        self.given = base_from_camera
+        self._swing = np.zeros(6)
+        self._swung_at = None
+        self.place(odom_from_base, world_from_camera)
+
+    def swing(self, base_from_camera: np.ndarray, estimate: Estimate) -> None:
+        """The camera has moved on the base, or stayed, and that is part of the estimate's step unless it is lost."""
+        if estimate.state == TrackingState.LOST:
+            self.move(base_from_camera, estimate.pose)
+        elif self._swung_at is not None and estimate.stamp > self._swung_at:
+            step = invert(self.given) @ base_from_camera
+            self._swing = se3_log(step) / (estimate.stamp - self._swung_at)
+        self.given = base_from_camera
+        self._swung_at = estimate.stamp
+
+    def carried_on(self, stamp: float) -> "Mount":
+        """A copy for a time a little after the last frame's."""
+        later = copy.copy(self)
+        if self._swung_at is not None:
+            later.given = self.given @ se3_exp(self._swing * (stamp - self._swung_at))
+        return later
+
+    def place(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
+        """Declare where the base is while the camera has this pose."""
+        self._anchor = odom_from_base[:3, :3]
+        self._tie(odom_from_base, world_from_camera)
+
+    def _tie(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
+        self.odom_from_world = odom_from_base @ self.base_from_camera @ invert(world_from_camera)
+
+    def base_pose(self, world_from_camera: np.ndarray) -> np.ndarray:
+        """odom_from_base, for one pose or many."""
+        return self.odom_from_world @ world_from_camera @ invert(self.base_from_camera)
+
+    def map_base_pose(self, map_pose: np.ndarray) -> np.ndarray:
+        """The same in `map`, from one corrected pose of the camera or many."""
+        return self.upright_from_map @ map_pose @ invert(self.base_from_camera)
+
+    def odometry(self, estimate: Estimate, stamp: int) -> Message:
+        """The pose in `odom`, and the twist in the base's frame."""
+        return self._odometry(estimate, outgoing.header(stamp, self._config.odom_frame), self.base_pose(estimate.pose))
+
+    def map_odometry(self, estimate: Estimate, stamp: int) -> Message:
+        """The same with the corrected pose in `map`, and in its unit. In a loaded map, the covariance is the pose's."""
+        if estimate.state != TrackingState.LOST:
+            units = per_axis(estimate.map_scale, 1.0)
+            squares = np.outer(units, units)
+            estimate = replace(
+                estimate,
+                twist=estimate.twist * units,
+                covariance=estimate.covariance * squares
+                if estimate.map_covariance is None
+                else estimate.map_covariance,
+                twist_covariance=estimate.twist_covariance * squares,
+            )
+        head = outgoing.header(stamp, self._config.map_frame)
+        return self._odometry(estimate, head, self.map_base_pose(estimate.map_pose))
+
+    def transforms(self, estimate: Estimate, stamp: int, root: Link | None = None) -> Message:
+        """`odom` to the base, or to the parent in `root`; and `map` to `odom` if a stage knows that."""
+        config = self._config
+        odom_from_base = self.base_pose(estimate.pose)
+        links = [Link(config.odom_frame, config.base_frame, odom_from_base)]
+        if root is not None:
+            links = [Link(config.odom_frame, root.parent, odom_from_base @ invert(root.parent_from_child))]
+        if config.corrects_drift and self.has_map_pose(estimate):
+            map_from_odom = self.map_base_pose(estimate.map_pose) @ invert(odom_from_base)
+            links.append(Link(config.map_frame, config.odom_frame, map_from_odom))
+        return outgoing.transforms(stamp, links)
+
+    def base_twist(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+        """The twist (6,) in the base's frame, and its covariance. The marks for "unknown" stay as they are."""
+        to_base = adjoint(self.base_from_camera)
+        covariance = estimate.twist_covariance
+        if estimate.state != TrackingState.LOST:
+            covariance = to_base @ covariance @ to_base.T
+        return to_base @ (estimate.twist - self._swing), covariance
+
+    def _odometry(self, estimate: Estimate, head: Message, base_pose: np.ndarray) -> Message:
+        to_base = adjoint(self.base_from_camera)
+        covariance = estimate.covariance
+        twist, twist_covariance = self.base_twist(estimate)
+        if estimate.state != TrackingState.LOST:
+            to_camera = adjoint(rigid(estimate.pose[:3, :3].T))
+            to_odom = adjoint(rigid(self.base_pose(estimate.pose)[:3, :3])) @ to_base @ to_camera
+            covariance = to_odom @ covariance @ to_odom.T
+        return outgoing.odometry(
+            head,
+            self._config.base_frame,
+            pose=base_pose,
+            covariance=_symmetric(covariance),
+            twist=twist,
+            twist_covariance=_symmetric(twist_covariance),
+        )
+
+
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    return 0.5 * (matrix + matrix.T)

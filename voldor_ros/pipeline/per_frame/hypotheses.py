@@ -1,0 +1,51 @@
+"""The tracker's attempt at one frame, with the whole image as the judge between its answers."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from voldor_ros.geometry.lie import invert, scaled
+from voldor_ros.pipeline.frame import Frame
+from voldor_ros.tracking.photometric_check import Judge
+from voldor_ros.tracking.pose_measurement import Doubt, Placement
+from voldor_ros.tracking.pyramid import Pyramid
+from voldor_ros.tracking.semi_direct import Exposure, Tracker, TrackingMap
+
+_ABSURD_MISMATCH = 0.75  # The image is then hardly like what the pose predicts, and the answer is dropped.
+_LENGTHS = np.geomspace(0.5, 2.0, 70)  # Factors on a step, 2 % apart, among which the right tile is sought.
+_SHORTEST_PERIOD = 0.01  # Seconds. Stamps that lie nearer are those of frames that were delivered together.
+
+
+class LastFrame(NamedTuple):
+    """The last one that was placed."""
+
+    pyramid: Pyramid
+    world_from_camera: np.ndarray
+    stamp: float
+
+
+def attempt(
+    tracker: Tracker, frame: Frame, last: LastFrame, local_map: TrackingMap, judge: Judge, rate: np.ndarray | None
+) -> Placement | None:
+    """The frame's pose, or None. If two answers tie, both may be on a wrong tile, and other lengths are tried.
+
+    `rate` (3,) is a gyroscope's.
+    """
+    exposure = Exposure(max(frame.stamp - last.stamp, _SHORTEST_PERIOD), rate)
+
+    def answers_from(guess: np.ndarray) -> list[Placement]:
+        step = invert(last.world_from_camera) @ guess
+        usable = frame.visible.patches
+        return tracker.track(frame.pyramid, usable, last.pyramid, last.world_from_camera, step, local_map, exposure)
+
+    answers = answers_from(judge.predicted)
+    if not answers:
+        return None
+    best = functools.reduce(judge.choose, answers)
+    if best.doubt is Doubt.AMBIGUOUS:
+        step = invert(last.world_from_camera) @ best.world_from_camera
+        guess = judge.best_of([last.world_from_camera @ scaled(step, factor) for factor in _LENGTHS])
+        best = functools.reduce(judge.choose, answers_from(guess), best)
+    is_absurd = judge.mismatch(best) > _ABSURD_MISMATCH and not best.is_tight and not judge.is_expected(best)
+    return None if is_absurd else best

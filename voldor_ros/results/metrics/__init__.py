@@ -1,0 +1,1 @@
+"""Errors against ground truth: ATE, RPE and NEES."""

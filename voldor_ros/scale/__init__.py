@@ -1,1 +1,0 @@
-"""What gives metres: stereo, depth images, LiDAR and the ground plane."""

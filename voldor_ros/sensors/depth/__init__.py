@@ -1,0 +1,1 @@
+"""Sensors that measure depth: a stereo pair, an RGB-D camera and a LiDAR."""

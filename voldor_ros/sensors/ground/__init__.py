@@ -1,0 +1,1 @@
+"""The ground plane, from which `camera_height` gives a monocular camera metric scale."""

@@ -1,0 +1,1 @@
+"""The IMU: its parameters, the checks of its readings, its noise model and its preintegration."""
