@@ -63,14 +63,14 @@ def measure(data: Path, clip: Clip, start: int, pictures: Path | None) -> dict[s
     samples: dict[str, list[Sample]] = defaultdict(list)
     keyframes = []
     for odometry, keyframe, truth in frames(data, clip, start):
-        shot = truth.load()
+        sensor_frame = truth.load()
         if keyframe is not None:
             keyframes.append(keyframe)
             rough = keyframe.unrefined.depth
-            samples["VOLDOR's"].append(sample(rough, np.nan * rough, keyframe.camera, shot))
-            samples["refined"].append(sample(keyframe.depth, keyframe.sigma, keyframe.camera, shot))
+            samples["VOLDOR's"].append(sample(rough, np.nan * rough, keyframe.camera, sensor_frame))
+            samples["refined"].append(sample(keyframe.depth, keyframe.sigma, keyframe.camera, sensor_frame))
         elif (current := odometry.current_depth()) is not None:
-            samples["between keyframes"].append(sample(current.depth, current.sigma, current.camera, shot))
+            samples["between keyframes"].append(sample(current.depth, current.sigma, current.camera, sensor_frame))
     if pictures:
         _draw(pictures / f"{clip.name}_{clip.mode}.png", keyframes)
     dark = {
@@ -130,7 +130,7 @@ def cost(data: Path) -> None:
 
 
 def obstacle() -> None:
-    """A rendered robot with one camera and `camera_height` drives at a small box."""
+    """A rendered robot with a monocular camera and `camera_height` drives at a small box."""
     print_head(["Height m, speed m/s, pitch degrees", "Fewest points on the box", "Raised share of the floor"])
     for height, speed, pitch in _APPROACHES:
         approach = drive_at_a_box(configured(Mode.MONO), height, speed, np.radians(pitch))
@@ -138,31 +138,33 @@ def obstacle() -> None:
 
 
 def fit(data: Path) -> None:
-    """Print `confidence.WEIGHTS`: a gamma regression of the errors' size on the signs. Each clip counts alike."""
+    """Print `confidence.WEIGHTS`: a gamma regression of the errors' size on the predictors. Each clip counts alike."""
     rows = []
     for clip in (each for each in CLIPS if each.mode is Mode.MONO):
-        own = np.concatenate(list(_errors_and_signs(data, clip)))
+        own = np.concatenate(list(_errors_and_predictors(data, clip)))
         rows.append(np.column_stack([np.full(len(own), 1 / len(own)), own]))
-    weights, errors, signs = np.split(np.concatenate(rows), [1, 2], axis=1)
-    solver = np.linalg.solve((signs * weights).T @ signs, (signs * weights).T)
+    weights, errors, predictors = np.split(np.concatenate(rows), [1, 2], axis=1)
+    solver = np.linalg.solve((predictors * weights).T @ predictors, (predictors * weights).T)
     fitted = solver @ np.full_like(errors, np.log(errors.mean()))
     for _ in range(_FIT_STEPS):
-        fitted += solver @ (errors / np.exp(signs @ fitted) - 1) / 2
+        fitted += solver @ (errors / np.exp(predictors @ fitted) - 1) / 2
     print("WEIGHTS =", tuple(fitted.ravel().round(3).tolist()))
 
 
-def _errors_and_signs(data: Path, clip: Clip) -> Iterator[np.ndarray]:
-    """For each keyframe, rows of a pixel's relative error and its signs."""
+def _errors_and_predictors(data: Path, clip: Clip) -> Iterator[np.ndarray]:
+    """For each keyframe, rows of a pixel's relative error and its predictors."""
     with mock.patch.object(confidence, "calibrated", wraps=confidence.calibrated) as watched:
         for _, keyframe, truth in frames(data, clip, start=0):
             watched.reset_mock()
             if keyframe is None or np.isnan(keyframe.depth).all() or not watched.called:
                 continue
-            depth, signs = watched.call_args.args
-            places, true = true_depths(truth.load(), keyframe.camera)
-            errors = np.log(depth.inverse_depth[places] * true)
-            errors = np.abs(errors - np.median(errors[np.isfinite(keyframe.depth[places])]))
-            table = np.column_stack([np.minimum(errors, _WORST_ERROR), *(sign[places] for sign in signs)])
+            depth, predictors = watched.call_args.args
+            positions, true = true_depths(truth.load(), keyframe.camera)
+            errors = np.log(depth.inverse_depth[positions] * true)
+            errors = np.abs(errors - np.median(errors[np.isfinite(keyframe.depth[positions])]))
+            table = np.column_stack(
+                [np.minimum(errors, _WORST_ERROR), *(predictor[positions] for predictor in predictors)]
+            )
             yield table[:: len(table) // _FIT_PIXELS + 1]
 
 

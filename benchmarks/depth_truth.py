@@ -9,7 +9,7 @@ from voldor_ros import Camera, Config
 from voldor_ros.config import Mode
 from voldor_ros.geometry.lie import transform
 from voldor_ros.geometry.sampling import picked
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 
@@ -62,20 +62,20 @@ def captures_of(path: Path, mode: Mode) -> list[Capture]:
     return list(open_recording(path, Options(Config(mode=mode))).captures)
 
 
-def true_depths(shot: Shot, camera: Camera) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def true_depths(sensor_frame: SensorFrame, camera: Camera) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """The rows and columns at which a depth image or a scan knows the depth, and that. The lens must not distort."""
-    if shot.extras.depth is not None:
-        depth = picked(shot.extras.depth, camera.size)
+    if sensor_frame.extras.depth is not None:
+        depth = picked(sensor_frame.extras.depth, camera.size)
         places = np.nonzero(depth > 0)
         return places, depth[places] / (1000 if depth.dtype == np.uint16 else 1)
-    points = transform(shot.rig.camera_from_lidar, shot.extras.points[:, :3])
+    points = transform(sensor_frame.rig.camera_from_lidar, sensor_frame.extras.points[:, :3])
     pixels = camera.project(points)
     seen = camera.contains(pixels, margin=-0.49) & (points[:, 2] <= _LIDAR_RANGE)
     columns, rows = np.rint(pixels[seen]).astype(int).T
     return (rows, columns), points[seen, 2]
 
 
-def sample(depth: np.ndarray, sigma: np.ndarray, camera: Camera, shot: Shot) -> Sample:
-    """A map beside what this shot's depth camera or LiDAR has measured."""
-    places, truth = true_depths(shot, camera)
+def sample(depth: np.ndarray, sigma: np.ndarray, camera: Camera, sensor_frame: SensorFrame) -> Sample:
+    """A map beside what this sensor frame's depth camera or LiDAR has measured."""
+    places, truth = true_depths(sensor_frame, camera)
     return Sample(depth[places], sigma[places], truth)

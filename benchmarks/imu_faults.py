@@ -24,7 +24,8 @@ from voldor_ros.results.warning_list import collected_warnings
 from voldor_ros.sensors.imu.parameters import GRAVITY
 
 _MODES = (Mode.MONO, Mode.STEREO)
-_SCORED_FROM = 3.0  # Seconds. One camera's unit changes when the metres come, and no one scale fits across that.
+# Seconds. A monocular camera's scale changes when the metres come, and no one scale fits across that.
+_SCORED_FROM = 3.0
 _HIT = (5.0, 5.5)  # Seconds between which a passing fault lasts.
 _RANGES = np.repeat([0.5, np.inf], 3)  # rad/s and m/s².
 _ALONE = "none: vision alone"
@@ -45,25 +46,27 @@ _OF_READINGS: dict[str, Callable[[float, Reading], Reading | None]] = {
     "silence": lambda seconds, each: each if seconds < _HIT[0] else None,
     "another clock": lambda _, each: each._replace(stamp=each.stamp + 10**12),
 }
-_OF_MOUNTS: dict[str, Callable[[Imu], Imu]] = {
+_OF_EXTRINSICS: dict[str, Callable[[Imu], Imu]] = {
     "a mount turned by 90 degrees": lambda imu: replace(imu, camera_from_imu=pose(yaw=np.pi / 2) @ imu.camera_from_imu),
     "no mount": lambda imu: replace(imu, camera_from_imu=None),
 }
 
 
 def run(path: Path, mode: Mode, fault: str) -> tuple[float, list[str]]:
-    """The ATE, with a scale fitted for one camera; and the warnings."""
+    """The ATE, with a scale fitted in monocular mode; and the warnings."""
     recording = open_recording(path, Options(Config(mode=mode)))
     captures = list(recording.captures)
     spoil_reading = _OF_READINGS.get(fault, lambda _, each: each)
-    spoil_mount = _OF_MOUNTS.get(fault, lambda imu: imu)
+    spoil_extrinsics = _OF_EXTRINSICS.get(fault, lambda imu: imu)
     first = captures[0].stamp
     for index, capture in enumerate(captures):
         spoilt = (spoil_reading((each.stamp - first) / 1e9, each) for each in capture.readings)
         captures[index] = capture._replace(readings=tuple(filter(None, spoilt)))
     config = configured(mode, settings=("threads=1",))
     with collected_warnings() as warnings:
-        estimates = track(captures, config, lambda _, shot: shot._replace(imu=spoil_mount(shot.imu)))
+        estimates = track(
+            captures, config, lambda _, sensor_frame: sensor_frame._replace(imu=spoil_extrinsics(sensor_frame.imu))
+        )
     scored = [each for each in estimates if each.stamp >= estimates[0].stamp + _SCORED_FROM]
     covered, truth = recording.truth.at(np.array([each.stamp for each in scored]))
     poses = np.array([each.pose for each in scored])[covered]
@@ -75,7 +78,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clip", type=Path, help="a stereo sequence with an IMU and ground truth, of 8 s or more")
     arguments = parser.parse_args()
-    faults = [*_OF_READINGS, *_OF_MOUNTS]
+    faults = [*_OF_READINGS, *_OF_EXTRINSICS]
     with multiprocessing.get_context("spawn").Pool() as pool:
         for mode in _MODES:
             results = dict(zip(faults, pool.map(partial(run, arguments.clip, mode), faults, 1), strict=True))

@@ -14,12 +14,12 @@ import numpy as np
 from benchmarks.measure import Case
 from benchmarks.systems import configured
 from benchmarks.table import print_head, print_row, ranged
-from test.sensors.simulated import fuse, imu_readings, shots_of, standing
+from test.sensors.simulated import fuse, imu_readings, sensor_frames_of, standing
 from voldor_ros import Config, Estimate, Odometry
 from voldor_ros.config import Mode
 from voldor_ros.estimate import TrackingState
 from voldor_ros.geometry.lie import invert
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.pipeline import warmup
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
@@ -52,7 +52,7 @@ class Trial(NamedTuple):
 
 
 def track(
-    captures: list[Capture], config: Config, change: Callable[[float, Shot], Shot] | None = None
+    captures: list[Capture], config: Config, change: Callable[[float, SensorFrame], SensorFrame] | None = None
 ) -> list[Estimate]:
     """`change` gets the seconds since the first frame."""
     odometry = Odometry(captures[0].load().rig, config)
@@ -60,10 +60,10 @@ def track(
     for capture in captures:
         for reading in capture.readings:
             reading.feed(odometry)
-        shot = capture.load()
+        sensor_frame = capture.load()
         if change:
-            shot = change((capture.stamp - captures[0].stamp) / 1e9, shot)
-        estimates.append(shot.feed(odometry, capture.stamp))
+            sensor_frame = change((capture.stamp - captures[0].stamp) / 1e9, sensor_frame)
+        estimates.append(sensor_frame.feed(odometry, capture.stamp))
     return estimates
 
 
@@ -75,11 +75,13 @@ def run(trial: Trial) -> Figures:
     early = tuple(reading for capture in captures[: trial.start + 1] for reading in capture.readings)
     captures = [captures[trial.start]._replace(readings=early), *captures[trial.start + 1 :]]
 
-    def darkened(seconds: float, shot: Shot) -> Shot:
+    def darkened(seconds: float, sensor_frame: SensorFrame) -> SensorFrame:
         if not trial.dark_from <= seconds < trial.dark_from + _DARKNESS:
-            return shot
-        right = None if shot.extras.right is None else np.zeros_like(shot.extras.right)
-        return shot._replace(image=np.zeros_like(shot.image), extras=shot.extras._replace(right=right))
+            return sensor_frame
+        right = None if sensor_frame.extras.right is None else np.zeros_like(sensor_frame.extras.right)
+        return sensor_frame._replace(
+            image=np.zeros_like(sensor_frame.image), extras=sensor_frame.extras._replace(right=right)
+        )
 
     with collected_warnings() as warnings:
         estimates = track(captures, configured(case.mode, settings=case.settings), darkened)
@@ -168,12 +170,12 @@ def _print_cost(cases: list[Case]) -> None:
         odometries = [Odometry(captures[0].load().rig, configured(case.mode)) for _ in range(2)]
         seconds = np.zeros(2)
         for capture in captures:
-            shot = capture.load()
+            sensor_frame = capture.load()
             for has_imu, odometry in enumerate(odometries):
                 before = time.process_time()
                 for reading in capture.readings * has_imu:
                     reading.feed(odometry)
-                shot.feed(odometry, capture.stamp)
+                sensor_frame.feed(odometry, capture.stamp)
                 seconds[has_imu] += time.process_time() - before
         print_row([case, *(f"{1e3 * each / len(captures):.0f}" for each in seconds), f"{seconds[1] / seconds[0]:.2f}"])
 
@@ -182,7 +184,7 @@ def _print_rest() -> None:
     print_head(["At rest for 1,000 frames", "Furthest from the start, mm", "Frames in metres"])
     readings = imu_readings(standing, 1000)
     for mode in (Mode.STEREO, Mode.MONO):
-        estimates = fuse(shots_of(standing, 1000, mode), readings, configured(mode).as_dict())
+        estimates = fuse(sensor_frames_of(standing, 1000, mode), readings, configured(mode).as_dict())
         furthest = max(np.linalg.norm(each.pose[:3, 3]) for each in estimates)
         print_row([mode, f"{1e3 * furthest:.2f}", sum(each.metric for each in estimates)])
 

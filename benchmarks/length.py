@@ -32,12 +32,12 @@ def _child(task: str, bag: Path) -> None:
 
 def main() -> None:
     """Run and print."""
-    shots = film(drive(_SWING + 1), "rgbd")
+    sensor_frames = film(drive(_SWING + 1), "rgbd")
     print_head(["Task", "Storage", "Frames", "CPU ms per frame", "Peak MB"])
     for storage in ("ros1", "sqlite3", "mcap"):
         for count in (_FRAMES, 10 * _FRAMES):
             with tempfile.TemporaryDirectory() as folder:
-                frames = ((stamp(k), shots[abs(k % (2 * _SWING) - _SWING)]) for k in range(count))
+                frames = ((stamp(k), sensor_frames[abs(k % (2 * _SWING) - _SWING)]) for k in range(count))
                 bag = write_bag(Path(folder) / "a.bag", frames, storage)
                 tasks = ("read", "run") if storage == "mcap" else ("read",)
                 for task in tasks:

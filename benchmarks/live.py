@@ -26,7 +26,7 @@ from test.support import dark, distance, drive, film, stamp
 from voldor_ros import Config
 from voldor_ros.config import Mode
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.tf.transforms import stamp_of
 from voldor_ros.pipeline.output.motion import LOST_VARIANCE
@@ -67,7 +67,7 @@ def values_of(diagnostics: DiagnosticArray) -> dict[str, str]:
 
 @contextlib.contextmanager
 def running(
-    first: Shot,
+    first: SensorFrame,
     settings: dict[str, Any],
     is_watched: bool = False,
     kept: int | None = None,
@@ -88,20 +88,20 @@ def running(
         yield Bench(node, player, heard)
 
 
-def to_and_fro(shots: list[Shot], index: int) -> Shot:
+def to_and_fro(sensor_frames: list[SensorFrame], index: int) -> SensorFrame:
     """The frame of an endless run."""
-    swing = len(shots) - 1
-    return shots[abs(index % (2 * swing) - swing)]
+    swing = len(sensor_frames) - 1
+    return sensor_frames[abs(index % (2 * swing) - swing)]
 
 
-def send_steadily(bench: Bench, shots: list[Shot], frames: int, rate: float) -> np.ndarray:
+def send_steadily(bench: Bench, sensor_frames: list[SensorFrame], frames: int, rate: float) -> np.ndarray:
     """The milliseconds from sending to receiving, for each frame that is answered."""
     sent = {}
     start = time.monotonic()
     for index in range(frames):
         now = stamp(0) + round(1e9 * index / min(rate, _CAMERA_RATE))
         sent[now] = time.monotonic()
-        bench.player.publish(to_and_fro(shots, index), now)
+        bench.player.publish(to_and_fro(sensor_frames, index), now)
         time.sleep(max(0.0, start + (index + 1) / rate - time.monotonic()))
     time.sleep(_LAST_ANSWER)
     answers = zip(list(bench.heard.messages["odom"]), list(bench.heard.arrivals["odom"]), strict=True)
@@ -110,9 +110,9 @@ def send_steadily(bench: Bench, shots: list[Shot], frames: int, rate: float) -> 
 
 def latency(path: Path) -> None:
     """A real RGB-D clip to and fro, decoded beforehand, with every output subscribed."""
-    shots = [capture.load() for capture in open_recording(path, Options(Config(mode=Mode.RGBD))).captures]
-    with running(shots[0], {"mode": Mode.RGBD}, is_watched=True) as bench:
-        latencies = send_steadily(bench, shots, _STEADY_FRAMES, _CAMERA_RATE)
+    sensor_frames = [capture.load() for capture in open_recording(path, Options(Config(mode=Mode.RGBD))).captures]
+    with running(sensor_frames[0], {"mode": Mode.RGBD}, is_watched=True) as bench:
+        latencies = send_steadily(bench, sensor_frames, _STEADY_FRAMES, _CAMERA_RATE)
         status = bench.status()
         peak = memory_mb(process=bench.process.pid)
     print_head([f"`{path.name}` at {_CAMERA_RATE:.0f} Hz", "Result"])
@@ -127,18 +127,18 @@ def start_up(path: Path) -> None:
     """From the node's start to its first pose, with empty caches and then with warm ones."""
     print_head(["Start to first pose, s", "First start", "Later ones: median of three"])
     for mode in (Mode.AUTO, Mode.RGBD):
-        shot = next(iter(open_recording(path, Options(Config(mode=Mode.RGBD))).captures)).load()
+        sensor_frame = next(iter(open_recording(path, Options(Config(mode=Mode.RGBD))).captures)).load()
         with tempfile.TemporaryDirectory() as caches, mock.patch.dict(os.environ):
             os.environ.update(NUMBA_CACHE_DIR=caches, XDG_CACHE_HOME=caches)
-            first, *later = (_seconds_to_pose(shot, mode) for _ in range(4))
+            first, *later = (_seconds_to_pose(sensor_frame, mode) for _ in range(4))
         print_row([f"`mode` {mode}", f"{first:.1f}", f"{np.median(later):.1f}"])
 
 
-def _seconds_to_pose(shot: Shot, mode: Mode) -> float:
+def _seconds_to_pose(sensor_frame: SensorFrame, mode: Mode) -> float:
     started = time.monotonic()
-    with running(shot, {"mode": mode}) as bench:
+    with running(sensor_frame, {"mode": mode}) as bench:
         for index in itertools.takewhile(lambda _: not bench.heard.arrivals["odom"], range(_STEADY_FRAMES)):
-            bench.player.publish(shot, stamp(index))
+            bench.player.publish(sensor_frame, stamp(index))
             time.sleep(1 / _CAMERA_RATE)
         return bench.heard.arrivals["odom"][0] - started
 
@@ -173,10 +173,10 @@ def clip(path: Path, mode: Mode, is_watched: bool = False) -> None:
     print_row(cells)
 
 
-def overload(shots: list[Shot]) -> None:
+def overload(sensor_frames: list[SensorFrame]) -> None:
     """VOLDOR alone is slow enough for this process to send five times what the node can take."""
-    with running(shots[0], {"tracker.enabled": False}) as bench:
-        latencies = send_steadily(bench, shots, _STEADY_FRAMES, _OVERLOAD_RATE)
+    with running(sensor_frames[0], {"tracker.enabled": False}) as bench:
+        latencies = send_steadily(bench, sensor_frames, _STEADY_FRAMES, _OVERLOAD_RATE)
         status = bench.status()
     thirds = ", ".join(f"{np.median(part):.0f}" for part in np.array_split(latencies, 3))
     print_head(["Overload", "Result"])
@@ -186,17 +186,17 @@ def overload(shots: list[Shot]) -> None:
     print_row(["Longest latency, ms", f"{latencies.max():.0f}"])
 
 
-def soak(shots: list[Shot], frames: int) -> None:
+def soak(sensor_frames: list[SensorFrame], frames: int) -> None:
     """Each frame once the last is answered, with a reset every 700, a dark spell every 500, a clock jump every 900."""
     last = np.eye(4)
-    last_placed = 0
+    last_tracked = 0
     longest_step = 0.0
     longest_at = 0
     lost_in_light = 0
     unanswered = 0
     broken = 0
     memory = []
-    with running(shots[0], {}, is_watched=True, kept=1) as bench:
+    with running(sensor_frames[0], {}, is_watched=True, kept=1) as bench:
         reset = bench.heard.node.create_client(Trigger, "voldor/reset")
         odometry = bench.heard.messages["odom"]
         for index in range(frames):
@@ -204,10 +204,10 @@ def soak(shots: list[Shot], frames: int) -> None:
                 memory.append(memory_mb("VmRSS", bench.process.pid))
             if index % 700 == 350:
                 until(reset.call_async(Trigger.Request()).done)
-            shot = to_and_fro(shots, index)
+            sensor_frame = to_and_fro(sensor_frames, index)
             now = stamp(index % 900)
             is_dark = index % 500 >= 480
-            bench.player.publish(dark(shot) if is_dark else shot, now)
+            bench.player.publish(dark(sensor_frame) if is_dark else sensor_frame, now)
             try:
                 until(lambda: odometry and stamp_of(odometry[-1]) == now, timeout=2.0)  # noqa: B023
             except AssertionError:
@@ -219,13 +219,13 @@ def soak(shots: list[Shot], frames: int) -> None:
             if pose is None or not np.isfinite(numbers).all():
                 broken += 1
                 continue
-            step = distance(last, pose) / max(1, index - last_placed)
+            step = distance(last, pose) / max(1, index - last_tracked)
             if step > longest_step:
                 longest_step = step
                 longest_at = index
             last = pose
             if is_dark or twist.covariance[0] != LOST_VARIANCE:  # A step may span lost frames, but no darkness.
-                last_placed = index
+                last_tracked = index
             else:
                 lost_in_light += 1
         status = bench.status()
@@ -247,7 +247,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--frames", type=int, default=20_000, help="of the long run")
     arguments = parser.parse_args()
-    shots = film(drive(_SWING + 1), "rgbd")
+    sensor_frames = film(drive(_SWING + 1), "rgbd")
     if "clips" in arguments.parts:
         print_head(["Clip", "Answered", "ATE m (over offline)", "Latency ms: median, 99 %"])
         clip(arguments.data / "kitti_09", Mode.MONO)
@@ -260,9 +260,9 @@ def main() -> None:
     if "start" in arguments.parts:
         start_up(arguments.data / "tum_fr1_xyz")
     if "overload" in arguments.parts:
-        overload(shots)
+        overload(sensor_frames)
     if "soak" in arguments.parts:
-        soak(shots, arguments.frames)
+        soak(sensor_frames, arguments.frames)
 
 
 if __name__ == "__main__":

@@ -92,13 +92,13 @@ def clip(path: Path, mode: Mode, **settings: float) -> None:
 def box_delay(start: float) -> float:
     """Seconds from sending a still stereo robot's first frame with a box that comes from `start`, to its cloud."""
     scene = Scene([*HALL, Box((start, -0.3, 3.0), (start + 0.8, 1.2, 3.4), velocity=(-1.0, 0.0, 0.0))])
-    shots = film([pose()] * 35, "stereo", scene=scene)
-    entered = next(k for k in range(len(shots)) if scene.render(CAMERA, pose(), k * _PERIOD).moving.any())
-    with running(shots[0], {}) as bench:
+    sensor_frames = film([pose()] * 35, "stereo", scene=scene)
+    entered = next(k for k in range(len(sensor_frames)) if scene.render(CAMERA, pose(), k * _PERIOD).moving.any())
+    with running(sensor_frames[0], {}) as bench:
         subscribe(bench)
         began = time.monotonic()
-        for index, shot in enumerate(shots):
-            bench.player.publish(shot, stamp(index))
+        for index, sensor_frame in enumerate(sensor_frames):
+            bench.player.publish(sensor_frame, stamp(index))
             time.sleep(max(0.0, began + (index + 1) * _PERIOD - time.monotonic()))
     for cloud, arrival in zip(bench.heard.messages[_POINTS], bench.heard.arrivals[_POINTS], strict=True):
         x, y, z = decode_cloud(cloud, 0)[0].T

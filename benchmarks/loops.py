@@ -11,7 +11,7 @@ from benchmarks.robustness import find_cases
 from benchmarks.table import print_head, print_row
 from benchmarks.visits import Visit, Visited, visit
 from voldor_ros.geometry.lie import invert, scaled
-from voldor_ros.mapping.places.place import ways_between
+from voldor_ros.mapping.places.place import pose_distances
 from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 _STARTS = (0, 1, 2)
@@ -52,8 +52,8 @@ def run(wanted: Visit) -> Outcome:
     false_loops = 0
     for old, new in loops:
         found = scaled(invert(closed.refined[old]) @ closed.refined[new], errors["scale"])
-        false_loops += bool(ways_between(found, invert(truth[old]) @ truth[new], depth) > _WRONG)
-    is_same_view = ways_between(truth[:, None], truth[None], depth) < _REVISIT
+        false_loops += bool(pose_distances(found, invert(truth[old]) @ truth[new], depth) > _WRONG)
+    is_same_view = pose_distances(truth[:, None], truth[None], depth) < _REVISIT
     revisits = times[(is_same_view & (times[:, None] - times > _AWAY)).any(axis=1)]
     loop_times = times[[new for _, new in loops]]
     return Outcome(

@@ -21,7 +21,7 @@ from voldor_ros import Odometry
 from voldor_ros.config import Mode
 from voldor_ros.mapping.storage import serialization
 from voldor_ros.mapping.storage.map_file import read_map, write_map
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 
 _LAPS = 10
 _SIZES = (1000, 10_000)  # Places.
@@ -30,16 +30,18 @@ _PERIOD = 0.1  # Seconds between frames.
 _SPACING = 0.5  # Metres between the made-up places, which lie in a line that begins 100 m away.
 
 
-def growth(file: Path, mode: Mode) -> list[object]:
+def scale_correction(file: Path, mode: Mode) -> list[object]:
     """Each lap is a run of its own, from another start, up to 0.4 m beside the first."""
     random = np.random.default_rng(0)
     sizes = []
     for lap in range(1 + _LAPS):
         start, radius = (random.uniform(0, LAP), random.uniform(5.6, 6.4)) if lap else (0.0, 6.0)
-        shots = drifting(round_the_block(start + np.arange(LAP + 10), radius), mode.value)
-        odometry = Odometry(shots[0].rig, configured(mode).update({"map.save": file, "map.load": file if lap else ""}))
-        for index, shot in enumerate(shots):
-            shot.feed(odometry, stamp(index))
+        sensor_frames = drifting(round_the_block(start + np.arange(LAP + 10), radius), mode.value)
+        odometry = Odometry(
+            sensor_frames[0].rig, configured(mode).update({"map.save": file, "map.load": file if lap else ""})
+        )
+        for index, sensor_frame in enumerate(sensor_frames):
+            sensor_frame.feed(odometry, stamp(index))
         odometry.close()
         sizes.append(file.stat().st_size)
     return [mode, f"{sizes[0] / 1e6:.2f}", f"{sizes[-1] / 1e6:.2f}", f"{sizes[-1] / sizes[0] - 1:.1%}"]
@@ -73,14 +75,14 @@ def loading(file: Path) -> tuple[float, float]:
     return took
 
 
-def live(file: Path, shots: list[Shot]) -> tuple[list[float], int]:
+def live(file: Path, sensor_frames: list[SensorFrame]) -> tuple[list[float], int]:
     """The milliseconds of each call with the frames at their own pace, and how many were localised."""
-    odometry = Odometry(shots[0].rig, configured(Mode.RGBD).update({"map.load": file}), background=True)
+    odometry = Odometry(sensor_frames[0].rig, configured(Mode.RGBD).update({"map.load": file}), background=True)
     latencies = []
     localised = 0
-    for index, shot in enumerate(shots):
+    for index, sensor_frame in enumerate(sensor_frames):
         start = time.perf_counter()
-        localised += shot.feed(odometry, stamp(index)).localised
+        localised += sensor_frame.feed(odometry, stamp(index)).localised
         latencies.append(1e3 * (time.perf_counter() - start))
         time.sleep(max(0.0, _PERIOD - latencies[-1] / 1e3))
     odometry.close()
@@ -125,7 +127,7 @@ def main() -> None:
         large_maps(clips, Path(name))
         print_head(["Circuit", "MB after one lap", f"After {_LAPS} more", "Growth"])
         for mode in (Mode.RGBD, Mode.MONO):
-            print_row(growth(Path(name) / f"{mode}.map", mode))
+            print_row(scale_correction(Path(name) / f"{mode}.map", mode))
 
 
 if __name__ == "__main__":

@@ -71,12 +71,12 @@ def _run(name: str, case: Case) -> dict[str, Any]:
     start = time.perf_counter()
     for index, capture in enumerate(captures):
         before = time.thread_time()
-        shot = capture.load()
+        sensor_frame = capture.load()
         reading += time.thread_time() - before
         if system.is_paced:
             time.sleep(max(0.0, start + stamps[index] - stamps[0] - time.perf_counter()))
         called = time.perf_counter()
-        pose = system.process(shot, capture.stamp)
+        pose = system.process(sensor_frame, capture.stamp)
         was_keyframe = isinstance(system, Ours) and bool(system.estimate.revised)
         if not was_keyframe:
             calls.append(time.perf_counter() - called)

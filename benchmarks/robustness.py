@@ -59,10 +59,12 @@ def run(trial: Trial) -> Outcome:
     with collected_warnings() as warnings:
         odometry = Odometry(numbered[0][1].load().rig, configured(case.mode, settings=("threads=1", *case.settings)))
         for (_, capture), stamp in zip(numbered, stamps, strict=True):
-            shot = capture.load()
-            if trial.is_backwards and shot.extras.point_times is not None:
-                shot = shot._replace(extras=shot.extras._replace(point_times=-shot.extras.point_times))
-            estimates.append(shot.feed(odometry, int(stamp)))
+            sensor_frame = capture.load()
+            if trial.is_backwards and sensor_frame.extras.point_times is not None:
+                sensor_frame = sensor_frame._replace(
+                    extras=sensor_frame.extras._replace(point_times=-sensor_frame.extras.point_times)
+                )
+            estimates.append(sensor_frame.feed(odometry, int(stamp)))
 
     assert recording.truth is not None
     covered, truth = recording.truth.at(true_stamps / 1e9)

@@ -57,21 +57,21 @@ def run(trial: Trial) -> Outcome:
     config = configured(trial.case.mode, settings=("threads=1",))
     recording = open_recording(Path(trial.case.path), Options(config))
     captures = list(recording.captures)
-    first_shot = captures[0].load()
+    first_sensor_frame = captures[0].load()
     logging.disable(logging.WARNING)
-    odometry = Odometry(first_shot.rig, config)
+    odometry = Odometry(first_sensor_frame.rig, config)
     estimates = []
     for number, capture in enumerate(captures):
         for reading in capture.readings:
             reading.feed(odometry)
         if number >= trial.start:
-            shot = capture.load()
-            if trial.hides_extrinsics and shot.imu:
-                shot = shot._replace(imu=replace(shot.imu, camera_from_imu=None))
-            estimates.append(shot.feed(odometry, capture.stamp))
+            sensor_frame = capture.load()
+            if trial.hides_extrinsics and sensor_frame.imu:
+                sensor_frame = sensor_frame._replace(imu=replace(sensor_frame.imu, camera_from_imu=None))
+            estimates.append(sensor_frame.feed(odometry, capture.stamp))
 
     found = odometry.calibration()
-    true_imu, found_imu = (each.imu.camera_from_imu if each.imu else None for each in (first_shot, found))
+    true_imu, found_imu = (each.imu.camera_from_imu if each.imu else None for each in (first_sensor_frame, found))
     imu_error = np.nan
     if true_imu is not None and found_imu is not None:
         imu_error = np.linalg.norm(so3_log(true_imu[:3, :3].T @ found_imu[:3, :3]))

@@ -24,8 +24,8 @@ from voldor_ros.flow.backend import open_backend
 from voldor_ros.flow.checkpoint import load_model
 from voldor_ros.mapping.places.features import RectifiedImage, describe
 from voldor_ros.mapping.places.vocabulary import Vocabulary
-from voldor_ros.messages.capture import Shot
-from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd, to_gray
+from voldor_ros.messages.capture import SensorFrame
+from voldor_ros.pipeline.preprocessing.frame_builder import FrameBuilder, to_gray
 from voldor_ros.pipeline.warmup import warm_up
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
@@ -57,7 +57,7 @@ Profile = dict[tuple[str, str], Cost]
 """By file and function."""
 
 
-def load(path: Path, mode: Mode, count: int) -> list[Shot]:
+def load(path: Path, mode: Mode, count: int) -> list[SensorFrame]:
     """The first frames."""
     captures = list(open_recording(path, Options(configured(mode))).captures)
     return [capture.load() for capture in captures[:count]]
@@ -73,12 +73,12 @@ def milliseconds(call: Callable[[], object], repeats: int = 15) -> float:
     return 1e3 * median(times)
 
 
-def profile(shots: list[Shot]) -> Profile:
+def profile(sensor_frames: list[SensorFrame]) -> Profile:
     """A run with the defaults."""
-    odometry = Odometry(shots[0].rig, configured(Mode.AUTO))
+    odometry = Odometry(sensor_frames[0].rig, configured(Mode.AUTO))
     profiler = cProfile.Profile()
-    for index, shot in enumerate(shots):
-        profiler.runcall(shot.feed, odometry, index * _PERIOD)
+    for index, sensor_frame in enumerate(sensor_frames):
+        profiler.runcall(sensor_frame.feed, odometry, index * _PERIOD)
     return costs_of(profiler)
 
 
@@ -106,11 +106,12 @@ def streamed_raft(variant: str, old: np.ndarray, new: np.ndarray) -> float:
     return milliseconds(lambda: raft.flow(raft.encode(new), anchor, guess))
 
 
-def place_search(shots: list[Shot]) -> dict[str, float]:
+def place_search(sensor_frames: list[SensorFrame]) -> dict[str, float]:
     """The places are random mixtures of real frames' descriptors."""
-    usable = np.ones(shots[0].image.shape[:2], bool)
+    usable = np.ones(sensor_frames[0].image.shape[:2], bool)
     real = [
-        describe(RectifiedImage(to_gray(shot.image), shot.rig.camera, np.eye(4), usable)).descriptors for shot in shots
+        describe(RectifiedImage(to_gray(sensor_frame.image), sensor_frame.rig.camera, np.eye(4), usable)).descriptors
+        for sensor_frame in sensor_frames
     ]
     pool = np.concatenate(real)
     random = np.random.default_rng(0)
@@ -124,19 +125,19 @@ def place_search(shots: list[Shot]) -> dict[str, float]:
     return times
 
 
-def single_calls(shots: list[Shot], weights: Path) -> None:
+def single_calls(sensor_frames: list[SensorFrame], weights: Path) -> None:
     """RAFT, the window and its kernels, and place search."""
-    rectifier = FrontEnd(shots[0].rig, configured(Mode.MONO), mask=None).rectifier
-    old, new = (rectifier.to_working(to_gray(shot.image)) for shot in shots[:2])
+    rectifier = FrameBuilder(sensor_frames[0].rig, configured(Mode.MONO), mask=None).rectifier
+    old, new = (rectifier.to_working(to_gray(sensor_frame.image)) for sensor_frame in sensor_frames[:2])
     streamed = streamed_raft(DEFAULT, old, new)
-    costs = profile(shots[:60])
+    costs = profile(sensor_frames[:60])
     window = costs["window.py", "advance"]
     times = {
         "RAFT, torchvision's default call": stock_raft(weights, old, new),
         "RAFT, streamed, on torch": streamed_raft("torch", old, new),
         "RAFT, streamed": streamed,
         "One update of the window": window.ms / window.calls,
-        **place_search(shots),
+        **place_search(sensor_frames),
     }
     print_head([f"One call at {rectifier.working.width}x{rectifier.working.height}", "ms", "Over streamed RAFT"])
     for name, took in times.items():
@@ -152,37 +153,40 @@ def single_calls(shots: list[Shot], weights: Path) -> None:
         print_row([name, f"{1e6 * cost.ms / evaluations:.1f}"])
 
 
-def large_images(shots: list[Shot]) -> None:
+def large_images(sensor_frames: list[SensorFrame]) -> None:
     """The same frames, enlarged."""
     print_head(["Image size, ms per frame", "Convert and resize", "The rest"])
     for width, height in ((944, 531), (1920, 1080), (3840, 2160)):
-        rig = Rig(shots[0].rig.camera.resized(width, height))
-        images = [cv2.resize(shot.image, (width, height), interpolation=cv2.INTER_CUBIC) for shot in shots]
-        costs = profile([Shot(rig, image) for image in images])
+        rig = Rig(sensor_frames[0].rig.camera.resized(width, height))
+        images = [
+            cv2.resize(sensor_frame.image, (width, height), interpolation=cv2.INTER_CUBIC)
+            for sensor_frame in sensor_frames
+        ]
+        costs = profile([SensorFrame(rig, image) for image in images])
         resizing = costs["frame_builder.py", "prepare"].ms + costs["rectify.py", "preview"].ms
         rest = costs["odometry.py", "process"].ms - resizing
-        print_row([f"{width}x{height}", f"{resizing / len(shots):.1f}", f"{rest / len(shots):.1f}"])
+        print_row([f"{width}x{height}", f"{resizing / len(sensor_frames):.1f}", f"{rest / len(sensor_frames):.1f}"])
 
 
-def live_latencies(shots: list[Shot], has_corrections: bool) -> list[float]:
+def live_latencies(sensor_frames: list[SensorFrame], has_corrections: bool) -> list[float]:
     """Milliseconds of each call, with the frames at their own pace."""
     config = configured(Mode.LIDAR).update({"lidar.register": has_corrections, "loop_closure.enabled": has_corrections})
-    odometry = Odometry(shots[0].rig, config, background=True)
+    odometry = Odometry(sensor_frames[0].rig, config, background=True)
     latencies = []
-    for index, shot in enumerate(shots):
-        latencies.append(milliseconds(partial(shot.feed, odometry, index * _PERIOD), repeats=1))
+    for index, sensor_frame in enumerate(sensor_frames):
+        latencies.append(milliseconds(partial(sensor_frame.feed, odometry, index * _PERIOD), repeats=1))
         time.sleep(max(0.0, _PERIOD / 1e9 - latencies[-1] / 1e3))
     odometry.close()
     return latencies
 
 
-def latency_beside_corrections(shots: list[Shot]) -> None:
+def latency_beside_corrections(sensor_frames: list[SensorFrame]) -> None:
     """The two take turns, for the machine's speed wanders."""
     off = []
     on = []
     for _ in range(3):
-        off += live_latencies(shots, has_corrections=False)
-        on += live_latencies(shots, has_corrections=True)
+        off += live_latencies(sensor_frames, has_corrections=False)
+        on += live_latencies(sensor_frames, has_corrections=True)
     print_head(["Registration and loop closure", "The tracker's latency, ms"])
     print_row(["both off", f"{median(off):.1f}"])
     print_row(["both on", f"{median(on):.1f}"])

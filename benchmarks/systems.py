@@ -1,4 +1,4 @@
-"""This product and its peers behind one call: a shot in, the online pose out."""
+"""This product and its peers behind one call: a sensor frame in, the online pose out."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from voldor_ros import Config, Odometry, Rig
 from voldor_ros.cli.parameter_file import load_config
 from voldor_ros.config import FlowMethod, Mode
 from voldor_ros.geometry.lie import invert
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 from voldor_ros.pipeline.warmup import warm_up
 from voldor_ros.runtime.pace import Pace
@@ -50,7 +50,7 @@ class System(Protocol):
     is_paced: bool
     """Whether it must get frames no faster than the camera took them."""
 
-    def process(self, shot: Shot, stamp: int) -> np.ndarray | None:
+    def process(self, sensor_frame: SensorFrame, stamp: int) -> np.ndarray | None:
         """world_from_camera, or None if the frame was not tracked."""
 
 
@@ -73,8 +73,8 @@ class Ours:
         self._depth_pace = Pace(config.depth.rate) if reads_depth else None
         warm_up(Odometry, config)
 
-    def process(self, shot: Shot, stamp: int) -> np.ndarray | None:
-        self.estimate = shot.feed(self._odometry, stamp)
+    def process(self, sensor_frame: SensorFrame, stamp: int) -> np.ndarray | None:
+        self.estimate = sensor_frame.feed(self._odometry, stamp)
         if self._depth_pace and self._depth_pace.is_due(self.estimate.stamp):
             self._depth_pace.take(self.estimate.stamp)
             self._odometry.current_depth()
@@ -127,9 +127,9 @@ class OrbSlam:
             self._slam = pyorbslam3.Slam(vocabulary, file.name, sensor)
             self._mode = mode
 
-    def process(self, shot: Shot, stamp: int) -> np.ndarray | None:
-        image = to_gray(shot.image)
-        extras = shot.extras
+    def process(self, sensor_frame: SensorFrame, stamp: int) -> np.ndarray | None:
+        image = to_gray(sensor_frame.image)
+        extras = sensor_frame.extras
         if self._mode is Mode.MONO:
             result = self._slam.track_monocular(image, stamp / 1e9)
         elif extras.right is not None:
@@ -152,10 +152,10 @@ class KissIcp:
 
         self._icp = KissICP(load_kiss_config(None))
 
-    def process(self, shot: Shot, stamp: int) -> np.ndarray | None:
-        points = shot.extras.points
-        times = shot.extras.point_times
-        if points is None or shot.rig.camera_from_lidar is None:
+    def process(self, sensor_frame: SensorFrame, stamp: int) -> np.ndarray | None:
+        points = sensor_frame.extras.points
+        times = sensor_frame.extras.point_times
+        if points is None or sensor_frame.rig.camera_from_lidar is None:
             return None
         self._icp.register_frame(points.astype(float), np.zeros(0) if times is None else times.astype(float))
-        return self._icp.last_pose @ invert(shot.rig.camera_from_lidar)
+        return self._icp.last_pose @ invert(sensor_frame.rig.camera_from_lidar)

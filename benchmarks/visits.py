@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.systems import configured
 from voldor_ros import Config, Estimate, Odometry, Rig
 from voldor_ros.config import Mode
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 from voldor_ros.results.history import History
@@ -24,7 +24,7 @@ class Visit(NamedTuple):
     frames: slice = slice(None)
     settings: tuple[str, ...] = ()
     zoom: float = 1.0
-    """Of one camera's images."""
+    """Of a monocular camera's images."""
 
 
 class Visited(NamedTuple):
@@ -56,8 +56,8 @@ def visit(wanted: Visit) -> Visited:
     return Visited(estimates, history.refined(), truth)
 
 
-def _zoomed(shot: Shot, zoom: float) -> Shot:
+def _zoomed(sensor_frame: SensorFrame, zoom: float) -> SensorFrame:
     if zoom == 1.0:
-        return shot
-    camera = shot.rig.camera.resized(*(round(zoom * side) for side in shot.rig.camera.size))
-    return Shot(Rig(camera), cv2.resize(shot.image, camera.size, interpolation=cv2.INTER_AREA))
+        return sensor_frame
+    camera = sensor_frame.rig.camera.resized(*(round(zoom * side) for side in sensor_frame.rig.camera.size))
+    return SensorFrame(Rig(camera), cv2.resize(sensor_frame.image, camera.size, interpolation=cv2.INTER_AREA))

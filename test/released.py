@@ -22,12 +22,12 @@ def command_line(command, folder):
     """Writes the inputs, and returns the words of a call that uses every flag that the command has promised."""
     truth = drive(FRAMES)
     stamps = [stamp(index) for index in range(FRAMES)]
-    shots = []
+    sensor_frames = []
     for stereo, rgbd, lidar in zip(*(film(truth, mode) for mode in ("stereo", "rgbd", "lidar")), strict=True):
         extras = stereo.extras._replace(depth=rgbd.extras.depth, points=lidar.extras.points)
-        shots.append(stereo._replace(extras=extras, imu=IMU))
+        sensor_frames.append(stereo._replace(extras=extras, imu=IMU))
     readings = imu_readings(pose_at, FRAMES) + wheel_readings(pose_at, FRAMES)
-    bag = write_bag(folder / "a.bag", zip(stamps, shots, strict=True), "ros1", readings=readings)
+    bag = write_bag(folder / "a.bag", zip(stamps, sensor_frames, strict=True), "ros1", readings=readings)
     write_tum(folder / "groundtruth.txt", stamps, np.array(truth))
     (folder / "camera.yaml").write_text(camera_yaml())
     settings = {name: value for name, value in Config().update(QUICK).as_dict().items() if name in promised("settings")}

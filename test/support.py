@@ -16,7 +16,7 @@ from voldor_ros.demo.hall import HALL, pose_at
 from voldor_ros.demo.scene import Scene
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.results.metrics.evaluation import trajectory_errors
 
@@ -68,30 +68,35 @@ def shoot(world_from_camera, mode="mono", time=0.0, scene=STILL_HALL, camera=CAM
     view = scene.render(camera, world_from_camera, time, noise)
     if mode == "stereo":
         right = scene.render(camera, world_from_camera @ invert(RIGHT_FROM_LEFT), time, noise).image
-        return Shot(Rig(camera, camera, RIGHT_FROM_LEFT), view.image, Extras(right=right))
+        return SensorFrame(Rig(camera, camera, RIGHT_FROM_LEFT), view.image, Extras(right=right))
     if mode == "lidar":
         points = scan(scene, world_from_camera, time)
-        return Shot(Rig(camera, camera_from_lidar=CAMERA_FROM_LIDAR), view.image, Extras(points=points))
-    return Shot(Rig(camera), view.image, Extras(depth=view.depth) if mode == "rgbd" else Extras())
+        return SensorFrame(Rig(camera, camera_from_lidar=CAMERA_FROM_LIDAR), view.image, Extras(points=points))
+    return SensorFrame(Rig(camera), view.image, Extras(depth=view.depth) if mode == "rgbd" else Extras())
 
 
 def film(poses, mode="mono", **options):
     return [shoot(each, mode, index / 10, **options) for index, each in enumerate(poses)]
 
 
-def dark(shot):
-    right = None if shot.extras.right is None else np.zeros_like(shot.image)
-    depth = None if shot.extras.depth is None else np.zeros_like(shot.extras.depth)
-    return shot._replace(image=np.zeros_like(shot.image), extras=shot.extras._replace(right=right, depth=depth))
+def dark(sensor_frame):
+    right = None if sensor_frame.extras.right is None else np.zeros_like(sensor_frame.image)
+    depth = None if sensor_frame.extras.depth is None else np.zeros_like(sensor_frame.extras.depth)
+    return sensor_frame._replace(
+        image=np.zeros_like(sensor_frame.image), extras=sensor_frame.extras._replace(right=right, depth=depth)
+    )
 
 
 def stamp(index):
     return 10**9 + index * 10**8
 
 
-def track(shots, settings=(), stamps=None):
-    odometry = Odometry(shots[0].rig, Config().update(QUICK | dict(settings)))
-    return [shot.feed(odometry, stamps[index] if stamps else stamp(index)) for index, shot in enumerate(shots)]
+def track(sensor_frames, settings=(), stamps=None):
+    odometry = Odometry(sensor_frames[0].rig, Config().update(QUICK | dict(settings)))
+    return [
+        sensor_frame.feed(odometry, stamps[index] if stamps else stamp(index))
+        for index, sensor_frame in enumerate(sensor_frames)
+    ]
 
 
 def poses_of(estimates):
@@ -132,7 +137,7 @@ def write_images(folder, images, name="{}.png"):
         cv2.imwrite(str(folder / name.format(index)), image)
 
 
-def write_folder(folder, shots):
-    write_images(folder, [shot.image for shot in shots], "frame{}.png")
-    (folder / "camera.yaml").write_text(camera_yaml(shots[0].rig.camera))
+def write_folder(folder, sensor_frames):
+    write_images(folder, [sensor_frame.image for sensor_frame in sensor_frames], "frame{}.png")
+    (folder / "camera.yaml").write_text(camera_yaml(sensor_frames[0].rig.camera))
     return folder

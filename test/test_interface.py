@@ -63,9 +63,9 @@ def test_a_program_that_calls_every_name(by_name):
     call("Odometry.set_mount", odometry.set_mount, **how, camera_from_base=CAMERA_FROM_LIDAR)
     call("Odometry.add_imu", odometry.add_imu, **how, stamp=0.0, angular_velocity=(0, 0, 0), acceleration=(0, -9.8, 0))
     call("Odometry.add_wheels", odometry.add_wheels, **how, stamp=0.0, linear=(1.6, 0, 0), angular=(0, 0, 0))
-    for index, shot in enumerate(film(drive(6), "stereo")):
-        sensors = {"right": shot.extras.right, "depth": None, "points": None, "point_times": None}
-        frame = {"image": shot.image, "stamp": index / 10}
+    for index, sensor_frame in enumerate(film(drive(6), "stereo")):
+        sensors = {"right": sensor_frame.extras.right, "depth": None, "points": None, "point_times": None}
+        frame = {"image": sensor_frame.image, "stamp": index / 10}
         estimate = call("Odometry.process", odometry.process, by_position=0 if by_name else 2, **frame, **sensors)
     assert distance(estimate.pose, pose(x=5) @ drive(6)[-1]) < 0.1
     assert (estimate.state, estimate.placed_by, estimate.scale_source) == ("tracking", "tracker", "stereo")
@@ -99,14 +99,20 @@ def test_a_program_that_calls_every_name(by_name):
 @pytest.mark.parametrize("how", [{}, {"by_position": 0}])
 def test_a_program_that_keeps_a_map(tmp_path, how):
     need("gtsam")
-    shots = film(drive(8), "rgbd")
-    mapper = voldor_ros.Odometry(shots[0].rig, voldor_ros.Config().update(QUICK | {"loop_closure.enabled": True}))
-    for index, shot in enumerate(shots):
-        shot.feed(mapper, stamp(index))
+    sensor_frames = film(drive(8), "rgbd")
+    mapper = voldor_ros.Odometry(
+        sensor_frames[0].rig, voldor_ros.Config().update(QUICK | {"loop_closure.enabled": True})
+    )
+    for index, sensor_frame in enumerate(sensor_frames):
+        sensor_frame.feed(mapper, stamp(index))
     assert "in metres" in call("Odometry.save_map", mapper.save_map, **how, file=tmp_path / "a.map")
-    finder = voldor_ros.Odometry(shots[0].rig, voldor_ros.Config().update(QUICK | {"map.load": tmp_path / "a.map"}))
+    finder = voldor_ros.Odometry(
+        sensor_frames[0].rig, voldor_ros.Config().update(QUICK | {"map.load": tmp_path / "a.map"})
+    )
     call("Odometry.hint_pose", finder.hint_pose, **how, pose=drive(8)[3], radius=1.0)
-    assert [shot.feed(finder, stamp(index)).localised for index, shot in enumerate(shots[3:])][-1]
+    assert [sensor_frame.feed(finder, stamp(index)).localised for index, sensor_frame in enumerate(sensor_frames[3:])][
+        -1
+    ]
 
 
 def test_the_programs_are_installed():

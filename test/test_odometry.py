@@ -47,7 +47,7 @@ def test_mono_repeats_itself_and_says_that_its_scale_is_arbitrary(mono, caplog):
     assert "camera_height" in caplog.text
 
 
-def test_voldor_places_a_frame_that_the_tracker_cannot_and_hands_back(weights):
+def test_voldor_tracks_a_frame_that_the_tracker_cannot_and_hands_back(weights):
     truth = [*TRUTH[:10], *(each @ pose(yaw=-0.42) for each in TRUTH[10:20])]
     estimates = track(film(truth, "rgbd"), {"flow.backend": "raft"})
     assert [each.placed_by for each in estimates[9:11]] + [estimates[-1].placed_by] == ["tracker", "voldor", "tracker"]
@@ -70,14 +70,14 @@ def test_the_demos_moving_object_is_marked(has_tracker, weights):
 
 
 def test_a_late_frame_is_refused_and_a_jump_back_is_followed(caplog):
-    shots, odometry = film(TRUTH, "rgbd"), Odometry(CAMERA, Config().update(QUICK))
+    sensor_frames, odometry = film(TRUTH, "rgbd"), Odometry(CAMERA, Config().update(QUICK))
     for index in range(15):
-        shots[index].feed(odometry, stamp(index + 100))
+        sensor_frames[index].feed(odometry, stamp(index + 100))
     for late in (114, 113, 0):
         with pytest.raises(VoldorError, match="not after"):
-            shots[14].feed(odometry, stamp(late))
+            sensor_frames[14].feed(odometry, stamp(late))
     with caplog.at_level(logging.WARNING):
-        estimates = [shots[index].feed(odometry, stamp(index - 13)) for index in range(14, 30)]
+        estimates = [sensor_frames[index].feed(odometry, stamp(index - 13)) for index in range(14, 30)]
     assert caplog.text.count("jumped back") == 1
     assert distance(estimates[-1].pose, TRUTH[29]) < 0.05
 
@@ -86,15 +86,17 @@ def test_a_late_frame_is_refused_and_a_jump_back_is_followed(caplog):
 def test_odd_and_large_sizes(size):
     base = Camera(480, round(480 * size[1] / size[0]), 340, 340, 239.5, 240 * size[1] / size[0] - 0.5)
     odometry = Odometry(base.resized(*size), Config().update(QUICK))
-    for index, shot in enumerate(film(TRUTH[:8], "rgbd", camera=base)):
-        image = cv2.resize(shot.image, size, interpolation=cv2.INTER_AREA if size[0] < 480 else cv2.INTER_LINEAR)
-        estimate = odometry.process(image, index / 10, depth=shot.extras.depth)
+    for index, sensor_frame in enumerate(film(TRUTH[:8], "rgbd", camera=base)):
+        image = cv2.resize(
+            sensor_frame.image, size, interpolation=cv2.INTER_AREA if size[0] < 480 else cv2.INTER_LINEAR
+        )
+        estimate = odometry.process(image, index / 10, depth=sensor_frame.extras.depth)
     assert distance(estimate.pose, TRUTH[7]) < (0.03 if size[0] > 100 else 0.2)
 
 
 def test_the_size_changes_in_mid_run():
-    shots = film(TRUTH[:15], "rgbd") + film(TRUTH[14:30], "rgbd", camera=CAMERA.resized(480, 300))
-    assert distance(track(shots)[-1].pose, TRUTH[29]) < 0.04
+    sensor_frames = film(TRUTH[:15], "rgbd") + film(TRUTH[14:30], "rgbd", camera=CAMERA.resized(480, 300))
+    assert distance(track(sensor_frames)[-1].pose, TRUTH[29]) < 0.04
 
 
 @pytest.mark.slow
@@ -151,7 +153,9 @@ def test_turning_on_the_spot_invents_no_translation(moves_first):
 @pytest.mark.parametrize("mode", ["mono", "stereo"])
 def test_darkness_holds_the_pose_and_keeps_the_scale(mode):
     truth = drive(65)
-    estimates = track([dark(shot) if 20 <= k < 40 else shot for k, shot in enumerate(film(truth, mode))])
+    estimates = track(
+        [dark(sensor_frame) if 20 <= k < 40 else sensor_frame for k, sensor_frame in enumerate(film(truth, mode))]
+    )
     for each in estimates[20:40]:
         assert each.state == "lost"
         assert np.array_equal(each.pose, estimates[19].pose)
@@ -186,8 +190,8 @@ def test_a_mask_hides_the_robots_body(mono, tmp_path):
     body, mask = mono[0].image[:120].copy(), np.full((100, 160), 255, np.uint8)
     mask[40:] = 0
     cv2.imwrite(str(tmp_path / "mask.png"), mask)
-    shots = [shot._replace(image=np.vstack([shot.image[:80], body])) for shot in mono]
-    estimates = track(shots, {"image.mask": tmp_path / "mask.png"})
+    sensor_frames = [sensor_frame._replace(image=np.vstack([sensor_frame.image[:80], body])) for sensor_frame in mono]
+    estimates = track(sensor_frames, {"image.mask": tmp_path / "mask.png"})
     assert ate(estimates, TRUTH, True) < 0.05
     assert np.isnan(estimates[-1].depth[52:]).all()
 
@@ -195,19 +199,22 @@ def test_a_mask_hides_the_robots_body(mono, tmp_path):
 def test_tracking_goes_on_when_the_exposure_jumps(mono):
     gains = [(1.0, 0.45, 1.5)[index // 7 % 3] for index in range(len(mono))]
     estimates = track(
-        [shot._replace(image=cv2.convertScaleAbs(shot.image, None, g)) for shot, g in zip(mono, gains, strict=True)]
+        [
+            sensor_frame._replace(image=cv2.convertScaleAbs(sensor_frame.image, None, g))
+            for sensor_frame, g in zip(mono, gains, strict=True)
+        ]
     )
     assert all(each.state != "lost" for each in estimates)
     assert ate(estimates, TRUTH, True) < 0.02
 
 
 def test_a_bad_frame_changes_nothing_and_set_pose_moves_what_follows():
-    shots, odometry = film(TRUTH[:20], "rgbd"), Odometry(CAMERA, Config().update(QUICK))
-    for index, shot in enumerate(shots):
-        for image in (shot.image[:50], shot.image.astype(float), None):
+    sensor_frames, odometry = film(TRUTH[:20], "rgbd"), Odometry(CAMERA, Config().update(QUICK))
+    for index, sensor_frame in enumerate(sensor_frames):
+        for image in (sensor_frame.image[:50], sensor_frame.image.astype(float), None):
             with pytest.raises(VoldorError):
                 odometry.process(image, index / 10)
-        estimate = shot.feed(odometry, stamp(index))
+        estimate = sensor_frame.feed(odometry, stamp(index))
         if index == 9:
             odometry.set_pose(pose(5, 0, 0, yaw=1.0))
     assert distance(estimate.pose, pose(5, 0, 0, yaw=1.0) @ invert(TRUTH[9]) @ TRUTH[19]) < 0.02
@@ -215,7 +222,12 @@ def test_a_bad_frame_changes_nothing_and_set_pose_moves_what_follows():
 
 @pytest.mark.parametrize("repeats", [1, 3])
 def test_repeated_images_lose_no_travel(repeats):
-    shots = film(TRUTH[:20], "rgbd")
-    estimates = track([shots[10] if 10 < index <= 10 + repeats else shot for index, shot in enumerate(shots)])
+    sensor_frames = film(TRUTH[:20], "rgbd")
+    estimates = track(
+        [
+            sensor_frames[10] if 10 < index <= 10 + repeats else sensor_frame
+            for index, sensor_frame in enumerate(sensor_frames)
+        ]
+    )
     assert distance(estimates[10 + repeats].pose, TRUTH[10]) < 0.02
     assert distance(estimates[11 + repeats].pose, TRUTH[11 + repeats]) < 0.02

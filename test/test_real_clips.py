@@ -59,8 +59,8 @@ def result(path, mode, *settings, start=0, stride=1):
 
 @cache
 def _result(path, mode, settings, start, stride):
-    shots, stamps, truth = load(path, mode, start, stride)
-    estimates = track(shots, DEFAULTS | dict(settings), stamps)
+    sensor_frames, stamps, truth = load(path, mode, start, stride)
+    estimates = track(sensor_frames, DEFAULTS | dict(settings), stamps)
     errors = trajectory_errors(poses_of(estimates), truth, not estimates[-1].metric)
     covariances = np.array([each.covariance for each in estimates])
     errors["false_steps"] = false_steps(poses_of(estimates), covariances, truth, not estimates[-1].metric).sum()
@@ -102,7 +102,7 @@ def test_lane_marks_give_a_dashcam_its_steady_speed(data, backend):
         ("room_imu", np.inf, {"offset": -52}),
     ],
 )
-def test_one_camera_with_an_imu(data, name, dark_from, limits):
+def test_a_monocular_camera_with_an_imu(data, name, dark_from, limits):
     figures = inertial.run(inertial.Trial(Case(str(data / name), Mode.MONO), dark_from=dark_from))
     print(figures)
     assert figures["offset_ms"] == pytest.approx(limits["offset"], abs=10)
@@ -182,8 +182,8 @@ def test_depth_and_its_deviation_against_a_sensor(data, name, mode, settings, st
 
 @pytest.mark.parametrize("storage", ["ros1", "mcap"])
 def test_a_real_sequence_in_a_bag_gives_the_same_trajectory(data, tmp_path, storage):
-    shots, stamps, _ = load(data / "kitti_06", "stereo")
-    bag = write_bag(tmp_path / "a.bag", zip(stamps[:15], shots, strict=False), storage)
+    sensor_frames, stamps, _ = load(data / "kitti_06", "stereo")
+    bag = write_bag(tmp_path / "a.bag", zip(stamps[:15], sensor_frames, strict=False), storage)
     captures = list(open_recording(bag, Options()).captures)
     estimates = track([each.load() for each in captures], DEFAULTS, [each.stamp for each in captures])
     assert np.allclose(poses_of(estimates), poses_of(result(data / "kitti_06", "stereo")[1][:15]), atol=1e-6)
@@ -192,12 +192,16 @@ def test_a_real_sequence_in_a_bag_gives_the_same_trajectory(data, tmp_path, stor
 @pytest.mark.parametrize(("gap", "starts", "limit"), [("none", 3, 0.31), ("images", 1, 0.4), ("scans", 1, 0.4)])
 def test_registration_with_either_sensor_missing(data, gap, starts, limit):
     need("small_gicp")
-    spoil = {"none": lambda shot: shot, "images": dark, "scans": lambda shot: shot._replace(extras=Extras())}[gap]
+    spoil = {
+        "none": lambda sensor_frame: sensor_frame,
+        "images": dark,
+        "scans": lambda sensor_frame: sensor_frame._replace(extras=Extras()),
+    }[gap]
     errors = []
     for start in range(starts):
-        shots, stamps, truth = load(data / "kitti_raw_0013", "lidar", start)
-        shots[40:60] = map(spoil, shots[40:60])
-        estimates = track(shots, DEFAULTS | dict([REGISTER]), stamps)
+        sensor_frames, stamps, truth = load(data / "kitti_raw_0013", "lidar", start)
+        sensor_frames[40:60] = map(spoil, sensor_frames[40:60])
+        estimates = track(sensor_frames, DEFAULTS | dict([REGISTER]), stamps)
         assert all(each.state != "lost" for each in estimates)
         errors.append(trajectory_errors(np.array([each.map_pose for each in estimates]), truth, False)["ate_m"])
     print(f"\nregistered, missing {gap}: ATE {np.median(errors):.3f} m")
@@ -210,8 +214,8 @@ def test_the_beginning_is_found_again_after_darkness(data, name, mode):
     clip = load(data / name, mode)[0]
     misses = []
     for start in range(3):
-        shots = clip[start : start + 49]
-        again = shots + [dark(shots[0])] * 11 + shots[:20]
+        sensor_frames = clip[start : start + 49]
+        again = sensor_frames + [dark(sensor_frames[0])] * 11 + sensor_frames[:20]
         estimates = track(again, DEFAULTS | dict([LOOPS]), [stamp(k) for k in range(len(again))])
         found = min(k for k, each in enumerate(estimates) if each.loop)
         print(f"\n{name}: relocalised at frame {found - 59} after the darkness")
@@ -227,12 +231,12 @@ def test_a_real_robots_path_is_as_long_as_its_wheels_say(data):
     captures = open_recording(data / "lab_robot/robot.bag", Options(config)).captures
     odometry, estimates, readings = None, [], []
     for capture in itertools.islice(captures, 440, 740):
-        shot = capture.load()
-        odometry = odometry or Odometry(shot.rig, config)
+        sensor_frame = capture.load()
+        odometry = odometry or Odometry(sensor_frame.rig, config)
         for reading in capture.readings:
             reading.feed(odometry)
         readings += capture.readings
-        estimates.append(shot.feed(odometry, capture.stamp))
+        estimates.append(sensor_frame.feed(odometry, capture.stamp))
     rolled = np.diff([each.stamp / 1e9 for each in readings]) @ [each.values[0] for each in readings[1:]]
     chords = np.diff(poses_of(estimates)[::13, :3, 3], axis=0)
     assert np.linalg.norm(chords, axis=1).sum() == pytest.approx(rolled, rel=0.1)
@@ -255,12 +259,12 @@ def test_kitchen_closes_a_loop_at_each_of_its_returns(data, mode):
 
 def test_kitchens_start_is_a_map_for_its_rest_and_for_no_other_room(data, tmp_path):
     need("gtsam")
-    shots, _, truth = load(data / "kitchen", "rgbd")
+    sensor_frames, _, truth = load(data / "kitchen", "rgbd")
     history = History()
-    for each in visit(shots[:130], save=tmp_path / "a.map", settings=DEFAULTS):
+    for each in visit(sensor_frames[:130], save=tmp_path / "a.map", settings=DEFAULTS):
         history.add(each)
     truth_from_map = align(history.refined(), truth[:130], fit_scale=False)[0][0] @ np.linalg.inv(history.refined()[0])
-    for rest in (shots[130:], load(data / "kitchen", "mono", start=130)[0]):
+    for rest in (sensor_frames[130:], load(data / "kitchen", "mono", start=130)[0]):
         estimates = visit(rest, load=tmp_path / "a.map", settings=DEFAULTS)
         errors = misses(estimates, np.linalg.inv(truth_from_map) @ truth[130:])
         assert found(estimates)[0] < 10

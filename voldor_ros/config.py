@@ -284,7 +284,7 @@ class ExtrinsicsSettings(_Group):
 
 @dataclass(kw_only=True)
 class LoopSettings(_Group):
-    """Loop closure and relocalisation."""
+    """Loop closure and relocalization."""
 
     _prefix = "loop_closure."
     enabled: bool = _setting(False, "Whether places are recognised, which corrects the drift.")

@@ -124,7 +124,7 @@ class CurrentDepth:
     camera: Camera
     """The undistorted intrinsics of the maps below."""
     view_from_camera: np.ndarray
-    """(4, 4) the turn by which a stereo pair was rectified."""
+    """(4, 4) the rotation by which a stereo pair was rectified."""
     depth: np.ndarray
     """(H, W) float32 z, NaN where unsure."""
     sigma: np.ndarray
@@ -189,11 +189,15 @@ class Estimate:
     map_covariance: np.ndarray | None = None
     """While it is: (6, 6) of the whole `map_pose`, translation first."""
     map_scale: float = 1.0
-    """The units of `map` in one of `pose`. For one camera in a metric map, this turns its lengths into metres."""
+    """The units of `map` in one of `pose`.
+
+    For a monocular camera in a metric map, this turns its lengths into metres.
+    """
     place_scales: dict[int, float] = field(default_factory=dict)
     """Internal: the same at each of the `places`."""
     inliers: int = 0
-    """How many matched points agree with the pose; none if vision has not placed the frame, or a map begins at it."""
+    """How many matched landmarks agree with the pose; none if vision has not tracked the frame, or a map begins at it.
+    """
     base_correction: np.ndarray = field(default_factory=lambda: np.eye(4))
     """(4, 4) on the right of `Odometry.camera_from_base`: where the motion has shown the base to lie. It never jumps,
     but for a camera without a transform that proves to look another way than forward."""

@@ -1,9 +1,9 @@
 """The main loop.
 
-frame -- every frame: propagate; the tracker, or VOLDOR if in doubt; fuse        ->  pose, twist
-  '----- keyframes: flow, the VOLDOR window, new points, the estimator's window ->  the tracker's map
-           |-- only when someone reads it: refinement against the images        ->  depth
-           '-- optional: sweep registration, loop closure, a saved map          ->  the pose in `map`
+frame -- every frame: propagate; the tracker, or VOLDOR if in doubt; fuse          ->  pose, twist
+  '----- keyframes: flow, the VOLDOR window, new landmarks, the estimator's window ->  the tracker's map
+           |-- only when someone reads it: refinement against the images           ->  depth
+           '-- optional: sweep registration, loop closure, a saved map             ->  the pose in `map`
 """
 
 import contextlib
@@ -23,23 +23,23 @@ from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
 from voldor_ros.geometry.lie import invert, twist_lengths
 from voldor_ros.mapping.places.features import RectifiedImage
-from voldor_ros.mapping.storage.map_frame import Upright
+from voldor_ros.mapping.storage.map_frame import MapFrame
 from voldor_ros.pipeline.frame import Extras, Frame
-from voldor_ros.pipeline.output.current_depth import Present
+from voldor_ros.pipeline.output.current_depth import PendingDepth
 from voldor_ros.pipeline.output.doubt_log import DoubtLog
-from voldor_ros.pipeline.output.imu_propagation import Inertia
+from voldor_ros.pipeline.output.imu_propagation import InertialState
 from voldor_ros.pipeline.output.motion import Motion
-from voldor_ros.pipeline.per_frame.branch import Locator
+from voldor_ros.pipeline.per_frame.branch import FrameBranch
 from voldor_ros.pipeline.preprocessing.clock import Clock
-from voldor_ros.pipeline.preprocessing.preprocessor import Intake
-from voldor_ros.pipeline.resources import Equipment
+from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
+from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.runtime.threads import use_threads
 from voldor_ros.sensors.imu.parameters import Imu
-from voldor_ros.tracking.pose_measurement import Doubt, PlacedBy
+from voldor_ros.tracking.pose_measurement import Doubt, PoseSource
 
 _STANDING = 0.01  # Radians per second at which the scene moves in the image. Less is the jitter of a still camera.
-_ROUGH_METRES = 0.25  # The share by which the scale may be off, for a depth without a sensor to count as metres.
+_ROUGH_METRES = 0.25  # The fraction by which the scale may be off, for a depth without a sensor to count as metres.
 
 
 class Odometry:
@@ -48,7 +48,7 @@ class Odometry:
     With `background`, keyframes are mapped on a thread beside the caller, so that nearly every call is short.
     Without it, the same frames always give the same result.
 
-    `_equipment` is internal: the node loads it while it waits for the first image, which tells it the camera. So are
+    `_resources` is internal: the node loads it while it waits for the first image, which tells it the camera. So are
     `_upright_from_map` and `_saves`, by which the node saves a map itself, with its own frame `map`.
     """
 
@@ -58,12 +58,12 @@ class Odometry:
         config: Config | None = None,
         *,
         background: bool = False,
-        _equipment: Equipment | None = None,
+        _resources: Resources | None = None,
     ) -> None:
         self._config = copy.deepcopy(config) if config else Config()
-        self._equipment = _equipment or Equipment.load(self._config, background)
-        self._corrections = self._equipment.corrections
-        self.flow_fallback = self._equipment.backend.fallback_reason
+        self._resources = _resources or Resources.load(self._config, background)
+        self._corrections = self._resources.corrections
+        self.flow_fallback = self._resources.backend.fallback_reason
         """Why DIS runs in place of RAFT; empty if it does not."""
         use_threads(self._config.threads)
         self._clock = Clock()
@@ -71,38 +71,40 @@ class Odometry:
         self._motion = Motion()
         self._inputs = Inputs(self._config)
         self._estimator = Estimator(self._inputs)
-        self._locator = Locator(
-            self._config, self._equipment, background, motion=self._motion, estimator=self._estimator, scale=self._scale
+        self._frame_branch = FrameBranch(
+            self._config, self._resources, background, motion=self._motion, estimator=self._estimator, scale=self._scale
         )
         self._doubt_log = DoubtLog()
         self._number = -1
         self._base_correction = np.eye(4)
-        self._upright = Upright(self._config.planar)
+        self._map_frame = MapFrame(self._config.planar)
         self._is_closed = False
-        self.present: Present | None = None
+        self.pending_depth: PendingDepth | None = None
         """Internal: with it, the node computes `current_depth` on another thread."""
         self.set_rig(camera)
 
     @property
     def flow_backend(self) -> str:
         """`raft` or `dis`."""
-        return self._equipment.backend.method.value
+        return self._resources.backend.method.value
 
     @property
     def flow_engine(self) -> str | None:
         """What runs RAFT: `onnx` or `torch`. None for DIS."""
-        engine = self._equipment.backend.engine
+        engine = self._resources.backend.engine
         return None if engine is None else engine.value
 
     @property
     def rig(self) -> Rig:
         """The sensors in use."""
-        return self._front.rig
+        return self._frame_builder.rig
 
     @property
     def down(self) -> np.ndarray:
         """Where the ground lies, in the camera's frame: as `set_down` said or `camera_height` found, or else y."""
-        return self._front.rectifier.view_from_camera[:3, :3].T @ self._intake.ground.direction(self._intake.down)
+        return self._frame_builder.rectifier.view_from_camera[:3, :3].T @ self._preprocessor.ground.direction(
+            self._preprocessor.down
+        )
 
     @property
     def camera_from_base(self) -> np.ndarray:
@@ -126,10 +128,10 @@ class Odometry:
         `VoldorError`, and the next one may follow as if it had not come.
         """
         frame = self._take_in(image, stamp, Extras(right=right, depth=depth, points=points, point_times=point_times))
-        placed_by, doubt = self._locator.locate(frame, self._corrections)
+        placed_by, doubt = self._frame_branch.track_frame(frame, self._corrections)
         self._follow_base_correction()
         estimate = self._estimate(frame, placed_by, doubt)
-        self.present = self._present(frame, estimate)
+        self.pending_depth = self._pending_depth(frame, estimate)
         return self._correct_drift(frame, estimate)
 
     def current_depth(self) -> CurrentDepth | None:
@@ -137,15 +139,15 @@ class Odometry:
 
         A sensor measures it afresh. Otherwise it is the last keyframe's, and NaN where the image has changed since.
         """
-        return None if self.present is None else self.present.depth(self._config.depth.full_size)
+        return None if self.pending_depth is None else self.pending_depth.depth(self._config.depth.full_size)
 
     def calibration(self) -> Calibration:
         """What the motion so far has shown of the lens, the shutter, the extrinsics and the wheels."""
-        return calibration_so_far(self.rig, self._inputs, self._intake.calibration, self._config)
+        return calibration_so_far(self.rig, self._inputs, self._preprocessor.calibration, self._config)
 
     def calibration_parameters(self) -> dict[str, Parameter]:
         """Internal: `Calibration.parameters` alone, which the node can afford between two frames."""
-        return parameters_so_far(self.rig, self._inputs, self._intake.calibration, self._config)
+        return parameters_so_far(self.rig, self._inputs, self._preprocessor.calibration, self._config)
 
     def add_imu(self, stamp: float, angular_velocity: np.ndarray, acceleration: np.ndarray | None = None) -> None:
         """Take in an IMU's reading: rad/s and m/s², each (3,) in its own frame; or a gyroscope's. See `set_imu`.
@@ -160,10 +162,10 @@ class Odometry:
 
     def reset(self) -> None:
         """Forget the map and go on from the present pose. Nothing that was computed before comes out afterwards."""
-        self._locator.restart(self._intake)
+        self._frame_branch.restart(self._preprocessor)
         self._scale.reset()
         self._motion.stop()
-        self.present = None
+        self.pending_depth = None
         self._corrections.mark_gap()
 
     def set_pose(self, pose: np.ndarray) -> None:
@@ -174,7 +176,7 @@ class Odometry:
         pose = checked_transform(pose, "the pose")
         self._motion.set_pose(pose)
         self._corrections.set_pose(pose)
-        self._locator.keyframe = None
+        self._frame_branch.keyframe = None
 
     def hint_pose(self, pose: np.ndarray, radius: float = 1.5) -> None:
         """Narrow the search in the loaded map: at the next frame, the camera is within `radius` of this pose (4, 4)."""
@@ -184,18 +186,18 @@ class Odometry:
 
     def save_map(self, file: str | Path | None = None, *, _upright_from_map: np.ndarray | None = None) -> str:
         """Write the map to `map.save`, or to another file. Returns what it holds, in words."""
-        upright_from_map = self._upright.from_map() if _upright_from_map is None else _upright_from_map
+        upright_from_map = self._map_frame.from_map() if _upright_from_map is None else _upright_from_map
         return str(self._corrections.save(file or self._config.map.save, upright_from_map))
 
     def set_rig(self, camera: Camera | Rig) -> None:
         """Go on from the present pose with another calibration or image size."""
         rig = camera if isinstance(camera, Rig) else Rig(camera)
-        self._intake = Intake(rig, self._config, self._equipment.mask)
-        self._front = self._intake.front
-        self._motion.set_view(self._front.rectifier.view_from_camera)
+        self._preprocessor = Preprocessor(rig, self._config, self._resources.mask)
+        self._frame_builder = self._preprocessor.frame_builder
+        self._motion.set_view(self._frame_builder.rectifier.view_from_camera)
         self._motion.forget_plane()
-        self._inputs.set_view(self._front.rectifier.view_from_camera)
-        self._follow_mount()
+        self._inputs.set_view(self._frame_builder.rectifier.view_from_camera)
+        self._follow_extrinsics()
         self.reset()
         if rig.camera_from_base is not None and not self._inputs.base.is_given:
             self.set_mount(rig.camera_from_base)
@@ -210,35 +212,35 @@ class Odometry:
 
         If the camera moves on the base, call it before each frame.
         """
-        had_mount = self._inputs.base.is_given
-        if not (had_mount and np.array_equal(camera_from_base, self.camera_from_base)):
+        had_extrinsics = self._inputs.base.is_given
+        if not (had_extrinsics and np.array_equal(camera_from_base, self.camera_from_base)):
             self._estimator.set_base(checked_transform(camera_from_base, "camera_from_base"))
-            if not had_mount:
-                self._upright.set_first_mount(self.camera_from_base)
+            if not had_extrinsics:
+                self._map_frame.set_first_extrinsics(self.camera_from_base)
                 self._motion.forget_plane()
-            self._follow_mount()
+            self._follow_extrinsics()
 
     def set_down(self, direction: np.ndarray) -> None:
         """Say where the ground lies for `camera_height`: a vector (3,) in the camera's frame. `set_rig` forgets it."""
         down = np.array(direction, float)
         if down.shape != (3,) or not 0 < np.linalg.norm(down) < np.inf:
             raise CalibrationError(f"the direction of the ground must be three finite numbers, not {direction!r}")
-        self._intake.down = self._front.rectifier.view_from_camera[:3, :3] @ down / np.linalg.norm(down)
+        self._preprocessor.down = self._frame_builder.rectifier.view_from_camera[:3, :3] @ down / np.linalg.norm(down)
 
-    def inertia(self, estimate: Estimate) -> Inertia | None:
+    def inertial_state(self, estimate: Estimate) -> InertialState | None:
         """Internal: what the node needs to carry the last estimate on at the IMU's rate."""
-        return Inertia.of(self._estimator, estimate.stamp, self._front.rectifier.view_from_camera)
+        return InertialState.of(self._estimator, estimate.stamp, self._frame_builder.rectifier.view_from_camera)
 
     def close(self, *, _saves: bool = True) -> None:
         """Save the map if `map.save` asks for it, and end the background work even if that fails."""
         saves = _saves and self._config.map.save and not self._is_closed
         self._is_closed = True
         self._inputs.tell_what_is_pending()
-        with contextlib.closing(self._locator), contextlib.closing(self._corrections):
+        with contextlib.closing(self._frame_branch), contextlib.closing(self._corrections):
             if saves:
                 self.save_map()
 
-    def _follow_mount(self) -> None:
+    def _follow_extrinsics(self) -> None:
         if self._inputs.base.is_given:
             self.set_down(-self.camera_from_base[:3, 2])
         if self._config.planar:
@@ -252,22 +254,24 @@ class Odometry:
     def _take_in(self, image: np.ndarray, stamp: float, extras: Extras) -> Frame:
         """Check and rectify the measurements, and catch up with the clock and with any finished keyframe."""
         self._number += 1
-        frame = self._intake.prepare(self._number, float(stamp), image, extras, self._estimator.twist)
+        frame = self._preprocessor.prepare(self._number, float(stamp), image, extras, self._estimator.twist)
         tick = self._clock.advance(frame.stamp)
         if tick.has_jumped_back:
             self.reset()
         self._estimator.begin(frame.number, frame.stamp, tick.true_last_stamp)
-        self._locator.catch_up()
+        self._frame_branch.catch_up()
         speed, turn_rate = twist_lengths(self._estimator.twist)
-        return self._intake.inspect(frame, is_standing=speed / self._locator.scene_size.depth + turn_rate < _STANDING)
+        return self._preprocessor.inspect(
+            frame, is_standing=speed / self._frame_branch.scene_size.depth + turn_rate < _STANDING
+        )
 
-    def _estimate(self, frame: Frame, placed_by: PlacedBy, doubt: Doubt) -> Estimate:
-        fault = self._intake.sensor_check.fault
+    def _estimate(self, frame: Frame, placed_by: PoseSource, doubt: Doubt) -> Estimate:
+        fault = self._preprocessor.sensor_check.fault
         has_sensor = frame.sensor is not None
         scale_source = self._scale.frame_answered(frame.stamp, has_sensor, placed_by, fault, self._inputs.is_heard)
         down = self._estimator.gravity
-        state = self._locator.state
-        motion = self._motion.hold() if placed_by is PlacedBy.NOTHING else self._motion.report(self._scale.sigma)
+        state = self._frame_branch.state
+        motion = self._motion.hold() if placed_by is PoseSource.NOTHING else self._motion.report(self._scale.sigma)
         self._doubt_log.add(doubt if state.has_depth or frame.doubt else Doubt.NONE, frame.stamp)
         return Estimate(
             number=frame.number,
@@ -276,41 +280,41 @@ class Odometry:
             twist=motion.twist,
             covariance=motion.covariance,
             twist_covariance=motion.twist_covariance,
-            state=state.reported(placed_by, self._locator.is_measured_by_others).value,
+            state=state.reported(placed_by, self._frame_branch.is_measured_by_others).value,
             placed_by=placed_by.value,
             scale_source=scale_source.value,
-            keyframe=self._locator.keyframe if state.has_depth else None,
-            revised=self._locator.revised,
+            keyframe=self._frame_branch.keyframe if state.has_depth else None,
+            revised=self._frame_branch.revised,
             registered_pose=motion.pose,
             map_pose=motion.pose,
             doubt=doubt.value,
             fault=fault.text if fault else self._inputs.fault,
             gravity=None if down is None else self._motion.odom_from_world[:3, :3] @ down,
             time_offset=self._inputs.imu.time_offset,
-            rescaled=self._locator.rescaled,
-            inliers=self._locator.inliers,
+            rescaled=self._frame_branch.rescaled,
+            inliers=self._frame_branch.inliers,
             base_correction=self._base_correction,
         )
 
-    def _present(self, frame: Frame, estimate: Estimate) -> Present | None:
+    def _pending_depth(self, frame: Frame, estimate: Estimate) -> PendingDepth | None:
         has_sensor = frame.sensor is not None
         is_other_scale = has_sensor and not self._scale.of_map.fits_sensor
-        keyframe = self._locator.last_keyframe() if estimate.placed_by and not is_other_scale else None
+        keyframe = self._frame_branch.last_keyframe() if estimate.placed_by and not is_other_scale else None
         if keyframe is None and not has_sensor:
             return None
-        is_measured = has_sensor and self._intake.sensor_check.fault is None
-        return Present(
+        is_measured = has_sensor and self._preprocessor.sensor_check.fault is None
+        return PendingDepth(
             frame=frame,
-            rectifier=self._front.rectifier,
+            rectifier=self._frame_builder.rectifier,
             keyframe=keyframe,
             metric=is_measured or (estimate.metric and self._scale.sigma < _ROUGH_METRES),
             scale_sigma=0.0 if is_measured else self._scale.sigma,
-            is_keyframe=self._locator.last_chosen == frame.number,
+            is_keyframe=self._frame_branch.last_chosen == frame.number,
             awaits_sensor=not has_sensor and self._scale.has_heard_sensor(frame.stamp),
         )
 
     def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:
-        rectifier = self._front.rectifier
+        rectifier = self._frame_builder.rectifier
         view = RectifiedImage(
             gray=frame.gray,
             camera=rectifier.view,
@@ -318,6 +322,6 @@ class Odometry:
             usable=frame.visible.patches,
             turn_rate=float(np.linalg.norm(self._estimator.twist[3:])),
         )
-        estimate = self._corrections.apply(estimate, frame.sensor, view, self._locator.scene_size.depth)
-        self._upright.add(estimate)
+        estimate = self._corrections.apply(estimate, frame.sensor, view, self._frame_branch.scene_size.depth)
+        self._map_frame.add(estimate)
         return estimate

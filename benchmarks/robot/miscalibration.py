@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.robot import body
 from voldor_ros import Imu
 from voldor_ros.geometry.lie import invert, rigid, so3_exp
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import Role
 
@@ -35,10 +35,10 @@ class Miscalibration(NamedTuple):
         quarter = so3_exp(np.eye(3)[seed % 3] * math.pi / 2)
         return cls(camera, body.BASE_FROM[body.IMU] @ rigid(quarter))
 
-    def shot(self, shot: Shot) -> Shot:
+    def sensor_frame(self, sensor_frame: SensorFrame) -> SensorFrame:
         """With the transforms of the drawing."""
         camera_from_base = invert(self.base_from_camera)
-        return shot._replace(camera_from_base=camera_from_base, imu=Imu(camera_from_base @ self.base_from_imu))
+        return sensor_frame._replace(camera_from_base=camera_from_base, imu=Imu(camera_from_base @ self.base_from_imu))
 
     def reading(self, reading: Reading) -> Reading:
         """As the wheels would send it."""

@@ -84,16 +84,19 @@ def run(trial: Trial) -> Outcome:
     cpu = 0.0
     with collected_warnings() as warnings:
         for capture in recording.captures:
-            shot = capture.load()
-            odometry = odometry or Odometry(shot.rig, config)
+            sensor_frame = capture.load()
+            odometry = odometry or Odometry(sensor_frame.rig, config)
             readings += capture.readings
             sent = capture.readings
             if trial.miscalibration:
-                shot, sent = trial.miscalibration.shot(shot), tuple(map(trial.miscalibration.reading, sent))
+                sensor_frame, sent = (
+                    trial.miscalibration.sensor_frame(sensor_frame),
+                    tuple(map(trial.miscalibration.reading, sent)),
+                )
             before = time.process_time()
             for reading in sent:
                 reading.feed(odometry)
-            each = shot.feed(odometry, capture.stamp)
+            each = sensor_frame.feed(odometry, capture.stamp)
             cpu += time.process_time() - before
             rows.append((each.stamp, each.pose, each.covariance, each.metric, each.state, each.placed_by))
             warned_at += [each.stamp - rows[0][0]] * (len(warnings.texts) - len(warned_at))

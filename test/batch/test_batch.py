@@ -23,8 +23,8 @@ from test.batch.cluster_apart import cluster_apart, eventually, kill_in_mid_run,
 @pytest.fixture(scope="module")
 def fleet(tmp_path_factory):
     root = tmp_path_factory.mktemp("fleet")
-    shots = film(drive(14))
-    return [write_folder(root / robot / "night", shots[start:]) for robot, start in (("one", 0), ("two", 4))]
+    sensor_frames = film(drive(14))
+    return [write_folder(root / robot / "night", sensor_frames[start:]) for robot, start in (("one", 0), ("two", 4))]
 
 
 def start(*words):

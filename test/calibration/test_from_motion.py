@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from test.recordings.bag_writer import KINDS, messages_of, write_messages
-from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings, shots_of, wheel_readings
+from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings, sensor_frames_of, wheel_readings
 from test.support import CAMERA, QUICK_FLAGS, angle, film, pose, stamp, write_images
 from voldor_ros import Camera, Config
 from voldor_ros.calibration.formats.recognise import read_calibration
@@ -26,7 +26,7 @@ LOOKING_AROUND = [pose(np.sin(k / 9), 0, k / 10, 0.45 * np.sin(k / 7), 0.15 * np
 
 
 def calibrate(folder, poses):
-    write_images(folder / "in", [shot.image for shot in film(poses, camera=TRUE)])
+    write_images(folder / "in", [sensor_frame.image for sensor_frame in film(poses, camera=TRUE)])
     (folder / "in/camera.yaml").write_text("a file that must not be looked at")
     return main(["calibrate", str(folder / "in"), "--output", str(folder / "found.yaml")])
 
@@ -75,9 +75,9 @@ def test_with_wheels_and_an_imu_it_gives_the_extrinsics_though_the_images_cannot
     tilted = invert(CAMERA_FROM_BASE) @ pose(pitch=np.radians(3))
     readings = wheel_readings(driving, 40) + imu_readings(driving, 40)
     messages = [(stamp(0), *KINDS[Role.STATIC_TF], outgoing.transforms(0, [("base_link", "camera", tilted)]))]
-    for index, shot in enumerate(shots_of(driving, 40, "rgbd")):
-        messages += messages_of(shot, stamp(index))
-    messages += [(each.stamp, *KINDS[each.role], reading_message(each, shot)) for each in readings]
+    for index, sensor_frame in enumerate(sensor_frames_of(driving, 40, "rgbd")):
+        messages += messages_of(sensor_frame, stamp(index))
+    messages += [(each.stamp, *KINDS[each.role], reading_message(each, sensor_frame)) for each in readings]
     bag, file = write_messages(tmp_path / "bag", messages), tmp_path / "found.yaml"
     assert main(["calibrate", str(bag), "--output", str(file), *QUICK_FLAGS]) == 0
     printed = capsys.readouterr().out
@@ -85,9 +85,9 @@ def test_with_wheels_and_an_imu_it_gives_the_extrinsics_though_the_images_cannot
     assert "--frame-id base_link --child-frame-id camera\n" in printed
     assert "base.x: not observed: turn" in printed
 
-    shot = next(iter(open_recording(bag, Options(Config(calibration=file))).captures)).load()
-    assert shot.rig.camera == CAMERA
-    assert np.degrees(angle(shot.camera_from_base, CAMERA_FROM_BASE)) < 0.5
+    sensor_frame = next(iter(open_recording(bag, Options(Config(calibration=file))).captures)).load()
+    assert sensor_frame.rig.camera == CAMERA
+    assert np.degrees(angle(sensor_frame.camera_from_base, CAMERA_FROM_BASE)) < 0.5
     assert np.degrees(angle(configured_imu(Config(calibration=file)).camera_from_imu, IMU.camera_from_imu)) < 0.5
 
 

@@ -127,8 +127,8 @@ def pair_files(left, right, right_from_left, imu_from_left):
     left_from_right = invert(right_from_left)
     imu_from_right = imu_from_left @ left_from_right
 
-    def sensor(camera, place):
-        return yaml.safe_dump(kalibr_camera(camera) | {"T_BS": {"data": place.ravel().tolist()}})
+    def sensor(camera, camera_pose):
+        return yaml.safe_dump(kalibr_camera(camera) | {"T_BS": {"data": camera_pose.ravel().tolist()}})
 
     settings = '%YAML:1.0\nimu: 1\nnum_of_cam: 2\ncam0_calib: "a.yaml"\ncam1_calib: "b.yaml"\ntd: 0.005\n'
     settings += opencv_matrix("body_T_cam0", imu_from_left) + opencv_matrix("body_T_cam1", imu_from_right)

@@ -23,13 +23,13 @@ from voldor_ros.voldor.residual import ResidualModel
 
 
 @pytest.fixture(scope="module")
-def shots():
+def sensor_frames():
     return film(drive(16), "rgbd")
 
 
 @pytest.fixture
-def folder(tmp_path, shots):
-    write_folder(tmp_path / "in", shots)
+def folder(tmp_path, sensor_frames):
+    write_folder(tmp_path / "in", sensor_frames)
     write_tum(tmp_path / "in/groundtruth.txt", range(0, 16 * 10**8, 10**8), drive(16))
     return tmp_path / "in"
 
@@ -164,9 +164,11 @@ def test_ctrl_c_leaves_the_results_so_far(folder):
     assert 1 < summary(folder)["frames"] == len(np.loadtxt(out / "trajectory.txt")) < 3000
 
 
-def test_fit_prints_a_usable_setting(folder, shots, capsys):
+def test_fit_prints_a_usable_setting(folder, sensor_frames, capsys):
     assert main(["fit", str(folder), *QUICK_FLAGS]) == 1
-    write_images(folder / "depth", [(shot.extras.depth * 1000).astype(np.uint16) for shot in shots])
+    write_images(
+        folder / "depth", [(sensor_frame.extras.depth * 1000).astype(np.uint16) for sensor_frame in sensor_frames]
+    )
     assert main(["fit", str(folder), *QUICK_FLAGS]) == 0
     model = ResidualModel.chosen(capsys.readouterr().out.rpartition("model=")[2].strip("'\n"), "dis")
     assert model.parameters(np.array(3.0))[0] < 0.1

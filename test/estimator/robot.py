@@ -12,7 +12,7 @@ from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.estimator.window import SlidingWindow
 from voldor_ros.geometry.lie import invert, per_axis, rigid, scaled, se3_exp, se3_log
 from voldor_ros.pipeline.keyframes.back_end import BackEnd
-from voldor_ros.sensors.ground.alignment import Sighted
+from voldor_ros.sensors.ground.alignment import GroundPlane
 
 SIGMAS = per_axis(1e-3, 3e-4)
 NO_ERROR = np.zeros((6, 6))
@@ -23,7 +23,7 @@ class Robot:
     """Frames come at 10 Hz, and every third that vision sees is a keyframe."""
 
     def __init__(self, path, has_sensor=True, unit=1.0, lag=0, base=CAMERA_FROM_BASE, imu=IMU, settings=()):
-        """`unit` is the metres in one camera's first unit. A keyframe's result comes `lag` frames late.
+        """`unit` is the metres in a monocular camera's first map unit. A keyframe's result comes `lag` frames late.
 
         `base` and `imu` are what the estimator is told.
         """
@@ -60,7 +60,7 @@ class Robot:
             self.estimator.begin(number, time, None)
             self.adopt(number)
             vision = self.see(time, bias) if sees(time) and self.keyframe else None
-            self.fused.append(self.estimator.update(vision, None) or self.estimator.coast())
+            self.fused.append(self.estimator.update(vision, None) or self.estimator.extrapolate())
             if sees(time) and number % 3 == 0:
                 self.add_keyframe(number, ground)
         return self
@@ -86,7 +86,7 @@ class Robot:
             had_depth=number > 3,
             has_depth=self.has_sensor or not is_first,
             measured=measured,
-            find_ground=ground and (lambda _: Sighted(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)),
+            find_ground=ground and (lambda _: GroundPlane(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)),
         )
         self.under_way = [number, self.estimator.pose, optimized]
         self.adopt(number + self.lag * is_first)
@@ -107,7 +107,7 @@ class Robot:
         return se3_log(invert(CAMERA_FROM_BASE) @ invert(true_pose) @ self.estimator.pose @ CAMERA_FROM_BASE)
 
     def frames_without(self, source):
-        return [number for number, each in enumerate(self.fused) if source in each.outvoted]
+        return [number for number, each in enumerate(self.fused) if source in each.rejected]
 
 
 def sound(_, reading):

@@ -167,7 +167,7 @@ def test_exchanged_axes_are_corrected_from_one_gentle_start(caplog):
     assert len(caplog.messages) == 1
 
 
-def test_an_imu_whose_axes_are_not_confirmed_does_not_outvote_the_wheels_in_the_dark():
+def test_an_imu_whose_axes_are_not_confirmed_does_not_override_the_wheels_in_the_dark():
     robot = Robot(lambda time: on_base(0.05 * np.logaddexp(0, 10 * (time - 3))), imu=Imu(IMUS["turned flat"][0]))
     robot.drive(5, sound, sound, sees=lambda time: time < 2)
     assert robot.frames_without(Source.WHEELS) == []
@@ -178,7 +178,7 @@ def test_an_imu_whose_axes_are_not_confirmed_does_not_outvote_the_wheels_in_the_
 def test_a_vague_fit_does_not_refute_a_rotation_that_the_motion_has_shown_before(was_known):
     """Vision's path has a jitter along it that the IMU does not feel; the IMU feels one across it."""
     readings = Robot(lambda time: on_base(0.5 * time) @ rigid(np.eye(3), (0.02 * np.sin(4 * time), 0, 0)))
-    check = ImuExtrinsicsCheck(readings.drive(6, sound, sound).inputs.imu.mounted, is_given=True)
+    check = ImuExtrinsicsCheck(readings.drive(6, sound, sound).inputs.imu.model, is_given=True)
     check.was_known = was_known
     for time in np.arange(0.5, 3.5, 0.2):
         check.add(TrackedPose(time, on_base(0.5 * time + 0.02 * np.sin(4 * time)), np.zeros((6, 6)), True), True)
@@ -195,7 +195,7 @@ def test_an_imu_that_has_diverged_gets_a_sign_reversed_only_on_clear_evidence(de
         return rigid(np.eye(3), (0.15 * np.sin(3 * time), 0, 0.15 * np.cos(3 * time))) @ rocked
 
     inputs = Robot(path).drive(6, None, sound).inputs
-    check = ImuExtrinsicsCheck(inputs.imu.mounted, is_given=True)
+    check = ImuExtrinsicsCheck(inputs.imu.model, is_given=True)
     check.follow(np.radians([0, 25, 0]))
     for time in np.arange(0.5, 5.5, 0.2):
         check.add(TrackedPose(time, path(time, -1), np.zeros((6, 6)), True), True)

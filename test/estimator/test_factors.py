@@ -25,13 +25,13 @@ from voldor_ros.estimator.state import Node, pose_key, velocity_key
 from voldor_ros.geometry import bundle
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, scaled, se3_exp, se3_log, transform
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 from voldor_ros.sensors.samples import Samples
 
 CORRECTION = np.array([0.03, -0.02, 0.01, 0.04, -0.06, 0.05])
 GIVEN_BASE = invert(corrected(invert(CAMERA_FROM_BASE), -CORRECTION))
 NODES = (Node(1, 1.0, GIVEN_BASE), Node(2, 1.4, GIVEN_BASE))
-SCALE = 2.5  # Metres in the map's unit.
+SCALE = 2.5  # Metres per map unit.
 OFFSET = 0.03
 ROOT = np.random.default_rng(1).normal(size=(6, 6))
 COVARIANCE = 1e-4 * (ROOT @ ROOT.T + np.eye(6))
@@ -54,7 +54,7 @@ def inertial(values, **options):
     samples = Samples()
     for time in np.arange(0.8, 1.6, 0.002):
         samples.add(time + OFFSET, felt(swaying, time) + TRUE_BIAS)
-    return ImuPreintegration(*NODES, MountedImu(samples, IMU, IMU.camera_from_imu), values, **options)
+    return ImuPreintegration(*NODES, ImuModel(samples, IMU, IMU.camera_from_imu), values, **options)
 
 
 def step_in(values):
@@ -149,20 +149,22 @@ def rig_problem(nodes, count=40, noise=1e-3):
     pairs = [(i, c) for i in range(count) for c in range(len(images)) if c != hosts[i]]
     measured, weights = [], []
     for i, c in pairs:
-        point = transform(invert(world_from_images[c]) @ world_from_images[hosts[i]], rays[i] / inverse_depth[i])
-        bearing = point / np.linalg.norm(point) + random.normal(0, noise, 3)
-        measured.append([*bearing / np.linalg.norm(bearing), 1 / np.linalg.norm(point) + random.normal(0, 2 * noise)])
+        landmark = transform(invert(world_from_images[c]) @ world_from_images[hosts[i]], rays[i] / inverse_depth[i])
+        bearing = landmark / np.linalg.norm(landmark) + random.normal(0, noise, 3)
+        measured.append(
+            [*bearing / np.linalg.norm(bearing), 1 / np.linalg.norm(landmark) + random.normal(0, 2 * noise)]
+        )
         weights.append([*1e3 * np.linalg.svd(bearing[None])[2][1:].ravel(), 500.0])
-    seen = bundle.Bearings(
+    observations = bundle.Bearings(
         *np.array(pairs).T.copy(), np.array(measured), np.array(weights), random.uniform(0.5, 1, len(pairs))
     )
-    points = bundle.Points(hosts, rays, inverse_depth, np.full(count, 5.0))
+    landmarks = bundle.Landmarks(hosts, rays, inverse_depth, np.full(count, 5.0))
     values = {pose_key(node): each for node, each in poses.items()} | {state.INVERSE_DEPTHS: inverse_depth}
-    return images, extrinsics, points, seen, values | {state.INTRINSICS: np.zeros(3)}
+    return images, extrinsics, landmarks, observations, values | {state.INTRINSICS: np.zeros(3)}
 
 
-def reprojection(images, extrinsics, points, seen):
-    return Reprojection(images, extrinsics, lambda _: Measurements(points, seen), free=np.zeros(3))
+def reprojection(images, extrinsics, landmarks, observations):
+    return Reprojection(images, extrinsics, lambda _: Measurements(landmarks, observations), free=np.zeros(3))
 
 
 def test_the_landmarks_gradient_holds_for_a_rig_that_sees_all_round():

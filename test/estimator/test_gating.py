@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from voldor_ros.estimator.factors.priors import Prior
-from voldor_ros.estimator.gating import NoiseScale, Posterior, Record, chi_square_limit, outvote
+from voldor_ros.estimator.gating import GateHistory, NoiseScale, Posterior, chi_square_limit, reject_outliers
 from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import Key
 
@@ -14,9 +14,9 @@ def measurement(value, sigma=1.0):
     return Prior.with_sigmas(KEY, np.array([value], float), sigma)
 
 
-@pytest.mark.parametrize(("share", "passes"), [(0.98, True), (1.02, False)])
-def test_the_gate_is_that_of_the_innovation_against_all_the_others(share, passes):
-    tested = measurement(share * np.sqrt(chi_square_limit(1) * (0.1**2 + 2.0**2 / 2)), 0.1)
+@pytest.mark.parametrize(("fraction", "passes"), [(0.98, True), (1.02, False)])
+def test_the_gate_is_that_of_the_innovation_against_all_the_others(fraction, passes):
+    tested = measurement(fraction * np.sqrt(chi_square_limit(1) * (0.1**2 + 2.0**2 / 2)), 0.1)
     posterior = Posterior(NormalEquations([measurement(0, 2.0), measurement(0, 2.0), tested], VALUES))
     assert posterior.passes(tested) == passes
 
@@ -25,9 +25,9 @@ def test_the_gate_is_that_of_the_innovation_against_all_the_others(share, passes
     ("lengths", "kept"),
     [((0, 1, -1), [0, 1, 2]), ((0, 0, 30), [0, 1]), ((30, 0, 0), [1, 2]), ((0, 30), [1]), ((0, 30, 60), [2])],
 )
-def test_two_that_agree_outvote_the_most_trusted_and_between_two_the_trust_decides(lengths, kept):
+def test_two_that_agree_override_the_most_trusted_and_between_two_the_trust_decides(lengths, kept):
     factors = [measurement(length) for length in lengths]
-    posterior = outvote([], {factor: 10.0 * index for index, factor in enumerate(factors)}, VALUES, {})
+    posterior = reject_outliers([], {factor: 10.0 * index for index, factor in enumerate(factors)}, VALUES, {})
     assert [factors.index(factor) for factor in posterior.equations.parts] == kept
 
 
@@ -44,9 +44,9 @@ def test_a_noise_is_learnt_only_as_far_as_others_check_it(true_noise, others, ex
 
 @pytest.mark.parametrize(("passes", "failures"), [(0, 2), (4, 4), (100, 10)])
 def test_a_calibration_is_refuted_by_failures_that_outlast_the_agreement_or_any_fault(passes, failures):
-    record = Record(shortest=2.0, longest=10.0)
+    history = GateHistory(shortest=2.0, longest=10.0)
     verdicts = []
     for has_passed in [True] * passes + [False] * failures:
-        record.add(has_passed, 1.0)
-        verdicts.append(record.is_refuted)
+        history.add(has_passed, 1.0)
+        verdicts.append(history.is_refuted)
     assert verdicts.index(True) == len(verdicts) - 1

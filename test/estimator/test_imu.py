@@ -14,7 +14,7 @@ from test.sensors.simulated import (
     fuse,
     imu_readings,
     nanoseconds,
-    shots_of,
+    sensor_frames_of,
     size,
     standing,
     swaying,
@@ -45,8 +45,8 @@ def tilt(estimate, true_pose):
 
 
 @pytest.mark.parametrize(("offset", "settings"), [(0.15, {}), (-0.15, {}), (0.0, {"tracker.enabled": False})])
-def test_one_camera_gets_metres_gravity_and_the_time_offset(offset, settings, caplog):
-    estimates = fuse(shots_of(swaying, FRAMES, "mono")[:60], imu_readings(swaying, FRAMES, offset), settings)
+def test_a_monocular_camera_gets_metres_gravity_and_the_time_offset(offset, settings, caplog):
+    estimates = fuse(sensor_frames_of(swaying, FRAMES, "mono")[:60], imu_readings(swaying, FRAMES, offset), settings)
     first = first_in_metres(estimates)
     assert first < 35
     assert {each.scale_source for each in estimates[first:]} == {"imu"}
@@ -67,7 +67,7 @@ def test_one_camera_gets_metres_gravity_and_the_time_offset(offset, settings, ca
 
 @pytest.mark.parametrize("mode", ["mono", "stereo"])
 def test_the_imu_carries_the_pose_through_darkness(mode):
-    estimates = fuse(darkened(shots_of(swaying, FRAMES, mode), 45, 65), READINGS)
+    estimates = fuse(darkened(sensor_frames_of(swaying, FRAMES, mode), 45, 65), READINGS)
     assert {each.placed_by for each in estimates[45:65]} == {"imu"}
     assert all(each.state == "tracking" and each.metric for each in estimates[45:])
     assert distance(invert(estimates[44].pose) @ estimates[70].pose, invert(TRUTH[44]) @ TRUTH[70]) < 0.25
@@ -81,15 +81,15 @@ def test_the_imu_carries_the_pose_through_darkness(mode):
 
 def test_an_imu_alone_gives_up_once_its_velocity_is_unknown_and_starts_again():
     cheap = replace(IMU, accelerometer_noise_density=0.04)
-    shots = [shot._replace(imu=cheap) for shot in shots_of(swaying, FRAMES, "stereo")]
-    estimates = fuse(darkened(shots, 20, 60), READINGS)
+    sensor_frames = [sensor_frame._replace(imu=cheap) for sensor_frame in sensor_frames_of(swaying, FRAMES, "stereo")]
+    estimates = fuse(darkened(sensor_frames, 20, 60), READINGS)
     assert [estimates[index].placed_by for index in (25, 55, 89)] == ["imu", "", "tracker"]
     assert tilt(estimates[-1], TRUTH[-1]) < 2
 
 
 @pytest.mark.parametrize(("path", "mode"), [(standing, "stereo"), (standing, "mono"), (cruising, "mono")])
 def test_without_a_change_of_speed_the_imu_invents_nothing(path, mode):
-    estimates = fuse(shots_of(path, 80, mode), imu_readings(path, 80))
+    estimates = fuse(sensor_frames_of(path, 80, mode), imu_readings(path, 80))
     assert {each.metric for each in estimates} == {mode == "stereo"}
     assert tilt(estimates[-1], np.eye(4)) < 1.5
     if path is standing:
@@ -97,9 +97,9 @@ def test_without_a_change_of_speed_the_imu_invents_nothing(path, mode):
 
 
 def test_the_imu_bears_witness_against_images_that_jump():
-    shots = list(shots_of(swaying, FRAMES, "stereo")[:45])
-    shots[35] = shots[37]
-    estimates = fuse(shots, READINGS)
+    sensor_frames = list(sensor_frames_of(swaying, FRAMES, "stereo")[:45])
+    sensor_frames[35] = sensor_frames[37]
+    estimates = fuse(sensor_frames, READINGS)
     assert "IMU" in estimates[35].doubt
     assert not estimates[-1].doubt
     covariances = np.array([each.covariance for each in estimates])
@@ -144,7 +144,7 @@ SPOILT = {
 )
 def test_a_wild_reading_in_the_dark_or_a_dropout_before_it_costs_those_readings_only(first, last, change):
     readings = during(first, last, lambda each: each._replace(values=change(each.values)))
-    estimates = fuse(darkened(shots_of(swaying, FRAMES, "mono"), 48, 56)[:75], readings)
+    estimates = fuse(darkened(sensor_frames_of(swaying, FRAMES, "mono"), 48, 56)[:75], readings)
     assert distance(invert(estimates[47].pose) @ estimates[60].pose, invert(TRUTH[47]) @ TRUTH[60]) < 0.15
     assert size(estimates[60:], TRUTH[60:75]) == pytest.approx(1, abs=0.06)
     assert not any("IMU" in each.doubt for each in estimates[40:])
@@ -152,15 +152,17 @@ def test_a_wild_reading_in_the_dark_or_a_dropout_before_it_costs_those_readings_
 
 @pytest.fixture(scope="module")
 def error_of_vision():
-    return ate(track(shots_of(swaying, FRAMES, "stereo")[:50]), TRUTH[:50])
+    return ate(track(sensor_frames_of(swaying, FRAMES, "stereo")[:50]), TRUTH[:50])
 
 
 @pytest.mark.parametrize("words", SPOILT)
 def test_bad_input_is_named_and_costs_vision_nothing(words, error_of_vision, caplog):
     readings, imu, is_used = SPOILT[words]
-    shots = [shot._replace(imu=imu) for shot in shots_of(swaying, FRAMES, "stereo")[:55]]
+    sensor_frames = [
+        sensor_frame._replace(imu=imu) for sensor_frame in sensor_frames_of(swaying, FRAMES, "stereo")[:55]
+    ]
     arrivals = [each.stamp % 10**12 for each in readings]
-    estimates = fuse(darkened(shots, 50, 55), readings, arrivals=arrivals)
+    estimates = fuse(darkened(sensor_frames, 50, 55), readings, arrivals=arrivals)
     assert caplog.text.count(words) == 1
     assert ate(estimates[:50], TRUTH[:50]) < 1.2 * error_of_vision + 0.002
     assert estimates[-1].placed_by == ("imu" if is_used else "")
@@ -168,9 +170,9 @@ def test_bad_input_is_named_and_costs_vision_nothing(words, error_of_vision, cap
 
 
 def test_an_imu_that_is_disabled_changes_nothing():
-    shots = shots_of(swaying, FRAMES, "mono")[:30]
-    estimates = fuse(shots, READINGS, {"imu.enabled": False})
-    assert np.array_equal(poses_of(estimates), poses_of(track(shots)))
+    sensor_frames = sensor_frames_of(swaying, FRAMES, "mono")[:30]
+    estimates = fuse(sensor_frames, READINGS, {"imu.enabled": False})
+    assert np.array_equal(poses_of(estimates), poses_of(track(sensor_frames)))
     assert estimates[-1].gravity is None
 
 

@@ -18,14 +18,14 @@ def radial_term(odometry):
 @cache
 def filmed(term, start):
     real = Camera(320, 200, 230, 230, 159.5, 99.5, (term, 0, 0, 0))
-    return [shot._replace(rig=Rig(CAMERA)) for shot in film(drive(FRAMES, start), camera=real)]
+    return [sensor_frame._replace(rig=Rig(CAMERA)) for sensor_frame in film(drive(FRAMES, start), camera=real)]
 
 
 @cache
 def run(term, start, calibrates):
     """The term that the tracker ends with, and the ATE."""
     odometry = Odometry(CAMERA, Config().update(QUICK | {"tracker.self_calibrate": calibrates}))
-    estimates = [shot.feed(odometry, stamp(index)) for index, shot in enumerate(filmed(term, start))]
+    estimates = [sensor_frame.feed(odometry, stamp(index)) for index, sensor_frame in enumerate(filmed(term, start))]
     return radial_term(odometry), ate(estimates, drive(FRAMES, start), fit_scale=True)
 
 
@@ -45,12 +45,12 @@ def test_self_calibration_lessens_the_harm_of_a_wrong_lens():
 def test_a_reset_keeps_the_term_and_another_rig_does_not():
     odometry = Odometry(CAMERA, Config().update(QUICK))
     terms = []
-    for index, shot in enumerate(filmed(0.03, 0)):
+    for index, sensor_frame in enumerate(filmed(0.03, 0)):
         if index == 80:
             odometry.reset()
         if index == 85:
             odometry.set_rig(CAMERA)
-        shot.feed(odometry, stamp(index))
+        sensor_frame.feed(odometry, stamp(index))
         terms.append(radial_term(odometry))
     assert terms[80] == terms[79] > 0.015
     assert terms[85] == 0

@@ -12,14 +12,14 @@ from voldor_ros.estimator.calibration.priors import calibration_priors, first_va
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
 from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement
-from voldor_ros.estimator.link import Link, Source, Tracked
+from voldor_ros.estimator.link import Link, Source, TrackedMeasurement
 from voldor_ros.estimator.marginalization import marginalize
 from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import Node, differences, pose_key, velocity_key
 from voldor_ros.estimator.window import SlidingWindow
 from voldor_ros.geometry import bundle
 from voldor_ros.geometry.lie import invert, se3_exp, so3_log
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 from voldor_ros.sensors.samples import Samples
 
 
@@ -30,25 +30,27 @@ def solved(factors, values, held):
     )
 
 
-def landmarks(problem, chosen):
-    images, extrinsics, points, seen, values = problem
-    own = bundle.Bearings(*(column[chosen[seen.point]] for column in seen))
-    own = own._replace(point=(np.cumsum(chosen) - 1)[own.point])
-    factor = reprojection(images, extrinsics, bundle.Points(*(column[chosen] for column in points)), own)
+def landmark_terms(problem, chosen):
+    images, extrinsics, landmarks, observations, values = problem
+    own = bundle.Bearings(*(column[chosen[observations.landmark]] for column in observations))
+    own = own._replace(landmark=(np.cumsum(chosen) - 1)[own.landmark])
+    factor = reprojection(images, extrinsics, bundle.Landmarks(*(column[chosen] for column in landmarks)), own)
     return factor, {state.INVERSE_DEPTHS: values[state.INVERSE_DEPTHS][chosen]}
 
 
 def test_a_keyframe_that_leaves_with_its_landmarks_changes_neither_the_solution_nor_the_information():
-    images, extrinsics, points, seen, values = rig_problem([0, 1, 2, 3], count=64, noise=3e-4)
-    is_hosted = points.host < 2
-    seen = bundle.Bearings(*(column[is_hosted[seen.point] | (seen.camera >= 2)] for column in seen))
-    problem = (images, extrinsics, points, seen, values)
+    images, extrinsics, landmarks, observations, values = rig_problem([0, 1, 2, 3], count=64, noise=3e-4)
+    is_hosted = landmarks.host < 2
+    observations = bundle.Bearings(
+        *(column[is_hosted[observations.landmark] | (observations.camera >= 2)] for column in observations)
+    )
+    problem = (images, extrinsics, landmarks, observations, values)
     held = [pose_key(1)]
-    batch = solved([reprojection(images, extrinsics, points, seen)], values, held)
+    batch = solved([reprojection(images, extrinsics, landmarks, observations)], values, held)
 
-    leaving, depths = landmarks(problem, is_hosted)
+    leaving, depths = landmark_terms(problem, is_hosted)
     prior = marginalize(NormalEquations([leaving], values | depths), [pose_key(0)])
-    staying, depths = landmarks(problem, ~is_hosted)
+    staying, depths = landmark_terms(problem, ~is_hosted)
     window = solved([prior, staying], values | depths, held)
 
     keys = [pose_key(2), pose_key(3)]
@@ -70,7 +72,7 @@ def test_the_sliding_window_ends_where_the_batch_does(path, source, monkeypatch)
     samples = Samples()
     for reading in imu_readings(path, 60):
         samples.add((reading.stamp - stamp(0)) / 1e9, reading.values)
-    imu = MountedImu(samples, IMU, IMU.camera_from_imu)
+    imu = ImuModel(samples, IMU, IMU.camera_from_imu)
     nodes = [Node(number, 0.3 * number, CAMERA_FROM_BASE) for number in range(18)]
     shared = {state.GRAVITY_VECTOR: np.array([0.0, 9.81, 0.0])}
     priors = [
@@ -85,20 +87,26 @@ def test_the_sliding_window_ends_where_the_batch_does(path, source, monkeypatch)
     links = []
     for first, second in itertools.pairwise(nodes):
         step = invert(path(first.stamp)) @ path(second.stamp)
-        seen, rolled = (
+        observations, rolled = (
             UncertainPose(motion @ se3_exp(random.normal(0, 2e-3, 6)), 4e-6 * np.eye(6))
             for motion in (step, invert(CAMERA_FROM_BASE) @ step @ CAMERA_FROM_BASE)
         )
         guess = first_values(second, path(second.stamp)) | shared | {velocity_key(second.number): step[:3, 3] / 0.3}
         values |= guess
         links.append(
-            Link(first, second, frozenset({Source.VISION, source}), Tracked(first.number, seen), wheels=on_time(rolled))
+            Link(
+                first,
+                second,
+                frozenset({Source.VISION, source}),
+                TrackedMeasurement(first.number, observations),
+                wheels=on_time(rolled),
+            )
         )
         own = {key: value for key, value in guess.items() if key.node}
         window.add([Link(**vars(links[-1]) | {"values": own})], imu, 5.0)
         window.add_keyframe(scale_walk=None)
         window.drop_keyframes(window.keyframes[:-3])
-        equations = window.optimize(None, is_tied=False, holds_baseline=False, holds_scale=False)
+        equations = window.optimize(None, is_covisible=False, holds_baseline=False, holds_scale=False)
     assert pose_key(5) not in window.values
 
     factors = [factor for link in links for factor in link.factors(values, imu, 5.0).values()]
@@ -156,6 +164,6 @@ def test_a_small_turn_of_the_origin_is_drift_and_a_large_one_is_not_believed(ang
         )
         window.add([link], None, 5.0)
     window.add_keyframe(scale_walk=None)
-    equations = window.optimize(None, is_tied=False, holds_baseline=False, holds_scale=False)
+    equations = window.optimize(None, is_covisible=False, holds_baseline=False, holds_scale=False)
     window.values[pose_key(0)] = se3_exp(np.array([0, 0, 0, angle, 0, 0]))
     assert so3_log(window.marginal(equations).drift) == pytest.approx([reported, 0, 0], abs=1e-9)

@@ -11,7 +11,7 @@ from test.sensors.simulated import (
     driving,
     fuse,
     imu_readings,
-    shots_of,
+    sensor_frames_of,
     size,
     swaying,
     truth_of,
@@ -40,7 +40,7 @@ def slipping(first, last, gain):
 @pytest.mark.parametrize("has_imu", [False, True])
 def test_wheels_give_metres_and_carry_the_pose_for_longer_than_an_imu(mode, has_imu, caplog):
     readings = READINGS + imu_readings(driving, FRAMES) * has_imu
-    estimates = fuse(darkened(shots_of(driving, FRAMES, mode), 25, 70), readings)
+    estimates = fuse(darkened(sensor_frames_of(driving, FRAMES, mode), 25, 70), readings)
     assert all(each.metric and each.state == "tracking" for each in estimates[8:])
     assert {each.placed_by for each in estimates[25:70]} == {"imu" if has_imu else "wheels"}
     assert estimates[-1].scale_source == ("wheels" if mode == "mono" else mode)
@@ -50,21 +50,21 @@ def test_wheels_give_metres_and_carry_the_pose_for_longer_than_an_imu(mode, has_
 
 
 @pytest.mark.parametrize("gain", [2.0, 0.0, 1.3])
-def test_slip_is_outvoted_and_reported(gain, caplog):
-    estimates = fuse(shots_of(driving, FRAMES, "mono")[:55], slipping(3, 4.5, gain))
+def test_slip_is_rejected_and_reported(gain, caplog):
+    estimates = fuse(sensor_frames_of(driving, FRAMES, "mono")[:55], slipping(3, 4.5, gain))
     assert ate(estimates[8:], TRUTH[8:55]) < 0.05
     assert caplog.text.count("the wheels slip") == 1
     assert ["slip" in estimates[index].fault for index in (25, 42, 54)] == [False, True, False]
     assert 3 * np.sqrt(estimates[42].twist_covariance[2, 2]) > 1.5 * abs(gain - 1), "the wheels may have been right"
 
 
-def test_slip_at_the_very_start_is_outvoted_by_what_follows():
-    estimates = fuse(shots_of(driving, FRAMES, "mono")[:50], slipping(-1, 0.8, 2.0))
+def test_slip_at_the_very_start_is_rejected_by_what_follows():
+    estimates = fuse(sensor_frames_of(driving, FRAMES, "mono")[:50], slipping(-1, 0.8, 2.0))
     assert size(estimates[28:], TRUTH[28:50]) == pytest.approx(1, abs=0.04)
 
 
 def test_wheels_that_were_slipping_when_the_light_went_own_up_to_it():
-    last = fuse(darkened(shots_of(driving, FRAMES, "mono")[:40], 35, 40), slipping(3, 9, 2.0))[-1]
+    last = fuse(darkened(sensor_frames_of(driving, FRAMES, "mono")[:40], 35, 40), slipping(3, 9, 2.0))[-1]
     assert last.placed_by == "wheels"
     assert abs(last.twist[2] - 1.5) < 2 * np.sqrt(last.twist_covariance[2, 2])
 
@@ -79,24 +79,24 @@ def test_wheels_that_were_slipping_when_the_light_went_own_up_to_it():
 )
 def test_wheels_come_back_in_the_dark(readings):
     arrivals = [each.stamp or READINGS[110].stamp for each in readings]
-    estimates = fuse(darkened(shots_of(driving, FRAMES, "rgbd")[:45], 15, 45), readings, arrivals=arrivals)
+    estimates = fuse(darkened(sensor_frames_of(driving, FRAMES, "rgbd")[:45], 15, 45), readings, arrivals=arrivals)
     assert {each.placed_by for each in estimates[32:]} == {"wheels"}
     assert size(estimates[34:], TRUTH[34:45]) == pytest.approx(1, abs=0.02)
 
 
-def test_the_ground_and_an_imu_that_agree_outvote_the_wheels_radius(caplog):
+def test_the_ground_and_an_imu_that_agree_override_the_wheels_radius(caplog):
     def surging(time):
         return driving(time + 0.12 * np.sin(2 * time))
 
     readings = wheel_readings(surging, FRAMES, lambda _: 1.2) + imu_readings(surging, FRAMES)
-    estimates = fuse(shots_of(surging, FRAMES, "mono"), readings, {"camera_height": 1.2})
+    estimates = fuse(sensor_frames_of(surging, FRAMES, "mono"), readings, {"camera_height": 1.2})
     assert size(estimates[55:], truth_of(surging, FRAMES)[55:]) == pytest.approx(1, abs=0.04)
     assert estimates[-1].scale_source != "wheels"
     assert "Check their radius" in caplog.text
 
 
 def test_wheels_that_are_heard_late_give_metres_to_a_map_without_any():
-    estimates = fuse(shots_of(driving, FRAMES, "mono")[:50], READINGS[100:])
+    estimates = fuse(sensor_frames_of(driving, FRAMES, "mono")[:50], READINGS[100:])
     assert (estimates[15].scale_source, estimates[-1].scale_source) == ("arbitrary", "wheels")
     assert size(estimates[34:], TRUTH[34:50]) == pytest.approx(1, abs=0.03)
 
@@ -108,18 +108,21 @@ def test_a_first_depth_starts_from_the_fused_pose_and_not_from_vision_alone(monk
     def fit_with_a_wrong_refinement(*arguments):
         found = fit(*arguments)
         return found and found._replace(
-            refined_pose=lambda _: found.placement.world_from_camera @ pose(x=0.3, yaw=-0.03)
+            refined_pose=lambda _: found.measurement.world_from_camera @ pose(x=0.3, yaw=-0.03)
         )
 
     monkeypatch.setattr(CornerFit, "found", fit_with_a_wrong_refinement)
-    estimates = fuse(shots_of(driving, FRAMES, "mono")[:30], READINGS + imu_readings(driving, FRAMES))
+    estimates = fuse(sensor_frames_of(driving, FRAMES, "mono")[:30], READINGS + imu_readings(driving, FRAMES))
     assert ate(estimates, TRUTH[:30]) < 0.015
     assert not caplog.text
 
 
 def test_a_depth_camera_tracks_without_any_texture():
-    shots = [shot._replace(image=0 * shot.image + 128) for shot in shots_of(driving, FRAMES, "rgbd")[:25]]
-    estimates = track([*shots_of(driving, FRAMES, "rgbd")[:10], *shots[10:]])
+    sensor_frames = [
+        sensor_frame._replace(image=0 * sensor_frame.image + 128)
+        for sensor_frame in sensor_frames_of(driving, FRAMES, "rgbd")[:25]
+    ]
+    estimates = track([*sensor_frames_of(driving, FRAMES, "rgbd")[:10], *sensor_frames[10:]])
     assert {(each.state, each.placed_by) for each in estimates[10:]} == {("tracking", "tracker")}
     assert distance(estimates[-1].pose, TRUTH[24]) < 0.1
 
@@ -135,33 +138,34 @@ def test_a_depth_camera_tracks_without_any_texture():
     ],
 )
 def test_bad_input_is_named_and_costs_vision_nothing(gain, words, caplog):
-    shots = shots_of(driving, FRAMES, "rgbd")[:30]
-    estimates = fuse(shots, slipping(-1, 99, gain))
+    sensor_frames = sensor_frames_of(driving, FRAMES, "rgbd")[:30]
+    estimates = fuse(sensor_frames, slipping(-1, 99, gain))
     assert words in caplog.text
-    assert ate(estimates, TRUTH[:30]) < 1.2 * ate(track(shots), TRUTH[:30]) + 0.002
+    assert ate(estimates, TRUTH[:30]) < 1.2 * ate(track(sensor_frames), TRUTH[:30]) + 0.002
 
 
 def test_vision_carries_the_scale_when_the_wheels_fall_silent(caplog):
-    estimates = fuse(shots_of(driving, FRAMES, "mono")[:45], READINGS[:110])
+    estimates = fuse(sensor_frames_of(driving, FRAMES, "mono")[:45], READINGS[:110])
     assert (estimates[15].scale_source, estimates[-1].scale_source) == ("wheels", "carried")
     assert ate(estimates[8:], TRUTH[8:45]) < 0.05
     assert "fallen silent" in caplog.text
 
 
 def test_the_wheels_carry_the_pose_over_frozen_images():
-    shots = shots_of(driving, FRAMES, "rgbd")
-    estimates = fuse(shots[:15] + shots[14:15] * 15 + shots[30:40], READINGS)
+    sensor_frames = sensor_frames_of(driving, FRAMES, "rgbd")
+    estimates = fuse(sensor_frames[:15] + sensor_frames[14:15] * 15 + sensor_frames[30:40], READINGS)
     assert {(each.placed_by, each.doubt) for each in estimates[15:30]} == {("wheels", "the camera repeats one image")}
     assert ate(estimates, TRUTH[:40]) < 0.05
 
 
 def test_planar_holds_the_bases_height_roll_and_pitch():
-    tilt = pose(pitch=-0.02)  # A mount that is off makes a level drive look like a climb.
-    shots = [
-        shot._replace(camera_from_base=tilt @ CAMERA_FROM_BASE) for shot in shots_of(swaying, FRAMES, "stereo")[:40]
+    tilt = pose(pitch=-0.02)  # Extrinsics that are off make a level drive look like a climb.
+    sensor_frames = [
+        sensor_frame._replace(camera_from_base=tilt @ CAMERA_FROM_BASE)
+        for sensor_frame in sensor_frames_of(swaying, FRAMES, "stereo")[:40]
     ]
-    estimates = track(shots, {"planar": True})
-    camera_from_base = shots[0].camera_from_base
+    estimates = track(sensor_frames, {"planar": True})
+    camera_from_base = sensor_frames[0].camera_from_base
     bases = invert(camera_from_base) @ poses_of(estimates) @ camera_from_base
     assert np.allclose(bases[:, 2], (0, 0, 1, 0), atol=1e-9)
     true_base = invert(camera_from_base) @ swaying(3.9) @ camera_from_base
@@ -174,11 +178,11 @@ def test_a_head_that_pans_neither_looks_like_slip_nor_is_lost_in_the_dark(caplog
         return pose(yaw=0.4 * np.sin(1.2 * time), pitch=-0.1 * np.sin(time))
 
     truth = np.array([driving(index / 10) @ head(index / 10) for index in range(40)])
-    shots = [
-        shot._replace(camera_from_base=invert(head(index / 10)) @ CAMERA_FROM_BASE)
-        for index, shot in enumerate(film(truth))
+    sensor_frames = [
+        sensor_frame._replace(camera_from_base=invert(head(index / 10)) @ CAMERA_FROM_BASE)
+        for index, sensor_frame in enumerate(film(truth))
     ]
-    estimates = fuse(darkened(shots, 30, 40), wheel_readings(driving, 40), {"planar": True})
+    estimates = fuse(darkened(sensor_frames, 30, 40), wheel_readings(driving, 40), {"planar": True})
     assert {each.placed_by for each in estimates[30:]} == {"wheels"}
     moved, true = invert(estimates[15].pose) @ estimates[-1].pose, invert(truth[15]) @ truth[-1]
     assert distance(moved, true) < 0.2

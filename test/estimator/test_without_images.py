@@ -14,7 +14,7 @@ from voldor_ros.geometry.lie import invert, rigid, se3_exp, se3_log
 
 
 @pytest.mark.parametrize(("speed", "sway"), [(0.0, 0.0), (1.0, 0.0), (1.0, 0.035)])
-def test_a_shaking_imu_does_not_bend_the_scale(speed, sway):
+def test_a_shaking_imu_does_not_bias_the_scale(speed, sway):
     def path(time):
         size = sway + 0.2 * (1 - ramp(time, 4, 2)) ** 2
         return rigid(np.eye(3), size * np.sin(time * np.array([3.1, 2.3, 2.7])) + (0, 0, speed * time))
@@ -24,7 +24,7 @@ def test_a_shaking_imu_does_not_bend_the_scale(speed, sway):
     assert robot.unit == pytest.approx(1, abs=0.04)
 
 
-def test_wheels_do_not_bend_the_scale_and_are_never_surer_of_it_than_of_their_radius():
+def test_wheels_do_not_bias_the_scale_and_are_never_surer_of_it_than_of_their_radius():
     robot = Robot(straight, has_sensor=False, unit=1.0).drive(40, wheels=sound)
     assert robot.unit == pytest.approx(1, abs=0.015)
     assert robot.optimized.scale_sigma == pytest.approx(0.03, abs=0.005)
@@ -66,7 +66,7 @@ def one_wheel_slips(time, twist):
     return twist + np.array([0.1, 0, 0, 0, 0, 0.5]) * (3 < time < 3.5)
 
 
-def test_fair_vision_outvotes_a_slipping_wheel_and_goes_on_to_when_it_weakens():
+def test_fair_vision_overrides_a_slipping_wheel_and_goes_on_to_when_it_weakens():
     robot = Robot(straight).drive(3, sound)
     robot.weakness = 3.0
     robot.drive(0.3, one_wheel_slips)
@@ -76,7 +76,7 @@ def test_fair_vision_outvotes_a_slipping_wheel_and_goes_on_to_when_it_weakens():
     assert abs(robot.error()[5]) < 0.01
 
 
-def test_where_wheels_outvote_weak_vision_the_covariance_reaches_to_its_answer():
+def test_where_wheels_override_weak_vision_the_covariance_reaches_to_its_answer():
     robot = Robot(straight).drive(3, sound)
     robot.weakness = 100.0
     robot.drive(0.3, one_wheel_slips)
@@ -104,7 +104,7 @@ def test_the_onset_of_a_turn_is_not_taken_for_a_standstill_with_another_time_off
     assert robot.estimator.state[1][TIME_OFFSET][0] == pytest.approx(before, abs=0.025)
 
 
-def test_an_imu_that_jumps_is_outvoted_and_comes_back():
+def test_an_imu_that_jumps_is_rejected_and_comes_back():
     robot = Robot(straight).drive(8, sound, lambda time, reading: reading + 0.5 * (5 < time < 5.3))
     assert robot.frames_without(Source.IMU) in ([51, 52, 53], [52, 53, 54])  # No turn has shown its time offset.
     assert not robot.frames_without(Source.WHEELS)
@@ -201,7 +201,7 @@ def test_a_lost_scale_is_not_set_by_one_ground_but_by_two_that_agree():
 
 
 @pytest.mark.parametrize(("speed", "least", "most"), [(0.0, 0.12, 1.0), (3.0, 0.0, 0.1)])
-def test_a_turn_loses_one_cameras_scale_only_on_the_spot(speed, least, most):
+def test_a_turn_loses_a_monocular_scale_only_on_the_spot(speed, least, most):
     robot = on_ground(lambda _: 1.5)
     turn = np.array([speed, 0, 0, 0, 0, 1.0])
     robot.path = lambda time: on_base(8.9) @ CAMERA_FROM_BASE @ se3_exp(turn * (time - 8.9)) @ invert(CAMERA_FROM_BASE)

@@ -95,7 +95,7 @@ def test_the_large_model_is_exported_too(tmp_path):
     torch.manual_seed(0)
     torch.save(raft_large().state_dict(), tmp_path / "large.pth")
     write_exported(tmp_path / "large.zip", export(tmp_path / "large.pth"))
-    new, old = (cv2.resize(to_gray(shot.image), (104, 64)) for shot in film(drive(2)))
+    new, old = (cv2.resize(to_gray(sensor_frame.image), (104, 64)) for sensor_frame in film(drive(2)))
     on_torch = raft(tmp_path / "large.pth", engine="torch", precision="float32")
     gap, length = largest_gap(raft(tmp_path / "large.zip"), on_torch, new, old)
     assert gap < 0.05 < 0.2 < length

@@ -11,8 +11,8 @@ FREE = np.array([False, True, True, True])
 
 
 def measurement(camera_from_host, ray, inverse_depth):
-    point = transform(camera_from_host, ray / inverse_depth)
-    return np.array([point[0], point[1], 1.0]) / point[2]
+    landmark = transform(camera_from_host, ray / inverse_depth)
+    return np.array([landmark[0], landmark[1], 1.0]) / landmark[2]
 
 
 def problem(has_depth=True, count=24):
@@ -20,26 +20,26 @@ def problem(has_depth=True, count=24):
     poses = invert(np.array([pose(0.3 * k, 0.05 * k, 0.2 * k, 0.03 * k) for k in range(4)]))
     rays = np.column_stack([random.uniform(-0.5, 0.5, (count, 2)), np.ones(count)])
     depths, hosts = random.uniform(0.1, 0.3, count), np.arange(count) % 4
-    point, camera = np.array([(i, c) for i in range(count) for c in range(4) if c != hosts[i]]).T.copy()
+    landmark, camera = np.array([(i, c) for i in range(count) for c in range(4) if c != hosts[i]]).T.copy()
     measured = np.array(
         [
             measurement(poses[c] @ invert(poses[hosts[i]]), rays[i], depths[i])
-            for i, c in zip(point, camera, strict=True)
+            for i, c in zip(landmark, camera, strict=True)
         ]
     )
     measured += random.normal(0, 1e-3, measured.shape)
     measured[::17, 0] += 0.03
-    weight = np.tile([[1e3, 0, 0], [200.0, 900, 0], [0, 0, 500.0 * has_depth]], (len(point), 1, 1))
+    weight = np.tile([[1e3, 0, 0], [200.0, 900, 0], [0, 0, 500.0 * has_depth]], (len(landmark), 1, 1))
     start = np.array([se3_exp(random.normal(0, 2e-3, 6) * free) @ each for each, free in zip(poses, FREE, strict=True)])
-    points = bundle.Points(hosts, rays, depths * 1.02, np.full(count, 5.0))
-    return start, points, bundle.Observations(point, camera, measured, weight)
+    landmarks = bundle.Landmarks(hosts, rays, depths * 1.02, np.full(count, 5.0))
+    return start, landmarks, bundle.Observations(landmark, camera, measured, weight)
 
 
 def bearing_error(camera_from_host, ray, inverse_depth, measured, weight):
     """In the plane that touches the unit sphere at the measured bearing."""
     bearing = np.append(measured[:2], 1.0)
-    point = transform(camera_from_host, ray / inverse_depth)
-    touching = np.append(point, 1.0) * (bearing @ bearing) / (bearing @ point)
+    landmark = transform(camera_from_host, ray / inverse_depth)
+    touching = np.append(landmark, 1.0) * (bearing @ bearing) / (bearing @ landmark)
     return weight @ (touching[[0, 1, 3]] - measured * (touching[2], touching[2], 1.0))
 
 
@@ -51,7 +51,7 @@ def test_the_observations_jacobian_matches_finite_differences():
         return bearing_error(se3_exp(x[:6].copy()) @ motion, ray, 0.4 + x[6], measured, weight)
 
     (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None])
-    assert bundle.linearise(motion, ray, 0.4, bearing, bearing_weight, rows)
+    assert bundle.linearize(motion, ray, 0.4, bearing, bearing_weight, rows)
     assert np.allclose(rows[:3, :7], approx_derivative(residual, np.zeros(7)), atol=1e-7)
     assert np.allclose(rows[:3, 7], residual(np.zeros(7)))
 
@@ -60,7 +60,7 @@ def test_near_its_bearing_an_error_counts_as_in_the_image():
     ray, weight = np.array([0.6, -0.5, 1.0]), np.array([[200.0, 30, 0], [50, 300, 0], [0, 0, 0]])
     measured, rows = np.array([0.601, -0.502, 0.0]), np.empty((4, 11))
     (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None])
-    assert bundle.linearise(np.eye(4), ray, 0.4, bearing, bearing_weight, rows)
+    assert bundle.linearize(np.eye(4), ray, 0.4, bearing, bearing_weight, rows)
     assert np.allclose(rows[:3, 7], weight @ (ray - measured), rtol=0.01)
 
 
@@ -72,13 +72,13 @@ def test_the_pixels_jacobian_matches_finite_differences():
 
 
 def test_the_whole_gradient_with_hosts_and_a_held_length_matches_finite_differences():
-    poses, points, seen = problem()
+    poses, landmarks, observations = problem()
 
     def equations(twists):
         moved = np.array(
             [poses[0], *(se3_exp(t.copy()) @ p for t, p in zip(twists.reshape(3, 6), poses[1:], strict=True))]
         )
-        result = bundle.Equations(moved, points.prior, np.arange(4) - 1, points, bundle.Bearings.of(seen))
+        result = bundle.Equations(moved, landmarks.prior, np.arange(4) - 1, landmarks, bundle.Bearings.of(observations))
         result.hold_length(1, 2, 0.36)
         return result
 
@@ -87,7 +87,7 @@ def test_the_whole_gradient_with_hosts_and_a_held_length_matches_finite_differen
 
 
 def test_adjustment_reaches_the_minimum_that_scipy_finds():
-    poses, points, seen = problem()
+    poses, landmarks, observations = problem()
 
     def unpack(x):
         twists = x[:18].reshape(3, 6)
@@ -100,21 +100,23 @@ def test_adjustment_reaches_the_minimum_that_scipy_finds():
     def residuals(x):
         moved, depths = unpack(x)
         relative = moved[:, None] @ invert(moved)[None]
-        parts = [robust(np.array([each])) for each in (depths - points.prior) * points.prior_weight]
-        for i, c, measured, weight in zip(*seen, strict=True):
-            error = bearing_error(relative[c, points.host[i]], points.ray[i], depths[i], measured, weight)
+        parts = [robust(np.array([each])) for each in (depths - landmarks.prior) * landmarks.prior_weight]
+        for i, c, measured, weight in zip(*observations, strict=True):
+            error = bearing_error(relative[c, landmarks.host[i]], landmarks.ray[i], depths[i], measured, weight)
             parts += [robust(error[:2]), robust(error[2:])]
         return np.concatenate(parts)
 
-    ours = bundle.adjust(poses, FREE, points.prior, points, seen, 200, tolerance=1e-13)
-    expected = unpack(least_squares(residuals, np.concatenate([np.zeros(18), points.prior]), x_scale=1e-2).x)
+    ours = bundle.adjust(poses, FREE, landmarks.prior, landmarks, observations, 200, tolerance=1e-13)
+    expected = unpack(least_squares(residuals, np.concatenate([np.zeros(18), landmarks.prior]), x_scale=1e-2).x)
     assert np.allclose(ours.poses, expected[0], atol=2e-5)
     assert np.allclose(ours.inverse_depth, expected[1], atol=2e-5)
 
 
 def test_a_held_length_keeps_the_scale_against_the_priors():
-    poses, points, seen = problem(has_depth=False)
-    points, before = points._replace(prior=points.prior * 1.2), distance(*invert(poses[:2]))
-    held, loose = (bundle.adjust(poses, FREE, points.prior / 1.2, points, seen, 60, h, 1e-9) for h in ((0, 1), None))
+    poses, landmarks, observations = problem(has_depth=False)
+    landmarks, before = landmarks._replace(prior=landmarks.prior * 1.2), distance(*invert(poses[:2]))
+    held, loose = (
+        bundle.adjust(poses, FREE, landmarks.prior / 1.2, landmarks, observations, 60, h, 1e-9) for h in ((0, 1), None)
+    )
     assert abs(distance(*invert(held.poses[:2])) / before - 1) < 1e-3
     assert abs(distance(*invert(loose.poses[:2])) / before - 1) > 0.1

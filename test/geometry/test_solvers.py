@@ -45,7 +45,7 @@ def test_one_plane_allows_two_motions_and_both_are_found():
     assert distances[0] < 0.01 < 0.5 < distances[1]
 
 
-def test_a_relief_turned_inside_out_is_refuted():
+def test_depth_reversal_is_refuted():
     points = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (200, 3))
     first, second = (each / each[:, 2:] for each in (points, points + np.array([0.1, 0, 0])))
     true_loss = direction_search.loss_of(pose(x=1), first, second, 5e-4)

@@ -19,18 +19,18 @@ def round_the_block(frames, radius=6.0):
 
 def drifting(truth, mode):
     """With noise and a focal length that is 1 % off, so that there is drift to remove."""
-    shots, wrong = film(truth, mode, scene=BLOCK, noise=5), Camera(320, 200, 232.3, 232.3, 159.5, 99.5)
-    rig = Rig(wrong, shots[0].rig.right and wrong, shots[0].rig.right_from_left)
-    return [shot._replace(rig=rig) for shot in shots]
+    sensor_frames, wrong = film(truth, mode, scene=BLOCK, noise=5), Camera(320, 200, 232.3, 232.3, 159.5, 99.5)
+    rig = Rig(wrong, sensor_frames[0].rig.right and wrong, sensor_frames[0].rig.right_from_left)
+    return [sensor_frame._replace(rig=rig) for sensor_frame in sensor_frames]
 
 
-def visit(shots, load="", save="", settings=(), before=lambda odometry, index: None):
+def visit(sensor_frames, load="", save="", settings=(), before=lambda odometry, index: None):
     """The estimates of one run, from switching on to switching off."""
     config = Config().update(QUICK | {"map.load": load, "map.save": save} | dict(settings))
-    odometry, estimates = Odometry(shots[0].rig, config), []
-    for index, shot in enumerate(shots):
+    odometry, estimates = Odometry(sensor_frames[0].rig, config), []
+    for index, sensor_frame in enumerate(sensor_frames):
         before(odometry, index)
-        estimates.append(shot.feed(odometry, stamp(index)))
+        estimates.append(sensor_frame.feed(odometry, stamp(index)))
     odometry.close()
     return estimates
 

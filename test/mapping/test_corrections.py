@@ -22,9 +22,15 @@ def map_error(estimates, truth):
 def test_registration_goes_on_through_darkness_and_without_scans():
     need("small_gicp")
     truth = drive(75)
-    shots = [dark(shot) if 15 <= k < 35 else shot for k, shot in enumerate(film(truth, "lidar"))]
+    sensor_frames = [
+        dark(sensor_frame) if 15 <= k < 35 else sensor_frame for k, sensor_frame in enumerate(film(truth, "lidar"))
+    ]
     estimates = track(
-        [shot._replace(extras=Extras()) if 45 <= k < 65 else shot for k, shot in enumerate(shots)], REGISTER
+        [
+            sensor_frame._replace(extras=Extras()) if 45 <= k < 65 else sensor_frame
+            for k, sensor_frame in enumerate(sensor_frames)
+        ],
+        REGISTER,
     )
     assert all(each.state != "lost" for each in estimates)
     assert estimates[25].placed_by == "lidar"
@@ -40,17 +46,17 @@ def test_vision_decides_along_a_corridor():
     assert map_error(estimates, truth) < 0.05
 
 
-def feed_live(odometry, shots, before):
+def feed_live(odometry, sensor_frames, before):
     """Each frame once all that runs beside the caller has finished, so that a slow machine changes nothing."""
     corrections = odometry._corrections
     workers = [
-        odometry._locator._worker,
+        odometry._frame_branch._worker,
         *(each.stage.worker for each in (corrections._loops, corrections._sweeps) if each),
     ]
     estimates = []
-    for index, shot in enumerate(shots):
+    for index, sensor_frame in enumerate(sensor_frames):
         before(index)
-        estimates.append(shot.feed(odometry, stamp(index)))
+        estimates.append(sensor_frame.feed(odometry, stamp(index)))
         for worker in workers:
             worker.call(lambda: None)
     return estimates
@@ -65,9 +71,9 @@ def kill_the_workers():
 def test_live_stages_work_beside_the_caller_and_come_back_after_a_failure(caplog):
     need("small_gicp"), need("gtsam")
     truth = drive(20)
-    shots = film(truth, "lidar")
-    odometry = Odometry(shots[0].rig, Config().update(QUICK | LOOPS | REGISTER), background=True)
-    estimates = feed_live(odometry, shots, lambda index: index == 10 and kill_the_workers())
+    sensor_frames = film(truth, "lidar")
+    odometry = Odometry(sensor_frames[0].rig, Config().update(QUICK | LOOPS | REGISTER), background=True)
+    estimates = feed_live(odometry, sensor_frames, lambda index: index == 10 and kill_the_workers())
     odometry.close()
     assert caplog.text.count("the process for the sweeps was lost") == 1
     assert caplog.text.count("the process for the places was lost") == 1
@@ -80,12 +86,12 @@ def test_a_map_is_whole_though_its_process_dies_again_and_again(tmp_path, monkey
     """Once in mid-run, after a checkpoint; and once just before the save."""
     need("gtsam")
     monkeypatch.setattr("voldor_ros.runtime.remote_object._LEAST_JOURNAL", 3)
-    shots = film(drive(40), "rgbd")
+    sensor_frames = film(drive(40), "rgbd")
     positions = []
     for is_killed in (False, True):
         path = tmp_path / f"{is_killed}.map"
-        odometry = Odometry(shots[0].rig, Config().update(QUICK | {"map.save": path}), background=True)
-        feed_live(odometry, shots, lambda index: is_killed and index == 25 and kill_the_workers())  # noqa: B023
+        odometry = Odometry(sensor_frames[0].rig, Config().update(QUICK | {"map.save": path}), background=True)
+        feed_live(odometry, sensor_frames, lambda index: is_killed and index == 25 and kill_the_workers())  # noqa: B023
         if is_killed:
             kill_the_workers()
         odometry.close()
@@ -98,9 +104,9 @@ def test_a_map_is_whole_though_its_process_dies_again_and_again(tmp_path, monkey
 
 def test_no_pose_in_a_loaded_map_comes_from_a_process_that_has_forgotten_it(block_map):
     truth = round_the_block(range(30, 70))
-    shots = film(truth, "rgbd", scene=BLOCK)
-    odometry = Odometry(shots[0].rig, Config().update(QUICK | {"map.load": block_map}), background=True)
-    estimates = feed_live(odometry, shots, lambda index: index == 15 and kill_the_workers())
+    sensor_frames = film(truth, "rgbd", scene=BLOCK)
+    odometry = Odometry(sensor_frames[0].rig, Config().update(QUICK | {"map.load": block_map}), background=True)
+    estimates = feed_live(odometry, sensor_frames, lambda index: index == 15 and kill_the_workers())
     odometry.close()
     assert {14, 39} <= set(found(estimates))
     assert misses(estimates, truth).max() < 0.3

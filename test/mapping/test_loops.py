@@ -62,8 +62,8 @@ def test_the_same_picture_on_another_wall_makes_no_place():
 def test_a_circuit_is_closed(mode, max_places):
     need("gtsam")
     truth, history = round_the_block(range(2 * LAP)), History()
-    shots = drifting(truth, mode)
-    estimates = track(shots, LOOPS | {"loop_closure.max_places": max_places})
+    sensor_frames = drifting(truth, mode)
+    estimates = track(sensor_frames, LOOPS | {"loop_closure.max_places": max_places})
     for each in estimates:
         history.add(each)
     paths = history.online(), history.refined()
@@ -73,7 +73,7 @@ def test_a_circuit_is_closed(mode, max_places):
     assert all(distance(truth[old], truth[new]) < 3 for old, new in history.loops())
     assert max(len(each.places) for each in estimates) <= max_places + 1
     assert refined < 0.5 * online
-    assert max_places < LAP or np.array_equal(history.online(), poses_of(track(shots)))
+    assert max_places < LAP or np.array_equal(history.online(), poses_of(track(sensor_frames)))
     if mode == "stereo":
         assert trajectory_errors(paths[1], truth, fit_scale=False)["ate_m"] < 0.15
         first, second = estimates[LAP // 2], estimates[LAP + LAP // 2]
@@ -91,7 +91,7 @@ def test_a_corridor_with_repeated_texture_holds_no_loop(mode):
 
 @pytest.mark.parametrize("mode", ["mono", "stereo"])
 @pytest.mark.slow
-def test_backing_out_of_that_corridor_ties_each_place_to_the_right_one(mode):
+def test_backing_out_of_that_corridor_constrains_each_place_to_the_right_one(mode):
     need("gtsam")
     truth = [pose(z=0.25 * k) for k in [*range(70), *range(70, 0, -1)]]
     loops = [each.loop for each in track(film(truth, mode, scene=CORRIDOR), LOOPS) if each.loop]

@@ -57,9 +57,11 @@ def scratch(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def seen():
-    shot = shoot(drive(3)[-1])
+    sensor_frame = shoot(drive(3)[-1])
     return describe(
-        RectifiedImage(to_gray(shot.image), shot.rig.camera, np.eye(4), np.ones(shot.image.shape[:2], bool))
+        RectifiedImage(
+            to_gray(sensor_frame.image), sensor_frame.rig.camera, np.eye(4), np.ones(sensor_frame.image.shape[:2], bool)
+        )
     )
 
 
@@ -125,13 +127,13 @@ def test_any_values_give_a_map_that_can_be_searched_or_a_refusal(scratch, seen, 
         content[position : position + len(new)] = new
     scratch.write_bytes(sealed(content))
     try:
-        atlas, vocabulary, facts = serialization.opened(scratch)
+        atlas, vocabulary, info = serialization.opened(scratch)
     except InputError:
         refusal(scratch)
         return
-    assert facts.places == 3
+    assert info.places == 3
     assert np.isfinite(vocabulary.scores(seen.descriptors)).all()
-    assert not np.isnan(atlas.ways_from(atlas.places[0])).any()
+    assert not np.isnan(atlas.graph_distances_from(atlas.places[0])).any()
     result = overlap(atlas.places[0].features, seen, focal=230.0)
     assert result is None or np.isfinite(result.old_from_new).all()
 

@@ -29,9 +29,9 @@ def names(folder):
 @pytest.mark.parametrize("loads_another", [False, True])
 def test_a_map_that_was_not_loaded_is_announced_and_kept(home, tmp_path, caplog, loads_another):
     need("gtsam")
-    shots = film(drive(4), "rgbd")
-    visit(shots, save=tmp_path / "street.map")
-    visit(shots, load=tmp_path / "street.map" if loads_another else "", save=home)
+    sensor_frames = film(drive(4), "rgbd")
+    visit(sensor_frames, save=tmp_path / "street.map")
+    visit(sensor_frames, load=tmp_path / "street.map" if loads_another else "", save=home)
     assert f"will replace the map {home}" in caplog.text
     assert f"is kept as {tmp_path / 'home.earlier-1.map'}" in caplog.text
     assert (tmp_path / "home.earlier-1.map").read_bytes() == CONTENT != home.read_bytes()

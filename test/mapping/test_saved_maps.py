@@ -62,8 +62,8 @@ def offsets(path, poses):
 @pytest.mark.parametrize("mode", ["rgbd", "mono"])
 def test_the_robot_finds_itself_in_metres_and_odom_does_not_notice(block_map, mode):
     truth = round_the_block(np.arange(50.5, 90), radius=6.3)
-    shots = film(truth, mode, scene=BLOCK)
-    estimates = visit(shots, load=block_map)
+    sensor_frames = film(truth, mode, scene=BLOCK)
+    estimates = visit(sensor_frames, load=block_map)
     assert found(estimates)[0] < 5
     assert found(estimates) == list(range(found(estimates)[0], len(truth)))
     assert misses(estimates, truth).max() < NEAR
@@ -73,7 +73,7 @@ def test_the_robot_finds_itself_in_metres_and_odom_does_not_notice(block_map, mo
     assert max(map(distance, refined(estimates)[2:], truth[2:])) < NEAR
     step = distance(estimates[-6].pose, estimates[-1].pose)
     assert step * estimates[-1].map_scale == pytest.approx(distance(truth[-6], truth[-1]), rel=0.1)
-    assert np.array_equal(poses_of(estimates), poses_of(track(shots)))
+    assert np.array_equal(poses_of(estimates), poses_of(track(sensor_frames)))
 
 
 @pytest.mark.parametrize("name", OTHER_CAMERAS)
@@ -84,7 +84,7 @@ def test_another_camera_finds_itself(block_map, name):
     assert misses(estimates, truth).max() < NEAR
 
 
-def test_one_camera_finds_itself_before_it_has_moved(block_map):
+def test_a_monocular_camera_finds_itself_before_it_has_moved(block_map):
     truth = round_the_block([70] * 6)
     estimates = visit(film(truth, scene=BLOCK), load=block_map)
     assert (estimates[-1].state, estimates[-1].localised) == ("initializing", True)
@@ -98,7 +98,10 @@ def test_a_map_of_another_place_gives_no_pose_and_says_so(block_map, caplog):
 
 
 def test_a_model_of_the_place_is_not_the_place(block_map):
-    small = [shot._replace(extras=shot.extras._replace(depth=shot.extras.depth / 4)) for shot in film_block(range(12))]
+    small = [
+        sensor_frame._replace(extras=sensor_frame.extras._replace(depth=sensor_frame.extras.depth / 4))
+        for sensor_frame in film_block(range(12))
+    ]
     assert found(visit(small, load=block_map)) == []
 
 
@@ -107,14 +110,17 @@ def test_a_model_of_the_place_is_not_the_place(block_map):
 def test_a_robot_that_is_carried_elsewhere_finds_itself_again(block_map, mode, how):
     covered = 0 if how == "cut" else 10
     frames = [*range(20), *[20] * covered, *range(75, 100)]
-    shots = [dark(shot) if 20 <= k < 20 + covered else shot for k, shot in enumerate(film_block(frames, mode))]
+    sensor_frames = [
+        dark(sensor_frame) if 20 <= k < 20 + covered else sensor_frame
+        for k, sensor_frame in enumerate(film_block(frames, mode))
+    ]
 
     def roll(odometry, index):
         turn = 0.0 if 20 < index <= 30 else 20 * np.pi / LAP
         for part in range(5 * ("wheels" in how)):
             odometry.add_wheels(stamp(index) / 1e9 + 0.02 * (part - 4), (6 * turn, 0, 0), (0, 0, -turn))
 
-    estimates = visit(shots, load=block_map, before=roll)
+    estimates = visit(sensor_frames, load=block_map, before=roll)
     truth = round_the_block(frames)
     assert set(range(30 + covered, len(frames))) <= set(found(estimates))
     wrong = [index for index, miss in zip(found(estimates), misses(estimates, truth), strict=True) if miss > 1.0]
@@ -122,15 +128,15 @@ def test_a_robot_that_is_carried_elsewhere_finds_itself_again(block_map, mode, h
 
 
 def test_a_robot_on_wheels_that_is_carried_off_the_map_gives_its_pose_up(block_map, caplog):
-    shots = film_block([20] * 8)
-    shots += [dark(shots[0])] * 8 + film([pose(z=5)] * 40, "rgbd")
+    sensor_frames = film_block([20] * 8)
+    sensor_frames += [dark(sensor_frames[0])] * 8 + film([pose(z=5)] * 40, "rgbd")
 
     def stand(odometry, index):
         for part in range(5):
             odometry.add_wheels(stamp(index) / 1e9 + 0.02 * (part - 4), (0, 0, 0), (0, 0, 0))
 
-    estimates = visit(shots, load=block_map, before=stand)
-    assert estimates[14].localised  # In the dark, the wheels are believed.
+    estimates = visit(sensor_frames, load=block_map, before=stand)
+    assert estimates[14].localised  # In the dark, the wheels are trusted.
     assert max(found(estimates)) < 45
     assert "the pose in the map is lost" in caplog.text
 
@@ -149,9 +155,13 @@ def test_among_look_alikes_only_a_hint_decides(corridor_map):
 
 
 def test_the_runs_own_places_do_not_decide_among_look_alikes(corridor_map):
-    shots = film([pose(z=z) for z in [*np.arange(9.1, 11, 0.2), *np.arange(15.1, 18, 0.2)]], "rgbd", scene=CORRIDOR)
-    shots[10:10] = [dark(shots[0])] * 8
-    estimates = visit(shots, load=corridor_map, before=lambda odometry, k: k == 2 and odometry.hint_pose(pose(z=9.5)))
+    sensor_frames = film(
+        [pose(z=z) for z in [*np.arange(9.1, 11, 0.2), *np.arange(15.1, 18, 0.2)]], "rgbd", scene=CORRIDOR
+    )
+    sensor_frames[10:10] = [dark(sensor_frames[0])] * 8
+    estimates = visit(
+        sensor_frames, load=corridor_map, before=lambda odometry, k: k == 2 and odometry.hint_pose(pose(z=9.5))
+    )
     assert 9 in found(estimates)
     assert max(found(estimates)) == 9
 
@@ -181,7 +191,7 @@ def test_new_ground_is_added_and_the_old_stays_where_it_was(tmp_path):
     truth = round_the_block(range(65, 78))
     later = visit(film(truth, "rgbd", scene=BLOCK), load=path)
     assert len(found(later)) > 6
-    assert misses(later, truth).max() < 1.0  # One camera alone has mapped the 8 m to there.
+    assert misses(later, truth).max() < 1.0  # A monocular camera has mapped the 8 m to there.
 
 
 def test_known_ground_does_not_make_the_file_grow(block_map, tmp_path):
@@ -192,7 +202,7 @@ def test_known_ground_does_not_make_the_file_grow(block_map, tmp_path):
     assert len(read_map(tmp_path / block_map.name).places) < 1.1 * len(read_map(block_map).places)
 
 
-def test_a_long_extension_is_thinned_and_the_loaded_places_are_not(tmp_path):
+def test_a_long_extension_is_culled_and_the_loaded_places_are_not(tmp_path):
     path = tmp_path / "block.map"
     visit(film_block(range(30)), save=path)
     before = read_map(path).places
@@ -211,13 +221,13 @@ def test_ground_that_was_never_localised_is_not_added(block_map, tmp_path, caplo
 
 
 def test_a_map_across_a_gap_says_that_it_has_parts(tmp_path, caplog):
-    shots = film_block([*range(15), *range(60, 75)])
-    visit(shots[:15] + [dark(shots[0])] * 8 + shots[15:], save=tmp_path / "a.map")
+    sensor_frames = film_block([*range(15), *range(60, 75)])
+    visit(sensor_frames[:15] + [dark(sensor_frames[0])] * 8 + sensor_frames[15:], save=tmp_path / "a.map")
     assert "has 2 parts" in caplog.text
 
 
 @pytest.mark.parametrize("source", ["nothing", "the ground", "wheels that come late"])
-def test_a_map_has_the_frame_and_the_unit_of_the_refined_path(tmp_path, source):
+def test_a_map_has_the_frame_and_the_scale_of_the_refined_path(tmp_path, source):
     path, truth = tmp_path / "a.map", drive(50)
     readings = wheel_readings(pose_at, 50) if "wheels" in source else []
 
@@ -238,8 +248,8 @@ def test_a_map_has_the_frame_and_the_unit_of_the_refined_path(tmp_path, source):
 
 def test_metres_that_come_after_localising_leave_the_pose_in_the_map_alone(block_map):
     truth = round_the_block(range(40))
-    shots = film(truth[:20], scene=BLOCK) + film(truth[20:], "rgbd", scene=BLOCK)
-    estimates = visit(shots, load=block_map)
+    sensor_frames = film(truth[:20], scene=BLOCK) + film(truth[20:], "rgbd", scene=BLOCK)
+    estimates = visit(sensor_frames, load=block_map)
     assert max(abs(np.log(each.rescaled)) for each in estimates) > 0.5
     assert len(found(estimates)) > 34
     assert misses(estimates, truth).max() < NEAR
@@ -275,7 +285,7 @@ def test_a_run_that_saw_nothing_leaves_the_old_map(block_map, tmp_path, caplog):
     path = tmp_path / "a.map"
     shutil.copy(block_map, path)
     with pytest.raises(VoldorError, match="nothing has been seen"):
-        visit([dark(shot) for shot in film(drive(3))], save=path)
+        visit([dark(sensor_frame) for sensor_frame in film(drive(3))], save=path)
     assert path.read_bytes() == block_map.read_bytes()
     assert "will replace the map" in caplog.text
 

@@ -5,7 +5,7 @@ import numpy as np
 from test.support import drive, film, pose, track
 from voldor_ros import Config
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.base_odometry import BaseOdometry
 from voldor_ros.messages.tf.transforms import Link, Transforms
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
@@ -28,9 +28,9 @@ def test_the_tree_is_walked_once_and_again_after_each_change():
 
 def test_map_odometry_differs_only_in_its_frame_and_its_pose():
     estimate = replace(track(film(drive(3), "rgbd"))[-1], map_pose=pose(z=7))
-    mount = Mount(Config())
-    plain = mount.odometry(estimate, 5)
-    in_map = mount.map_odometry(estimate, 5)
+    base_odometry = BaseOdometry(Config())
+    plain = base_odometry.odometry(estimate, 5)
+    in_map = base_odometry.map_odometry(estimate, 5)
     assert (plain["header"]["frame_id"], in_map["header"]["frame_id"]) == ("odom", "map")
     assert in_map["pose"]["pose"]["position"] == {"x": 7, "y": 0, "z": 0}
     np.testing.assert_equal(in_map["twist"], plain["twist"])
@@ -47,7 +47,7 @@ def test_a_camera_that_only_shares_the_world_with_the_base_is_not_mounted_on_it(
 
 
 def camera_on(parents):
-    """Its place on the base after each message of /tf, which names the next of the parents every 0.1 s."""
+    """Its pose on the base after each message of /tf, which names the next of the parents every 0.1 s."""
     tree = Transforms()
     tree.add(tf_message(Link("base", "mast", pose(z=1)), Link("base", "arm", pose(z=2))))
     places = []

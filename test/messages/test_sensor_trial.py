@@ -21,7 +21,10 @@ def messages(mode, index):
 
 
 def live(running, late, spoil):
-    """The assembler, and the shots of its frames. The late sensor sends from the third frame on, before each image."""
+    """The assembler, and the sensor frames of its frames.
+
+    The late sensor sends from the third frame on, before each image.
+    """
     assembler = Assembler(Config(), Mode(running), {role: each.name for role, each in INPUTS.items()}, is_live=True)
     captures = []
     for index in range(FRAMES):
@@ -56,9 +59,9 @@ def changed(role, **fields):
     ],
 )
 def test_one_that_is_of_no_use_is_named_and_every_frame_goes_on_as_it_did(running, late, spoil, cause):
-    assembler, shots = live(running, late, spoil)
+    assembler, sensor_frames = live(running, late, spoil)
     assert assembler.mode == running
-    assert [shot.extras.depth is not None for shot in shots] == [running == "rgbd"] * FRAMES
+    assert [sensor_frame.extras.depth is not None for sensor_frame in sensor_frames] == [running == "rgbd"] * FRAMES
     (trial,) = assembler.trials.values()
     assert cause in trial.problem
 
@@ -67,6 +70,8 @@ def test_one_that_is_of_no_use_is_named_and_every_frame_goes_on_as_it_did(runnin
     ("running", "late", "field"), [("mono", "rgbd", "depth"), ("mono", "lidar", "points"), ("rgbd", "stereo", "right")]
 )
 def test_a_sound_one_is_used_from_its_first_pair_on(running, late, field):
-    assembler, shots = live(running, late, spoil=lambda sent: sent)
+    assembler, sensor_frames = live(running, late, spoil=lambda sent: sent)
     assert (assembler.mode, assembler.trials) == (late, {})
-    assert [getattr(shot.extras, field) is not None for shot in shots] == [False] * 2 + [True] * (FRAMES - 2)
+    assert [getattr(sensor_frame.extras, field) is not None for sensor_frame in sensor_frames] == [False] * 2 + [
+        True
+    ] * (FRAMES - 2)

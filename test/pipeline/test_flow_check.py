@@ -11,9 +11,9 @@ from test.support import CAMERA, QUICK, angle, distance, drive, film, pose, pose
 from voldor_ros import Config, Odometry
 from voldor_ros.flow.stream import FlowStream, Search
 from voldor_ros.pipeline.keyframes.branch import KeyframeBranch
-from voldor_ros.pipeline.per_frame.flow_check import SecondOpinion
+from voldor_ros.pipeline.per_frame.flow_check import FlowCheck
 from voldor_ros.results.metrics.consistency import false_steps
-from voldor_ros.tracking.pose_measurement import Doubt, PlacedBy, Placement
+from voldor_ros.tracking.pose_measurement import Doubt, PoseMeasurement, PoseSource
 
 TILE = 24  # Pixels, at one metre.
 
@@ -37,24 +37,24 @@ def test_speeding_up_to_more_than_a_tile_a_frame_keeps_to_the_right_tile(stains)
     assert distance(estimates[-1].pose, pose(x=shifts[-1] / CAMERA.fx)) < 0.02
 
 
-def test_live_the_tracker_does_not_wait_for_its_second_opinion(monkeypatch):
+def test_live_the_tracker_does_not_wait_for_its_flow_check(monkeypatch):
     asked = threading.Event()
     may_answer = threading.Event()
-    place = KeyframeBranch.place
+    estimate_pose = KeyframeBranch.estimate_pose
 
     def slowly(*arguments):
         asked.set()
         assert may_answer.wait(30)
-        return place(*arguments)
+        return estimate_pose(*arguments)
 
-    monkeypatch.setattr(KeyframeBranch, "place", slowly)
-    monkeypatch.setattr(SecondOpinion, "is_needed", lambda *_: True)
+    monkeypatch.setattr(KeyframeBranch, "estimate_pose", slowly)
+    monkeypatch.setattr(FlowCheck, "is_needed", lambda *_: True)
     truth = drive(20)
-    shots = film(truth, "rgbd")
+    sensor_frames = film(truth, "rgbd")
     odometry = Odometry(CAMERA, Config().update(QUICK), background=True)
     answered_meanwhile = 0
-    for index, shot in enumerate(shots):
-        estimate = shot.feed(odometry, stamp(index))
+    for index, sensor_frame in enumerate(sensor_frames):
+        estimate = sensor_frame.feed(odometry, stamp(index))
         answered_meanwhile += asked.is_set() and not may_answer.is_set()
         if answered_meanwhile == 2:
             may_answer.set()
@@ -82,7 +82,7 @@ def test_only_a_sensor_lets_a_rough_flow_check_the_tracker(monkeypatch, mode, ma
         return flow(*arguments, **options)
 
     monkeypatch.setattr(FlowStream, "flow", recorded)
-    monkeypatch.setattr(SecondOpinion, "is_needed", lambda *_: True)
+    monkeypatch.setattr(FlowCheck, "is_needed", lambda *_: True)
     track(film(drive(12), mode))
     assert asked
     assert any(asked) == may_be_rough
@@ -90,7 +90,7 @@ def test_only_a_sensor_lets_a_rough_flow_check_the_tracker(monkeypatch, mode, ma
 
 @pytest.mark.parametrize(("is_confirmed", "inherited"), [(False, Doubt.UNCONFIRMED), (True, Doubt.NONE)])
 def test_an_ambiguous_keyframe_puts_later_frames_in_doubt_unless_other_sensors_settle_it(is_confirmed, inherited):
-    sound = Placement(np.eye(4), np.eye(6), PlacedBy.TRACKER, parallax=0.0, moved=0.0)
-    opinion = SecondOpinion()
-    opinion.keyframe_chosen(sound._replace(doubt=Doubt.AMBIGUOUS), is_confirmed)
-    assert opinion.inherited(sound, becomes_keyframe=False).doubt is inherited
+    sound = PoseMeasurement(np.eye(4), np.eye(6), PoseSource.TRACKER, parallax=0.0, moved=0.0)
+    flow_check = FlowCheck()
+    flow_check.keyframe_chosen(sound._replace(doubt=Doubt.AMBIGUOUS), is_confirmed)
+    assert flow_check.inherited(sound, becomes_keyframe=False).doubt is inherited

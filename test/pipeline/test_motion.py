@@ -10,7 +10,7 @@ from voldor_ros.estimator.factors.relative_pose import UncertainPose
 from voldor_ros.geometry.lie import se3_exp, se3_log
 from voldor_ros.pipeline.output.motion import Motion, Step
 from voldor_ros.pipeline.per_frame.step_noise import StepNoise
-from voldor_ros.tracking.pose_measurement import Doubt, PlacedBy, Placement
+from voldor_ros.tracking.pose_measurement import Doubt, PoseMeasurement, PoseSource
 
 STEP = pose(z=0.1, yaw=0.01)
 SURE = np.eye(6) * 1e-8
@@ -20,7 +20,7 @@ def move(motion, stamp, step=STEP, scale=1.0):
     motion.move_to(motion.pose @ step, stamp, Step(UncertainPose(step, SURE), 0.1, np.zeros((6, 6)), scale))
 
 
-def travel(correction=None, growth=1.0, scale_sigma=0.0, steps=20):
+def travel(correction=None, scale_correction=1.0, scale_sigma=0.0, steps=20):
     """After the fifth step, a keyframe corrects the map."""
     motion = Motion()
     motion.move_to(np.eye(4), 0.0, None)
@@ -28,7 +28,7 @@ def travel(correction=None, growth=1.0, scale_sigma=0.0, steps=20):
     for index in range(1, steps + 1):
         move(motion, index / 10)
         if index == 5:
-            motion.correct(motion.pose @ (np.eye(4) if correction is None else correction), growth, 5.0)
+            motion.correct(motion.pose @ (np.eye(4) if correction is None else correction), scale_correction, 5.0)
         reports.append(motion.report(scale_sigma))
     return reports
 
@@ -47,7 +47,7 @@ def test_a_correction_is_made_up_for_in_the_end(correction):
 
 
 def test_a_new_scale_holds_from_the_present_step_on():
-    reports = travel(growth=3.0)
+    reports = travel(scale_correction=3.0)
     assert distance(reports[4].pose, reports[5].pose) == pytest.approx(0.3, rel=1e-3)
     assert distance(reports[5].pose, reports[6].pose) == pytest.approx(0.1, rel=1e-3)
 
@@ -88,14 +88,16 @@ def step_covariances(**tenth):
     noise = StepNoise()
     covariances = []
     for index in range(20):
-        placement = Placement(np.eye(4), SURE, PlacedBy.TRACKER, **{"inliers": 300} | (tenth if index == 10 else {}))
-        noise.measure(placement, se3_log(STEP), 10 * se3_log(STEP), 0.1, 5.0)
+        measurement = PoseMeasurement(
+            np.eye(4), SURE, PoseSource.TRACKER, **{"inliers": 300} | (tenth if index == 10 else {})
+        )
+        noise.measure(measurement, se3_log(STEP), 10 * se3_log(STEP), 0.1, 5.0)
         covariances.append(noise.of_step)
     return np.array(covariances)
 
 
-def test_a_rival_widens_the_step_to_its_frame_and_the_step_away():
-    variances = step_covariances(doubt=Doubt.AMBIGUOUS, rival=np.array([0.5, 0, 0, 0, 0, 0]))[:, 0, 0]
+def test_a_second_hypothesis_widens_the_step_to_its_frame_and_the_step_away():
+    variances = step_covariances(doubt=Doubt.AMBIGUOUS, second_hypothesis=np.array([0.5, 0, 0, 0, 0, 0]))[:, 0, 0]
     assert (np.sqrt(variances[9:13]) > 0.2).tolist() == [False, True, True, False]
     assert variances[15] > 10 * variances[9]  # The map may rest on the wrong one.
 

@@ -22,12 +22,12 @@ def _warnings(caplog):
     caplog.set_level(logging.WARNING)
 
 
-def covered(shot, part):
-    image = shot.image.copy()
+def covered(sensor_frame, part):
+    image = sensor_frame.image.copy()
     image[part] = DECK[part]
-    if shot.extras.depth is not None:
-        shot.extras.depth[part] = 0.4
-    return shot._replace(image=image)
+    if sensor_frame.extras.depth is not None:
+        sensor_frame.extras.depth[part] = 0.4
+    return sensor_frame._replace(image=image)
 
 
 def rigidness(estimate, part):
@@ -38,7 +38,7 @@ def rigidness(estimate, part):
 @pytest.mark.parametrize("part", [np.s_[135:], np.s_[:, :90]])
 def test_a_deck_is_learnt_and_shown(mode, part):
     truth = [TRUTH[0]] * 4 + list(TRUTH[:30])
-    estimates = track([covered(shot, part) for shot in film(truth, mode)])
+    estimates = track([covered(sensor_frame, part) for sensor_frame in film(truth, mode)])
     assert ate(estimates, truth, mode == "mono") < 0.05
     assert rigidness(estimates[-1], part) < 0.1
 
@@ -46,7 +46,9 @@ def test_a_deck_is_learnt_and_shown(mode, part):
 def test_an_overlay_that_comes_is_learnt_and_one_that_goes_is_forgotten():
     truth = drive(75)
     part = np.s_[150:, 40:280]
-    estimates = track([covered(shot, part) if 10 <= k < 55 else shot for k, shot in enumerate(film(truth))])
+    estimates = track(
+        [covered(sensor_frame, part) if 10 <= k < 55 else sensor_frame for k, sensor_frame in enumerate(film(truth))]
+    )
     assert rigidness(estimates[54], part) < 0.1
     assert rigidness(estimates[-1], part) > 0.7
     assert ate(estimates, truth, True) < 0.05
@@ -54,8 +56,10 @@ def test_an_overlay_that_comes_is_learnt_and_one_that_goes_is_forgotten():
 
 def test_an_overlay_is_learnt_from_a_fast_camera_too():
     part = np.s_[150:, 40:280]
-    shots = [covered(shot, part) if k >= 10 else shot for k, shot in enumerate(film(TRUTH))]
-    estimates = track(shots, stamps=[index * 10**9 // 30 for index in range(len(shots))])
+    sensor_frames = [
+        covered(sensor_frame, part) if k >= 10 else sensor_frame for k, sensor_frame in enumerate(film(TRUTH))
+    ]
+    estimates = track(sensor_frames, stamps=[index * 10**9 // 30 for index in range(len(sensor_frames))])
     assert rigidness(estimates[-1], part) < 0.1
     assert ate(estimates, TRUTH, True) < 0.05
 
@@ -79,9 +83,14 @@ def dots(count, size):
 
 
 def test_a_projectors_dots_are_named_and_the_scene_is_followed(caplog):
-    shots = film(TRUTH[:25], "rgbd", camera=CAMERA.resized(480, 300))
+    sensor_frames = film(TRUTH[:25], "rgbd", camera=CAMERA.resized(480, 300))
     pattern = dots(1500, (480, 300))
-    estimates = track([shot._replace(image=np.uint8(np.clip(0.5 * shot.image + pattern, 0, 255))) for shot in shots])
+    estimates = track(
+        [
+            sensor_frame._replace(image=np.uint8(np.clip(0.5 * sensor_frame.image + pattern, 0, 255)))
+            for sensor_frame in sensor_frames
+        ]
+    )
     assert ate(estimates, TRUTH[:25]) < 0.05
     assert "dots" in estimates[-1].doubt
     assert caplog.text.count("Turn the emitter off") == 1
@@ -99,8 +108,8 @@ def test_dots_that_are_painted_on_the_floor_are_no_projectors(caplog):
 
 
 def test_a_frozen_camera_is_no_confident_standstill_and_its_thaw_no_jump(caplog):
-    shots = film(TRUTH, "stereo")
-    estimates = track(shots[:10] + [shots[9]] * 15 + shots[25:])
+    sensor_frames = film(TRUTH, "stereo")
+    estimates = track(sensor_frames[:10] + [sensor_frames[9]] * 15 + sensor_frames[25:])
     for each in estimates[10:25]:
         assert "repeats one image" in each.doubt
         assert np.sqrt(each.twist_covariance[2, 2]) > 1.0
@@ -119,12 +128,12 @@ def test_a_simulated_robot_that_stops_and_sets_off_loses_no_step():
 @pytest.mark.parametrize("ahead", [0.45, 3.4, 1e6])
 @pytest.mark.parametrize("mode", ["mono", "stereo"])
 def test_one_stamp_far_ahead_costs_one_frame_at_most(mode, ahead, caplog):
-    shots = film(TRUTH[:25], mode)
-    odometry = Odometry(shots[0].rig, Config().update(QUICK))
+    sensor_frames = film(TRUTH[:25], mode)
+    odometry = Odometry(sensor_frames[0].rig, Config().update(QUICK))
     answered = {}
-    for index, shot in enumerate(shots):
+    for index, sensor_frame in enumerate(sensor_frames):
         try:
-            answered[index] = shot.feed(odometry, stamp(index) + round(ahead * 1e9) * (index == 12))
+            answered[index] = sensor_frame.feed(odometry, stamp(index) + round(ahead * 1e9) * (index == 12))
         except VoldorError:
             assert index == 13
     assert all(each.state == "tracking" for index, each in answered.items() if index > 5)

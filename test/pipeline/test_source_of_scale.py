@@ -6,7 +6,7 @@ import pytest
 
 from voldor_ros.estimate import ScaleSource
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
-from voldor_ros.tracking.pose_measurement import PlacedBy
+from voldor_ros.tracking.pose_measurement import PoseSource
 
 
 def after(events):
@@ -44,7 +44,7 @@ def test_frames_report_a_silent_sensor_before_any_keyframe_does(caplog):
     scale = after("rgbd")
     with caplog.at_level(logging.WARNING):
         heard = [(0.0, True), (0.1, False), (1.0, False), (1.1, False), (1.2, True)]
-        sources = [scale.frame_answered(stamp, has_sensor, PlacedBy.TRACKER) for stamp, has_sensor in heard]
+        sources = [scale.frame_answered(stamp, has_sensor, PoseSource.TRACKER) for stamp, has_sensor in heard]
     assert sources == ["rgbd", "rgbd", "carried", "carried", "rgbd"]
     assert caplog.text.count("the depth camera gives no depth") == 1
 
@@ -54,5 +54,5 @@ def test_a_vague_scale_covers_a_map_that_is_many_times_too_small(log_sigma, dept
     scale = SourceOfScale(expects_ground=True)
     scale.keyframe_finished(ScaleSource.CAMERA_HEIGHT, starts_map=False, sigma=0.01, scene_depth=3.0)
     scale.keyframe_finished(None, starts_map=False, sigma=log_sigma, scene_depth=depth)
-    scale.frame_answered(0.0, has_sensor=False, placed_by=PlacedBy.TRACKER)
+    scale.frame_answered(0.0, has_sensor=False, placed_by=PoseSource.TRACKER)
     assert scale.sigma == pytest.approx(fraction, rel=0.01)

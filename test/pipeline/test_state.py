@@ -3,10 +3,10 @@
 import pytest
 
 from voldor_ros.pipeline.state import Phase, State
-from voldor_ros.tracking.pose_measurement import PlacedBy
+from voldor_ros.tracking.pose_measurement import PoseSource
 
 EVENTS = {
-    "placed": State.placed,
+    "placed": State.tracked,
     "missed": lambda state: state.missed(is_carried=False),
     "carried": lambda state: state.missed(is_carried=True),
     "reset": State.reset,
@@ -50,8 +50,8 @@ def test_a_map_that_begins_after_missed_frames_begins_at_a_guess():
 
 def test_what_users_are_told():
     state = after("placed")
-    assert state.reported(PlacedBy.VOLDOR) == "initializing"
+    assert state.reported(PoseSource.VOLDOR) == "initializing"
     state.keyframe_finished(tracking_map=None, has_depth=True)
-    assert (state.reported(PlacedBy.VOLDOR), state.reported(PlacedBy.NOTHING)) == ("tracking", "lost")
+    assert (state.reported(PoseSource.VOLDOR), state.reported(PoseSource.NOTHING)) == ("tracking", "lost")
     state.reset()
-    assert (state.reported(PlacedBy.VOLDOR), state.reported(PlacedBy.LIDAR)) == ("initializing", "tracking")
+    assert (state.reported(PoseSource.VOLDOR), state.reported(PoseSource.LIDAR)) == ("initializing", "tracking")

@@ -1,13 +1,13 @@
-"""Writes shots as bags, with rosbags."""
+"""Writes sensor frames as bags, with rosbags."""
 
 from rosbags import rosbag1, rosbag2
 
 from voldor_ros.messages.driver_messages import reading_message, sensor_messages
-from voldor_ros.messages.roles import AIDS, INPUTS, Role
+from voldor_ros.messages.roles import IMU_AND_WHEELS, INPUTS, Role
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
 
-KINDS = {role: (f"/{each.name}", f"{each.package}/msg/{each.kind}") for role, each in (INPUTS | AIDS).items()}
+KINDS = {role: (f"/{each.name}", f"{each.package}/msg/{each.kind}") for role, each in (INPUTS | IMU_AND_WHEELS).items()}
 KINDS[Role.STATIC_TF] = "/tf_static", "tf2_msgs/msg/TFMessage"
 KINDS[Role.MOVING_TF] = "/tf", "tf2_msgs/msg/TFMessage"
 
@@ -21,21 +21,21 @@ def _for_ros1(value):
     return renamed | {"seq": 0}
 
 
-def messages_of(shot, stamp):
+def messages_of(sensor_frame, stamp):
     """Each as its time, its topic, its type and itself."""
-    return [(stamp, *KINDS[role], message) for role, message in sensor_messages(shot, stamp)]
+    return [(stamp, *KINDS[role], message) for role, message in sensor_messages(sensor_frame, stamp)]
 
 
-def write_bag(path, stamped_shots, storage="mcap", compression=None, topics=(), readings=()):
+def write_bag(path, stamped_sensor_frames, storage="mcap", compression=None, topics=(), readings=()):
     """`storage` is ros1, mcap or sqlite3. `compression` is a format for ROS 1, and a mode for ROS 2."""
 
     def messages():
         waiting = sorted(readings, key=lambda reading: -reading.stamp)
-        for stamp, shot in stamped_shots:
+        for stamp, sensor_frame in stamped_sensor_frames:
             due = []
             while waiting and waiting[-1].stamp <= stamp:
-                due.append((waiting[-1].role, reading_message(waiting.pop(), shot)))
-            for role, message in [*due, *sensor_messages(shot, stamp)]:
+                due.append((waiting[-1].role, reading_message(waiting.pop(), sensor_frame)))
+            for role, message in [*due, *sensor_messages(sensor_frame, stamp)]:
                 topic, kind = KINDS[role]
                 yield from ((stamp, name, kind, message) for name in dict(topics).get(role, [topic]))
 

@@ -11,8 +11,8 @@ from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
 
 
-def stamped(shots):
-    return [(stamp(index), shot) for index, shot in enumerate(shots)]
+def stamped(sensor_frames):
+    return [(stamp(index), sensor_frame) for index, sensor_frame in enumerate(sensor_frames)]
 
 
 def read(path, mode="auto", **topics):
@@ -26,18 +26,20 @@ def mono():
 
 
 def assert_begins(found, expected):
-    for (time, shot), (expected_time, expected_shot) in zip(found, expected, strict=False):
+    for (time, sensor_frame), (expected_time, expected_sensor_frame) in zip(found, expected, strict=False):
         assert time == expected_time
-        assert np.array_equal(shot.image, expected_shot.image)
+        assert np.array_equal(sensor_frame.image, expected_sensor_frame.image)
 
 
 @pytest.mark.parametrize("storage", ["ros1", "mcap"])
 @pytest.mark.parametrize("mode", ["mono", "stereo", "rgbd", "lidar"])
 def test_a_bag_gives_the_trajectory_of_its_source(tmp_path, mode, storage):
-    shots = film(drive(10), mode)
-    found_mode, found = read(write_bag(tmp_path / "a.bag", stamped(shots), storage))
+    sensor_frames = film(drive(10), mode)
+    found_mode, found = read(write_bag(tmp_path / "a.bag", stamped(sensor_frames), storage))
     assert found_mode == mode
-    assert np.allclose(poses_of(track([shot for _, shot in found])), poses_of(track(shots)), atol=1e-6)
+    assert np.allclose(
+        poses_of(track([sensor_frame for _, sensor_frame in found])), poses_of(track(sensor_frames)), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(

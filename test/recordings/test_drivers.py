@@ -7,7 +7,7 @@ import pytest
 
 from test.recordings.bag_writer import KINDS, messages_of, write_messages
 from test.recordings.test_imu_and_wheels import readings_in
-from test.sensors.simulated import CAMERA_FROM_BASE, driving, shots_of
+from test.sensors.simulated import CAMERA_FROM_BASE, driving, sensor_frames_of
 from test.support import stamp
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages import outgoing
@@ -29,7 +29,10 @@ def imu_messages(topic, period, channels=slice(6), **fields):
 
 
 def bag_with(folder, *streams):
-    frames = (messages_of(shot, stamp(index)) for index, shot in enumerate(shots_of(driving, 7, "mono")))
+    frames = (
+        messages_of(sensor_frame, stamp(index))
+        for index, sensor_frame in enumerate(sensor_frames_of(driving, 7, "mono"))
+    )
     return write_messages(folder / "bag", [message for stream in (*frames, *streams) for message in stream])
 
 

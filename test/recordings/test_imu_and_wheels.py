@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from test.recordings.bag_writer import write_bag
-from test.sensors.simulated import IMU, driving, imu_readings, shots_of, swaying, truth_of, wheel_readings
+from test.sensors.simulated import IMU, driving, imu_readings, sensor_frames_of, swaying, truth_of, wheel_readings
 from test.support import QUICK_FLAGS, ROOT, stamp
 from voldor_ros import Config, VoldorError
 from voldor_ros.calibration.imu_files import configured_imu
@@ -21,8 +21,10 @@ from voldor_ros.results.trajectory_file import write_tum
 
 
 def bag_of(folder, path, frames, readings, storage="mcap", **topics):
-    shots = [(stamp(index), shot) for index, shot in enumerate(shots_of(path, frames, "mono"))]
-    return write_bag(folder / "a.bag", shots, storage, topics=topics, readings=readings)
+    sensor_frames = [
+        (stamp(index), sensor_frame) for index, sensor_frame in enumerate(sensor_frames_of(path, frames, "mono"))
+    ]
+    return write_bag(folder / "a.bag", sensor_frames, storage, topics=topics, readings=readings)
 
 
 def readings_in(path, stride=1, config=None, **topics):
@@ -38,8 +40,8 @@ def test_both_are_found_unaided_and_a_stride_loses_no_reading(tmp_path, storage)
     expected = {(each.role, each.stamp): each.values for each in sent if each.stamp <= stamp(6)}
     assert found.keys() == expected.keys()
     assert all(np.array_equal(found[key], expected[key]) for key in found)
-    shot = next(iter(open_recording(bag, Options()).captures)).load()
-    assert np.allclose(shot.imu.camera_from_imu, IMU.camera_from_imu)
+    sensor_frame = next(iter(open_recording(bag, Options()).captures)).load()
+    assert np.allclose(sensor_frame.imu.camera_from_imu, IMU.camera_from_imu)
     assert readings_in(bag, config=Config().update({"imu.enabled": False, "wheels.enabled": False})) == []
 
 
@@ -118,8 +120,10 @@ def test_an_imu_file_that_is_of_no_use_is_named_and_left_out(data, tmp_path, cha
 @pytest.mark.parametrize("key", ["T_cam_imu", "T_imu_cam"])
 @pytest.mark.parametrize("is_nested", [False, True])
 def test_kalibrs_files(tmp_path, key, is_nested):
-    place = IMU.camera_from_imu if key == "T_cam_imu" else np.linalg.inv(IMU.camera_from_imu)
-    (tmp_path / "chain.yaml").write_text(yaml.safe_dump({"cam0": {key: place.tolist(), "timeshift_cam_imu": -0.02}}))
+    transform = IMU.camera_from_imu if key == "T_cam_imu" else np.linalg.inv(IMU.camera_from_imu)
+    (tmp_path / "chain.yaml").write_text(
+        yaml.safe_dump({"cam0": {key: transform.tolist(), "timeshift_cam_imu": -0.02}})
+    )
     noise = {"gyroscope_noise_density": 1e-5, "update_rate": 200}
     (tmp_path / "imu.yaml").write_text(yaml.safe_dump({"imu0": noise} if is_nested else noise))
     imu = configured_imu(Config().update({"imu.calibration": f"{tmp_path}/chain.yaml, {tmp_path}/imu.yaml"}))

@@ -21,37 +21,37 @@ def linked_without_truth(source, target):
 
 
 def test_a_folder_is_read_in_natural_order_at_the_given_rate(tmp_path):
-    shots = film(drive(12))
-    captures = list(open_recording(write_folder(tmp_path, shots), Options(rate=20), stride=5).captures)
+    sensor_frames = film(drive(12))
+    captures = list(open_recording(write_folder(tmp_path, sensor_frames), Options(rate=20), stride=5).captures)
     assert [capture.stamp for capture in captures] == [0, 250_000_000, 500_000_000]
-    assert all(np.array_equal(capture.load().image, shots[5 * k].image) for k, capture in enumerate(captures))
+    assert all(np.array_equal(capture.load().image, sensor_frames[5 * k].image) for k, capture in enumerate(captures))
 
 
 def test_left_and_right_folders_with_two_ros_files(tmp_path):
-    shots = film(drive(2), "stereo")
-    write_images(tmp_path / "left", [shot.image for shot in shots])
-    write_images(tmp_path / "right", [shot.extras.right for shot in shots])
+    sensor_frames = film(drive(2), "stereo")
+    write_images(tmp_path / "left", [sensor_frame.image for sensor_frame in sensor_frames])
+    write_images(tmp_path / "right", [sensor_frame.extras.right for sensor_frame in sensor_frames])
     (tmp_path / "left.yaml").write_text(camera_yaml())
     (tmp_path / "right.yaml").write_text(camera_yaml(baseline=0.3))
     recording = open_recording(tmp_path, Options())
-    shot = list(recording.captures)[1].load()
+    sensor_frame = list(recording.captures)[1].load()
     assert recording.mode == "stereo"
-    assert shot.rig.same_as(shots[1].rig)
-    assert np.array_equal(shot.extras.right, shots[1].extras.right)
+    assert sensor_frame.rig.same_as(sensor_frames[1].rig)
+    assert np.array_equal(sensor_frame.extras.right, sensor_frames[1].extras.right)
     with pytest.raises(VoldorError, match="cannot run in rgbd mode"):
         open_recording(tmp_path, Options(Config(mode="rgbd")))
 
 
 def test_a_video_runs_at_its_own_rate(tmp_path):
-    shots = film(drive(4))
+    sensor_frames = film(drive(4))
     writer = cv2.VideoWriter(str(tmp_path / "clip.avi"), cv2.VideoWriter_fourcc(*"MJPG"), 25, CAMERA.size)
-    for shot in shots:
-        writer.write(shot.image)
+    for sensor_frame in sensor_frames:
+        writer.write(sensor_frame.image)
     writer.release()
     (tmp_path / "camera.yaml").write_text(camera_yaml())
     captures = list(open_recording(tmp_path / "clip.avi", Options()).captures)
     assert [capture.stamp for capture in captures] == [k * 40_000_000 for k in range(4)]
-    assert cv2.absdiff(captures[3].load().image, shots[3].image).mean() < 6
+    assert cv2.absdiff(captures[3].load().image, sensor_frames[3].image).mean() < 6
 
 
 @pytest.mark.parametrize("name", ["kitti_06", "kitti_raw_0013"])
@@ -77,24 +77,24 @@ def test_eurocs_own_ground_truth(data, tmp_path):
 def test_tum_as_downloaded_needs_no_calibration(data, tmp_path):
     folder = linked_without_truth(data / "tum_fr1_xyz", tmp_path / "rgbd_dataset_freiburg1_xyz")
     (folder / "camera.yaml").unlink()
-    shot = next(iter(open_recording(folder, Options()).captures)).load()
-    assert shot.rig.camera.fx == 517.3
-    assert 0.5 < np.median(shot.extras.depth) < 2
+    sensor_frame = next(iter(open_recording(folder, Options()).captures)).load()
+    assert sensor_frame.rig.camera.fx == 517.3
+    assert 0.5 < np.median(sensor_frame.extras.depth) < 2
 
 
 def test_both_views_in_one_file(tmp_path):
-    (shot,) = film(drive(1), "stereo")
-    write_images(tmp_path, [np.hstack([shot.image, shot.extras.right])])
+    (sensor_frame,) = film(drive(1), "stereo")
+    write_images(tmp_path, [np.hstack([sensor_frame.image, sensor_frame.extras.right])])
     (tmp_path / "left.yaml").write_text(camera_yaml())
     (tmp_path / "right.yaml").write_text(camera_yaml(baseline=0.3))
     (capture,) = open_recording(tmp_path, Options()).captures
-    assert capture.load().rig.same_as(shot.rig)
-    assert np.array_equal(capture.load().extras.right, shot.extras.right)
+    assert capture.load().rig.same_as(sensor_frame.rig)
+    assert np.array_equal(capture.load().extras.right, sensor_frame.extras.right)
 
 
 def test_a_fall_back_to_mono_says_why(tmp_path, caplog):
-    shots = film(drive(1), "stereo")
-    write_images(write_folder(tmp_path, shots) / "right", [shots[0].extras.right])
+    sensor_frames = film(drive(1), "stereo")
+    write_images(write_folder(tmp_path, sensor_frames) / "right", [sensor_frames[0].extras.right])
     assert open_recording(tmp_path, Options(Config(mode="mono"))).mode == "mono"
     assert not caplog.text
     assert open_recording(tmp_path, Options()).mode == "mono"

@@ -25,13 +25,16 @@ TF = "tf2_msgs/msg/TFMessage"
 
 
 @pytest.fixture(scope="module")
-def shots():
+def sensor_frames():
     return film(drive(8), "stereo")
 
 
 @pytest.fixture(scope="module")
-def mono(shots):
-    return [shot._replace(rig=shot.rig.without_right(), extras=shot.extras._replace(right=None)) for shot in shots]
+def mono(sensor_frames):
+    return [
+        sensor_frame._replace(rig=sensor_frame.rig.without_right(), extras=sensor_frame.extras._replace(right=None))
+        for sensor_frame in sensor_frames
+    ]
 
 
 def read(path, topics=(), **settings):
@@ -66,7 +69,7 @@ def packet_message(kind, index, codec, data):
     ],
 )
 def test_video_begins_at_its_first_key_frame_and_survives_a_stride(tmp_path, mono, kind, codec):
-    packets = packets_of([shot.image for shot in mono], f"lib{codec.replace('h', 'x')}", key_period=3)
+    packets = packets_of([sensor_frame.image for sensor_frame in mono], f"lib{codec.replace('h', 'x')}", key_period=3)
     messages = [(stamp(0), "/camera_info", INFO, outgoing.camera_info(head(0), CAMERA))]
     messages += [(stamp(k), "/image/x", kind, packet_message(kind, k, codec, packets[k])) for k in range(1, 8)]
     captures = list(open_recording(write_messages(tmp_path / "a", messages), Options(), stride=2).captures)
@@ -77,9 +80,9 @@ def test_video_begins_at_its_first_key_frame_and_survives_a_stride(tmp_path, mon
 def test_every_transport_was_recorded(tmp_path, mono):
     messages = [(stamp(0), "/color/camera_info", INFO, outgoing.camera_info(head(0), CAMERA))]
     depth = cv2.imencode(".png", np.full((200, 320), 1500, np.uint16))[1]
-    for index, shot in enumerate(mono[:2]):
+    for index, sensor_frame in enumerate(mono[:2]):
         sent = {
-            "/color/image_raw/compressed": ("bgr8; png compressed bgr8", cv2.imencode(".png", shot.image)[1]),
+            "/color/image_raw/compressed": ("bgr8; png compressed bgr8", cv2.imencode(".png", sensor_frame.image)[1]),
             "/color/image_raw/compressedDepth": ("", []),
             "/color/image_raw/zstd": ("zstd", [1, 2, 3]),
             "/depth/image_raw/compressed": ("16UC1; jpeg compressed ", []),
@@ -89,9 +92,9 @@ def test_every_transport_was_recorded(tmp_path, mono):
         messages += [(stamp(index), topic, COMPRESSED, compressed(index, *each)) for topic, each in sent.items()]
     path = write_messages(tmp_path / "a", messages)
     for topics in ({}, {"image": "/color/image_raw"}):
-        mode, (_, shot) = read(path, topics)
-        assert (mode, shot.extras.depth[5, 5]) == ("rgbd", 1500)
-        assert np.array_equal(shot.image, mono[1].image)
+        mode, (_, sensor_frame) = read(path, topics)
+        assert (mode, sensor_frame.extras.depth[5, 5]) == ("rgbd", 1500)
+        assert np.array_equal(sensor_frame.image, mono[1].image)
 
 
 def test_parts_that_are_named_by_a_counter_and_a_time(tmp_path, mono):
@@ -132,29 +135,30 @@ def test_kittis_rectified_images_under_the_name_of_raw_ones(tmp_path, caplog):
     assert read(path, **{"image.rectified": "no"})[1][0].rig.camera == raw
 
 
-def test_both_views_in_one_topic(tmp_path, shots, mono):
+def test_both_views_in_one_topic(tmp_path, sensor_frames, mono):
     joined = [
-        shot._replace(image=np.hstack([shot.image, both.extras.right])) for shot, both in zip(mono, shots, strict=True)
+        sensor_frame._replace(image=np.hstack([sensor_frame.image, both.extras.right]))
+        for sensor_frame, both in zip(mono, sensor_frames, strict=True)
     ]
     path = write_bag(tmp_path / "a", [(stamp(k), joined[k]) for k in range(2)])
     (tmp_path / "left.yaml").write_text(camera_yaml())
     (tmp_path / "right.yaml").write_text(camera_yaml(baseline=0.3))
     for wanted in ("auto", "stereo"):
-        mode, (_, shot) = read(path, mode=wanted, calibration=tmp_path / "left.yaml")
+        mode, (_, sensor_frame) = read(path, mode=wanted, calibration=tmp_path / "left.yaml")
         assert mode == "stereo"
-        assert np.array_equal(shot.image, shots[1].image)
-        assert np.array_equal(shot.extras.right, shots[1].extras.right)
+        assert np.array_equal(sensor_frame.image, sensor_frames[1].image)
+        assert np.array_equal(sensor_frame.extras.right, sensor_frames[1].extras.right)
 
 
 def test_depth_from_a_camera_of_its_own_is_registered(tmp_path):
     depth_camera, camera_from_depth = Camera(240, 180, 140.0, 140.0, 119.5, 89.5), pose(0.3, yaw=0.03)
     registered = film(drive(3), "rgbd")
     own = []
-    for shot, place in zip(registered, drive(3), strict=True):
-        depth = STILL_HALL.render(depth_camera, place @ camera_from_depth).depth
-        rig = replace(shot.rig, depth_camera=depth_camera, camera_from_depth=camera_from_depth)
-        own.append(shot._replace(rig=rig, extras=shot.extras._replace(depth=depth)))
-    _, found = read(write_bag(tmp_path / "a", [(stamp(k), shot) for k, shot in enumerate(own)]))
+    for sensor_frame, camera_pose in zip(registered, drive(3), strict=True):
+        depth = STILL_HALL.render(depth_camera, camera_pose @ camera_from_depth).depth
+        rig = replace(sensor_frame.rig, depth_camera=depth_camera, camera_from_depth=camera_from_depth)
+        own.append(sensor_frame._replace(rig=rig, extras=sensor_frame.extras._replace(depth=depth)))
+    _, found = read(write_bag(tmp_path / "a", [(stamp(k), sensor_frame) for k, sensor_frame in enumerate(own)]))
     assert found[0].rig.same_as(own[0].rig)
     ratios = track(found)[0].depth / track(registered)[0].depth
     assert np.isfinite(ratios).mean() > 0.85
@@ -162,10 +166,10 @@ def test_depth_from_a_camera_of_its_own_is_registered(tmp_path):
 
 
 def test_registered_depth_with_a_camera_info_is_left_as_it_is(tmp_path):
-    (shot,) = film(drive(1), "rgbd")
+    (sensor_frame,) = film(drive(1), "rgbd")
     for name, info in (("same", CAMERA.resized(160, 100)), ("of another frame", replace(CAMERA, fx=150.0))):
         message = outgoing.camera_info(head(0, "camera" if name == "same" else "infrared"), info)
-        messages = [(stamp(0), "/depth/camera_info", INFO, message), *messages_of(shot, stamp(0))]
+        messages = [(stamp(0), "/depth/camera_info", INFO, message), *messages_of(sensor_frame, stamp(0))]
         assert read(write_messages(tmp_path / name, messages))[1][0].rig.depth_camera is None
 
 
@@ -182,25 +186,25 @@ def test_registered_depth_with_a_camera_info_is_left_as_it_is(tmp_path):
     ],
 )
 def test_which_frames_are_taken_for_a_bodys(tmp_path, mono, frame, turn, settings, is_body):
-    mount = outgoing.transforms(0, [Link("base_link", frame, turn)])
-    messages = [(stamp(0), "/tf_static", TF, mount), *messages_of(mono[0]._replace(frame_id=frame), stamp(0))]
-    (shot,) = read(write_messages(tmp_path / "a", messages), **settings)[1]
-    assert np.allclose(invert(shot.camera_from_base), turn @ LOOKING_FORWARD if is_body else turn)
+    extrinsics = outgoing.transforms(0, [Link("base_link", frame, turn)])
+    messages = [(stamp(0), "/tf_static", TF, extrinsics), *messages_of(mono[0]._replace(frame_id=frame), stamp(0))]
+    (sensor_frame,) = read(write_messages(tmp_path / "a", messages), **settings)[1]
+    assert np.allclose(invert(sensor_frame.camera_from_base), turn @ LOOKING_FORWARD if is_body else turn)
 
 
-def test_a_mount_on_tf_is_interpolated_to_each_image(tmp_path, mono):
-    def mount(index):
+def test_extrinsics_on_tf_are_interpolated_to_each_image(tmp_path, mono):
+    def extrinsics(index):
         return LOOKING_FORWARD @ pose(0.1, yaw=0.05 * index)
 
-    messages = [each for k, shot in enumerate(mono) for each in messages_of(shot, stamp(k))]
+    messages = [each for k, sensor_frame in enumerate(mono) for each in messages_of(sensor_frame, stamp(k))]
     for index in np.arange(-0.25, 8, 0.04):
         time = stamp(0) + round(index * 1e8)
-        links = [Link("base_link", "camera", mount(index)), Link("odom", "base_link", pose(index))]
+        links = [Link("base_link", "camera", extrinsics(index)), Link("odom", "base_link", pose(index))]
         messages.append((time + 30_000_000, "/tf", TF, outgoing.transforms(time, links)))
-    for index, shot in enumerate(read(write_messages(tmp_path / "a", messages))[1]):
-        assert angle(invert(shot.camera_from_base), mount(index)) < 1e-6
-        assert distance(invert(shot.camera_from_base), mount(index)) < 1e-6
-        assert [link.child for link in shot.links] == ["camera"]
+    for index, sensor_frame in enumerate(read(write_messages(tmp_path / "a", messages))[1]):
+        assert angle(invert(sensor_frame.camera_from_base), extrinsics(index)) < 1e-6
+        assert distance(invert(sensor_frame.camera_from_base), extrinsics(index)) < 1e-6
+        assert [link.child for link in sensor_frame.links] == ["camera"]
 
 
 @pytest.mark.parametrize(

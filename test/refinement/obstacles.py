@@ -24,11 +24,11 @@ class Approach(NamedTuple):
     fewest_box_points: int
     """Of the points in the box that stand clear of the floor."""
     raised_floor: float
-    """The share of the floor's points that do so."""
+    """The fraction of the floor's points that do so."""
 
 
 def drive_at_a_box(config, height=0.3, speed=0.5, pitch=0.0):
-    """One camera, in a room of 5 by 8 m."""
+    """A monocular camera, in a room of 5 by 8 m."""
     half = BOX_SIDE / 2
     box = Box((-half, height - BOX_SIDE, BOX_FRONT), (half, height, BOX_FRONT + BOX_SIDE), (0.7, 0.9, 1.1))
     scene = Scene([Box((-2.5, height - 2.5, -1), (2.5, height, 7)), box], period=5.0)
@@ -36,17 +36,17 @@ def drive_at_a_box(config, height=0.3, speed=0.5, pitch=0.0):
     odometry.set_down((0, np.cos(pitch), -np.sin(pitch)))
     box_points, floor_heights = [], []
     for index, z in enumerate(np.arange(0, BOX_FRONT - SEEN_TO, speed / 10)):
-        place = pose(z=z, pitch=pitch)
-        shoot(place, time=index / 10, scene=scene, camera=CAMERA).feed(odometry, stamp(index))
+        camera_pose = pose(z=z, pitch=pitch)
+        shoot(camera_pose, time=index / 10, scene=scene, camera=CAMERA).feed(odometry, stamp(index))
         current = odometry.current_depth()
         if BOX_FRONT - z > SEEN_FROM + 1e-6:
             continue
         assert current.metric
         seen = current.points()
-        points = transform(place, seen)
+        points = transform(camera_pose, seen)
         heights = height - points[:, 1]
         is_at_box = np.all(np.abs(points[:, [0, 2]] - (0, BOX_FRONT + half)) < half + BESIDE_BOX, axis=1)
         box_points.append(np.count_nonzero(is_at_box & (heights > ABOVE_FLOOR)))
-        true_points = transform(place, seen * scene.cast(place, seen, 0.0)[:, :1])
+        true_points = transform(camera_pose, seen * scene.cast(camera_pose, seen, 0.0)[:, :1])
         floor_heights.append(heights[true_points[:, 1] > height - 1e-4])
     return Approach(int(min(box_points)), float(np.mean(np.concatenate(floor_heights) > ABOVE_FLOOR)))

@@ -17,10 +17,13 @@ from voldor_ros.geometry.lie import invert, transform
 TRUTH = drive(20)
 
 
-def follow(shots, settings=()):
+def follow(sensor_frames, settings=()):
     """The odometry after these frames, with their estimates and depths."""
-    odometry = Odometry(shots[0].rig, Config().update(QUICK | dict(settings)))
-    both = [(shot.feed(odometry, stamp(index)), odometry.current_depth()) for index, shot in enumerate(shots)]
+    odometry = Odometry(sensor_frames[0].rig, Config().update(QUICK | dict(settings)))
+    both = [
+        (sensor_frame.feed(odometry, stamp(index)), odometry.current_depth())
+        for index, sensor_frame in enumerate(sensor_frames)
+    ]
     return odometry, *zip(*both, strict=True)
 
 
@@ -34,7 +37,7 @@ def mono():
 
 
 @pytest.mark.parametrize(("height", "speed", "pitch"), [(0.3, 0.5, 0.0), (0.5, 1.0, -0.25)])
-def test_one_camera_sees_a_small_box_and_a_flat_floor(weights, height, speed, pitch):
+def test_a_monocular_camera_sees_a_small_box_and_a_flat_floor(weights, height, speed, pitch):
     approach = drive_at_a_box(Config().update({"flow.backend": "raft"}), height, speed, pitch)
     print(approach)
     assert approach.fewest_box_points >= 20
@@ -56,12 +59,12 @@ def test_a_still_robot_sees_a_box_as_it_enters(mode):
 
 
 @pytest.mark.parametrize("width", [0.5, 1.0])
-def test_one_camera_carries_its_depth_and_drops_what_has_changed(width):
+def test_a_monocular_camera_carries_its_depth_and_drops_what_has_changed(width):
     intruder = Scene([*hall.HALL, Box((0.3, 1.2 - 1.5 * width, 6.0), (0.3 + width, 1.2, 6.4), (0.5, 0.6, 1.1))])
     too_far = []
     for start in range(3):
-        shots = [*film([*TRUTH[start:], TRUTH[-1], TRUTH[-1]]), shoot(TRUTH[-1], scene=intruder)]
-        _, estimates, depths = follow(shots, {"camera_height": hall.CAMERA_HEIGHT})
+        sensor_frames = [*film([*TRUTH[start:], TRUTH[-1], TRUTH[-1]]), shoot(TRUTH[-1], scene=intruder)]
+        _, estimates, depths = follow(sensor_frames, {"camera_height": hall.CAMERA_HEIGHT})
         before, after = depths[-2:]
         assert estimates[-2].keyframe.number < before.number < after.number
         truth = STILL_HALL.render(before.camera, TRUTH[-1]).depth
@@ -137,13 +140,13 @@ def test_a_keyframe_can_be_pickled_unread_and_keeps_no_older_one_alive(mono):
 
 
 def test_a_caller_may_reuse_its_buffers_before_it_reads():
-    shots = film(TRUTH[:2], "rgbd")
-    image, depth = shots[0].image[..., 1].copy(), shots[0].extras.depth.copy()
+    sensor_frames = film(TRUTH[:2], "rgbd")
+    image, depth = sensor_frames[0].image[..., 1].copy(), sensor_frames[0].extras.depth.copy()
     odometry = Odometry(CAMERA, Config().update(QUICK | {"depth.full_size": True}))
     odometry.process(image, 0.0, depth=depth)
-    image[:], depth[:] = shots[1].image[..., 1], shots[1].extras.depth
+    image[:], depth[:] = sensor_frames[1].image[..., 1], sensor_frames[1].extras.depth
     estimate = odometry.process(image, 0.1, depth=depth)
     image[:], depth[:] = 0, 1
-    assert np.nanmedian(errors(odometry.current_depth(), shots[1].extras.depth)) < 0.01
+    assert np.nanmedian(errors(odometry.current_depth(), sensor_frames[1].extras.depth)) < 0.01
     truth = STILL_HALL.render(estimate.keyframe.camera, TRUTH[estimate.keyframe.number]).depth
     assert np.nanmedian(errors(estimate.keyframe, truth)) < 0.01

@@ -13,7 +13,7 @@ from voldor_ros.refinement.evidence import Evidence, OlderImage
 from voldor_ros.refinement.fusion import with_earlier, with_sensor
 from voldor_ros.refinement.propagation import carried
 from voldor_ros.refinement.refine import published, refine
-from voldor_ros.refinement.reprojection import sight_from
+from voldor_ros.refinement.reprojection import visibility_from
 from voldor_ros.refinement.semi_global import Penalties, choose
 from voldor_ros.refinement.upsampling import enlarged
 
@@ -28,8 +28,8 @@ def depth_map(depth, error=0.02):
     return DepthMap(inverse_depth, np.where(np.isnan(inverse_depth), np.inf, error * inverse_depth))
 
 
-def gray_of(place, scene=SCENE):
-    return scene.render(CAMERA, place).image[..., 1].copy()
+def gray_of(camera_pose, scene=SCENE):
+    return scene.render(CAMERA, camera_pose).image[..., 1].copy()
 
 
 def evidence(older=OLDER, picture=gray_of):
@@ -41,7 +41,7 @@ def evidence(older=OLDER, picture=gray_of):
         gray=picture(pose()),
         older=[OlderImage(picture(each), invert(each)) for each in older],
         start=depth_map(SCENE.render(CAMERA, pose()).depth * np.exp(error), error=0.1),
-        is_firm=everywhere,
+        is_reliable=everywhere,
         rigidness=np.ones(SHAPE, np.float32),
         flow=np.zeros((*SHAPE, 2), np.float32),
         sensed=None,
@@ -68,17 +68,17 @@ def test_the_images_mend_a_rough_start_whatever_their_exposure(gain):
 def with_bare_part(is_bare):
     """The evidence, and the part's pixels. `is_bare` takes the world's x, y and z."""
 
-    def pixels(place):
-        points = CAMERA.rays(CAMERA.grid) * SCENE.render(CAMERA, place).depth[..., None] + place[:3, 3]
+    def pixels(camera_pose):
+        points = CAMERA.rays(CAMERA.grid) * SCENE.render(CAMERA, camera_pose).depth[..., None] + camera_pose[:3, 3]
         return is_bare(*points.transpose(2, 0, 1))
 
-    def painted(place):
-        noise = np.random.default_rng(place.view(np.uint64).ravel()).normal(0, 1, SHAPE)
-        return np.where(pixels(place), 128 + noise, gray_of(place)).round().astype(np.uint8)
+    def painted(camera_pose):
+        noise = np.random.default_rng(camera_pose.view(np.uint64).ravel()).normal(0, 1, SHAPE)
+        return np.where(pixels(camera_pose), 128 + noise, gray_of(camera_pose)).round().astype(np.uint8)
 
     given, part = evidence(picture=painted), pixels(pose())
     wrong_start = depth_map(np.where(part, 3.0, 1 / given.start.inverse_depth), error=0.1)
-    return given._replace(start=wrong_start, is_firm=~part), part
+    return given._replace(start=wrong_start, is_reliable=~part), part
 
 
 def test_a_bare_patch_of_a_wall_gets_the_plane_of_its_borders():
@@ -122,7 +122,7 @@ def test_what_lies_behind_a_near_thing_is_not_seen():
     from_old = (CAMERA.rays(CAMERA.grid) * depth[..., None] - old[:3, 3]).reshape(-1, 3)
     is_hidden = SCENE.cast(old, from_old, 0.0)[:, 0].reshape(SHAPE) < 0.8
     is_in_view = CAMERA.contains(CAMERA.project(from_old)).reshape(SHAPE)
-    is_seen = sight_from(CAMERA.projection(invert(old)), 1 / depth).is_seen
+    is_seen = visibility_from(CAMERA.projection(invert(old)), 1 / depth).is_seen
     assert is_hidden.sum() > 1000
     assert is_seen[is_hidden].mean() < 0.05
     assert is_seen[is_in_view & ~is_hidden].mean() > 0.97

@@ -9,7 +9,15 @@ import pytest
 from rosbags.highlevel import AnyReader
 
 from test.recordings.bag_writer import messages_of, write_bag, write_messages
-from test.sensors.simulated import CAMERA_FROM_BASE, darkened, driving, imu_readings, shots_of, truth_of, wheel_readings
+from test.sensors.simulated import (
+    CAMERA_FROM_BASE,
+    darkened,
+    driving,
+    imu_readings,
+    sensor_frames_of,
+    truth_of,
+    wheel_readings,
+)
 from test.support import QUICK_FLAGS, angle, distance, drive, film, pose, stamp, track
 from voldor_ros.cli.main import main
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
@@ -50,10 +58,13 @@ def out(tmp_path_factory):
     """The robot drives at 1.5 m/s and 0.05 rad/s. It is dark for a while, and the wheels fall silent after 3 s."""
     folder = tmp_path_factory.mktemp("robot")
     links = (Link("base_link", "camera", invert(CAMERA_FROM_BASE)),)
-    shots = [shot._replace(links=links) for shot in darkened(shots_of(driving, FRAMES, "stereo"), 20, 25)]
+    sensor_frames = [
+        sensor_frame._replace(links=links)
+        for sensor_frame in darkened(sensor_frames_of(driving, FRAMES, "stereo"), 20, 25)
+    ]
     readings = imu_readings(driving, FRAMES) + wheel_readings(driving, 29)
     write_tum(folder / "groundtruth.txt", STAMPS, truth_of(driving, FRAMES))
-    return run(write_bag(folder / "bag", zip(STAMPS, shots, strict=True), readings=readings), "--start", "0.2")
+    return run(write_bag(folder / "bag", zip(STAMPS, sensor_frames, strict=True), readings=readings), "--start", "0.2")
 
 
 def test_frames_csv_has_what_each_sensor_said_in_the_bases_frame(out):
@@ -88,20 +99,22 @@ def test_a_warning_has_its_frame_and_time_and_the_truth_beside_the_bag_is_found(
 
 @pytest.mark.parametrize("pan", [0.0, 0.03])
 def test_the_result_bag_has_the_bases_pose_and_the_recordings_extrinsics(tmp_path, pan):
-    mounts = [pose(0.3, 0.1, 0.2) @ LOOKING_FORWARD @ pose(yaw=0.6 + pan * k, pitch=-0.1) for k in range(12)]
-    cameras = [invert(LOOKING_FORWARD) @ pose(x=0.1 * k) @ mount for k, mount in enumerate(mounts)]
+    extrinsics = [pose(0.3, 0.1, 0.2) @ LOOKING_FORWARD @ pose(yaw=0.6 + pan * k, pitch=-0.1) for k in range(12)]
+    cameras = [
+        invert(LOOKING_FORWARD) @ pose(x=0.1 * k) @ base_from_camera for k, base_from_camera in enumerate(extrinsics)
+    ]
     messages = []
-    for index, shot in enumerate(film(cameras, "rgbd")):
-        link = outgoing.transforms(stamp(index), [Link("base_link", "camera", mounts[index])])
+    for index, sensor_frame in enumerate(film(cameras, "rgbd")):
+        link = outgoing.transforms(stamp(index), [Link("base_link", "camera", extrinsics[index])])
         messages += [(stamp(index), "/tf" if pan else "/tf_static", "tf2_msgs/msg/TFMessage", link)]
-        messages += messages_of(shot, stamp(index))
+        messages += messages_of(sensor_frame, stamp(index))
     odometry, tree = recorded(run(write_messages(tmp_path / "bag", messages)))
     last = pose_from(odometry[-1].pose.pose.position, odometry[-1].pose.pose.orientation)
     assert distance(last, pose(x=1.1)) < 0.05
     assert angle(last, np.eye(4)) < 0.02
     twist = odometry[-1].twist.twist
     assert (twist.linear.x, twist.linear.y, twist.angular.z) == pytest.approx((1, 0, 0), abs=0.1)
-    assert np.allclose(tree.find_at("base_link", "camera", stamp(11)), mounts[11])
+    assert np.allclose(tree.find_at("base_link", "camera", stamp(11)), extrinsics[11])
     assert [link.child for link in tree.static_links()] == ([] if pan else ["camera"])
 
 

@@ -29,5 +29,5 @@ def start(ros, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def shots():
+def sensor_frames():
     return film(drive(40), "rgbd")

@@ -51,36 +51,36 @@ class Robot:
         until(lambda: self.node.count_publishers(subscription.topic_name))
         return self.heard.messages[name]
 
-    def connect(self, shot, readings=()):
-        self.player.advertise(shot, readings)
+    def connect(self, sensor_frame, readings=()):
+        self.player.advertise(sensor_frame, readings)
         until(self.player.is_heard)
         time.sleep(1.0)
 
-    def send(self, shot, time, change=lambda role, message: message):
-        for role, message in sensor_messages(shot, time):
+    def send(self, sensor_frame, time, change=lambda role, message: message):
+        for role, message in sensor_messages(sensor_frame, time):
             if (changed := change(role, message)) is not None:
                 self.player.send(role, changed)
 
-    def step(self, shots, first=0, **options):
+    def step(self, sensor_frames, first=0, **options):
         """Each frame once the last is answered, so that a slow machine changes nothing. Returns the last answer."""
-        for index, shot in enumerate(shots, first):
+        for index, sensor_frame in enumerate(sensor_frames, first):
             count = len(self.odometry)
-            self.send(shot, stamp(index), **options)
+            self.send(sensor_frame, stamp(index), **options)
             until(lambda: len(self.odometry) > count and stamp_of(self.odometry[-1]) == stamp(index))  # noqa: B023
             time.sleep(0.02)
         return self.odometry[-1]
 
-    def feel(self, readings, shot, index):
+    def feel(self, readings, sensor_frame, index):
         """Send the readings between this frame and the next."""
         for reading in readings:
             if stamp(index) < reading.stamp <= stamp(index + 1):
-                self.player.send(reading.role, reading_message(reading, shot))
+                self.player.send(reading.role, reading_message(reading, sensor_frame))
                 time.sleep(0.003)
 
-    def insist(self, shots, text, **options):
+    def insist(self, sensor_frames, text, **options):
         """Send frames until the log says this."""
         for index in range(300):
-            self.send(shots[index % len(shots)], stamp(index), **options)
+            self.send(sensor_frames[index % len(sensor_frames)], stamp(index), **options)
             time.sleep(0.1)
             if text in self.log:
                 return

@@ -18,12 +18,12 @@ from test.ros.robot import until
 
 def test_a_still_stereo_robot_publishes_the_box_that_enters(start):
     scene = Scene([*hall.HALL, Box((2.7, -0.3, 3.0), (3.5, 1.2, 3.4), velocity=(-1.0, 0.0, 0.0))])
-    shots = film([pose()] * 13, "stereo", scene=scene)
+    sensor_frames = film([pose()] * 13, "stereo", scene=scene)
     robot = start({"depth.full_size": True})
     outputs = [robot.listen(f"~/depth/{name}") for name in ("image", "sigma", "camera_info", "points")]
-    robot.connect(shots[0])
-    for index, shot in enumerate(shots):
-        robot.step([shot], index)
+    robot.connect(sensor_frames[0])
+    for index, sensor_frame in enumerate(sensor_frames):
+        robot.step([sensor_frame], index)
         until(lambda: all(len(each) > index // 2 for each in outputs))
     assert [[stamp_of(each) for each in output] for output in outputs] == [[stamp(k) for k in range(0, 13, 2)]] * 4
     depths, sigmas, infos, clouds = outputs
@@ -41,16 +41,16 @@ def test_a_still_stereo_robot_publishes_the_box_that_enters(start):
 
 
 @pytest.mark.parametrize("height", [0.0, hall.CAMERA_HEIGHT])
-def test_one_camera_publishes_points_only_in_metres_and_depth_while_it_stands(start, height):
+def test_a_monocular_camera_publishes_points_only_in_metres_and_depth_while_it_stands(start, height):
     path = drive(20)
-    shots = film([*path, *[path[-1]] * 5])
+    sensor_frames = film([*path, *[path[-1]] * 5])
     robot = start({"camera_height": height, "depth.rate": 10.0})
     clouds, depths = robot.listen("~/depth/points"), robot.listen("~/depth/image")
-    robot.connect(shots[0])
-    for index, shot in enumerate(shots):
-        robot.step([shot], index)
+    robot.connect(sensor_frames[0])
+    for index, sensor_frame in enumerate(sensor_frames):
+        robot.step([sensor_frame], index)
         time.sleep(0.1)
-    until(lambda: depths and stamp_of(depths[-1]) == stamp(len(shots) - 1))
+    until(lambda: depths and stamp_of(depths[-1]) == stamp(len(sensor_frames) - 1))
     assert np.isfinite(decode_image(depths[-1])).mean() > 0.5
     if height:
         assert np.quantile(decode_cloud(until(lambda: clouds)[-1], 0)[0][:, 1], 0.9) == pytest.approx(height, rel=0.1)

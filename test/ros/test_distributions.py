@@ -27,29 +27,29 @@ sys.modules["rclpy.event_handler"] = sys.modules["rclpy.experimental"] = None
 """
 
 
-def test_the_node_runs_on_humbles_import_path(start, shots, at_start_up, monkeypatch):
+def test_the_node_runs_on_humbles_import_path(start, sensor_frames, at_start_up, monkeypatch):
     code = AS_ON_HUMBLE + "import os, voldor_ros.ros.round_trip as r; r.private_domain(); print(os.environ)"
     assert "'ROS_LOCALHOST_ONLY': '1'" in subprocess.check_output([sys.executable, "-c", code], text=True)
     at_start_up(AS_ON_HUMBLE)
     monkeypatch.setenv("ROS_PYTHON_CHECK_FIELDS", "1")  # Humble always checks each field's type.
     robot = start(arguments=["-p", "image.rectified:=yes"])
     outputs = [robot.listen(topic) for topic in ("~/depth/image", "~/depth/camera_info", "~/depth/points", "~/path")]
-    robot.connect(shots[0])
-    robot.step(shots[:8])
+    robot.connect(sensor_frames[0])
+    robot.step(sensor_frames[:8])
     until(lambda: all(outputs))
     assert "start the node with map.save" in robot.call("save_map").message
     assert robot.status()["failures"] == "0"
     assert "the camera: pinhole, 320x200" in robot.log
 
 
-def test_h264_beside_transports_that_never_send(start, shots, tmp_path):
+def test_h264_beside_transports_that_never_send(start, sensor_frames, tmp_path):
     (tmp_path / "camera.yaml").write_text(camera_yaml())
     robot = start({"calibration": str(tmp_path / "camera.yaml")})
     idle = [robot.node.create_publisher(CompressedImage, f"image/{name}", 10) for name in ("compressedDepth", "zstd")]
     publisher = robot.node.create_publisher(CompressedImage, "image/compressed", 10)
     until(publisher.get_subscription_count)
     time.sleep(0.5)
-    for index, data in enumerate(packets_of([shot.image for shot in shots[:10]])):
+    for index, data in enumerate(packets_of([sensor_frame.image for sensor_frame in sensor_frames[:10]])):
         message = {"header": outgoing.header(stamp(index), "camera"), "format": "h264", "data": data}
         publisher.publish(fill(CompressedImage(), message))
         until(lambda: len(robot.odometry) > index)
@@ -57,10 +57,10 @@ def test_h264_beside_transports_that_never_send(start, shots, tmp_path):
     assert not any(each.get_subscription_count() for each in idle)
 
 
-def test_a_node_that_never_shows_up_is_not_awaited_for_ever(shots):
+def test_a_node_that_never_shows_up_is_not_awaited_for_ever(sensor_frames):
     with round_trip.listener(round_trip.private_domain()) as listener:
         player = Player(listener.node)
-        player.advertise(shots[0])
+        player.advertise(sensor_frames[0])
         time.sleep(0.2)
         with pytest.raises(VoldorError, match=r"no other node has shown up.*rmw_"):
             player.wait_until_heard(expects_node=True, patience=0.2)

@@ -22,15 +22,15 @@ def test_a_tilted_camera_that_faces_backwards_on_a_left_turn(start):
     path = [np.eye(4)]
     for index in range(45):
         path.append(path[-1] @ se3_exp(np.array([0.1, 0, 0, 0, 0, np.pi / 60 * (index < 30)])))
-    shots = film([pose(1.5) @ invert(LOOKING_FORWARD) @ each @ base_from_camera for each in path], "rgbd")
+    sensor_frames = film([pose(1.5) @ invert(LOOKING_FORWARD) @ each @ base_from_camera for each in path], "rgbd")
     robot = start()
     links = [("base_link", "mast", pose(z=0.3)), ("mast", "camera", invert(pose(z=0.3)) @ base_from_camera)]
     robot.node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(
         fill(TFMessage(), outgoing.transforms(0, links))
     )
     transforms = robot.listen("/tf", TFMessage)
-    robot.connect(shots[0])
-    last = robot.step(shots)
+    robot.connect(sensor_frames[0])
+    last = robot.step(sensor_frames)
     assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
     assert distance(pose_of(last), path[-1]) < 0.05
     assert angle(pose_of(last), path[-1]) < 0.02
@@ -38,29 +38,29 @@ def test_a_tilted_camera_that_faces_backwards_on_a_left_turn(start):
     assert (last.twist.twist.linear.x, last.twist.twist.linear.y) == pytest.approx((1, 0), abs=0.05)
     for covariance in (last.pose.covariance, last.twist.covariance):
         assert 0 < np.linalg.eigvalsh(covariance.reshape(6, 6)).min() < np.max(covariance) < 0.1
-    until(lambda: len(transforms) == len(shots))
+    until(lambda: len(transforms) == len(sensor_frames))
     tree = Transforms()
     tree.add(transforms[-1])
     assert np.allclose(tree.find("odom", "base_link"), pose_of(last))
     assert "assuming" not in robot.log
 
 
-def test_every_output_and_the_assumed_mount(start, shots):
+def test_every_output_and_the_assumed_extrinsics(start, sensor_frames):
     robot = start()
-    robot.connect(shots[0])
-    robot.step(shots[:12])
+    robot.connect(sensor_frames[0])
+    robot.step(sensor_frames[:12])
     assert "assuming a level camera" in robot.log
     topics = "~/depth/image", "~/depth/camera_info", "~/rigidness", "~/flow", "~/cloud", "~/path"
     depths, infos, rigidness, flows, clouds, paths = map(robot.listen, topics)
     time.sleep(0.5)
-    robot.step(shots[11:12], 12)
+    robot.step(sensor_frames[11:12], 12)
     assert stamp_of(until(lambda: depths)[0]) == stamp(12)
     assert stamp_of(until(lambda: rigidness)[0]) <= stamp(11)  # A late subscriber gets the last keyframe.
-    for index in range(13, len(shots)):
-        robot.step([shots[index]], index)
+    for index in range(13, len(sensor_frames)):
+        robot.step([sensor_frames[index]], index)
         time.sleep(0.15)  # On a busy machine, the depth's thread would pass over most keyframes.
     time.sleep(1.1)
-    robot.step(shots[-1:] * 3, len(shots))
+    robot.step(sensor_frames[-1:] * 3, len(sensor_frames))
     until(lambda: clouds and paths and len(infos) == len(depths))
     assert len({stamp_of(each) for each in depths} & {stamp_of(each) for each in rigidness}) >= 2
     last = depths[-1]  # A later one may still be on its way.
@@ -78,13 +78,13 @@ def test_every_output_and_the_assumed_mount(start, shots):
     assert paths[-1].poses[-1].pose.position.x == pytest.approx(6.24, abs=0.1)
 
 
-def test_a_slow_camera_gets_the_cloud_beside_the_path(start, shots):
+def test_a_slow_camera_gets_the_cloud_beside_the_path(start, sensor_frames):
     """The path is due at each of its frames."""
     robot = start()
     clouds, paths = robot.listen("~/cloud"), robot.listen("~/path")
-    robot.connect(shots[0])
-    for index, shot in enumerate(shots):
-        robot.step([shot], index)
+    robot.connect(sensor_frames[0])
+    for index, sensor_frame in enumerate(sensor_frames):
+        robot.step([sensor_frame], index)
         time.sleep(0.4)
         if clouds:
             break
@@ -93,11 +93,11 @@ def test_a_slow_camera_gets_the_cloud_beside_the_path(start, shots):
 
 
 @pytest.mark.slow
-def test_two_nodes_side_by_side(start, shots):
+def test_two_nodes_side_by_side(start, sensor_frames):
     robots = [start({"base_frame": name}, arguments=["-r", f"__ns:=/{name}"]) for name in ("a", "b")]
     for robot, count in zip(robots, (3, 6), strict=True):
-        robot.connect(shots[0])
-        robot.step(shots[:count])
+        robot.connect(sensor_frames[0])
+        robot.step(sensor_frames[:count])
     assert [[each.child_frame_id for each in robot.odometry] for robot in robots] == [["a"] * 3, ["b"] * 6]
     until(
         lambda: (
@@ -110,11 +110,11 @@ def test_two_nodes_side_by_side(start, shots):
 @pytest.mark.slow
 def test_registration_and_loops_publish_map_to_odom(start):
     need("tf2_msgs"), need("small_gicp"), need("gtsam")
-    robot, shots = start({"lidar.register": True, "loop_closure.enabled": True}), film(drive(25), "lidar")
+    robot, sensor_frames = start({"lidar.register": True, "loop_closure.enabled": True}), film(drive(25), "lidar")
     transforms, corrected, paths = robot.listen("/tf", TFMessage), robot.listen("~/map_odom"), robot.listen("~/path")
-    robot.connect(shots[0])
-    for index, shot in enumerate(shots):
-        robot.step([shot], index)
+    robot.connect(sensor_frames[0])
+    for index, sensor_frame in enumerate(sensor_frames):
+        robot.step([sensor_frame], index)
         time.sleep(0.15)
     status, tree = robot.status(), Transforms()
     tree.add(transforms[-1])

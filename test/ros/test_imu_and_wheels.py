@@ -7,7 +7,7 @@ from test.sensors.simulated import (
     darkened,
     driving,
     imu_readings,
-    shots_of,
+    sensor_frames_of,
     swaying,
     wheel_readings,
 )
@@ -29,11 +29,11 @@ from test.ros.robot import pose_of, until
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 
 
-def drive_through(robot, shots, readings):
-    robot.connect(shots[0], readings)
-    for index, shot in enumerate(shots):
-        robot.feel(readings, shot, index - 1)
-        robot.step([shot], index)
+def drive_through(robot, sensor_frames, readings):
+    robot.connect(sensor_frames[0], readings)
+    for index, sensor_frame in enumerate(sensor_frames):
+        robot.feel(readings, sensor_frame, index - 1)
+        robot.step([sensor_frame], index)
 
 
 def tilted(time):
@@ -45,7 +45,7 @@ def test_odom_is_level_and_odom_fast_has_the_imus_rate(start):
     robot = start()
     fast = robot.listen("~/odom_fast")
     nonsense = [Reading(Role.IMU, stamp(3) + 1, np.full(6, value)) for value in (np.nan, 1e300)]
-    drive_through(robot, darkened(shots_of(tilted, 50, "rgbd"), 40, 50), [*imu_readings(tilted, 50), *nonsense])
+    drive_through(robot, darkened(sensor_frames_of(tilted, 50, "rgbd"), 40, 50), [*imu_readings(tilted, 50), *nonsense])
 
     def true_base(message):
         return LOOKING_FORWARD @ tilted((stamp_of(message) - stamp(0)) / 1e9) @ invert(LOOKING_FORWARD)
@@ -71,10 +71,10 @@ def test_odom_is_level_and_odom_fast_has_the_imus_rate(start):
 def test_wheels_give_metres_and_planar_keeps_to_the_floor(start):
     need("tf2_msgs")
     robot = start({"planar": True})
-    mount = outgoing.transforms(0, [("base_link", "camera", invert(CAMERA_FROM_BASE))])
-    robot.node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(fill(TFMessage(), mount))
-    shots = [shot._replace(imu=None) for shot in shots_of(driving, 40, "mono")]
-    drive_through(robot, shots, wheel_readings(driving, 40))
+    extrinsics = outgoing.transforms(0, [("base_link", "camera", invert(CAMERA_FROM_BASE))])
+    robot.node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(fill(TFMessage(), extrinsics))
+    sensor_frames = [sensor_frame._replace(imu=None) for sensor_frame in sensor_frames_of(driving, 40, "mono")]
+    drive_through(robot, sensor_frames, wheel_readings(driving, 40))
     assert robot.status()["scale_source"] == "wheels"
     assert abs(robot.odometry[-1].twist.twist.linear.x - 1.5) < 0.15
     assert np.allclose([pose_of(each)[2] for each in robot.odometry], (0, 0, 1, 0), atol=1e-6)
@@ -84,10 +84,10 @@ def test_a_tilted_camera_is_corrected_in_odom_and_the_diagnostics_and_its_transf
     need("tf2_msgs")
     robot = start()
     heard = robot.listen("/tf", TFMessage)
-    mount = outgoing.transforms(0, [("base_link", "camera", invert(CAMERA_FROM_BASE) @ pose(pitch=np.radians(3)))])
-    robot.node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(fill(TFMessage(), mount))
-    shots = [shot._replace(imu=None) for shot in shots_of(driving, 40, "rgbd")]
-    drive_through(robot, shots, wheel_readings(driving, 40))
+    extrinsics = outgoing.transforms(0, [("base_link", "camera", invert(CAMERA_FROM_BASE) @ pose(pitch=np.radians(3)))])
+    robot.node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(fill(TFMessage(), extrinsics))
+    sensor_frames = [sensor_frame._replace(imu=None) for sensor_frame in sensor_frames_of(driving, 40, "rgbd")]
+    drive_through(robot, sensor_frames, wheel_readings(driving, 40))
     status = robot.status()
     assert abs(float(status["calibration.base.about_y"].split()[0]) - 3) < 0.5
     assert status["calibration.base.z"].startswith("not observed")
@@ -101,14 +101,14 @@ def test_a_gyroscope_and_an_accelerometer_on_two_topics_level_odom(start):
     halves = {"gyro": np.repeat([1, 0], 3), "accel": np.repeat([0, 1], 3)}
     publishers = {topic: robot.node.create_publisher(Imu, topic, 100) for topic in halves}
     until(lambda: all(each.get_subscription_count() for each in publishers.values()))
-    shots = shots_of(tilted, 50, "rgbd")[:20]
-    robot.connect(shots[0])
-    for index, shot in enumerate(shots):
+    sensor_frames = sensor_frames_of(tilted, 50, "rgbd")[:20]
+    robot.connect(sensor_frames[0])
+    for index, sensor_frame in enumerate(sensor_frames):
         for reading in imu_readings(tilted, 50)[20 + 10 * index :][:10]:
             for topic, channels in halves.items():
-                message = reading_message(reading._replace(values=channels * reading.values), shot)
+                message = reading_message(reading._replace(values=channels * reading.values), sensor_frame)
                 publishers[topic].publish(fill(Imu(), message))
-        robot.step([shot], index)
+        robot.step([sensor_frame], index)
     true_base = LOOKING_FORWARD @ tilted(1.9) @ invert(LOOKING_FORWARD)
     assert pose_of(robot.odometry[-1])[2, :3] @ true_base[2, :3] > np.cos(np.radians(6))
 

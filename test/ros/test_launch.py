@@ -44,19 +44,19 @@ def launch(tmp_path):
     print((tmp_path / "log").read_text())
 
 
-def test_a_bag_is_played_and_then_all_ends(launch, shots, tmp_path):
+def test_a_bag_is_played_and_then_all_ends(launch, sensor_frames, tmp_path):
     with round_trip.listener(round_trip.private_domain()) as listener:
         listener.listen("/odom", Odometry)
-        process = launch(f"bag:={write_folder(tmp_path / 'in', shots[:20])}", "camera_hieght:=1")
+        process = launch(f"bag:={write_folder(tmp_path / 'in', sensor_frames[:20])}", "camera_hieght:=1")
         assert process.wait(START_TIMEOUT) == 0
     assert len(listener.messages["/odom"]) > 5
     assert "did you mean camera_height" in (tmp_path / "log").read_text()
     assert "ERROR" not in (tmp_path / "log").read_text()
 
 
-def test_a_bag_is_mapped_and_then_localised_in(launch, shots, tmp_path):
+def test_a_bag_is_mapped_and_then_localised_in(launch, sensor_frames, tmp_path):
     need("gtsam")
-    bag = f"bag:={write_folder(tmp_path / 'in', shots[:30])}"
+    bag = f"bag:={write_folder(tmp_path / 'in', sensor_frames[:30])}"
     assert launch(bag, f"map.save:={tmp_path / 'a.map'}").wait(START_TIMEOUT) == 0
     assert launch(bag, f"map.load:={tmp_path / 'a.map'}", "set_pose:=/initialpose").wait(START_TIMEOUT) == 0
     assert "localised in the map" in (tmp_path / "log").read_text()

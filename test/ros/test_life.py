@@ -23,35 +23,35 @@ from voldor_ros.ros.conversion import fill
 from voldor_ros.ros.round_trip import private_domain
 
 
-def test_nothing_from_before_a_reset_comes_after_it(start, shots):
+def test_nothing_from_before_a_reset_comes_after_it(start, sensor_frames):
     robot = start({"tracker.enabled": False, "mode": "mono", "image.working_pixels": 64_000, "window.rounds": 10})
     depths = robot.listen("~/depth/image")
-    robot.connect(shots[0])
-    robot.step(shots[0:12:3])
+    robot.connect(sensor_frames[0])
+    robot.step(sensor_frames[0:12:3])
     assert robot.call("reset").success
-    robot.step(shots[9:18:3], 4)
-    robot.send(shots[18], stamp(7))  # Its window is still being solved when the reset comes.
+    robot.step(sensor_frames[9:18:3], 4)
+    robot.send(sensor_frames[18], stamp(7))  # Its window is still being solved when the reset comes.
     time.sleep(0.05)
     assert robot.call("reset").success
     time.sleep(0.3)
     counts, held = (len(robot.odometry), len(depths)), pose_of(robot.odometry[-1])
-    robot.step(shots[18:39:3], 8)
+    robot.step(sensor_frames[18:39:3], 8)
     assert len(depths) > counts[1]
     assert min(stamp_of(each) for each in [*list(robot.odometry)[counts[0] :], *list(depths)[counts[1] :]]) >= stamp(8)
     assert distance(pose_of(robot.odometry[counts[0]]), held) < 0.1
 
 
-def test_pause_resume_and_set_pose(start, shots):
+def test_pause_resume_and_set_pose(start, sensor_frames):
     robot = start()
     setter = robot.node.create_publisher(PoseWithCovarianceStamped, "voldor/set_pose", 1)
-    robot.connect(shots[0])
-    held = pose_of(robot.step(shots[:5]))
+    robot.connect(sensor_frames[0])
+    held = pose_of(robot.step(sensor_frames[:5]))
     assert robot.call("pause").success
-    robot.send(shots[5], stamp(5))
+    robot.send(sensor_frames[5], stamp(5))
     assert robot.status()["state"] == "paused"
     assert len(robot.odometry) == 5
     assert robot.call("resume").success
-    assert np.allclose(pose_of(robot.step(shots[20:21], 20)), held)
+    assert np.allclose(pose_of(robot.step(sensor_frames[20:21], 20)), held)
     target = outgoing.pose_stamped(outgoing.header(0, "odom"), pose(10, 20, 0))
     broken = PoseWithCovarianceStamped()
     broken.pose.pose.position.x = float("nan")
@@ -60,7 +60,7 @@ def test_pause_resume_and_set_pose(start, shots):
     setter.publish(fill(PoseWithCovarianceStamped(), {"header": target["header"], "pose": {"pose": target["pose"]}}))
     until(lambda: "pose is set" in robot.log)
     moved = LOOKING_FORWARD @ np.linalg.inv(drive(26)[20]) @ drive(26)[25]
-    assert distance(pose_of(robot.step(shots[21:26], 21)), pose(10, 20, 0) @ moved) < 0.03
+    assert distance(pose_of(robot.step(sensor_frames[21:26], 21)), pose(10, 20, 0) @ moved) < 0.03
 
 
 def test_parameters_and_the_rviz_layout_fit_the_node(start):
@@ -90,7 +90,7 @@ def test_a_bad_setting_ends_the_start_with_one_line(start, settings):
     assert "Traceback" not in robot.log
 
 
-def test_a_failure_in_a_keyframe_is_reported_and_overcome(start, shots, tmp_path, at_start_up):
+def test_a_failure_in_a_keyframe_is_reported_and_overcome(start, sensor_frames, tmp_path, at_start_up):
     at_start_up(
         "import itertools, cv2\n"
         "calls, make = itertools.count(), cv2.blur\n"
@@ -99,20 +99,28 @@ def test_a_failure_in_a_keyframe_is_reported_and_overcome(start, shots, tmp_path
         "cv2.blur = blur\n"
     )
     robot = start()
-    robot.connect(shots[0])
-    robot.step(shots[:3])
+    robot.connect(sensor_frames[0])
+    robot.step(sensor_frames[:3])
     (tmp_path / "fail").touch()
     for index in range(3, 25):
-        robot.send(shots[index], stamp(index))
+        robot.send(sensor_frames[index], stamp(index))
         time.sleep(0.1)
     assert "MemoryError: injected" in robot.log
-    assert robot.step(shots[25:32], 25).twist.twist.linear.x == pytest.approx(1.7, abs=0.2)
+    assert robot.step(sensor_frames[25:32], 25).twist.twist.linear.x == pytest.approx(1.7, abs=0.2)
     assert robot.status()["failures"] == "1"
 
 
-def test_voldor_play_feeds_the_node(start, shots, tmp_path):
+def test_voldor_play_feeds_the_node(start, sensor_frames, tmp_path):
     robot = start()
-    command = [sys.executable, "-m", "voldor_ros", "play", write_folder(tmp_path / "in", shots[:10]), "--speed", "0.5"]
+    command = [
+        sys.executable,
+        "-m",
+        "voldor_ros",
+        "play",
+        write_folder(tmp_path / "in", sensor_frames[:10]),
+        "--speed",
+        "0.5",
+    ]
     subprocess.run(command, env=os.environ | {"ROS_DOMAIN_ID": str(private_domain())}, check=True, timeout=120)
     until(lambda: robot.odometry and stamp_of(robot.odometry[-1]) == 9 * 10**8)
     direction = pose_of(robot.odometry[-1])[:3, 3]

@@ -30,7 +30,7 @@ def full_name(topic):
     return "/" + topic.replace("~", "voldor").lstrip("/")
 
 
-def test_every_topic_service_parameter_and_diagnostic_is_there(start, shots):
+def test_every_topic_service_parameter_and_diagnostic_is_there(start, sensor_frames):
     need("tf2_msgs")
     robot = start()
     topics = {full_name(topic) for topic in promised("topics") if topic not in SERVICES}
@@ -45,11 +45,11 @@ def test_every_topic_service_parameter_and_diagnostic_is_there(start, shots):
     for topic, kind in outputs.items():
         package, _, name = kind.split("/")
         robot.heard.listen(topic, getattr(need(f"{package}.msg"), name))
-    readings = imu_readings(pose_at, len(shots))
-    robot.connect(shots[0], readings)
-    for index, shot in enumerate(shots):
-        robot.step([shot], index)
-        robot.feel(readings, shot, index)
+    readings = imu_readings(pose_at, len(sensor_frames))
+    robot.connect(sensor_frames[0], readings)
+    for index, sensor_frame in enumerate(sensor_frames):
+        robot.step([sensor_frame], index)
+        robot.feel(readings, sensor_frame, index)
         if all(robot.heard.messages[topic] for topic in outputs):
             break
         time.sleep(0.2)

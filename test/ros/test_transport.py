@@ -24,33 +24,37 @@ def travelled(odometry):
 
 
 @pytest.mark.slow
-def test_a_best_effort_driver_that_starts_late(start, shots):
+def test_a_best_effort_driver_that_starts_late(start, sensor_frames):
     robot = start(qos=qos_profile_sensor_data)
     until(lambda: "no message on /image" in robot.log)
     assert int(re.search(r"/image for (\d+) s: nothing publishes it", robot.log)[1]) <= 5
     assert "/image" in robot.status()["message"]
-    robot.connect(shots[0])
-    for index, shot in enumerate(shots):
-        robot.send(shot, stamp(index))
+    robot.connect(sensor_frames[0])
+    for index, sensor_frame in enumerate(sensor_frames):
+        robot.send(sensor_frame, stamp(index))
         time.sleep(0.1)
     assert len(robot.odometry) > 10
     assert travelled(robot.odometry[-1]) > 4
 
 
-def test_an_input_qos_that_cannot_match_is_named(start, shots):
+def test_an_input_qos_that_cannot_match_is_named(start, sensor_frames):
     robot = start({"input_qos": "reliable"}, qos=qos_profile_sensor_data)
-    robot.insist(shots, "best-effort, but input_qos is reliable")
+    robot.insist(sensor_frames, "best-effort, but input_qos is reliable")
     assert not robot.odometry
 
 
-def test_a_silent_partner_and_then_an_offset_are_named(start, shots):
+def test_a_silent_partner_and_then_an_offset_are_named(start, sensor_frames):
     robot = start({"mode": "rgbd"})
-    robot.connect(shots[0])
-    robot.insist(shots, "no message on /depth/image", change=lambda role, message: None if role == "depth" else message)
+    robot.connect(sensor_frames[0])
+    robot.insist(
+        sensor_frames, "no message on /depth/image", change=lambda role, message: None if role == "depth" else message
+    )
     for index in range(100):
         late = outgoing.header(stamp(1000 + 5 * index + 1), "camera")
         robot.send(
-            shots[0], stamp(1000 + 5 * index), lambda role, each: each | {"header": late} if role == "depth" else each
+            sensor_frames[0],
+            stamp(1000 + 5 * index),
+            lambda role, each: each | {"header": late} if role == "depth" else each,
         )
         time.sleep(0.3)
         if "offset of +100 ms" in robot.log:
@@ -59,19 +63,19 @@ def test_a_silent_partner_and_then_an_offset_are_named(start, shots):
     assert not robot.odometry
 
 
-def test_camera_info_of_zeros_and_then_a_latched_one_with_binning(start, shots):
+def test_camera_info_of_zeros_and_then_a_latched_one_with_binning(start, sensor_frames):
     robot = start({"mode": "rgbd"})
-    full = shots[0].rig.camera.resized(640, 400)
+    full = sensor_frames[0].rig.camera.resized(640, 400)
     latched = robot.node.create_publisher(CameraInfo, "camera_info", LATCHED)
     latched.publish(CameraInfo())
     without = {"change": lambda role, message: None if role == "info" else message}
-    robot.insist(shots, "uncalibrated", **without)
+    robot.insist(sensor_frames, "uncalibrated", **without)
     assert not robot.odometry
     latched.publish(
         fill(CameraInfo(), outgoing.camera_info(outgoing.header(0, "camera"), full) | {"binning_x": 2, "binning_y": 2})
     )
     time.sleep(0.5)
-    assert travelled(robot.step(shots[:15], 400, **without)) == pytest.approx(
+    assert travelled(robot.step(sensor_frames[:15], 400, **without)) == pytest.approx(
         distance(drive(15)[-1], np.eye(4)), abs=0.25
     )
     assert "rescaling" not in robot.log
@@ -79,16 +83,16 @@ def test_camera_info_of_zeros_and_then_a_latched_one_with_binning(start, shots):
 
 def test_swapped_cameras_then_no_baseline_then_one_from_tf(start):
     need("tf2_msgs")
-    robot, shots = start({"mode": "stereo"}), film(drive(12), "stereo")
+    robot, sensor_frames = start({"mode": "stereo"}), film(drive(12), "stereo")
 
     def with_offset(value):
         return lambda role, each: (
             each | {"p": np.where(np.arange(12) == 3, value, each["p"])} if role == "right_info" else each
         )
 
-    robot.connect(shots[0])
-    robot.insist(shots, "look swapped", change=with_offset(69.0))
-    robot.insist(shots, "baseline is missing", change=with_offset(0.0))
+    robot.connect(sensor_frames[0])
+    robot.insist(sensor_frames, "look swapped", change=with_offset(69.0))
+    robot.insist(sensor_frames, "baseline is missing", change=with_offset(0.0))
     assert not robot.odometry
     time.sleep(0.5)
     links = [("camera", "camera_right", pose(0.3))]
@@ -96,18 +100,18 @@ def test_swapped_cameras_then_no_baseline_then_one_from_tf(start):
         fill(TFMessage(), outgoing.transforms(0, links))
     )
     time.sleep(1.5)
-    last = robot.step(shots, 400, change=with_offset(0.0))
+    last = robot.step(sensor_frames, 400, change=with_offset(0.0))
     assert travelled(last) == pytest.approx(distance(drive(12)[-1], np.eye(4)), abs=0.05)
 
 
-def test_compressed_images_and_a_calibration_file(start, shots, tmp_path):
+def test_compressed_images_and_a_calibration_file(start, sensor_frames, tmp_path):
     (tmp_path / "camera.yaml").write_text(camera_yaml())
     robot = start({"calibration": str(tmp_path / "camera.yaml")})
     publisher = robot.node.create_publisher(CompressedImage, "image/compressed", 10)
     until(publisher.get_subscription_count)
     time.sleep(0.5)
-    for index, shot in enumerate(shots[:10]):
-        data = cv2.imencode(".jpg", shot.image)[1].ravel()
+    for index, sensor_frame in enumerate(sensor_frames[:10]):
+        data = cv2.imencode(".jpg", sensor_frame.image)[1].ravel()
         publisher.publish(
             fill(CompressedImage(), {"header": outgoing.header(stamp(index), "c"), "format": "jpeg", "data": data})
         )
@@ -118,55 +122,56 @@ def test_compressed_images_and_a_calibration_file(start, shots, tmp_path):
     assert "camera_height" in robot.log
 
 
-def test_bad_messages_are_counted_and_the_node_goes_on(start, shots):
+def test_bad_messages_are_counted_and_the_node_goes_on(start, sensor_frames):
     robot = start()
-    robot.connect(shots[0])
-    robot.step(shots[:5])
+    robot.connect(sensor_frames[0])
+    robot.step(sensor_frames[:5])
     faults = [{"data": np.zeros(10, np.uint8)}, {"encoding": "nonsense"}, {"width": 0}, {"width": 100, "step": 300}]
     for index, fault in enumerate(faults, 5):
-        robot.send(shots[5], stamp(index), lambda role, each: each | fault if role == "image" else each)
+        robot.send(sensor_frames[5], stamp(index), lambda role, each: each | fault if role == "image" else each)
         time.sleep(0.3)
-    last = robot.step(shots[5:15], 9)
+    last = robot.step(sensor_frames[5:15], 9)
     assert robot.status()["frames_rejected"] == "4"
     assert travelled(last) == pytest.approx(distance(drive(15)[-1], np.eye(4)), abs=0.05)
 
 
 @pytest.mark.parametrize("topic", ["image_raw", "image_rect"])
-def test_the_topics_name_says_whether_d_applies(start, shots, topic):
+def test_the_topics_name_says_whether_d_applies(start, sensor_frames, topic):
     robot = start(arguments=["-r", f"image:={topic}"])
-    robot.connect(shots[0])
+    robot.connect(sensor_frames[0])
     depths = robot.listen("~/depth/image")
     time.sleep(0.5)
     robot.step(
-        shots[:1], change=lambda role, each: each | {"d": np.array([0.4, 0, 0, 0, 0])} if role == "info" else each
+        sensor_frames[:1],
+        change=lambda role, each: each | {"d": np.array([0.4, 0, 0, 0, 0])} if role == "info" else each,
     )
     assert np.isnan(decode_image(until(lambda: depths)[0])[2, 2]) == (topic == "image_raw")
 
 
-def test_an_unusual_encoding_goes_through_the_real_cv_bridge(shots):
+def test_an_unusual_encoding_goes_through_the_real_cv_bridge(sensor_frames):
     try:
         import cv_bridge  # noqa: F401
     except ImportError:
         pytest.skip("cv_bridge does not import")
-    gray = shots[0].image[..., 1]
-    message = dict(sensor_messages(shots[0]._replace(image=gray.astype(np.uint16)), 0))["image"]
+    gray = sensor_frames[0].image[..., 1]
+    message = dict(sensor_messages(sensor_frames[0]._replace(image=gray.astype(np.uint16)), 0))["image"]
     decoded = decode_image(fill(Image(), message | {"encoding": "16SC1"}))
     assert np.corrcoef(decoded.ravel(), gray.ravel())[0, 1] > 0.99
 
 
-def test_a_depth_camera_that_starts_later_on_its_own_clock_costs_no_frame(start, shots):
+def test_a_depth_camera_that_starts_later_on_its_own_clock_costs_no_frame(start, sensor_frames):
     def with_another_clock(role, message):
         return message | {"header": outgoing.header(7 * 10**10, "camera")} if role == "depth" else message
 
     robot = start()
-    robot.connect(shots[0]._replace(extras=Extras()))
-    robot.step([shot._replace(extras=Extras()) for shot in shots[:4]])
+    robot.connect(sensor_frames[0]._replace(extras=Extras()))
+    robot.step([sensor_frame._replace(extras=Extras()) for sensor_frame in sensor_frames[:4]])
     index = 4
     while "/depth/image has appeared, but is not used: the stamps do not pair up" not in robot.log:
-        robot.step([shots[min(index, 20)]], index, change=with_another_clock)
+        robot.step([sensor_frames[min(index, 20)]], index, change=with_another_clock)
         time.sleep(0.1)
         index += 1
         assert index < 300
     assert re.search(r"raise max_offset \(frame \d+, stamp \d+\.\d00\)", robot.log)
-    robot.step(shots[20:30], index)
+    robot.step(sensor_frames[20:30], index)
     assert robot.status()["mode"] == "rgbd"

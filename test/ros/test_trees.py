@@ -21,13 +21,13 @@ def latch(robot, *links):
     publisher.publish(fill(TFMessage(), outgoing.transforms(0, links)))
 
 
-def test_a_bodys_frame_on_a_base_that_has_a_parent_and_then_a_rival(start, shots):
+def test_a_bodys_frame_on_a_base_that_has_a_parent_and_then_another_publisher(start, sensor_frames):
     robot = start()
     latch(robot, Link("base_footprint", "base_link", pose(z=0.2)), Link("base_link", "camera", pose(z=1.0)))
     moving, static, clouds = robot.listen("/tf", TFMessage), [], robot.listen("~/depth/points")
     robot.node.create_subscription(TFMessage, "/tf_static", static.append, LATCHED)
-    robot.connect(shots[0])
-    last = robot.step(shots[:12])
+    robot.connect(sensor_frames[0])
+    last = robot.step(sensor_frames[:12])
     assert "is no optical frame" in robot.log
     assert pose_of(last)[0, 3] == pytest.approx(drive(12)[-1][2, 3], abs=0.05)
 
@@ -42,27 +42,30 @@ def test_a_bodys_frame_on_a_base_that_has_a_parent_and_then_a_rival(start, shots
     assert np.quantile(heights, 0.1) == pytest.approx(0, abs=0.05)
 
     assert "publish_tf" not in robot.status()["message"] + robot.log
-    rival = robot.node.create_publisher(TFMessage, "/tf", 10)
+    other_publisher = robot.node.create_publisher(TFMessage, "/tf", 10)
     other = fill(TFMessage(), outgoing.transforms(stamp(11), [Link("odom", "base_footprint", pose(5))]))
-    until(lambda: rival.publish(other) or "set publish_tf to false" in robot.log)
+    until(lambda: other_publisher.publish(other) or "set publish_tf to false" in robot.log)
 
 
 def test_a_head_that_pans_and_tilts_while_the_base_drives_straight(start):
-    mounts = [LOOKING_FORWARD @ pose(z=0.2, yaw=0.03 * k, pitch=-0.01 * k) for k in range(16)]
+    extrinsics = [LOOKING_FORWARD @ pose(z=0.2, yaw=0.03 * k, pitch=-0.01 * k) for k in range(16)]
     bases = [pose(x=0.1 * k) for k in range(16)]
-    cameras = [invert(LOOKING_FORWARD) @ base @ mount for base, mount in zip(bases, mounts, strict=True)]
+    cameras = [
+        invert(LOOKING_FORWARD) @ base @ base_from_camera
+        for base, base_from_camera in zip(bases, extrinsics, strict=True)
+    ]
     robot = start({"planar": True})
     joint = robot.node.create_publisher(TFMessage, "/tf", 100)
-    shots = film(cameras, "rgbd")
-    robot.connect(shots[0])
+    sensor_frames = film(cameras, "rgbd")
+    robot.connect(sensor_frames[0])
     heard = robot.listen("/tf", TFMessage)
-    for index, shot in enumerate(shots):
+    for index, sensor_frame in enumerate(sensor_frames):
         count = len(heard)
         joint.publish(
-            fill(TFMessage(), outgoing.transforms(stamp(index), [Link("base_link", "camera", mounts[index])]))
+            fill(TFMessage(), outgoing.transforms(stamp(index), [Link("base_link", "camera", extrinsics[index])]))
         )
         until(lambda: len(heard) > count)
-        robot.step([shot], index)
+        robot.step([sensor_frame], index)
     last = robot.odometry[-1]
     assert distance(pose_of(last), bases[-1]) < 0.05
     assert angle(pose_of(last), bases[-1]) < 0.02

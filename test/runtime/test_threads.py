@@ -35,6 +35,6 @@ def test_a_helpers_error_reaches_the_caller():
 
 
 def test_the_depth_does_not_depend_on_the_number_of_threads():
-    shots = film(drive(6), "rgbd")
-    one, three = (track(shots, {"threads": count, "tracker.enabled": False})[-1] for count in (1, 3))
+    sensor_frames = film(drive(6), "rgbd")
+    one, three = (track(sensor_frames, {"threads": count, "tracker.enabled": False})[-1] for count in (1, 3))
     assert np.allclose(one.keyframe.unrefined.depth, three.keyframe.unrefined.depth, equal_nan=True)

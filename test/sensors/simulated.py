@@ -76,25 +76,28 @@ def truth_of(path, frames):
 
 
 @cache
-def shots_of(path, frames, mode):
-    shots = (shoot(each, mode, index / 10) for index, each in enumerate(truth_of(path, frames)))
-    return tuple(shot._replace(imu=IMU, camera_from_base=CAMERA_FROM_BASE) for shot in shots)
+def sensor_frames_of(path, frames, mode):
+    sensor_frames = (shoot(each, mode, index / 10) for index, each in enumerate(truth_of(path, frames)))
+    return tuple(sensor_frame._replace(imu=IMU, camera_from_base=CAMERA_FROM_BASE) for sensor_frame in sensor_frames)
 
 
-def darkened(shots, first, last):
-    return [dark(shot) if first <= index < last else shot for index, shot in enumerate(shots)]
+def darkened(sensor_frames, first, last):
+    return [
+        dark(sensor_frame) if first <= index < last else sensor_frame
+        for index, sensor_frame in enumerate(sensor_frames)
+    ]
 
 
-def fuse(shots, readings, settings=(), ahead=0.0, arrivals=None):
+def fuse(sensor_frames, readings, settings=(), ahead=0.0, arrivals=None):
     """Each frame comes after the readings up to its own stamp, and `ahead` seconds more."""
-    odometry = Odometry(shots[0].rig, Config().update(QUICK | dict(settings)))
+    odometry = Odometry(sensor_frames[0].rig, Config().update(QUICK | dict(settings)))
     arrivals = arrivals or [reading.stamp for reading in readings]
     waiting = sorted(zip(arrivals, readings, strict=True), key=lambda pair: -pair[0])
     estimates = []
-    for index, shot in enumerate(shots):
+    for index, sensor_frame in enumerate(sensor_frames):
         while waiting and waiting[-1][0] <= stamp(index) + ahead * 1e9:
             waiting.pop()[1].feed(odometry)
-        estimates.append(shot.feed(odometry, stamp(index)))
+        estimates.append(sensor_frame.feed(odometry, stamp(index)))
     return estimates
 
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from voldor_ros.sensors.buffer import Inflow
+from voldor_ros.sensors.buffer import SensorBuffer
 
 
 def kept(stamps, values):
-    inflow = Inflow("the sensor", largest_jumps=np.ones(6))
+    buffer = SensorBuffer("the sensor", largest_jumps=np.ones(6))
     for stamp, value in zip(stamps, values, strict=True):
-        inflow.add(stamp, np.full(6, value))
-    return inflow.samples.stamps.tolist(), inflow.samples.values[:, 0].tolist()
+        buffer.add(stamp, np.full(6, value))
+    return buffer.samples.stamps.tolist(), buffer.samples.values[:, 0].tolist()
 
 
 STAMPS = [100 + tick / 50 for tick in range(20)]

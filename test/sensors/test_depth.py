@@ -20,7 +20,7 @@ from test.support import (
 from voldor_ros import Rig
 from voldor_ros.geometry.lie import se3_exp, transform
 from voldor_ros.geometry.rectify import Rectifier
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.sensors.depth.lidar import Scan
 
@@ -51,19 +51,27 @@ def test_a_stereo_pair_measures_a_floor_that_comes_very_near(disparity):
     texture = cv2.resize(noise, None, fx=4, fy=4, interpolation=cv2.INTER_CUBIC)
     shifts = np.linspace(5, disparity, 200, dtype=np.float32)[:, None]
     right = cv2.remap(texture, CAMERA.grid[..., 0] + shifts, CAMERA.grid[..., 1].copy(), cv2.INTER_LINEAR)
-    shot = Shot(Rig(CAMERA, CAMERA, RIGHT_FROM_LEFT), texture[:, :320].copy(), Extras(right=right))
-    depth = track([shot], {"image.working_pixels": 64_000})[0].depth
+    sensor_frame = SensorFrame(Rig(CAMERA, CAMERA, RIGHT_FROM_LEFT), texture[:, :320].copy(), Extras(right=right))
+    depth = track([sensor_frame], {"image.working_pixels": 64_000})[0].depth
     errors = np.abs(depth * shifts / (0.3 * CAMERA.fx) - 1)[150:, 130:]
     assert np.mean(errors < 0.05) > 0.8
 
 
 def test_depth_as_millimetres_or_metres_gives_the_same_path_and_holes_are_filled():
-    shots = film(TRUTH, "rgbd")
-    images = [np.where(shot.extras.depth < 8, np.rint(shot.extras.depth * 1000), 0).astype(np.uint16) for shot in shots]
+    sensor_frames = film(TRUTH, "rgbd")
+    images = [
+        np.where(sensor_frame.extras.depth < 8, np.rint(sensor_frame.extras.depth * 1000), 0).astype(np.uint16)
+        for sensor_frame in sensor_frames
+    ]
     for image in images:
         image[150:190, 20:90] = 0
     runs = [
-        track([shot._replace(extras=Extras(depth=convert(image))) for shot, image in zip(shots, images, strict=True)])
+        track(
+            [
+                sensor_frame._replace(extras=Extras(depth=convert(image)))
+                for sensor_frame, image in zip(sensor_frames, images, strict=True)
+            ]
+        )
         for convert in (np.copy, lambda image: np.where(image, image / np.float32(1000), np.float32("nan")))
     ]
     assert np.array_equal(*map(poses_of, runs))
@@ -76,9 +84,12 @@ def test_depth_as_millimetres_or_metres_gives_the_same_path_and_holes_are_filled
 @pytest.mark.parametrize("mode", ["stereo", "rgbd", "lidar"])
 def test_vision_carries_the_scale_while_the_sensor_is_silent(mode, caplog):
     truth = drive(70)
-    shots = [shot._replace(extras=Extras()) if 15 <= k < 55 else shot for k, shot in enumerate(film(truth, mode))]
+    sensor_frames = [
+        sensor_frame._replace(extras=Extras()) if 15 <= k < 55 else sensor_frame
+        for k, sensor_frame in enumerate(film(truth, mode))
+    ]
     with caplog.at_level(logging.WARNING):
-        estimates = track(shots)
+        estimates = track(sensor_frames)
     assert [estimates[k].scale_source for k in (10, 50, 69)] == [mode, "carried", mode]
     assert caplog.text.count("carries the scale") == 1
     assert ate(estimates, truth) < 0.05

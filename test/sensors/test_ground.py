@@ -31,36 +31,41 @@ def size(estimates, truth):
     return distance(estimates[half].pose, estimates[-1].pose) / distance(truth[half], truth[-1])
 
 
-@pytest.mark.parametrize("mount", [turned("z", 180), turned("z", 90), turned("x", -90), turned("x", -40)])
-def test_the_mount_says_where_the_ground_lies(mount, caplog):
-    truth = TRUTH @ mount
-    shots = [shot._replace(camera_from_base=invert(LOOKING_FORWARD @ mount)) for shot in film(truth)]
+@pytest.mark.parametrize("camera_rotation", [turned("z", 180), turned("z", 90), turned("x", -90), turned("x", -40)])
+def test_the_extrinsics_say_where_the_ground_lies(camera_rotation, caplog):
+    truth = TRUTH @ camera_rotation
+    sensor_frames = [
+        sensor_frame._replace(camera_from_base=invert(LOOKING_FORWARD @ camera_rotation))
+        for sensor_frame in film(truth)
+    ]
     with caplog.at_level(logging.WARNING):
-        estimates = track(shots, HEIGHT)
+        estimates = track(sensor_frames, HEIGHT)
     assert estimates[-1].scale_source == "camera_height"
     assert size(estimates, truth) == pytest.approx(1, abs=0.05)
     assert not caplog.text
 
 
-@pytest.mark.parametrize(("mount", "side"), [(turned("x", -90), "straight ahead"), (turned("z", 180), "image's top")])
-def test_without_a_mount_the_only_plane_along_the_travel_is_taken_and_named(mount, side, caplog):
-    truth = TRUTH @ mount
-    shots = film(truth)
+@pytest.mark.parametrize(
+    ("camera_rotation", "side"), [(turned("x", -90), "straight ahead"), (turned("z", 180), "image's top")]
+)
+def test_without_extrinsics_the_only_plane_along_the_travel_is_taken_and_named(camera_rotation, side, caplog):
+    truth = TRUTH @ camera_rotation
+    sensor_frames = film(truth)
     if side == "image's top":  # A sky in place of the hall's ceiling.
-        for shot in shots:
-            shot.image[105:] = 230
+        for sensor_frame in sensor_frames:
+            sensor_frame.image[105:] = 230
     with caplog.at_level(logging.WARNING):
-        estimates = track(shots, HEIGHT)
+        estimates = track(sensor_frames, HEIGHT)
     assert size(estimates, truth) == pytest.approx(1, abs=0.05)
     assert side in caplog.text
 
 
 def test_a_wall_is_not_taken_for_a_bare_floor():
-    shots = film([pose(-5.5, 0, 0.15 * index - 6) for index in range(25)])
-    for shot in shots:
-        shot.image[108:] = 90
-        shot.image[:45] = 230
-    assert not any(each.metric for each in track(shots, HEIGHT))
+    sensor_frames = film([pose(-5.5, 0, 0.15 * index - 6) for index in range(25)])
+    for sensor_frame in sensor_frames:
+        sensor_frame.image[108:] = 90
+        sensor_frame.image[:45] = 230
+    assert not any(each.metric for each in track(sensor_frames, HEIGHT))
 
 
 @pytest.mark.parametrize(("below", "expected"), [(0.3, False), (2.7, True)])
@@ -72,25 +77,25 @@ def test_the_ceiling_in_a_glossy_floor_is_no_ground(below, expected):
 
 def test_lane_marks_on_smooth_asphalt_give_the_scale():
     truth = [pose(z=0.3 * index) for index in range(30)]
-    shots = film(truth)
+    sensor_frames = film(truth)
     rays = CAMERA.rays(CAMERA.grid[110:])
     aside, ahead = (1.2 * rays[..., axis] / rays[..., 1] for axis in (0, 2))
-    for shot, place in zip(shots, truth, strict=True):
-        is_dash = (np.abs(aside + 1.6) < 0.08) & ((ahead + place[2, 3]) % 3 < 1.2)
+    for sensor_frame, camera_pose in zip(sensor_frames, truth, strict=True):
+        is_dash = (np.abs(aside + 1.6) < 0.08) & ((ahead + camera_pose[2, 3]) % 3 < 1.2)
         is_line = np.abs(aside - 1.7) < 0.08
-        shot.image[110:] = np.where(is_dash | is_line, 220, 80)[..., None]
-    estimates = track(shots, HEIGHT)
+        sensor_frame.image[110:] = np.where(is_dash | is_line, 220, 80)[..., None]
+    estimates = track(sensor_frames, HEIGHT)
     assert estimates[-1].metric
     assert size(estimates, truth) == pytest.approx(1, abs=0.08)
 
 
 def test_a_ground_that_is_never_found_is_reported_and_the_covariance_says_so(caplog):
-    shots = film(drive(45))
-    for shot in shots:
-        shot.image[105:] = 90
-        shot.image[:60] = 230
+    sensor_frames = film(drive(45))
+    for sensor_frame in sensor_frames:
+        sensor_frame.image[105:] = 90
+        sensor_frame.image[:60] = 230
     with caplog.at_level(logging.WARNING):
-        last = track(shots, HEIGHT)[-1]
+        last = track(sensor_frames, HEIGHT)[-1]
     assert not last.metric
     assert caplog.text.count("no ground has been found") == 1
     assert np.sqrt(last.twist_covariance[2, 2]) > 0.5 * abs(last.twist[2]) > 0
@@ -107,9 +112,9 @@ def test_a_keyframe_in_the_background_gets_its_own_frames_direction(monkeypatch)
     has_tilted = threading.Event()
     find, asked = GroundFinder.find, []
 
-    def late(finder, *arguments, by_mount, **options):
-        asked.append(by_mount)
-        return find(finder, *arguments, by_mount=by_mount, **options)
+    def late(finder, *arguments, given_down, **options):
+        asked.append(given_down)
+        return find(finder, *arguments, given_down=given_down, **options)
 
     def held(branch, *arguments, add=KeyframeBranch.add):
         assert has_tilted.wait(60)
@@ -119,14 +124,14 @@ def test_a_keyframe_in_the_background_gets_its_own_frames_direction(monkeypatch)
     monkeypatch.setattr(KeyframeBranch, "add", held)
     odometry = Odometry(CAMERA, Config().update(QUICK | {"camera_height": 1.2}), background=True)
     chosen = []
-    for index, shot in enumerate(film(drive(15))):
+    for index, sensor_frame in enumerate(film(drive(15))):
         odometry.set_down((0, 1, index / 1000))
         has_tilted.clear()
-        shot.feed(odometry, stamp(index))
-        chosen += [index] * (odometry._locator.last_chosen == index > 0)
+        sensor_frame.feed(odometry, stamp(index))
+        chosen += [index] * (odometry._frame_branch.last_chosen == index > 0)
         odometry.set_down((0, 1, 0.5))
         has_tilted.set()
-        odometry._locator._worker.call(lambda: None)
+        odometry._frame_branch._worker.call(lambda: None)
     odometry.close()
     assert len(chosen) > 2
     assert [round(1000 * down[2] / down[1]) for down in asked] == chosen

@@ -46,8 +46,8 @@ def test_patches_are_found_to_a_fraction_of_a_pixel(views, doubt):
 
 
 def test_an_edgelet_moves_only_along_its_gradient():
-    def edge(place):
-        return build_pyramid(np.tile(128 + 80 * np.tanh((np.arange(320) - place) / 2), (200, 1)).astype(np.uint8))
+    def edge(position):
+        return build_pyramid(np.tile(128 + 80 * np.tanh((np.arange(320) - position) / 2), (200, 1)).astype(np.uint8))
 
     wanted = patches.Patches(np.zeros(1, np.int64), np.array([[100.0, 90.0]]), *np.zeros((2, 1)), np.zeros((1, 2)))
     found = patches.match([edge(100)], edge(101.3), CAMERA, np.eye(4)[None], wanted)

@@ -63,7 +63,7 @@ def test_a_readout_that_is_given_is_held_and_lessens_the_error():
 
 
 def mono_calibration(gain):
-    """What one camera finds, if the focal length that it is given is so many times the true one."""
+    """What a monocular camera finds, if the focal length that it is given is so many times the true one."""
     odometry = Odometry(replace(CAMERA, fx=gain * CAMERA.fx, fy=gain * CAMERA.fy), Config().update(QUICK))
     for index, (image, _) in enumerate(filmed(0.0)):
         odometry.process(image, stamp(index) / 2e9)
@@ -137,7 +137,7 @@ def equations_of(count, rates, noise=0.0):
     measured = points[:, (0, 1, 3)] / points[:, 2:3] + random.normal(0, noise / 100.0, (len(point), 3))
     seen = bundle.Observations(point, camera, measured, weights)
     twists = np.hstack([np.zeros((3, 3)), rates])
-    priors = bundle.Points(hosts, rays, depths, np.ones(count))
+    priors = bundle.Landmarks(hosts, rays, depths, np.ones(count))
     problem = Problem(priors, seen, np.zeros(count, bool), depths, twists, np.ones(len(point)))
     calibration = SelfCalibration(CAMERA, Config())
     return lambda value: bundle.Equations(poses, depths, np.arange(3), *calibration.measurements(problem, value))

@@ -85,7 +85,7 @@ def test_the_window_finds_depth_from_nothing_and_marks_what_moves():
     assert solved.rigidness[0, :55].mean() > 0.9
 
 
-def test_a_wrong_prior_is_outvoted():
+def test_a_wrong_prior_is_rejected():
     flows, poses, truth = exact_window()
     wrong = truth.copy()
     wrong[70:, :60] *= 2

@@ -1,4 +1,4 @@
-"""An IMU's place, noise and time offset, from files: Kalibr, EuRoC, Kimera, ORB-SLAM3, VINS, Basalt and OAK."""
+"""An IMU's extrinsics, noise and time offset, from files: Kalibr, EuRoC, Kimera, ORB-SLAM3, VINS, Basalt and OAK."""
 
 import logging
 from collections.abc import Iterable
@@ -59,7 +59,7 @@ def _updated(imu: Imu, path: Path) -> Imu | None:
 
 
 def _of_euroc(path: Path, content: Content) -> dict[str, Any]:
-    """The camera's file and the IMU's each give a sensor's place on the vehicle, and either leads to the other."""
+    """The camera's file and the IMU's each give a sensor's pose on the vehicle, and either leads to the other."""
     of_euroc = [path.parent.parent / folder / path.name for folder in ("cam0", "imu0")]
     of_kimera = [path.with_name(name) for name in ("LeftCameraParams.yaml", "ImuParams.yaml")]
     files = of_kimera if path in of_kimera else of_euroc

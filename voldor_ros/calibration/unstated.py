@@ -19,7 +19,7 @@ _SIDE_KEYS = (
 )
 _SIZE_KEYS = ("resolution", "image_size", "img_size", "camera_resolution", "image_dimension", "size", "dim")
 _MAX_TANGENTIAL = 0.01  # A lens that is mounted further askew would not focus.
-_MAX_TANGENTIAL_SHARE = 0.05  # Of the larger radial term. A fisheye's last two terms are of the order of its first.
+_MAX_TANGENTIAL_FRACTION = 0.05  # Of the larger radial term. A fisheye's last two terms are of the order of its first.
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def lens_model(document: Document, named: str, distortion: tuple[float, ...]) ->
     if len(distortion) != 4 or not any(distortion):
         return LensModel.PLUMB_BOB
     radial, rest = np.abs(distortion).reshape(2, 2).max(axis=1)
-    is_tangential = rest < min(_MAX_TANGENTIAL, _MAX_TANGENTIAL_SHARE * radial)
+    is_tangential = rest < min(_MAX_TANGENTIAL, _MAX_TANGENTIAL_FRACTION * radial)
     model, other = LensModel.EQUIDISTANT, LensModel.PLUMB_BOB
     if is_tangential:
         model, other = other, model

@@ -16,7 +16,7 @@ from voldor_ros.config import Config, Mode, StatedModel
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.estimator.calibration.result import Calibration
 from voldor_ros.geometry.camera import Rig
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.tf.extrinsics_advice import advice_for, corrected_links
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.preprocessing.image_files import read_mask
@@ -94,21 +94,25 @@ def _own_rig(open_input: Opener, config: Config) -> Rig | None:
 
 def _with_extrinsics(recording: Recording, config: Config, lens: Calibration | None) -> tuple[Calibration, list[str]]:
     """By a run of the odometry, in which a `lens` replaces the recording's. With what the user is told of them."""
-    odometry, shot = _run(recording, replace(config, mode=recording.mode), lens.rig if lens else None)
+    odometry, sensor_frame = _run(recording, replace(config, mode=recording.mode), lens.rig if lens else None)
     calibration = odometry.calibration()
-    if shot.has_joints:  # The camera has no one place on the base.
+    if sensor_frame.has_joints:  # The camera has no one place on the base.
         calibration = replace(calibration, rig=replace(calibration.rig, camera_from_base=None))
     if lens:
         own = {name: each for name, each in calibration.parameters.items() if name not in lens.parameters}
         calibration = replace(calibration, parameters=lens.parameters | own)
     links = corrected_links(
-        calibration, (*recording.links, *shot.links), config.base_frame, shot.frame_id, shot.imu_frame
+        calibration,
+        (*recording.links, *sensor_frame.links),
+        config.base_frame,
+        sensor_frame.frame_id,
+        sensor_frame.imu_frame,
     )
     figures = [f"{name}: {each}" for name, each in calibration.parameters.items() if not name.startswith("camera.")]
     return calibration, [*figures, *map(advice_for, links)]
 
 
-def _run(recording: Recording, config: Config, rig: Rig | None) -> tuple[Odometry, Shot]:
+def _run(recording: Recording, config: Config, rig: Rig | None) -> tuple[Odometry, SensorFrame]:
     """The odometry after every frame, and the last of those."""
     config = copy.deepcopy(config).update({"extrinsics.refine": True, "map.save": "", "map.load": ""})
     odometry = last = None
@@ -116,14 +120,14 @@ def _run(recording: Recording, config: Config, rig: Rig | None) -> tuple[Odometr
     for capture in tqdm(recording.captures, total=recording.length, unit="frame", leave=False, disable=None):
         readings += capture.readings
         try:
-            shot = capture.load()
-            shot = shot._replace(rig=rig) if rig else shot
-            odometry = odometry or Odometry(shot.rig, config)
+            sensor_frame = capture.load()
+            sensor_frame = sensor_frame._replace(rig=rig) if rig else sensor_frame
+            odometry = odometry or Odometry(sensor_frame.rig, config)
             for reading in readings:
                 reading.feed(odometry)
             readings.clear()
-            shot.feed(odometry, capture.stamp)
-            last = shot
+            sensor_frame.feed(odometry, capture.stamp)
+            last = sensor_frame
         except (CalibrationError, FrameError):  # The lens's fit has named such frames.
             continue
     if odometry is None or last is None:

@@ -16,7 +16,7 @@ from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.messages.capture import Capture
 from voldor_ros.pipeline import warmup
 from voldor_ros.pipeline.preprocessing.frame_builder import checked_image, to_gray
-from voldor_ros.pipeline.preprocessing.tone_mapping import Levels
+from voldor_ros.pipeline.preprocessing.tone_mapping import ToneMapper
 
 _MAX_PIXELS = 500_000  # Larger images are reduced. Their corners are seldom sharper.
 _SIGNIFICANT = 2.0  # Deviations of a readout, under which the shutter is taken to be global.
@@ -40,12 +40,14 @@ class LensFit:
         size = self._small.size
         grays = (gray for camera, gray in itertools.chain([first], frames) if camera == self._guess)
         usable = None if mask is None else cv2.resize(mask.view(np.uint8), size, interpolation=cv2.INTER_NEAREST)
-        self._looks = follow_corners((cv2.resize(gray, size, interpolation=cv2.INTER_AREA) for gray in grays), usable)
+        self._tracked_views = follow_corners(
+            (cv2.resize(gray, size, interpolation=cv2.INTER_AREA) for gray in grays), usable
+        )
 
     def solve(self) -> tuple[Calibration, str]:
         """With its figures in words. Raises an error that says which motion is needed, if the views cannot tell."""
         logger.info(warmup.NOTICE)
-        found = find_lens(self._looks, self._small)
+        found = find_lens(self._tracked_views, self._small)
         camera = found.camera.resized(*self._guess.size)
         readout = self._readout(found)
         parameters = {
@@ -67,13 +69,13 @@ class LensFit:
 
     def _frames(self, captures: Iterable[Capture]) -> Iterator[tuple[Camera, np.ndarray]]:
         """Each usable image as gray, with the camera that was guessed for it."""
-        levels = Levels()
+        levels = ToneMapper()
         for number, capture in enumerate(tqdm(captures, leave=False, disable=None)):
             self.has_readings |= bool(capture.readings)
             self._stamps.append(capture.stamp)
             try:
-                shot = capture.load()
-                camera = shot.rig.camera
-                yield camera, to_gray(levels.to_8_bits(checked_image(shot.image, camera.size, "the image")))
+                sensor_frame = capture.load()
+                camera = sensor_frame.rig.camera
+                yield camera, to_gray(levels.to_8_bits(checked_image(sensor_frame.image, camera.size, "the image")))
             except FrameError as error:
                 logger.warning("skipping frame %d: %s", number, capture.complaint(error))

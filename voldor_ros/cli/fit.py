@@ -15,7 +15,7 @@ from voldor_ros.flow.stream import FlowImage, FlowStream
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.pipeline.frame import Frame
-from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd
+from voldor_ros.pipeline.preprocessing.frame_builder import FrameBuilder
 from voldor_ros.pipeline.preprocessing.image_files import read_mask
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.voldor.residual import ResidualModel
@@ -57,18 +57,22 @@ def _samples(recording: Recording, config: Config, backend: Backend) -> Iterator
     """For each frame, rows of squared end-point error and flow length."""
     if recording.mode is Mode.MONO or recording.truth is None:
         raise InputError("voldor fit needs depth (stereo, RGB-D or LiDAR) and true poses (groundtruth.txt)")
-    front: FrontEnd | None = None
+    front: FrameBuilder | None = None
     anchor: _Anchor | None = None
     total = 0
     random = np.random.default_rng(0)
     for number, capture in enumerate(tqdm(recording.captures, total=recording.length, leave=False, disable=None)):
         covered, poses = recording.truth.at(np.array([capture.stamp / 1e9]))
         try:
-            shot = capture.load()
+            sensor_frame = capture.load()
             if front is None:
-                front = FrontEnd(shot.rig, replace(config, mode=recording.mode), read_mask(config.image.mask))
+                front = FrameBuilder(
+                    sensor_frame.rig, replace(config, mode=recording.mode), read_mask(config.image.mask)
+                )
                 stream = FlowStream(backend, front.rectifier.working)
-            frame = front.prepare(number, capture.stamp / 1e9, shot.image, shot.extras, twist=np.zeros(6))
+            frame = front.prepare(
+                number, capture.stamp / 1e9, sensor_frame.image, sensor_frame.extras, twist=np.zeros(6)
+            )
         except FrameError as error:
             logger.warning("skipping frame %d: %s", number, capture.complaint(error))
             continue

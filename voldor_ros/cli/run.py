@@ -15,13 +15,13 @@ from voldor_ros.cli.stop_request import stop_request
 from voldor_ros.config import Config
 from voldor_ros.errors import INTERRUPTED, CalibrationError, FrameError, InputError, one_line
 from voldor_ros.estimate import Estimate
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
 from voldor_ros.pipeline.preprocessing.frame_builder import checked_image
-from voldor_ros.pipeline.preprocessing.tone_mapping import Levels
-from voldor_ros.pipeline.resources import Equipment
+from voldor_ros.pipeline.preprocessing.tone_mapping import ToneMapper
+from voldor_ros.pipeline.resources import Resources
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.failure import likely_reason
 from voldor_ros.results.final_files import FinalFiles
@@ -53,7 +53,7 @@ class Run:
         self._warnings = warnings
         self.recorder = Recorder(self._config, folder, wanted, recording.truth)
         self._odometry: Odometry | None = None
-        self._last_shot: Shot | None = None
+        self._last_sensor_frame: SensorFrame | None = None
         self._readings: deque[Reading] = deque()
         """They outlast a frame that cannot be used."""
         self._problem = "it has no frames"
@@ -70,14 +70,14 @@ class Run:
             self.recorder.readings.add(reading)
         try:
             self._warnings.frame = row
-            shot = capture.load()
-            estimate = self._process(shot, row)
+            sensor_frame = capture.load()
+            estimate = self._process(sensor_frame, row)
         except (FrameError, CalibrationError) as error:
             self._skip(row, capture.complaint(error), is_of_calibration=isinstance(error, CalibrationError))
         else:
             if self.recorder.last is None:
-                self.recorder.begin(self._equipment.corrections.loaded)
-            self.recorder.add(row, shot, estimate)
+                self.recorder.begin(self._resources.corrections.loaded)
+            self.recorder.add(row, sensor_frame, estimate)
         finally:
             self._warnings.frame = None
 
@@ -98,30 +98,30 @@ class Run:
 
     def why_nothing_was_tracked(self) -> str:
         """The likely reason."""
-        assert self._last_shot is not None
-        shot = self._last_shot
-        image = Levels().to_8_bits(checked_image(shot.image, shot.rig.camera.size, "the image"))
+        assert self._last_sensor_frame is not None
+        sensor_frame = self._last_sensor_frame
+        image = ToneMapper().to_8_bits(checked_image(sensor_frame.image, sensor_frame.rig.camera.size, "the image"))
         return likely_reason(image, bool(self._config.image.mask))
 
     @once
-    def _equipment(self) -> Equipment:
+    def _resources(self) -> Resources:
         logger.info(warmup.NOTICE)
-        return Equipment.load(self._config, background=False, meanwhile=partial(warmup.warm_up, Odometry, self._config))
+        return Resources.load(self._config, background=False, meanwhile=partial(warmup.warm_up, Odometry, self._config))
 
-    def _process(self, shot: Shot, row: FrameRow) -> Estimate:
+    def _process(self, sensor_frame: SensorFrame, row: FrameRow) -> Estimate:
         if self._odometry is None:
             self._warnings.frame = None  # What the start has to say is of no frame.
-            self._odometry = Odometry(shot.rig, self._config, _equipment=self._equipment)
-            logger.info(described(shot.rig))
+            self._odometry = Odometry(sensor_frame.rig, self._config, _resources=self._resources)
+            logger.info(described(sensor_frame.rig))
             self._warnings.frame = row
         wall_before = time.perf_counter()
         cpu_before = time.process_time()
         while self._readings:
             self._readings.popleft().feed(self._odometry)
-        estimate = shot.feed(self._odometry, row.stamp)
+        estimate = sensor_frame.feed(self._odometry, row.stamp)
         self.recorder.tally.latencies.append(time.perf_counter() - wall_before)
         self.recorder.tally.cpu_seconds += time.process_time() - cpu_before
-        self._last_shot = shot
+        self._last_sensor_frame = sensor_frame
         return estimate
 
     def _skip(self, row: FrameRow, problem: str, is_of_calibration: bool) -> None:

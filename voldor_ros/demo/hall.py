@@ -9,7 +9,7 @@ from voldor_ros.config import Mode
 from voldor_ros.demo.scene import Box, Rendering, Scene
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.lie import rigid
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.recordings.trajectory import Trajectory
 
@@ -31,7 +31,7 @@ HALL = [Box((-7, -3.5, -8), (7, CAMERA_HEIGHT, 34), (0.95, 1.0, 1.0))] + [
         (-1.5, 28, 1.8, (0.6, 0.9, 1.1)),
     )
 ]
-# It sinks as it crosses: one camera cannot tell motion along the epipolar lines from depth.
+# It sinks as it crosses: a monocular camera cannot tell motion along the epipolar lines from depth.
 _CRATE = Box(low=(-5.6, -3.4, 15.0), high=(-4.2, -2.0, 16.4), colour=(0.45, 0.5, 1.2), velocity=(0.55, 0.4, 0.35))
 SCENE = Scene([*HALL, _CRATE])
 
@@ -51,6 +51,6 @@ def demo_recording(frames: int = FRAMES) -> Recording:
     """Rendered at once, so that playing it costs next to nothing."""
     stamps = [_START + round(index * 1e9 / RATE) for index in range(frames)]
     rig = Rig(CAMERA)
-    captures = [Capture(stamp, partial(Shot, rig, render(index).image)) for index, stamp in enumerate(stamps)]
+    captures = [Capture(stamp, partial(SensorFrame, rig, render(index).image)) for index, stamp in enumerate(stamps)]
     truth = Trajectory.of(np.array(stamps) / 1e9, np.array([pose_at(index / RATE) for index in range(frames)]))
     return Recording("rendered scene", Mode.MONO, frames, captures, truth)

@@ -13,7 +13,7 @@ _MAX_EXTRAPOLATION = 3.0  # A gap of more frame periods than this says little ab
 
 
 class ConstantVelocity:
-    """`predict` gives the prior of a step, and `update` takes its posterior."""
+    """A motion model: `predict` gives the prior of a step, and `update` takes its posterior."""
 
     def __init__(self) -> None:
         self.twist = np.zeros(6)

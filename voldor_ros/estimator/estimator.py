@@ -1,6 +1,7 @@
-"""The estimator as the tracker's thread sees it. The window belongs to the keyframes' thread, and is handed the links.
+"""The estimator as the tracker's thread sees it. The window belongs to the keyframe thread, and is handed the links.
 
-For each frame: `begin`; `predicted` as a guess for vision; `update`; and if that gives nothing, `coast` or `hold`.
+For each frame: `begin`; `predicted` as a guess for vision; `update`; and if that gives nothing, `extrapolate` or
+`hold`.
 """
 
 import math
@@ -15,7 +16,7 @@ from voldor_ros.estimator.frame_filter import FrameFilter
 from voldor_ros.estimator.fusion import PROPAGATING, SENSORS, Fusion, VisualPose
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.inputs.inputs import Inputs
-from voldor_ros.estimator.link import Link, Source, Tracked
+from voldor_ros.estimator.link import Link, Source, TrackedMeasurement
 from voldor_ros.estimator.state import (
     BIAS,
     GRAVITY_VECTOR,
@@ -28,7 +29,7 @@ from voldor_ros.estimator.state import (
 )
 from voldor_ros.estimator.window import Marginal
 from voldor_ros.geometry.lie import invert, scaled, se3_log, so3_exp
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 
 SHORT_GAP = 0.5  # Seconds of lost frames. The motion during a longer gap is left out.
 _USELESS_IMU = 0.3  # m/s. An IMU that is left alone until its velocity is this uncertain has lost the pose.
@@ -37,7 +38,7 @@ _HISTORY = 10.0  # Seconds of the IMU's readings before a link, which cover all 
 _STAYS = UncertainPose(np.eye(4), EXACT)  # The step of a pose that is held.
 
 
-class Fused(NamedTuple):
+class FusedPose(NamedTuple):
     """The estimate at one frame."""
 
     pose: np.ndarray
@@ -48,7 +49,7 @@ class Fused(NamedTuple):
     """See `ConstantVelocity`."""
     sensors: frozenset[Source]
     """Those that were fused."""
-    outvoted: frozenset[Source]
+    rejected: frozenset[Source]
     leading: Source | None
     """The sensor that counts most."""
 
@@ -57,7 +58,7 @@ class WindowInput(NamedTuple):
     """What the window is handed. Nothing changes it."""
 
     links: tuple[Link, ...]
-    imu: MountedImu | None
+    imu: ImuModel | None
     weakness: float
     """Of vision at the last node: see `VisualPose`."""
     confidence: float
@@ -75,7 +76,7 @@ class WindowInput(NamedTuple):
 
 
 class Estimator:
-    """`reset` must come before the first frame."""
+    """Propagates and fuses the state frame by frame. `reset` must come before the first frame."""
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
@@ -125,9 +126,9 @@ class Estimator:
     def rate(self) -> np.ndarray | None:
         """The body's angular velocity (3,) at the present frame, if a gyroscope runs."""
         imu, values = self.inputs.imu, self._filter.values
-        if not (imu.is_running and imu.check.inflow.reaches(self._node.stamp)):
+        if not (imu.is_running and imu.check.buffer.reaches(self._node.stamp)):
             return None
-        reading = imu.mounted.reading_at(self._node.stamp + values[TIME_OFFSET][0])
+        reading = imu.model.reading_at(self._node.stamp + values[TIME_OFFSET][0])
         return so3_exp(values[IMU_EXTRINSICS][3:]) @ (reading - values[BIAS])[:3]
 
     @property
@@ -139,7 +140,7 @@ class Estimator:
 
     @property
     def scale(self) -> float:
-        """Metres in the map's unit. Each keyframe brings it back to 1."""
+        """Metres per map unit. Each keyframe brings it back to 1."""
         return math.exp(self._filter.values[LOG_SCALE][0])
 
     @property
@@ -165,9 +166,9 @@ class Estimator:
         return self._present.propagated_by
 
     @property
-    def coasted(self) -> np.ndarray:
+    def extrapolated(self) -> np.ndarray:
         """The same pose by constant velocity alone."""
-        return self.pose @ self._coasted_step().mean
+        return self.pose @ self._extrapolated_step().mean
 
     def set_base(self, camera_from_base: np.ndarray) -> None:
         """Say where the base lies. The first time, it has always been there; later, the camera has moved on it."""
@@ -186,7 +187,7 @@ class Estimator:
         self._node = Node(number, stamp, self.inputs.body_from_base)
         self._fusion = None
 
-    def update(self, vision: VisualPose | None, geometry: UncertainPose | None) -> Fused | None:
+    def update(self, vision: VisualPose | None, geometry: UncertainPose | None) -> FusedPose | None:
         """Fuse the cameras' measurements with the propagated state. None if no sensor tells the pose."""
         fusion = self._present
         has_gyroscope_and_wheels = {Source.GYROSCOPE, Source.WHEELS} <= fusion.link.sources  # One may expose a slip.
@@ -205,7 +206,7 @@ class Estimator:
         leading = Source.VISION if is_led_by_vision else fusion.leading_sensor()
         return self._advance(fusion, step, vision, geometry, leading)
 
-    def coast(self) -> Fused:
+    def extrapolate(self) -> FusedPose:
         """Go on to the present frame by constant velocity, since a map begins there."""
         fused = self._advance_without_sensors()
         pose = TrackedPose(self._node.stamp, fused.pose, EXACT, has_position=True)
@@ -232,7 +233,7 @@ class Estimator:
     def window_input(self, ends_at_keyframe: bool) -> WindowInput:
         """The links up to the present frame; or else those that can grow no longer."""
         links = tuple(self._links if ends_at_keyframe else self._links[:-1])
-        imu = self.inputs.imu.mounted
+        imu = self.inputs.imu.model
         readings = imu.copy_from(links[0].first.stamp - _HISTORY) if links else None
         twist = self.twist if not ends_at_keyframe or (rate := self.rate) is None else np.append(self.twist[:3], rate)
         period = self._velocity.period
@@ -247,7 +248,9 @@ class Estimator:
         del self._links[:count]
 
     def restart(self, marginal: Marginal, tracked_at: np.ndarray, factor: float) -> None:
-        """Go on from the window's newest keyframe, which was `tracked_at` another pose. The map has grown by a factor.
+        """Go on from the window's newest keyframe, which was `tracked_at` another pose.
+
+        The map was rescaled by a factor.
 
         Live, frames have come meanwhile, and their links are gone over again.
         """
@@ -261,7 +264,7 @@ class Estimator:
         for link in later:
             pose = link.values[pose_key(link.second.number)]
             step = scaled(invert(last) @ pose, factor)
-            self._links.append(self._filter.replay(link.rescaled(factor), step, keyframe, self.inputs.imu.mounted))
+            self._links.append(self._filter.replay(link.rescaled(factor), step, keyframe, self.inputs.imu.model))
             last = pose
         self._filter.node = present
         self._velocity.rescale(factor)
@@ -272,18 +275,18 @@ class Estimator:
     @property
     def _present(self) -> Fusion:
         if self._fusion is None:
-            step = self._coasted_step()
+            step = self._extrapolated_step()
             link = self.inputs.link(self._filter.node, self._node, step.mean)
-            self._fusion = Fusion(self._filter, link, self.inputs.imu.mounted, step, self.inputs.wheels.is_slipping)
+            self._fusion = Fusion(self._filter, link, self.inputs.imu.model, step, self.inputs.wheels.is_slipping)
         return self._fusion
 
-    def _coasted_step(self) -> UncertainPose:
+    def _extrapolated_step(self) -> UncertainPose:
         if math.isinf(self.elapsed):
             return ConstantVelocity().predict(SHORT_GAP, self.scene_depth)
         return self._velocity.predict(self.elapsed, self.scene_depth)
 
-    def _advance_without_sensors(self) -> Fused:
-        step = _STAYS if math.isinf(self.elapsed) else self._coasted_step()
+    def _advance_without_sensors(self) -> FusedPose:
+        step = _STAYS if math.isinf(self.elapsed) else self._extrapolated_step()
         fusion = Fusion(self._filter, Link(self._filter.node, self._node), None, step)
         fusion.update(None, None, self._last_doubt)
         return self._advance(fusion, fusion.step(), vision=None, geometry=None, leading=None)
@@ -298,7 +301,7 @@ class Estimator:
         vision: VisualPose | None,
         geometry: UncertainPose | None,
         leading: Source | None,
-    ) -> Fused:
+    ) -> FusedPose:
         elapsed = self.elapsed
         staleness = self._velocity.staleness(elapsed if math.isfinite(elapsed) else 0.0, self.scene_depth)
         if math.isinf(elapsed):
@@ -312,11 +315,11 @@ class Estimator:
         if vision and self._keyframe:
             node, keyframe = self._keyframe
             covariance = vision.fit.covariance + vision.shared + vision.doubt * fusion.is_checked
-            tracked = Tracked(node.number, UncertainPose(invert(keyframe) @ vision.fit.mean, covariance))
+            tracked = TrackedMeasurement(node.number, UncertainPose(invert(keyframe) @ vision.fit.mean, covariance))
         link = replace(
             fusion.link, sources=fusion.sources - {Source.CONSTANT_VELOCITY}, tracked=tracked, geometry=geometry
         )
-        process_noise = link.process_noise(self.inputs.imu.mounted)
+        process_noise = link.process_noise(self.inputs.imu.model)
         self._filter.advance(self._node, fusion.posterior.equations, fusion.values, process_noise)
         if tracked and vision and link.wheels and self.inputs.base.is_sought:
             self._seek_base(tracked.keyframe_from_body.mean, vision)
@@ -328,16 +331,16 @@ class Estimator:
         self._held_since = None
 
         sensors = fusion.sources & SENSORS
-        outvoted = frozenset(fusion.factors.keys() & SENSORS) - sensors
+        rejected = frozenset(fusion.factors.keys() & SENSORS) - sensors
         if len(sensors) == 1:
-            step = _reaching_the_outvoted(step, fusion, vision, outvoted)
+            step = _covering_the_rejected(step, fusion, vision, rejected)
         if leading is Source.WHEELS and (slip := self.inputs.wheels.possible_slip(self._node.stamp)):
             twist = slip * se3_log(step.mean)
             step = UncertainPose(step.mean, step.covariance + np.outer(twist, twist))
-        return Fused(self.pose, step, elapsed, staleness, sensors, outvoted, leading)
+        return FusedPose(self.pose, step, elapsed, staleness, sensors, rejected, leading)
 
     def _seek_base(self, keyframe_from_body: np.ndarray, vision: VisualPose) -> None:
-        """Vision's own answer counts, for wheels with wrong extrinsics may have outvoted it."""
+        """Vision's own answer counts, for wheels with wrong extrinsics may have rejected it."""
         assert self._keyframe is not None
         start, end = self._keyframe[0].stamp, self._node.stamp
         is_sure = vision.is_strong if vision.has_position else bool(keyframe_from_body[:3, 3].any())
@@ -352,13 +355,13 @@ class Estimator:
             self._links.append(link)
 
 
-def _reaching_the_outvoted(
-    step: UncertainPose, fusion: Fusion, vision: VisualPose | None, outvoted: frozenset[Source]
+def _covering_the_rejected(
+    step: UncertainPose, fusion: Fusion, vision: VisualPose | None, rejected: frozenset[Source]
 ) -> UncertainPose:
     """One sensor against one other may be the wrong one, so the covariance covers both."""
-    if outvoted & PROPAGATING:
+    if rejected & PROPAGATING:
         other = fusion.predicted
-    elif vision and Source.VISION in outvoted:
+    elif vision and Source.VISION in rejected:
         other = vision.fit.mean
     else:
         return step

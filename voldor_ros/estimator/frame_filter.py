@@ -15,13 +15,13 @@ from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import Key, Node, Values, pose_key, tilt_key, velocity_key
 from voldor_ros.estimator.window import Marginal
 from voldor_ros.geometry.lie import orthonormal
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 
 _UNMEASURED = 1e2 * np.eye(6)  # The covariance of a step of which nothing is known.
 
 
 class FrameFilter:
-    """Holds the last frame's node, and a prior on its variables and the shared ones."""
+    """The filter's state: the last frame's node, and a prior on its variables and the shared ones."""
 
     def __init__(self, first: Node, world_from_body: np.ndarray) -> None:
         self.node = first
@@ -59,7 +59,7 @@ class FrameFilter:
         """Go back to the window's newest node."""
         self.node, self.prior, self.values, _ = marginal
 
-    def replay(self, link: Link, step: np.ndarray, keyframe: np.ndarray, imu: MountedImu | None) -> Link:
+    def replay(self, link: Link, step: np.ndarray, keyframe: np.ndarray, imu: ImuModel | None) -> Link:
         """After `restart`, go over a link again whose measurements have passed the gate.
 
         `step` is its motion as it was first estimated, and `keyframe` the pose beside which vision tracked.

@@ -1,4 +1,4 @@
-"""One frame's measurements, weighed by their information, direction by direction. Those that disagree are outvoted."""
+"""The filter's update: one frame's measurements, weighed by their information. Those that disagree are rejected."""
 
 import math
 from typing import NamedTuple
@@ -11,12 +11,12 @@ from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
 from voldor_ros.estimator.factors.relative_pose import AbsolutePose, RelativePose, UncertainPose, relative_pose
 from voldor_ros.estimator.factors.standstill import Standstill
 from voldor_ros.estimator.frame_filter import FrameFilter
-from voldor_ros.estimator.gating import Posterior, chi_square_limit, outvote
+from voldor_ros.estimator.gating import Posterior, chi_square_limit, reject_outliers
 from voldor_ros.estimator.link import INERTIAL, Link, Source
 from voldor_ros.estimator.marginalization import MarginalizationPrior
 from voldor_ros.estimator.state import BASE_EXTRINSICS, LOG_SCALE, WHEEL_GAINS, Key, pose_key, velocity_key
 from voldor_ros.geometry.lie import invert, per_axis, rigid, scaled, se3_exp, se3_log
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 
 PROPAGATING = frozenset({Source.IMU, Source.WHEELS})
 SENSORS = PROPAGATING | {Source.VISION, Source.GEOMETRY, Source.GYROSCOPE}
@@ -36,13 +36,13 @@ _UNCONFIRMED_IMU = 14.0  # And beside wheels, for an IMU whose horizontal axes m
 _DOUBTFUL_VISION = 6.0
 _BEST_VISION = 34.0
 _PER_WEAKNESS = 8.0  # By which that falls with the logarithm of vision's weakness: to the IMU's at 2, the wheels' at 6.
-_STRONG = 2.0  # The weakness up to which vision's covariance is believed.
+_STRONG = 2.0  # The weakness up to which vision's covariance is trusted.
 _YIELDING = 10.0  # Times vision's doubt, added to constant velocity: a guess must not outweigh a doubtful measurement.
 _NEARLY_AT_REST = 0.1  # m/s, under which a standstill is put to the test.
 
 
 class VisualPose(NamedTuple):
-    """What vision says of a frame, in the map's world."""
+    """Vision's measurement of a frame's pose, in the map's world."""
 
     fit: UncertainPose
     shared: np.ndarray
@@ -54,11 +54,11 @@ class VisualPose(NamedTuple):
     weakness: float
     """The variance of the error that its inliers share, over that of its fit."""
     has_position: bool
-    """False while one camera has no depth."""
+    """False while a monocular camera has no depth."""
 
     @property
     def is_strong(self) -> bool:
-        """Whether it has enough support for its covariance to be believed."""
+        """Whether it has enough support for its covariance to be trusted."""
         return self.is_sound and self.weakness < _STRONG
 
     @property
@@ -68,10 +68,18 @@ class VisualPose(NamedTuple):
 
 
 class Fusion:
-    """For one link, which has the readings of the IMU and the wheels. `update` may be called again with more."""
+    """The update for one link, which has the readings of the IMU and the wheels.
+
+    `update` may be called again with more measurements.
+    """
 
     def __init__(
-        self, last: FrameFilter, link: Link, imu: MountedImu | None, coasted: UncertainPose, is_slipping: bool = False
+        self,
+        last: FrameFilter,
+        link: Link,
+        imu: ImuModel | None,
+        extrapolated: UncertainPose,
+        is_slipping: bool = False,
     ) -> None:
         self._trust = dict(_TRUST)
         if is_slipping:
@@ -80,19 +88,19 @@ class Fusion:
             self._trust[Source.IMU] = _UNCONFIRMED_IMU
         self.link = link
         self._prior = last.prior
-        self._coasted = coasted
+        self._extrapolated = extrapolated
         self._poses = (pose_key(link.first.number), pose_key(link.second.number))
         self._known: dict[Factor, Linearization] = {}
-        self._values = last.extended(link.second, coasted.mean)
+        self._values = last.extended(link.second, extrapolated.mean)
         self._readings = link.factors(self._values, imu)
-        self._readings[Source.CONSTANT_VELOCITY] = RelativePose(link.first.number, link.second.number, coasted)
+        self._readings[Source.CONSTANT_VELOCITY] = RelativePose(link.first.number, link.second.number, extrapolated)
         if isinstance(inertial := self._readings.get(Source.IMU), ImuPreintegration):
             self._values |= inertial.propagated(self._values)
         elif link.wheels and Source.WHEELS in link.sources:
             self._values[self._poses[1]] = last.pose @ self._rolled(link.wheels.step.mean)
         if isinstance(gyroscope := self._readings.get(Source.GYROSCOPE), ImuPreintegration):
-            turned = gyroscope.propagated(self._values)[self._poses[1]]
-            self._values[self._poses[1]] = rigid(turned[:3, :3], self._values[self._poses[1]][:3, 3])
+            rotated = gyroscope.propagated(self._values)[self._poses[1]]
+            self._values[self._poses[1]] = rigid(rotated[:3, :3], self._values[self._poses[1]][:3, 3])
         self.factors = self._readings
         """All that were put to the test."""
         self.sources = frozenset(self.factors)
@@ -127,8 +135,10 @@ class Fusion:
                 covariance = covariance + vision.shared
             if self.is_checked:
                 covariance = covariance + vision.doubt
-                coasted = self._coasted._replace(covariance=self._coasted.covariance + _YIELDING * vision.doubt)
-                factors[Source.CONSTANT_VELOCITY] = RelativePose(first.number, second.number, coasted)
+                extrapolated = self._extrapolated._replace(
+                    covariance=self._extrapolated.covariance + _YIELDING * vision.doubt
+                )
+                factors[Source.CONSTANT_VELOCITY] = RelativePose(first.number, second.number, extrapolated)
             elif (doubt := vision.doubt + last_doubt).any():
                 variances, directions = np.linalg.eigh(doubt)
                 prior = prior.with_process_noise({self._poses[0]: directions * np.sqrt(np.abs(variances))})
@@ -141,7 +151,7 @@ class Fusion:
             factors[Source.STANDSTILL] = Standstill(first, second)
         sensors = factors.keys() & SENSORS or {Source.CONSTANT_VELOCITY}
         if len(sensors) == 1:
-            trust[sensors.pop()] = math.inf  # The only sensor is never outvoted by a model of the motion.
+            trust[sensors.pop()] = math.inf  # The only sensor is never rejected by a model of the motion.
         if factors.keys() != self._readings.keys() or not self.propagated_by:
             self._solve(prior, trust)
 
@@ -164,7 +174,7 @@ class Fusion:
         return np.sqrt(np.abs(self.posterior.covariance.diagonal()[self.posterior.equations.columns([key])]))
 
     def residual(self, source: Source) -> tuple[np.ndarray, np.ndarray] | None:
-        """See `Posterior.residual`. None if that source was outvoted."""
+        """See `Posterior.residual`. None if that source was rejected."""
         return self.posterior.residual(self.factors[source]) if source in self.sources else None
 
     def leading_sensor(self) -> Source:
@@ -201,7 +211,7 @@ class Fusion:
 
     def _solve(self, prior: MarginalizationPrior, trust: dict[Source, float]) -> None:
         trusted: dict[ResidualFactor, float] = {factor: trust[source] for source, factor in self.factors.items()}
-        self.posterior: Posterior = outvote([prior], trusted, self._values, self._known)
+        self.posterior: Posterior = reject_outliers([prior], trusted, self._values, self._known)
         equations = self.posterior.equations
         self.sources = frozenset(source for source, factor in self.factors.items() if factor in equations.parts)
         self.values = equations.after(self.posterior.step)

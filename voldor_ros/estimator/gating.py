@@ -50,7 +50,7 @@ class Posterior:
         return abs(float(error @ np.linalg.solve(redundancy, error))) < chi_square_limit(len(error))
 
 
-def outvote(
+def reject_outliers(
     others: Sequence[Factor],
     trust: Mapping[ResidualFactor, float],
     values: Values,
@@ -107,7 +107,7 @@ class NoiseScale:
         self.factors = np.clip(self.factors * np.exp(0.5 * gain * excess), 1.0, self._most)
 
 
-class Record:
+class GateHistory:
     """For how long a sensor has passed the gate, and has now failed it. The unit is the caller's.
 
     A short failure is the sensor's own. If one outlasts all the agreement before it, or the `longest` that a fault of

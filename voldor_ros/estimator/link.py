@@ -15,7 +15,7 @@ from voldor_ros.estimator.factors.relative_pose import RelativePose, UncertainPo
 from voldor_ros.estimator.factors.standstill import Standstill
 from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement, WheelOdometry
 from voldor_ros.estimator.state import BIAS, GRAVITY_VECTOR, WHEEL_GAINS, Key, Node, Values, pose_key
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 
 _LONGEST = 0.5  # Seconds of an IMU or wheels in one link. It bounds the rotation, and what one fault can cost.
 _WINDOW_LOSS_WIDTH = 3.0  # Over the usual one. Each frame has passed the gate, so only a gross error is discounted.
@@ -43,7 +43,7 @@ class Source(Enum):
 INERTIAL = frozenset({Source.IMU, Source.GYROSCOPE})
 
 
-class Tracked(NamedTuple):
+class TrackedMeasurement(NamedTuple):
     """Vision's pose of a link's second node."""
 
     keyframe: int
@@ -52,13 +52,13 @@ class Tracked(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """Nothing changes one, so the keyframes' thread can be handed it."""
+    """The measurements between two nodes. Nothing changes a link, so the keyframe thread can be handed it."""
 
     first: Node
     second: Node
     sources: frozenset[Source] = frozenset()
     """Those that count. Each has its measurement below, or needs none."""
-    tracked: Tracked | None = None
+    tracked: TrackedMeasurement | None = None
     geometry: UncertainPose | None = None
     wheels: WheelMeasurement | None = None
     base_step: np.ndarray = field(default_factory=lambda: np.zeros(6))
@@ -81,7 +81,7 @@ class Link:
         return self.second.stamp - self.first.stamp
 
     def factors(
-        self, values: Values, imu: MountedImu | None, scene_depth: float | None = None
+        self, values: Values, imu: ImuModel | None, scene_depth: float | None = None
     ) -> dict[Source, ResidualFactor]:
         """`scene_depth` is given for the window, in metres.
 
@@ -123,7 +123,7 @@ class Link:
         """For extrinsics near these."""
         return BaseMotion(self.first, self.second, values, observed_by(self.base_step / self.duration))
 
-    def process_noise(self, imu: MountedImu | None) -> dict[Key, np.ndarray]:
+    def process_noise(self, imu: ImuModel | None) -> dict[Key, np.ndarray]:
         """Roots of the covariances by which the shared variables wander meanwhile."""
         walks: dict[Key, np.ndarray] = {}
         if self.sources & INERTIAL and imu:
@@ -133,10 +133,12 @@ class Link:
         return {key: walk * self.duration**0.5 for key, walk in walks.items()}
 
     def rescaled(self, factor: float) -> "Link":
-        """In a map that is `factor` times as large. Only vision measures in the map's unit."""
+        """In a map that is `factor` times as large. Only vision measures in map units."""
         if self.tracked is None:
             return self
-        return replace(self, tracked=Tracked(self.tracked.keyframe, self.tracked.keyframe_from_body.rescaled(factor)))
+        return replace(
+            self, tracked=TrackedMeasurement(self.tracked.keyframe, self.tracked.keyframe_from_body.rescaled(factor))
+        )
 
     def moved(self, correction: np.ndarray) -> "Link":
         """Vision has revised the second node's pose by a motion (4, 4) on its right."""
@@ -144,7 +146,7 @@ class Link:
         tracked = self.tracked
         if tracked:
             mean, covariance = tracked.keyframe_from_body
-            tracked = Tracked(tracked.keyframe, UncertainPose(mean @ correction, covariance))
+            tracked = TrackedMeasurement(tracked.keyframe, UncertainPose(mean @ correction, covariance))
         return replace(self, tracked=tracked, values=self.values | {key: self.values[key] @ correction})
 
     def then(self, later: "Link") -> "Link | None":

@@ -1,4 +1,4 @@
-"""What variables that have left knew of those that stay: a Gaussian prior, by the Schur complement."""
+"""Marginalization: variables that leave are replaced by a Gaussian prior on those that stay (Schur complement)."""
 
 from collections.abc import Collection, Mapping
 

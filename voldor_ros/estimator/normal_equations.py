@@ -26,7 +26,7 @@ def _add_block(hessian: np.ndarray, columns: np.ndarray, block: np.ndarray) -> N
 
 
 class NormalEquations:
-    """At one value of the variables. Those that are `held` do not move.
+    """The normal equations at one value of the variables. Those that are `held` do not move.
 
     `known` has linearizations at these very values, which need not be computed again.
     """

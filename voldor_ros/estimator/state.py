@@ -1,7 +1,7 @@
 """The estimator's variables.
 
 The body frame is the first camera's rectified view. A pose is world_from_body and is perturbed on the right; every
-other variable is a vector. Positions and velocities are in the map's unit, which is exp(`LOG_SCALE`) metres.
+other variable is a vector. Positions and velocities are in map units, each of which is exp(`LOG_SCALE`) metres.
 """
 
 import math
@@ -117,6 +117,6 @@ def rescaling_jacobian(values: Values, factor: float) -> np.ndarray:
 
 
 def rescaling_direction(values: Values, centre: np.ndarray) -> np.ndarray:
-    """The derivative of `rescaled` by the factor's logarithm. One camera cannot observe this direction."""
+    """The derivative of `rescaled` by the factor's logarithm. A monocular camera cannot observe this direction."""
     step = 1e-4
     return differences(values, values, rescaled(values, math.exp(step), centre)) / step

@@ -29,7 +29,7 @@ from voldor_ros.estimator.state import (
 )
 from voldor_ros.geometry import bundle
 from voldor_ros.geometry.lie import orthonormal
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 
 FREE_KEYFRAMES = 7  # The newest, whose poses move. The prior on the older ones rests on an earlier calibration.
 _LINKS = 5  # That are linearized anew in each iteration. Older ones are marginalized.
@@ -41,8 +41,8 @@ _FORGOTTEN = 30.0  # The deviation of the logarithm of a scale of which nothing 
 _FIRST_BASELINE = 0.7  # The same for a new map's, beside wheels or an IMU.
 
 
-class Landmarks(NamedTuple):
-    """Their factor, and their present inverse depths (M,)."""
+class LandmarkTerms(NamedTuple):
+    """The landmarks' reprojection factor, and their present inverse depths (M,)."""
 
     factor: Reprojection
     inverse_depth: np.ndarray
@@ -55,7 +55,8 @@ class Marginal(NamedTuple):
     prior: MarginalizationPrior
     values: Values
     drift: np.ndarray
-    """(3, 3) the rotation by which the map has turned away from the path's beginning, as has just come to light."""
+    """(3, 3) the rotation by which the map has drifted from the path's beginning, as the last optimization has shown.
+    """
 
     def rescaled(self, factor: float) -> "Marginal":
         """In a map that is `factor` times as large around that node."""
@@ -64,7 +65,7 @@ class Marginal(NamedTuple):
 
 
 class SlidingWindow:
-    """One thread at a time may call it."""
+    """The nonlinear least-squares problem over keyframes and links. One thread at a time may call it."""
 
     def __init__(self, first: Node, world_from_body: np.ndarray) -> None:
         self.values = first_values(first, world_from_body)
@@ -78,7 +79,7 @@ class SlidingWindow:
         self._origin: tuple[Key, np.ndarray] | None = None
         """A pose that stays in the prior, and its last rotation. Without it, what an IMU, wheels or the floor reveal
         of the drift between keyframes that have left would be lost."""
-        self._imu: MountedImu | None = None
+        self._imu: ImuModel | None = None
         self.scene_depth = 1.0
         self.intrinsics_priors: Sequence[Factor] = ()
         """They are never marginalized."""
@@ -93,7 +94,7 @@ class SlidingWindow:
         """world_from_body."""
         return self.values[pose_key(keyframe)]
 
-    def add(self, links: Sequence[Link], imu: MountedImu | None, scene_depth: float) -> None:
+    def add(self, links: Sequence[Link], imu: ImuModel | None, scene_depth: float) -> None:
         """Append a node for each link that is new. `imu` has the readings of all the links in the window."""
         self._imu = imu
         self.scene_depth = scene_depth
@@ -114,9 +115,9 @@ class SlidingWindow:
             self._marginalize((), priors)
 
     def add_keyframe(self, scale_walk: float | None) -> None:
-        """The newest node is a keyframe, at which one camera's unit has drifted by about this fraction.
+        """The newest node is a keyframe, at which a monocular camera's scale has drifted by about this fraction.
 
-        None says that a depth sensor gives the unit.
+        None says that a depth sensor gives the scale.
         """
         self.keyframes.append(self.newest.number)
         if scale_walk is None:
@@ -132,7 +133,7 @@ class SlidingWindow:
         """For the next `optimize`."""
         self._measurements.append(factor)
 
-    def drop_keyframes(self, numbers: Collection[int], hosted: Landmarks | None = None) -> None:
+    def drop_keyframes(self, numbers: Collection[int], hosted: LandmarkTerms | None = None) -> None:
         """Marginalize these keyframes, with the landmarks that they host."""
         self.keyframes = [number for number in self.keyframes if number not in numbers]
         if hosted:
@@ -140,7 +141,7 @@ class SlidingWindow:
         self._marginalize(self._unused(), [hosted.factor] if hosted else [])
 
     def begin_map(self) -> None:
-        """No landmark ties the next keyframes to the last ones, so their unit is a new one.
+        """The next keyframes share no landmark with the last ones, so their scale is a new one.
 
         It starts as the metre. Wheels or an IMU give the first baseline, so with them it stays near that.
         """
@@ -162,9 +163,9 @@ class SlidingWindow:
 
     def optimize(
         self,
-        landmarks: Landmarks | None,
+        landmarks: LandmarkTerms | None,
         *,
-        is_tied: bool,
+        is_covisible: bool,
         holds_baseline: bool,
         holds_scale: bool,
         frees_all: bool = False,
@@ -173,10 +174,11 @@ class SlidingWindow:
 
         They would hold a wrong lens in its place. So for one that is refuted, `frees_all` but the oldest.
 
-        If the newest keyframe `is_tied` to the others by landmarks, its tracked pose would count them twice. One
-        camera's unit is fixed by a baseline between the older keyframes; or, before it has any, by holding the scale.
+        If the newest keyframe `is_covisible` with the others, its tracked pose would count their landmarks twice. A
+        monocular camera's scale is fixed by a baseline between the older keyframes; or, before it has any, by holding
+        the scale.
         """
-        if is_tied and self._links:
+        if is_covisible and self._links:
             self._links[-1] = replace(self._links[-1], tracked=None)
         factors = [
             self._prior,
@@ -281,7 +283,7 @@ def _keys_of(priors: Sequence[Prior]) -> list[Key]:
     return [prior.keys[0] for prior in priors]
 
 
-def landmark_solution(solved: NormalEquations, landmarks: Landmarks) -> bundle.Equations:
+def landmark_solution(solved: NormalEquations, landmarks: LandmarkTerms) -> bundle.Equations:
     """The landmarks' inverse depths and errors in the result of `optimize`."""
     part = solved.parts[landmarks.factor]
     assert isinstance(part, SchurLinearization)

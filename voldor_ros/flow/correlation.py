@@ -19,14 +19,14 @@ def correlate(source: torch.Tensor, target: torch.Tensor) -> list[torch.Tensor]:
     return volumes
 
 
-def around(volumes: Sequence[torch.Tensor], places: torch.Tensor, radius: int) -> torch.Tensor:
+def around(volumes: Sequence[torch.Tensor], positions: torch.Tensor, radius: int) -> torch.Tensor:
     """The values (1, 4 (2 r + 1)², h, w) in a square round each of the places (1, 2, h, w), on every level."""
-    steps = torch.arange(-radius, radius + 1, dtype=torch.float32, device=places.device)
+    steps = torch.arange(-radius, radius + 1, dtype=torch.float32, device=positions.device)
     offsets = torch.stack(torch.meshgrid(steps, steps, indexing="ij"), dim=-1) + 0.5
-    centres = places.permute(0, 2, 3, 1).reshape(-1, 1, 1, 2)
+    centres = positions.permute(0, 2, 3, 1).reshape(-1, 1, 1, 2)
     found = []
     for level, volume in enumerate(volumes):
-        unit = places.new_tensor([2.0 / volume.shape[3], 2.0 / volume.shape[2]])
+        unit = positions.new_tensor([2.0 / volume.shape[3], 2.0 / volume.shape[2]])
         grid = centres * (unit / 2**level) + (offsets * unit - 1.0)
         found.append(grid_sample(volume, grid, align_corners=False).flatten(1))
-    return torch.cat(found, dim=1).view(1, *places.shape[2:], -1).permute(0, 3, 1, 2)
+    return torch.cat(found, dim=1).view(1, *positions.shape[2:], -1).permute(0, 3, 1, 2)

@@ -11,7 +11,7 @@ from voldor_ros.runtime.storing import write_whole
 
 FORMAT = 1
 _MANIFEST = "voldor_ros-raft.json"
-_MANIFEST_PLACE = 30  # Bytes into the archive, where its first member's name stands. A cut file still has that.
+_MANIFEST_OFFSET = 30  # Bytes into the archive, where its first member's name stands. A cut file still has that.
 _MAX_PART = 100_000_000  # Bytes. The large model's largest part has 13 million.
 
 
@@ -35,7 +35,7 @@ class Exported(NamedTuple):
 def is_exported(path: Path) -> bool:
     """Whether the file begins as one, whatever its name."""
     with path.open("rb") as file:
-        return file.read(_MANIFEST_PLACE + len(_MANIFEST))[_MANIFEST_PLACE:] == _MANIFEST.encode()
+        return file.read(_MANIFEST_OFFSET + len(_MANIFEST))[_MANIFEST_OFFSET:] == _MANIFEST.encode()
 
 
 def write_exported(path: Path, exported: Exported) -> None:

@@ -12,7 +12,7 @@ _SEAM = (9, 9)  # Pixels over which one flow passes into the other.
 _EXPLAINED_AREA = (7, 7)  # Pixels: about the patch from which the polish finds a correction.
 _HALF_TRUSTED = 1.0  # Squared gray levels per pixel. At this slope, half of a correction is noise.
 _BORROWED_AREA = (31, 31)  # Pixels from which a plain surface takes the corrections of the texture near it.
-_LEAST_TEXTURE = 0.02  # The share of that area that must have texture, or the rough flow stays as it is.
+_LEAST_TEXTURE = 0.02  # The fraction of that area that must have texture, or the rough flow stays as it is.
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.01)  # Iterations at most; pixels of a last step.
 _MAX_CORRECTION = 5.0  # Pixels. Further from the dense flow, Lucas-Kanade has found something else.
 _MAX_ROUND_TRIP = 0.5  # Pixels. A true match leads back to its corner.
@@ -32,8 +32,8 @@ class DensePolish:
         correction = search_rest(self._search, source, target, flow) - flow
         trust = _trust(source)
         trusted = correction * cv2.merge([trust, trust])
-        borrowed_share = (1 - trust) / (cv2.blur(trust, _BORROWED_AREA) + _LEAST_TEXTURE)
-        return flow + trusted + cv2.blur(trusted, _BORROWED_AREA) * cv2.merge([borrowed_share, borrowed_share])
+        borrowed_fraction = (1 - trust) / (cv2.blur(trust, _BORROWED_AREA) + _LEAST_TEXTURE)
+        return flow + trusted + cv2.blur(trusted, _BORROWED_AREA) * cv2.merge([borrowed_fraction, borrowed_fraction])
 
 
 def _trust(gray: np.ndarray) -> np.ndarray:
@@ -48,8 +48,8 @@ def better_of(source: np.ndarray, target: np.ndarray, flow: np.ndarray, other: n
     flow_error = photometric_error(source, target, flow, _COMPARED_AREA)
     other_error = photometric_error(source, target, other, _COMPARED_AREA)
     is_other_better = cv2.medianBlur((flow_error > other_error).view(np.uint8), 5)
-    share = cv2.boxFilter(is_other_better, cv2.CV_32F, _SEAM)
-    return cv2.blendLinear(flow, other, 1 - share, share)
+    fraction = cv2.boxFilter(is_other_better, cv2.CV_32F, _SEAM)
+    return cv2.blendLinear(flow, other, 1 - fraction, fraction)
 
 
 def photometric_error(source: np.ndarray, target: np.ndarray, flow: np.ndarray, area: tuple[int, int]) -> np.ndarray:
@@ -63,7 +63,7 @@ def polish_corners(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Lucas-Kanade from the guessed places (N, 2) of the source's corners.
 
-    Returns their places in the target, and which are precise. The others keep their guess.
+    Returns their positions in the target, and which are precise. The others keep their guess.
     """
     if not len(corners):
         return guesses, np.zeros(0, bool)

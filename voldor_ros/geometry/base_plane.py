@@ -10,7 +10,7 @@ LOOKING_FORWARD = rigid(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0,
 """base_from_camera for a level camera at the base's origin."""
 
 
-def turn_to_level(down: np.ndarray) -> np.ndarray:
+def rotation_to_level(down: np.ndarray) -> np.ndarray:
     """The least rotation vector (3,) that takes gravity's direction to -z."""
     sine = math.hypot(down[0], down[1])
     axis = np.array([-down[1], down[0], 0.0]) / sine if sine > 1e-9 else np.array([1.0, 0.0, 0.0])
@@ -23,18 +23,23 @@ def flat(motion: np.ndarray) -> np.ndarray:
     return rigid(so3_exp(np.array([0.0, 0.0, yaw])), (motion[0, 3], motion[1, 3], 0.0))
 
 
-def flattened(step: np.ndarray, camera_from_base: np.ndarray, mount_before: np.ndarray | None = None) -> np.ndarray:
-    """The same for a step of the camera. If the mount has moved, `mount_before` is camera_from_base at its start."""
-    before = camera_from_base if mount_before is None else mount_before
+def flattened(
+    step: np.ndarray, camera_from_base: np.ndarray, extrinsics_before: np.ndarray | None = None
+) -> np.ndarray:
+    """The same for a step of the camera.
+
+    If the camera has moved on the base, `extrinsics_before` is camera_from_base at its start.
+    """
+    before = camera_from_base if extrinsics_before is None else extrinsics_before
     return before @ flat(invert(before) @ step @ camera_from_base) @ invert(camera_from_base)
 
 
-def flattened_path(poses: np.ndarray, mounts: np.ndarray) -> np.ndarray:
+def flattened_path(poses: np.ndarray, extrinsics: np.ndarray) -> np.ndarray:
     """The camera's poses (N, 4, 4) with each step flattened, so that a drift in pitch does not shorten the path.
 
-    `mounts` (N, 4, 4) has camera_from_base at each.
+    `extrinsics` (N, 4, 4) has camera_from_base at each.
     """
     path = poses.copy()
     for index, step in enumerate(invert(poses[:-1]) @ poses[1:], 1):
-        path[index] = path[index - 1] @ flattened(step, mounts[index], mounts[index - 1])
+        path[index] = path[index - 1] @ flattened(step, extrinsics[index], extrinsics[index - 1])
     return path

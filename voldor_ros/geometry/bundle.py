@@ -1,6 +1,6 @@
-"""Bundle adjustment over poses and inverse depths, with the points eliminated by the Schur complement.
+"""Bundle adjustment over poses and inverse depths, with the landmarks eliminated by the Schur complement.
 
-A point is a fixed ray in its host camera, where its patch was cut, and one inverse depth along it. Poses are
+A landmark is a fixed ray in its host camera, where its patch was cut, and one inverse depth along it. Poses are
 camera_from_world and are perturbed on the left. Residuals are on bearing vectors, so that they suit any lens. Each is
 in standard deviations, under a Cauchy loss.
 """
@@ -15,20 +15,20 @@ from voldor_ros.geometry.lie import adjoint, invert, se3_exp
 from voldor_ros.runtime.jit import inner_kernel, kernel
 
 LOSS_SCALE = 2.0  # Standard deviations at which a residual's weight has halved.
-_BEHIND_CAMERA = 1e4  # The squared error charged for a point that cannot be projected.
-_LENGTH_TOLERANCE = 1e-4  # Relative standard deviation of a held length: far stiffer than any sighting.
-_WIDEST = 4.0  # r² of a predicted point. One that lies further out is an outlier.
+_BEHIND_CAMERA = 1e4  # The squared error charged for a landmark that cannot be projected.
+_LENGTH_TOLERANCE = 1e-4  # Relative standard deviation of a held length: far stiffer than any observation.
+_WIDEST = 4.0  # r² of a predicted landmark. One that lies further out is an outlier.
 _FIRST_DAMPING = 1e-6  # Of the diagonal. The start is good, so the first step is nearly Gauss-Newton's.
 _DAMPING_AFTER_FAILURE = 1e-3  # The least that shortens a step noticeably.
 
 
-class Points(NamedTuple):
-    """M points."""
+class Landmarks(NamedTuple):
+    """M landmarks."""
 
     host: np.ndarray
     """(M,) int64 index of the host camera."""
     ray: np.ndarray
-    """(M, 3) in the host camera. The point lies at ray / inverse depth."""
+    """(M, 3) in the host camera. The landmark lies at ray / inverse depth."""
     prior: np.ndarray
     """(M,) expected inverse depth."""
     prior_weight: np.ndarray
@@ -36,9 +36,9 @@ class Points(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """K observations of points from pinhole cameras other than their hosts."""
+    """K observations of landmarks from pinhole cameras other than their hosts."""
 
-    point: np.ndarray
+    landmark: np.ndarray
     camera: np.ndarray
     measured: np.ndarray
     """(K, 3) x/z, y/z and a sensor's 1/z in that camera."""
@@ -49,7 +49,7 @@ class Observations(NamedTuple):
 class Bearings(NamedTuple):
     """The same for any lens."""
 
-    point: np.ndarray
+    landmark: np.ndarray
     camera: np.ndarray
     measured: np.ndarray
     """(K, 4) a unit vector, and a sensor's inverse range along it."""
@@ -59,18 +59,23 @@ class Bearings(NamedTuple):
     """(K,) a factor on the loss, under 1 where many observations may share one error."""
 
     @classmethod
-    def of(cls, seen: Observations, confidence: np.ndarray | None = None) -> "Bearings":
+    def of(cls, observations: Observations, confidence: np.ndarray | None = None) -> "Bearings":
         """From a pinhole camera's."""
-        confidence = np.ones(len(seen.point)) if confidence is None else confidence
-        return cls(seen.point, seen.camera, *to_bearings(seen.measured, seen.weight), confidence)
+        confidence = np.ones(len(observations.landmark)) if confidence is None else confidence
+        return cls(
+            observations.landmark,
+            observations.camera,
+            *to_bearings(observations.measured, observations.weight),
+            confidence,
+        )
 
 
 class ByIntrinsics(NamedTuple):
     """How the residuals change with the three `Intrinsics`, which all cameras share."""
 
     rays: np.ndarray
-    """(M, 3, 3) each point's ray in its host, by each of them."""
-    seen: np.ndarray
+    """(M, 3, 3) each landmark's ray in its host, by each of them."""
+    observations: np.ndarray
     """(K, 4) for each observation, the factors on P's x and y and on those times r²; and a and b, by which the row
     that P falls on is a + b y / z."""
     rates: np.ndarray
@@ -88,7 +93,7 @@ class Solution(NamedTuple):
     squared_error: np.ndarray
     """(K,) of each observation's reprojection, in variances."""
     pose_information: np.ndarray
-    """(6F, 6F) of the free poses, the points marginalised."""
+    """(6F, 6F) of the free poses, the landmarks marginalized."""
 
 
 @kernel
@@ -109,7 +114,7 @@ def to_bearings(measured: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, n
 
 
 @inner_kernel
-def linearise(
+def linearize(
     camera_from_host: np.ndarray,
     ray: np.ndarray,
     inverse_depth: float,
@@ -152,22 +157,22 @@ def linearise(
 
 @inner_kernel
 def _by_intrinsics(
-    m: np.ndarray, of_ray: np.ndarray, of_seen: np.ndarray, rate: np.ndarray, rows: np.ndarray, by: np.ndarray
+    m: np.ndarray, of_ray: np.ndarray, of_observation: np.ndarray, rate: np.ndarray, rows: np.ndarray, by: np.ndarray
 ) -> None:
     """Fills by (3, 3) with the derivatives of the residual in `rows` by the intrinsics. m is camera_from_host.
 
-    The predicted point moves, and not the measured one, and its own row gives the time. Else the measurement's noise
+    The predicted landmark moves, and not the measured one, and its own row gives the time. Else the measurement's noise
     would pay for shrinking the rays.
     """
     px, py, pz = rows[3, 8], rows[3, 9], rows[3, 10]
     squared = min((px * px + py * py) / (pz * pz + 1e-12), _WIDEST)
-    fraction = min(max(of_seen[2] + of_seen[3] * py / max(pz, 1e-6), -1.0), 1.0)
+    fraction = min(max(of_observation[2] + of_observation[3] * py / max(pz, 1e-6), -1.0), 1.0)
     for j in range(3):
         x = m[0, 0] * of_ray[j, 0] + m[0, 1] * of_ray[j, 1] + m[0, 2] * of_ray[j, 2]
         y = m[1, 0] * of_ray[j, 0] + m[1, 1] * of_ray[j, 1] + m[1, 2] * of_ray[j, 2]
         z = m[2, 0] * of_ray[j, 0] + m[2, 1] * of_ray[j, 1] + m[2, 2] * of_ray[j, 2]
         if j < 2:
-            outward = of_seen[j] * squared**j
+            outward = of_observation[j] * squared**j
             x += outward * px
             y += outward * py
         else:
@@ -191,8 +196,8 @@ def _accumulate(
     adjoints: np.ndarray,
     slot: np.ndarray,
     inverse_depth: np.ndarray,
-    points: Points,
-    seen: Bearings,
+    landmarks: Landmarks,
+    observations: Bearings,
     intrinsics: ByIntrinsics,
     pairs: np.ndarray,
     of_intrinsics: np.ndarray,
@@ -209,28 +214,30 @@ def _accumulate(
     """
     loss = 0.0
     for i in range(len(inverse_depth)):
-        residual = (inverse_depth[i] - points.prior[i]) * points.prior_weight[i]
+        residual = (inverse_depth[i] - landmarks.prior[i]) * landmarks.prior_weight[i]
         cost, weight = cauchy(residual * residual)
         loss += cost
-        depth_terms[i, 0] = weight * points.prior_weight[i] ** 2
-        depth_terms[i, 1] = weight * points.prior_weight[i] * residual
+        depth_terms[i, 0] = weight * landmarks.prior_weight[i] ** 2
+        depth_terms[i, 1] = weight * landmarks.prior_weight[i] * residual
     rows = np.empty((4, 11))
     block = np.empty((7, 8))
     by = np.empty((3, 3))
     last = coupling.shape[1] - 3
-    for k in range(len(seen.point)):
-        i, c = seen.point[k], seen.camera[k]
-        h = points.host[i]
-        if not linearise(relative[c, h], points.ray[i], inverse_depth[i], seen.measured[k], seen.weight[k], rows):
+    for k in range(len(observations.landmark)):
+        i, c = observations.landmark[k], observations.camera[k]
+        h = landmarks.host[i]
+        if not linearize(
+            relative[c, h], landmarks.ray[i], inverse_depth[i], observations.measured[k], observations.weight[k], rows
+        ):
             squared_error[k] = _BEHIND_CAMERA
-            loss += seen.confidence[k] * cauchy(_BEHIND_CAMERA)[0]
+            loss += observations.confidence[k] * cauchy(_BEHIND_CAMERA)[0]
             continue
         squared_error[k] = rows[0, 7] ** 2 + rows[1, 7] ** 2
         image_cost, image_weight = cauchy(squared_error[k])
         depth_cost, depth_weight = cauchy(rows[2, 7] ** 2) if rows[2, 7] else (0.0, 1.0)
-        loss += seen.confidence[k] * (image_cost + depth_cost)
-        image_weight *= seen.confidence[k]
-        depth_weight *= seen.confidence[k]
+        loss += observations.confidence[k] * (image_cost + depth_cost)
+        image_weight *= observations.confidence[k]
+        depth_weight *= observations.confidence[k]
         for a in range(7):
             u = image_weight * rows[0, a]
             v = image_weight * rows[1, a]
@@ -249,7 +256,7 @@ def _accumulate(
                     coupling[i, 6 * slot[h] + a] -= adjoints[c, h, b, a] * block[b, 6]
         if not len(intrinsics.rays):
             continue
-        _by_intrinsics(relative[c, h], intrinsics.rays[i], intrinsics.seen[k], intrinsics.rates[c], rows, by)
+        _by_intrinsics(relative[c, h], intrinsics.rays[i], intrinsics.observations[k], intrinsics.rates[c], rows, by)
         for j in range(3):
             u, v, w = image_weight * by[0, j], image_weight * by[1, j], depth_weight * by[2, j]
             for a in range(6):
@@ -310,8 +317,8 @@ class Equations:
         poses: np.ndarray,
         inverse_depth: np.ndarray,
         slot: np.ndarray,
-        points: Points,
-        seen: Bearings,
+        landmarks: Landmarks,
+        observations: Bearings,
         intrinsics: ByIntrinsics = HELD_INTRINSICS,
     ) -> None:
         self.poses = poses
@@ -327,14 +334,14 @@ class Equations:
         of_intrinsics = np.zeros((3, 4))
         self.coupling = np.zeros((len(inverse_depth), size))
         self.depth_terms = np.empty((len(inverse_depth), 2))
-        self.squared_error = np.empty(len(seen.point))
+        self.squared_error = np.empty(len(observations.landmark))
         self.loss = _accumulate(
             relative=self._relative,
             adjoints=adjoints,
             slot=slot,
             inverse_depth=inverse_depth,
-            points=points,
-            seen=seen,
+            landmarks=landmarks,
+            observations=observations,
             intrinsics=intrinsics,
             pairs=pairs,
             of_intrinsics=of_intrinsics,
@@ -417,9 +424,11 @@ def _slots(free: np.ndarray) -> np.ndarray:
     return np.where(free, np.cumsum(free) - 1, -1)
 
 
-def least_loss(poses: np.ndarray, free: np.ndarray, inverse_depth: np.ndarray, points: Points, seen: Bearings) -> float:
+def least_loss(
+    poses: np.ndarray, free: np.ndarray, inverse_depth: np.ndarray, landmarks: Landmarks, observations: Bearings
+) -> float:
     """The loss that one Gauss-Newton step from these unknowns would reach."""
-    equations = Equations(poses, inverse_depth, _slots(free), points, seen)
+    equations = Equations(poses, inverse_depth, _slots(free), landmarks, observations)
     hessian, gradient = equations.reduced(_FIRST_DAMPING)
     curvature, slope = equations.depth_terms.T
     return float(equations.loss - slope @ (slope / curvature) - gradient @ np.linalg.solve(hessian, gradient))
@@ -429,8 +438,8 @@ def adjust(
     poses: np.ndarray,
     free: np.ndarray,
     inverse_depth: np.ndarray,
-    points: Points,
-    seen: Observations,
+    landmarks: Landmarks,
+    observations: Observations,
     iterations: int,
     held: tuple[int, int] | None = None,
     tolerance: float = 1e-3,
@@ -439,12 +448,12 @@ def adjust(
 
     `held` names two cameras whose distance must stay, which holds the scale where nothing else does.
     """
-    bearings = Bearings.of(seen)
+    bearings = Bearings.of(observations)
     slot = _slots(free)
     length = float(np.linalg.norm((poses[held[0]] @ invert(poses[held[1]]))[:3, 3])) if held else 0.0
 
     def equations_at(poses: np.ndarray, inverse_depth: np.ndarray) -> Equations:
-        equations = Equations(poses, inverse_depth, slot, points, bearings)
+        equations = Equations(poses, inverse_depth, slot, landmarks, bearings)
         if held and length > 1e-9:
             equations.hold_length(held[0], held[1], length)
         return equations

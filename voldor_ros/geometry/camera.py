@@ -197,7 +197,7 @@ class Rig:
         return replace(self, right=None, right_from_left=None)
 
     def same_as(self, other: Rig) -> bool:
-        """Whether both describe the same sensors in the same places."""
+        """Whether both describe the same sensors with the same extrinsics."""
         return (
             self.camera == other.camera
             and self.right == other.right

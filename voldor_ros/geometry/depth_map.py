@@ -9,7 +9,7 @@ from voldor_ros.geometry.sampling import nearest
 MAX_RELATIVE_SIGMA = 0.15  # Depth less certain than this counts as unknown.
 _MIN_SURE_PIXELS = 300  # Fewer may all lie in one patch of noise.
 _SLOPE_REACH = 3  # Pixels of the map to either side: between neighbours, noise hides the slope.
-_MAX_BEND = 0.25  # On a plane, the slopes on either side of a pixel differ by less than this share.
+_MAX_CURVATURE = 0.25  # On a plane, the slopes on either side of a pixel differ by less than this fraction.
 
 
 class DepthMap(NamedTuple):
@@ -34,7 +34,7 @@ class DepthMap(NamedTuple):
         return self.sigma < MAX_RELATIVE_SIGMA * self.inverse_depth
 
     def is_usable(self) -> bool:
-        """Whether there is enough depth to place a frame by."""
+        """Whether there is enough depth to track a frame against."""
         return int(np.count_nonzero(self.sure())) >= _MIN_SURE_PIXELS
 
     def depth(self) -> np.ndarray:
@@ -59,7 +59,7 @@ class DepthMap(NamedTuple):
         steps = _SLOPE_REACH * np.eye(2)
         before = centre.inverse_depth[:, None] - nearest(self.inverse_depth, pixels[:, None] - steps)
         after = nearest(self.inverse_depth, pixels[:, None] + steps) - centre.inverse_depth[:, None]
-        planar = (np.abs(after - before) < _MAX_BEND * np.abs(after + before)) & centre.sure()[:, None]
+        planar = (np.abs(after - before) < _MAX_CURVATURE * np.abs(after + before)) & centre.sure()[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(planar, (after + before) / (2 * _SLOPE_REACH * centre.inverse_depth[:, None]), 0.0)
 

@@ -1,7 +1,7 @@
 """Every motion that two views of the same points allow, from a search over the direction of travel.
 
-A solver that starts from one guess finds one answer. But a narrow view confuses a turn with a step sideways, so that
-the relief can come out inside out, and one plane always allows two motions. The search finds all of them.
+A solver that starts from one guess finds one solution. But a narrow view confuses a rotation with a step sideways,
+which leads to depth reversal, and one plane always allows two motions. The search finds all of them.
 """
 
 import math
@@ -16,50 +16,50 @@ from voldor_ros.geometry.lie import rigid
 from voldor_ros.runtime.jit import kernel
 
 _DIRECTIONS = 96  # Over the sphere, about 20 degrees apart: each minimum's basin is wider.
-_SEARCH_POINTS = 120  # That judge each direction. More would only cost time.
+_SEARCH_POINTS = 120  # That score each direction. More would only cost time.
 _REFINED = 6  # The best directions that lie apart are refined.
 _APART = math.cos(math.radians(25))  # Directions that are nearer than this are one answer.
 _SEARCH_WIDTHS = (256.0, 64.0, 16.0, 16.0, 4.0)  # Of the loss, in variances, for each iteration.
-_TURNING_WIDTHS = (16.0, 16.0, 4.0)  # The same, where the turn is nearly right.
+_ROTATION_WIDTHS = (16.0, 16.0, 4.0)  # The same, where the rotation is nearly right.
 _REFINING_WIDTHS = (16.0, 16.0, 4.0, 4.0, 4.0, *[1.0] * 7)  # The same, where the direction is nearly right too.
-_SKEW_SIGMA = 0.003  # Radians of turn, for each unit of y/z, that a rolling shutter adds between two images.
+_SKEW_SIGMA = 0.003  # Radians of rotation, for each unit of y/z, that a rolling shutter adds between two images.
 _MAX_ERROR = 36.0  # Variances. A worse match is wrong, and by how much says nothing of the motion.
 
 
-class Answer(NamedTuple):
-    """One motion that fits."""
+class Hypothesis(NamedTuple):
+    """One motion that fits the two views."""
 
     second_from_first: np.ndarray
     """Its translation has length 1."""
     loss: float
 
 
-def search(first: np.ndarray, second: np.ndarray, sigma: float) -> list[Answer]:
+def search(first: np.ndarray, second: np.ndarray, sigma: float) -> list[Hypothesis]:
     """The distinct motions between rays (N, 3), best first. `sigma` is the rays' error in radians."""
     first = np.ascontiguousarray(first)
     second = np.ascontiguousarray(second)
-    turn, _ = two_view.fit_rotation(first, second)
+    rotation, _ = two_view.fit_rotation(first, second)
     step = len(first) // _SEARCH_POINTS + 1
     few_first = first[::step].copy()
     few_second = second[::step].copy()
     rough = []
     for direction in _sphere():
-        motion = rigid(turn[:3, :3], direction)
+        motion = rigid(rotation[:3, :3], direction)
         loss = _fit(motion, few_first, few_second, sigma, np.array(_SEARCH_WIDTHS), frees_direction=False)
-        rough.append(Answer(motion, loss))
+        rough.append(Hypothesis(motion, loss))
     return _distinct([_refine(each.second_from_first, first, second, sigma) for each in _distinct(rough)[:_REFINED]])
 
 
-def _refine(second_from_first: np.ndarray, first: np.ndarray, second: np.ndarray, sigma: float) -> Answer:
+def _refine(second_from_first: np.ndarray, first: np.ndarray, second: np.ndarray, sigma: float) -> Hypothesis:
     """The answer that lies downhill from a motion."""
     motion = _with_unit_step(second_from_first)
-    return Answer(motion, _fit(motion, first, second, sigma, np.array(_REFINING_WIDTHS), frees_direction=True))
+    return Hypothesis(motion, _fit(motion, first, second, sigma, np.array(_REFINING_WIDTHS), frees_direction=True))
 
 
 def loss_of(second_from_first: np.ndarray, first: np.ndarray, second: np.ndarray, sigma: float) -> float:
-    """How badly a motion fits, with each point at its best depth, and with the best turn for its direction."""
+    """How badly a motion fits, with each point at its best depth, and with the best rotation for its direction."""
     motion = _with_unit_step(second_from_first)
-    return _fit(motion, first, second, sigma, np.array(_TURNING_WIDTHS), frees_direction=False)
+    return _fit(motion, first, second, sigma, np.array(_ROTATION_WIDTHS), frees_direction=False)
 
 
 def is_same(one: np.ndarray, other: np.ndarray) -> bool:
@@ -72,11 +72,11 @@ def _with_unit_step(motion: np.ndarray) -> np.ndarray:
     return rigid(motion[:3, :3], shift / np.linalg.norm(shift))
 
 
-def _distinct(answers: list[Answer]) -> list[Answer]:
-    kept: list[Answer] = []
-    for answer in sorted(answers, key=lambda each: each.loss):
-        if not any(is_same(answer.second_from_first, each.second_from_first) for each in kept):
-            kept.append(answer)
+def _distinct(hypotheses: list[Hypothesis]) -> list[Hypothesis]:
+    kept: list[Hypothesis] = []
+    for hypothesis in sorted(hypotheses, key=lambda each: each.loss):
+        if not any(is_same(hypothesis.second_from_first, each.second_from_first) for each in kept):
+            kept.append(hypothesis)
         if len(kept) == _REFINED:
             break
     return kept
@@ -96,12 +96,12 @@ def _fit(
 ) -> float:
     """Gauss-Newton on a motion (4, 4) in place, one iteration for each width of the Cauchy loss. Returns the loss.
 
-    A turn (3,) that grows with the row is fitted too. Without it, a rolling shutter favours a false motion.
+    A rotation (3,) that grows with the row is fitted too. Without it, a rolling shutter favours a false motion.
     """
     equations = np.empty((9, 10))
     skew = np.zeros(3)
     for width in widths:
-        _linearise(motion, skew, first, second, sigma, width, equations)
+        _linearize(motion, skew, first, second, sigma, width, equations)
         for a in range(3):
             equations[6 + a, 6 + a] += (sigma / _SKEW_SIGMA) ** 2
             equations[6 + a, 9] += (sigma / _SKEW_SIGMA) ** 2 * skew[a]
@@ -117,18 +117,18 @@ def _fit(
             shift[a] += twist[a]
             skew[a] += twist[6 + a]
             twist[a] = 0.0
-        turned = moved(motion, twist, on_left=True)
+        rotated = moved(motion, twist, on_left=True)
         length = math.sqrt(shift[0] ** 2 + shift[1] ** 2 + shift[2] ** 2)
         for a in range(3):
             motion[a, 3] = shift[a] / length
             for b in range(3):
-                motion[a, b] = turned[a, b]
+                motion[a, b] = rotated[a, b]
     skew_loss = (skew[0] ** 2 + skew[1] ** 2 + skew[2] ** 2) / _SKEW_SIGMA**2
-    return _linearise(motion, skew, first, second, sigma, 1.0, equations) + skew_loss
+    return _linearize(motion, skew, first, second, sigma, 1.0, equations) + skew_loss
 
 
 @kernel
-def _linearise(
+def _linearize(
     m: np.ndarray,
     skew: np.ndarray,
     first: np.ndarray,
@@ -137,7 +137,7 @@ def _linearise(
     width: float,
     equations: np.ndarray,
 ) -> float:
-    """Fill [H g] (9, 10) by a change of the translation t, a turn on the left, and the skew (3,); return the loss.
+    """Fill [H g] (9, 10) by a change of the translation t, a rotation on the left, and the skew (3,); return the loss.
 
     A point's error is its distance from the half line (R first + d t, d ≥ 0) in the second image: across the line,
     and also along it if the point would lie behind the camera.

@@ -20,8 +20,11 @@ def raw_pixels(camera: Camera, rays: np.ndarray) -> np.ndarray:
     if camera.is_fisheye:  # OpenCV's own function ends at 90 degrees.
         radius = np.linalg.norm(rays[..., :2], axis=-1, keepdims=True)
         angle = np.arctan2(radius, rays[..., 2:])
-        bent = angle * np.polynomial.polynomial.polyval(angle**2, (1.0, *camera.distortion))
-        return rays[..., :2] * bent / np.maximum(radius, 1e-12) * (camera.fx, camera.fy) + (camera.cx, camera.cy)
+        distorted_angle = angle * np.polynomial.polynomial.polyval(angle**2, (1.0, *camera.distortion))
+        return rays[..., :2] * distorted_angle / np.maximum(radius, 1e-12) * (camera.fx, camera.fy) + (
+            camera.cx,
+            camera.cy,
+        )
     points = np.ascontiguousarray(rays, float).reshape(-1, 3)
     pixels, _ = cv2.projectPoints(points, np.zeros(3), np.zeros(3), camera.matrix, _coefficients(camera))
     return np.reshape(pixels, (*rays.shape[:-1], 2))

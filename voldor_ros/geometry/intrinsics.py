@@ -1,4 +1,4 @@
-"""What a rectified view still lacks of a pinhole camera with a global shutter."""
+"""The errors of the intrinsics: by what a rectified view differs from a pinhole camera with a global shutter."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from voldor_ros.runtime.jit import kernel
 
 
 class Intrinsics(NamedTuple):
-    """All zero for a perfect calibration.
+    """The errors of the focal length, the radial distortion and the readout time: zero for a perfect calibration.
 
     The true ray has x and y times 1 - focal - radial r². A row is read (y - middle) / height * readout after the
     frame's pose holds, and meanwhile the camera moves at a twist (6,) in its own frame.

@@ -161,14 +161,14 @@ def skew(vectors: np.ndarray) -> np.ndarray:
     return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
 
 
-def so3_exp(turn: np.ndarray) -> np.ndarray:
+def so3_exp(rotation_vector: np.ndarray) -> np.ndarray:
     """The rotation matrix of a rotation vector (3,)."""
-    return se3_exp(np.concatenate([np.zeros(3), turn]))[:3, :3]
+    return se3_exp(np.concatenate([np.zeros(3), rotation_vector]))[:3, :3]
 
 
-def so3_right_jacobian(turn: np.ndarray) -> np.ndarray:
+def so3_right_jacobian(rotation_vector: np.ndarray) -> np.ndarray:
     """(3, 3) J, for which exp(turn + δ) = exp(turn) exp(J δ): I - W / 2 + W² / 6. It errs by angle³ / 24."""
-    cross = skew(turn)
+    cross = skew(rotation_vector)
     return _IDENTITY[:3, :3] - cross / 2 + cross @ cross / 6
 
 

@@ -16,18 +16,18 @@ FLOW_STRIDE = 8  # Pixels to one of RAFT's features. The sides of its images are
 MIN_FLOW_SIDE = 64  # Pixels. RAFT's correlation pyramid halves the features three times.
 _MAX_HALF_WIDTH = math.tan(math.radians(55))  # A wider pinhole view of a fisheye is mostly stretched rim.
 _MIN_BASELINE = 1e-3  # Metres. No two lenses are nearer.
-_SIDEWAYS = 0.7  # The share of a baseline that must lie along x: it is then within about 45 degrees of the rows.
+_SIDEWAYS = 0.7  # The fraction of a baseline that must lie along x: it is then within about 45 degrees of the rows.
 
 
 class Lens:
-    """Resamples one raw camera into the view."""
+    """Undistorts and rectifies one raw camera's images into the view."""
 
     def __init__(self, camera: Camera, view: Camera, view_from_camera: np.ndarray) -> None:
         self.camera = camera
         self._reduced = camera.resized(view.width, view.height)
         self.view = view
         self.map: np.ndarray | None = None
-        """For each pixel of the view, its place in the raw image reduced to the view's size."""
+        """For each pixel of the view, its position in the raw image reduced to the view's size."""
         reduced = self._reduced
         rotation = view_from_camera[:3, :3]
         is_aligned = np.allclose(rotation, np.eye(3)) and np.allclose(reduced.matrix, view.matrix)
@@ -59,8 +59,8 @@ class Rectifier:
         left = rig.camera.reduced_to(max_pixels)
         zoom = max(1.0, 0.5 * left.width / left.fx / _MAX_HALF_WIDTH) if left.is_fisheye else 1.0
         self.view = Camera(left.width, left.height, left.fx * zoom, left.fy * zoom, left.cx, left.cy)
-        working_share = min(1.0, math.sqrt(working_pixels / (left.width * left.height)))
-        working_width, working_height = flow_size(self.view, working_share)
+        working_fraction = min(1.0, math.sqrt(working_pixels / (left.width * left.height)))
+        working_width, working_height = flow_size(self.view, working_fraction)
         self.working = self.view.resized(working_width, working_height)
         self.view_from_camera = np.eye(4)
         self.baseline = 0.0
@@ -93,9 +93,9 @@ class Rectifier:
         return cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA)
 
 
-def flow_size(camera: Camera, share: float) -> tuple[int, int]:
-    """The width and height that RAFT can take and that are nearest to this share of the camera's."""
-    width, height = (max(MIN_FLOW_SIDE, FLOW_STRIDE * round(side * share / FLOW_STRIDE)) for side in camera.size)
+def flow_size(camera: Camera, fraction: float) -> tuple[int, int]:
+    """The width and height that RAFT can take and that are nearest to this fraction of the camera's."""
+    width, height = (max(MIN_FLOW_SIDE, FLOW_STRIDE * round(side * fraction / FLOW_STRIDE)) for side in camera.size)
     return width, height
 
 
@@ -116,7 +116,10 @@ def row_aligning_rotation(left_from_right: np.ndarray) -> np.ndarray:
 
 
 class Visible(NamedTuple):
-    """Masks that leave out the rim of a rectified image, what `image.mask` hides, and what is fixed to the camera."""
+    """Which parts of an image show the scene.
+
+    The masks leave out the rim of a rectified image, what `image.mask` hides, and the ego mask.
+    """
 
     patches: np.ndarray
     """Where in the view a patch may be centred."""

@@ -20,8 +20,8 @@ def bilinear(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The interpolated values at fewer than 32,767 pixels (N, 2), clamped to the image."""
     if not len(pixels):
         return np.zeros((0, *image.shape[2:]), image.dtype)
-    places = pixels.astype(np.float32)[None]
-    return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)[0]
+    positions = pixels.astype(np.float32)[None]
+    return cv2.remap(image, positions, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)[0]
 
 
 def picked(values: np.ndarray, size: tuple[int, int]) -> np.ndarray:

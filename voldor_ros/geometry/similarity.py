@@ -11,14 +11,17 @@ def similarity(pose: np.ndarray, scale: float) -> np.ndarray:
     return pose @ np.diag([scale, scale, scale, 1.0])
 
 
-def growth_about(centre: np.ndarray, factor: float) -> np.ndarray:
-    """The similarity that enlarges the world round a point."""
+def scaling_about(centre: np.ndarray, factor: float) -> np.ndarray:
+    """The similarity that scales the world about a point."""
     return similarity(rigid(np.eye(3), (1 - factor) * centre), factor)
 
 
-def regrown(pose: np.ndarray, growth: np.ndarray) -> np.ndarray:
-    """A pose, rigid or not, in a world that has grown by a similarity. Its own unit has changed with the world's."""
-    return similarity(growth @ pose, 1 / scale_of(growth))
+def rescaled_pose(pose: np.ndarray, scale_correction: np.ndarray) -> np.ndarray:
+    """A pose, rigid or not, in a world that was rescaled by a similarity.
+
+    Its own scale has changed with the world's.
+    """
+    return similarity(scale_correction @ pose, 1 / scale_of(scale_correction))
 
 
 def scale_of(matrix: np.ndarray) -> float:
@@ -33,7 +36,7 @@ def rigid_part(matrix: np.ndarray) -> np.ndarray:
     return pose
 
 
-def distance_between(first: np.ndarray, second: np.ndarray) -> float:
+def translation_between(first: np.ndarray, second: np.ndarray) -> float:
     """Of two poses, rigid or not."""
     return float(np.linalg.norm(first[:3, 3] - second[:3, 3]))
 

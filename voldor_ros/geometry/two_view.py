@@ -20,20 +20,20 @@ def fit_rotation(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.
 
 def triangulate(second_from_first: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Inverse depth in the first view: the least-squares d in second ∥ R first + d t. Negative behind the camera."""
-    turned = first @ second_from_first[:3, :3].T
+    rotated = first @ second_from_first[:3, :3].T
     t = second_from_first[:3, 3]
     x, y = second[..., 0], second[..., 1]
     along_x, along_y = t[0] - x * t[2], t[1] - y * t[2]
-    gap_x = x * turned[..., 2] - turned[..., 0]
-    gap_y = y * turned[..., 2] - turned[..., 1]
+    gap_x = x * rotated[..., 2] - rotated[..., 0]
+    gap_y = y * rotated[..., 2] - rotated[..., 1]
     return (along_x * gap_x + along_y * gap_y) / (along_x**2 + along_y**2 + 1e-18)
 
 
 def parallax(second_from_first: np.ndarray, first: np.ndarray, inverse_depth: np.ndarray) -> float:
     """The angle by which the translation alone moves the points: its upper quartile, for far ones never move."""
-    turned = first @ second_from_first[:3, :3].T
-    moved = turned + inverse_depth[:, None] * second_from_first[:3, 3]
-    squared_cosines = _dot(turned, moved) ** 2 / (_dot(turned, turned) * _dot(moved, moved))
+    rotated = first @ second_from_first[:3, :3].T
+    moved = rotated + inverse_depth[:, None] * second_from_first[:3, 3]
+    squared_cosines = _dot(rotated, moved) ** 2 / (_dot(rotated, rotated) * _dot(moved, moved))
     quartile = len(first) // 4
     return float(np.sqrt(np.maximum(0.0, 1.0 - np.partition(squared_cosines, quartile)[quartile])))
 

@@ -1,1 +1,1 @@
-"""The optional stages that correct the drift: sweep registration, loop closure and saved maps."""
+"""The optional stages that correct drift: LiDAR registration, loop closure and saved maps."""

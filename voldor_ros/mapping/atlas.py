@@ -1,4 +1,4 @@
-"""The places of the loaded map and of this run, where they lie in `map`, and the ways between them."""
+"""The places of the loaded map and of this run, their poses in `map`, and the graph's distances between them."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -8,32 +8,32 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from voldor_ros.geometry.lie import invert, per_axis
-from voldor_ros.geometry.similarity import regrown, scale_of
-from voldor_ros.mapping.places.place import Place, Tie, ways_between
-from voldor_ros.mapping.places.query import Continuity, Sighting
+from voldor_ros.geometry.similarity import rescaled_pose, scale_of
+from voldor_ros.mapping.places.place import LoopConstraint, Place, pose_distances
+from voldor_ros.mapping.places.query import Continuity, LoopQuery
 
-_DETOURS = {  # The way that such a step adds, for it may drift as much as so long a one.
+_PENALTIES = {  # The distance that such a step adds, for it may drift as much as so long a one.
     Continuity.STEADY: 0.0,
     Continuity.DOUBTFUL: 0.3,
     Continuity.BROKEN: 1.0,
     Continuity.BLIND: 3.0,
 }
-_LEAST_WAY = 1e-6  # A sparse graph takes zero for no link.
+_LEAST_DISTANCE = 1e-6  # A sparse graph takes zero for no link.
 
 
 class _Links(NamedTuple):
     """What follows from the links alone, wherever the places lie."""
 
     rows: np.ndarray
-    """(L, 2) the loaded map's, then the steps between consecutive places, then the ties."""
-    step_ways: list[float]
-    ties: np.ndarray
+    """(L, 2) the loaded map's, then the steps between consecutive places, then the loop constraints."""
+    step_distances: list[float]
+    constraints: np.ndarray
     """(T, 2) the last of those rows."""
     parts: np.ndarray
 
 
 class Atlas:
-    """The loaded places come first, and never move. Then come the run's own, oldest first."""
+    """All places. Those of the loaded map come first, and never move. Then come the run's own, oldest first."""
 
     def __init__(self, loaded: list[Place], links: np.ndarray) -> None:
         self.places = list(loaded)
@@ -41,7 +41,7 @@ class Atlas:
         """How many of them are the loaded map's."""
         self._loaded_poses = _poses_of(loaded)
         self._loaded_links = links
-        self._loaded_ways = self._direct_ways(links, self._loaded_poses)
+        self._loaded_distances = self._direct_distances(links, self._loaded_poses)
         self.links_changed()
 
     @property
@@ -53,16 +53,16 @@ class Atlas:
         """(N, 4, 4) of all places, in the map."""
         return np.concatenate([self._loaded_poses, _poses_of(self.own)])
 
-    def add(self, seen: Sighting, continuity: Continuity) -> Place:
-        """Remember a sighting, where the odometry puts it beside the last one."""
+    def add(self, query: LoopQuery, continuity: Continuity) -> Place:
+        """Remember a query, where the odometry puts it beside the last one."""
         row = len(self.places)
-        place = Place(seen.features, seen.pose, seen.scene_depth, row=row, number=seen.number, pose=seen.pose)
+        place = Place(query.features, query.pose, query.scene_depth, row=row, number=query.number, pose=query.pose)
         place.continuity = continuity if self.own else Continuity.UNKNOWN
         if self.own:
             last = self.places[-1]
-            place.in_map = last.map_from_chain @ seen.pose
+            place.in_map = last.map_from_path @ query.pose
             place.index = last.index + 1
-            place.way = last.way + float(place.way_to(last.in_map))
+            place.travelled = last.travelled + float(place.distance_to(last.in_map))
         self.places.append(place)
         self.links_changed()
         return place
@@ -73,7 +73,7 @@ class Atlas:
         return self.places.pop()
 
     def links_changed(self) -> None:
-        """Whoever changes the places, their ties or their continuity must call this."""
+        """Whoever changes the places, their loop constraints or their continuity must call this."""
         self._links: _Links | None = None
 
     def revise(self, poses: dict[int, np.ndarray]) -> int:
@@ -84,41 +84,45 @@ class Atlas:
             if not poses or place.number < min(poses):
                 break
             if place.number in poses:
-                place.in_map = place.map_from_chain @ poses[place.number]
+                place.in_map = place.map_from_path @ poses[place.number]
                 place.pose = poses[place.number]
                 first_row = place.row
         return first_row
 
-    def grow(self, growth: np.ndarray) -> None:
+    def rescale(self, scale_correction: np.ndarray) -> None:
         """All of the run's lengths so far were too small by this similarity. In a loaded map, places stay put."""
-        factor = scale_of(growth)
+        factor = scale_of(scale_correction)
         shrink = np.diag([1 / factor] * 3 + [1.0])
-        units = per_axis(factor, 1.0)
+        scaling = per_axis(factor, 1.0)
         is_held = self.are_in_loaded_map()
         for place in self.own:
-            place.pose = regrown(place.pose, growth)
-            place.in_map = place.in_map @ shrink if is_held[place.row] else regrown(place.in_map, growth)
+            place.pose = rescaled_pose(place.pose, scale_correction)
+            place.in_map = (
+                place.in_map @ shrink if is_held[place.row] else rescaled_pose(place.in_map, scale_correction)
+            )
             place.scene_depth *= factor
             if place.features is not None:
                 place.features = place.features._replace(depth=place.features.depth * factor)
-            place.ties = [
-                tie._replace(
-                    old_from_new=(np.eye(4) if tie.old.is_loaded else invert(shrink)) @ tie.old_from_new @ shrink,
-                    covariance=tie.covariance * np.outer(units, units),
+            place.constraints = [
+                constraint._replace(
+                    old_from_new=(np.eye(4) if constraint.old.is_loaded else invert(shrink))
+                    @ constraint.old_from_new
+                    @ shrink,
+                    covariance=constraint.covariance * np.outer(scaling, scaling),
                 )
-                for tie in place.ties
+                for constraint in place.constraints
             ]
 
-    def tie(self, new: Place, ties: list[Tie]) -> None:
-        """Add the ties of the newest place. If they join two parts, one of those moves to the other."""
+    def constraint(self, new: Place, constraints: list[LoopConstraint]) -> None:
+        """Add the loop constraints of the newest place. If they join two parts, one of those moves to the other."""
         parts = self.parts()
         is_held = self.are_in_loaded_map()
-        best = ties[0]
-        new.ties = ties
+        best = constraints[0]
+        new.constraints = constraints
         self.links_changed()
         if parts[best.old.row] == parts[new.row]:
             return
-        # A gap may be of any size, which the optimiser might not bridge. The part that began later gives way.
+        # A gap may be of any size, which the optimizer might not bridge. The part that began later gives way.
         correction = best.new_in_map @ invert(new.in_map)
         moves = parts == parts[new.row]
         if best.old.is_loaded and not is_held[self.loaded :].any():
@@ -131,9 +135,11 @@ class Atlas:
                 place.in_map = correction @ place.in_map
 
     def since_loaded_map(self) -> list[Place]:
-        """The places since the last one that was tied to it."""
+        """The places since the last one that has a loop constraint to it."""
         row = len(self.places)
-        while row > self.loaded and not any(tie.old.is_loaded for tie in self.places[row - 1].ties):
+        while row > self.loaded and not any(
+            constraint.old.is_loaded for constraint in self.places[row - 1].constraints
+        ):
             row -= 1
         return self.places[row:]
 
@@ -141,21 +147,23 @@ class Atlas:
         """How this place and the later ones lie to the earlier ones is no longer known."""
         first.continuity = Continuity.UNKNOWN
         for place in self.places[first.row :]:
-            place.ties = [tie for tie in place.ties if tie.old.row >= first.row]
+            place.constraints = [constraint for constraint in place.constraints if constraint.old.row >= first.row]
         self.links_changed()
 
     def links(self) -> np.ndarray:
         """(L, 2) the rows of the places between which the pose has been measured."""
         return self._current_links().rows
 
-    def ways_from(self, place: Place) -> np.ndarray:
-        """(N,) the shortest way to each place along the links, on which drift builds up; infinite if there is none."""
+    def graph_distances_from(self, place: Place) -> np.ndarray:
+        """(N,) the shortest distance to each place along the links; infinite if there is none. Drift grows with it."""
         links = self._current_links()
-        ways = np.concatenate([self._loaded_ways, links.step_ways, self._direct_ways(links.ties, self.poses())])
-        return dijkstra(_graph_of(links.rows, ways, len(self.places)), directed=False, indices=place.row)
+        distances = np.concatenate(
+            [self._loaded_distances, links.step_distances, self._direct_distances(links.constraints, self.poses())]
+        )
+        return dijkstra(_graph_of(links.rows, distances, len(self.places)), directed=False, indices=place.row)
 
     def parts(self) -> np.ndarray:
-        """(N,) a label that is the same for places with a way between them, and for all of the loaded map."""
+        """(N,) a label that is the same for places that the graph connects, and for all of the loaded map."""
         return self._current_links().parts
 
     def are_in_loaded_map(self) -> np.ndarray:
@@ -167,22 +175,24 @@ class Atlas:
             own = self.own
             steps = [(old, new) for old, new in pairwise(own) if new.continuity is not Continuity.UNKNOWN]
             step_rows = np.array([(old.row, new.row) for old, new in steps], int).reshape(-1, 2)
-            ties = np.array([(tie.old.row, new.row) for new in own for tie in new.ties], int).reshape(-1, 2)
-            rows = np.concatenate([self._loaded_links, step_rows, ties])
+            constraints = np.array(
+                [(constraint.old.row, new.row) for new in own for constraint in new.constraints], int
+            ).reshape(-1, 2)
+            rows = np.concatenate([self._loaded_links, step_rows, constraints])
             parts = parts_of(rows, len(self.places))
             self._links = _Links(
                 rows=rows,
-                step_ways=[new.way - old.way + _DETOURS[new.continuity] for old, new in steps],
-                ties=ties,
+                step_distances=[new.travelled - old.travelled + _PENALTIES[new.continuity] for old, new in steps],
+                constraints=constraints,
                 parts=np.where(np.isin(parts, parts[: self.loaded]), -1, parts),
             )
         return self._links
 
-    def _direct_ways(self, links: np.ndarray, poses: np.ndarray) -> np.ndarray:
+    def _direct_distances(self, links: np.ndarray, poses: np.ndarray) -> np.ndarray:
         starts = poses[links[:, 0]]
         ends = poses[links[:, 1]]
         scales = np.linalg.norm(ends[:, :3, 0], axis=1)
-        return ways_between(starts, ends, scales * [self.places[row].scene_depth for row in links[:, 1]])
+        return pose_distances(starts, ends, scales * [self.places[row].scene_depth for row in links[:, 1]])
 
 
 def parts_of(links: np.ndarray, count: int) -> np.ndarray:
@@ -190,9 +200,9 @@ def parts_of(links: np.ndarray, count: int) -> np.ndarray:
     return connected_components(_graph_of(links, np.ones(len(links)), count), directed=False)[1]
 
 
-def _graph_of(links: np.ndarray, ways: np.ndarray, count: int) -> csr_matrix:
+def _graph_of(links: np.ndarray, distances: np.ndarray, count: int) -> csr_matrix:
     """For scipy, from links (L, 2) between so many places."""
-    return csr_matrix((np.maximum(ways, _LEAST_WAY), links.T.astype(np.int32)), shape=(count, count))
+    return csr_matrix((np.maximum(distances, _LEAST_DISTANCE), links.T.astype(np.int32)), shape=(count, count))
 
 
 def _poses_of(places: list[Place]) -> np.ndarray:

@@ -8,14 +8,14 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.errors import SettingError
 from voldor_ros.estimate import Estimate
-from voldor_ros.mapping.lidar.client import SweepFollowing
-from voldor_ros.mapping.loop_client import LoopClosing
+from voldor_ros.mapping.lidar.client import RegistrationClient
+from voldor_ros.mapping.loop_client import LoopClient
 from voldor_ros.mapping.places.features import RectifiedImage
-from voldor_ros.mapping.places.query import MapFacts, Saving
+from voldor_ros.mapping.places.query import MapInfo, SaveResult
 from voldor_ros.mapping.storage.map_file import check_writable
 from voldor_ros.mapping.storage.replacement import MapFiles, is_write_protected
 from voldor_ros.sensors.depth.sensor import DepthSensor
-from voldor_ros.tracking.pose_measurement import Placement
+from voldor_ros.tracking.pose_measurement import PoseMeasurement
 
 logger = logging.getLogger(__name__)
 
@@ -28,22 +28,22 @@ class Corrections:
         self._background = background
         if config.map.save:
             _check_target(config)
-        self._loops = LoopClosing(config, background) if config.remembers_places else None
+        self._loops = LoopClient(config, background) if config.remembers_places else None
         self._sweeps = None
         try:
-            self._sweeps = SweepFollowing(config, background) if config.lidar.register else None
+            self._sweeps = RegistrationClient(config, background) if config.lidar.register else None
         except BaseException:
             self.close()
             raise
 
     @property
-    def loaded(self) -> MapFacts | None:
+    def loaded(self) -> MapInfo | None:
         """Of the map that `map.load` names."""
-        return self._loops.localisation.facts if self._loops and self._loops.localisation else None
+        return self._loops.localization.info if self._loops and self._loops.localization else None
 
-    def place_by_lidar(self, last_pose: np.ndarray, stamp: float) -> Placement | None:
+    def pose_by_lidar(self, last_pose: np.ndarray, stamp: float) -> PoseMeasurement | None:
         """A frame that vision cannot place, from the last frame's pose and the LiDAR's velocity."""
-        return self._sweeps.coast(last_pose, stamp) if self._sweeps else None
+        return self._sweeps.extrapolate(last_pose, stamp) if self._sweeps else None
 
     def mark_gap(self) -> None:
         """The odometry has lost track of some motion."""
@@ -54,18 +54,18 @@ class Corrections:
         """The odometry goes on from this pose, and `map` starts anew there. But a map that is kept in a file stays."""
         if self._sweeps:
             self._sweeps.stage.close()
-            self._sweeps = SweepFollowing(self._config, self._background)
+            self._sweeps = RegistrationClient(self._config, self._background)
         if self._loops and (self._config.map.load or self._config.map.save):
-            self._loops.chain.go_on_from(pose)
+            self._loops.keyframe_path.go_on_from(pose)
         elif self._loops:
             self._loops.stage.close()
-            self._loops = LoopClosing(self._config, self._background)
+            self._loops = LoopClient(self._config, self._background)
 
     def give_hint(self, map_from_camera: np.ndarray, radius: float) -> None:
         """About where the camera is in the loaded map."""
-        if self._loops is None or self._loops.localisation is None:
+        if self._loops is None or self._loops.localization is None:
             raise SettingError("a hint needs a map: set map.load")
-        self._loops.localisation.give_hint(map_from_camera, radius)
+        self._loops.localization.give_hint(map_from_camera, radius)
 
     def apply(
         self, estimate: Estimate, sensor: DepthSensor | None, view: RectifiedImage, scene_depth: float
@@ -77,23 +77,23 @@ class Corrections:
             estimate = self._loops.update(estimate, view, scene_depth)
         return estimate
 
-    def save(self, file: str | Path, upright_from_map: np.ndarray) -> Saving:
+    def save(self, file: str | Path, upright_from_map: np.ndarray) -> SaveResult:
         """Write the map. In the background, any thread may call this."""
         if self._loops is None or not file:
             raise SettingError("there is no map to save, or no file for it: set map.save")
         path = Path(file).expanduser().absolute()
         check_writable(path)
-        saving: Saving = self._loops.stage.call("save", path, upright_from_map)
-        logger.info("saved the map %s: %s", saving.other_name or path, saving.facts)
-        if saving.other_name:
-            logger.warning("%s is write-protected, so the map is in %s", path, saving.other_name)
-        if saving.earlier:
-            logger.warning("the map that was in %s is kept as %s", path, saving.earlier)
-        if saving.left_out:
-            logger.warning("%d new places are not in the saved map: the robot was not localised there", saving.left_out)
-        if saving.facts.parts > 1:
-            logger.warning("the saved map has %d parts, between which tracking was lost", saving.facts.parts)
-        return saving
+        result: SaveResult = self._loops.stage.call("save", path, upright_from_map)
+        logger.info("saved the map %s: %s", result.other_name or path, result.info)
+        if result.other_name:
+            logger.warning("%s is write-protected, so the map is in %s", path, result.other_name)
+        if result.earlier:
+            logger.warning("the map that was in %s is kept as %s", path, result.earlier)
+        if result.left_out:
+            logger.warning("%d new places are not in the saved map: the robot was not localised there", result.left_out)
+        if result.info.parts > 1:
+            logger.warning("the saved map has %d parts, between which tracking was lost", result.info.parts)
+        return result
 
     def close(self) -> None:
         """End the stages' processes."""

@@ -1,4 +1,4 @@
-"""The pose graph, by GTSAM: SE(3) where the scale is metric, and Sim(3) where it drifts."""
+"""The pose graph over the run's places, optimized by GTSAM: in SE(3) with metric scale, and else in Sim(3)."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -17,16 +17,16 @@ _FIXED = 1e-6  # The standard deviation that pins a node.
 _GTSAM_ORDER = [3, 4, 5, 0, 1, 2]  # It has the rotation first.
 # Of the odometry, from one place to the next.
 _STEP_SHIFT = 0.002  # Scene depths.
-_STEP_TURN = 0.002  # Radians.
+_STEP_ROTATION = 0.002  # Radians.
 _STEP_SCALE = 0.015  # Of its logarithm.
-_LOOSENING = {  # Times those.
+_INFLATION = {  # Times those.
     Continuity.STEADY: 1.0,
     Continuity.DOUBTFUL: 3.0,
     Continuity.BROKEN: 10.0,
     Continuity.BLIND: 30.0,
 }
-_WITHOUT_METRES = 3.0  # Times the shift's, for one camera alone.
-_TIE_SCALE = 0.03  # Of the logarithm of the ratio between two views' depths.
+_WITHOUT_METRES = 3.0  # Times the shift's, for a monocular camera alone.
+_LOOP_SCALE = 0.03  # Of the logarithm of the ratio between two views' depths.
 _UNMEASURED_SCALE = 1.0  # The same where the new view had no depth.
 
 
@@ -43,7 +43,7 @@ class Edge(NamedTuple):
     is_loop: bool = False
 
 
-def optimise(
+def optimize(
     nodes: Mapping[int, np.ndarray], fixed: Collection[int], edges: Sequence[Edge], is_metric: bool
 ) -> dict[int, np.ndarray]:
     """The nodes that are not fixed, as they best fit the edges. Loops are under a Huber loss."""
@@ -80,25 +80,27 @@ def optimise(
     return {key: matrix(key) for key in nodes if key not in fixed}
 
 
-def bend(places: list[Place], first_row: int, parts: np.ndarray, is_metric: bool) -> None:
-    """Move the places from this row on. `parts` has the same label for all that steps and ties connect."""
+def optimize_places(places: list[Place], first_row: int, parts: np.ndarray, is_metric: bool) -> None:
+    """Move the places from this row on. `parts` has the same label for all that steps and loop constraints connect."""
     edges = []
     for place in places[first_row:]:
         if place.continuity is not Continuity.UNKNOWN:
             edges.append(_step(places[place.row - 1], place, is_metric))
-        for tie in place.ties:
-            scale_sigma = _TIE_SCALE if tie.has_scale else _UNMEASURED_SCALE
-            covariance = len(place.ties) * tie.covariance  # They share the new view's errors.
-            edges.append(Edge(tie.old.row, place.row, tie.old_from_new, covariance, scale_sigma, is_loop=True))
+        for constraint in place.constraints:
+            scale_sigma = _LOOP_SCALE if constraint.has_scale else _UNMEASURED_SCALE
+            covariance = len(place.constraints) * constraint.covariance  # They share the new view's errors.
+            edges.append(
+                Edge(constraint.old.row, place.row, constraint.old_from_new, covariance, scale_sigma, is_loop=True)
+            )
     rows = sorted({row for edge in edges for row in (edge.first, edge.second)})
     oldest_of_part = {parts[row]: row for row in reversed(rows)}
     fixed = {row for row in rows if row < first_row} | set(oldest_of_part.values())
-    for row, in_map in optimise({row: places[row].in_map for row in rows}, fixed, edges, is_metric).items():
+    for row, in_map in optimize({row: places[row].in_map for row in rows}, fixed, edges, is_metric).items():
         places[row].in_map = in_map
 
 
 def _step(old: Place, new: Place, is_metric: bool) -> Edge:
-    factor = _LOOSENING[new.continuity] * math.sqrt(new.index - old.index)
+    factor = _INFLATION[new.continuity] * math.sqrt(new.index - old.index)
     shift = _STEP_SHIFT * new.scene_depth * (1.0 if is_metric else _WITHOUT_METRES)
-    sigmas = factor * per_axis(shift, _STEP_TURN)
+    sigmas = factor * per_axis(shift, _STEP_ROTATION)
     return Edge(old.row, new.row, invert(old.pose) @ new.pose, np.diag(sigmas**2), factor * _STEP_SCALE)

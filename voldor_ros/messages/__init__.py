@@ -1,1 +1,1 @@
-"""ROS messages in and out, without rclpy: images, clouds, pairing, transforms and the mount."""
+"""ROS messages in and out, without rclpy: images, clouds, pairing, transforms and the base's pose."""

@@ -16,10 +16,10 @@ from voldor_ros.messages.decoding.both_views import holds_both
 from voldor_ros.messages.decoding.contents import held
 from voldor_ros.messages.decoding.images import declared_size
 from voldor_ros.messages.decoding.video_stream import VideoStream, is_video
-from voldor_ros.messages.readings.builder import ReadingMaker
+from voldor_ros.messages.readings.builder import ReadingBuilder
 from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import INFOS, PARTNERS, Role
-from voldor_ros.messages.sensor_frame_builder import ShotMaker
+from voldor_ros.messages.sensor_frame_builder import SensorFrameBuilder
 from voldor_ros.messages.sensor_trial import SensorTrial
 from voldor_ros.messages.synchroniser import Stamped, Synchroniser
 from voldor_ros.messages.tf.transforms import stamp_of
@@ -36,11 +36,11 @@ class Assembler:
         self._config = config
         self._is_live = is_live
         self.topics = dict(topics)
-        self.shots = ShotMaker(config, self.topics)
-        self.transforms = self.shots.transforms
+        self.sensor_frames = SensorFrameBuilder(config, self.topics)
+        self.transforms = self.sensor_frames.transforms
         self._last_stamps: dict[Role, int] = {}
         self._readings: deque[Reading] = deque(maxlen=_MAX_READINGS)
-        self._reading_maker = ReadingMaker(config.base_frame, self.topics, self.transforms)
+        self._reading_maker = ReadingBuilder(config.base_frame, self.topics, self.transforms)
         self._videos: dict[Role, VideoStream] = defaultdict(VideoStream)
         self._size: Size | None = None
         self._may_hold_both = bool(config.calibration)
@@ -61,7 +61,7 @@ class Assembler:
         self.mode = mode
         self.pairs = 0
         """How many images have found a partner in this mode."""
-        self.shots.partner_frame = ""
+        self.sensor_frames.partner_frame = ""
         self.trials = {role: trial for role, trial in self.trials.items() if role in self._richer_modes()}
         self.forget_waiting()
 
@@ -71,7 +71,7 @@ class Assembler:
         if mode is not None and not is_running:
             self._turn_to(mode)
         elif mode is not None and role not in self.trials:
-            self.trials[role] = SensorTrial(self._config, mode, self.topics, self.shots.twin())
+            self.trials[role] = SensorTrial(self._config, mode, self.topics, self.sensor_frames.twin())
 
     def forget_waiting(self) -> None:
         """Drop the messages that wait for their partners."""
@@ -81,7 +81,7 @@ class Assembler:
     def add(self, role: Role, message: Any, arrival: float, default_stamp: int) -> None:
         """Take in a message. Only video is decoded here. `default_stamp` stands in if a driver leaves all at zero."""
         if role in INFOS:
-            self.shots.rigs.infos[role] = CameraInfo.from_message(message)
+            self.sensor_frames.rigs.infos[role] = CameraInfo.from_message(message)
         elif role is Role.IMAGE or role is PARTNERS.get(self.mode) or role in self.trials:
             for each in self._videos[role].add(message) if is_video(message) else [message]:
                 self._add_measurement(role, Stamped(self._stamp(role, each, default_stamp), each, arrival))
@@ -95,7 +95,7 @@ class Assembler:
     def add_reading(self, role: Role, message: Any, default_stamp: int) -> list[Reading]:
         """Take in a message of the IMU or the wheels. Returns the readings that it completes."""
         readings = self._reading_maker.readings(role, message, self._stamp(role, message, default_stamp))
-        self.shots.imu_frame = self._reading_maker.imu_frame
+        self.sensor_frames.imu_frame = self._reading_maker.imu_frame
         self._readings += readings
         return readings
 
@@ -110,7 +110,7 @@ class Assembler:
             if partner is not None:
                 self.pairs += 1
                 messages[self.topics[PARTNERS[self.mode]]] = partner.item
-            load = partial(self.shots.make, self.mode, image, partner)
+            load = partial(self.sensor_frames.make, self.mode, image, partner)
             yield Capture(image.stamp, load, image.arrival, origin=partial(held, messages))
 
     def look_at(self, size: Size | None) -> None:
@@ -119,7 +119,7 @@ class Assembler:
             return
         self._size = size
         try:
-            rig = self.shots.rigs.own_rig(size)
+            rig = self.sensor_frames.rigs.own_rig(size)
         except VoldorError:  # The frame's own turn will come, to say so.
             return
         self._may_hold_both = rig.right is not None
@@ -147,7 +147,7 @@ class Assembler:
             self.synchroniser.add_image(entry)
 
     def _add_partner(self, entry: Stamped) -> None:
-        self.shots.partner_frame = entry.item.header.frame_id
+        self.sensor_frames.partner_frame = entry.item.header.frame_id
         self.synchroniser.add_partner(entry)
 
     def _continue_trials(self, role: Role, entry: Stamped) -> None:

@@ -18,7 +18,7 @@ from voldor_ros.sensors.imu.parameters import Imu
 logger = logging.getLogger(__name__)
 
 
-class Shot(NamedTuple):
+class SensorFrame(NamedTuple):
     """One frame's decoded measurements, and the rig that took them."""
 
     rig: Rig
@@ -26,7 +26,7 @@ class Shot(NamedTuple):
     extras: Extras = Extras()
     frame_id: str = "camera"
     camera_from_base: np.ndarray | None = None
-    """If the camera's mount is known."""
+    """If the camera's extrinsics are known."""
     imu: Imu | None = None
     """If there is one."""
     links: tuple[Link, ...] = ()
@@ -58,14 +58,14 @@ class Capture(NamedTuple):
     """A frame's stamp in nanoseconds, and the call that decodes it or raises a `VoldorError`."""
 
     stamp: int
-    load: Callable[[], Shot]
+    load: Callable[[], SensorFrame]
     arrival: float = 0.0
     readings: tuple[Reading, ...] = ()
     """In a recording: those of the IMU and the wheels that go before it."""
     origin: Callable[[], str] | None = None
     """If it came in messages: tells their topics, and what they held."""
     number: int | None = None
-    """In a recording: its place in the input, from 0."""
+    """In a recording: its index in the input, from 0."""
 
     def complaint(self, error: Exception) -> str:
         """Why it cannot be used, and where it came from."""

@@ -1,4 +1,4 @@
-"""A shot as the messages that a robot's drivers would send."""
+"""A sensor frame as the messages that a robot's drivers would send."""
 
 from collections.abc import Iterator
 
@@ -7,45 +7,53 @@ import numpy as np
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.rectify import row_aligning_rotation
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import Role
 from voldor_ros.messages.tf.transforms import Link
 
 
-def sensor_messages(shot: Shot, stamp: int) -> Iterator[tuple[Role, Message]]:
+def sensor_messages(sensor_frame: SensorFrame, stamp: int) -> Iterator[tuple[Role, Message]]:
     """By role, the image last."""
-    extras = shot.extras
-    lidar_frame = f"{shot.frame_id}_lidar"
-    head = outgoing.header(stamp, shot.frame_id)
-    right_head = outgoing.header(stamp, f"{shot.frame_id}_right")
-    depth_head = head if shot.rig.depth_camera is None else outgoing.header(stamp, f"{shot.frame_id}_depth_optical")
-    places = {
-        lidar_frame: shot.rig.camera_from_lidar,
-        depth_head["frame_id"]: shot.rig.camera_from_depth,
-        _imu_frame(shot): shot.imu.camera_from_imu if shot.imu else None,
+    extras = sensor_frame.extras
+    lidar_frame = f"{sensor_frame.frame_id}_lidar"
+    head = outgoing.header(stamp, sensor_frame.frame_id)
+    right_head = outgoing.header(stamp, f"{sensor_frame.frame_id}_right")
+    depth_head = (
+        head
+        if sensor_frame.rig.depth_camera is None
+        else outgoing.header(stamp, f"{sensor_frame.frame_id}_depth_optical")
+    )
+    transforms = {
+        lidar_frame: sensor_frame.rig.camera_from_lidar,
+        depth_head["frame_id"]: sensor_frame.rig.camera_from_depth,
+        _imu_frame(sensor_frame): sensor_frame.imu.camera_from_imu if sensor_frame.imu else None,
     }
-    if links := [Link(shot.frame_id, frame, place) for frame, place in places.items() if place is not None]:
+    if links := [
+        Link(sensor_frame.frame_id, frame, transform)
+        for frame, transform in transforms.items()
+        if transform is not None
+    ]:
         yield Role.STATIC_TF, outgoing.transforms(stamp, links)
-    if shot.links:
-        yield Role.MOVING_TF, outgoing.transforms(stamp, shot.links)
-    yield from _camera_infos(shot.rig, head, right_head)
-    if shot.rig.depth_camera is not None:
-        yield Role.DEPTH_INFO, outgoing.camera_info(depth_head, shot.rig.depth_camera)
+    if sensor_frame.links:
+        yield Role.MOVING_TF, outgoing.transforms(stamp, sensor_frame.links)
+    yield from _camera_infos(sensor_frame.rig, head, right_head)
+    if sensor_frame.rig.depth_camera is not None:
+        yield Role.DEPTH_INFO, outgoing.camera_info(depth_head, sensor_frame.rig.depth_camera)
     if extras.right is not None:
         yield Role.RIGHT, outgoing.image(right_head, extras.right)
     if extras.depth is not None:
         yield Role.DEPTH, outgoing.image(depth_head, extras.depth, is_depth=True)
     if extras.points is not None:
         yield Role.POINTS, outgoing.cloud(outgoing.header(stamp, lidar_frame), extras.points, times=extras.point_times)
-    yield Role.IMAGE, outgoing.image(head, shot.image)
+    yield Role.IMAGE, outgoing.image(head, sensor_frame.image)
 
 
-def reading_message(reading: Reading, shot: Shot) -> Message:
-    """For the IMU or the wheels that go with this shot. The wheels' pose is left at the origin."""
+def reading_message(reading: Reading, sensor_frame: SensorFrame) -> Message:
+    """For the IMU or the wheels that go with this sensor frame. The wheels' pose is left at the origin."""
     if reading.role is Role.IMU:
-        return outgoing.imu(outgoing.header(reading.stamp, _imu_frame(shot)), reading.values)
+        return outgoing.imu(outgoing.header(reading.stamp, _imu_frame(sensor_frame)), reading.values)
     unknown = np.zeros((6, 6))
     head = outgoing.header(reading.stamp, "")
     return outgoing.odometry(
@@ -53,8 +61,8 @@ def reading_message(reading: Reading, shot: Shot) -> Message:
     )
 
 
-def _imu_frame(shot: Shot) -> str:
-    return f"{shot.frame_id}_imu"
+def _imu_frame(sensor_frame: SensorFrame) -> str:
+    return f"{sensor_frame.frame_id}_imu"
 
 
 def _camera_infos(rig: Rig, head: Message, right_head: Message) -> Iterator[tuple[Role, Message]]:

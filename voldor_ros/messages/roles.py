@@ -48,7 +48,7 @@ INPUTS = {
     Role.DEPTH_INFO: Topic("depth/camera_info", "CameraInfo"),
     Role.POINTS: Topic("points", "PointCloud2"),
 }
-AIDS = {
+IMU_AND_WHEELS = {
     Role.IMU: Topic("imu", "Imu", depth=400),
     Role.GYRO: Topic("gyro", "Imu", depth=400),
     Role.ACCEL: Topic("accel", "Imu", depth=400),
@@ -60,9 +60,9 @@ PARTNERS = {Mode.STEREO: Role.RIGHT, Mode.RGBD: Role.DEPTH, Mode.LIDAR: Role.POI
 """Each mode's second input, richest first."""
 
 
-def aids_in(config: Config) -> list[Role]:
+def imu_and_wheel_roles(config: Config) -> list[Role]:
     """Those that the settings allow."""
-    return [role for role in AIDS if (config.wheels if role is Role.WHEELS else config.imu).enabled]
+    return [role for role in IMU_AND_WHEELS if (config.wheels if role is Role.WHEELS else config.imu).enabled]
 
 
 def roles_in(mode: Mode) -> list[Role]:

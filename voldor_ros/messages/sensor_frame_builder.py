@@ -1,4 +1,4 @@
-"""From an image message and its partner to a shot: their pixels, the rig, and where the sensors are."""
+"""From an image message and its partner to a sensor frame: their pixels, the rig, and where the sensors are."""
 
 import copy
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Config, Mode
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.sampling import size_of
-from voldor_ros.messages.capture import Shot
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.decoding.both_views import split_views
 from voldor_ros.messages.decoding.images import decode_image
 from voldor_ros.messages.decoding.point_cloud import decode_cloud
@@ -23,7 +23,7 @@ from voldor_ros.pipeline.frame import Extras
 from voldor_ros.sensors.imu.parameters import Imu
 
 
-class ShotMaker:
+class SensorFrameBuilder:
     """Knows what has been heard beside the images."""
 
     def __init__(self, config: Config, topics: Mapping[Role, str]) -> None:
@@ -39,16 +39,16 @@ class ShotMaker:
         self._imu = self._imu_of_files
         self._imu_link: np.ndarray | None = None
 
-    def twin(self) -> "ShotMaker":
+    def twin(self) -> "SensorFrameBuilder":
         """One that hears the same transforms and calibrations, for another mode and another thread."""
         twin = copy.copy(self)
         twin.rigs = copy.copy(self.rigs)
         return twin
 
-    def make(self, mode: Mode, left: Stamped, partner: Stamped | None) -> Shot:
+    def make(self, mode: Mode, left: Stamped, partner: Stamped | None) -> SensorFrame:
         """The image may hold both views of a stereo pair, if a calibration file says so.
 
-        The camera's place on the base in such a file counts before tf's, unless the camera moves there.
+        The camera's pose on the base in such a file counts before tf's, unless the camera moves there.
         """
         image = decode_image(left.item)
         size = size_of(image)
@@ -65,7 +65,7 @@ class ShotMaker:
         elif partner is not None:
             extras = self._scan(partner, left.stamp, frames)
         camera_from_base, joints = self._base(frames.camera, left.stamp)
-        return Shot(
+        return SensorFrame(
             rig,
             image,
             extras,
@@ -78,7 +78,7 @@ class ShotMaker:
         )
 
     def find_imu(self, frame: str) -> Imu | None:
-        """Beside the camera with this frame, once it has been heard. Its place in a file counts before tf's."""
+        """Beside the camera with this frame, once it has been heard. Its extrinsics in a file count before tf's."""
         if self.imu_frame is None:
             return None
         if self._imu_of_files.camera_from_imu is None:
@@ -106,7 +106,7 @@ class ShotMaker:
         return Frames(camera=self.optical.of(camera), partner=optical_partner, partner_as_named=partner)
 
     def _scan(self, cloud: Stamped, image_stamp: int, frames: Frames) -> Extras:
-        """The points, with their times counted from the image's stamp, as the LiDAR sees them from the rig's place."""
+        """The points, with their times counted from the image's stamp, as the LiDAR sees them from the rig's pose."""
         points, times = decode_cloud(cloud.item, cloud.stamp / 1e9)
         if times is None:
             times = np.zeros(len(points))

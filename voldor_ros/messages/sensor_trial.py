@@ -8,9 +8,9 @@ import numpy as np
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import one_line
 from voldor_ros.messages.roles import PARTNERS, Role
-from voldor_ros.messages.sensor_frame_builder import ShotMaker
+from voldor_ros.messages.sensor_frame_builder import SensorFrameBuilder
 from voldor_ros.messages.synchroniser import Stamped, Synchroniser
-from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd
+from voldor_ros.pipeline.preprocessing.frame_builder import FrameBuilder
 
 _RETRY = 1.0  # Seconds between two tries of a pair. Each decodes it and builds the rectification.
 
@@ -18,11 +18,13 @@ _RETRY = 1.0  # Seconds between two tries of a pair. Each decodes it and builds 
 class SensorTrial:
     """It passes once a measurement has paired up with an image, and the odometry could have taken the two."""
 
-    def __init__(self, config: Config, mode: Mode, topics: Mapping[Role, str], shots: ShotMaker) -> None:
+    def __init__(
+        self, config: Config, mode: Mode, topics: Mapping[Role, str], sensor_frames: SensorFrameBuilder
+    ) -> None:
         self._config = config
         self._mode = mode
         self._topics = topics
-        self._shots = shots
+        self._sensor_frames = sensor_frames
         self.synchroniser = Synchroniser(mode, config.max_offset, is_live=True)
         self._tried_at = -math.inf
         self.problem = ""
@@ -42,10 +44,12 @@ class SensorTrial:
         return None
 
     def _problem_with(self, image: Stamped, partner: Stamped) -> str:
-        self._shots.partner_frame = partner.item.header.frame_id
+        self._sensor_frames.partner_frame = partner.item.header.frame_id
         try:
-            shot = self._shots.make(self._mode, image, partner)
-            FrontEnd(shot.rig, self._config, mask=None).prepare(0, 0.0, shot.image, shot.extras, twist=np.zeros(6))
+            sensor_frame = self._sensor_frames.make(self._mode, image, partner)
+            FrameBuilder(sensor_frame.rig, self._config, mask=None).prepare(
+                0, 0.0, sensor_frame.image, sensor_frame.extras, twist=np.zeros(6)
+            )
         except Exception as error:  # Whatever it is, it would cost every frame in that mode.
             return one_line(error)
         return ""

@@ -14,7 +14,7 @@ _LIMITS = {  # Seconds by which the stamps of a pair may differ.
     Mode.RGBD: 0.025,  # Over half a period at 30 Hz.
     Mode.LIDAR: 0.06,  # Over half a sweep at 10 Hz.
 }
-_PERIOD_SHARE = 0.75  # Of the images' period: a measurement further off belongs to another image.
+_PERIOD_FRACTION = 0.75  # Of the images' period: a measurement further off belongs to another image.
 _SAME = 1_000_000  # Nanoseconds. No partner can be better than one that is this near.
 _SILENCE = 1.0  # Seconds without a partner, after which images no longer wait for one.
 _RECORDED_PATIENCE = 1.0  # Seconds that an image in a recording may wait, which costs nothing.
@@ -79,7 +79,7 @@ class Synchroniser:
         if self._is_limit_fixed:
             return self._limit / 1e9
         period = min(self._image_rhythm.intervals, default=math.inf)
-        return min(self._limit, max(_SAME, _PERIOD_SHARE * period)) / 1e9
+        return min(self._limit, max(_SAME, _PERIOD_FRACTION * period)) / 1e9
 
     @property
     def deadline(self) -> float:

@@ -1,1 +1,1 @@
-"""The parts of the main loop: the front end, the keyframe's branch, the clock, the state and the source of scale."""
+"""The parts of the main loop: preprocessing, the per-frame branch, the keyframe branch and the output."""

@@ -22,7 +22,7 @@ class Extras(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Checked and rectified."""
+    """A checked and rectified frame."""
 
     number: int
     stamp: float
@@ -38,7 +38,7 @@ class Frame:
     doubt: Doubt = Doubt.NONE
     """What is wrong with the image itself."""
     down: np.ndarray | None = None
-    """Where the ground lay in the view at this instant, if the mount is known."""
+    """Where the ground lay in the view at this instant, if the extrinsics are known."""
 
     @property
     def has_depth(self) -> bool:

@@ -17,8 +17,8 @@ from voldor_ros.voldor.residual import ResidualModel
 _QUICK_FAILURE = 0.3  # Seconds in which a wrong setting or a missing file shows, and need not wait for other work.
 
 
-class Equipment(NamedTuple):
-    """For one odometry."""
+class Resources(NamedTuple):
+    """The flow's back end, the mask and the optional stages of one odometry."""
 
     backend: Backend
     residual_model: ResidualModel
@@ -26,7 +26,7 @@ class Equipment(NamedTuple):
     corrections: Corrections
 
     @classmethod
-    def load(cls, config: Config, background: bool, meanwhile: Callable[[], None] | None = None) -> "Equipment":
+    def load(cls, config: Config, background: bool, meanwhile: Callable[[], None] | None = None) -> "Resources":
         """With `background`, the corrections start processes. They come last, so that a failure leaves none.
 
         `meanwhile` is called while the flow's back end opens, for a first start must export RAFT and compile kernels.

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from voldor_ros.estimate import ScaleSource
 from voldor_ros.sensors.depth.plausibility import Fault
-from voldor_ros.tracking.pose_measurement import PlacedBy
+from voldor_ros.tracking.pose_measurement import PoseSource
 
 ARBITRARY_NOTICE = "the scale is arbitrary, not metres: set camera_height, or add a second sensor, wheels or an IMU"
 _SENSOR_NAMES = {
@@ -31,13 +31,13 @@ _OTHER_NAMES = {
     ScaleSource.WHEELS: "the wheels",
     ScaleSource.IMU: "the IMU",
 }
-_SURE = 0.1  # The share to which the scale is known once its first measurements are over.
+_SURE = 0.1  # The fraction to which the scale is known once its first measurements are over.
 _SILENCE = 0.5  # Seconds: longer than any sensor's period.
 _GROUND_PATIENCE = 40  # Frames without a ground before the user is told. It takes a little travel to see one.
-_AID_PATIENCE = 15.0  # Seconds, the same for the IMU and the wheels.
+_METRES_PATIENCE = 15.0  # Seconds, the same for the IMU and the wheels.
 _MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the sensor's return starts a new map.
-_DRIFT_SIGMA = 0.01  # The share by which one camera's scale may drift from one keyframe to the next.
-_RESTART_SIGMA = 0.3  # The share by which one camera's scale may change from one map to the next.
+_DRIFT_SIGMA = 0.01  # The fraction by which a monocular camera's scale may drift from one keyframe to the next.
+_RESTART_SIGMA = 0.3  # The fraction by which a monocular camera's scale may change from one map to the next.
 _UNKNOWN_SIGMA = 1.0  # The same where metres are expected, and nothing gives them.
 _LARGEST_SIGMA = 1.5  # Of the logarithm of a scale that was known once, at most.
 _NEVER_SENSED = _MAX_UNSENSED + 1
@@ -46,7 +46,7 @@ logger = logging.getLogger(__name__)
 
 
 class MapScale(NamedTuple):
-    """Where the map's scale is from. Nothing changes it, so the keyframe's thread can be handed it."""
+    """Where the map's scale is from. Nothing changes it, so the keyframe thread can be handed it."""
 
     source: ScaleSource
     unsensed: int = _NEVER_SENSED
@@ -79,7 +79,7 @@ class SourceOfScale:
         self._sensor_heard_at = -math.inf
         self._announced: ScaleSource | None = None
         self._frames_without_ground = 0
-        self._awaits_aid_since: float | None = None
+        self._awaits_metres_since: float | None = None
         self.map_sigma = 0.0
         """Of the logarithm of the map's scale."""
         self._measured_depth = 0.0
@@ -116,7 +116,7 @@ class SourceOfScale:
         self._of_newest_keyframe = source
 
     def propagated_by(self, source: ScaleSource) -> None:
-        """The wheels or the IMU have measured a step in metres, and there is no depth that could have another unit."""
+        """The wheels or the IMU have measured a step in metres, and there is no depth that could have another scale."""
         if self.of_map.source in (ScaleSource.ARBITRARY, ScaleSource.CARRIED):
             self.of_map = self.of_map._replace(source=source)
             self._of_newest_keyframe = source
@@ -129,7 +129,12 @@ class SourceOfScale:
         self.of_map = MapScale(ScaleSource.CARRIED if was_metric else ScaleSource.ARBITRARY)
 
     def frame_answered(
-        self, stamp: float, has_sensor: bool, placed_by: PlacedBy, fault: Fault | None = None, is_aided: bool = False
+        self,
+        stamp: float,
+        has_sensor: bool,
+        placed_by: PoseSource,
+        fault: Fault | None = None,
+        has_imu_or_wheels: bool = False,
     ) -> ScaleSource:
         """The source that this frame reports. With an IMU or wheels, metres are expected."""
         if has_sensor:
@@ -142,13 +147,13 @@ class SourceOfScale:
             return ScaleSource.ARBITRARY
         unexplained = self._shrinkage ** min(self.map_sigma, 1.0)  # The surer the scale, the likelier that it is real.
         self.sigma = unexplained * (1.0 + _relative_error(min(self.map_sigma, _LARGEST_SIGMA))) - 1.0
-        if source is ScaleSource.ARBITRARY:  # Unless metres are expected, the map's own unit is as good as any.
-            self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground or is_aided else 0.0
+        if source is ScaleSource.ARBITRARY:  # Unless metres are expected, the map's own scale is as good as any.
+            self.sigma = _UNKNOWN_SIGMA if fault or self._expects_ground or has_imu_or_wheels else 0.0
         if source is not None:
-            self._announce(source, is_aided)
+            self._announce(source, has_imu_or_wheels)
             self._watch_for_ground(source)
-            self._watch_for_aid(source, stamp, is_aided)
-        if placed_by is PlacedBy.LIDAR:
+            self._watch_for_metres(source, stamp, has_imu_or_wheels)
+        if placed_by is PoseSource.LIDAR:
             return ScaleSource.LIDAR
         return source or ScaleSource.ARBITRARY
 
@@ -156,7 +161,7 @@ class SourceOfScale:
         """Whether a second sensor has been heard lately."""
         return abs(stamp - self._sensor_heard_at) < _SILENCE
 
-    def _announce(self, source: ScaleSource, is_aided: bool) -> None:
+    def _announce(self, source: ScaleSource, has_imu_or_wheels: bool) -> None:
         before = self._announced
         self._announced = source
         if source is before:
@@ -165,18 +170,18 @@ class SourceOfScale:
             if before in _SENSOR_NAMES:
                 logger.warning("%s gives no depth: vision alone carries the scale on", _SENSOR_NAMES[before])
         elif source is ScaleSource.ARBITRARY:
-            if not self._expects_ground and not is_aided:
+            if not self._expects_ground and not has_imu_or_wheels:
                 logger.warning(ARBITRARY_NOTICE)
         else:
             logger.info("metres come from %s", (_SENSOR_NAMES | _OTHER_NAMES)[source])
 
-    def _watch_for_aid(self, source: ScaleSource, stamp: float, is_aided: bool) -> None:
-        if not is_aided or source is not ScaleSource.ARBITRARY:
-            self._awaits_aid_since = None
-        elif self._awaits_aid_since is None:
-            self._awaits_aid_since = stamp
-        elif stamp - self._awaits_aid_since > _AID_PATIENCE:
-            self._awaits_aid_since = math.inf
+    def _watch_for_metres(self, source: ScaleSource, stamp: float, has_imu_or_wheels: bool) -> None:
+        if not has_imu_or_wheels or source is not ScaleSource.ARBITRARY:
+            self._awaits_metres_since = None
+        elif self._awaits_metres_since is None:
+            self._awaits_metres_since = stamp
+        elif stamp - self._awaits_metres_since > _METRES_PATIENCE:
+            self._awaits_metres_since = math.inf
             logger.warning("there are no metres yet: wheels give them once they roll, an IMU once the speed changes")
 
     def _watch_for_ground(self, source: ScaleSource) -> None:

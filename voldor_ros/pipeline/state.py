@@ -1,8 +1,8 @@
-"""The odometry's state, and every transition between its phases.
+"""The tracking state, and every transition between its phases.
 
 | Event                                             | From                  | To          |
 |---------------------------------------------------|-----------------------|-------------|
-| vision places a frame, or a map begins at it      | any                   | ON_MAP      |
+| vision tracks a frame, or a map begins at it      | any                   | ON_MAP      |
 | vision misses a frame                             | ON_MAP                | MISSING     |
 | it has missed too many in a row                   | MISSING               | LOST        |
 | the same, while the LiDAR has carried the pose on | MISSING, LOST         | WITHOUT_MAP |
@@ -12,7 +12,7 @@
 from enum import Enum, auto
 
 from voldor_ros.estimate import TrackingState
-from voldor_ros.tracking.pose_measurement import PlacedBy
+from voldor_ros.tracking.pose_measurement import PoseSource
 from voldor_ros.tracking.semi_direct import TrackingMap
 
 _PATIENCE = 3  # Missed frames before the map is given up. One blurred or torn image should not cost it.
@@ -24,7 +24,7 @@ class Phase(Enum):
     NEW = auto()
     """No map has ever begun."""
     ON_MAP = auto()
-    """The last frame was placed."""
+    """The last frame was tracked."""
     MISSING = auto()
     """The last frame or two were not. Only the map in hand is tried."""
     LOST = auto()
@@ -39,19 +39,19 @@ class State:
     def __init__(self) -> None:
         self.phase = Phase.NEW
         self.tracking_map: TrackingMap | None = None
-        """None without a map, and if the map has no points."""
+        """None without a map, and if the map has no landmarks."""
         self.has_depth = False
         """Whether there is a map with enough depth to tell a translation by."""
         self._misses = 0
-        """Frames in a row that vision has not placed."""
+        """Frames in a row that vision has not tracked."""
 
-    def placed(self) -> None:
-        """Vision has placed a frame, or a map has begun at it."""
+    def tracked(self) -> None:
+        """Vision has tracked a frame, or a map has begun at it."""
         self.phase = Phase.ON_MAP
         self._misses = 0
 
     def missed(self, is_carried: bool) -> None:
-        """Vision could not place a frame. If the LiDAR carries the pose on, the map is soon left behind."""
+        """Vision could not track a frame. If the LiDAR carries the pose on, the map is soon left behind."""
         self._misses += 1
         if not self.has_map:
             return
@@ -75,7 +75,7 @@ class State:
 
     @property
     def has_map(self) -> bool:
-        """Whether there is anything to place a frame against."""
+        """Whether there is anything to track a frame against."""
         return self.phase in (Phase.ON_MAP, Phase.MISSING, Phase.LOST)
 
     @property
@@ -93,11 +93,11 @@ class State:
         """Whether frames before the present one were missed too, so that a map which begins now begins at a guess."""
         return self.phase is not Phase.NEW and self._misses > 1
 
-    def reported(self, placed_by: PlacedBy, is_reckoned: bool = False) -> TrackingState:
-        """What users are told of the present frame. An IMU or wheels may have reckoned its travel."""
-        if placed_by is PlacedBy.NOTHING:
+    def reported(self, placed_by: PoseSource, is_propagated: bool = False) -> TrackingState:
+        """What users are told of the present frame. An IMU or wheels may have propagated its pose."""
+        if placed_by is PoseSource.NOTHING:
             return TrackingState.LOST
-        if self.has_depth or placed_by.is_carried or is_reckoned:
+        if self.has_depth or placed_by.is_carried or is_propagated:
             return TrackingState.TRACKING
         return TrackingState.INITIALIZING
 

@@ -13,7 +13,7 @@ from voldor_ros.calibration.text.yaml_file import read_content
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.lie import invert
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.messages.readings.reading import LOOKAHEAD, Reading
 from voldor_ros.messages.roles import Role
 from voldor_ros.messages.synchroniser import Stamped, pair_up
@@ -83,7 +83,7 @@ def _with_imu(captures: list[Capture], folder: Path, table: Path, options: Optio
         logger.warning("the IMU is not used, because its stamps lie %+.4g s from the camera's, on another clock", lead)
         return captures
 
-    def load(capture: Capture) -> Shot:
+    def load(capture: Capture) -> SensorFrame:
         return capture.load()._replace(imu=imu)
 
     def with_readings(capture: Capture, rows: np.ndarray) -> Capture:

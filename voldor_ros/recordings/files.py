@@ -16,7 +16,7 @@ from voldor_ros.config import Mode, Rectified
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.sampling import size_of
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.messages.decoding.both_views import holds_both, split_views
 from voldor_ros.messages.synchroniser import Pair, Stamped
 from voldor_ros.pipeline.frame import Extras
@@ -156,19 +156,19 @@ def read_depth(path: Path, units_per_metre: float | None = None) -> Extras:
     return Extras(depth=depth / np.float32(units_per_metre) if is_converted else depth)
 
 
-def shot_of(image: np.ndarray, rig: Rig, mode: Mode) -> Shot:
+def sensor_frame_of(image: np.ndarray, rig: Rig, mode: Mode) -> SensorFrame:
     """For an image that may hold both views, and that has no partner."""
     left, right = split_views(image, rig)
     if mode is Mode.STEREO:
-        return Shot(rig, left, Extras(right=right), camera_from_base=rig.camera_from_base)
-    return Shot(rig.without_right(), left, camera_from_base=rig.camera_from_base)
+        return SensorFrame(rig, left, Extras(right=right), camera_from_base=rig.camera_from_base)
+    return SensorFrame(rig.without_right(), left, camera_from_base=rig.camera_from_base)
 
 
 def captures(rig: Rig, mode: Mode, pairs: Iterable[Pair], read_partner: Callable[[Path], Extras]) -> list[Capture]:
     """A capture for each pair of files. A frame whose second file is unreadable goes on without it."""
     rigs = {rig.camera.size: rig}
 
-    def load(file: Path, partner: Stamped | None) -> Shot:
+    def load(file: Path, partner: Stamped | None) -> SensorFrame:
         image = read_image(file)
         size = size_of(image)
         if size not in rigs:
@@ -176,12 +176,12 @@ def captures(rig: Rig, mode: Mode, pairs: Iterable[Pair], read_partner: Callable
                 rigs[size] = rig if holds_both(size, rig) else fitted(rig, size)
             except CalibrationError as error:
                 raise FrameError(f"{file}: {error}") from error
-        shot = shot_of(image, rigs[size], mode)
+        sensor_frame = sensor_frame_of(image, rigs[size], mode)
         if partner is not None and mode is not Mode.MONO:
             try:
-                return shot._replace(extras=read_partner(partner.item))
+                return sensor_frame._replace(extras=read_partner(partner.item))
             except FrameError as error:
                 logger.warning("%s", error)
-        return shot
+        return sensor_frame
 
     return [Capture(image.stamp, partial(load, image.item, partner)) for image, partner in pairs]

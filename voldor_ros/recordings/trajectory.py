@@ -39,11 +39,11 @@ class Trajectory:
         if not covered.any():
             return covered, np.zeros((0, 4, 4))
         first, second = rows[after[covered] - 1], rows[after[covered]]
-        share = np.clip(since / (since + until), 0.0, 1.0)[covered, None]
+        fraction = np.clip(since / (since + until), 0.0, 1.0)[covered, None]
         start = Rotation.from_quat(self.quaternions[first])
         turn = (start.inv() * Rotation.from_quat(self.quaternions[second])).as_rotvec()
-        positions = (1 - share) * self.positions[first] + share * self.positions[second]
-        return covered, pose_matrices(positions, (start * Rotation.from_rotvec(share * turn)).as_matrix())
+        positions = (1 - fraction) * self.positions[first] + fraction * self.positions[second]
+        return covered, pose_matrices(positions, (start * Rotation.from_rotvec(fraction * turn)).as_matrix())
 
     @cached_property
     def _in_order(self) -> tuple[np.ndarray, np.ndarray]:

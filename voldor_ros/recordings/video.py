@@ -13,7 +13,7 @@ from voldor_ros.calibration.checks import Size
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, InputError, one_line
 from voldor_ros.geometry.camera import Rig
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.messages.decoding.both_views import holds_both
 from voldor_ros.messages.decoding.video_stream import import_av, pixels_of
 from voldor_ros.recordings import files
@@ -51,8 +51,8 @@ def read(path: Path, options: Options) -> Recording | None:
     if not 0 < rate < _MAX_RATE:
         rate = DEFAULT_RATE
 
-    def load(frame: Any) -> Shot:
-        return files.shot_of(np.rot90(pixels_of(frame), turns), rig, mode)
+    def load(frame: Any) -> SensorFrame:
+        return files.sensor_frame_of(np.rot90(pixels_of(frame), turns), rig, mode)
 
     stamped = _stamped(itertools.chain([first], frames), rate, options)
     captures = (Capture(stamp, partial(load, frame)) for stamp, frame in stamped)

@@ -1,1 +1,1 @@
-"""Depth to steer by: VOLDOR's, refined against the images, and carried to the present frame."""
+"""Depth for users: VOLDOR's, refined against the images, and propagated to the present frame."""

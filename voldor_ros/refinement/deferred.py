@@ -8,7 +8,7 @@ import numpy as np
 from voldor_ros.estimate import Maps
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.refinement.evidence import Evidence, OlderImage
-from voldor_ros.refinement.refine import Earlier, Refined, published, refine
+from voldor_ros.refinement.refine import EarlierDepth, Refined, published, refine
 
 
 @dataclass
@@ -23,12 +23,15 @@ class Predecessor(NamedTuple):
 
     outcome: Outcome
     image: OlderImage
-    growth: float
-    """The factor by which the world has grown since."""
+    scale_correction: float
+    """The factor by which the world has been rescaled since."""
 
 
 class Deferred:
-    """It builds on the newest of its predecessors that has been refined by then, and never starts one of them."""
+    """One keyframe's refinement.
+
+    It builds on the newest of its predecessors that has been refined by then, and never starts one of them.
+    """
 
     def __init__(self, evidence: Evidence, predecessors: list[Predecessor]) -> None:
         self.gray: np.ndarray = evidence.gray
@@ -63,8 +66,8 @@ class Deferred:
         return self.outcome.refined
 
 
-def _newest_refined(predecessors: list[Predecessor]) -> Earlier | None:
-    for outcome, image, growth in predecessors:
+def _newest_refined(predecessors: list[Predecessor]) -> EarlierDepth | None:
+    for outcome, image, scale_correction in predecessors:
         if outcome.refined is not None:
-            return Earlier(outcome.refined.depth.scaled(growth), image)
+            return EarlierDepth(outcome.refined.depth.scaled(scale_correction), image)
     return None

@@ -25,7 +25,7 @@ class Evidence(NamedTuple):
     """Newest first; empty where a map begins."""
     start: DepthMap
     """VOLDOR's."""
-    is_firm: np.ndarray
+    is_reliable: np.ndarray
     """Where that is sure, and texture or a sensor vouches for it."""
     rigidness: np.ndarray
     """VOLDOR's, which is also low wherever the flow has failed."""
@@ -37,4 +37,4 @@ class Evidence(NamedTuple):
     @property
     def can_be_matched(self) -> bool:
         """Whether there are images to compare, and enough of VOLDOR's depth to set the range."""
-        return bool(self.older) and self.start.only(self.is_firm).is_usable()
+        return bool(self.older) and self.start.only(self.is_reliable).is_usable()

@@ -1,4 +1,4 @@
-"""What moves. VOLDOR's rigidness is also low wherever the flow has failed, so the images must bear it out."""
+"""Finds moving objects. VOLDOR's rigidness is also low where the flow has failed, so the images must bear it out."""
 
 import cv2
 import numpy as np
@@ -12,9 +12,9 @@ from voldor_ros.refinement.evidence import Evidence
 _AREA = (7, 7)  # Working pixels over which the two explanations are compared.
 _BETTER = 1.1  # The still scene must leave this many times the error that the flow leaves, and `_NOISE` more.
 _NOISE = 0.7  # Gray levels.
-_UNEXPLAINED = 0.85  # And this share of the image's own texture: a slight misfit, as from blur, leaves far less.
+_UNEXPLAINED = 0.85  # And this fraction of the image's own texture: a slight misfit, as from blur, leaves far less.
 _VOTERS = (21, 21)  # Working pixels. A moving thing's plain parts go with the texture this near them.
-_QUORUM = 0.2  # The share of those that must speak for motion.
+_QUORUM = 0.2  # The fraction of those that must speak for motion.
 _CONFIRMED = np.float32(0.9)  # The least rigidness of a pixel whose depth the images confirm.
 _UNTOLD = np.float32(RIGID)
 
@@ -40,5 +40,5 @@ def shown_rigidness(evidence: Evidence, matched: DepthMap, is_moving: np.ndarray
 
 def _rigid_flow(camera: Camera, inverse_depth: np.ndarray, old_from_new: np.ndarray) -> np.ndarray:
     points = cv2.merge([*cv2.split(camera.grid), inverse_depth])
-    places = cv2.perspectiveTransform(points, camera.projection(old_from_new)[:, [0, 1, 3, 2]])
-    return places - camera.grid
+    positions = cv2.perspectiveTransform(points, camera.projection(old_from_new)[:, [0, 1, 3, 2]])
+    return positions - camera.grid

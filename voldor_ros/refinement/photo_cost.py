@@ -13,7 +13,7 @@ from voldor_ros.runtime.jit import inner_kernel, kernel
 from voldor_ros.voldor.terms import ONE, ZERO
 
 _NOISE = np.float32(0.3)  # Squared gray levels. Patches with less variance than this are alike, whatever they hold.
-_WORST = np.float32(0.5)  # No view costs more, so that one in which the point is hidden cannot outvote the others.
+_WORST = np.float32(0.5)  # No view costs more, so that one in which the point is hidden cannot outweigh the others.
 _UNSEEN = np.float32(0.25)  # The cost of a point that no view sees: worse than a match, better than a mismatch.
 _UNSEEN_VIEWS = np.float32(0.5)  # That cost counts as so many views everywhere: a match in one alone is worth less.
 _MID_GRAY = np.float32(128)  # Taken off each pixel, which keeps sums of squares exact enough in float32.

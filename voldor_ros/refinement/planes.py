@@ -54,20 +54,20 @@ def _moments(inverse_depth: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @kernel
 def _spread_along_columns(values: np.ndarray, passed: np.ndarray) -> np.ndarray:
-    """Each pixel's sum over its column of values (H, W, 10), each times the shares (H - 1, W) `passed` on the way."""
+    """Each pixel's sum over its column of values (H, W, 10), each times the fractions (H - 1, W) that it `passed`."""
     height, width, _ = values.shape
     total = values.copy()
     below = np.zeros((width, _MOMENTS), np.float32)
     for y in range(1, height):
         for x in range(width):
-            share = passed[y - 1, x]
+            fraction = passed[y - 1, x]
             for k in range(_MOMENTS):
-                total[y, x, k] += share * total[y - 1, x, k]
+                total[y, x, k] += fraction * total[y - 1, x, k]
     for y in range(height - 2, -1, -1):
         for x in range(width):
-            share = passed[y, x]
+            fraction = passed[y, x]
             for k in range(_MOMENTS):
-                below[x, k] = share * (below[x, k] + values[y + 1, x, k])
+                below[x, k] = fraction * (below[x, k] + values[y + 1, x, k])
                 total[y, x, k] += below[x, k]
     return total
 
@@ -80,14 +80,14 @@ def _spread_along_rows(values: np.ndarray, passed: np.ndarray) -> np.ndarray:
     beyond = np.empty(_MOMENTS, np.float32)
     for y in range(height):
         for x in range(1, width):
-            share = passed[y, x - 1]
+            fraction = passed[y, x - 1]
             for k in range(_MOMENTS):
-                total[y, x, k] += share * total[y, x - 1, k]
+                total[y, x, k] += fraction * total[y, x - 1, k]
         beyond[:] = ZERO
         for x in range(width - 2, -1, -1):
-            share = passed[y, x]
+            fraction = passed[y, x]
             for k in range(_MOMENTS):
-                beyond[k] = share * (beyond[k] + values[y, x + 1, k])
+                beyond[k] = fraction * (beyond[k] + values[y, x + 1, k])
                 total[y, x, k] += beyond[k]
     return total
 
@@ -100,12 +100,12 @@ def _solved(moments: np.ndarray) -> np.ndarray:
     for row in range(height):
         for column in range(width):
             m = moments[row, column]
-            share = ONE / m[0]
-            x, y, d = m[1] * share, m[2] * share, m[6] * share
-            xx = m[3] * share - x * x + _LEAST_SPREAD
-            xy = m[4] * share - x * y
-            yy = m[5] * share - y * y + _LEAST_SPREAD
-            dx, dy, dd = m[7] * share - d * x, m[8] * share - d * y, m[9] * share - d * d
+            fraction = ONE / m[0]
+            x, y, d = m[1] * fraction, m[2] * fraction, m[6] * fraction
+            xx = m[3] * fraction - x * x + _LEAST_SPREAD
+            xy = m[4] * fraction - x * y
+            yy = m[5] * fraction - y * y + _LEAST_SPREAD
+            dx, dy, dd = m[7] * fraction - d * x, m[8] * fraction - d * y, m[9] * fraction - d * d
             determinant = xx * yy - xy * xy
             slope_x = (yy * dx - xy * dy) / determinant
             slope_y = (xx * dy - xy * dx) / determinant

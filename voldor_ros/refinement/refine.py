@@ -19,7 +19,7 @@ _MAX_ERROR = 0.18  # Of the depth. With a larger deviation, it is not published.
 _SPECK = 60  # Working pixels. A smaller island in the unknown is noise that has matched, and would be an obstacle.
 
 
-class Earlier(NamedTuple):
+class EarlierDepth(NamedTuple):
     """An older keyframe that has been refined."""
 
     depth: DepthMap
@@ -40,7 +40,7 @@ class Published(NamedTuple):
     sigma: np.ndarray
 
 
-def refine(evidence: Evidence, earlier: Earlier | None) -> Refined:
+def refine(evidence: Evidence, earlier: EarlierDepth | None) -> Refined:
     """Match the images, find what moves, and fuse the rest with the earlier keyframe and with a sensor."""
     before = _carried_on(evidence, earlier)
     matched = DepthMap.unknown(evidence.gray.shape)
@@ -52,7 +52,7 @@ def refine(evidence: Evidence, earlier: Earlier | None) -> Refined:
     return Refined(depth.only(evidence.visible.working), shown_rigidness(evidence, matched, is_moving))
 
 
-def _carried_on(evidence: Evidence, earlier: Earlier | None) -> DepthMap:
+def _carried_on(evidence: Evidence, earlier: EarlierDepth | None) -> DepthMap:
     """The earlier keyframe's depth in this one."""
     if earlier is None:
         return DepthMap.unknown(evidence.gray.shape)
@@ -61,11 +61,11 @@ def _carried_on(evidence: Evidence, earlier: Earlier | None) -> DepthMap:
 
 
 def _matched(evidence: Evidence, before: DepthMap) -> DepthMap:
-    """What the window's images say: search, smooth, and judge the result."""
+    """What the window's images say: search, smooth, and estimate the result's deviation."""
     found = search(evidence, before)
     smooth = smoothed(found, evidence.gray)
-    signs = confidence.signs_of(found, smooth, evidence.start, before)
-    return _without_specks(confidence.calibrated(smooth.depth, signs))
+    predictors = confidence.error_predictors(found, smooth, evidence.start, before)
+    return _without_specks(confidence.calibrated(smooth.depth, predictors))
 
 
 def _without_specks(depth: DepthMap) -> DepthMap:
@@ -80,7 +80,7 @@ def _is_published(depth: DepthMap) -> np.ndarray:
 
 
 def published(depth: DepthMap, scale_sigma: float = 0.0) -> Published:
-    """z and its standard deviation, to which the share `scale_sigma` of the whole map's size is added."""
+    """z and its standard deviation, to which the fraction `scale_sigma` of the whole map's size is added."""
     z = 1 / np.where(_is_published(depth), depth.inverse_depth, np.nan)
     sigma = z * np.sqrt((depth.sigma * z) ** 2 + scale_sigma**2)
     return Published(z.astype(np.float32), sigma.astype(np.float32))

@@ -12,11 +12,11 @@ from voldor_ros.runtime.jit import inner_kernel, kernel
 from voldor_ros.voldor.terms import ONE
 
 MAX_ZOOM = np.float32(2.5)  # A patch that has grown or shrunk more between two views no longer matches.
-_SAME_SURFACE = np.float32(0.15)  # Points whose depths differ by less than this share do not hide each other.
-_SAME_PLACE = np.float32(1.5)  # Pixels: the rounding of a place, there and back.
+_SAME_SURFACE = np.float32(0.15)  # Points whose depths differ by less than this fraction do not hide each other.
+_SAME_PIXEL = np.float32(1.5)  # Pixels: the rounding of a place, there and back.
 
 
-class Sight(NamedTuple):
+class Visibility(NamedTuple):
     """How one older camera sees each pixel's point. Maps (H, W)."""
 
     is_seen: np.ndarray
@@ -26,13 +26,13 @@ class Sight(NamedTuple):
     slope_y: np.ndarray
 
 
-def sight_from(projection: np.ndarray, inverse_depth: np.ndarray) -> Sight:
+def visibility_from(projection: np.ndarray, inverse_depth: np.ndarray) -> Visibility:
     """The occlusion test: a point is hidden if a much nearer one falls on the same pixel."""
-    return Sight(*_sight(projection, inverse_depth, _nearest_points(projection, inverse_depth, 1)))
+    return Visibility(*_visibility(projection, inverse_depth, _nearest_points(projection, inverse_depth, 1)))
 
 
 def moved(camera: Camera, depth: DepthMap, old_from_new: np.ndarray) -> tuple[DepthMap, np.ndarray]:
-    """An old view's depth in a new one, and for each new pixel its place (H, W, 2) in the old one, or -1."""
+    """An old view's depth in a new one, and for each new pixel its position (H, W, 2) in the old one, or -1."""
     forth = camera.projection(invert(old_from_new))
     rough = _nearest_points(forth, depth.inverse_depth, 2)
     inverse_depth, sigma, xs, ys = _read_back(forth, camera.projection(old_from_new), rough, *depth)
@@ -74,8 +74,8 @@ def _nearest_points(m: np.ndarray, inverse_depth: np.ndarray, side: int) -> np.n
 
 
 @kernel
-def _sight(m: np.ndarray, inverse_depth: np.ndarray, nearest: np.ndarray) -> np.ndarray:
-    """(3, H, W), in the order of `Sight`."""
+def _visibility(m: np.ndarray, inverse_depth: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+    """(3, H, W), in the order of `Visibility`."""
     height, width = inverse_depth.shape
     result = np.zeros((3, height, width), np.float32)
     for y in range(height):
@@ -109,7 +109,7 @@ def _read_back(
                 continue
             row, column = int(old_y + 0.5), int(old_x + 0.5)
             new_x, new_y, zoom = _projected(forth, old_x, old_y, inverse_depth[row, column])
-            if zoom > 0 and abs(new_x - x) < _SAME_PLACE and abs(new_y - y) < _SAME_PLACE:
+            if zoom > 0 and abs(new_x - x) < _SAME_PIXEL and abs(new_y - y) < _SAME_PIXEL:
                 result[0, y, x] = inverse_depth[row, column] / zoom
                 result[1, y, x] = sigma[row, column] / (zoom * zoom)
                 result[2, y, x], result[3, y, x], _ = _projected(back, x, y, result[0, y, x])

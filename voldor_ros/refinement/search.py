@@ -9,20 +9,20 @@ from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.sampling import gradient, picked
 from voldor_ros.refinement.evidence import Evidence
 from voldor_ros.refinement.photo_cost import Comparison
-from voldor_ros.refinement.reprojection import sight_from
+from voldor_ros.refinement.reprojection import visibility_from
 from voldor_ros.refinement.semi_global import Penalties, choose
 from voldor_ros.runtime.jit import inner_kernel
 from voldor_ros.voldor.terms import ONE, ZERO
 
 _LABELS = 56  # Planes of the sweep.
-_NEAR_SHARE = 0.02  # Of VOLDOR's firm depths: the nearest so many are left out of its range, for some are wrong.
+_NEAR_FRACTION = 0.02  # Of VOLDOR's reliable depths: the nearest so many are left out of its range, for some are wrong.
 _BEYOND_RANGE = 2.0  # The sweep goes on to this many times as near, for a small obstacle that lies before all else.
 _EVEN_UP_TO = 0.4  # Of VOLDOR's range. Planes lie evenly in inverse depth up to here, and then by even ratios.
 _TOO_NEAR = 0.07  # The cost of lying beyond that range, where a point leaves the older views and so is not refuted.
 _WELL_BEYOND = 1.3  # Times as near as the range's end: from here on, all of that cost is due.
 _SWEEP = Penalties(step=0.25, jump=0.7, plain_jump=3.0)
 _OFF_SURFACE = np.float32(0.15)  # What a plane costs more than VOLDOR's surface, for each label between them.
-_START_PULL = 0.05  # The most that a plane costs for being far from VOLDOR's firm depth.
+_START_PULL = 0.05  # The most that a plane costs for being far from VOLDOR's reliable depth.
 _EARLIER_PULL = 0.12  # The same for the earlier keyframe's depth.
 _PULL_LABELS = np.float32(3)  # Labels away, at which those costs are reached.
 _BAND = np.arange(-2, 3, dtype=np.float32)  # Steps to either side of the sweep's depth.
@@ -33,7 +33,7 @@ _FARTHEST = 0.05  # Of the first label. Inverse depth must stay over zero.
 _TEXTURE_AREA = (3, 3)  # Pixels at half size, over which the image's slopes are averaged.
 
 
-class Found(NamedTuple):
+class MatchedDepth(NamedTuple):
     """Maps (H, W) at working size."""
 
     inverse_depth: np.ndarray
@@ -50,8 +50,8 @@ class Found(NamedTuple):
 class _Labels:
     """The sweep's inverse depths, which VOLDOR's range sets: d = knee sinh(rate label)."""
 
-    def __init__(self, firm: np.ndarray) -> None:
-        self.end = float(np.quantile(firm[::4], 1 - _NEAR_SHARE))
+    def __init__(self, reliable: np.ndarray) -> None:
+        self.end = float(np.quantile(reliable[::4], 1 - _NEAR_FRACTION))
         """The near end of that range."""
         self._knee = _EVEN_UP_TO * self.end
         self._rate = float(np.arcsinh(_BEYOND_RANGE / _EVEN_UP_TO)) / (_LABELS - 1)
@@ -66,16 +66,16 @@ class _Labels:
         return self._knee * self._rate * np.cosh(self._rate * label)
 
 
-def search(evidence: Evidence, earlier: DepthMap) -> Found:
+def search(evidence: Evidence, earlier: DepthMap) -> MatchedDepth:
     """`earlier` is an earlier keyframe's depth, carried to this one."""
     camera = evidence.camera
     half = Comparison(camera.resized(camera.width // 2, camera.height // 2), evidence.gray, evidence.older)
-    labels = _Labels(evidence.start.inverse_depth[evidence.is_firm])
+    labels = _Labels(evidence.start.inverse_depth[evidence.is_reliable])
     swept = choose(_sweep_costs(half, labels, evidence, earlier), half.gray, _SWEEP)
     label = cv2.medianBlur(swept.label, 3)
 
     rough = labels.inverse_depth(label)
-    is_seen, slope_x, slope_y = np.stack([sight_from(each, rough) for each in half.projections], axis=1)
+    is_seen, slope_x, slope_y = np.stack([visibility_from(each, rough) for each in half.projections], axis=1)
     zoom = camera.width / half.camera.width
     xx, xy, yy = (zoom**2 * each.sum(axis=0) for each in (slope_x * slope_x, slope_x * slope_y, slope_y * slope_y))
     parallax = np.sqrt(xx + yy) + np.float32(1e-9)
@@ -90,7 +90,7 @@ def search(evidence: Evidence, earlier: DepthMap) -> Found:
     weights = np.array([enlarged(each) for each in is_seen])
     costs = Comparison(camera, evidence.gray, evidence.older).costs(centre, step, _BAND, weights)
     within = choose(costs, evidence.gray, _IN_BAND)
-    return Found(
+    return MatchedDepth(
         inverse_depth=np.maximum(centre + (within.label + _BAND[0]) * step, centre / 2),
         cost=within.cost,
         margin=enlarged(swept.margin),
@@ -112,7 +112,7 @@ def _sweep_costs(half: Comparison, labels: _Labels, evidence: Evidence, earlier:
     surface_cost[~picked(evidence.start.sure(), size)] = np.inf
     _offer(costs, labels.of(surface), surface_cost)
     for depth, is_sure, pull in (
-        (start, evidence.is_firm, _START_PULL),
+        (start, evidence.is_reliable, _START_PULL),
         (picked(earlier.inverse_depth, size), earlier.sure(), _EARLIER_PULL),
     ):
         _pull(costs, labels.of(np.nan_to_num(depth)), most=picked(is_sure, size) * np.float32(pull))

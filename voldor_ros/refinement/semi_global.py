@@ -9,7 +9,7 @@ from voldor_ros.runtime.jit import kernel
 from voldor_ros.voldor.terms import ZERO
 
 _EDGE = 10.0  # Gray levels between neighbours, at which the part of a jump's penalty that relaxes has fallen to 1/e.
-_SAME_MINIMUM = 3  # Labels to either side of the best, which are no rivals to it.
+_SAME_MINIMUM = 3  # Labels to either side of the best, which belong to the same minimum.
 _HUGE = np.float32(1e9)  # The cost of a label that does not exist.
 
 
@@ -74,8 +74,8 @@ def _accumulate(costs: np.ndarray, step: np.float32, jumps: np.ndarray, total: n
     for upwards in range(2):
         last[1:-1] = ZERO
         least[:] = ZERO
-        for turn in range(height):
-            y = height - 1 - turn if upwards else turn
+        for count_of_rows in range(height):
+            y = height - 1 - count_of_rows if upwards else count_of_rows
             jump = jumps[min(y, height - 2) if upwards else max(y - 1, 0)]
             for d in range(count):
                 for x in range(width):
@@ -96,7 +96,7 @@ def _minima(costs: np.ndarray, total: np.ndarray) -> np.ndarray:
     """(3, N) from (D, N): the least total's label, with the fraction from a parabola; its cost; its margin."""
     count, size = total.shape
     result = np.full((3, size), _HUGE)
-    label, own_cost, rival = result[0], result[1], result[2]
+    label, own_cost, runner_up = result[0], result[1], result[2]
     label[:] = ZERO
     least = np.full(size, _HUGE)
     for d in range(count):
@@ -107,8 +107,8 @@ def _minima(costs: np.ndarray, total: np.ndarray) -> np.ndarray:
     for d in range(count):
         layer = total[d]
         for i in range(size):
-            is_rival = abs(np.float32(d) - label[i]) > np.float32(_SAME_MINIMUM)
-            rival[i] = min(rival[i], layer[i] - least[i] if is_rival else _HUGE)
+            is_other_minimum = abs(np.float32(d) - label[i]) > np.float32(_SAME_MINIMUM)
+            runner_up[i] = min(runner_up[i], layer[i] - least[i] if is_other_minimum else _HUGE)
     for i in range(size):
         best = int(label[i])
         own_cost[i] = costs[best, i]

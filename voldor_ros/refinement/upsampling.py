@@ -6,7 +6,8 @@ import numpy as np
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.runtime.jit import kernel
 
-_SAME_SURFACE = 0.1  # Depths that differ by less than this share may be mixed. A mix of others would hang in the air.
+# Depths that differ by less than this fraction may be mixed. A mix of others would hang in the air.
+_SAME_SURFACE = 0.1
 _REACH = 2  # Small pixels to each side, among which one at a step seeks its like.
 _DISTANCE_COST = 6.0  # Gray levels of unlikeness that one small pixel of distance is worth.
 

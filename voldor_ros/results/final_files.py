@@ -46,9 +46,9 @@ class FinalFiles:
         similarities = recorder.history.refined_similarities()
         paths["refined"] = rigid_part(similarities)
         if recorder.config.planar:
-            mounts = recorder.mounts[:1] * (len(self._stamps) - len(recorder.mounts)) + recorder.mounts
+            extrinsics = recorder.extrinsics[:1] * (len(self._stamps) - len(recorder.extrinsics)) + recorder.extrinsics
             correction = recorder.last.base_correction if recorder.last else np.eye(4)
-            paths["refined"] = flattened_path(paths["refined"], np.array(mounts) @ correction)
+            paths["refined"] = flattened_path(paths["refined"], np.array(extrinsics) @ correction)
         write_tum(self._folder / "trajectory_refined.txt", self._stamps, paths["refined"])
         self._write_summary()
         with _may_fail("frames.csv"):
@@ -66,7 +66,7 @@ class FinalFiles:
         with _may_fail("cloud.ply"):
             self._write_cloud(paths["refined"], similarities)
         with _may_fail("report.png"):
-            if recorder.tally.localised:  # Both paths are drawn in the odometry's frame and unit.
+            if recorder.tally.localised:  # Both paths are drawn in the odometry's frame and at its scale.
                 paths["refined"] = rigid_part(invert(similarities[0]) @ similarities)
             self._write_report(aligned or paths, odometry.down)
         self._write_summary()
@@ -108,7 +108,9 @@ class FinalFiles:
         write_report(
             self._folder / "report.png",
             headline(self._summary),
-            paths=Paths(paths, "m" if "truth" in paths else unit, down, recorder.history.loops(), recorder.mounts[0]),
+            paths=Paths(
+                paths, "m" if "truth" in paths else unit, down, recorder.history.loops(), recorder.extrinsics[0]
+            ),
             rows=recorder.rows,
             views=Views.of(moment) if moment else None,
             unit=unit,

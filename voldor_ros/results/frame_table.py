@@ -10,7 +10,7 @@ import numpy as np
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import Role
-from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.base_odometry import BaseOdometry
 from voldor_ros.results.spreadsheet import as_text, write_csv
 from voldor_ros.results.trajectory_file import exact_seconds
 from voldor_ros.sensors.buffer import holds_numbers
@@ -48,7 +48,7 @@ class FrameRow(NamedTuple):
     rpe_position: float = math.nan
     rpe_rotation: float = math.nan
 
-    def with_estimate(self, estimate: Estimate, mount: Mount) -> "FrameRow":
+    def with_estimate(self, estimate: Estimate, base_odometry: BaseOdometry) -> "FrameRow":
         """With the odometry's columns. While it is lost, it has no speed."""
         row = self._replace(
             placed_by=estimate.placed_by,
@@ -59,7 +59,7 @@ class FrameRow(NamedTuple):
         )
         if estimate.state == TrackingState.LOST:
             return row
-        twist, twist_covariance = mount.base_twist(estimate)
+        twist, twist_covariance = base_odometry.base_twist(estimate)
         return row._replace(
             speed=float(np.linalg.norm(twist[:3])),
             forward_speed=float(twist[0]),
@@ -72,7 +72,7 @@ class FrameRow(NamedTuple):
 
 
 class RawReadings:
-    """The wheels and the gyroscope as they came, whether the odometry has believed them or not."""
+    """The wheels and the gyroscope as they came, whether the odometry has trusted them or not."""
 
     def __init__(self) -> None:
         self._samples = {role: Samples() for role in (Role.IMU, Role.WHEELS)}
@@ -83,7 +83,7 @@ class RawReadings:
             self._samples[reading.role].add(reading.stamp / 1e9, reading.values)
 
     def added_to(
-        self, row: FrameRow, last_stamp: int, imu: Imu | None, mount: Mount, time_offset: float | None
+        self, row: FrameRow, last_stamp: int, imu: Imu | None, base_odometry: BaseOdometry, time_offset: float | None
     ) -> FrameRow:
         """The row with their means since the frame before. The gyroscope's axes need the IMU's extrinsics."""
         start, end = last_stamp / 1e9, row.stamp / 1e9
@@ -92,7 +92,7 @@ class RawReadings:
         if imu is None or imu.camera_from_imu is None:
             return row
         offset = imu.time_offset if time_offset is None else time_offset
-        base_from_imu = mount.base_from_camera @ imu.camera_from_imu
+        base_from_imu = base_odometry.base_from_camera @ imu.camera_from_imu
         rates = self._mean(Role.IMU, start + offset, end + offset)[:3]
         return row._replace(gyro_turn_rate=float(base_from_imu[2, :3] @ rates))
 

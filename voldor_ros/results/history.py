@@ -7,8 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.lie import invert, scaled_about
-from voldor_ros.geometry.similarity import regrown, rigid_part, scale_of, similarity
-from voldor_ros.mapping.keyframe_path import KeyframeChain
+from voldor_ros.geometry.similarity import rescaled_pose, rigid_part, scale_of, similarity
+from voldor_ros.mapping.keyframe_path import KeyframePath
 
 
 class History:
@@ -19,9 +19,9 @@ class History:
         self._numbers: list[int] = []
         self._reported: list[np.ndarray] = []
         self._before_loops: list[np.ndarray] = []
-        self._chain = KeyframeChain(takes_revisions=True)
+        self._keyframe_path = KeyframePath(takes_revisions=True)
         self._keyframes: dict[int, np.ndarray] = {}
-        """The latest pose that the chain has given to each."""
+        """The latest pose that the keyframe path has given to each."""
         self._places: dict[int, np.ndarray] = {}
         """Similarities, by rising frame number."""
         self._localised: dict[int, np.ndarray] = {}
@@ -30,16 +30,16 @@ class History:
 
     def add(self, estimate: Estimate) -> None:
         """Record a frame, and the revisions that came with it."""
-        correction = self._chain.add(estimate)
+        correction = self._keyframe_path.add(estimate)
         if correction is not None:
             self._rescale(correction)
         self._numbers.append(estimate.number)
         self._before_loops.append(estimate.registered_pose)
-        if self._is_registered:  # The sweeps place a frame better than vision's revisions do.
+        if self._is_registered:  # The sweeps give better poses than vision's revisions do.
             self._reported.append(estimate.map_pose)
         else:
             self._reported.append(estimate.pose)
-            self._keyframes |= self._chain.keyframes
+            self._keyframes |= self._keyframe_path.keyframes
         if estimate.loop is not None:
             self._loops.append(estimate.loop)
         if estimate.places:
@@ -91,7 +91,7 @@ class History:
         """The path so far was too small by this similarity. The online one grows around its end, where it goes on."""
         poses = np.array(self._before_loops)
         self._before_loops = list(scaled_about(poses, scale_of(correction), poses[-1, :3, 3]))
-        self._keyframes = {number: regrown(pose, correction) for number, pose in self._keyframes.items()}
+        self._keyframes = {number: rescaled_pose(pose, correction) for number, pose in self._keyframes.items()}
 
 
 def similarities_of_places(estimate: Estimate) -> dict[int, np.ndarray]:
@@ -100,7 +100,7 @@ def similarities_of_places(estimate: Estimate) -> dict[int, np.ndarray]:
 
 
 def corrected(numbers: np.ndarray, poses: np.ndarray, keyframes: dict[int, np.ndarray]) -> np.ndarray:
-    """The poses (N, 4, 4) of frames with rising numbers (N,), bent to pass through new poses of some of them.
+    """The poses (N, 4, 4) of frames with rising numbers (N,), corrected to pass through new poses of some of them.
 
     If those are similarities, so are the results.
     """
@@ -108,10 +108,10 @@ def corrected(numbers: np.ndarray, poses: np.ndarray, keyframes: dict[int, np.nd
     if not len(keys):
         return poses
     corrections = np.array([keyframes[key] for key in keys]) @ invert(poses[np.searchsorted(numbers, keys)])
-    place = np.interp(numbers, keys, np.arange(len(keys)))  # 2.5 is halfway from the third key to the fourth.
-    before = corrections[place.astype(int)] @ poses
-    after = corrections[np.ceil(place).astype(int)] @ poses
-    result = before + (place % 1)[:, None, None] * (after - before)
+    position = np.interp(numbers, keys, np.arange(len(keys)))  # 2.5 is halfway from the third key to the fourth.
+    before = corrections[position.astype(int)] @ poses
+    after = corrections[np.ceil(position).astype(int)] @ poses
+    result = before + (position % 1)[:, None, None] * (after - before)
     scales = np.linalg.norm(result[:, :3, :1], axis=1, keepdims=True)
     result[:, :3, :3] = scales * Rotation.from_matrix(result[:, :3, :3] / scales).as_matrix()
     return result

@@ -10,9 +10,9 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.lie import invert
-from voldor_ros.mapping.places.query import MapFacts
-from voldor_ros.messages.capture import Shot
-from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.mapping.places.query import MapInfo
+from voldor_ros.messages.capture import SensorFrame
+from voldor_ros.messages.tf.base_odometry import BaseOdometry
 from voldor_ros.recordings.trajectory import Trajectory
 from voldor_ros.results.folder import claim_folder
 from voldor_ros.results.frame_table import FrameRow, RawReadings
@@ -48,7 +48,7 @@ class Recorder:
         self.truth = truth
         self._wanted = wanted
         self.rows: list[FrameRow] = []
-        self.mounts: list[np.ndarray] = []
+        self.extrinsics: list[np.ndarray] = []
         """camera_from_base as it is given, at each row from the first estimate on."""
         self.history = History(is_registered=config.lidar.register)
         self.cloud = FusedCloud(_CLOUD_POINTS)
@@ -61,38 +61,42 @@ class Recorder:
         self._errors = None if truth is None else RelativePoseErrors(truth)
         self._has_extrinsics = False
         self._keyframe: tuple[Keyframe, int] | None = None
-        """The newest, and its place in the input."""
+        """The newest, and its index in the input."""
 
-    def begin(self, loaded: MapFacts | None) -> None:
+    def begin(self, loaded: MapInfo | None) -> None:
         """Take the folder, now that a frame has proved usable."""
         claim_folder(self.folder)
-        self._mount = Mount(self.config, loaded)
+        self._base_odometry = BaseOdometry(self.config, loaded)
         with path_named(self.folder):
             self.reserve = tempfile.TemporaryFile(buffering=0, dir=self.folder)  # noqa: SIM115
             """Holds room for the results that are written last. Closing it frees that, even on a disk that is full."""
-        self.bag = ResultBag(self.folder / "bag", self.config, self._mount) if self._wanted.bag else None
+        self.bag = ResultBag(self.folder / "bag", self.config, self._base_odometry) if self._wanted.bag else None
         self.viewer = Viewer(self.folder) if self._wanted.view else None
 
     def skip(self, row: FrameRow) -> None:
         """Record a frame that could not be used. The pose is held."""
         self.rows.append(row)
-        self.mounts += self.mounts[-1:]
+        self.extrinsics += self.extrinsics[-1:]
         self.history.repeat()
         self.tally.skipped += 1
 
-    def add(self, row: FrameRow, shot: Shot, estimate: Estimate) -> None:
-        """Record an estimate. `row` has the frame's place in the input, and its time."""
-        self._follow_extrinsics(shot, estimate)
-        row = self._completed(row, shot, estimate)
+    def add(self, row: FrameRow, sensor_frame: SensorFrame, estimate: Estimate) -> None:
+        """Record an estimate. `row` has the frame's index in the input, and its time."""
+        self._follow_extrinsics(sensor_frame, estimate)
+        row = self._completed(row, sensor_frame, estimate)
         self.last = estimate
         self.tally.add(estimate, row=len(self.rows))
         self.rows.append(row)
-        self.mounts.append(invert(self._mount.given) if shot.camera_from_base is None else shot.camera_from_base)
+        self.extrinsics.append(
+            invert(self._base_odometry.given)
+            if sensor_frame.camera_from_base is None
+            else sensor_frame.camera_from_base
+        )
         self.history.add(estimate)
         self.cloud.rescale(estimate.rescaled)
         self._reserve_for_rows()
         if self.bag:
-            self.bag.add(estimate, row.stamp, shot.has_joints)
+            self.bag.add(estimate, row.stamp, sensor_frame.has_joints)
         if self.viewer:
             self.viewer.add(estimate)
         keyframe = estimate.keyframe
@@ -105,19 +109,21 @@ class Recorder:
         with path_named(self.folder):
             self.reserve.write(bytes(_RESERVED + _RESERVED_PER_FRAME * len(self.rows) - self.reserve.tell()))
 
-    def _follow_extrinsics(self, shot: Shot, estimate: Estimate) -> None:
-        if shot.camera_from_base is not None:
-            base_from_camera = invert(shot.camera_from_base)
+    def _follow_extrinsics(self, sensor_frame: SensorFrame, estimate: Estimate) -> None:
+        if sensor_frame.camera_from_base is not None:
+            base_from_camera = invert(sensor_frame.camera_from_base)
             if not self._has_extrinsics:
                 self._has_extrinsics = True
-                self._mount.move(base_from_camera, self.last.pose if self.last else np.eye(4))
-            self._mount.swing(base_from_camera, estimate)
-        self._mount.follow(estimate)
+                self._base_odometry.move(base_from_camera, self.last.pose if self.last else np.eye(4))
+            self._base_odometry.swing(base_from_camera, estimate)
+        self._base_odometry.follow(estimate)
 
-    def _completed(self, row: FrameRow, shot: Shot, estimate: Estimate) -> FrameRow:
-        row = row._replace(state=estimate.state).with_estimate(estimate, self._mount)
+    def _completed(self, row: FrameRow, sensor_frame: SensorFrame, estimate: Estimate) -> FrameRow:
+        row = row._replace(state=estimate.state).with_estimate(estimate, self._base_odometry)
         if self.rows:
-            row = self.readings.added_to(row, self.rows[-1].stamp, shot.imu, self._mount, estimate.time_offset)
+            row = self.readings.added_to(
+                row, self.rows[-1].stamp, sensor_frame.imu, self._base_odometry, estimate.time_offset
+            )
         if self._errors:
             position, rotation = self._errors.add(estimate)
             row = row._replace(rpe_position=position, rpe_rotation=rotation)

@@ -11,7 +11,7 @@ from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
-from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.base_odometry import BaseOdometry
 from voldor_ros.messages.tf.transforms import Link
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.runtime.storing import path_named
@@ -51,13 +51,13 @@ def build(store: Any, kind: str, message: Message) -> Any:
 class ResultBag:
     """Written as the run goes."""
 
-    def __init__(self, folder: Path, config: Config, mount: Mount) -> None:
+    def __init__(self, folder: Path, config: Config, base_odometry: BaseOdometry) -> None:
         self._folder = folder
         self._writer = Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP)
         with path_named(folder):
             self._writer.open()
         self._config = config
-        self._mount = mount
+        self._base_odometry = base_odometry
         self._static_extrinsics: np.ndarray | None = None
         self._connections: dict[str, Any] = {}
         self._keyframe: Keyframe | None = None
@@ -66,10 +66,10 @@ class ResultBag:
         self._path_written = 0
 
     def add(self, estimate: Estimate, stamp: int, has_joints: bool) -> None:
-        """One frame, which the mount has followed. If it `has_joints`, the camera may move on the base."""
+        """One frame, which the base's odometry has followed. If it `has_joints`, the camera may move on the base."""
         self._write_extrinsics(stamp, has_joints)
-        self._write("/odom", "nav_msgs/msg/Odometry", stamp, self._mount.odometry(estimate, stamp))
-        self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._mount.transforms(estimate, stamp))
+        self._write("/odom", "nav_msgs/msg/Odometry", stamp, self._base_odometry.odometry(estimate, stamp))
+        self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._base_odometry.transforms(estimate, stamp))
         keyframe = estimate.keyframe
         if keyframe is not None and keyframe is not self._keyframe:
             self._keyframe = keyframe
@@ -78,7 +78,7 @@ class ResultBag:
             self._write("/voldor/depth/sigma", "sensor_msgs/msg/Image", stamp, outgoing.image(head, keyframe.sigma))
             info = outgoing.camera_info(head, keyframe.camera)
             self._write("/voldor/depth/camera_info", "sensor_msgs/msg/CameraInfo", stamp, info)
-        if not self._mount.has_map_pose(estimate):
+        if not self._base_odometry.has_map_pose(estimate):
             return
         self._stamps.append(stamp)
         self._poses.append(estimate.map_pose)
@@ -93,7 +93,7 @@ class ResultBag:
             self._writer.close()
 
     def _write_extrinsics(self, stamp: int, has_joints: bool) -> None:
-        extrinsics = self._mount.given
+        extrinsics = self._base_odometry.given
         is_static = self._static_extrinsics is not None or not has_joints  # tf takes no frame that is both.
         if self._static_extrinsics is not None and np.array_equal(extrinsics, self._static_extrinsics):
             return
@@ -105,7 +105,9 @@ class ResultBag:
         self._path_written = self._stamps[-1]
         step = len(self._stamps) // _PATH_POSES + 1
         head = outgoing.header(self._path_written, self._config.world_frame)
-        message = outgoing.path(head, self._stamps[::step], self._mount.map_base_pose(np.array(self._poses[::step])))
+        message = outgoing.path(
+            head, self._stamps[::step], self._base_odometry.map_base_pose(np.array(self._poses[::step]))
+        )
         self._write("/voldor/path", "nav_msgs/msg/Path", self._path_written, message)
 
     def _write(self, topic: str, kind: str, stamp: int, message: Message) -> None:

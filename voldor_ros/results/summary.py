@@ -12,14 +12,14 @@ from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.source_of_scale import ARBITRARY_NOTICE
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.metrics.scoring import describe
-from voldor_ros.tracking.pose_measurement import PlacedBy
+from voldor_ros.tracking.pose_measurement import PoseSource
 
 
 @dataclass
 class Tally:
     """The counts so far."""
 
-    placed_by: Counter[PlacedBy] = field(default_factory=Counter)
+    placed_by: Counter[PoseSource] = field(default_factory=Counter)
     skipped: int = 0
     doubtful: int = 0
     keyframes: int = 0
@@ -37,12 +37,12 @@ class Tally:
         self.doubtful += bool(estimate.doubt)
         self.localised += estimate.localised
         self.loops += estimate.loop is not None
-        self.placed_by[PlacedBy(estimate.placed_by)] += 1
+        self.placed_by[PoseSource(estimate.placed_by)] += 1
 
     def summary(self, recording: Recording, odometry: Odometry, last: Estimate, is_complete: bool) -> dict[str, Any]:
         """All of summary.json but the errors and the settings."""
-        placers = [placer for placer in PlacedBy if placer is not PlacedBy.NOTHING]
-        lost = self.placed_by[PlacedBy.NOTHING]
+        pose_sources = [pose_source for pose_source in PoseSource if pose_source is not PoseSource.NOTHING]
+        lost = self.placed_by[PoseSource.NOTHING]
         tracked = self.placed_by.total() - lost
         return {
             "version": __version__,
@@ -51,7 +51,7 @@ class Tally:
             "mode": recording.mode.value,
             "frames": tracked + lost + self.skipped,
             "tracked_frames": tracked,
-            "placed_by": {placer.value: self.placed_by[placer] for placer in placers},
+            "placed_by": {pose_source.value: self.placed_by[pose_source] for pose_source in pose_sources},
             "lost_frames": lost,
             "doubtful_frames": self.doubtful,
             "skipped_frames": self.skipped,

@@ -14,7 +14,7 @@ from voldor_ros.estimate import Keyframe
 from voldor_ros.geometry.lie import transform
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
-from voldor_ros.pipeline.output.current_depth import Present
+from voldor_ros.pipeline.output.current_depth import PendingDepth
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.pictures import flow_picture, rigidness_picture
 from voldor_ros.ros.publishers import Output, Publishers
@@ -45,7 +45,7 @@ class DepthOutputs:
         """Counts the calls of `forget`."""
         self._publishing = threading.Lock()
 
-    def offer_frame(self, present: Present, head: Message) -> None:
+    def offer_frame(self, present: PendingDepth, head: Message) -> None:
         """Its depth goes out if its turn has come; or if its pictures will follow, so that the stamps pair up."""
         if not any(map(self._publishers.is_wanted, _CURRENT_TOPICS)):
             return
@@ -53,7 +53,7 @@ class DepthOutputs:
         has_pictures = present.is_keyframe and any(map(self._publishers.is_wanted, (Output.RIGIDNESS, Output.FLOW)))
         if has_pictures or self._pace.is_due(stamp, can_wait=present.awaits_sensor):
             self._pace.take(stamp)
-            self._submit(Present, partial(self._frame_messages, present, head))
+            self._submit(PendingDepth, partial(self._frame_messages, present, head))
 
     def offer_keyframe(self, keyframe: Keyframe, head: Message) -> None:
         """Once, and again for each new subscriber: a robot that stands still makes no keyframes."""
@@ -96,7 +96,7 @@ class DepthOutputs:
         except Exception:
             logger.error("a depth map could not be made, and is left out: %s", traceback.format_exc())
 
-    def _frame_messages(self, present: Present, head: Message) -> Messages:
+    def _frame_messages(self, present: PendingDepth, head: Message) -> Messages:
         is_wanted = self._publishers.is_wanted
         current = present.depth(self._is_full_size)
         messages = {Output.DEPTH_INFO: outgoing.camera_info(head, current.camera, current.view_from_camera)}

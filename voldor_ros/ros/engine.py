@@ -16,9 +16,9 @@ from voldor_ros.errors import CalibrationError, InputError, LateFrameError, Sett
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.assembler import Assembler
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.odometry import Odometry
-from voldor_ros.pipeline.resources import Equipment
+from voldor_ros.pipeline.resources import Resources
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.status import Count, Status
 from voldor_ros.runtime.pace import Pace
@@ -46,23 +46,23 @@ class Engine:
     """The newest frame wins. No frame, and no failure, ends the thread."""
 
     def __init__(
-        self, config: Config, equipment: Equipment, *, outputs: Outputs, status: Status, assembler: Assembler
+        self, config: Config, resources: Resources, *, outputs: Outputs, status: Status, assembler: Assembler
     ) -> None:
         self._config = config
-        self._equipment = equipment
+        self._resources = resources
         self._outputs = outputs
         self._status = status
         self._assembler = assembler
         self._odometry: Odometry | None = None
         """None until the first frame has told the rig."""
         self._pose = np.eye(4)
-        self._has_assumed_mount = False
-        self._mount_at_rest: np.ndarray | None = None
+        self._has_assumed_extrinsics = False
+        self._extrinsics_at_rest: np.ndarray | None = None
         """camera_from_base, with each joint as it was first heard."""
         self._calibration_pace = Pace(_CALIBRATION_RATE)
         self._queue: deque[_Queued] = deque()
         self._hints: deque[_Hint] = deque(maxlen=1)
-        """The last one waits for a frame, which tells the camera's mount."""
+        """The last one waits for a frame, which tells the camera's extrinsics."""
         self._wants_reset = False
         """While it is set, the frame in hand belongs to the map before."""
         self._is_running = True
@@ -90,7 +90,7 @@ class Engine:
     def set_pose(self, odom_from_base: np.ndarray) -> None:
         """Declare where the base is."""
         with self._publishing:
-            self._outputs.mount.place(odom_from_base, self._pose)
+            self._outputs.base_odometry.set_pose(odom_from_base, self._pose)
             self._outputs.clear()
 
     def hint_pose(self, map_from_base: np.ndarray, radius: float) -> None:
@@ -124,7 +124,7 @@ class Engine:
             self._outputs.close()
         finally:
             if self._odometry is None:
-                self._equipment.corrections.close()
+                self._resources.corrections.close()
             else:
                 self._odometry.close(_saves=False)
 
@@ -133,7 +133,7 @@ class Engine:
             raise SettingError("there is no file to save the map to: start the node with map.save")
         if self._odometry is None:
             raise InputError("no map is saved: no image has come yet")
-        facts = self._odometry.save_map(_upright_from_map=self._outputs.mount.upright_from_map)
+        facts = self._odometry.save_map(_upright_from_map=self._outputs.base_odometry.upright_from_map)
         return f"saved {self._config.map.save}: {facts}"
 
     def _drop_stale(self) -> None:
@@ -173,57 +173,67 @@ class Engine:
     def _process(self, capture: Capture, resets_first: bool) -> None:
         if resets_first and self._odometry is not None:
             self._odometry.reset()
-        shot = capture.load()
+        sensor_frame = capture.load()
         if self._odometry is None:
-            logger.info(described(shot.rig))
-            self._odometry = Odometry(shot.rig, self._config, background=True, _equipment=self._equipment)
+            logger.info(described(sensor_frame.rig))
+            self._odometry = Odometry(sensor_frame.rig, self._config, background=True, _resources=self._resources)
         for reading in self._assembler.take_readings():
             reading.feed(self._odometry)
-        imu = self._assembler.shots.find_imu(shot.frame_id)  # Its first reading may only just have come.
-        shot = shot._replace(imu=imu)
+        imu = self._assembler.sensor_frames.find_imu(
+            sensor_frame.frame_id
+        )  # Its first reading may only just have come.
+        sensor_frame = sensor_frame._replace(imu=imu)
         if self._hints:
-            self._pass_hint_on(self._odometry, shot)
-        estimate = shot.feed(self._odometry, capture.stamp)
+            self._pass_hint_on(self._odometry, sensor_frame)
+        estimate = sensor_frame.feed(self._odometry, capture.stamp)
         with self._publishing:
             if not self._wants_reset:
-                self._follow_mount(shot, estimate)
+                self._follow_extrinsics(sensor_frame, estimate)
                 self._outputs.odometry(estimate, capture.stamp)
                 plane = self._odometry.camera_from_base @ estimate.base_correction if self._config.planar else None
-                self._outputs.fast.follow(estimate, self._odometry.inertia(estimate), plane, self._outputs.mount)
+                self._outputs.fast.follow(
+                    estimate, self._odometry.inertial_state(estimate), plane, self._outputs.base_odometry
+                )
                 self._status.answered(estimate, capture.arrival)
-                self._outputs.rest(estimate, self._odometry.present, capture.stamp, shot.frame_id)
+                self._outputs.rest(estimate, self._odometry.pending_depth, capture.stamp, sensor_frame.frame_id)
             self._pose = estimate.pose
         if self._calibration_pace.is_due(estimate.stamp):
             self._calibration_pace.take(estimate.stamp)
             self._status.calibration = self._odometry.calibration_parameters()
 
-    def _pass_hint_on(self, odometry: Odometry, shot: Shot) -> None:
-        mount = self._outputs.mount
+    def _pass_hint_on(self, odometry: Odometry, sensor_frame: SensorFrame) -> None:
+        base_odometry = self._outputs.base_odometry
         hint = self._hints.pop()
-        base_from_camera = mount.base_from_camera if shot.camera_from_base is None else invert(shot.camera_from_base)
-        odometry.hint_pose(invert(mount.upright_from_map) @ hint.map_from_base @ base_from_camera, hint.radius)
+        base_from_camera = (
+            base_odometry.base_from_camera
+            if sensor_frame.camera_from_base is None
+            else invert(sensor_frame.camera_from_base)
+        )
+        odometry.hint_pose(invert(base_odometry.upright_from_map) @ hint.map_from_base @ base_from_camera, hint.radius)
 
-    def _follow_mount(self, shot: Shot, estimate: Estimate) -> None:
-        mount = self._outputs.mount
+    def _follow_extrinsics(self, sensor_frame: SensorFrame, estimate: Estimate) -> None:
+        base_odometry = self._outputs.base_odometry
         base_frame = self._config.base_frame
-        at_rest = shot.camera_from_base
-        if shot.has_joints:
-            at_rest = self._assembler.transforms.find(shot.frame_id, base_frame)
-        if shot.camera_from_base is None or at_rest is None:
-            if not self._has_assumed_mount:
-                self._has_assumed_mount = True
+        at_rest = sensor_frame.camera_from_base
+        if sensor_frame.has_joints:
+            at_rest = self._assembler.transforms.find(sensor_frame.frame_id, base_frame)
+        if sensor_frame.camera_from_base is None or at_rest is None:
+            if not self._has_assumed_extrinsics:
+                self._has_assumed_extrinsics = True
                 logger.warning(
                     "no transform from %s to '%s' on /tf_static or /tf: assuming a level camera at the base's origin, "
                     "looking forward",
                     base_frame,
-                    shot.frame_id,
+                    sensor_frame.frame_id,
                 )
             return
-        base_from_camera = invert(shot.camera_from_base)
-        if self._mount_at_rest is None or not np.allclose(at_rest, self._mount_at_rest):
-            self._mount_at_rest = at_rest
-            mount.move(base_from_camera, self._pose)
+        base_from_camera = invert(sensor_frame.camera_from_base)
+        if self._extrinsics_at_rest is None or not np.allclose(at_rest, self._extrinsics_at_rest):
+            self._extrinsics_at_rest = at_rest
+            base_odometry.move(base_from_camera, self._pose)
             self._outputs.clear()
-            place = base_from_camera[:3, 3].round(3)
-            logger.info("the camera's optical frame '%s' is mounted at %s in %s", shot.frame_id, place, base_frame)
-        mount.swing(base_from_camera, estimate)
+            position = base_from_camera[:3, 3].round(3)
+            logger.info(
+                "the camera's optical frame '%s' is mounted at %s in %s", sensor_frame.frame_id, position, base_frame
+            )
+        base_odometry.swing(base_from_camera, estimate)

@@ -20,11 +20,11 @@ from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Mode
 from voldor_ros.messages.assembler import Assembler
-from voldor_ros.messages.roles import AIDS, INFOS, INPUTS, Role, aids_in, roles_in
+from voldor_ros.messages.roles import IMU_AND_WHEELS, INFOS, INPUTS, Role, imu_and_wheel_roles, roles_in
 from voldor_ros.messages.tf.transforms import pose_from
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
-from voldor_ros.pipeline.resources import Equipment
+from voldor_ros.pipeline.resources import Resources
 from voldor_ros.ros.conversion import LATCHED, TFMessage
 from voldor_ros.ros.engine import Engine
 from voldor_ros.ros.log import RosLog
@@ -62,17 +62,17 @@ class VoldorNode(Node):
         configured_imu(config)
         warn_of_guess(config)
         logger.info(warmup.NOTICE)
-        equipment = Equipment.load(config, background=True, meanwhile=partial(warmup.warm_up, Odometry, config))
+        resources = Resources.load(config, background=True, meanwhile=partial(warmup.warm_up, Odometry, config))
 
         self._is_choosing = config.wanted_mode is Mode.AUTO
         self._is_running = False
         """Whether a frame has gone to the odometry."""
         mode = Mode.MONO if self._is_choosing else config.wanted_mode
-        self._status = Status(config, equipment.backend)
-        topics = {role: self.resolve_topic_name(topic.name) for role, topic in (INPUTS | AIDS).items()}
+        self._status = Status(config, resources.backend)
+        topics = {role: self.resolve_topic_name(topic.name) for role, topic in (INPUTS | IMU_AND_WHEELS).items()}
         self._assembler = Assembler(config, mode, topics, is_live=True)
-        self._outputs = Outputs(self, config, self._assembler.transforms, equipment.corrections.loaded)
-        self._engine = Engine(config, equipment, outputs=self._outputs, status=self._status, assembler=self._assembler)
+        self._outputs = Outputs(self, config, self._assembler.transforms, resources.corrections.loaded)
+        self._engine = Engine(config, resources, outputs=self._outputs, status=self._status, assembler=self._assembler)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         for name, action in (("reset", self._reset), ("pause", self._pause), ("resume", self._resume)):
             self.create_service(Trigger, f"~/{name}", partial(self._serve, action))
@@ -81,9 +81,9 @@ class VoldorNode(Node):
         if TFMessage is not None:
             self.create_subscription(TFMessage, "/tf_static", self._assembler.transforms.add, LATCHED)
             self.create_subscription(TFMessage, "/tf", self._outputs.tf.hear, _TF_QUEUE)
-        self._aids = [
-            Input(self, AIDS[role], config.input_qos, partial(self._receive_reading, role))
-            for role in self._aid_roles()
+        self._imu_and_wheel_inputs = [
+            Input(self, IMU_AND_WHEELS[role], config.input_qos, partial(self._receive_reading, role))
+            for role in self._imu_and_wheel_roles()
         ]
         self._inputs = {
             role: Input(self, topic, config.input_qos, partial(self._receive, role))
@@ -94,7 +94,7 @@ class VoldorNode(Node):
         self._release_timer = self.create_timer(_RELEASE_PERIOD, self._release, clock=steady)
         self.create_timer(_FOLLOW_PERIOD, self._follow, clock=steady)
         self.create_timer(_REPORT_PERIOD, self._report, clock=steady)
-        flow = equipment.backend.method.upper()
+        flow = resources.backend.method.upper()
         topic = self._inputs[Role.IMAGE].topic
         logger.info("ready: %s mode, %s flow, waiting for images on %s", config.mode, flow, topic)
 
@@ -103,9 +103,9 @@ class VoldorNode(Node):
         with contextlib.closing(self._engine), contextlib.closing(self._map_service):
             self._engine.stop()
 
-    def _aid_roles(self) -> list[Role]:
-        roles = aids_in(self._config)
-        wheels = self.resolve_topic_name(AIDS[Role.WHEELS].name)
+    def _imu_and_wheel_roles(self) -> list[Role]:
+        roles = imu_and_wheel_roles(self._config)
+        wheels = self.resolve_topic_name(IMU_AND_WHEELS[Role.WHEELS].name)
         if Role.WHEELS in roles and wheels == self.resolve_topic_name(Output.ODOM.value):
             logger.warning("%s is this node's own output, so it is not read as the wheels: remap odom too", wheels)
             roles.remove(Role.WHEELS)
@@ -143,9 +143,9 @@ class VoldorNode(Node):
             self._release_timer.reset()
 
     def _follow(self) -> None:
-        self._outputs.tf.add_static(self._assembler.shots.optical.added)
-        for aid in self._aids:
-            aid.follow()
+        self._outputs.tf.add_static(self._assembler.sensor_frames.optical.added)
+        for subscription in self._imu_and_wheel_inputs:
+            subscription.follow()
         for role, each in self._inputs.items():
             each.follow()
             self._assembler.topics[role] = each.topic

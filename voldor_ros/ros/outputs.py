@@ -14,11 +14,11 @@ from rclpy.node import Node
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.similarity import rigid_part, similarity
-from voldor_ros.mapping.places.query import MapFacts
+from voldor_ros.mapping.places.query import MapInfo
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.base_odometry import BaseOdometry
 from voldor_ros.messages.tf.transforms import Transforms
-from voldor_ros.pipeline.output.current_depth import Present
+from voldor_ros.pipeline.output.current_depth import PendingDepth
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.history import corrected, similarities_of_places
 from voldor_ros.ros.conversion import fill
@@ -40,7 +40,7 @@ class _Waypoint(NamedTuple):
     stamp: int
     before_loops: np.ndarray
     pose: np.ndarray
-    """A similarity, which also takes the keyframe's cloud to the map's unit."""
+    """A similarity, which also takes the keyframe's cloud to the map's scale."""
 
 
 class _Awaited(NamedTuple):
@@ -53,9 +53,9 @@ class _Awaited(NamedTuple):
 class Outputs:
     """`odometry` comes first; `rest` then uses the time until the next frame."""
 
-    def __init__(self, node: Node, config: Config, transforms: Transforms, loaded: MapFacts | None) -> None:
+    def __init__(self, node: Node, config: Config, transforms: Transforms, loaded: MapInfo | None) -> None:
         self._config = config
-        self.mount = Mount(config, loaded)
+        self.base_odometry = BaseOdometry(config, loaded)
         self._publishers = Publishers(node)
         self._depth = DepthOutputs(self._publishers, config)
         self.tf = TfOutput(node, config, transforms)
@@ -71,9 +71,9 @@ class Outputs:
         """Forget the path, the cloud, the depth that is under way, and the pose that `~/odom_fast` goes on from."""
         self._depth.forget()
         self.fast.forget()
-        self._trail: OrderedDict[int, _Waypoint] = OrderedDict()
+        self._waypoints: OrderedDict[int, _Waypoint] = OrderedDict()
         self._path: dict[int, PoseStamped] = {}
-        """The trail's messages, which are slow to make."""
+        """The path's messages, which are slow to make."""
         self._cloud = FusedCloud(_CLOUD_POINTS)
         self._awaited: deque[_Awaited] = deque(maxlen=_AWAITED_KEYFRAMES)
 
@@ -83,13 +83,13 @@ class Outputs:
 
     def odometry(self, estimate: Estimate, stamp: int) -> None:
         """The pose and the transforms."""
-        self.mount.follow(estimate)
-        self._publishers.send(Output.ODOM, self.mount.odometry(estimate, stamp))
-        self.tf.publish(self.mount, estimate, stamp)
-        if self._publishers.is_wanted(Output.MAP_ODOM) and self.mount.has_map_pose(estimate):
-            self._publishers.send(Output.MAP_ODOM, self.mount.map_odometry(estimate, stamp))
+        self.base_odometry.follow(estimate)
+        self._publishers.send(Output.ODOM, self.base_odometry.odometry(estimate, stamp))
+        self.tf.publish(self.base_odometry, estimate, stamp)
+        if self._publishers.is_wanted(Output.MAP_ODOM) and self.base_odometry.has_map_pose(estimate):
+            self._publishers.send(Output.MAP_ODOM, self.base_odometry.map_odometry(estimate, stamp))
 
-    def rest(self, estimate: Estimate, present: Present | None, stamp: int, camera_frame: str) -> None:
+    def rest(self, estimate: Estimate, present: PendingDepth | None, stamp: int, camera_frame: str) -> None:
         """Depth, pictures, path and cloud."""
         self._stamps[estimate.number] = stamp
         if len(self._stamps) > _RECENT_FRAMES:
@@ -99,31 +99,31 @@ class Outputs:
         keyframe = estimate.keyframe
         if keyframe is not None and keyframe is not self._keyframe:
             self._add_keyframe(estimate, keyframe, self._stamps.get(keyframe.number, stamp))
-        if keyframe is not None and keyframe.number in self._trail:
-            self._depth.offer_keyframe(keyframe, outgoing.header(self._trail[keyframe.number].stamp, camera_frame))
+        if keyframe is not None and keyframe.number in self._waypoints:
+            self._depth.offer_keyframe(keyframe, outgoing.header(self._waypoints[keyframe.number].stamp, camera_frame))
         if self._awaited and self._publishers.is_wanted(Output.CLOUD):
             self._extend_cloud()
         self._follow_places(estimate)
-        if not self.mount.has_map_pose(estimate):
+        if not self.base_odometry.has_map_pose(estimate):
             return
         if self._is_due(Output.PATH):
             self._send_path(stamp, estimate.map_pose)
         if self._cloud.poses and self._is_due(Output.CLOUD):
             head = outgoing.header(stamp, self._config.world_frame)
-            self._depth.offer_cloud(self._cloud.snapshot(), self.mount.upright_from_map.copy(), head)
+            self._depth.offer_cloud(self._cloud.snapshot(), self.base_odometry.upright_from_map.copy(), head)
 
     def _add_keyframe(self, estimate: Estimate, keyframe: Keyframe, stamp: int) -> None:
         self._keyframe = keyframe
         camera_pose = estimate.revised[keyframe.number]
         self._awaited.append(_Awaited(keyframe, camera_pose))
         now_from_then = np.linalg.inv(estimate.pose) @ camera_pose
-        self._trail[keyframe.number] = _Waypoint(
+        self._waypoints[keyframe.number] = _Waypoint(
             stamp=stamp,
             before_loops=estimate.registered_pose @ now_from_then,
             pose=similarity(estimate.map_pose, estimate.map_scale) @ now_from_then,
         )
-        if len(self._trail) > _PATH_KEYFRAMES:
-            oldest, _ = self._trail.popitem(last=False)
+        if len(self._waypoints) > _PATH_KEYFRAMES:
+            oldest, _ = self._waypoints.popitem(last=False)
             self._cloud.remove(oldest)
 
     def _extend_cloud(self) -> None:
@@ -131,28 +131,28 @@ class Outputs:
         for awaited in self._awaited:
             keyframe = awaited.keyframe
             if keyframe.refinement.is_done:
-                self._cloud.add(keyframe, awaited.camera_pose, self._trail[keyframe.number].pose)
+                self._cloud.add(keyframe, awaited.camera_pose, self._waypoints[keyframe.number].pose)
                 self._awaited.remove(awaited)
                 return
 
     def _follow_places(self, estimate: Estimate) -> None:
-        """Move the trail from the first of the places on."""
-        known = {number: pose for number, pose in similarities_of_places(estimate).items() if number in self._trail}
+        """Move the path from the first of the places on."""
+        known = {number: pose for number, pose in similarities_of_places(estimate).items() if number in self._waypoints}
         if not known:
             return
         first = min(estimate.places)
-        numbers = [number for number in self._trail if number >= first]
-        before_loops = np.array([self._trail[number].before_loops for number in numbers])
+        numbers = [number for number in self._waypoints if number >= first]
+        before_loops = np.array([self._waypoints[number].before_loops for number in numbers])
         poses = dict(zip(numbers, corrected(np.array(numbers), before_loops, known), strict=True))
         for number, pose in poses.items():
-            self._trail[number] = self._trail[number]._replace(pose=pose)
+            self._waypoints[number] = self._waypoints[number]._replace(pose=pose)
             self._path.pop(number, None)
         self._cloud.move(poses)
 
     def _send_path(self, stamp: int, present_pose: np.ndarray) -> None:
         self._path = {
             number: self._path.get(number) or self._pose_stamped(waypoint.stamp, waypoint.pose)
-            for number, waypoint in self._trail.items()
+            for number, waypoint in self._waypoints.items()
         }
         path = fill(Path(), {"header": outgoing.header(stamp, self._config.world_frame)})
         path.poses = [*self._path.values(), self._pose_stamped(stamp, present_pose)]
@@ -160,7 +160,9 @@ class Outputs:
 
     def _pose_stamped(self, stamp: int, camera_pose: np.ndarray) -> Any:
         head = outgoing.header(stamp, self._config.world_frame)
-        return fill(PoseStamped(), outgoing.pose_stamped(head, self.mount.map_base_pose(rigid_part(camera_pose))))
+        return fill(
+            PoseStamped(), outgoing.pose_stamped(head, self.base_odometry.map_base_pose(rigid_part(camera_pose)))
+        )
 
     def _is_due(self, topic: Output) -> bool:
         now = time.monotonic()

@@ -20,10 +20,10 @@ from tqdm import tqdm
 
 from voldor_ros.errors import DependencyError, FrameError
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.messages.driver_messages import reading_message, sensor_messages
 from voldor_ros.messages.readings.reading import LOOKAHEAD, Reading
-from voldor_ros.messages.roles import AIDS, INPUTS, Role
+from voldor_ros.messages.roles import IMU_AND_WHEELS, INPUTS, Role
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill, message_type
 from voldor_ros.ros.distribution import IS_HUMBLE
@@ -59,7 +59,7 @@ def ros_node(name: str, arguments: Sequence[str] = (), domain: int | None = None
 
 
 class Player:
-    """Advertises only what the shots hold, so that a node in `auto` finds the mode."""
+    """Advertises only what the sensor frames hold, so that a node in `auto` finds the mode."""
 
     def __init__(self, node: Node, qos: Any = 10, has_clock: bool = False) -> None:
         self._node = node
@@ -67,14 +67,14 @@ class Player:
         self._clock = node.create_publisher(Clock, "/clock", 10) if has_clock else None
         self._publishers: dict[Role, Any] = {}
 
-    def advertise(self, shot: Shot, readings: Iterable[Reading] = ()) -> None:
-        """Make the publishers that the shot and the readings need, and send its static transform."""
-        if TFMessage is None and shot.rig.camera_from_lidar is not None:
+    def advertise(self, sensor_frame: SensorFrame, readings: Iterable[Reading] = ()) -> None:
+        """Make the publishers that the sensor frame and the readings need, and send its static transform."""
+        if TFMessage is None and sensor_frame.rig.camera_from_lidar is not None:
             raise DependencyError("tf2_msgs does not import, so the LiDAR's place cannot be sent: use --mode mono")
-        for role, message in sensor_messages(shot, 0):
+        for role, message in sensor_messages(sensor_frame, 0):
             self._publisher(role, message)
         for reading in readings:
-            self._publisher(reading.role, reading_message(reading, shot))
+            self._publisher(reading.role, reading_message(reading, sensor_frame))
 
     def is_heard(self) -> bool:
         """Whether the images have a subscriber."""
@@ -95,11 +95,11 @@ class Player:
                 deadline = math.inf
         time.sleep(_SETTLE)
 
-    def publish(self, shot: Shot, stamp: int) -> None:
+    def publish(self, sensor_frame: SensorFrame, stamp: int) -> None:
         """One frame."""
         if self._clock:
             self._clock.publish(fill(Clock(), {"clock": outgoing.time(stamp)}))
-        for role, message in sensor_messages(shot, stamp):
+        for role, message in sensor_messages(sensor_frame, stamp):
             self.send(role, message)
 
     def send(self, role: Role, message: outgoing.Message) -> None:
@@ -117,19 +117,19 @@ class Player:
         for capture in captures:
             waiting += [(min(each.stamp, capture.stamp + LOOKAHEAD), each) for each in capture.readings]
             try:
-                shot = capture.load()
+                sensor_frame = capture.load()
             except FrameError as error:
                 logger.warning("skipping a frame: %s", capture.complaint(error))
                 continue
             if count == 0:
-                self.advertise(shot, capture.readings)
+                self.advertise(sensor_frame, capture.readings)
                 if wait:
                     logger.info(
                         "waiting for a subscriber to %s", self._node.resolve_topic_name(INPUTS[Role.IMAGE].name)
                     )
                     self.wait_until_heard()
-                if shot.links:  # The first image must not overtake them.
-                    self.send(Role.MOVING_TF, outgoing.transforms(capture.stamp, shot.links))
+                if sensor_frame.links:  # The first image must not overtake them.
+                    self.send(Role.MOVING_TF, outgoing.transforms(capture.stamp, sensor_frame.links))
                     time.sleep(_SETTLE)
                 due = time.monotonic()
             else:
@@ -138,9 +138,9 @@ class Player:
             while waiting and not capture.stamp < waiting[0][0] <= capture.stamp + LOOKAHEAD:
                 stamp, reading = waiting.popleft()
                 time.sleep(max(0.0, due - abs(capture.stamp - stamp) / 1e9 / speed - time.monotonic()))
-                self.send(reading.role, reading_message(reading, shot))
+                self.send(reading.role, reading_message(reading, sensor_frame))
             time.sleep(max(0.0, due - time.monotonic()))
-            self.publish(shot, capture.stamp)
+            self.publish(sensor_frame, capture.stamp)
             count += 1
             last_stamp = capture.stamp
         if count:
@@ -158,7 +158,7 @@ class Player:
         elif role is Role.MOVING_TF:
             publisher = TFMessage and self._node.create_publisher(TFMessage, "/tf", 100)
         else:
-            topic = (INPUTS | AIDS)[role]
+            topic = (INPUTS | IMU_AND_WHEELS)[role]
             qos = max(self._qos, topic.depth) if isinstance(self._qos, int) else self._qos
             publisher = self._node.create_publisher(message_type(topic.package, topic.kind), topic.name, qos)
         self._publishers[role] = publisher

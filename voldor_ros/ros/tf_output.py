@@ -11,12 +11,12 @@ from rclpy.node import Node
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate
 from voldor_ros.messages import outgoing
-from voldor_ros.messages.tf.base_odometry import Mount
+from voldor_ros.messages.tf.base_odometry import BaseOdometry
 from voldor_ros.messages.tf.transforms import Link, Transforms, stamp_of
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 
 _ECHOES = 200  # Transforms that are remembered, to know them when they come back: more than can queue.
-_RIVAL_MEMORY = 3.0  # Seconds for which another publisher is reported after its last message.
+_OTHER_PUBLISHER_MEMORY = 3.0  # Seconds for which another publisher is reported after its last message.
 
 logger = logging.getLogger(__name__)
 
@@ -35,8 +35,8 @@ class TfOutput:
         self._added: tuple[Link, ...] = ()
         self._child = config.base_frame.lstrip("/")
         self._sent: deque[tuple[int, float, float]] = deque(maxlen=_ECHOES)
-        self._rival = ""
-        self._rival_heard = -math.inf
+        self._other_publisher = ""
+        self._other_publisher_heard = -math.inf
 
     def conflict(self) -> str:
         """What else claims the frame that the node hangs on `odom`; empty if nothing does."""
@@ -46,8 +46,8 @@ class TfOutput:
         parents = self._transforms.static_way_up(self._child)[1:]
         if parents:
             topic, parent = "/tf_static", parents[0]
-        elif time.monotonic() - self._rival_heard < _RIVAL_MEMORY:
-            topic, parent = "/tf", self._rival
+        elif time.monotonic() - self._other_publisher_heard < _OTHER_PUBLISHER_MEMORY:
+            topic, parent = "/tf", self._other_publisher
         else:
             return ""
         return (
@@ -55,11 +55,11 @@ class TfOutput:
             "parent: turn that one off, or set publish_tf to false"
         )
 
-    def publish(self, mount: Mount, estimate: Estimate, stamp: int) -> None:
+    def publish(self, base_odometry: BaseOdometry, estimate: Estimate, stamp: int) -> None:
         """The pose."""
         if self._moving is None:
             return
-        message = fill(TFMessage(), mount.transforms(estimate, stamp, self._find_root()))
+        message = fill(TFMessage(), base_odometry.transforms(estimate, stamp, self._find_root()))
         self._sent.append(_mark(message.transforms[0]))
         self._moving.publish(message)
 
@@ -75,8 +75,8 @@ class TfOutput:
         self._transforms.add(message, is_static=False)
         for each in message.transforms:
             if each.child_frame_id.lstrip("/") == self._child and _mark(each) not in list(self._sent):
-                self._rival = each.header.frame_id
-                self._rival_heard = time.monotonic()
+                self._other_publisher = each.header.frame_id
+                self._other_publisher_heard = time.monotonic()
 
     def _find_root(self) -> Link | None:
         """The base in the top of its static tree, if that is another frame. The world's frames are no part of it."""

@@ -36,10 +36,10 @@ class _Writer:
     def lanes(self, vector: Any, chosen: range | list[int]) -> Any:
         return self._builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(chosen))(list(chosen)))
 
-    def between(self, first: Any, second: Any, share: Any) -> Any:
+    def between(self, first: Any, second: Any, fraction: Any) -> Any:
         """first + share (second - first), for a single share."""
         builder = self._builder
-        shares = self.lanes(builder.insert_element(first, share, _INDEX(0)), [0] * first.type.count)
+        shares = self.lanes(builder.insert_element(first, fraction, _INDEX(0)), [0] * first.type.count)
         return builder.fadd(first, builder.fmul(shares, builder.fsub(second, first)))
 
 
@@ -64,12 +64,12 @@ dot64: Callable[[Any, Any], Any] = _dot64
 
 
 @intrinsic
-def _bilinear_pair(_: Any, pairs: Any, upper: Any, lower: Any, right_share: Any, lower_share: Any) -> Any:
+def _bilinear_pair(_: Any, pairs: Any, upper: Any, lower: Any, right_weight: Any, lower_weight: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         writer = _Writer(context, builder, signature, arguments)
-        start, upper, lower, right_share, lower_share = writer.arguments
-        row = writer.between(writer.load(start, upper, 4), writer.load(start, lower, 4), lower_share)
-        pair = writer.between(writer.lanes(row, [0, 1]), writer.lanes(row, [2, 3]), right_share)
+        start, upper, lower, right_weight, lower_weight = writer.arguments
+        row = writer.between(writer.load(start, upper, 4), writer.load(start, lower, 4), lower_weight)
+        pair = writer.between(writer.lanes(row, [0, 1]), writer.lanes(row, [2, 3]), right_weight)
         values = [builder.extract_element(pair, _INDEX(lane)) for lane in range(2)]
         return context.make_tuple(builder, signature.return_type, values)
 
@@ -82,20 +82,20 @@ bilinear_pair: Callable[[Any, Any, Any, Any, Any], Any] = _bilinear_pair
 
 
 @intrinsic
-def _bilinear_8x8(_: Any, pixels: Any, corner: Any, stride: Any, right_share: Any, lower_share: Any, out: Any) -> Any:
+def _bilinear_8x8(_: Any, pixels: Any, corner: Any, stride: Any, right_weight: Any, lower_weight: Any, out: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         writer = _Writer(context, builder, signature, arguments)
-        start, place, stride, right_share, lower_share, out = writer.arguments
+        start, offset, stride, right_weight, lower_weight, out = writer.arguments
         rows = []
         for _ in range(9):
             left, right = (
                 builder.uitofp(writer.load(start, each, 8, _BYTE), ir.VectorType(_FLOAT, 8))
-                for each in (place, builder.add(place, place.type(1)))
+                for each in (offset, builder.add(offset, offset.type(1)))
             )
-            rows.append(writer.between(left, right, right_share))
-            place = builder.add(place, stride)
+            rows.append(writer.between(left, right, right_weight))
+            offset = builder.add(offset, stride)
         for row in range(8):
-            values = writer.between(rows[row], rows[row + 1], lower_share)
+            values = writer.between(rows[row], rows[row + 1], lower_weight)
             builder.store(values, writer.pointer(out, _INDEX(8 * row), 8), align=1)
         return context.get_dummy_value()
 

@@ -1,1 +1,1 @@
-"""What reads and checks an IMU and wheels."""
+"""What reads and checks one sensor: an IMU, wheels, a depth sensor, or the ground under the camera."""

@@ -1,4 +1,4 @@
-"""One sensor's readings as they come, and what is wrong with their coming: NaN, spikes, gaps, stamps, silence."""
+"""A buffer of one sensor's readings, which checks them as they come: for NaN, spikes, gaps, stamps and silence."""
 
 import logging
 import math
@@ -10,7 +10,7 @@ from voldor_ros.sensors.samples import Samples
 _MAX_VALUE = 1e6  # No reading is larger, in any unit.
 _GAP = 0.1  # Seconds, and
 _GAP_PERIODS = 5.0  # so many of the sensor's own periods, without a reading.
-_PERIOD_GAIN = 0.1  # The share of the way that one interval moves that period.
+_PERIOD_GAIN = 0.1  # The fraction of the way that one interval moves that period.
 _REACH = 0.5  # Seconds by which the readings may end before a frame: a time offset, and a late delivery.
 _PATIENCE = 3  # Frames in a row beyond their reach. One may have a stray stamp.
 _SPIKE = 10.0  # Times the usual change between two readings. A larger one must be confirmed, however rough the ride.
@@ -23,8 +23,11 @@ def holds_numbers(values: np.ndarray) -> bool:
     return bool(np.abs(values).max() < _MAX_VALUE)
 
 
-class Inflow:
-    """`name` is the sensor's, as the user is told it. `largest_jumps` (6,) are believed at once: see `add`."""
+class SensorBuffer:
+    """Keeps the readings that pass, and warns of those that do not.
+
+    `name` is the sensor's, as the user is told it. `largest_jumps` (6,) are accepted at once: see `add`.
+    """
 
     def __init__(self, name: str, largest_jumps: np.ndarray) -> None:
         self.samples = Samples()

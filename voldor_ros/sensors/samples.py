@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
 
 
 class Samples:
-    """Stamps rise. Beyond its ends, the signal is held."""
+    """A signal by its samples, whose stamps rise. Beyond its ends, the signal is held."""
 
     def __init__(self) -> None:
         self._rows = np.empty((_CAPACITY, 7))
@@ -74,6 +74,6 @@ class Samples:
         after = self._rows[np.minimum(following, self._count - 1)]
         spacings = after[:, 0] - before[:, 0]
         since = middles - (before[:, 0] - start)
-        share = np.divide(since, spacings, out=np.zeros_like(since), where=spacings > 0)
-        values = before[:, 1:] + share[:, None] * (after[:, 1:] - before[:, 1:])
+        fraction = np.divide(since, spacings, out=np.zeros_like(since), where=spacings > 0)
+        values = before[:, 1:] + fraction[:, None] * (after[:, 1:] - before[:, 1:])
         return Stretch(np.diff(edges), values, np.where(spacings > 0, spacings, 2.0 * np.abs(since)))

@@ -1,1 +1,1 @@
-"""The semi-direct tracker, its map and the motion filter."""
+"""The semi-direct tracker, and the comparisons of images on which it and the other methods rest."""

@@ -8,7 +8,7 @@ from voldor_ros.runtime.jit import kernel
 
 _BORDER = 8  # Pixels that a patch needs around its centre.
 _RADIUS = 2  # Pixels, of the box over which gradients are summed. The kernel writes its five columns out.
-_EDGE_SHARE = 0.03  # An edge scores this share of a corner with the same contrast.
+_EDGE_FRACTION = 0.03  # An edge scores this fraction of a corner with the same contrast.
 _MIN_SCORE = 2.0  # Squared gray levels per pixel; sensor noise on a blank wall stays under it.
 _NOISE_SCORE = 0.9  # In dim light, it stays under this many of its own variances.
 _NOISE_STEP = 7  # Pixels between those from which that variance is estimated.
@@ -74,7 +74,9 @@ def _best_in_cells(gray: np.ndarray, usable: np.ndarray, cell: int, wanted: np.n
             xy = sums[1, x] + sums[1, x + 1] + sums[1, x + 2] + sums[1, x + 3] + sums[1, x + 4]
             yy = sums[2, x] + sums[2, x + 1] + sums[2, x + 2] + sums[2, x + 3] + sums[2, x + 4]
             spread = np.sqrt((xx - yy) * (xx - yy) + np.float32(4.0) * xy * xy)
-            score[x] = (xx + yy - spread + np.float32(_EDGE_SHARE) * (xx + yy + spread)) / np.float32(8 * side * side)
+            score[x] = (xx + yy - spread + np.float32(_EDGE_FRACTION) * (xx + yy + spread)) / np.float32(
+                8 * side * side
+            )
         for column in range(columns):
             index = centre // cell * columns + column
             if wanted[index]:

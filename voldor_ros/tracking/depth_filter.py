@@ -1,13 +1,13 @@
-"""Depth filters: a Gaussian in inverse depth, times a Beta law on the share of measurements that are no noise."""
+"""Depth filters: a Gaussian in inverse depth, times a Beta law on the fraction of measurements that are no noise."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-_FIRST_INLIERS = 3.0  # Rigidness has vouched for every point that gets a filter.
-_FIRST_OUTLIERS = 1.0  # So a new point is given up after two failed matches.
-_MIN_INLIER_SHARE = 0.5  # Under it, a measurement is more likely noise than not.
-_MEMORY = 8.0  # Counts are held to this sum, so that a point that has become hidden is given up soon.
+_FIRST_INLIERS = 3.0  # Rigidness has vouched for every landmark that gets a filter.
+_FIRST_OUTLIERS = 1.0  # So a new landmark is given up after two failed matches.
+_MIN_INLIER_FRACTION = 0.5  # Under it, a measurement is more likely noise than not.
+_MEMORY = 8.0  # Counts are held to this sum, so that a landmark that has become hidden is given up soon.
 
 
 class DepthFilters(NamedTuple):
@@ -53,5 +53,5 @@ class DepthFilters(NamedTuple):
         self.outliers[index] += 1.0
 
     def trusted(self) -> np.ndarray:
-        """Which points are still worth a search."""
-        return self.inliers > _MIN_INLIER_SHARE * (self.inliers + self.outliers)
+        """Which landmarks are still worth a search."""
+        return self.inliers > _MIN_INLIER_FRACTION * (self.inliers + self.outliers)

@@ -1,4 +1,4 @@
-"""An image's slope along the lines on which travel moves things. Only that slope tells a depth.
+"""An image's gradient along the epipolar lines. Only that gradient tells a depth.
 
 An unbroken lane line has none, however bright it is.
 """
@@ -12,10 +12,10 @@ from voldor_ros.geometry.sampling import gradient
 _BLUR = 1.2  # Working pixels. It takes out the noise, and widens a match to about a step of the ground's sweep.
 _PATCH = (7, 7)  # Working pixels: about the patch from which a flow is found.
 _MIN_SLOPE = 1.0  # Gray levels per pixel. On fainter texture, such as smooth asphalt, a flow repeats its own guess.
-_MIN_SHARE = 0.05  # Of the squared gradient. Less is an edge along the line, seen with a slightly wrong direction.
+_MIN_FRACTION = 0.05  # Of the squared gradient. Less is an edge along the line, seen with a slightly wrong direction.
 
 
-def epipolar_slope(camera: Camera, gray: np.ndarray, travel: np.ndarray) -> np.ndarray:
+def epipolar_gradient(camera: Camera, gray: np.ndarray, travel: np.ndarray) -> np.ndarray:
     """(H, W) in gray levels per pixel, for a camera that travels along this vector (3,) of its own frame."""
     return _along(camera, *gradient(gray, _BLUR), travel)
 
@@ -24,7 +24,7 @@ def tells_depth(camera: Camera, gray: np.ndarray, travel: np.ndarray) -> np.ndar
     """(H, W) where that slope is strong enough to trust a flow's depth."""
     dx, dy = gradient(gray, _BLUR)
     energy = cv2.blur(_along(camera, dx, dy, travel) ** 2, _PATCH)
-    return energy > np.maximum(_MIN_SLOPE**2, _MIN_SHARE * cv2.blur(dx * dx + dy * dy, _PATCH))
+    return energy > np.maximum(_MIN_SLOPE**2, _MIN_FRACTION * cv2.blur(dx * dx + dy * dy, _PATCH))
 
 
 def _along(camera: Camera, dx: np.ndarray, dy: np.ndarray, travel: np.ndarray) -> np.ndarray:

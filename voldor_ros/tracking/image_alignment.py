@@ -1,4 +1,4 @@
-"""Sparse direct image alignment: the motion that best matches small patches round the last frame's points."""
+"""Sparse direct image alignment: the motion that best matches small patches round the last frame's landmarks."""
 
 import math
 
@@ -18,7 +18,7 @@ _MIN_PATCHES = 8  # Fewer hardly fix six unknowns, a gain and an offset.
 
 @kernel
 def pixel_jacobian(x: float, y: float, d: float, fx: float, fy: float, jacobian: np.ndarray) -> None:
-    """Fill (2, 6) with the pixel's derivative by a twist of the point on the ray (x, y, 1) at inverse depth d."""
+    """Fill (2, 6) with the pixel's derivative by a twist of the landmark on the ray (x, y, 1) at inverse depth d."""
     row_x = (d, 0.0, -d * x, -x * y, 1.0 + x * x, -y)
     row_y = (0.0, d, -d * y, -1.0 - y * y, x * y, x)
     for k in range(6):
@@ -35,9 +35,9 @@ def align_images(
     guess: np.ndarray,
     coarsest_level: int,
 ) -> np.ndarray:
-    """new_from_last (4, 4), refined from a guess. points (N, 3) hold x/z, y/z and 1/z in the last camera.
+    """new_from_last (4, 4), refined from a guess. landmarks (N, 3) hold x/z, y/z and 1/z in the last camera.
 
-    Minimises the sum over 4x4 patches of (I_new - mean) / gain - (I_last - mean), from coarse to fine, by inverse
+    Minimizes the sum over 4x4 patches of (I_new - mean) / gain - (I_last - mean), from coarse to fine, by inverse
     compositional Gauss-Newton. One gain and one offset serve all patches, and each patch has a Cauchy weight.
     """
     pose = guess.copy()
@@ -56,10 +56,10 @@ def align_images(
             if read_square(last.pixels, last.levels, level, u, v, _SIDE + 2, bordered):
                 weights[i] = 1.0
                 for k in range(_AREA):
-                    place = (k // _SIDE + 1) * (_SIDE + 2) + k % _SIDE + 1
-                    templates[i, 0, k] = bordered[place]
-                    templates[i, 1, k] = 0.5 * (bordered[place + 1] - bordered[place - 1])
-                    templates[i, 2, k] = 0.5 * (bordered[place + _SIDE + 2] - bordered[place - _SIDE - 2])
+                    offset = (k // _SIDE + 1) * (_SIDE + 2) + k % _SIDE + 1
+                    templates[i, 0, k] = bordered[offset]
+                    templates[i, 1, k] = 0.5 * (bordered[offset + 1] - bordered[offset - 1])
+                    templates[i, 2, k] = 0.5 * (bordered[offset + _SIDE + 2] - bordered[offset - _SIDE - 2])
         for _ in range(_ITERATIONS):
             equations = _equations(new, level, (fx, fy, cx, cy), points, templates, weights, pose)
             twist = descend(equations)

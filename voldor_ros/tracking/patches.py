@@ -22,13 +22,13 @@ FOUND = 2
 MAX_HOSTS = 16  # A kernel is compiled for one length of tuple.
 _SIDE = 8  # Pixels of a patch, so that it fills the vector of `dot64`.
 _AREA = _SIDE * _SIDE
-_SHARES = np.full(_AREA, 1 / _AREA, np.float32)  # A dot product with these is a mean.
+_MEAN_WEIGHTS = np.full(_AREA, 1 / _AREA, np.float32)  # A dot product with these is a mean.
 _MIN_CORRELATION = 0.8  # Of an aligned patch with its template. Under it, alignment has settled on something else.
 _MIN_GRADIENT = 1.0 * _AREA  # Summed squares, in gray levels per pixel. A flatter patch holds only noise.
 _EDGELET = 0.03  # The ratio of the structure tensor's eigenvalues under which a patch is an edge.
 _ALONG_EDGE = 1e4  # The variance that stands for no measurement, in px².
 _NOISE_FACTOR = 4.0  # Neighbouring residuals are correlated: a patch holds fewer measurements than pixels.
-_FLOOR = 0.12  # Pixels. No match is better: interpolation, lens model and the patch's own relief.
+_FLOOR = 0.12  # Pixels. No match is better: interpolation, lens model and the patch's own depth variation.
 _MIN_AREA_RATIO = 0.1  # A patch that has shrunk more no longer looks like itself.
 _MAX_AREA_RATIO = 24.0  # Nor does one that has grown more, even two levels up the pyramid.
 _LK_REACH = 1.5  # Pixels that Lucas-Kanade crosses safely.
@@ -259,34 +259,34 @@ def _cut(
             column, row = int(px), int(py)
             fx = np.float32(px - column)
             fy = np.float32(py - row)
-            place = start + row * width + column
-            p = np.float32(host[np.uintp(place)])
-            q = np.float32(host[np.uintp(place + 1)])
-            r = np.float32(host[np.uintp(place + width)])
-            s = np.float32(host[np.uintp(place + width + 1)])
+            offset = start + row * width + column
+            p = np.float32(host[np.uintp(offset)])
+            q = np.float32(host[np.uintp(offset + 1)])
+            r = np.float32(host[np.uintp(offset + width)])
+            s = np.float32(host[np.uintp(offset + width + 1)])
             upper = p + fx * (q - p)
             bordered[i * wide + j] = upper + fy * (r + fx * (s - r) - upper)
     for i in range(_SIDE):
         for j in range(_SIDE):
-            place = (i + 1) * wide + j + 1
-            template[i * _SIDE + j] = bordered[place]
-            gx[i * _SIDE + j] = np.float32(0.5) * (bordered[place + 1] - bordered[place - 1])
-            gy[i * _SIDE + j] = np.float32(0.5) * (bordered[place + wide] - bordered[place - wide])
+            offset = (i + 1) * wide + j + 1
+            template[i * _SIDE + j] = bordered[offset]
+            gx[i * _SIDE + j] = np.float32(0.5) * (bordered[offset + 1] - bordered[offset - 1])
+            gy[i * _SIDE + j] = np.float32(0.5) * (bordered[offset + wide] - bordered[offset - wide])
     for k in range(3):
         _remove_mean(work[k])
     energy = dot64(template, template)
     if energy < _MIN_GRADIENT:
         return False
-    share_x, share_y = dot64(gx, template) / energy, dot64(gy, template) / energy
+    projection_x, projection_y = dot64(gx, template) / energy, dot64(gy, template) / energy
     for k in range(_AREA):
-        gx[k] -= share_x * template[k]
-        gy[k] -= share_y * template[k]
+        gx[k] -= projection_x * template[k]
+        gy[k] -= projection_y * template[k]
     return True
 
 
 @inner_kernel
 def _remove_mean(values: np.ndarray) -> None:
-    mean = dot64(values, _SHARES)
+    mean = dot64(values, _MEAN_WEIGHTS)
     for k in range(_AREA):
         values[k] -= mean
 
@@ -392,7 +392,7 @@ def whitening(covariance: np.ndarray, camera: Camera) -> np.ndarray:
 
 
 def depth_measured(matches: Matches, inverse_depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each match says of its point's inverse depth, and the variance; linearised at the predicted pixels."""
+    """What each match says of its point's inverse depth, and the variance; linearized at the predicted pixels."""
     c = matches.covariance
     ex, ey = matches.epipolar.T
     with np.errstate(divide="ignore", invalid="ignore"):

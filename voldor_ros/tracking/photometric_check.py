@@ -1,6 +1,7 @@
-"""How well a pose explains a whole new image, given an earlier one with its depth.
+"""The photometric check: how well a pose explains a whole new image, given a keyframe with its depth.
 
-A wrong match on repeated texture satisfies the points that made it. It does not satisfy the rest of the image.
+A wrong match on repeated texture satisfies the landmarks that made it, but not the rest of the image. So the check
+chooses between two hypotheses for a frame's pose, or finds them ambiguous.
 """
 
 import math
@@ -12,7 +13,7 @@ from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, se3_log, transform
 from voldor_ros.geometry.sampling import bilinear, detail, thinned
-from voldor_ros.tracking.pose_measurement import Doubt, PlacedBy, Placement
+from voldor_ros.tracking.pose_measurement import Doubt, PoseMeasurement, PoseSource
 
 _SAMPLES = 10_000  # Pixels at most, which bounds the cost at any working size.
 _MIN_SAMPLES = 200  # In view. Fewer may look alike by chance.
@@ -29,7 +30,7 @@ _UNEXPLAINED = 0.5  # And of one that it does not.
 _OWN_CELLS = 4  # Fewer may be explained by chance.
 
 
-class Reference:
+class ReferenceImage:
     """A keyframe's pixels of sure depth. Nothing changes it, so the tracker's thread can be handed it."""
 
     def __init__(self, camera: Camera, gray: np.ndarray, depth: DepthMap, world_from_camera: np.ndarray) -> None:
@@ -85,21 +86,21 @@ def softened(gray: np.ndarray) -> np.ndarray:
     return cv2.GaussianBlur(detail(gray), (0, 0), _BLUR)
 
 
-class Judge:
-    """Judges poses for one frame by the whole image, at working size, and else by the prediction."""
+class PhotometricCheck:
+    """Chooses between poses for one frame by the whole image, at working size, and else by the prediction."""
 
     def __init__(
-        self, reference: Reference, gray: np.ndarray, predicted: np.ndarray, is_reckoned: bool = False
+        self, reference: ReferenceImage, gray: np.ndarray, predicted: np.ndarray, is_propagated: bool = False
     ) -> None:
         self._reference = reference
         self._image = softened(gray)
         self.predicted = predicted
         """world_from_camera."""
-        self.is_reckoned = is_reckoned
+        self.is_propagated = is_propagated
         """Whether an IMU or wheels have measured that prediction."""
         self._mismatches: dict[bytes, float] = {}
 
-    def choose(self, first: Placement, second: Placement) -> Placement:
+    def choose(self, first: PoseMeasurement, second: PoseMeasurement) -> PoseMeasurement:
         """The better one; the first if they are alike."""
         gap = self._reference.gap
         if gap(first.world_from_camera, second.world_from_camera) < _SAME:
@@ -108,16 +109,16 @@ class Judge:
         if self.mismatch(nearer) < _BETTER * self.mismatch(further):
             return nearer
         is_further_better = self.mismatch(further) < _FAR_BETTER * self.mismatch(nearer)
-        if is_further_better and not self.is_expected(nearer) and not self.holds_its_own(nearer, further):
+        if is_further_better and not self.is_expected(nearer) and not self.explains_own_region(nearer, further):
             return further
-        return in_doubt(nearer, further.world_from_camera)
+        return as_ambiguous(nearer, further.world_from_camera)
 
-    def is_expected(self, placement: Placement) -> bool:
+    def is_expected(self, measurement: PoseMeasurement) -> bool:
         """Whether the map's points and the last velocity agree on it. If the image does not, much of it is hidden."""
-        is_tracked = placement.by is PlacedBy.TRACKER and placement.support > _FAIR_SUPPORT
-        return is_tracked and self._reference.gap(self.predicted, placement.world_from_camera) < _SAME
+        is_tracked = measurement.by is PoseSource.TRACKER and measurement.support > _FAIR_SUPPORT
+        return is_tracked and self._reference.gap(self.predicted, measurement.world_from_camera) < _SAME
 
-    def holds_its_own(self, one: Placement, other: Placement) -> bool:
+    def explains_own_region(self, one: PoseMeasurement, other: PoseMeasurement) -> bool:
         """Whether a pose explains a part of the image that the other cannot. Then something large moves."""
         own, others = (self._reference.mismatches(self._image, each.world_from_camera) for each in (one, other))
         return int(np.count_nonzero((own < _EXPLAINED) & (others > _UNEXPLAINED))) >= _OWN_CELLS
@@ -126,14 +127,16 @@ class Judge:
         """The pose that explains the image best."""
         return poses[np.argmin(np.nan_to_num([self._reference.mismatch(self._image, pose) for pose in poses], nan=2.0))]
 
-    def mismatch(self, placement: Placement) -> float:
+    def mismatch(self, measurement: PoseMeasurement) -> float:
         """Of the whole image: 0 for a perfect match, 1 for none, NaN if that cannot be told."""
-        key = placement.world_from_camera.tobytes()
+        key = measurement.world_from_camera.tobytes()
         if key not in self._mismatches:
-            self._mismatches[key] = self._reference.mismatch(self._image, placement.world_from_camera)
+            self._mismatches[key] = self._reference.mismatch(self._image, measurement.world_from_camera)
         return self._mismatches[key]
 
 
-def in_doubt(placement: Placement, rival: np.ndarray) -> Placement:
-    """The placement, knowing of another pose which fits too."""
-    return placement._replace(doubt=Doubt.AMBIGUOUS, rival=se3_log(invert(placement.world_from_camera) @ rival))
+def as_ambiguous(measurement: PoseMeasurement, second_hypothesis: np.ndarray) -> PoseMeasurement:
+    """The measurement, marked as ambiguous, with the other pose that fits too."""
+    return measurement._replace(
+        doubt=Doubt.AMBIGUOUS, second_hypothesis=se3_log(invert(measurement.world_from_camera) @ second_hypothesis)
+    )

@@ -1,4 +1,4 @@
-"""A frame's pose, and what found it."""
+"""A measurement of a frame's pose, with its source and its quality."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from voldor_ros.runtime.text_enum import TextEnum
 
-_MANY_POINTS = 40  # Twice the least that the tracker accepts.
-_TIGHT_SUPPORT = 0.8  # A false relief leaves less, once the camera has moved on.
+_MANY_INLIERS = 40  # Twice the least that the tracker accepts.
+_TIGHT_SUPPORT = 0.8  # Depth reversal leaves less, once the camera has moved on.
 
 
-class PlacedBy(TextEnum):
+class PoseSource(TextEnum):
     """What found a frame's pose: the values of `Estimate.placed_by`."""
 
     TRACKER = "tracker"
@@ -23,7 +23,7 @@ class PlacedBy(TextEnum):
     @property
     def is_carried(self) -> bool:
         """Whether another sensor stood in for vision."""
-        return self in (PlacedBy.LIDAR, PlacedBy.IMU, PlacedBy.WHEELS)
+        return self in (PoseSource.LIDAR, PoseSource.IMU, PoseSource.WHEELS)
 
 
 class Doubt(TextEnum):
@@ -37,28 +37,31 @@ class Doubt(TextEnum):
     CONTRADICTED = "the IMU feels another motion than the images show"
 
 
-class Placement(NamedTuple):
-    """Where a frame is, and how far it has come since the last keyframe."""
+class PoseMeasurement(NamedTuple):
+    """A frame's pose, and how far the camera has come since the last keyframe."""
 
     world_from_camera: np.ndarray
     covariance: np.ndarray
     """(6, 6) of a twist in the camera's own frame."""
-    by: PlacedBy
+    by: PoseSource
     parallax: float = 0.0
     """The angle by which translation alone has moved the scene."""
     moved: float = 0.0
-    """How far the scene has moved in the image, as a share of its width."""
+    """How far the scene has moved in the image, as a fraction of its width."""
     struggling: bool = False
-    """Whether so many points were lost that the map needs new ones."""
+    """Whether so many landmarks were lost that the map needs new ones."""
     inliers: int = 0
-    """How many matched points agree with the pose."""
+    """How many matched landmarks agree with the pose."""
     support: float = 1.0
-    """The share of them all that agree as closely as in a perfect camera."""
+    """The fraction of them all that agree as closely as in a perfect camera."""
     doubt: Doubt = Doubt.NONE
-    rival: np.ndarray | None = None
+    second_hypothesis: np.ndarray | None = None
     """The twist (6,) that leads to another pose which fits too."""
 
     @property
     def is_tight(self) -> bool:
-        """Whether many of the map's points agree closely. They do not with a false relief, whatever hides the rest."""
-        return self.by is PlacedBy.TRACKER and self.inliers >= _MANY_POINTS and self.support >= _TIGHT_SUPPORT
+        """Whether many of the map's landmarks agree closely.
+
+        They do not after a depth reversal, whatever hides the rest.
+        """
+        return self.by is PoseSource.TRACKER and self.inliers >= _MANY_INLIERS and self.support >= _TIGHT_SUPPORT

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from voldor_ros.geometry import two_view
-from voldor_ros.geometry.bundle import cauchy, linearise, to_bearings
+from voldor_ros.geometry.bundle import cauchy, linearize, to_bearings
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.gauss_newton import descend, moved
 from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row, row_fractions
@@ -16,18 +16,18 @@ from voldor_ros.geometry.sampling import nearest
 from voldor_ros.runtime.jit import kernel
 from voldor_ros.tracking import patches
 from voldor_ros.tracking.image_alignment import align_images
-from voldor_ros.tracking.pose_measurement import PlacedBy, Placement
+from voldor_ros.tracking.pose_measurement import PoseMeasurement, PoseSource
 from voldor_ros.tracking.pyramid import Pyramid
 
 _WIDE_LEVEL = 4  # Of the pyramid. One of its pixels is sixteen of the image's, which sets the reach.
 _NARROW_LEVEL = 2  # The same for the search that trusts the prediction.
 _PATCH_REACH = 4.0  # Pixels over which patch alignment finds its match.
-_MAX_SPREAD = 3.0  # Pixels. A point less certain than this along its epipolar line is left to its depth filter.
+_MAX_SPREAD = 3.0  # Pixels. A landmark less certain than this along its epipolar line is left to its depth filter.
 _INLIER = 9.0  # Variances: three standard deviations.
-_MIN_INLIERS = 20  # Points. Fewer can agree on a wrong pose by chance.
-_MIN_INLIER_SHARE = 0.2  # Of the cells that hold a point. The rest may be hidden by something that moves.
-_STRUGGLING = 0.45  # Share of the points that the newest keyframe saw, under which the map needs new ones.
-_ONLY_TURNED = 0.5  # Median error in pixels up to which points at infinity explain the view.
+_MIN_INLIERS = 20  # Landmarks. Fewer can agree on a wrong pose by chance.
+_MIN_INLIER_FRACTION = 0.2  # Of the cells that hold a landmark. The rest may be hidden by something that moves.
+_STRUGGLING = 0.45  # Fraction of the landmarks that the newest keyframe saw, under which the map needs new ones.
+_PURE_ROTATION = 0.5  # Median error in pixels up to which landmarks at infinity explain the view.
 _SPURIOUS = 0.02  # The observability that noise alone gives a direction along edges: see `_without_spurious`.
 _ITERATIONS = 8  # Three while the loss narrows, and five at its own scale.
 
@@ -39,23 +39,23 @@ class TrackingMap(NamedTuple):
     world_from_hosts: np.ndarray
     """(K, 4, 4), the newest keyframe last."""
     patches: patches.Patches
-    points: np.ndarray
+    landmarks: np.ndarray
     """(M, 4) homogeneous, in the newest keyframe."""
     guides: np.ndarray
     """(N, 4) a few of them that it saw, for image alignment."""
     expected: int
     """How many cells of the newest keyframe hold a point."""
     has_depth: bool
-    """If not, the points lie at infinity and tell only the rotation."""
+    """If not, the landmarks lie at infinity and tell only the rotation."""
     intrinsics: Intrinsics
     twists: np.ndarray
     """(K, 6) of the hosts."""
-    roughness: float
+    pixel_noise_scale: float
     """The factor by which this camera's matches err more than a perfect one's."""
 
 
 class Exposure(NamedTuple):
-    """What tells the camera's velocity while a rolling shutter reads a frame."""
+    """What gives the camera's velocity while a rolling shutter reads a frame."""
 
     elapsed: float = math.inf
     """Seconds since the last image."""
@@ -69,7 +69,7 @@ class Exposure(NamedTuple):
 
 
 class Tracker:
-    """Places frames against the local map."""
+    """Tracks frames against the local map."""
 
     def __init__(self, camera: Camera, cell: int) -> None:
         self._camera = camera
@@ -84,8 +84,8 @@ class Tracker:
         step: np.ndarray,
         local_map: TrackingMap,
         exposure: Exposure,
-    ) -> list[Placement]:
-        """The frame's pose, from the last frame's and a predicted step last_from_new; none if too few points agree.
+    ) -> list[PoseMeasurement]:
+        """The frame's pose, from the last frame's and a predicted step last_from_new; none if too few landmarks agree.
 
         A wide search can slide on to the next tile of a repeated texture. So a narrow one, which stays with the
         prediction, is made too. If they end apart, there may be two answers.
@@ -100,31 +100,31 @@ class Tracker:
             narrow = align_images(last_image, image, intrinsics, guides, invert(step), _NARROW_LEVEL)
             if self._lie_apart(wide, narrow, guides):
                 starts.append(narrow)
-        placements = (
+        measurements = (
             self._fit(image, usable, new_from_last @ last_from_key, local_map, exposure.twist(invert(new_from_last)))
             for new_from_last in starts
         )
-        return [placement for placement in placements if placement is not None]
+        return [measurement for measurement in measurements if measurement is not None]
 
     def _true_rays(
-        self, pixels: np.ndarray, points: np.ndarray, intrinsics: Intrinsics, twist: np.ndarray
+        self, pixels: np.ndarray, landmarks: np.ndarray, intrinsics: Intrinsics, twist: np.ndarray
     ) -> np.ndarray:
-        """(N, 3) at depth 1, for pixels that show homogeneous points (N, 4) which lie about there in the camera."""
+        """(N, 3) at depth 1, for pixels that show homogeneous landmarks (N, 4) which lie about there in the camera."""
         rays = intrinsics.straightened(self._camera.rays(pixels))
-        lifted = np.column_stack([rays, points[:, 3] / points[:, 2]])
+        lifted = np.column_stack([rays, landmarks[:, 3] / landmarks[:, 2]])
         lifted = at_middle_row(lifted, row_fractions(self._camera, pixels), intrinsics.readout * twist[None])
         return lifted[:, :3] / lifted[:, 2:3]
 
     def _lie_apart(self, one: np.ndarray, other: np.ndarray, guides: np.ndarray) -> bool:
         """Whether patch alignment could not get from one motion to the other."""
-        points = np.insert(guides, 2, 1.0, axis=1)
-        gaps = self._camera.project(points @ one[:3].T) - self._camera.project(points @ other[:3].T)
+        landmarks = np.insert(guides, 2, 1.0, axis=1)
+        gaps = self._camera.project(landmarks @ one[:3].T) - self._camera.project(landmarks @ other[:3].T)
         return int(np.count_nonzero(np.linalg.norm(gaps, axis=1) > _PATCH_REACH)) > len(guides) / 4
 
     def _fit(
         self, image: Pyramid, usable: np.ndarray, new_from_key: np.ndarray, local_map: TrackingMap, twist: np.ndarray
-    ) -> Placement | None:
-        """Match the map's points from a nearly right pose, and fit the pose to them."""
+    ) -> PoseMeasurement | None:
+        """Match the map's landmarks from a nearly right pose, and fit the pose to them."""
         camera = self._camera
         world_from_key = local_map.world_from_hosts[-1]
         new_from_hosts = new_from_key @ invert(world_from_key) @ local_map.world_from_hosts
@@ -146,40 +146,40 @@ class Tracker:
         spread = found.epipolar[chosen] * local_map.patches.sigma[chosen, None]
         of_depth = spread[:, :, None] * spread[:, None]
         weight, corner_weight = (
-            patches.whitening(of_match + of_depth, camera) / local_map.roughness
+            patches.whitening(of_match + of_depth, camera) / local_map.pixel_noise_scale
             for of_match in (found.covariance[chosen], _as_corners(found.covariance[chosen]))
         )
-        points = local_map.points[chosen]
-        rays = self._true_rays(found.pixel[chosen], points @ new_from_key.T, local_map.intrinsics, twist)
+        landmarks = local_map.landmarks[chosen]
+        rays = self._true_rays(found.pixel[chosen], landmarks @ new_from_key.T, local_map.intrinsics, twist)
         errors = np.empty(len(chosen))
-        new_from_key, information = refine_pose(new_from_key, points, rays, weight, errors)
+        new_from_key, information = refine_pose(new_from_key, landmarks, rays, weight, errors)
         inliers = int(np.count_nonzero(errors < _INLIER))
         tried = min(int(np.count_nonzero(found.status != patches.NOT_TRIED)), local_map.expected)
-        if inliers < max(_MIN_INLIERS, _MIN_INLIER_SHARE * tried):
+        if inliers < max(_MIN_INLIERS, _MIN_INLIER_FRACTION * tried):
             return None
 
         if local_map.has_depth:
-            as_corners = corner_information(new_from_key, points, rays, corner_weight, errors)
+            as_corners = corner_information(new_from_key, landmarks, rays, corner_weight, errors)
             information = _without_spurious(information, as_corners)
         else:
             new_from_key = rigid(new_from_key[:3, :3])
-            turned = camera.project(points[:, :3] @ new_from_key[:3, :3].T)
-            if not np.median(np.linalg.norm(turned - camera.project(rays), axis=1)) < _ONLY_TURNED:
+            rotated = camera.project(landmarks[:, :3] @ new_from_key[:3, :3].T)
+            if not np.median(np.linalg.norm(rotated - camera.project(rays), axis=1)) < _PURE_ROTATION:
                 return None
             information[:3, :3] = information[3:, 3:]
 
         guide_rays = local_map.guides[:, :3] / local_map.guides[:, 2:3]
         guide_inverse_depth = local_map.guides[:, 3] / local_map.guides[:, 2]
-        turn = np.hypot(new_from_key[0, 2], new_from_key[1, 2])
-        return Placement(
+        angle = np.hypot(new_from_key[0, 2], new_from_key[1, 2])
+        return PoseMeasurement(
             world_from_camera=orthonormal(world_from_key @ invert(new_from_key)),
             covariance=np.linalg.inv(information),
-            by=PlacedBy.TRACKER,
+            by=PoseSource.TRACKER,
             parallax=two_view.parallax(new_from_key, guide_rays, guide_inverse_depth),
-            moved=float(turn * camera.focal / camera.width),
+            moved=float(angle * camera.focal / camera.width),
             struggling=inliers < _STRUGGLING * local_map.expected,
             inliers=inliers,
-            support=float(np.mean(errors < _INLIER / local_map.roughness**2)),
+            support=float(np.mean(errors < _INLIER / local_map.pixel_noise_scale**2)),
         )
 
 
@@ -202,20 +202,20 @@ def _without_spurious(information: np.ndarray, as_corners: np.ndarray) -> np.nda
     return (basis * ratios / (1.0 + (_SPURIOUS / ratios) ** 4)) @ basis.T
 
 
-def _seen_from(camera_from_points: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """x/z, y/z and 1/z (N, 3) of those homogeneous points (M, 4) that lie before the camera."""
-    points = points @ camera_from_points.T
-    points = points[points[:, 2] > 1e-3]
-    return np.ascontiguousarray(points[:, (0, 1, 3)] / points[:, 2:3])
+def _seen_from(camera_from_points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    """x/z, y/z and 1/z (N, 3) of those homogeneous landmarks (M, 4) that lie before the camera."""
+    landmarks = landmarks @ camera_from_points.T
+    landmarks = landmarks[landmarks[:, 2] > 1e-3]
+    return np.ascontiguousarray(landmarks[:, (0, 1, 3)] / landmarks[:, 2:3])
 
 
 @kernel
 def refine_pose(
-    pose: np.ndarray, points: np.ndarray, rays: np.ndarray, weight: np.ndarray, errors: np.ndarray
+    pose: np.ndarray, landmarks: np.ndarray, rays: np.ndarray, weight: np.ndarray, errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """camera_from_points and its information (6, 6), under a Cauchy loss that narrows from wide to its own scale.
 
-    Homogeneous points (N, 4) are seen along rays (N, 3), with whitening (N, 3, 3). Fills their squared errors (N,).
+    Homogeneous landmarks (N, 4) are seen along rays (N, 3), with whitening (N, 3, 3). Fills their squared errors (N,).
     """
     bearings, weights = to_bearings(rays, weight)
     rows = np.empty((4, 11))
@@ -223,9 +223,9 @@ def refine_pose(
     for iteration in range(_ITERATIONS):
         width = 4.0 ** max(0, 3 - iteration)
         equations[:] = 0.0
-        for i in range(len(points)):
+        for i in range(len(landmarks)):
             errors[i] = np.inf
-            if linearise(pose, points[i], points[i, 3], bearings[i], weights[i], rows):
+            if linearize(pose, landmarks[i], landmarks[i, 3], bearings[i], weights[i], rows):
                 errors[i] = rows[0, 7] ** 2 + rows[1, 7] ** 2
                 _, robust = cauchy(errors[i] / width)
                 for a in range(6):
@@ -239,14 +239,14 @@ def refine_pose(
 
 @kernel
 def corner_information(
-    pose: np.ndarray, points: np.ndarray, rays: np.ndarray, weight: np.ndarray, errors: np.ndarray
+    pose: np.ndarray, landmarks: np.ndarray, rays: np.ndarray, weight: np.ndarray, errors: np.ndarray
 ) -> np.ndarray:
     """The information (6, 6) with another whitening, but the robust weights of the errors from `refine_pose`."""
     bearings, weights = to_bearings(rays, weight)
     rows = np.empty((4, 11))
     information = np.zeros((6, 6))
-    for i in range(len(points)):
-        if linearise(pose, points[i], points[i, 3], bearings[i], weights[i], rows):
+    for i in range(len(landmarks)):
+        if linearize(pose, landmarks[i], landmarks[i, 3], bearings[i], weights[i], rows):
             _, robust = cauchy(errors[i])
             for a in range(6):
                 for b in range(6):

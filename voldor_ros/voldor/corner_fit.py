@@ -11,16 +11,16 @@ from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, orthonormal
 from voldor_ros.geometry.sampling import bilinear, nearest
-from voldor_ros.tracking.pose_measurement import PlacedBy, Placement
+from voldor_ros.tracking.pose_measurement import PoseMeasurement, PoseSource
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import Window
 
 MIN_CORNERS = 15  # Three times the five that fix a motion, so that a wrong one stands out.
-_TRACK_LENGTH = 3  # Flows through which a corner is followed; three views already tie the scale.
+_TRACK_LENGTH = 3  # Flows through which a corner is followed; three views already fix the scale.
 _PRECISE_SIGMA = 0.3  # Pixels of the view, where Lucas-Kanade held.
 _ROUGH_SIGMA = 3.0  # Pixels of the view, where there is only the dense flow.
 _INLIER = 9.0  # Variances: three standard deviations.
-_MIN_INLIER_SHARE = 0.05  # Of the corners. Between unrelated images, about one in a hundred passes by chance.
+_MIN_INLIER_FRACTION = 0.05  # Of the corners. Between unrelated images, about one in a hundred passes by chance.
 _CARRIED_SIGMA = 0.3  # Relative. The carried depth starts a corner, but the older views decide its scale.
 _UNKNOWN_SIGMA = 2.0  # Typical inverse depths: wide enough to say nothing.
 _MAX_NEARNESS = 5.0  # Typical inverse depths. A corner that triangulates nearer is started here.
@@ -38,16 +38,16 @@ class Assumptions(NamedTuple):
     """Whether the distance to the anchor stays as it is given, because no depth fixes it."""
 
 
-class Found(NamedTuple):
+class FoundPose(NamedTuple):
     """A pose that the flow has given or confirmed."""
 
-    placement: Placement
+    measurement: PoseMeasurement
     refined_pose: Callable[[np.ndarray], np.ndarray] | None = None
     """If it came from the flow: world_from_camera from the flow's rigidness, fitted again without what moves."""
 
 
 class CornerFit:
-    """M corners of one new view."""
+    """Fits a new view's pose to the feature tracks of its M corners."""
 
     def __init__(self, window: Window, camera: Camera, view: View, corners: np.ndarray) -> None:
         self._window = window
@@ -65,52 +65,52 @@ class CornerFit:
         self._sensed_in_new = _sensed(view, pixels[0])
         self._sensed_in_anchor = _sensed(window.anchor, pixels[1])
 
-    def found(self, world_from_camera: np.ndarray, assumed: Assumptions) -> Found | None:
+    def found(self, world_from_camera: np.ndarray, assumed: Assumptions) -> FoundPose | None:
         """As `refine`, and ready to be fitted again once the rigidness is known."""
-        placement = self.refine(world_from_camera, assumed)
-        if placement is None:
+        measurement = self.refine(world_from_camera, assumed)
+        if measurement is None:
             return None
 
         def refined_pose(rigidness: np.ndarray) -> np.ndarray:
-            return (self.refine(placement.world_from_camera, assumed, rigidness) or placement).world_from_camera
+            return (self.refine(measurement.world_from_camera, assumed, rigidness) or measurement).world_from_camera
 
-        return Found(placement, refined_pose)
+        return FoundPose(measurement, refined_pose)
 
     def refine(
         self, world_from_camera: np.ndarray, assumed: Assumptions, rigidness: np.ndarray | None = None
-    ) -> Placement | None:
+    ) -> PoseMeasurement | None:
         """Adjust the pose together with the corners' depths, the older poses fixed; weigh by a map of rigidness."""
         poses = invert(np.array([world_from_camera, *(view.world_from_camera for view in self._views[1:])]))
         anchor_from_world = poses[1]
-        points, start = self._points(anchor_from_world @ world_from_camera, assumed.carried)
-        seen = self._observations(assumed.slack, rigidness)
+        landmarks, start = self._landmarks(anchor_from_world @ world_from_camera, assumed.carried)
+        observations = self._observations(assumed.slack, rigidness)
         solution = bundle.adjust(
             poses,
             free=np.arange(len(poses)) == 0,
             inverse_depth=start,
-            points=points,
-            seen=seen,
+            landmarks=landmarks,
+            observations=observations,
             iterations=_ITERATIONS,
             held=(0, 1) if assumed.holds_length else None,
         )
-        agrees = (seen.camera == 1) & (solution.squared_error < _INLIER)
-        counts = self._sigma[0, seen.point] < _ROUGH_SIGMA * assumed.slack
+        agrees = (observations.camera == 1) & (solution.squared_error < _INLIER)
+        counts = self._sigma[0, observations.landmark] < _ROUGH_SIGMA * assumed.slack
         inliers = int(np.count_nonzero(agrees & counts))
-        if inliers < max(MIN_CORNERS, _MIN_INLIER_SHARE * len(start)):
+        if inliers < max(MIN_CORNERS, _MIN_INLIER_FRACTION * len(start)):
             return None
         world_from_camera = orthonormal(invert(solution.poses[0]))
         # Over all corners: near ones are the first to fail, and would otherwise hide how far the camera has come.
         inverse_depth = np.maximum(solution.inverse_depth, 0)
         parallax = two_view.parallax(anchor_from_world @ world_from_camera, self.rays[0], inverse_depth)
-        return self.placement(world_from_camera, np.linalg.inv(solution.pose_information), parallax, inliers)
+        return self.measurement(world_from_camera, np.linalg.inv(solution.pose_information), parallax, inliers)
 
-    def placement(
+    def measurement(
         self, world_from_camera: np.ndarray, covariance: np.ndarray, parallax: float, inliers: int
-    ) -> Placement:
+    ) -> PoseMeasurement:
         """The pose, with how far the corners have moved."""
         moved = np.median(np.abs(self.pixels[1] - self.pixels[0]).max(axis=1)) / self._camera.width
-        return Placement(
-            world_from_camera, covariance, PlacedBy.VOLDOR, parallax=parallax, moved=float(moved), inliers=inliers
+        return PoseMeasurement(
+            world_from_camera, covariance, PoseSource.VOLDOR, parallax=parallax, moved=float(moved), inliers=inliers
         )
 
     def _follow(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,16 +122,18 @@ class CornerFit:
         for source, target in zip(self._views, self._views[1:], strict=False):
             assert source.flow is not None
             small = camera.pixels_in(working, pixels[-1])
-            places = working.pixels_in(camera, small + bilinear(source.flow, small))
-            variance = np.where(camera.contains(places, margin=2), variances[-1], np.inf)
+            positions = working.pixels_in(camera, small + bilinear(source.flow, small))
+            variance = np.where(camera.contains(positions, margin=2), variances[-1], np.inf)
             alive = np.isfinite(variance)
-            places[alive], precise = polish_corners(source.texture, target.texture, pixels[-1][alive], places[alive])
+            positions[alive], precise = polish_corners(
+                source.texture, target.texture, pixels[-1][alive], positions[alive]
+            )
             variance[alive] += np.where(precise, _PRECISE_SIGMA, _ROUGH_SIGMA) ** 2
-            pixels.append(places)
+            pixels.append(positions)
             variances.append(variance)
         return np.array(pixels), np.sqrt(variances[1:])
 
-    def _points(self, anchor_from_new: np.ndarray, carried: DepthMap) -> tuple[bundle.Points, np.ndarray]:
+    def _landmarks(self, anchor_from_new: np.ndarray, carried: DepthMap) -> tuple[bundle.Landmarks, np.ndarray]:
         """The corners with their priors, from the sensor or else the window; and the inverse depths to start at."""
         typical = self._window.typical_inverse_depth
         sensed = self._sensed_in_new
@@ -141,25 +143,27 @@ class CornerFit:
         sigma = np.where(is_carried, np.maximum(carried.sigma, _CARRIED_SIGMA * prior), _UNKNOWN_SIGMA * typical)
         prior = np.where(is_sensed, sensed.inverse_depth, prior).astype(float)
         sigma = np.where(is_sensed, sensed.sigma, sigma).astype(float)
-        points = bundle.Points(
+        landmarks = bundle.Landmarks(
             host=np.zeros(len(prior), np.int64), ray=self.rays[0], prior=prior, prior_weight=1.0 / sigma
         )
         triangulated = two_view.triangulate(anchor_from_new, self.rays[0], self.rays[1])
         triangulated = np.clip(triangulated, 0.0, _MAX_NEARNESS * typical)
-        return points, np.where(is_sensed | is_carried, prior, triangulated)
+        return landmarks, np.where(is_sensed | is_carried, prior, triangulated)
 
     def _observations(self, slack: float, rigidness: np.ndarray | None) -> bundle.Observations:
-        step, point = np.nonzero(np.isfinite(self._sigma))
-        measured = self.rays[step + 1, point]
-        weight = np.zeros((len(point), 3, 3))
-        weight[:, 0, 0] = weight[:, 1, 1] = self._camera.focal / (slack * self._sigma[step, point])
+        step, landmark = np.nonzero(np.isfinite(self._sigma))
+        measured = self.rays[step + 1, landmark]
+        weight = np.zeros((len(landmark), 3, 3))
+        weight[:, 0, 0] = weight[:, 1, 1] = self._camera.focal / (slack * self._sigma[step, landmark])
         sensed = self._sensed_in_anchor
-        is_sensed = (step == 0) & sensed.known()[point] & self.is_precise[point]
-        measured[is_sensed, 2] = sensed.inverse_depth[point[is_sensed]]
-        weight[is_sensed, 2, 2] = 1.0 / (slack * sensed.sigma[point[is_sensed]])
+        is_sensed = (step == 0) & sensed.known()[landmark] & self.is_precise[landmark]
+        measured[is_sensed, 2] = sensed.inverse_depth[landmark[is_sensed]]
+        weight[is_sensed, 2, 2] = 1.0 / (slack * sensed.sigma[landmark[is_sensed]])
         if rigidness is not None:
-            weight *= np.sqrt(nearest(rigidness, self.working_pixels[point]))[:, None, None]
-        return bundle.Observations(point=np.ascontiguousarray(point), camera=step + 1, measured=measured, weight=weight)
+            weight *= np.sqrt(nearest(rigidness, self.working_pixels[landmark]))[:, None, None]
+        return bundle.Observations(
+            landmark=np.ascontiguousarray(landmark), camera=step + 1, measured=measured, weight=weight
+        )
 
 
 def _sensed(view: View, pixels: np.ndarray) -> DepthMap:

@@ -92,10 +92,10 @@ def _sweep_strip(
                 best[i] = trial[i] if trial_cost[i] < best_cost[i] else best[i]
                 best_cost[i] = min(trial_cost[i], best_cost[i])
         for i in range(count):
-            place = np.uintp(start + i * stride)
+            offset = np.uintp(start + i * stride)
             neighbour[i] = best[i]
-            flat_depth[place] = best[i]
-            flat_cost[place] = best_cost[i]
+            flat_depth[offset] = best[i]
+            flat_cost[offset] = best_cost[i]
 
 
 @inner_kernel

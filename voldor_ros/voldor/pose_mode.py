@@ -12,7 +12,7 @@ HYPOTHESES = 2048  # With half of the points wrong, over a hundred are still mad
 _STARTS = 48  # Hypotheses whose density is compared to pick where mean shift starts.
 _SHIFTS = 20  # Steps of mean shift. It starts near the mode.
 _FAILED = 1e3  # A twist that no kernel reaches.
-_MIN_SUPPORT = 0.01  # Share of the hypotheses' weight under the kernel at the mode.
+_MIN_SUPPORT = 0.01  # Fraction of the hypotheses' weight under the kernel at the mode.
 
 
 def find_pose(

@@ -11,7 +11,7 @@ from voldor_ros.config import FlowMethod
 from voldor_ros.errors import SettingError
 from voldor_ros.runtime.jit import kernel
 
-OUTLIER_SHARE = 0.15  # λ: rigidness is one half where the error is this share of the flow's length.
+OUTLIER_FRACTION = 0.15  # λ: rigidness is one half where the error is this fraction of the flow's length.
 OUTLIER_FLOOR = 0.5  # Pixels: the least such error, without which a still camera would look lost.
 _SHORTEST_FLOW = 2.0  # Pixels. Under it the law no longer narrows.
 _LONGEST_FLOW = 100.0  # Pixels. Over it the law no longer widens.
@@ -35,7 +35,7 @@ class Tables(NamedTuple):
 
 @dataclass(frozen=True)
 class ResidualModel:
-    """Scale = a1 exp(a2 |v|) and shape = b1 |v| + b2, for a flow v in pixels at working size."""
+    """The Fisk law's scale is a1 exp(a2 |v|) and its shape b1 |v| + b2, for a flow v in pixels at working size."""
 
     a1: float
     a2: float
@@ -55,7 +55,7 @@ class ResidualModel:
 
     def log_odds(self, squared_error: np.ndarray, length: np.ndarray) -> np.ndarray:
         """log of the inlier density over the outlier density."""
-        limit = np.maximum(OUTLIER_SHARE * length, OUTLIER_FLOOR)
+        limit = np.maximum(OUTLIER_FRACTION * length, OUTLIER_FLOOR)
         return self.log_density(squared_error, length) - self.log_density(limit**2, length)
 
     def tables(self) -> Tables:

@@ -27,7 +27,7 @@ from voldor_ros.voldor.terms import (
 )
 
 PERSISTENCE = np.float32(0.9)  # The probability that a pixel shares its neighbour's state.
-UNKNOWN = np.float32(0.5)  # Even odds, for a pixel that a term cannot judge.
+UNKNOWN = np.float32(0.5)  # Even odds, for a pixel that a term cannot see.
 _CERTAINTY = np.float32(0.999)  # No pixel is surer than this, which keeps the odds finite.
 
 
@@ -143,6 +143,8 @@ def _messages(odds: np.ndarray) -> np.ndarray:
             y = height - 1 - step if backward else step
             for x in range(width):
                 product[y, x] *= message[x]
-                belief = message[x] * odds[y, x]
-                message[x] = (PERSISTENCE * belief + ONE - PERSISTENCE) / ((ONE - PERSISTENCE) * belief + PERSISTENCE)
+                filtered_odds = message[x] * odds[y, x]
+                message[x] = (PERSISTENCE * filtered_odds + ONE - PERSISTENCE) / (
+                    (ONE - PERSISTENCE) * filtered_odds + PERSISTENCE
+                )
     return product

@@ -1,4 +1,4 @@
-"""Expectation-maximisation over one window: rounds of depth, rigidness and pose."""
+"""Expectation-maximization over one window: iterations of depth, rigidness and pose."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from voldor_ros.voldor.terms import Terms
 
 FLOW_SIGMA = 0.35  # Pixels at working size: the polished flow's error where it is rigid.
 _PRIOR_DISPARITY = 12.0  # Pixels that a prior's typical depth maps to, whatever the sensor and the scene's size.
-_LOCAL_SPREAD = 0.2  # Half of the random depths lie within this share of the present one.
+_LOCAL_SPREAD = 0.2  # Half of the random depths lie within this fraction of the present one.
 _MIN_MEAN_RIGIDNESS = 0.05  # The window is cut before a flow that falls under it: that one, or its pose, is wrong.
 
 
@@ -36,7 +36,7 @@ class Solved(NamedTuple):
 
 
 class Solver:
-    """Solves windows at one camera's working size."""
+    """Solves windows at a monocular camera's working size."""
 
     def __init__(self, camera: Camera, model: ResidualModel, rounds: int) -> None:
         self._camera = camera
@@ -58,8 +58,8 @@ class Solver:
         """Depth and rigidness from flows (N, H, W, 2) and the poses (N, 4, 4) of the frames at which they end.
 
         `guesses` are maps of inverse depth to try first, `typical` is the scene's, and `usable` (H, W) says where the
-        newest flow means something. `update_poses` turns the newest flow's raw rigidness into better poses,
-        which take a second round.
+        newest flow means something. `update_poses` turns the newest flow's raw rigidness into better poses, which take
+        a second iteration.
         """
         count = len(flows)
         maps = np.array([prior.depth.inverse_depth for prior in priors], np.float32).reshape(-1, *usable.shape)

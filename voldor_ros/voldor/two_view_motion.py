@@ -1,4 +1,4 @@
-"""What the corners of a new view and of the anchor say by themselves, without the map's depth."""
+"""Two-view geometry: the motion that the corners of a new view and of the anchor give, without the map's depth."""
 
 from functools import cached_property
 
@@ -11,32 +11,32 @@ from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.lie import invert, per_axis, scaled
 from voldor_ros.geometry.sampling import nearest
 from voldor_ros.tracking.length_sweep import LengthSweep
-from voldor_ros.tracking.photometric_check import Judge, in_doubt
-from voldor_ros.tracking.pose_measurement import Doubt, Placement
-from voldor_ros.voldor.corner_fit import MIN_CORNERS, Assumptions, CornerFit, Found
+from voldor_ros.tracking.photometric_check import PhotometricCheck, as_ambiguous
+from voldor_ros.tracking.pose_measurement import Doubt, PoseMeasurement
+from voldor_ros.voldor.corner_fit import MIN_CORNERS, Assumptions, CornerFit, FoundPose
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import Window
 
 _NO_TRANSLATION = 0.5  # Pixels of the view. If a rotation explains the corners this well, it is all that is seen.
 _SPEED_WEIGHT = 0.7  # Of the last speed against the last depth. Over a gap, speed changes less.
 _SPEED_GATE = 3.0  # If the two differ by more than this factor, the robot has stopped or set off: depth alone counts.
-_RECKONED_GATE = 20.0  # The same for a length from an IMU or wheels. The scene may be a new one, but they may fail.
+_PROPAGATED_GATE = 20.0  # The same for a length from an IMU or wheels. The scene may be a new one, but they may fail.
 _CORNER_SIGMA = 0.4  # Pixels of the view.
 _MIN_AGREEING = 1 / 3  # Of the precise corners. Between unrelated images, the search makes up to a quarter agree.
-_TIE = 1.2  # A motion whose loss is within this factor of the best one's fits as well.
+_AMBIGUOUS = 1.2  # A motion whose loss is within this factor of the best one's fits as well.
 _REFUTED = 1.5  # One whose loss is beyond this factor does not fit. A rolling shutter alone gives a third more.
 _LOSS_FLOOR = 0.5  # For each corner, added to both losses: between two all but perfect fits, the ratio is noise.
 
 
-class CornersAlone:
-    """For one new view. Only the length of its step comes from elsewhere."""
+class TwoViewMotion:
+    """The motion from the anchor to one new view. Only the length of the step comes from elsewhere."""
 
-    def __init__(self, window: Window, camera: Camera, view: View, fit: CornerFit, judge: Judge) -> None:
+    def __init__(self, window: Window, camera: Camera, view: View, fit: CornerFit, check: PhotometricCheck) -> None:
         self._window = window
         self._camera = camera
         self._view = view
         self._fit = fit
-        self._judge = judge
+        self._check = check
         self._world_from_anchor = window.anchor.world_from_camera
         self._no_depth = DepthMap.unknown(len(fit.is_precise))
         self._sigma = _CORNER_SIGMA / camera.focal
@@ -47,53 +47,55 @@ class CornersAlone:
         """How many corners are precise, and do not lie on what moves."""
         self._new_rays = fit.rays[0, kept]
         self._old_rays = fit.rays[1, kept]
-        self._old_depth = window.firm_depth.at(in_anchor[kept])
+        self._old_depth = window.reliable_depth.at(in_anchor[kept])
 
-    def rotation(self) -> Found | None:
+    def rotation(self) -> FoundPose | None:
         """A pure rotation, if that explains the corners."""
         rotation, remaining = two_view.fit_rotation(self._new_rays, self._old_rays)
         if not np.median(remaining) * self._camera.focal < _NO_TRANSLATION:
             return None
         unseen_angle = _NO_TRANSLATION / self._camera.focal
         spread = unseen_angle * per_axis(1.0 / self._overall_inverse_depth, 0.3)
-        placement = self._fit.placement(
+        measurement = self._fit.measurement(
             self._world_from_anchor @ rotation, np.diag(spread**2), parallax=0.0, inliers=len(remaining)
         )
-        return Found(placement)
+        return FoundPose(measurement)
 
-    def motion(self) -> Found | None:
+    def motion(self) -> FoundPose | None:
         """The pose from the corners alone. Of motions that fit alike, that which turns most as predicted."""
-        predicted = invert(self._world_from_anchor) @ self._judge.predicted
-        tied = [
-            each.second_from_first for each in self._answers if self._excess(each.loss, self._answers[0].loss) < _TIE
+        predicted = invert(self._world_from_anchor) @ self._check.predicted
+        ambiguous = [
+            each.second_from_first
+            for each in self._hypotheses
+            if self._excess(each.loss, self._hypotheses[0].loss) < _AMBIGUOUS
         ]
-        tied.sort(key=lambda motion: -np.trace(predicted[:3, :3].T @ motion[:3, :3]))
-        found = self._at_scale(tied[0])
-        if found is None or found.placement.inliers < _MIN_AGREEING * np.count_nonzero(self._fit.is_precise):
+        ambiguous.sort(key=lambda motion: -np.trace(predicted[:3, :3].T @ motion[:3, :3]))
+        found = self._at_scale(ambiguous[0])
+        if found is None or found.measurement.inliers < _MIN_AGREEING * np.count_nonzero(self._fit.is_precise):
             return None
-        if len(tied) == 1:
+        if len(ambiguous) == 1:
             return found
-        return found._replace(placement=self._rivalled(found.placement, tied[1]))
+        return found._replace(measurement=self._with_second_hypothesis(found.measurement, ambiguous[1]))
 
-    def audited(self, found: Found) -> Found:
-        """One camera's pose from the map, checked against the corners alone: the map's relief may be false."""
-        step = invert(self._world_from_anchor) @ found.placement.world_from_camera
-        best = self._answers[0]
+    def verified(self, found: FoundPose) -> FoundPose:
+        """A monocular pose from the map, checked against the corners alone, since the map's depth may be reversed."""
+        step = invert(self._world_from_anchor) @ found.measurement.world_from_camera
+        best = self._hypotheses[0]
         excess = self._excess(direction_search.loss_of(step, self._new_rays, self._old_rays, self._sigma), best.loss)
-        if excess > _REFUTED and not found.placement.is_tight:
+        if excess > _REFUTED and not found.measurement.is_tight:
             found = self.motion() or found
-            doubt = found.placement.doubt or Doubt.UNCONFIRMED
-            return found._replace(placement=found.placement._replace(doubt=doubt))
-        if excess > _TIE and not direction_search.is_same(step, best.second_from_first):
-            return found._replace(placement=self._rivalled(found.placement, best.second_from_first))
+            doubt = found.measurement.doubt or Doubt.UNCONFIRMED
+            return found._replace(measurement=found.measurement._replace(doubt=doubt))
+        if excess > _AMBIGUOUS and not direction_search.is_same(step, best.second_from_first):
+            return found._replace(measurement=self._with_second_hypothesis(found.measurement, best.second_from_first))
         return found
 
     @cached_property
-    def _answers(self) -> list[direction_search.Answer]:
+    def _hypotheses(self) -> list[direction_search.Hypothesis]:
         return direction_search.search(self._new_rays, self._old_rays, self._sigma)
 
-    def _at_scale(self, motion: np.ndarray) -> Found | None:
-        """anchor_from_new, refined and scaled to the anchor's depth; or the reckoning; or the last depth and speed."""
+    def _at_scale(self, motion: np.ndarray) -> FoundPose | None:
+        """anchor_from_new, refined, and scaled by the anchor's depth, the propagation, or the last depth and speed."""
         window = self._window
         new = self._new_rays
         old = self._old_rays
@@ -104,27 +106,27 @@ class CornersAlone:
             new = new[sure]
             old = old[sure]
             expected = in_anchor.inverse_depth[sure]
-            coasted = reckoned = 0.0
+            extrapolated = propagated = 0.0
         else:
             expected = self._overall_inverse_depth
             elapsed = self._view.stamp - window.anchor.stamp
-            coasted = window.memory.speed / window.typical_inverse_depth * elapsed
-            travel = self._judge.predicted[:3, 3] - self._world_from_anchor[:3, 3]
-            reckoned = float(np.linalg.norm(travel)) if self._judge.is_reckoned else 0.0
+            extrapolated = window.memory.speed / window.typical_inverse_depth * elapsed
+            travel = self._check.predicted[:3, 3] - self._world_from_anchor[:3, 3]
+            propagated = float(np.linalg.norm(travel)) if self._check.is_propagated else 0.0
 
         found = None
         for _ in range(2):  # Refinement changes the depths that set the scale.
             motion = scaled(motion, float(np.median(two_view.triangulate(invert(motion), old, new) / expected)))
-            ratio = coasted / (float(np.linalg.norm(motion[:3, 3])) + 1e-12)
+            ratio = extrapolated / (float(np.linalg.norm(motion[:3, 3])) + 1e-12)
             if 1 / _SPEED_GATE < ratio < _SPEED_GATE:
                 motion = scaled(motion, ratio**_SPEED_WEIGHT)
-            is_likely = 1 / _RECKONED_GATE < reckoned / (np.linalg.norm(motion[:3, 3]) + 1e-12) < _RECKONED_GATE
-            if length := self._sensed_length(motion) or (reckoned if is_likely else 0.0):
+            is_likely = 1 / _PROPAGATED_GATE < propagated / (np.linalg.norm(motion[:3, 3]) + 1e-12) < _PROPAGATED_GATE
+            if length := self._sensed_length(motion) or (propagated if is_likely else 0.0):
                 motion = scaled(motion, length / float(np.linalg.norm(motion[:3, 3])))
             found = self._fit.found(self._world_from_anchor @ motion, Assumptions(self._no_depth, holds_length=True))
             if found is None:
                 return None
-            motion = invert(self._world_from_anchor) @ found.placement.world_from_camera
+            motion = invert(self._world_from_anchor) @ found.measurement.world_from_camera
         return found
 
     def _sensed_length(self, anchor_from_new: np.ndarray) -> float | None:
@@ -142,12 +144,12 @@ class CornersAlone:
     @property
     def _overall_inverse_depth(self) -> float:
         """The median that the last map had over all its pixels, as the corners are spread."""
-        return self._window.typical_inverse_depth * self._window.memory.overall_share
+        return self._window.typical_inverse_depth * self._window.memory.overall_fraction
 
-    def _rivalled(self, placement: Placement, rival: np.ndarray) -> Placement:
+    def _with_second_hypothesis(self, measurement: PoseMeasurement, second_hypothesis: np.ndarray) -> PoseMeasurement:
         """In doubt of another anchor_from_new, whose step has length 1."""
-        length = np.linalg.norm(placement.world_from_camera[:3, 3] - self._world_from_anchor[:3, 3])
-        return in_doubt(placement, self._world_from_anchor @ scaled(rival, float(length)))
+        length = np.linalg.norm(measurement.world_from_camera[:3, 3] - self._world_from_anchor[:3, 3])
+        return as_ambiguous(measurement, self._world_from_anchor @ scaled(second_hypothesis, float(length)))
 
     def _excess(self, loss: float, best_loss: float) -> float:
         floor = _LOSS_FLOOR * self.count

@@ -24,5 +24,5 @@ def read(document: Document) -> Rig | None:
 
 
 def body_from_sensor(content: Content) -> np.ndarray:
-    """The sensor's place on the vehicle."""
+    """The sensor's pose on the vehicle."""
     return content.transform("T_BS")

@@ -16,7 +16,7 @@ from voldor_ros.geometry.camera import LensModel, Rig
 
 
 class Keys(NamedTuple):
-    """The names of one camera's keys."""
+    """The names of a monocular camera's keys."""
 
     matrix: tuple[str, ...]
     distortion: tuple[str, ...]

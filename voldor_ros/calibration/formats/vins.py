@@ -13,7 +13,7 @@ from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, LensModel, Rig, matrix_of
 from voldor_ros.geometry.lie import invert, rigid
 
-_PLACE_IS_UNKNOWN = 2  # As a value of estimate_extrinsic.
+_EXTRINSICS_ARE_UNKNOWN = 2  # As a value of estimate_extrinsic.
 
 
 def read(document: Document) -> Rig | None:
@@ -32,7 +32,7 @@ def read(document: Document) -> Rig | None:
 
 def imu_values(content: Content) -> dict[str, Any]:
     """The fields of `Imu` that such a file gives. Its noise is a tuning of that estimator's, and is left."""
-    if content.number("estimate_extrinsic", 0) == _PLACE_IS_UNKNOWN:
+    if content.number("estimate_extrinsic", 0) == _EXTRINSICS_ARE_UNKNOWN:
         return {}
     if "body_T_cam0" in content and content.number("imu", 1):
         imu_from_camera = content.transform("body_T_cam0")

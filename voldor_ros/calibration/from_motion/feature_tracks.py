@@ -20,7 +20,7 @@ _MIN_FOLLOWED = 0.6  # Of the last view's corners. With fewer left, a frame is k
 _MAX_VIEWS = 400  # Bounds the time and the memory.
 
 
-class Look(NamedTuple):
+class TrackedView(NamedTuple):
     """One kept frame."""
 
     gray: np.ndarray
@@ -32,21 +32,21 @@ class Look(NamedTuple):
     """(N, 2) pixels from one frame of the input to the next, around this one; NaN if unknown."""
 
 
-def follow_corners(images: Iterable[np.ndarray], usable: np.ndarray | None = None) -> list[Look]:
+def follow_corners(images: Iterable[np.ndarray], usable: np.ndarray | None = None) -> list[TrackedView]:
     """From gray images of one size. `usable` is not zero where corners may lie."""
-    looks: list[Look] = []
+    tracked_views: list[TrackedView] = []
     last_image = None
     before = np.zeros((0, 2))  # Where the last view's corners were in the last frame; NaN for those not found.
     count = 0
     for gray in images:
         image = level_exposure(gray)
         names, pixels, velocities = np.zeros(0, int), np.zeros((0, 2), np.float32), np.zeros((0, 2))
-        if last_image is not None and len(looks[-1].names):
-            last = looks[-1]
+        if last_image is not None and len(tracked_views[-1].names):
+            last = tracked_views[-1]
             is_found, found = _followed(last_image, image, last.pixels)
             steps = np.where(is_found[:, None], found, np.nan) - before
             if before is last.pixels:  # The frame just after it.
-                looks[-1] = last._replace(velocities=_mean_of_known(last.velocities, steps))
+                tracked_views[-1] = last._replace(velocities=_mean_of_known(last.velocities, steps))
             before = np.where(is_found[:, None], found, np.nan)
             names, pixels, velocities = last.names[is_found], found[is_found], steps[is_found]
             moves = np.linalg.norm(pixels - last.pixels[is_found], axis=1)
@@ -54,13 +54,15 @@ def follow_corners(images: Iterable[np.ndarray], usable: np.ndarray | None = Non
                 continue
         fresh = _new_corners(gray, pixels, usable)
         names = np.append(names, count + np.arange(len(fresh)))
-        looks.append(Look(gray, names, np.vstack([pixels, fresh]), np.vstack([velocities, fresh * np.nan])))
+        tracked_views.append(
+            TrackedView(gray, names, np.vstack([pixels, fresh]), np.vstack([velocities, fresh * np.nan]))
+        )
         count += len(fresh)
         last_image = image
-        before = looks[-1].pixels
-        if len(looks) == _MAX_VIEWS:
+        before = tracked_views[-1].pixels
+        if len(tracked_views) == _MAX_VIEWS:
             break
-    return looks
+    return tracked_views
 
 
 def _mean_of_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Bundle adjustment of short stretches of a recording, which share nothing but the lens.
 
-The lens is (log f, k1, k2, cx, cy, readout): pixel = f g(r) (x, y) + c + readout smear, for a ray (x, y, 1) with
-r² = x² + y². A pinhole has g = 1 + k1 r² + k2 r⁴, and a fisheye g = a (1 + k1 a² + k2 a⁴) / r with a = atan r.
-A rolling shutter reads the image in `readout` frame periods, and a sighting's smear is how far that moves its corner
-for each of them. Without k2 and the readout, the focal length of a wide or a hand-held camera is off by over a tenth.
+The lens is (log f, k1, k2, cx, cy, readout): pixel = f g(r) (x, y) + c + readout smear, for a ray (x, y, 1) with r² =
+x² + y². A pinhole has g = 1 + k1 r² + k2 r⁴, and a fisheye g = a (1 + k1 a² + k2 a⁴) / r with a = atan r. A rolling
+shutter reads the image in `readout` frame periods, and a observation's smear is how far that moves its corner for each
+of them. Without k2 and the readout, the focal length of a wide or a hand-held camera is off by over a tenth.
 
 A point is (x, y, inverse depth) in the first pose of the camera that first saw it, so that it may lie at infinity.
 Poses are camera_from_world, perturbed on the left.
@@ -16,15 +16,15 @@ import numpy as np
 from voldor_ros.geometry.lie import invert, se3_exp, skew
 
 LENS_TERMS = 6
-_SHARED = LENS_TERMS + 1  # Columns that all sightings have: the lens's, and the error.
+_SHARED = LENS_TERMS + 1  # Columns that all observations have: the lens's, and the error.
 LOSS_SCALE = 0.7  # Pixels at which an error's weight has halved.
 _BEHIND_CAMERA = 100.0  # Pixels of error that are charged for a point that cannot be projected.
 _FIRST_DAMPING = 1e-6  # Of the diagonal. The start is good, so the first step is nearly Gauss-Newton's.
-_FLOOR = 1e-9  # Added to each diagonal, for the unknowns that nothing fixes: the world's place and size.
+_FLOOR = 1e-9  # Added to each diagonal, for the unknowns that nothing fixes: the world's pose and scale.
 
 
 class Stretch(NamedTuple):
-    """C poses and M points. Each point has a sighting from each pose, of which only some count."""
+    """C poses and M points. Each point has a observation from each pose, of which only some count."""
 
     poses: np.ndarray
     """(C, 4, 4)."""
@@ -54,7 +54,7 @@ class Reduced(NamedTuple):
 
 
 class _Projected(NamedTuple):
-    """For the K sightings that count."""
+    """For the K observations that count."""
 
     point: np.ndarray
     camera: np.ndarray
@@ -62,7 +62,7 @@ class _Projected(NamedTuple):
     in_camera: np.ndarray
     camera_from_host: np.ndarray
     ray: np.ndarray
-    bend: np.ndarray
+    distortion: np.ndarray
     """(4, K): g, and its derivatives by r², by k1 and by k2."""
 
 
@@ -89,7 +89,7 @@ def reduced(stretch: Stretch, lens: np.ndarray, is_fisheye: bool, damping: float
     rows = np.zeros((count, cameras, 2, 3 + 6 + _SHARED))
     rows[projected.point, projected.camera] = weight * np.dstack([by_point, by_pose, by_lens, projected.error])
 
-    # The products of each sighting's columns: the point's (3), the pose's (6), then the lens's and the error.
+    # The products of each observation's columns: the point's (3), the pose's (6), then the lens's and the error.
     per_camera = rows[..., 3:].transpose(1, 0, 2, 3).reshape(cameras, -1, 6 + _SHARED)
     blocks = per_camera.transpose(0, 2, 1) @ per_camera
     outer = np.zeros((size + _SHARED, size + _SHARED))
@@ -138,9 +138,9 @@ def started(
     world_from_host = invert(poses)[host]
     camera_from_host = poses[None] @ world_from_host[:, None]
     first = rays[np.arange(len(rays)), host]
-    turned = np.cross(rays, (camera_from_host[..., :3, :3] @ first[:, None, :, None])[..., 0])
+    rotated = np.cross(rays, (camera_from_host[..., :3, :3] @ first[:, None, :, None])[..., 0])
     shifted = np.cross(rays, camera_from_host[..., :3, 3]) * is_seen[..., None]
-    inverse_depth = -(turned * shifted).sum(axis=(1, 2)) / ((shifted**2).sum(axis=(1, 2)) + _FLOOR)
+    inverse_depth = -(rotated * shifted).sum(axis=(1, 2)) / ((shifted**2).sum(axis=(1, 2)) + _FLOOR)
     points = np.column_stack([first[:, :2], np.maximum(inverse_depth, 0.0)])
     return Stretch(poses, points, world_from_host, pixels, smears, is_seen)
 
@@ -159,14 +159,14 @@ def _project(stretch: Stretch, lens: np.ndarray, is_fisheye: bool) -> _Projected
     is_ahead = in_camera[:, 2] > 0.05
     in_camera[~is_ahead] = (0.0, 0.0, np.inf)
     ray = in_camera[:, :2] / in_camera[:, 2:]
-    bend = _bend((ray**2).sum(axis=1), lens[1], lens[2], is_fisheye)
-    error = np.exp(lens[0]) * bend[0, :, None] * ray + lens[3:5] - stretch.pixels[point, camera]
+    distortion = _distortion((ray**2).sum(axis=1), lens[1], lens[2], is_fisheye)
+    error = np.exp(lens[0]) * distortion[0, :, None] * ray + lens[3:5] - stretch.pixels[point, camera]
     error += lens[5] * stretch.smears[point, camera]
     error[~is_ahead] = _BEHIND_CAMERA
-    return _Projected(point, camera, error, in_camera, camera_from_host, ray, bend)
+    return _Projected(point, camera, error, in_camera, camera_from_host, ray, distortion)
 
 
-def _bend(squared: np.ndarray, k1: float, k2: float, is_fisheye: bool) -> np.ndarray:
+def _distortion(squared: np.ndarray, k1: float, k2: float, is_fisheye: bool) -> np.ndarray:
     if not is_fisheye:
         return np.array([1 + k1 * squared + k2 * squared**2, k1 + 2 * k2 * squared, squared, squared**2])
     radius = np.sqrt(squared + 1e-8)
@@ -180,7 +180,7 @@ def _derivatives(projected: _Projected, stretch: Stretch, lens: np.ndarray) -> t
     """Of each error: by its point (K, 2, 3), by its pose (K, 2, 6) and by the lens (K, 2, 6)."""
     focal = np.exp(lens[0])
     ray = projected.ray
-    gain, by_squared, by_k1, by_k2 = projected.bend[..., None]
+    gain, by_squared, by_k1, by_k2 = projected.distortion[..., None]
     identity = np.broadcast_to(np.eye(2), (len(ray), 2, 2))
     by_ray = focal * (gain[..., None] * identity + 2 * by_squared[..., None] * ray[:, :, None] * ray[:, None, :])
     by_position = by_ray @ np.dstack([identity, -ray]) / projected.in_camera[:, 2, None, None]

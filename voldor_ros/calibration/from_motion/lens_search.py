@@ -1,4 +1,4 @@
-"""The lens that explains the corners' trails best, and how far that can be trusted.
+"""The lens that explains the feature tracks best, and how far that can be trusted.
 
 The odometry, run with a guessed lens, gives the first poses. Each stretch of a few views is then adjusted with the lens
 that all share. How much the answer depends on any one stretch, and on the guess, gives its uncertainty.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.calibration.from_motion import lens_adjustment as adjustment
-from voldor_ros.calibration.from_motion.feature_tracks import Look
+from voldor_ros.calibration.from_motion.feature_tracks import TrackedView
 from voldor_ros.calibration.from_motion.lens_adjustment import LENS_TERMS, Stretch
 from voldor_ros.config import Config, FlowMethod, Mode
 from voldor_ros.errors import InputError
@@ -24,26 +24,27 @@ from voldor_ros.runtime.muting import muted
 
 _STRETCH = 10  # Views. Over more, a followed corner slides off its point.
 _MIN_STRETCH = 5  # Views.
-_MIN_SIGHTINGS = 3  # Of a point. Two would fit nearly any lens.
+_MIN_OBSERVATIONS = 3  # Of a point. Two would fit nearly any lens.
 _MIN_POINTS = 25  # In each view of a stretch.
 _MIN_STRETCHES = 3  # With fewer, their spread says nothing.
-_MAX_ERROR = 4.0  # Median errors. A trail with a worse sighting has slipped, or lies on something that moves.
+# Median errors. A feature track with a worse observation has slipped, or lies on something that moves.
+_MAX_ERROR = 4.0
 _MAX_MEDIAN_ERROR = 0.8  # Pixels. A stretch with more has not found its poses.
 _FIRST_ROUNDS = 6  # Steps of the lens at most, before those are left out,
 _LAST_ROUNDS = 12  # and after.
 _FIRST_SETTLING = 4  # Iterations of each stretch by itself, before the lens's first step,
 _SETTLING = 2  # and after each.
-_SETTLED = 1e-3  # The share of the focal length under which a step is not worth taking.
+_SETTLED = 1e-3  # The fraction of the focal length under which a step is not worth taking.
 _CENTRE_SIGMA = 0.02  # Of the image's sides: how far a principal point usually lies from the middle.
 _K1_SIGMA = 0.5  # No radial term is much larger.
 _K2_SIGMA = 0.1  # The second one, which a wide lens needs, is smaller.
 _READOUT_SIGMA = 0.5  # Frame periods. A rolling shutter takes up to one.
-_PIXEL_SIGMA = 1.0  # Against those. A corner's own error is less, but its sightings err alike.
+_PIXEL_SIGMA = 1.0  # Against those. A corner's own error is less, but its observations err alike.
 _MAX_STEP = 0.15  # Of the logarithm of the focal length, in one iteration.
 _PASSES = 3  # Of the odometry, each with the last one's lens.
-_NEAR_ENOUGH = 0.15  # The share by which a pass may change the focal length, and be the last.
+_NEAR_ENOUGH = 0.15  # The fraction by which a pass may change the focal length, and be the last.
 _OTHER_START = 0.14  # Of the logarithm of the focal length: how far beyond the answer a second search begins.
-_MIN_TURN = math.radians(20)  # In all, about axes across the view. Without a turn, every focal length fits.
+_MIN_ROTATION = math.radians(20)  # In all, about axes across the view. Without a rotation, every focal length fits.
 _LEAST_SIGMA = 0.02  # Of the focal length: what sliding corners and the simple model leave on real clips.
 _LEAST_READOUT_SIGMA = 0.1  # The same in frame periods.
 MAX_FOCAL_SIGMA = 0.04  # Of the focal length. With more, a guess from the data sheet does as well.
@@ -60,7 +61,7 @@ class FoundLens(NamedTuple):
 
     camera: Camera
     focal_sigma: float
-    """As a share."""
+    """As a fraction."""
     radial_sigma: float
     readout: float
     """In frame periods."""
@@ -69,32 +70,34 @@ class FoundLens(NamedTuple):
     """The median, in pixels, by which the corners miss."""
 
 
-def find_lens(looks: list[Look], guess: Camera) -> FoundLens:
+def find_lens(tracked_views: list[TrackedView], guess: Camera) -> FoundLens:
     """Raises an error that says which motion is needed, if the views cannot tell.
 
     On a floor, with few corners, the search can stop a quarter short of the truth, where all stretches agree. So a
     second one comes from the other side, and the gap between the two joins the focal length's deviation.
     """
-    found = _searched_from(guess, looks)
+    found = _searched_from(guess, tracked_views)
     focal = found.camera.focal * math.exp(math.copysign(_OTHER_START, found.camera.focal - guess.focal))
     try:
-        gap = math.log(_searched_from(replace(guess, fx=focal, fy=focal), looks).camera.focal / found.camera.focal)
+        gap = math.log(
+            _searched_from(replace(guess, fx=focal, fy=focal), tracked_views).camera.focal / found.camera.focal
+        )
     except InputError:
         gap = _OTHER_START
     return found._replace(focal_sigma=math.hypot(found.focal_sigma, gap))
 
 
-def _searched_from(guess: Camera, looks: list[Look]) -> FoundLens:
+def _searched_from(guess: Camera, tracked_views: list[TrackedView]) -> FoundLens:
     centre_sigmas = _CENTRE_SIGMA * np.array(guess.size)
     prior_sigmas = np.array([math.inf, _K1_SIGMA, _K2_SIGMA, *centre_sigmas, _READOUT_SIGMA])
     lens = np.array([math.log(guess.focal), 0.0, 0.0, guess.cx, guess.cy, 0.0])
     search = _Search(guess.is_fisheye, prior=lens, prior_weights=(_PIXEL_SIGMA / prior_sigmas) ** 2)
     camera = guess
     for _ in range(_PASSES):
-        logger.info("adjusting %d views, from a guess of %.0f degrees", len(looks), field_of_view(camera)[0])
-        stretches, lens = search.adjusted(_enough(_stretches(looks, camera)), lens, _FIRST_ROUNDS)
+        logger.info("adjusting %d views, from a guess of %.0f degrees", len(tracked_views), field_of_view(camera)[0])
+        stretches, lens = search.adjusted(_enough(_stretches(tracked_views, camera)), lens, _FIRST_ROUNDS)
         stretches, lens = search.adjusted(_enough(search.without_misfits(stretches, lens)), lens, _LAST_ROUNDS)
-        _check_turn(stretches)
+        _check_rotation(stretches)
         change = abs(lens[0] - math.log(camera.focal))
         focal = math.exp(lens[0])
         distortion = (lens[1], lens[2], 0.0, 0.0) if guess.is_fisheye else (lens[1], lens[2], 0.0, 0.0, 0.0)
@@ -140,7 +143,7 @@ class _Search(NamedTuple):
         return stretches, lens
 
     def without_misfits(self, stretches: list[Stretch], lens: np.ndarray) -> list[Stretch]:
-        """Without the trails and the stretches that do not fit."""
+        """Without the feature tracks and the stretches that do not fit."""
         kept = []
         for each in stretches:
             errors = adjustment.errors(each, lens, self.is_fisheye)
@@ -169,14 +172,14 @@ class _Search(NamedTuple):
         return of_prior + sum(adjustment.loss(each, lens, self.is_fisheye) for each in stretches)
 
 
-def _stretches(looks: list[Look], camera: Camera) -> list[Stretch]:
-    """Runs of views that the odometry has placed, and that share enough corners."""
-    poses = _first_poses(looks, camera)
+def _stretches(tracked_views: list[TrackedView], camera: Camera) -> list[Stretch]:
+    """Runs of views that the odometry has tracked, and that share enough corners."""
+    poses = _first_poses(tracked_views, camera)
     stretches = []
     start = 0
-    while start + _MIN_STRETCH <= len(looks):
-        for end in range(min(start + _STRETCH, len(looks)), start + _MIN_STRETCH - 1, -1):
-            if stretch := _stretch(looks[start:end], poses[start:end], camera):
+    while start + _MIN_STRETCH <= len(tracked_views):
+        for end in range(min(start + _STRETCH, len(tracked_views)), start + _MIN_STRETCH - 1, -1):
+            if stretch := _stretch(tracked_views[start:end], poses[start:end], camera):
                 stretches.append(stretch)
                 start = end - 2
                 break
@@ -184,26 +187,30 @@ def _stretches(looks: list[Look], camera: Camera) -> list[Stretch]:
     return stretches
 
 
-def _first_poses(looks: list[Look], camera: Camera) -> np.ndarray:
+def _first_poses(tracked_views: list[TrackedView], camera: Camera) -> np.ndarray:
     """world_from_camera (N, 4, 4), NaN where tracking is lost."""
     config = Config(mode=Mode.MONO).update({"flow.backend": FlowMethod.DIS, "image.working_pixels": 24_000})
     with muted(logging.getLogger("voldor_ros")):  # With a guessed lens, its doubts mean nothing.
         odometry = Odometry(camera, config)
-        estimates = [odometry.process(look.gray, index / 10) for index, look in enumerate(looks)]
+        estimates = [
+            odometry.process(tracked_view.gray, index / 10) for index, tracked_view in enumerate(tracked_views)
+        ]
         odometry.close()
     return np.array([each.pose if each.placed_by else np.full((4, 4), np.nan) for each in estimates])
 
 
-def _stretch(looks: list[Look], poses: np.ndarray, camera: Camera) -> Stretch | None:
-    names, counts = np.unique(np.concatenate([look.names for look in looks]), return_counts=True)
-    names = names[counts >= _MIN_SIGHTINGS]
-    pixels = np.zeros((len(names), len(looks), 2))
+def _stretch(tracked_views: list[TrackedView], poses: np.ndarray, camera: Camera) -> Stretch | None:
+    names, counts = np.unique(
+        np.concatenate([tracked_view.names for tracked_view in tracked_views]), return_counts=True
+    )
+    names = names[counts >= _MIN_OBSERVATIONS]
+    pixels = np.zeros((len(names), len(tracked_views), 2))
     velocities = np.zeros_like(pixels)
     is_seen = np.zeros(pixels.shape[:2], bool)
-    for index, look in enumerate(looks):
-        _, rows, own_rows = np.intersect1d(names, look.names, return_indices=True)
-        pixels[rows, index] = look.pixels[own_rows]
-        velocities[rows, index] = np.nan_to_num(look.velocities[own_rows])
+    for index, tracked_view in enumerate(tracked_views):
+        _, rows, own_rows = np.intersect1d(names, tracked_view.names, return_indices=True)
+        pixels[rows, index] = tracked_view.pixels[own_rows]
+        velocities[rows, index] = np.nan_to_num(tracked_view.velocities[own_rows])
         is_seen[rows, index] = True
     if np.isnan(poses).any() or is_seen.sum(axis=0).min() < _MIN_POINTS:
         return None
@@ -217,12 +224,12 @@ def _enough(stretches: list[Stretch]) -> list[Stretch]:
     return stretches
 
 
-def _check_turn(stretches: list[Stretch]) -> None:
+def _check_rotation(stretches: list[Stretch]) -> None:
     turn = 0.0
     for stretch in stretches:
         from_first = stretch.poses @ invert(stretch.poses[0])
         turn += max(float(np.linalg.norm(so3_log(pose[:3, :3])[:2])) for pose in from_first)
-    if turn < _MIN_TURN:
+    if turn < _MIN_ROTATION:
         raise _cannot_tell(f"the camera turns by only {math.degrees(turn):.0f} degrees in all")
 
 

@@ -1,4 +1,4 @@
-"""Where the base lies beside the camera: as given or guessed, and as the wheels and the floor correct that."""
+"""The extrinsics between the camera and the base: as given or guessed, and as the wheels and the floor correct them."""
 
 import logging
 import math
@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 
 class BaseExtrinsics:
-    """Unless it `refines`, they stay as they are given."""
+    """Follows the estimate of the extrinsics. Unless it `refines` them, they stay as they are given."""
 
     def __init__(self, refines: bool) -> None:
         self._refines = refines
@@ -116,8 +116,8 @@ class BaseExtrinsics:
 
     def _is_notable(self) -> bool:
         size = np.abs(self.estimate)
-        is_turned = self.nominal is not self.given and self.sigmas[4:].max() < _NOTABLE[3]
-        return bool(is_turned or ((size > _NOTABLE) & (self.sigmas < _SURE * size)).any())
+        is_rotated = self.nominal is not self.given and self.sigmas[4:].max() < _NOTABLE[3]
+        return bool(is_rotated or ((size > _NOTABLE) & (self.sigmas < _SURE * size)).any())
 
     def tell(self) -> None:
         """Warn once, if they are notably off."""

@@ -12,7 +12,7 @@ from voldor_ros.estimator.gating import chi_square_limit
 from voldor_ros.estimator.initialization.imu_rotation import RotationFit, Upright, fit_rotation
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.geometry.lie import invert, to_roll_pitch_yaw
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 
 _SPACING = 0.19  # Seconds between the poses that are compared, at least.
 _LONGEST_SPACING = 0.6  # And at most.
@@ -37,11 +37,11 @@ class Correction(NamedTuple):
     """(3, 3) on the right of camera_from_imu."""
 
     def __str__(self) -> str:
-        turn = Rotation.from_matrix(self.rotation)
+        rotation = Rotation.from_matrix(self.rotation)
         parts = []
-        if turn.magnitude() > math.radians(1):
-            x, y, z = turn.as_rotvec() / turn.magnitude() + 0.0
-            angle = math.degrees(turn.magnitude())
+        if rotation.magnitude() > math.radians(1):
+            x, y, z = rotation.as_rotvec() / rotation.magnitude() + 0.0
+            angle = math.degrees(rotation.magnitude())
             parts.append(f"its mount is wrong by {angle:.0f} degrees about its own axis ({x:.2f}, {y:.2f}, {z:.2f})")
         return ", and ".join([*parts, *self._reversed()])
 
@@ -60,9 +60,9 @@ class Correction(NamedTuple):
 
 
 class ImuExtrinsicsCheck:
-    """For one guess at the extrinsics. It ends once the motion has confirmed that about every axis."""
+    """Checks one guess at the extrinsics, until the motion has confirmed it about every axis."""
 
-    def __init__(self, imu: MountedImu, is_given: bool) -> None:
+    def __init__(self, imu: ImuModel, is_given: bool) -> None:
         self._imu = imu
         self._is_given = is_given
         self._poses: deque[TrackedPose] = deque()
@@ -71,7 +71,7 @@ class ImuExtrinsicsCheck:
         self._is_sure = False
         self.is_confirmed = False
         self.is_tilt_confirmed = False
-        """Whether it is right about the horizontal axes, so that gravity's direction can be believed."""
+        """Whether it is right about the horizontal axes, so that gravity's direction can be trusted."""
         self.are_axes_confirmed = False
         """Whether it is right about the vertical too, at least to well within a right angle."""
         self.is_refuted = not is_given
@@ -120,8 +120,8 @@ class ImuExtrinsicsCheck:
         """What the extrinsics lack, if they are wrong and the motion has shown how. See `fit_rotation`."""
         samples = self._imu.samples
         stamps = np.array([each.stamp for each in self._poses]) + time_offset
-        has_way = np.array(self._are_sure) & [each.has_position or scale == 0 for each in self._poses]
-        is_sure = has_way[1:-1] & has_way[2:] & (stamps[:-2] >= samples.oldest) & (stamps[2:] <= samples.newest)
+        has_travel = np.array(self._are_sure) & [each.has_position or scale == 0 for each in self._poses]
+        is_sure = has_travel[1:-1] & has_travel[2:] & (stamps[:-2] >= samples.oldest) & (stamps[2:] <= samples.newest)
         if np.count_nonzero(is_sure) < _MIN_SAMPLES:
             return None
         fit = fit_rotation(self._imu, self._poses, is_sure, time_offset, scale, upright)

@@ -1,17 +1,17 @@
-"""Small errors that calibrations leave, and that bundle adjustment can see.
+"""Self-calibration of the `Intrinsics`, which are variables of the estimator.
 
-- The `Intrinsics`, which are variables of the estimator. A few pixels of radial error at the edge make mono's scale
-  drift by 20 % in 400 m.
-- An offset in a sensor's inverse depth, as when a stereo rig's cameras have turned a little against each other.
+A few pixels of radial error at the image's edge make a monocular camera's scale drift by 20 % in 400 m.
 """
 
 import logging
 import math
 from collections import deque
+from functools import partial
 
 import numpy as np
 
 from voldor_ros.config import Config
+from voldor_ros.estimator.calibration.depth_offset import DepthOffset
 from voldor_ros.estimator.calibration.priors import OBSERVED
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.factors.reprojection import Measurements
@@ -38,18 +38,12 @@ _HELD = np.array([1e-4, 1e-5])  # The deviations of a focal length and a readout
 _LEAST_KEYFRAMES = 5  # That must have observed it before it is refuted,
 _REMEMBERED = 200  # and the most that count.
 _LIMITS = (0.25, 0.1, 0.2)  # Of the three intrinsics. More calls for a new calibration.
-_OFFSET_LIMIT = 0.03  # Of the scene's typical inverse depth.
-_PROBE = 0.1  # Of that limit: the step of the finite differences, and the most that the offset moves at once.
-_FIRST_GAIN = 1.5  # Of one window's own step, which its fixed keyframes make too short.
-_LAST_GAIN = 0.3  # The same in the end, when noise matters more than speed.
-_MEMORY = 10  # Windows after which the gain has halved.
-_PRIOR = 100.0  # A window whose loss a probe changes by less than this says little, as on a straight drive.
 
 logger = logging.getLogger(__name__)
 
 
 class SelfCalibration:
-    """For one rig. Each error starts at zero, and the readout at the rig's."""
+    """The priors and the estimates of one rig's intrinsics. Each error starts at zero, and the readout at the rig's."""
 
     def __init__(self, camera: Camera, config: Config, readout: float = 0.0) -> None:
         self._camera = camera
@@ -66,7 +60,7 @@ class SelfCalibration:
         """Each keyframe's, with its deviation, until the calibration is refuted."""
         self._has_told = False
         self._holds_readout = True
-        """Until the motion has shown that it is not the given one. A few false milliseconds bend every fast view."""
+        """Until the motion has shown that it is not the given one. A few false milliseconds distort every fast view."""
         focal_sigma = _GUESSED_FOCAL_SIGMA if self._is_guessed else _FOCAL_SIGMA
         self.prior_sigmas = self._units * (focal_sigma, _RADIAL_SIGMA, _READOUT_SIGMA)
         self.given = np.array([0.0, 0.0, config.camera.readout or readout])
@@ -76,8 +70,7 @@ class SelfCalibration:
         self.deviations = np.full(3, math.inf)
         """Of the best estimate so far."""
         self.has_had_sensor = False
-        self.offset = 0.0
-        self._offset_updates = 0
+        self._depth_offset = DepthOffset()
 
     @property
     def priors(self) -> list[Prior]:
@@ -188,26 +181,12 @@ class SelfCalibration:
 
     def measurements(self, problem: Problem, value: np.ndarray, offset: float | None = None) -> Measurements:
         """The problem without the errors, for a value of `INTRINSICS`."""
-        offset = self.offset if offset is None else offset
+        offset = self._depth_offset.value if offset is None else offset
         return corrected_measurements(
             problem, self._camera, Intrinsics(*value.tolist()), self.intrinsics.readout, offset
         )
 
     def refine_offset(self, solution: bundle.Equations, free: np.ndarray, problem: Problem) -> None:
-        """A damped Newton step, from an adjusted window's least loss at three offsets."""
-        if not (self._is_enabled and problem.has_sensor):
-            return
-        limit = _OFFSET_LIMIT * float(np.median(solution.inverse_depth))
-        probe = _PROBE * limit
-        trials = (
-            self.measurements(problem, np.array(self.intrinsics), self.offset + step) for step in (-probe, 0.0, probe)
-        )
-        below, loss, above = (
-            bundle.least_loss(solution.poses, free, solution.inverse_depth, trial.points, trial.seen)
-            for trial in trials
-        )
-        gain = max(_LAST_GAIN, _FIRST_GAIN / (1.0 + self._offset_updates / _MEMORY))
-        step = gain * 0.5 * (below - above) / (max(0.0, below + above - 2.0 * loss) + _PRIOR)
-        limit = max(limit, abs(self.offset))
-        self.offset = float(np.clip(self.offset + probe * np.clip(np.nan_to_num(step), -1.0, 1.0), -limit, limit))
-        self._offset_updates += 1
+        """Take in an adjusted window; see `DepthOffset.refine`."""
+        if self._is_enabled and problem.has_sensor:
+            self._depth_offset.refine(solution, free, partial(self.measurements, problem, np.array(self.intrinsics)))

@@ -47,6 +47,6 @@ def first_values(node: Node, world_from_body: np.ndarray) -> Values:
 
 
 def calibration_priors(values: Values, holds_scale: bool) -> list[Prior]:
-    """They are never marginalized, and their loss is robust: so two sensors that agree outvote a wrong calibration."""
+    """They are never marginalized, and their loss is robust: so two sensors that agree override a wrong calibration."""
     priors = [Prior(key, 0.0 * sigmas, np.diag(1.0 / sigmas), width=1.0) for key, sigmas in SIGMAS.items()]
     return [*priors, Prior(LOG_SCALE, values[LOG_SCALE], np.full((1, 1), holds_scale / HELD_SCALE))]

@@ -20,7 +20,7 @@ from voldor_ros.geometry.intrinsics import Intrinsics
 from voldor_ros.geometry.lie import invert, per_axis, rigid
 from voldor_ros.sensors.imu.parameters import Imu
 
-_IMU_OFFSET_SIGMA = 0.07  # Seconds, before any turn has told of it.
+_IMU_OFFSET_SIGMA = 0.07  # Seconds, before any rotation has observed it.
 _AXES = ("x", "y", "z", "about_x", "about_y", "about_z")
 _TURN = "turn on the spot or in a tight bend"
 _DRIVE = "drive straight for a metre"
@@ -45,7 +45,7 @@ def calibration_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: 
         readout=readout,
     )
     parameters = parameters_so_far(rig, inputs, lens, config)
-    imu = _refined_imu(inputs, parameters["imu.time_offset"].value) if inputs.imu.check.inflow.is_heard else None
+    imu = _refined_imu(inputs, parameters["imu.time_offset"].value) if inputs.imu.check.buffer.is_heard else None
     return Calibration(refined, imu, parameters)
 
 
@@ -55,9 +55,9 @@ def parameters_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: C
     held = None if config.extrinsics.refine else "extrinsics.refine holds it"
     if _has_base(inputs):
         parameters |= _of_base(inputs, held)
-    if inputs.wheels.wheels.inflow.is_heard:
+    if inputs.wheels.wheels.buffer.is_heard:
         parameters |= _of_wheels(inputs)
-    if inputs.imu.check.inflow.is_heard:
+    if inputs.imu.check.buffer.is_heard:
         parameters |= _of_imu(inputs, held)
     return parameters
 

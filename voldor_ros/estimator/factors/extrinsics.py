@@ -17,7 +17,7 @@ _TURNING = 0.08  # The same in rad/s. A robot that rocks on its suspension or ke
 
 
 def corrected(parent_from_sensor: np.ndarray, correction: np.ndarray) -> np.ndarray:
-    """A sensor's pose (..., 4, 4), moved and turned about its own origin by (6,) along the parent's axes."""
+    """A sensor's pose (..., 4, 4), translated and rotated about its own origin by (6,) along the parent's axes."""
     result = parent_from_sensor.copy()
     result[..., :3, :3] = so3_exp(correction[3:]) @ parent_from_sensor[..., :3, :3]
     result[..., :3, 3] += correction[:3]
@@ -32,8 +32,8 @@ def across_rotation(rate: np.ndarray) -> np.ndarray:
 def observed_by(twist: np.ndarray) -> np.ndarray:
     """The projection (6, 6) on the directions of `BASE_EXTRINSICS` that the base's velocity (6,) observes."""
     projection = np.zeros((6, 6))
-    projection[:3, :3] = by_turn = across_rotation(twist[3:])
-    projection[3:, 3:] = np.eye(3) if by_turn.any() else _across(twist[:3], _TRAVELLING)
+    projection[:3, :3] = from_rotation = across_rotation(twist[3:])
+    projection[3:, 3:] = np.eye(3) if from_rotation.any() else _across(twist[:3], _TRAVELLING)
     return projection
 
 
@@ -43,7 +43,10 @@ def _across(vector: np.ndarray, least: float) -> np.ndarray:
 
 
 class BaseMotion:
-    """Between two nodes. Outside the projection `observed` (6, 6), the extrinsics are held as they are in `values`."""
+    """The base's motion between two nodes.
+
+    Outside the projection `observed` (6, 6), the extrinsics are held as they are in `values`.
+    """
 
     def __init__(self, first: Node, second: Node, values: Values, observed: np.ndarray) -> None:
         self.numbers = (first.number, second.number)

@@ -40,7 +40,7 @@ class Residual(Linearization):
 
 
 class Factor(ABC):
-    """Nothing changes one, so another thread can be handed it."""
+    """A term of the loss on the variables `keys`. Nothing changes a factor, so another thread can be handed it."""
 
     keys: tuple[Key, ...]
 

@@ -17,7 +17,10 @@ from voldor_ros.geometry.lie import se3_log, se3_log_jacobian, skew
 
 
 class Floor(ResidualFactor):
-    """`variances` (6,) are of the residuals above, in that order. The floor says nothing of the scale: that is held."""
+    """The planar-motion constraint.
+
+    `variances` (6,) are of the residuals above, in that order. The floor says nothing of the scale: that is held.
+    """
 
     def __init__(self, motion: BaseMotion, variances: np.ndarray, values: Values, width: float | None = None) -> None:
         self.keys = (*motion.keys, *map(tilt_key, motion.numbers))

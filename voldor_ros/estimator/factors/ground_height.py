@@ -13,7 +13,10 @@ from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, Values, pose_key
 
 
 class GroundHeight(ResidualFactor):
-    """`metres` is the baseline's length that the ground implies, and `sigma` the fraction by which that may be off."""
+    """A measurement of the scale by the ground.
+
+    `metres` is the baseline's length that the ground implies, and `sigma` the fraction by which that may be off.
+    """
 
     def __init__(self, first: int, second: int, metres: float, sigma: float) -> None:
         self.keys = (pose_key(first), pose_key(second), LOG_SCALE, GROUND_GAIN)

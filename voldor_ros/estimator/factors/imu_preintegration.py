@@ -26,7 +26,7 @@ from voldor_ros.estimator.state import (
     velocity_key,
 )
 from voldor_ros.geometry.lie import invert, rigid, skew, so3_exp, so3_log, so3_right_jacobian
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 from voldor_ros.sensors.imu.parameters import GRAVITY
 
 _MAP_FLOORS = np.repeat([3e-4, 3e-4, 3e-4], 3)  # By which two keyframes may be off, for errors that all points share.
@@ -44,7 +44,7 @@ class ImuPreintegration(ResidualFactor):
         self,
         first: Node,
         second: Node,
-        imu: MountedImu,
+        imu: ImuModel,
         values: Values,
         *,
         observes_scale: bool,
@@ -116,8 +116,8 @@ class ImuPreintegration(ResidualFactor):
         push = scale * rotation @ second_velocity - fall
         position = (travel - scale * first_velocity * elapsed + lever) @ correction
         velocity = (push - scale * first_velocity) @ correction
-        turn = correction.T @ rotation @ correction
-        angle_error = so3_log((motion.rotation @ so3_exp(change[3:6])).T @ turn)
+        rotation_in_imu = correction.T @ rotation @ correction
+        angle_error = so3_log((motion.rotation @ so3_exp(change[3:6])).T @ rotation_in_imu)
         error = np.concatenate(
             [position - motion.position - change[:3], angle_error, velocity - motion.velocity - change[6:]]
         )
@@ -139,7 +139,7 @@ class ImuPreintegration(ResidualFactor):
             jacobian[6:, 28] = scale * (rotation @ second_velocity - first_velocity)
         jacobian[:3, 29:32] = (rotation - np.eye(3)) @ self._observed
         jacobian = (correction.T @ jacobian.reshape(3, 3, -1)).reshape(9, -1)
-        by_correction = np.vstack([skew(position), np.eye(3) - turn.T, skew(velocity)])
+        by_correction = np.vstack([skew(position), np.eye(3) - rotation_in_imu.T, skew(velocity)])
         jacobian[:, 32:] = by_correction @ so3_right_jacobian(extrinsics[3:])
 
         half = skew(angle_error) / 2

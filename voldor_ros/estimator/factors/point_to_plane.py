@@ -25,7 +25,7 @@ _LEAST_NOISE = 0.02  # Of the sensor's nominal one. It is estimated from the res
 _MIN_OBSERVABILITY = 1e-3  # The mean squared change of the distances that a unit motion must make, to be measured.
 _UNOBSERVED = 3.0  # Scene depths and radians: the deviation of a direction that is not. The guess is no evidence.
 _REMAINING = 10.0  # Times the last iteration's step, by which the alignment may still be short of its minimum.
-_DISTORTION = 0.04  # Of the angle by which the scene has moved. A real sensor's planes are bent, in its own frame.
+_DISTORTION = 0.04  # Of the angle by which the scene has moved. A real sensor's planes are distorted, in its own frame.
 _WIDTHS = (32.0, 16.0, 8.0, 4.0, 2.0, 1.0, 1.0)  # Of the Cauchy loss in each iteration, over the usual one.
 
 

@@ -31,7 +31,7 @@ class Prior(ResidualFactor):
 
 
 class Baseline(ResidualFactor):
-    """Two poses stay as far apart as they are in `values`. This fixes the unit of one camera's map."""
+    """Two poses stay as far apart as they are in `values`. This fixes the scale of a monocular camera's map."""
 
     def __init__(self, first: int, second: int, values: Values, sigma: float) -> None:
         self.keys = (pose_key(first), pose_key(second))

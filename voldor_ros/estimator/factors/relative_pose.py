@@ -38,7 +38,7 @@ def relative_pose(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np
 
 
 class RelativePose(ResidualFactor):
-    """r = log(measured⁻¹ first⁻¹ second), in the map's unit."""
+    """r = log(measured⁻¹ first⁻¹ second), in map units."""
 
     def __init__(self, first: int, second: int, measured: UncertainPose) -> None:
         self.keys = (pose_key(first), pose_key(second))

@@ -13,7 +13,7 @@ from voldor_ros.geometry.lie import adjoint, invert
 
 
 class Image(NamedTuple):
-    """What one camera saw at one node. Landmarks and observations name an image by its place in a list."""
+    """What one camera saw at one node. Landmarks and observations name an image by its index in a list."""
 
     node: int
     camera: int = 0
@@ -22,8 +22,8 @@ class Image(NamedTuple):
 class Measurements(NamedTuple):
     """The landmarks and their observations, with one value of the intrinsics."""
 
-    points: bundle.Points
-    seen: bundle.Bearings
+    landmarks: bundle.Landmarks
+    observations: bundle.Bearings
     by_intrinsics: bundle.ByIntrinsics = bundle.HELD_INTRINSICS
 
 
@@ -44,7 +44,9 @@ class SchurLinearization(Linearization):
 
 
 class Reprojection(Factor):
-    """`body_from_cameras` (C, 4, 4) are the extrinsics. The inverse depths are `values[INVERSE_DEPTHS]`.
+    """The factor of all landmarks.
+
+    `body_from_cameras` (C, 4, 4) are the extrinsics. The inverse depths are `values[INVERSE_DEPTHS]`.
 
     `measured` gives the measurements for a value of `INTRINSICS`. Only those of the three that are `free` can move.
     """

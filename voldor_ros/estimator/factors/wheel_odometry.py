@@ -4,8 +4,8 @@ r = G log(base's motion) - log(measured), where G holds the two gains; unequal r
 follows the time offset to first order.
 
 Where the wheels alone give metres, a change of the linear gain counts as one of the scale, so that only their product
-is observed: otherwise one camera's errors in a turn would bend both. Beside another source, the gain acts on the
-measured travel alone, so that a turn on the spot says nothing of it. Either way it is the measured travel that is
+is observed: otherwise a monocular camera's errors in a turn would bias both. Beside another source, the gain acts on
+the measured travel alone, so that a turn on the spot says nothing of it. Either way it is the measured travel that is
 divided. Uneven stamps make vision's steps the noisier of the two, and to multiply those would shrink the scale, by a
 tenth for a poor webcam.
 """
@@ -41,7 +41,7 @@ class WheelMeasurement(NamedTuple):
 
 
 class WheelOdometry(ResidualFactor):
-    """For gains near those in `values`. `width` is that of the Cauchy loss, if there is one."""
+    """The wheels' factor, for gains near those in `values`. `width` is that of the Cauchy loss, if there is one."""
 
     def __init__(
         self,

@@ -15,21 +15,21 @@ from scipy.optimize import minimize_scalar
 
 from voldor_ros.estimator.initialization.rates import RateFit
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 from voldor_ros.sensors.imu.parameters import GRAVITY
 from voldor_ros.sensors.imu.preintegration import Preintegrated
 
-ACCELEROMETER_BIAS = 0.15  # m/s², as a standard deviation over parts, with what a small error of the mount adds.
-_MAX_BIAS = 0.9  # m/s². A fit that needs more has a wrong mount or sign.
-_TILT_DRIFT = 0.5  # The share of a step's error in its turn that stays in the map.
+ACCELEROMETER_BIAS = 0.15  # m/s², as a standard deviation over parts, with what a small error of the extrinsics adds.
+_MAX_BIAS = 0.9  # m/s². A fit that needs more has wrong extrinsics or a wrong sign.
+_TILT_DRIFT = 0.5  # The fraction of a step's rotation error that stays in the map.
 _GRAVITY_SIGMA = 0.01  # m/s², of its length.
-_DEPTHS = np.geomspace(0.05, 500.0, 17)  # Metres: the typical depths that one camera's scene may have.
+_DEPTHS = np.geomspace(0.05, 500.0, 17)  # Metres: the typical depths that a monocular camera's scene may have.
 _SCALE_STEP = 0.05  # Of the logarithm, over which the loss's curvature is taken.
 _MAX_MISFIT = 9.0  # Variances, for each coordinate.
 
 
-class Start(NamedTuple):
-    """Along the axes of the first pose. The velocity is that at the last one, in m/s."""
+class InitialState(NamedTuple):
+    """The initial state, along the axes of the first pose. The velocity is that at the last pose, in m/s."""
 
     velocity: np.ndarray
     gravity: np.ndarray
@@ -42,7 +42,7 @@ class Start(NamedTuple):
 def _covariances(
     times: np.ndarray, tracked: Sequence[TrackedPose], links: list[Preintegrated], bias_walk: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the positions (N, N) along any one axis: vision's in the map's unit, and the IMU's in metres.
+    """Of the positions (N, N) along any one axis: vision's in map units, and the IMU's in metres.
 
     Vision's are each off by themselves, and by all the steps before. An error in a link's velocity moves the later
     positions in step with the time since, and one in the bias or the tilt with its square.
@@ -59,9 +59,9 @@ def _covariances(
 
 
 class Alignment:
-    """For poses that lie a few tenths of a second apart."""
+    """Visual-inertial alignment, for poses that lie a few tenths of a second apart."""
 
-    def __init__(self, imu: MountedImu, tracked: Sequence[TrackedPose], rates: RateFit) -> None:
+    def __init__(self, imu: ImuModel, tracked: Sequence[TrackedPose], rates: RateFit) -> None:
         poses = np.linalg.inv(tracked[0].world_from_view) @ np.array([each.world_from_view for each in tracked])
         rotations = poses[:, :3, :3]
         times = np.array([each.stamp - tracked[0].stamp for each in tracked])
@@ -90,15 +90,15 @@ class Alignment:
         self._seen = (whitening.T @ poses[:, :3, 3]).ravel()
         self._felt = (whitening.T @ (felt[..., 0] + rotations @ imu.lever)).ravel()
 
-    def at_scale(self, log_scale: float, scale_sigma: float) -> Start:
+    def at_scale(self, log_scale: float, scale_sigma: float) -> InitialState:
         """Where the scale is known."""
         loss, unknowns = self._solve(log_scale)
         gravity = GRAVITY * unknowns[6:9] / np.linalg.norm(unknowns[6:9])
         agrees = loss < _MAX_MISFIT * self._freedom and np.linalg.norm(unknowns[9:]) < _MAX_BIAS
         velocity = unknowns[3:6] + gravity * self._duration + self._whole_push @ np.append(1.0, unknowns[9:])
-        return Start(velocity, gravity, unknowns[9:], log_scale, scale_sigma, agrees=bool(agrees))
+        return InitialState(velocity, gravity, unknowns[9:], log_scale, scale_sigma, agrees=bool(agrees))
 
-    def with_scale(self, scene_depth: float) -> Start:
+    def with_scale(self, scene_depth: float) -> InitialState:
         """Where it is not. Without changes of velocity, `scale_sigma` is large."""
         tried = np.log(_DEPTHS / scene_depth)
         best = int(np.argmin([self._solve(log_scale)[0] for log_scale in tried]))
@@ -107,8 +107,8 @@ class Alignment:
         bounds = (tried[best - 1], tried[best + 1])
         found = minimize_scalar(lambda value: self._solve(value)[0], bounds=bounds, options={"xatol": 2e-3})
         rise = sum(self._solve(found.x + step)[0] - found.fun for step in (-_SCALE_STEP, _SCALE_STEP)) / 2
-        roughness = max(1.0, found.fun / self._freedom)
-        return self.at_scale(found.x, _SCALE_STEP * math.sqrt(roughness / rise) if rise > 0 else math.inf)
+        variance_factor = max(1.0, found.fun / self._freedom)
+        return self.at_scale(found.x, _SCALE_STEP * math.sqrt(variance_factor / rise) if rise > 0 else math.inf)
 
     @property
     def _freedom(self) -> int:

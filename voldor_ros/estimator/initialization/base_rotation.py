@@ -13,7 +13,7 @@ from voldor_ros.geometry.lie import twist_lengths
 
 _LEAST_TRAVEL = 0.02  # Metres in one motion, for its direction to count.
 _ARM = 0.5  # Metres from the base's axis at which the camera may sit, so that a turn moves it.
-_LEAST_TURN = 0.08  # Radians in one motion, for its axis to count.
+_LEAST_ROTATION = 0.08  # Radians in one motion, for its axis to count.
 _MIN_MOTIONS = 2  # That agree,
 _AGREEING = 0.9  # by the length of their mean direction.
 _ENOUGH = 12  # Motions of each kind, after which the estimator does better.
@@ -22,7 +22,7 @@ _GROSS = math.radians(25)  # The estimator refines what is less.
 
 
 class BaseRotationFit:
-    """For one camera."""
+    """Gathers pairs of motions, and fits camera_from_base to them."""
 
     def __init__(self) -> None:
         self._correlations = np.zeros((2, 3, 3))
@@ -37,7 +37,10 @@ class BaseRotationFit:
         """Take in the twists (6,) of one motion: the camera's in any unit, and the base's."""
         length, angle = twist_lengths(rolled)
         seen_length, seen_angle = twist_lengths(seen)
-        counts = (seen_length > 0 and length > _LEAST_TRAVEL + 3.0 * _ARM * angle, min(angle, seen_angle) > _LEAST_TURN)
+        counts = (
+            seen_length > 0 and length > _LEAST_TRAVEL + 3.0 * _ARM * angle,
+            min(angle, seen_angle) > _LEAST_ROTATION,
+        )
         for kind in np.flatnonzero(counts):
             camera, base = (twist.reshape(2, 3)[kind] for twist in (seen, rolled))
             self._correlations[kind] += np.outer(camera, base) / (np.linalg.norm(camera) * np.linalg.norm(base))

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
 from voldor_ros.estimator.initialization.wahba import best_rotation, rotation_information
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 
 _RATE_NOISE = (0.02, 0.1)  # rad/s, and the fraction of a rate that its stamp and its gain leave open.
 _FORCE_NOISE = (0.08, 0.25)  # The same in m/s².
@@ -76,7 +76,7 @@ class _Differences(NamedTuple):
 
 
 def fit_rotation(
-    imu: MountedImu,
+    imu: ImuModel,
     tracked: Sequence[TrackedPose],
     is_sure: np.ndarray,
     time_offset: float,
@@ -85,14 +85,14 @@ def fit_rotation(
 ) -> RotationFit:
     """From poses that lie some tenths of a second apart. `is_sure` (N - 2,) picks those inner ones that count.
 
-    `scale` is the metres in the map's unit, if known; 0 leaves the accelerometer out.
+    `scale` is in metres per map unit, if known; 0 leaves the accelerometer out.
     """
     times = np.array([each.stamp for each in tracked])
     poses = np.array([each.world_from_view for each in tracked])
     rotations = poses[1:-1, :3, :3][is_sure]
     periods = np.diff(times)[1:][is_sure]
-    turns = Rotation.from_matrix(poses[1:-1, :3, :3].transpose(0, 2, 1) @ poses[2:, :3, :3]).as_rotvec()
-    seen_rates = _varying(turns[is_sure] / periods[:, None])
+    rotation_vectors = Rotation.from_matrix(poses[1:-1, :3, :3].transpose(0, 2, 1) @ poses[2:, :3, :3]).as_rotvec()
+    seen_rates = _varying(rotation_vectors[is_sure] / periods[:, None])
     swings = _swings(poses, times)[is_sure]
     positions = poses[:, :3, 3] * (scale or 1.0) - bool(scale) * poses[:, :3, :3] @ imu.lever
     seen_forces = _varying((_Differences.of(positions, times).second[is_sure, None] @ rotations)[:, 0])
@@ -119,30 +119,30 @@ def fit_rotation(
         correlation += _correlation(force_weights * robust[1], accelerations + gravity, _varying(forces))
         found = best_rotation(correlation + up_weight * up[:, None] * ups[:, None])
         found[-1] = imu.rotation
-        turned_rates, turned_forces = (each @ found.transpose(0, 2, 1) for each in (rates, forces))
-        in_world = np.einsum("nij,hnj->hi", rotations, turned_forces) / len(rotations)
+        rotated_rates, rotated_forces = (each @ found.transpose(0, 2, 1) for each in (rates, forces))
+        in_world = np.einsum("nij,hnj->hi", rotations, rotated_forces) / len(rotations)
         gravity = _varying(np.einsum("hi,nij->hnj", in_world, rotations))
-        felt = _varying(turned_forces) - gravity
+        felt = _varying(rotated_forces) - gravity
         if scale is None:
             gains = np.maximum((felt * seen_forces).sum(axis=(1, 2)), 0.0) / (_norm(seen_forces) ** 2 + 1e-24)
         errors = np.array(
             [
-                rate_weights * ((turned_rates - seen_rates) ** 2).sum(axis=-1),
+                rate_weights * ((rotated_rates - seen_rates) ** 2).sum(axis=-1),
                 force_weights * ((felt - gains[:, None, None] * seen_forces) ** 2).sum(axis=-1),
             ]
         )
         robust = 1.0 / (1.0 + errors / _LOSS_WIDTH)
 
-    turned_ups = (found @ ups[..., None])[..., 0]
+    rotated_ups = (found @ ups[..., None])[..., 0]
     losses = _LOSS_WIDTH * np.log1p(errors / _LOSS_WIDTH).sum(axis=(0, 2))
-    losses += up_weight * ((turned_ups - up) ** 2).sum(axis=1)
-    odds = _ODD_SIGNS * _ODDITIES + _UPSIDE_DOWN * (scale != 0) * (turned_ups[:-1] @ up < 0.5)
+    losses += up_weight * ((rotated_ups - up) ** 2).sum(axis=1)
+    odds = _ODD_SIGNS * _ODDITIES + _UPSIDE_DOWN * (scale != 0) * (rotated_ups[:-1] @ up < 0.5)
     best = int((losses[:-1] + odds).argmin())
 
-    correlation = _correlation(rate_weights * robust[0, best], seen_rates, turned_rates[best])
+    correlation = _correlation(rate_weights * robust[0, best], seen_rates, rotated_rates[best])
     correlation += _correlation(force_weights * robust[1, best], gains[best] * seen_forces, felt[best])
     information = rotation_information(correlation)
-    vertical = np.outer(turned_ups[best], turned_ups[best])
+    vertical = np.outer(rotated_ups[best], rotated_ups[best])
     with_upright = information + up_weight * (np.eye(3) - vertical)
     return RotationFit(
         signs=signs[best],
@@ -156,7 +156,7 @@ def fit_rotation(
     )
 
 
-def _felt(imu: MountedImu, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _felt(imu: ImuModel, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The raw rates and accelerations (N - 2, 3), smoothed as the differences of poses at these times are."""
     durations, values, _ = imu.samples.between(times[0], times[-1])
     impulses = values * durations[:, None]
@@ -198,5 +198,5 @@ def _largest_sigma(information: np.ndarray) -> float:
 
 
 def _second_sigma(information: np.ndarray) -> float:
-    """A gyroscope alone takes the axis that it has turned about for the vertical."""
+    """A gyroscope alone takes the axis that it has rotated about for the vertical."""
     return 1.0 / math.sqrt(max(np.linalg.eigvalsh(information)[1], 1e-6))

@@ -6,12 +6,12 @@ import math
 import numpy as np
 
 from voldor_ros.estimator.factors.priors import Prior
-from voldor_ros.estimator.initialization.alignment import ACCELEROMETER_BIAS, Alignment, Start
-from voldor_ros.estimator.initialization.rates import MAX_OFFSET, RateFit, Turns
+from voldor_ros.estimator.initialization.alignment import ACCELEROMETER_BIAS, Alignment, InitialState
+from voldor_ros.estimator.initialization.rates import MAX_OFFSET, RateFit, RotationPairs
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose, spaced
 from voldor_ros.estimator.state import BIAS, GRAVITY_VECTOR, IMU_EXTRINSICS, LOG_SCALE, TIME_OFFSET, velocity_key
 from voldor_ros.sensors.imu.check import ImuCheck
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 from voldor_ros.sensors.imu.parameters import GRAVITY
 
 _MIN_SPAN = 1.0  # Seconds of poses.
@@ -19,8 +19,8 @@ _MIN_POSES = 5  # With fewer, any motion fits.
 _SPACING = 0.15  # Seconds between the poses that are aligned, at least.
 _MAX_ALIGNED = 30  # Poses, which bounds the cost.
 _PAUSE = 0.2  # Seconds between two attempts, at least.
-_PAUSE_SHARE = 0.07  # Of the poses' span, if that is longer: a little more adds little to it.
-_OBSERVABLE = 0.05  # The share to which the scale must be known before it is called metres.
+_PAUSE_FRACTION = 0.07  # Of the poses' span, if that is longer: a little more adds little to it.
+_OBSERVABLE = 0.05  # The fraction to which the scale must be known before it is called metres.
 _DEGREES = (45.0, 70.0)  # Gains of a gyroscope that reads degrees.
 _PATIENCE = 4  # Attempts in a row that disagree, before the user is told. Vision may be at fault for a moment.
 
@@ -33,9 +33,9 @@ logger = logging.getLogger(__name__)
 
 
 class InertialInitializer:
-    """For one IMU. `extrinsics_sigmas` (6,) are those of the prior on `IMU_EXTRINSICS`."""
+    """Initializes one IMU. `extrinsics_sigmas` (6,) are those of the prior on `IMU_EXTRINSICS`."""
 
-    def __init__(self, imu: MountedImu, check: ImuCheck, guessed_offset: float, extrinsics_sigmas: np.ndarray) -> None:
+    def __init__(self, imu: ImuModel, check: ImuCheck, guessed_offset: float, extrinsics_sigmas: np.ndarray) -> None:
         self._imu = imu
         self._check = check
         self._guessed_offset = guessed_offset
@@ -56,7 +56,7 @@ class InertialInitializer:
         Unless it `may_start`, only the gyroscope's unit and time offset are sought.
         """
         span = tracked[-1].stamp - tracked[0].stamp
-        if span < _MIN_SPAN or abs(tracked[-1].stamp - self._tried_at) < max(_PAUSE, _PAUSE_SHARE * span):
+        if span < _MIN_SPAN or abs(tracked[-1].stamp - self._tried_at) < max(_PAUSE, _PAUSE_FRACTION * span):
             return []
         self._tried_at = tracked[-1].stamp
         rates = self._fit_rates(self._covered(tracked, self._guessed_offset), may_start)
@@ -65,11 +65,11 @@ class InertialInitializer:
         if not self._check.feels_gravity:
             self._agree()
             return self._shared_priors(rates, np.zeros(3))
-        placed = [each for each in self._covered(tracked, rates.time_offset) if each.has_position]
-        placed = placed[:1] + spaced(placed[1:], max(_SPACING, span / _MAX_ALIGNED))
-        if len(placed) < _MIN_POSES:
+        with_position = [each for each in self._covered(tracked, rates.time_offset) if each.has_position]
+        with_position = with_position[:1] + spaced(with_position[1:], max(_SPACING, span / _MAX_ALIGNED))
+        if len(with_position) < _MIN_POSES:
             return []
-        alignment = Alignment(self._imu, placed, rates)
+        alignment = Alignment(self._imu, with_position, rates)
         if log_scale is None:
             start = alignment.with_scale(scene_depth)
             if start.scale_sigma > _OBSERVABLE:
@@ -80,7 +80,7 @@ class InertialInitializer:
             self._disagree("its accelerations do not fit the camera's path. Check its mount, signs and stamps")
             return []
         self._agree()
-        return self._priors(node, placed, tracked[-1], rates, start)
+        return self._priors(node, with_position, tracked[-1], rates, start)
 
     def _shared_priors(self, rates: RateFit, accelerometer_bias: np.ndarray) -> list[Prior]:
         bias_sigmas = np.repeat([_GYROSCOPE_BIAS_SIGMA, ACCELEROMETER_BIAS], 3)
@@ -91,7 +91,7 @@ class InertialInitializer:
         ]
 
     def _priors(
-        self, node: int, aligned: list[TrackedPose], newest: TrackedPose, rates: RateFit, start: Start
+        self, node: int, aligned: list[TrackedPose], newest: TrackedPose, rates: RateFit, start: InitialState
     ) -> list[Prior]:
         """The readings may not reach to the newest pose yet, so the velocity is propagated to it."""
         bias = np.append(rates.bias, start.accelerometer_bias)
@@ -121,14 +121,14 @@ class InertialInitializer:
     def _fit_rates(self, tracked: list[TrackedPose], may_blame: bool) -> RateFit | None:
         if len(tracked) < _MIN_POSES:
             return None
-        turns = Turns(self._imu, tracked, self._guessed_offset)
-        rates = turns.fit()
+        pairs = RotationPairs(self._imu, tracked, self._guessed_offset)
+        rates = pairs.fit()
         if rates.agrees:
             self.time_offset = self.likely_offset = rates.time_offset
             return rates
         if rates.is_undecided:
             return None
-        free = turns.fit_freely()
+        free = pairs.fit_freely()
         if free.agrees:
             self.likely_offset = free.time_offset
         if free.agrees and _DEGREES[0] < free.gain < _DEGREES[1]:

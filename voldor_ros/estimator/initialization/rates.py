@@ -1,4 +1,4 @@
-"""The gyroscope against the turns that vision sees: the time offset, the bias, and whether the two agree at all."""
+"""The gyroscope against the rotations that vision sees: the time offset, the bias, and whether the two agree at all."""
 
 import math
 from collections.abc import Sequence
@@ -8,20 +8,21 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 
 MAX_OFFSET = 0.2  # Seconds from the guess, either way.
 _OFFSETS = np.linspace(-MAX_OFFSET, MAX_OFFSET, 81)  # 5 ms apart.
-_OFFSET_SIGMA = 0.07  # Seconds, before any turn has told of it.
+_OFFSET_SIGMA = 0.07  # Seconds, before any rotation has observed it.
 _EVIDENCE = 0.75  # Of one step, under a Cauchy loss: three axes, of which four neighbouring steps share the errors.
-_MIN_FITTING = 0.6  # The share of the steps that must fit.
+_MIN_FITTING = 0.6  # The fraction of the steps that must fit.
 _MAX_BIAS = 0.15  # rad/s. The cheapest parts stay under it.
-_MISFIT_SHARE = 0.3  # Of the changes in the turns. A rolling shutter leaves less; a mount 20 degrees off, more.
+# Of the changes in the rotations. A rolling shutter leaves less; extrinsics 20 degrees off, more.
+_MISFIT_FRACTION = 0.3
 _MISFIT_SIGMAS = 3.0  # The misfit must also be this many times vision's own error.
 
 
 class RateFit(NamedTuple):
-    """The gyroscope as it is mounted."""
+    """The fit of the gyroscope with its present extrinsics."""
 
     time_offset: float
     offset_sigma: float
@@ -35,15 +36,15 @@ class FreeFit(NamedTuple):
     """The gyroscope with any gain, any rotation and any signs."""
 
     gain: float
-    """Its turns over the camera's."""
+    """Its rotations over the camera's."""
     time_offset: float
     agrees: bool
 
 
-class Turns:
-    """Each step's turn by vision, and by the gyroscope for every time offset."""
+class RotationPairs:
+    """Each step's rotation by vision, and by the gyroscope for every time offset."""
 
-    def __init__(self, imu: MountedImu, tracked: Sequence[TrackedPose], guessed_offset: float) -> None:
+    def __init__(self, imu: ImuModel, tracked: Sequence[TrackedPose], guessed_offset: float) -> None:
         stamps = np.array([each.stamp for each in tracked])
         rotations = np.array([each.world_from_view[:3, :3] for each in tracked])
         self._offsets = guessed_offset + _OFFSETS
@@ -54,7 +55,7 @@ class Turns:
         start = stamps[0] + self._offsets[0]
         durations, values, _ = imu.samples.between(start, stamps[-1] + self._offsets[-1])
         times = np.append(0.0, np.cumsum(durations))
-        angles = np.vstack([np.zeros(3), np.cumsum(imu.turned(values)[:, :3] * durations[:, None], axis=0)])
+        angles = np.vstack([np.zeros(3), np.cumsum(imu.rotated(values)[:, :3] * durations[:, None], axis=0)])
         wanted = (stamps - start) + self._offsets[:, None]
         self._felt = np.diff(np.stack([np.interp(wanted, times, axis) for axis in angles.T], axis=-1), axis=1)
         """(offsets, steps, 3)."""
@@ -84,24 +85,24 @@ class Turns:
         seen = self._varying(self._seen)
         felt = self._varying(self._felt)
         left, _, right = np.linalg.svd(seen.T @ felt)
-        turned = felt @ (left @ right).transpose(0, 2, 1)
-        gains = (felt**2).sum(axis=(1, 2)) / ((turned * seen).sum(axis=(1, 2)) + 1e-20) + 1e-20
-        errors = ((turned / gains[:, None, None] - seen) ** 2).sum(axis=-1)
+        rotated = felt @ (left @ right).transpose(0, 2, 1)
+        gains = (felt**2).sum(axis=(1, 2)) / ((rotated * seen).sum(axis=(1, 2)) + 1e-20) + 1e-20
+        errors = ((rotated / gains[:, None, None] - seen) ** 2).sum(axis=-1)
         best = int(np.median(errors, axis=1).argmin())
-        has_turned = np.median((seen**2).sum(axis=-1)) > _MISFIT_SIGMAS**2 * np.median(self._variances)
-        agrees = bool(has_turned) and self._is_small(errors[best])
+        has_rotated = np.median((seen**2).sum(axis=-1)) > _MISFIT_SIGMAS**2 * np.median(self._variances)
+        agrees = bool(has_rotated) and self._is_small(errors[best])
         return FreeFit(float(gains[best]), float(self._offsets[best]), agrees)
 
-    def _usual_rate(self, turns: np.ndarray) -> np.ndarray:
+    def _usual_rate(self, rotation_vectors: np.ndarray) -> np.ndarray:
         """Over the surer half of the steps. Weak vision can be off by a third for a whole turn."""
         is_sure = self._variances <= np.median(self._variances)
-        return np.median((turns / self._periods)[..., is_sure, :], axis=-2)
+        return np.median((rotation_vectors / self._periods)[..., is_sure, :], axis=-2)
 
-    def _varying(self, turns: np.ndarray) -> np.ndarray:
+    def _varying(self, rotation_vectors: np.ndarray) -> np.ndarray:
         """Without their steady part, which a bias could explain."""
-        return turns - self._periods * (turns.sum(axis=-2, keepdims=True) / self._periods.sum())
+        return rotation_vectors - self._periods * (rotation_vectors.sum(axis=-2, keepdims=True) / self._periods.sum())
 
     def _is_small(self, squared_errors: np.ndarray) -> bool:
         signal = (self._varying(self._seen) ** 2).sum(axis=-1).mean()
-        allowed = _MISFIT_SHARE**2 * signal + _MISFIT_SIGMAS**2 * self._variances
+        allowed = _MISFIT_FRACTION**2 * signal + _MISFIT_SIGMAS**2 * self._variances
         return bool(np.mean(squared_errors < allowed) > _MIN_FITTING)

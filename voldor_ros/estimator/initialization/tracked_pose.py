@@ -9,17 +9,17 @@ from voldor_ros.geometry.lie import per_axis, scaled
 
 
 class TrackedPose(NamedTuple):
-    """One frame's, as the other sensors have found it."""
+    """One frame's pose, as the other sensors have found it."""
 
     stamp: float
     world_from_view: np.ndarray
     covariance: np.ndarray
     """(6, 6) of the step to it, in its own frame."""
     has_position: bool
-    """False while one camera can tell only how it turns."""
+    """False while a monocular camera can tell only its rotation."""
 
     def corrected(self, old_from_world: np.ndarray, world_from_new: np.ndarray, factor: float) -> "TrackedPose":
-        """After a keyframe has moved from an old pose to a new one, and the map has grown around it by a factor."""
+        """After a keyframe has moved from an old pose to a new one, and the map was rescaled around it by a factor."""
         stretch = per_axis(factor, 1.0)
         return self._replace(
             world_from_view=world_from_new @ scaled(old_from_world @ self.world_from_view, factor),

@@ -13,7 +13,7 @@ _ROTATION_SLACK = 0.15  # Radians by which the two rotations may differ, beside 
 
 
 class Comparison(NamedTuple):
-    """Of one stretch."""
+    """The wheels' motion beside vision's, over one stretch."""
 
     log_ratio: float
     """Of the wheels' length to that in the map."""
@@ -22,7 +22,7 @@ class Comparison(NamedTuple):
 
 
 class WheelScaleInitializer:
-    """For one stretch, which begins where the camera has these extrinsics."""
+    """Gathers one stretch of motion, which begins where the camera has these extrinsics."""
 
     def __init__(self, body_from_base: np.ndarray) -> None:
         self._first_extrinsics = body_from_base
@@ -52,6 +52,6 @@ class WheelScaleInitializer:
         felt = rolled + swing
         felt_length, seen_length = np.linalg.norm([felt, seen], axis=1)
         seen_yaw = so3_log(to_body.T @ rotation @ body_from_base[:3, :3])[2]
-        turns_alike = abs(so3_log(self._rolled[:3, :3])[2] - seen_yaw) < _ROTATION_SLACK + abs(seen_yaw)
+        rotates_alike = abs(so3_log(self._rolled[:3, :3])[2] - seen_yaw) < _ROTATION_SLACK + abs(seen_yaw)
         is_aligned = seen @ felt > math.cos(_MAX_ANGLE) * seen_length * felt_length
-        return Comparison(math.log(felt_length / seen_length), bool(is_aligned and turns_alike))
+        return Comparison(math.log(felt_length / seen_length), bool(is_aligned and rotates_alike))

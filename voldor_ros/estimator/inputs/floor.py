@@ -16,7 +16,7 @@ _UNUSED = 1.0  # The variance of the sideways motion, where the wheels measure t
 
 
 class FloorInput:
-    """For one robot."""
+    """The noise of the floor's factor, for one robot."""
 
     def __init__(self) -> None:
         self._noise = NoiseScale(np.full(6, _FIRST_NOISE), _MOST_NOISE)

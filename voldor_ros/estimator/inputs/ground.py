@@ -16,7 +16,7 @@ _AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
 
 
 class GroundInput:
-    """Failures at the gate refute the scale only if they agree with each other."""
+    """Gates the ground's measurements. Failures refute the scale only if they agree with each other."""
 
     def __init__(self) -> None:
         self._passes: int | None = None

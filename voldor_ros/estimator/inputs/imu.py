@@ -11,7 +11,7 @@ import numpy as np
 from voldor_ros.estimator.calibration.imu_extrinsics import Correction, ImuExtrinsicsCheck
 from voldor_ros.estimator.calibration.priors import GIVEN_EXTRINSICS, HELD_EXTRINSICS
 from voldor_ros.estimator.factors.priors import Prior
-from voldor_ros.estimator.gating import Record
+from voldor_ros.estimator.gating import GateHistory
 from voldor_ros.estimator.initialization.imu_rotation import Upright
 from voldor_ros.estimator.initialization.inertial import InertialInitializer
 from voldor_ros.estimator.initialization.tracked_pose import TrackedPose
@@ -19,7 +19,7 @@ from voldor_ros.estimator.link import Source
 from voldor_ros.geometry.lie import invert, per_axis, rigid
 from voldor_ros.sensors.imu.check import ImuCheck
 from voldor_ros.sensors.imu.excitation import Excitation
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 from voldor_ros.sensors.imu.parameters import Imu
 
 _KEPT = 12.0  # Seconds of poses from which the initialization is tried.
@@ -42,7 +42,7 @@ logger = logging.getLogger(__name__)
 
 
 class ImuInput:
-    """For one IMU at a time. Unless it `refines`, the extrinsics stay as they are given."""
+    """One IMU at a time. Unless the input `refines` the extrinsics, they stay as they are given."""
 
     def __init__(self, refines: bool) -> None:
         self._refines = refines
@@ -53,14 +53,14 @@ class ImuInput:
         self._has_accelerometer = False
         self._extrinsics_fault = ""
         self._waits_since: float | None = None
-        self.mount(Imu(), np.eye(4))
+        self.use_imu(Imu(), np.eye(4))
 
     @property
     def fault(self) -> str:
         """Why an IMU that has been heard is not used, or only its gyroscope."""
-        if not self.check.inflow.is_heard:
+        if not self.check.buffer.is_heard:
             return ""
-        return self.check.inflow.fault or self._extrinsics_fault or self._initializer.fault or self.check.fault
+        return self.check.buffer.fault or self._extrinsics_fault or self._initializer.fault or self.check.fault
 
     @property
     def source(self) -> Source | None:
@@ -87,7 +87,7 @@ class ImuInput:
     @property
     def has_estimate(self) -> bool:
         """Whether the last estimate of `IMU_EXTRINSICS` refers to the extrinsics in use, and those still stand."""
-        return self.mounted.first_node < math.inf and not self._extrinsics.is_refuted
+        return self.model.first_node < math.inf and not self._extrinsics.is_refuted
 
     @property
     def extrinsics_sigmas(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class ImuInput:
             return _FOUND_EXTRINSICS
         return GIVEN_EXTRINSICS if self.imu is self.given else np.append(GIVEN_EXTRINSICS[:3], _FOUND_EXTRINSICS[3:])
 
-    def mount(self, imu: Imu, body_from_camera: np.ndarray) -> None:
+    def use_imu(self, imu: Imu, body_from_camera: np.ndarray) -> None:
         """Start anew with this IMU."""
         self.given = imu
         self._body_from_camera = body_from_camera
@@ -121,9 +121,9 @@ class ImuInput:
     def watch(self, stamp: float) -> None:
         """Call it for each frame, before that is tracked."""
         self.check.watch(stamp)
-        if self.check.inflow.fault or self.check.feels_gravity != self._has_accelerometer:
+        if self.check.buffer.fault or self.check.feels_gravity != self._has_accelerometer:
             self.interrupt()
-        if not (self.check.inflow.is_heard and self._extrinsics_fault):
+        if not (self.check.buffer.is_heard and self._extrinsics_fault):
             self._waits_since = stamp
         elif not self._refines or abs(stamp - (self._waits_since or stamp)) > _PATIENCE:
             self.tell_of_waiting()
@@ -131,17 +131,17 @@ class ImuInput:
 
     def tell_of_waiting(self) -> None:
         """Warn once, if it has been heard and its extrinsics keep it from being used."""
-        if self.check.inflow.is_heard and self._extrinsics_fault:
-            self.check.inflow.tell_once("extrinsics", self._extrinsics_fault)
+        if self.check.buffer.is_heard and self._extrinsics_fault:
+            self.check.buffer.tell_once("extrinsics", self._extrinsics_fault)
 
     def covers(self, start: float, end: float) -> bool:
         """Whether it runs, and has readings between two frames."""
-        return self.is_running and start < end and self.check.inflow.reaches(start) and self.check.inflow.reaches(end)
+        return self.is_running and start < end and self.check.buffer.reaches(start) and self.check.buffer.reaches(end)
 
     def tested(self, has_passed: bool, seconds: float, gravity: np.ndarray) -> None:
         """Take in the gate's result for a step."""
-        self._record.add(has_passed, seconds)
-        if self._record.is_refuted:
+        self._history.add(has_passed, seconds)
+        if self._history.is_refuted:
             logger.info("the IMU starts anew")
             self._extrinsics.is_confirmed = False
             self.stop(gravity)
@@ -160,7 +160,7 @@ class ImuInput:
             self._tracked.pop()
 
     def correct(self, before: np.ndarray, after: np.ndarray, factor: float) -> None:
-        """A keyframe has moved from one pose to another, and the map has grown around it by a factor."""
+        """A keyframe has moved from one pose to another, and the map was rescaled around it by a factor."""
         self._extrinsics.correct(before, after, factor)
         if self._tracked:
             old_from_world = invert(before)
@@ -168,7 +168,7 @@ class ImuInput:
 
     def check_extrinsics(self, pose: TrackedPose, is_sure: bool, scale: float | None, upright: Upright) -> None:
         """Take in any frame's pose. It `is_sure` if strong vision has a part in it. `scale` is the map's, if known."""
-        if not (self.check.is_judged and self._extrinsics.add(pose, is_sure)):
+        if not (self.check.is_checked and self._extrinsics.add(pose, is_sure)):
             return
         offset = self.time_offset if self.is_running else self._initializer.likely_offset
         correction = self._extrinsics.test(offset or 0.0, scale if self._has_accelerometer else 0.0, upright)
@@ -186,7 +186,7 @@ class ImuInput:
         self, node: int, pose: TrackedPose, scene_depth: float, log_scale: float | None, upright: Upright
     ) -> list[Prior]:
         """Take in a frame's pose while the IMU does not run. See `InertialInitializer.attempt`."""
-        if not (self.check.is_judged and self.check.inflow.reaches(pose.stamp)):
+        if not (self.check.is_checked and self.check.buffer.reaches(pose.stamp)):
             return []
         if self._has_accelerometer:
             self._average_gravity(pose, pose.stamp - self._tracked[-1].stamp if self._tracked else _FIRST_WEIGHT)
@@ -201,23 +201,23 @@ class ImuInput:
         if priors:
             self._tracked.clear()
             self.is_running = True
-            self.mounted.first_node = min(self.mounted.first_node, node)
+            self.model.first_node = min(self.model.first_node, node)
         return priors
 
     def _pause(self) -> None:
         self.is_running = False
         self.excitation = Excitation()
-        self._record = Record(_LONGEST_FAULT, _LONGEST_FAULT)
+        self._history = GateHistory(_LONGEST_FAULT, _LONGEST_FAULT)
 
     def _use(self, imu: Imu) -> None:
         self.imu = imu
         """As it is used: with any gross error corrected."""
         is_given = imu.camera_from_imu is not None
         camera_from_imu = np.eye(4) if imu.camera_from_imu is None else imu.camera_from_imu
-        self.mounted = MountedImu(self.check.inflow.samples, imu, self._body_from_camera @ camera_from_imu)
-        self.mounted.first_node = math.inf
-        self._initializer = InertialInitializer(self.mounted, self.check, imu.time_offset, self.extrinsics_sigmas)
-        self._extrinsics = ImuExtrinsicsCheck(self.mounted, is_given)
+        self.model = ImuModel(self.check.buffer.samples, imu, self._body_from_camera @ camera_from_imu)
+        self.model.first_node = math.inf
+        self._initializer = InertialInitializer(self.model, self.check, imu.time_offset, self.extrinsics_sigmas)
+        self._extrinsics = ImuExtrinsicsCheck(self.model, is_given)
         self._extrinsics_fault = "" if is_given else f"{_MISSING}. {_SHOW_IT}" if self._refines else _MISSING
         self._waits_since = None
         self._has_been_upright = False
@@ -241,7 +241,7 @@ class ImuInput:
         logger.warning("%s", text)
 
     def _average_gravity(self, pose: TrackedPose, elapsed: float) -> None:
-        force = self.mounted.reading_at(pose.stamp + (self.time_offset or self.imu.time_offset))[3:]
+        force = self.model.reading_at(pose.stamp + (self.time_offset or self.imu.time_offset))[3:]
         rotation = pose.world_from_view[:3, :3]
         self._gravity = self._gravity * math.exp(-elapsed / _LEVEL_MEMORY) - rotation @ force * elapsed
 

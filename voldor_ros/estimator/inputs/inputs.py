@@ -38,7 +38,7 @@ _NOISE_MEMORY = 1.5  # Seconds of motion, over which a noise is estimated.
 
 
 class Inputs:
-    """Without an IMU, wheels and the base's extrinsics, every call does next to nothing."""
+    """All inputs beside vision. Without an IMU, wheels and the base's extrinsics, every call does next to nothing."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -59,12 +59,12 @@ class Inputs:
     @property
     def upright(self) -> Upright:
         """What the base's extrinsics say of gravity."""
-        return Upright(self.body_from_base[:3, 2], self.base.is_given, self.wheels.wheels.inflow.is_heard)
+        return Upright(self.body_from_base[:3, 2], self.base.is_given, self.wheels.wheels.buffer.is_heard)
 
     @property
     def is_heard(self) -> bool:
         """Whether the IMU or the wheels have ever sent a reading."""
-        return self.imu.check.inflow.is_heard or self.wheels.wheels.inflow.is_heard
+        return self.imu.check.buffer.is_heard or self.wheels.wheels.buffer.is_heard
 
     @property
     def fault(self) -> str:
@@ -90,7 +90,7 @@ class Inputs:
 
     def set_imu(self, imu: Imu) -> None:
         """The IMU starts anew."""
-        self.imu.mount(imu, self.body_from_camera)
+        self.imu.use_imu(imu, self.body_from_camera)
         self.estimates.pop(IMU_EXTRINSICS, None)
 
     def reset(self) -> None:
@@ -101,14 +101,14 @@ class Inputs:
         self.set_scale(is_known=True, by_others=False)
 
     def set_scale(self, is_known: bool, by_others: bool) -> None:
-        """Say whether the map's unit is tied to the metre, or free to be; and whether by others than the wheels."""
+        """Say whether the map's scale is known or free; and whether another sensor than the wheels measures it."""
         self.is_scale_known = is_known
         self._has_scale_by_others = by_others
 
     def watch(self, stamp: float) -> None:
         """Call it for each frame."""
         self.imu.watch(stamp)
-        self.wheels.wheels.inflow.watch(stamp)
+        self.wheels.wheels.buffer.watch(stamp)
 
     def tell_what_is_pending(self) -> None:
         """The run ends, so no more motion will sharpen a figure, or show what the IMU waits for."""
@@ -166,7 +166,7 @@ class Inputs:
             seen = step.mean if vision and vision.has_position else None
             by_others = log_scale if self._has_scale_by_others else None
             priors = self.wheels.initialize(link, seen, bool(vision and vision.is_strong), scene_depth, by_others)
-        if self.imu.check.inflow.is_heard:
+        if self.imu.check.buffer.is_heard:
             has_position = bool(vision and vision.has_position) or bool(fusion.sources & SENSORS - _WITHOUT_METRES)
             doubt = vision.doubt if vision and not fusion.is_checked else 0.0  # Constant velocity lessens none of it.
             pose = TrackedPose(link.second.stamp, fusion.pose, step.covariance + doubt, has_position)
@@ -187,10 +187,10 @@ class Inputs:
         """
         offset = self.wheels.time_offset
         rolled = self.wheels.wheels.integrated(start + offset, end + offset).motion
-        has_turned = self.base.compare(invert(self.body_from_camera) @ seen @ self.body_from_camera, rolled)
-        if has_turned:
+        has_rotated = self.base.compare(invert(self.body_from_camera) @ seen @ self.body_from_camera, rolled)
+        if has_rotated:
             self.wheels.start_anew()
-        return has_turned
+        return has_rotated
 
     def _keep_estimates(self, fusion: Fusion, *keys: Key) -> None:
         self.estimates |= {key: (fusion.values[key], fusion.sigmas(key)) for key in keys}
@@ -220,8 +220,8 @@ class Inputs:
         steps = [motion, link.wheels.step.mean] if link.wheels else [motion]
         if max(max(twist_lengths(se3_log(step))) for step in steps) < _MOVING * link.duration:
             return
-        has_outvoted = vision and Source.WHEELS in link.sources - fusion.sources
-        if not (has_outvoted or (vision and vision.is_strong) or fusion.sources & {*INERTIAL, Source.GEOMETRY}):
+        has_rejected_wheels = vision and Source.WHEELS in link.sources - fusion.sources
+        if not (has_rejected_wheels or (vision and vision.is_strong) or fusion.sources & {*INERTIAL, Source.GEOMETRY}):
             return
         gain = min(1.0, link.duration / _NOISE_MEMORY)
         if Source.FLOOR in link.sources:

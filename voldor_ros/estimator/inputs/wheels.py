@@ -9,7 +9,7 @@ from voldor_ros.estimator.calibration.priors import SIGMAS
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
 from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement
-from voldor_ros.estimator.gating import NoiseScale, Record
+from voldor_ros.estimator.gating import GateHistory, NoiseScale
 from voldor_ros.estimator.initialization.wheel_scale import WheelScaleInitializer
 from voldor_ros.estimator.link import Link
 from voldor_ros.estimator.state import LOG_SCALE, WHEEL_GAINS, Node
@@ -38,13 +38,13 @@ logger = logging.getLogger(__name__)
 
 
 class WheelInput:
-    """Wheels are believed from their first reading, unless a map has an arbitrary scale by then."""
+    """Wheels are trusted from their first reading, unless a map has an arbitrary scale by then."""
 
     def __init__(self) -> None:
         self.wheels = Wheels()
         self._noise = NoiseScale(np.full(6, _FIRST_NOISE), _MOST_NOISE)
         self._timing = NoiseScale(np.full(6, _FIRST_NOISE), _MOST_TIMING)
-        self._timing_share = np.zeros(6)
+        self._timing_fraction = np.zeros(6)
         """Of the last measurement's variances."""
         self._checked_metres = 0.0
         self._has_told_radius = False
@@ -55,17 +55,17 @@ class WheelInput:
     @property
     def fault(self) -> str:
         """Why the wheels are not used at present."""
-        return self.wheels.inflow.fault or self._fault
+        return self.wheels.buffer.fault or self._fault
 
     @property
     def is_refuted(self) -> bool:
         """Whether their gain, or the scale, must be initialized again."""
-        return self._record.is_refuted
+        return self._history.is_refuted
 
     @property
     def is_slipping(self) -> bool:
         """Whether they have lately failed the gate."""
-        return self._record.failed_for > 0
+        return self._history.failed_for > 0
 
     def possible_slip(self, stamp: float) -> float:
         """The fraction by which they were off at their last test, if they failed it. Untested, that fades."""
@@ -76,7 +76,7 @@ class WheelInput:
 
     def reset(self) -> None:
         """The gains start anew."""
-        self._record = Record(_SHORTEST_REFUTATION, _LONGEST_SLIP)
+        self._history = GateHistory(_SHORTEST_REFUTATION, _LONGEST_SLIP)
         self._initializer: WheelScaleInitializer | None = None
         self._lengths = np.zeros(2)
         """By the wheels and by the others, since the wheels last agreed."""
@@ -86,40 +86,40 @@ class WheelInput:
     def start_anew(self) -> None:
         """All that was learnt of them rests on wrong extrinsics, so they wait for `initialize`."""
         self.reset()
-        self._record.add(has_passed=False, weight=_LONGEST_SLIP)
+        self._history.add(has_passed=False, weight=_LONGEST_SLIP)
         self._noise.factors[:] = self._timing.factors[:] = _FIRST_NOISE
 
     def measure(self, first: Node, second: Node) -> WheelMeasurement | None:
         """The base's motion, if there are readings. Live, those of wheels that lag have not come yet."""
         if not self.wheels.covers(first.stamp, second.stamp):
             return None
-        offset = min(self.time_offset, max(0.0, self.wheels.inflow.samples.newest - second.stamp))
+        offset = min(self.time_offset, max(0.0, self.wheels.buffer.samples.newest - second.stamp))
         rolled = self.wheels.integrated(first.stamp + offset, second.stamp + offset)
         white = self._noise.factors**2 * rolled.noise
         timing = np.minimum(self._timing.factors * _TIMING, second.stamp - first.stamp) ** 2 * rolled.change**2
-        self._timing_share = timing / (timing + white)
+        self._timing_fraction = timing / (timing + white)
         step = UncertainPose(rolled.motion, np.diag(white + timing + rolled.unseen))
         return WheelMeasurement(step, rolled.by_time_offset, offset * rolled.by_time_offset)
 
     def learn_noise(self, residual: tuple[np.ndarray, np.ndarray] | None, gain: float) -> None:
         """See `NoiseScale.update`. Where the speed changes, an error is put down to the readings' stamps."""
         gain *= 1.0 if residual else _SLIP_GAIN
-        self._noise.update(residual, gain * (1.0 - self._timing_share))
-        self._timing.update(residual, _TIMING_GAIN * gain * self._timing_share)
+        self._noise.update(residual, gain * (1.0 - self._timing_fraction))
+        self._timing.update(residual, _TIMING_GAIN * gain * self._timing_fraction)
 
     def tested(self, link: Link, has_passed: bool, metres: float) -> None:
         """While something moved, another sensor has checked the link's wheels. The base has travelled `metres`."""
         assert link.wheels is not None
         self._tested_at = link.second.stamp
         self._checked_metres += metres
-        record = self._record
-        record.add(has_passed, link.duration)
-        if has_passed and not record.failed_for:
+        history = self._history
+        history.add(has_passed, link.duration)
+        if has_passed and not history.failed_for:
             self._lengths[:] = 0.0
             self._fault = ""
         elif not has_passed:
             self._lengths += (float(np.linalg.norm(link.wheels.step.mean[:3, 3])), metres)
-            if record.passed_for > _CONFIRMED and record.failed_for >= _NOTABLE_SLIP:
+            if history.passed_for > _CONFIRMED and history.failed_for >= _NOTABLE_SLIP:
                 self._tell("the wheels slip: they report {:.3g} m where the others see {:.3g} m".format(*self._lengths))
 
     def check_radius(self, log_gain: float, sigma: float) -> None:

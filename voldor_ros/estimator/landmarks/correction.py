@@ -11,17 +11,17 @@ from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row
 from voldor_ros.geometry.lie import per_axis
 from voldor_ros.runtime.jit import kernel
 
-_SENSED_SHARE = 0.2  # Of the points. With more, a sensor holds the scale.
+_SENSED_FRACTION = 0.2  # Of the landmarks. With more, a sensor holds the scale.
 _LEAST_STRETCH = 0.3  # Of the image's height by the shutter. At zero, the scene would keep pace with the rows.
 
 
 class Problem(NamedTuple):
     """One window's measurements, as the images have them."""
 
-    points: bundle.Points
-    seen: bundle.Observations
+    landmarks: bundle.Landmarks
+    observations: bundle.Observations
     is_sensed: np.ndarray
-    """(M,) whether a point's prior is a sensor's."""
+    """(M,) whether a landmark's prior is a sensor's."""
     inverse_depth: np.ndarray
     """(M,) as it is known so far."""
     twists: np.ndarray
@@ -32,7 +32,7 @@ class Problem(NamedTuple):
     @property
     def has_sensor(self) -> bool:
         """Whether a sensor gives much of the depth."""
-        return bool(len(self.is_sensed) and self.is_sensed.mean() > _SENSED_SHARE)
+        return bool(len(self.is_sensed) and self.is_sensed.mean() > _SENSED_FRACTION)
 
 
 def corrected_measurements(
@@ -40,53 +40,55 @@ def corrected_measurements(
 ) -> Measurements:
     """With their derivatives by the intrinsics. `offset` is that of a sensor's inverse depth.
 
-    Only rotation observes the readout. At a steady speed, travel bends each image as a lens's error would, so its part
-    is corrected with a `readout_of_travel` that is no variable.
+    Only rotation observes the readout. At a steady speed, travel distorts each image as a lens's error would, so its
+    part is corrected with a `readout_of_travel` that is no variable.
     """
-    points, seen = problem.points, problem.seen
+    landmarks, observations = problem.landmarks, problem.observations
     per_y, at_zero = camera.fy / camera.height, (camera.cy + 0.5) / camera.height - 0.5
-    host_rows = per_y * points.ray[:, 1] + at_zero
-    rays = intrinsics.straightened(points.ray)
+    host_rows = per_y * landmarks.ray[:, 1] + at_zero
+    rays = intrinsics.straightened(landmarks.ray)
     by_rays = np.zeros((len(rays), 3, 3))
-    by_rays[:, 0, :2] = -points.ray[:, :2]
-    by_rays[:, 1] = by_rays[:, 0] * (points.ray[:, 0] ** 2 + points.ray[:, 1] ** 2)[:, None]
+    by_rays[:, 0, :2] = -landmarks.ray[:, :2]
+    by_rays[:, 1] = by_rays[:, 0] * (landmarks.ray[:, 0] ** 2 + landmarks.ray[:, 1] ** 2)[:, None]
     rates = problem.twists[:, 3:].copy()
-    by_rays[:, 2] = host_rows[:, None] * np.cross(rates[points.host], rays)
+    by_rays[:, 2] = host_rows[:, None] * np.cross(rates[landmarks.host], rays)
     motions = problem.twists * per_axis(readout_of_travel, intrinsics.readout)
-    lifted = at_middle_row(np.column_stack([rays, problem.inverse_depth]), host_rows, motions[points.host])
-    points = points._replace(ray=lifted[:, :3].copy(), prior=points.prior + offset * problem.is_sensed)
+    lifted = at_middle_row(np.column_stack([rays, problem.inverse_depth]), host_rows, motions[landmarks.host])
+    landmarks = landmarks._replace(ray=lifted[:, :3].copy(), prior=landmarks.prior + offset * problem.is_sensed)
     errors = (intrinsics.focal, intrinsics.radial, offset)
-    measured, weight, by_seen = _corrected(seen, problem.inverse_depth, motions, (per_y, at_zero), errors)
-    bearings = bundle.Bearings.of(seen._replace(measured=measured, weight=weight), problem.confidence)
-    return Measurements(points, bearings, bundle.ByIntrinsics(by_rays, by_seen, rates))
+    measured, weight, by_observations = _corrected(
+        observations, problem.inverse_depth, motions, (per_y, at_zero), errors
+    )
+    bearings = bundle.Bearings.of(observations._replace(measured=measured, weight=weight), problem.confidence)
+    return Measurements(landmarks, bearings, bundle.ByIntrinsics(by_rays, by_observations, rates))
 
 
 @kernel
 def _corrected(
-    seen: bundle.Observations,
+    observations: bundle.Observations,
     inverse_depth: np.ndarray,
     motions: np.ndarray,
     row_of_y: tuple[float, float],
     errors: tuple[float, float, float],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`measured` and `weight` of these observations without the errors, and `ByIntrinsics.seen`.
+    """`measured` and `weight` of these observations without the errors, and `ByIntrinsics.observations`.
 
     The errors are the focal length's, the radial term and the offset; `motions` (C, 6) are as in `at_middle_row`, for
     which a landmark's inverse depth in its host stands in where no sensor has measured one. The weights still measure
     errors in the image: else shrinking the rays would pay.
     """
     focal, radial, offset = errors
-    measured = np.empty_like(seen.measured)
-    weight = np.zeros_like(seen.weight)
-    by_seen = np.empty((len(measured), 4))
+    measured = np.empty_like(observations.measured)
+    weight = np.zeros_like(observations.weight)
+    by_observations = np.empty((len(measured), 4))
     for k in range(len(measured)):
-        x, y, sensed = seen.measured[k, 0], seen.measured[k, 1], seen.measured[k, 2] + offset
+        x, y, sensed = observations.measured[k, 0], observations.measured[k, 1], observations.measured[k, 2] + offset
         squared = x * x + y * y
         inward = 1.0 - focal - radial * squared
         outward = 2.0 * radial / (inward * (inward - 2.0 * radial * squared))
         row = row_of_y[0] * y + row_of_y[1]
-        vx, vy, vz, wx, wy, wz = motions[seen.camera[k]]
-        d = sensed if seen.weight[k, 2, 2] > 0 else inverse_depth[seen.point[k]]
+        vx, vy, vz, wx, wy, wz = motions[observations.camera[k]]
+        d = sensed if observations.weight[k, 2, 2] > 0 else inverse_depth[observations.landmark[k]]
         u, v = inward * x, inward * y
         z = 1.0 + row * (wx * v - wy * u + vz * d)
         measured[k, 0] = (u + row * (wy - wz * v + vx * d)) / z
@@ -95,12 +97,12 @@ def _corrected(
         shear = row_of_y[0] * (wy + vx * d)
         stretch = max(1.0 + row_of_y[0] * (vy * d - wx), _LEAST_STRETCH)
         for index in range(2):
-            a = seen.weight[k, index, 0]
-            b = (seen.weight[k, index, 1] - a * shear) / stretch
+            a = observations.weight[k, index, 0]
+            b = (observations.weight[k, index, 1] - a * shear) / stretch
             weight[k, index, 0] = a / inward + outward * (a * x + b * y) * x
             weight[k, index, 1] = b / inward + outward * (a * x + b * y) * y
-        weight[k, 2, 2] = seen.weight[k, 2, 2]
-        by_seen[k, 0], by_seen[k, 1] = 1.0 / inward, 1.0 / inward**3
-        by_seen[k, 3] = row_of_y[0] / stretch
-        by_seen[k, 2] = row - by_seen[k, 3] * measured[k, 1]
-    return measured, weight, by_seen
+        weight[k, 2, 2] = observations.weight[k, 2, 2]
+        by_observations[k, 0], by_observations[k, 1] = 1.0 / inward, 1.0 / inward**3
+        by_observations[k, 3] = row_of_y[0] / stretch
+        by_observations[k, 2] = row - by_observations[k, 3] * measured[k, 1]
+    return measured, weight, by_observations

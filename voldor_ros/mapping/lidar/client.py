@@ -14,10 +14,10 @@ from voldor_ros.geometry.lie import invert, orthonormal, per_axis, se3_exp, se3_
 from voldor_ros.mapping.stage import Stage, require
 from voldor_ros.sensors.depth.lidar import Scan
 from voldor_ros.sensors.depth.sensor import DepthSensor
-from voldor_ros.tracking.pose_measurement import PlacedBy, Placement
+from voldor_ros.tracking.pose_measurement import PoseMeasurement, PoseSource
 
 _SILENCE = 0.5  # Seconds for which the LiDAR's last velocity may carry the pose: a few sweeps.
-_COASTING_SIGMAS = per_axis(0.05, 0.01)  # Metres and radians, of a step that this velocity predicts.
+_EXTRAPOLATION_SIGMAS = per_axis(0.05, 0.01)  # Metres and radians, of a step that this velocity predicts.
 
 
 class _Sweep(NamedTuple):
@@ -25,8 +25,8 @@ class _Sweep(NamedTuple):
     pose: np.ndarray
 
 
-class SweepFollowing:
-    """Keeps registered_from_odom."""
+class RegistrationClient:
+    """Keeps registered_from_odom, which is the registration's correction."""
 
     def __init__(self, config: Config, background: bool) -> None:
         if config.wanted_mode is not Mode.LIDAR:
@@ -44,13 +44,13 @@ class SweepFollowing:
         self._twist = np.zeros(6)
         self._last_frame_stamp = -math.inf
 
-    def coast(self, last_pose: np.ndarray, stamp: float) -> Placement | None:
+    def extrapolate(self, last_pose: np.ndarray, stamp: float) -> PoseMeasurement | None:
         """The last frame's pose, moved on to this stamp; None unless the LiDAR's velocity is up to date."""
         if not 0 <= stamp - self._last_registered.stamp < _SILENCE:
             return None
         # The last stamp may have been a stray, far ahead.
         step = se3_exp(self._twist * max(0.0, stamp - self._last_frame_stamp))
-        return Placement(last_pose @ step, np.diag(_COASTING_SIGMAS**2), PlacedBy.LIDAR)
+        return PoseMeasurement(last_pose @ step, np.diag(_EXTRAPOLATION_SIGMAS**2), PoseSource.LIDAR)
 
     def update(self, estimate: Estimate, sensor: DepthSensor | None) -> Estimate:
         """Register the frame's sweep, if it has one and there is time."""

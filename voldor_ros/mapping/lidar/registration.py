@@ -9,18 +9,18 @@ from voldor_ros.geometry.lie import invert, orthonormal, per_axis, se3_exp, se3_
 
 _SWEEPS = 6  # In the local map, whose size sets the cost of each sweep that joins it.
 _SPACING = 4.0  # Voxels that the sensor moves before another sweep joins the map. A nearer one would add little.
-_TURN = 0.3  # Radians of turning, after which one joins it too.
+_ROTATION = 0.3  # Radians of turning, after which one joins it too.
 _VOXELS_PER_RANGE = 15.0  # In the median range, so that a room and a street get about as many points.
 _MIN_VOXEL = 0.05  # Metres: a few times a scanner's noise.
 _MAX_VOXEL = 0.75  # Metres. Coarser ones lose poles and corners.
 _NEAREST = 3.0  # Voxels. Nearer points are mostly the robot itself.
 _REACHES = (4.0, 2.0)  # Voxels over which points correspond, from coarse to fine.
 _MIN_POINTS = 100  # A sweep with fewer has seen next to nothing.
-_MIN_INLIER_SHARE = 0.3  # Of a sweep's points. With fewer, it does not show the map's place.
+_MIN_INLIER_FRACTION = 0.3  # Of a sweep's points. With fewer, it does not show the map's place.
 _NEIGHBOURS = 10  # Points from which each one's surface is estimated.
 _FLAT = 0.03  # Variance across a neighbourhood over its narrower variance along, under which it is a plane.
 _WIDE = 0.1  # The narrower variance along over the wider, under which it is a line, such as one ring of the scanner.
-_DEGENERATE = 0.008  # A motion that less than this share of the planes resists is left to vision.
+_DEGENERATE = 0.008  # A motion that less than this fraction of the planes resists is left to vision.
 
 
 class Registration:
@@ -59,13 +59,13 @@ class Registration:
                     max_iterations=10,
                 )
                 pose = result.T_target_source
-            if result.num_inliers < _MIN_INLIER_SHARE * len(points) or not np.isfinite(pose).all():
+            if result.num_inliers < _MIN_INLIER_FRACTION * len(points) or not np.isfinite(pose).all():
                 self._sweeps.clear()
                 self._extend(points, guess)
                 return None
             pose = orthonormal(guess @ se3_exp(_observable(se3_log(invert(guess) @ pose), points, tree)))
-        moved, turned = twist_lengths(se3_log(invert(self._last_added) @ pose))
-        if self._map is None or moved > _SPACING * self._voxel or turned > _TURN:
+        moved, rotated = twist_lengths(se3_log(invert(self._last_added) @ pose))
+        if self._map is None or moved > _SPACING * self._voxel or rotated > _ROTATION:
             self._extend(points, pose)
         return pose
 

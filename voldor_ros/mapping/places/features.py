@@ -46,7 +46,7 @@ class RectifiedImage(NamedTuple):
     turn_rate: float = 0.0
     """Of the camera, in rad/s."""
     dense: Unrefined | None = None
-    """If it is a keyframe's. Any other frame is only a glance, which no later one can be matched with."""
+    """If it is a keyframe's. Any other frame is only a relocalization query, which no later one can be matched with."""
 
 
 def reduced(camera: Camera) -> Camera:

@@ -1,4 +1,4 @@
-"""The geometric check that two views show the same place, and the pose between them."""
+"""Geometric verification: whether two views show the same place, and the pose between them."""
 
 import math
 from typing import NamedTuple
@@ -14,14 +14,16 @@ _MAX_ERROR = 3.0  # Pixels. ORB finds a feature on a coarse level no better.
 _GUESS_ERROR = 0.08  # Radians by which the odometry may misplace a point.
 _SEARCH_RADII = (2 * _MAX_ERROR, _MAX_ERROR)  # Round where a pose expects each point, from the first pose to the last.
 _MIN_UNIQUE = 18  # Matches that agree on one pose. Between different real places, under eight did.
-_MIN_UNIQUE_SHARE = 0.25  # Of the unique matches. On repeated texture many match, but few agree.
+_MIN_UNIQUE_FRACTION = 0.25  # Of the unique matches. On repeated texture many match, but few agree.
 MIN_POINTS = 35  # That are then found where the pose expects them.
 _CELL = 0.16  # Radians: the side of the cells in which the confirmed points' spread is counted.
 _CELL_POINTS = 3  # Expected in a cell, for it to count.
 _MIN_COVERAGE = 0.4  # Of those cells, with a confirmed point. One thing that looks the same makes no place.
 _POINT_SIGMA = 4.0  # Pixels. Far over a corner's own error, since those of depth and lens do not average out.
-_MAX_SIGMA = 0.025  # Of the position, in the points' depths. Far or clustered points leave a shift to pass for a turn.
-_READOUT = 0.04  # Seconds that a rolling shutter may take. The turn in that time passes for a motion between the views.
+# Of the position, in the points' depths. Far or clustered points leave a translation to pass for a rotation.
+_MAX_SIGMA = 0.025
+# Seconds that a rolling shutter may take. The rotation in that time passes for a motion between the views.
+_READOUT = 0.04
 _MIN_FOR_SCALE = 10  # Confirmed points with a depth in both views, for a median of their ratios.
 
 
@@ -83,7 +85,7 @@ def _consensus(points: np.ndarray, rays: np.ndarray, partners: np.ndarray, focal
     points = points[partners[partners != NO_MATCH]]
     if len(points) < _MIN_UNIQUE:
         return None
-    is_found, turn, shift, inliers = cv2.solvePnPRansac(
+    is_found, rotation_vector, shift, inliers = cv2.solvePnPRansac(
         points,
         rays,
         cameraMatrix=np.eye(3),
@@ -92,16 +94,16 @@ def _consensus(points: np.ndarray, rays: np.ndarray, partners: np.ndarray, focal
         reprojectionError=_MAX_ERROR / focal,
         flags=cv2.SOLVEPNP_AP3P,
     )
-    if not is_found or len(inliers) < max(_MIN_UNIQUE, _MIN_UNIQUE_SHARE * len(points)):
+    if not is_found or len(inliers) < max(_MIN_UNIQUE, _MIN_UNIQUE_FRACTION * len(points)):
         return None
-    return _refined(rigid(so3_exp(turn.ravel()), shift), points[inliers.ravel()], rays[inliers.ravel()])
+    return _refined(rigid(so3_exp(rotation_vector.ravel()), shift), points[inliers.ravel()], rays[inliers.ravel()])
 
 
 def _refined(new_from_old: np.ndarray, points: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    turn, shift = cv2.solvePnPRefineLM(
+    rotation_vector, shift = cv2.solvePnPRefineLM(
         transform(new_from_old, points), rays, np.eye(3), None, rvec=np.zeros((3, 1)), tvec=np.zeros((3, 1))
     )
-    return rigid(so3_exp(turn.ravel()), shift) @ new_from_old
+    return rigid(so3_exp(rotation_vector.ravel()), shift) @ new_from_old
 
 
 def _projected(points: np.ndarray) -> np.ndarray:
@@ -118,7 +120,7 @@ def _unit_covariance(points: np.ndarray, depth: float) -> np.ndarray:
 
 
 def _coverage(expected: np.ndarray, confirmed: np.ndarray, rays: np.ndarray) -> float:
-    """The share of the common view in which old points, `expected` at (M, 2), are among the `confirmed` ones."""
+    """The fraction of the common view in which old points, `expected` at (M, 2), are among the `confirmed` ones."""
     edges = [np.arange(low, high + _CELL, _CELL) for low, high in zip(rays.min(axis=0), rays.max(axis=0), strict=True)]
     is_inside = ((expected >= rays.min(axis=0)) & (expected <= rays.max(axis=0))).all(axis=1)
     counts = np.histogramdd(expected[is_inside], edges)[0] >= _CELL_POINTS

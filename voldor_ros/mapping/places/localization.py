@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.geometry.lie import invert, per_axis
-from voldor_ros.mapping.places.query import Hint, MapFacts
+from voldor_ros.mapping.places.query import Hint, MapInfo
 
 NOT_LOCALISED = "not localised in the loaded map, so there is no pose in it: show the camera mapped ground"
 _PATIENCE = 3.0  # Seconds without a pose in the map, before the user is told.
@@ -21,13 +21,13 @@ class _Given(NamedTuple):
     radius: float
 
 
-class Localisation:
-    """It tells the user of each change."""
+class Localization:
+    """The state of the localization in a loaded map. It tells the user of each change."""
 
-    def __init__(self, facts: MapFacts) -> None:
-        if not facts.is_metric:
+    def __init__(self, info: MapInfo) -> None:
+        if not info.is_metric:
             logger.warning("the loaded map has no metres, so no pose in it has: map again with a source of them")
-        self.facts = facts
+        self.info = info
         self.hint: Hint | None = None
         """While one narrows the search."""
         self._sigma = math.inf
@@ -43,7 +43,7 @@ class Localisation:
         return math.isfinite(self._sigma)
 
     def covariance(self, scene_depth: float) -> np.ndarray:
-        """(6, 6) of the pose in the map, in whose unit the scene is so deep."""
+        """(6, 6) of the pose in the map, at whose scale the scene is so deep."""
         return np.diag(per_axis(scene_depth * self._sigma, self._sigma) ** 2 + self._stepped)
 
     def add_step(self, covariance: np.ndarray, map_scale: float) -> None:
@@ -60,7 +60,7 @@ class Localisation:
             self.hint = None
             self._seeks_since = None
         if self.is_localised and not was_localised:
-            logger.info("localised in the map: poses in it are in %s", self.facts.unit)
+            logger.info("localised in the map: poses in it are in %s", self.info.unit)
         elif was_localised and not self.is_localised:
             logger.warning("the pose in the map is lost, and is sought anew")
 
@@ -68,14 +68,14 @@ class Localisation:
         """For the next frame."""
         self._given = _Given(map_from_camera, radius)
 
-    def take_hint(self, stamp: float, chain_pose: np.ndarray, map_pose: np.ndarray) -> bool:
-        """Begin to follow a hint that has come. Returns whether it contradicts the pose that was believed."""
+    def take_hint(self, stamp: float, path_pose: np.ndarray, map_pose: np.ndarray) -> bool:
+        """Begin to follow a hint that has come. Returns whether it contradicts the pose estimate."""
         if self._given is None:
             return False
         pose, radius = self._given
         self._given = None
-        hint = Hint(pose @ invert(chain_pose), radius)
-        if self.is_localised and hint.admits(chain_pose, map_pose):
+        hint = Hint(pose @ invert(path_pose), radius)
+        if self.is_localised and hint.admits(path_pose, map_pose):
             return False
         self.hint = hint
         self._hinted_at = stamp

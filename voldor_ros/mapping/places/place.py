@@ -1,6 +1,7 @@
-"""A remembered view, what ties it to older ones, and how far apart two views are.
+"""A place of the map, its loop constraints, and the normalized pose distance between two views.
 
-Ways are counted in scene depths plus radians. That is about how far the image moves, and needs no metres.
+That distance is the translation over the scene's depth, plus the rotation in radians. It is about how far the image
+moves, and needs no metric scale. Wherever `mapping` speaks of a distance between poses, it means this one.
 """
 
 from __future__ import annotations
@@ -15,12 +16,12 @@ from voldor_ros.geometry.similarity import scale_of
 from voldor_ros.mapping.places.features import Features
 from voldor_ros.mapping.places.query import Continuity
 
-SAME_VIEW = 0.3  # A view within this way of a remembered one is found by that, and need not be kept.
-_RECENT = 1.0  # What lies less far back along the way is odometry, and no loop.
+SAME_VIEW = 0.3  # A view within this distance of a remembered one is found by that, and need not be kept.
+_RECENT = 1.0  # What lies less far back along the path is odometry, and no loop.
 
 
-class Tie(NamedTuple):
-    """How a new place was found to lie in an old one."""
+class LoopConstraint(NamedTuple):
+    """The measured pose of a new place in an old one."""
 
     old: Place
     old_from_new: np.ndarray
@@ -38,7 +39,7 @@ class Tie(NamedTuple):
 
 @dataclass(eq=False)
 class Place:
-    """One sighting of this run, or a place of the loaded map."""
+    """One query of this run, or a place of the loaded map."""
 
     features: Features | None
     """None if no later view is to be matched with it: it then only holds the path."""
@@ -54,11 +55,11 @@ class Place:
     """Before loop closure."""
     index: int = 0
     """Counts the places before it, thinned ones too."""
-    way: float = 0.0
+    travelled: float = 0.0
     """From the run's first place."""
     continuity: Continuity = Continuity.STEADY
     """Of the motion from the place before."""
-    ties: list[Tie] = field(default_factory=list)
+    constraints: list[LoopConstraint] = field(default_factory=list)
 
     @property
     def is_loaded(self) -> bool:
@@ -71,17 +72,17 @@ class Place:
         return self.scene_depth * scale_of(self.in_map)
 
     @property
-    def map_from_chain(self) -> np.ndarray:
+    def map_from_path(self) -> np.ndarray:
         """The correction here."""
         return self.in_map @ invert(self.pose)
 
-    def way_to(self, others: np.ndarray) -> np.ndarray:
-        """The direct way to one pose (4, 4) in the map, or to each of many."""
-        return ways_between(self.in_map, others, self.depth_in_map)
+    def distance_to(self, others: np.ndarray) -> np.ndarray:
+        """The direct distance to one pose (4, 4) in the map, or to each of many."""
+        return pose_distances(self.in_map, others, self.depth_in_map)
 
 
-def ways_between(first: np.ndarray, second: np.ndarray, scene_depth: float | np.ndarray) -> np.ndarray:
-    """The direct way between poses (..., 4, 4), rigid or not."""
+def pose_distances(first: np.ndarray, second: np.ndarray, scene_depth: float | np.ndarray) -> np.ndarray:
+    """The direct distance between poses (..., 4, 4), rigid or not."""
     shifts = np.linalg.norm(second[..., :3, 3] - first[..., :3, 3], axis=-1)
     scales = np.linalg.norm(first[..., :3, 0], axis=-1) * np.linalg.norm(second[..., :3, 0], axis=-1)
     traces = np.einsum("...ij,...ij->...", first[..., :3, :3], second[..., :3, :3]) / scales
@@ -91,6 +92,10 @@ def ways_between(first: np.ndarray, second: np.ndarray, scene_depth: float | np.
 def first_recent_row(places: list[Place], new: Place) -> int:
     """From this row on, the places belong to the same visit as the new one."""
     row = new.row
-    while row > 0 and places[row].continuity is not Continuity.UNKNOWN and new.way - places[row - 1].way < _RECENT:
+    while (
+        row > 0
+        and places[row].continuity is not Continuity.UNKNOWN
+        and new.travelled - places[row - 1].travelled < _RECENT
+    ):
         row -= 1
     return row

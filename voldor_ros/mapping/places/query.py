@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.similarity import angle_between, distance_between
+from voldor_ros.geometry.similarity import angle_between, translation_between
 from voldor_ros.mapping.places.features import Features
 
-_HINT_TURN = 1.0  # Radians by which a hint's orientation may be off: it is an arrow drawn by hand.
+_HINT_ANGLE = 1.0  # Radians by which a hint's orientation may be off: it is an arrow drawn by hand.
 
 
 class Continuity(IntEnum):
@@ -28,17 +28,17 @@ class Continuity(IntEnum):
 class Hint(NamedTuple):
     """About where the camera is in the loaded map."""
 
-    map_from_chain: np.ndarray
+    map_from_path: np.ndarray
     radius: float
 
-    def admits(self, chain_pose: np.ndarray, map_pose: np.ndarray) -> bool:
+    def admits(self, path_pose: np.ndarray, map_pose: np.ndarray) -> bool:
         """Whether the camera that has this pose by the odometry may have that one in the map."""
-        expected = self.map_from_chain @ chain_pose
-        return distance_between(expected, map_pose) < self.radius and angle_between(expected, map_pose) < _HINT_TURN
+        expected = self.map_from_path @ path_pose
+        return translation_between(expected, map_pose) < self.radius and angle_between(expected, map_pose) < _HINT_ANGLE
 
 
-class Sighting(NamedTuple):
-    """A frame for the search. Poses are the camera's, in the frame of the `KeyframeChain`."""
+class LoopQuery(NamedTuple):
+    """A frame for the search. Poses are the camera's, in the frame of the `KeyframePath`."""
 
     number: int
     features: Features
@@ -49,40 +49,40 @@ class Sighting(NamedTuple):
     scene_depth: float
     is_metric: bool
     continuity: Continuity
-    """Since the last sighting."""
-    growth: np.ndarray | None
-    """The similarity by which all earlier poses have grown since then."""
+    """Since the last query."""
+    scale_correction: np.ndarray | None
+    """The similarity by which all earlier poses were rescaled since then."""
     revised: dict[int, np.ndarray]
     """The latest poses of the last few keyframes."""
     hint: Hint | None
 
 
-class Closure(NamedTuple):
-    """What a sighting has changed."""
+class LoopResult(NamedTuple):
+    """What a query has changed."""
 
-    map_from_chain: np.ndarray
+    map_from_path: np.ndarray
     """A similarity."""
     places: dict[int, np.ndarray]
     """Similarities in `map`, of all the run's places from some frame on."""
     loop: tuple[int, int] | None
     """The numbers of the old frame and of the new one."""
-    loop_way: float
-    """Round it; infinite if it ties the path since a gap to what came before."""
+    loop_length: float
+    """The distance round the loop; infinite if the loop joins the path since a gap to what came before."""
     sigma: float
     """Of the pose in the loaded map, in scene depths and in radians alike; infinite unless it is localised there."""
-    wants_glances: bool
+    wants_relocalization: bool
     """Whether the frames between keyframes are wanted too."""
 
 
-class MapFacts(NamedTuple):
-    """Of a map that was loaded or saved."""
+class MapInfo(NamedTuple):
+    """What is known of a map that was loaded or saved."""
 
     places: int
     is_metric: bool
     upright_from_map: np.ndarray
     """Where its poses' frame, a camera's, lies in ROS's `map`, which has z up."""
     parts: int
-    """Between which tracking was lost, so that their places to each other are a guess."""
+    """Between which tracking was lost, so that their relative poses are a guess."""
 
     @property
     def unit(self) -> str:
@@ -93,10 +93,10 @@ class MapFacts(NamedTuple):
         return f"{self.places} places, in {self.unit}"
 
 
-class Saving(NamedTuple):
+class SaveResult(NamedTuple):
     """What a save has done."""
 
-    facts: MapFacts
+    info: MapInfo
     left_out: int
     """Places of which it is not known where they lie in the loaded map."""
     other_name: Path | None
@@ -105,4 +105,4 @@ class Saving(NamedTuple):
     """Where the map that was there before now is, if the new one does not hold its places."""
 
     def __str__(self) -> str:
-        return f"{self.facts}, under the name {self.other_name}" if self.other_name else str(self.facts)
+        return f"{self.info}, under the name {self.other_name}" if self.other_name else str(self.info)

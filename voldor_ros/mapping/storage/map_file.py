@@ -18,8 +18,8 @@ MAGIC = b"VOLDORMP"
 VERSION = 1
 MAX_PLACES = 100_000  # 2.3 GB.
 _MAX_LINKS = 100 * MAX_PLACES  # Far more than any place has neighbours.
-_MEMORY_SHARE = 0.4  # Of all that may be used, that a file may take. Saving it again takes as much once more.
-_MAX_LENGTH = 1e9  # Of any position or depth, in the map's unit. Its inverse is the least depth.
+_MEMORY_FRACTION = 0.4  # Of all that may be used, that a file may take. Saving it again takes as much once more.
+_MAX_LENGTH = 1e9  # Of any position or depth, in map units. Its inverse is the least depth.
 _MAX_RAY = 100.0  # x/z or y/z: 89.4 degrees.
 _RIGID_TOLERANCE = 1e-4  # By which a rotation's columns may fail to be orthonormal.
 
@@ -206,7 +206,7 @@ def _check_size(size: int, expected: int) -> None:
         raise _Refusal(f"is cut short: it has {size:,} of its {expected:,} bytes")
     if size > expected:
         raise _Refusal(f"is too large: it has {size:,} bytes, and its header accounts for {expected:,}")
-    if size > _MEMORY_SHARE * memory:
+    if size > _MEMORY_FRACTION * memory:
         raise _Refusal(f"is too large: it has {size / 1e6:,.0f} MB, and this process may use {memory / 1e6:,.0f} MB")
 
 

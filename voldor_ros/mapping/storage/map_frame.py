@@ -3,12 +3,12 @@
 import numpy as np
 
 from voldor_ros.estimate import Estimate
-from voldor_ros.geometry.base_plane import LOOKING_FORWARD, turn_to_level
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD, rotation_to_level
 from voldor_ros.geometry.lie import invert, rigid, so3_exp
 
 
-class Upright:
-    """As the node would have it: the base at the first frame, level if an IMU tells how."""
+class MapFrame:
+    """Follows ROS's `map` as the node would have it: the base at the first frame, level if an IMU tells how."""
 
     def __init__(self, is_planar: bool) -> None:
         self._is_planar = is_planar
@@ -16,7 +16,7 @@ class Upright:
         self._down: np.ndarray | None = None
         """In the map's frame."""
 
-    def set_first_mount(self, camera_from_base: np.ndarray) -> None:
+    def set_first_extrinsics(self, camera_from_base: np.ndarray) -> None:
         """Until then, the camera is taken to look straight ahead."""
         self._base_from_map = invert(camera_from_base)
 
@@ -29,4 +29,4 @@ class Upright:
         """upright_from_map."""
         if self._down is None:
             return self._base_from_map
-        return rigid(so3_exp(turn_to_level(self._base_from_map[:3, :3] @ self._down))) @ self._base_from_map
+        return rigid(so3_exp(rotation_to_level(self._base_from_map[:3, :3] @ self._down))) @ self._base_from_map

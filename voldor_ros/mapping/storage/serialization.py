@@ -11,15 +11,15 @@ from voldor_ros.mapping.atlas import Atlas, parts_of
 from voldor_ros.mapping.places.features import Features
 from voldor_ros.mapping.places.geometric_verification import MIN_POINTS
 from voldor_ros.mapping.places.place import SAME_VIEW, Place, first_recent_row
-from voldor_ros.mapping.places.query import Continuity, MapFacts, Saving
+from voldor_ros.mapping.places.query import Continuity, MapInfo, SaveResult
 from voldor_ros.mapping.places.vocabulary import Vocabulary
 from voldor_ros.mapping.storage.map_file import PLACE, POINT, StoredMap, read_map
 from voldor_ros.mapping.storage.replacement import MapFiles
 
-_NO_HEIR = -1
+_NO_REPRESENTATIVE = -1
 
 
-def opened(path: Path | None) -> tuple[Atlas, Vocabulary, MapFacts | None]:
+def opened(path: Path | None) -> tuple[Atlas, Vocabulary, MapInfo | None]:
     """What a run starts from: a saved map, or nothing."""
     if path is None:
         return Atlas([], np.zeros((0, 2), int)), Vocabulary(), None
@@ -29,7 +29,7 @@ def opened(path: Path | None) -> tuple[Atlas, Vocabulary, MapFacts | None]:
         raise InputError(f"map.load: {path} is too large for the memory that is left") from None
 
 
-def _unpacked(stored: StoredMap) -> tuple[Atlas, Vocabulary, MapFacts]:
+def _unpacked(stored: StoredMap) -> tuple[Atlas, Vocabulary, MapInfo]:
     counts = stored.places["points"].astype(int)
     pieces = np.split(stored.points, np.cumsum(counts)[:-1])
     places = []
@@ -37,21 +37,21 @@ def _unpacked(stored: StoredMap) -> tuple[Atlas, Vocabulary, MapFacts]:
         features = Features(points["descriptor"], points["ray"], points["depth"], float(entry["turn_rate"]))
         places.append(Place(features, entry["pose"].copy(), float(entry["scene_depth"]), row))
     vocabulary = Vocabulary.restored(stored.tree, stored.words, counts)
-    return Atlas(places, stored.links.astype(int)), vocabulary, _facts(stored)
+    return Atlas(places, stored.links.astype(int)), vocabulary, _info(stored)
 
 
 def save(
     path: Path, files: MapFiles, atlas: Atlas, vocabulary: Vocabulary, is_metric: bool, upright_from_map: np.ndarray
-) -> Saving:
+) -> SaveResult:
     """The loaded places as they were, and those of the run that show new ground."""
-    is_placed = atlas.are_in_loaded_map() if atlas.loaded else np.ones(len(atlas.places), bool)
-    heirs = _heirs(atlas, is_placed)
-    kept = [place for place in atlas.places if heirs[place.row] == place.row]
+    is_located = atlas.are_in_loaded_map() if atlas.loaded else np.ones(len(atlas.places), bool)
+    representatives = _representatives(atlas, is_located)
+    kept = [place for place in atlas.places if representatives[place.row] == place.row]
     if not kept:
         raise InputError(f"no map is written to {path}: nothing has been seen with depth yet")
     rows = [place.row for place in kept]
-    links = heirs[atlas.links()]
-    links = links[(links != _NO_HEIR).all(axis=1) & (links[:, 0] != links[:, 1])]
+    links = representatives[atlas.links()]
+    links = links[(links != _NO_REPRESENTATIVE).all(axis=1) & (links[:, 0] != links[:, 1])]
     places, points = _tables(kept)
     stored = StoredMap(
         is_metric=is_metric,
@@ -62,8 +62,8 @@ def save(
         words=vocabulary.words(rows),
         tree=vocabulary.tree(),
     )
-    left_out = sum(_has_points(place) and not is_placed[place.row] for place in atlas.own)
-    return Saving(_facts(stored), left_out, *files.write(path, stored))
+    left_out = sum(_has_points(place) and not is_located[place.row] for place in atlas.own)
+    return SaveResult(_info(stored), left_out, *files.write(path, stored))
 
 
 def _has_points(place: Place) -> bool:
@@ -71,29 +71,29 @@ def _has_points(place: Place) -> bool:
     return place.features is not None and int(np.isfinite(place.features.depth).sum()) >= MIN_POINTS
 
 
-def _heirs(atlas: Atlas, is_placed: np.ndarray) -> np.ndarray:
+def _representatives(atlas: Atlas, is_located: np.ndarray) -> np.ndarray:
     """For each place, the row that stands for it in the file: its own, an earlier visit's, or its neighbour's."""
     poses = atlas.poses()
     parts = atlas.parts()
     rows = np.arange(len(poses))
-    heirs = np.where(rows < atlas.loaded, rows, _NO_HEIR)
+    representatives = np.where(rows < atlas.loaded, rows, _NO_REPRESENTATIVE)
     for place in atlas.own:
-        if not is_placed[place.row]:
+        if not is_located[place.row]:
             continue
         if _has_points(place):
             is_earlier = rows < first_recent_row(atlas.places, place)
-            earlier = np.flatnonzero((heirs == rows) & (parts == parts[place.row]) & is_earlier)
-            ways = place.way_to(poses[earlier])
-            heirs[place.row] = earlier[np.argmin(ways)] if (ways < SAME_VIEW).any() else place.row
-        elif place.ties:
-            heirs[place.row] = heirs[place.ties[0].old.row]
-        if heirs[place.row] == _NO_HEIR and place.continuity is not Continuity.UNKNOWN:
-            heirs[place.row] = heirs[place.row - 1]
-    return heirs
+            earlier = np.flatnonzero((representatives == rows) & (parts == parts[place.row]) & is_earlier)
+            distances = place.distance_to(poses[earlier])
+            representatives[place.row] = earlier[np.argmin(distances)] if (distances < SAME_VIEW).any() else place.row
+        elif place.constraints:
+            representatives[place.row] = representatives[place.constraints[0].old.row]
+        if representatives[place.row] == _NO_REPRESENTATIVE and place.continuity is not Continuity.UNKNOWN:
+            representatives[place.row] = representatives[place.row - 1]
+    return representatives
 
 
 def _tables(kept: list[Place]) -> tuple[np.ndarray, np.ndarray]:
-    """The places and their points, all in the map's unit."""
+    """The places and their points, all in map units."""
     features = [place.features for place in kept if place.features is not None]
     places = np.zeros(len(kept), PLACE)
     places["points"] = [len(each.rays) for each in features]
@@ -110,6 +110,6 @@ def _tables(kept: list[Place]) -> tuple[np.ndarray, np.ndarray]:
     return places, points
 
 
-def _facts(stored: StoredMap) -> MapFacts:
+def _info(stored: StoredMap) -> MapInfo:
     parts = int(parts_of(stored.links, len(stored.places)).max()) + 1
-    return MapFacts(len(stored.places), stored.is_metric, stored.upright_from_map, parts)
+    return MapInfo(len(stored.places), stored.is_metric, stored.upright_from_map, parts)

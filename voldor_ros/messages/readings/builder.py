@@ -17,7 +17,7 @@ _ALONE = 1_000_000_000  # Nanoseconds for which an accelerometer may send before
 logger = logging.getLogger(__name__)
 
 
-class ReadingMaker:
+class ReadingBuilder:
     """A whole IMU counts before one on two topics. `topics` has each role's name, for complaints."""
 
     def __init__(self, base_frame: str, topics: Mapping[Role, str], transforms: Transforms) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
-from voldor_ros.geometry.base_plane import LOOKING_FORWARD, turn_to_level
+from voldor_ros.geometry.base_plane import LOOKING_FORWARD, rotation_to_level
 from voldor_ros.geometry.lie import adjoint, invert, orthonormal, per_axis, rigid, se3_exp, se3_log, so3_exp
-from voldor_ros.mapping.places.query import MapFacts
+from voldor_ros.mapping.places.query import MapInfo
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.tf.transforms import Link
@@ -18,10 +18,10 @@ _START = 0.3  # Seconds after the first frame, within which an IMU counts as the
 _LEVELLING = 0.15  # rad/s.
 
 
-class Mount:
-    """Where the camera sits on the base. `odom` is the base at the first frame; with an IMU, it is level."""
+class BaseOdometry:
+    """Applies the camera's extrinsics. `odom` is the base at the first frame; with an IMU, it is level."""
 
-    def __init__(self, config: Config, loaded: MapFacts | None = None) -> None:
+    def __init__(self, config: Config, loaded: MapInfo | None = None) -> None:
         self._config = config
         self._loaded = loaded
         self.given = LOOKING_FORWARD
@@ -68,7 +68,7 @@ class Mount:
         self._base_from_given = base_from_given
         if not self._config.planar:
             base[:3, :3] = self._anchor @ change.T @ self._anchor.T @ base[:3, :3] @ change
-        self._tie(orthonormal(base), self._last_pose)
+        self._anchor_to(orthonormal(base), self._last_pose)
 
     def _level(self, estimate: Estimate) -> None:
         """Turn `odom` about the base towards gravity: at once at the start, and later too slowly to be a jump."""
@@ -77,20 +77,20 @@ class Mount:
         self._age += elapsed
         if estimate.gravity is None or self._config.planar or estimate.state == TrackingState.LOST:
             return
-        turn = turn_to_level(self.odom_from_world[:3, :3] @ estimate.gravity)
-        angle = float(np.linalg.norm(turn))
+        rotation_vector = rotation_to_level(self.odom_from_world[:3, :3] @ estimate.gravity)
+        angle = float(np.linalg.norm(rotation_vector))
         if self._age >= _START and angle > _LEVELLING * elapsed:
-            turn *= _LEVELLING * elapsed / angle
+            rotation_vector *= _LEVELLING * elapsed / angle
         base = self.base_pose(estimate.pose)
-        self._tie(rigid(so3_exp(turn) @ base[:3, :3], base[:3, 3]), estimate.pose)
+        self._anchor_to(rigid(so3_exp(rotation_vector) @ base[:3, :3], base[:3, 3]), estimate.pose)
 
     def move(self, base_from_camera: np.ndarray, world_from_camera: np.ndarray) -> None:
-        """The mount has become known or has changed. The base stays where it is in `odom`."""
+        """The extrinsics have become known or have changed. The base stays where it is in `odom`."""
         odom_from_base = self.base_pose(world_from_camera)
         self.given = base_from_camera
         self._swing = np.zeros(6)
         self._swung_at = None
-        self.place(odom_from_base, world_from_camera)
+        self.set_pose(odom_from_base, world_from_camera)
 
     def swing(self, base_from_camera: np.ndarray, estimate: Estimate) -> None:
         """The camera has moved on the base, or stayed, and that is part of the estimate's step unless it is lost."""
@@ -102,19 +102,19 @@ class Mount:
         self.given = base_from_camera
         self._swung_at = estimate.stamp
 
-    def carried_on(self, stamp: float) -> "Mount":
+    def carried_on(self, stamp: float) -> "BaseOdometry":
         """A copy for a time a little after the last frame's."""
         later = copy.copy(self)
         if self._swung_at is not None:
             later.given = self.given @ se3_exp(self._swing * (stamp - self._swung_at))
         return later
 
-    def place(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
+    def set_pose(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
         """Declare where the base is while the camera has this pose."""
         self._anchor = odom_from_base[:3, :3]
-        self._tie(odom_from_base, world_from_camera)
+        self._anchor_to(odom_from_base, world_from_camera)
 
-    def _tie(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
+    def _anchor_to(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
         self.odom_from_world = odom_from_base @ self.base_from_camera @ invert(world_from_camera)
 
     def base_pose(self, world_from_camera: np.ndarray) -> np.ndarray:
@@ -130,7 +130,10 @@ class Mount:
         return self._odometry(estimate, outgoing.header(stamp, self._config.odom_frame), self.base_pose(estimate.pose))
 
     def map_odometry(self, estimate: Estimate, stamp: int) -> Message:
-        """The same with the corrected pose in `map`, and in its unit. In a loaded map, the covariance is the pose's."""
+        """The same with the corrected pose in `map`, and at its scale.
+
+        In a loaded map, the covariance is the pose's.
+        """
         if estimate.state != TrackingState.LOST:
             units = per_axis(estimate.map_scale, 1.0)
             squares = np.outer(units, units)

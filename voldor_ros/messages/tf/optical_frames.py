@@ -12,7 +12,7 @@ from voldor_ros.messages.tf.transforms import Link, Transforms
 _SUFFIX = "_voldor_optical"
 _MIN_UPWARD = 0.5  # Of a body's z, which is so far up until the camera pitches by 60 degrees.
 _MAX_ROLL = 0.3  # Of its y, which is level unless the camera lies on its side.
-_SAME_TURN = 0.02  # Between two matrices' entries. Robots' files round a right angle to 1.57.
+_SAME_ROTATION = 0.02  # Between two matrices' entries. Robots' files round a right angle to 1.57.
 
 logger = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ class OpticalFrames:
     def _optical_child(self, frame: str) -> str:
         for parent, child, pose in self._transforms.static_links():
             is_named_so = parent == frame.lstrip("/") and "optical" in child.lower()
-            if is_named_so and np.allclose(pose[:3, :3], LOOKING_FORWARD[:3, :3], atol=_SAME_TURN):
+            if is_named_so and np.allclose(pose[:3, :3], LOOKING_FORWARD[:3, :3], atol=_SAME_ROTATION):
                 return child
         return ""
 

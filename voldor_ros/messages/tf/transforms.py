@@ -94,8 +94,8 @@ class _Joint:
             return _pose(end_values)
         start, start_values = samples[index - 1]
         before = _pose(start_values)
-        share = min((stamp - start) / (end - start), 3.0)  # Two samples close together say little of the rate.
-        return before @ se3_exp(share * se3_log(invert(before) @ _pose(end_values)))
+        fraction = min((stamp - start) / (end - start), 3.0)  # Two samples close together say little of the rate.
+        return before @ se3_exp(fraction * se3_log(invert(before) @ _pose(end_values)))
 
 
 class Transforms:

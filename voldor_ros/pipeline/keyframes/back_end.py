@@ -1,4 +1,4 @@
-"""The sparse half of the keyframe's branch: the landmarks, and the estimator's window that optimizes them."""
+"""The sparse half of the keyframe branch: the landmarks, and the estimator's window that optimizes them."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -17,31 +17,31 @@ from voldor_ros.estimator.link import Source
 from voldor_ros.estimator.state import GROUND_GAIN, INTRINSICS, LOG_SCALE, WHEEL_GAINS, Values
 from voldor_ros.estimator.window import Marginal, SlidingWindow, landmark_solution
 from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
-from voldor_ros.sensors.ground.alignment import Sighted
+from voldor_ros.sensors.ground.alignment import GroundPlane
 
-_SCALE_WALK = 0.004  # By which one camera's unit drifts at each keyframe, beyond what its landmarks show.
-_TURN_WALK = 0.4  # The same for each radian of a turn on the spot.
-_PARALLAX_WEIGHT = 5.0  # With a parallax of the turn's angle over this, half of that is left.
+_SCALE_WALK = 0.004  # By which a monocular camera's scale drifts at each keyframe, beyond what its landmarks show.
+_ROTATION_WALK = 0.4  # The same for each radian of a turn on the spot.
+_PARALLAX_WEIGHT = 5.0  # With a parallax of the rotation's angle over this, half of that is left.
 _LARGEST_WALK = 0.5  # For the weakest vision, under which a map can shrink tenfold in twenty keyframes.
-_UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's unit is arbitrary.
+_UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's scale is arbitrary.
 _USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
 _LASTING = 2.0  # On the reported one, for wheels. The error of their radius is the same in every step, and so adds up.
 _OUTWEIGHED = 0.55  # Of a gain's prior deviation. Under it, other sensors know the scale better than this one.
 _BY_LINKS = {ScaleSource.WHEELS: Source.WHEELS, ScaleSource.IMU: Source.IMU}
 _GAINS = {ScaleSource.WHEELS: WHEEL_GAINS, ScaleSource.CAMERA_HEIGHT: GROUND_GAIN}
 
-GroundSearch = Callable[[Mapping[int, np.ndarray]], Sighted | None]
+GroundSearch = Callable[[Mapping[int, np.ndarray]], GroundPlane | None]
 """Finds the ground's plane in the newest keyframe, given the keyframes' poses."""
 
 
-class Optimized(NamedTuple):
+class WindowResult(NamedTuple):
     """The result for one keyframe."""
 
     marginal: Marginal
     factor: float
-    """By which the map has grown around that keyframe, into metres."""
+    """By which the map was rescaled around that keyframe, into metres."""
     scale_sigma: float
-    """The fraction by which its unit may be off; infinite if it is arbitrary, and 0 if it has no depth yet."""
+    """The fraction by which its scale may be off; infinite if it is arbitrary, and 0 if it has no depth yet."""
     scale_sources: tuple[ScaleSource, ...]
     """The wheels, the ground and the IMU, as far as they give metres at present; first the one that counts most."""
 
@@ -52,7 +52,10 @@ class Optimized(NamedTuple):
 
 
 class BackEnd:
-    """Without a `local_map`, VOLDOR's poses stand in for the landmarks."""
+    """Optimizes the sliding window at each keyframe.
+
+    Without a `local_map`, VOLDOR's poses stand in for the landmarks.
+    """
 
     def __init__(self, window: SlidingWindow, local_map: LocalMap | None, camera_height: float) -> None:
         self._window = window
@@ -77,7 +80,7 @@ class BackEnd:
         self._window.begin_map()
         self._ground.lose_scale()
         if self._map:
-            self._map.forget_points(keyframes_kept=0)
+            self._map.forget_landmarks(keyframes_kept=0)
 
     def forget_ground(self) -> None:
         """Its measurements so far say nothing of the next."""
@@ -88,7 +91,7 @@ class BackEnd:
         window = self._window
         if not has_depth:
             if self._map:
-                self._map.forget_points(keyframes_kept=1)
+                self._map.forget_landmarks(keyframes_kept=1)
             window.drop_keyframes(window.keyframes[:-1])
         elif len(window.keyframes) >= KEYFRAMES:
             number, hosted = self._map.drop_keyframe() if self._map else (window.keyframes[0], None)
@@ -102,60 +105,60 @@ class BackEnd:
         has_depth: bool,
         measured: WindowInput,
         find_ground: GroundSearch | None,
-    ) -> Optimized:
+    ) -> WindowResult:
         """Make the newest node a keyframe, solve, and bring the map into metres as far as they are known."""
         window = self._window
         window.add_keyframe(scale_walk=None if has_sensor else self._scale_walk(measured))
         has_wheels = Source.WHEELS in window.sources
-        landmarks = self._map.landmarks(has_wheels) if self._map and has_depth else None
+        landmark_terms = self._map.landmark_terms(has_wheels) if self._map and has_depth else None
         if self._map:
             self._map.calibration.has_wheels = has_wheels
             window.intrinsics_priors = self._map.calibration.priors
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         solve = partial(
             window.optimize,
-            is_tied=bool(self._map and landmarks and self._map.is_newest_tied()),
-            holds_baseline=has_depth and not has_sensor and (landmarks is not None or not had_depth),
+            is_covisible=bool(self._map and landmark_terms and self._map.is_newest_covisible()),
+            holds_baseline=has_depth and not has_sensor and (landmark_terms is not None or not had_depth),
             holds_scale=not has_depth,
             frees_all=bool(self._map and self._map.calibration.is_refuted),
         )
-        solved = solve(landmarks)
+        solved = solve(landmark_terms)
         ground = find_ground(self.poses) if find_ground and has_depth else None
         if ground and self._ground.add(window, self._ground_factor(ground), self._scale_sigma, is_alone=not sources):
             sources.insert(ScaleSource.WHEELS in sources, ScaleSource.CAMERA_HEIGHT)
-            landmarks = landmarks and landmarks._replace(
-                inverse_depth=landmark_solution(solved, landmarks).inverse_depth
+            landmark_terms = landmark_terms and landmark_terms._replace(
+                inverse_depth=landmark_solution(solved, landmark_terms).inverse_depth
             )
-            solved = solve(landmarks)
+            solved = solve(landmark_terms)
         marginal = window.marginal(solved)
         sigmas = marginal.prior.sigmas()
         if self._map:
             calibration = self._map.calibration
-            if landmarks:
+            if landmark_terms:
                 unheld = window.unheld_intrinsics(solved, calibration.widest_prior)
                 calibration.follow(window.values[INTRINSICS], *unheld, measured.frame_period)
             window.values[INTRINSICS] = np.array(calibration.intrinsics)
             window.let_wander(INTRINSICS, calibration.walks)
-            self._map.update(self.poses, landmarks and landmark_solution(solved, landmarks))
+            self._map.update(self.poses, landmark_terms and landmark_solution(solved, landmark_terms))
         return self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)
 
     def _scale_walk(self, measured: WindowInput) -> float:
-        """The fraction by which one camera's unit may have drifted since the last keyframe.
+        """The fraction by which a monocular camera's scale may have drifted since the last keyframe.
 
         Weak vision shrinks it, as far as it has a say in the poses. And a turn on the spot renews the landmarks without
         the parallax that would hand their scale on.
         """
         window = self._window
         by_weakness = _SCALE_WALK * measured.weakness * math.sqrt(measured.confidence)
-        by_turn = 0.0
+        from_rotation = 0.0
         if window.keyframes:
             length, angle = twist_lengths(
                 se3_log(invert(window.pose(window.keyframes[-1])) @ window.pose(window.newest.number))
             )
-            by_turn = _TURN_WALK * angle**2 / (angle + _PARALLAX_WEIGHT * length / window.scene_depth + 1e-12)
-        return min(math.hypot(_SCALE_WALK, by_weakness, by_turn), _LARGEST_WALK)
+            from_rotation = _ROTATION_WALK * angle**2 / (angle + _PARALLAX_WEIGHT * length / window.scene_depth + 1e-12)
+        return min(math.hypot(_SCALE_WALK, by_weakness, from_rotation), _LARGEST_WALK)
 
-    def _ground_factor(self, ground: Sighted) -> GroundHeight:
+    def _ground_factor(self, ground: GroundPlane) -> GroundHeight:
         older, newer = self._window.keyframes[-2:]
         baseline = np.linalg.norm((self._window.pose(newer) - self._window.pose(older))[:3, 3])
         return GroundHeight(
@@ -164,12 +167,12 @@ class BackEnd:
 
     def _in_metres(
         self, marginal: Marginal, sigmas: Values, sources: list[ScaleSource], has_sensor: bool, has_depth: bool
-    ) -> Optimized:
+    ) -> WindowResult:
         sigma = self._scale_sigma = float(sigmas[LOG_SCALE][0])
         if has_sensor:
-            return Optimized(marginal, 1.0, 0.0, ())
+            return WindowResult(marginal, 1.0, 0.0, ())
         if sigma > _UNKNOWN_SCALE:
-            return Optimized(marginal, 1.0, math.inf, ())
+            return WindowResult(marginal, 1.0, math.inf, ())
         factor = math.exp(marginal.values[LOG_SCALE][0])
         if factor != 1.0:
             self._window.rescale(factor)
@@ -180,4 +183,4 @@ class BackEnd:
         sources = sorted(sources, key=lambda source: outweighed.get(source, False)) if sigma < _USEFUL_SCALE else []
         if set(sources) <= {ScaleSource.CAMERA_HEIGHT}:
             sigma = max(sigma, self._ground.least_sigma)
-        return Optimized(marginal, factor, sigma if has_depth else 0.0, tuple(sources))
+        return WindowResult(marginal, factor, sigma if has_depth else 0.0, tuple(sources))

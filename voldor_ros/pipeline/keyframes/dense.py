@@ -1,4 +1,4 @@
-"""The dense half of the keyframe's branch: flow, its polish and the VOLDOR window."""
+"""The dense half of the keyframe branch: flow, its polish and the VOLDOR window."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,15 +11,15 @@ from voldor_ros.flow.stream import FlowImage, FlowStream, Search
 from voldor_ros.geometry.lie import invert
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.per_frame.flow_check import NOTABLE_MISMATCH
-from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd
-from voldor_ros.pipeline.resources import Equipment
+from voldor_ros.pipeline.preprocessing.frame_builder import FrameBuilder
+from voldor_ros.pipeline.resources import Resources
 from voldor_ros.refinement.deferred import Deferred, Outcome, Predecessor
 from voldor_ros.refinement.evidence import Evidence, OlderImage
 from voldor_ros.tracking.corners import cell_size, find_corners
-from voldor_ros.tracking.photometric_check import Judge, Reference
-from voldor_ros.tracking.pose_measurement import Placement
+from voldor_ros.tracking.photometric_check import PhotometricCheck, ReferenceImage
+from voldor_ros.tracking.pose_measurement import PoseMeasurement
 from voldor_ros.voldor.corner_fit import MIN_CORNERS
-from voldor_ros.voldor.pose_estimator import Placer
+from voldor_ros.voldor.pose_estimator import FlowPoseEstimator
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import Window
 
@@ -35,10 +35,13 @@ class Candidate(NamedTuple):
     """If the pose came from that flow: gives a better one from the flow's rigidness."""
 
 
-class FlowPlacement(NamedTuple):
-    """A frame that VOLDOR has placed or confirmed. Should it become a keyframe, its flow need not be computed again."""
+class FlowMeasurement(NamedTuple):
+    """A frame whose pose VOLDOR has found or confirmed.
 
-    placement: Placement
+    Should it become a keyframe, its flow need not be computed again.
+    """
+
+    measurement: PoseMeasurement
     candidate: Candidate
 
 
@@ -46,18 +49,18 @@ class _Past(NamedTuple):
     """What is kept of a view's refinement while the view is in the window."""
 
     outcome: Outcome
-    growth: float
+    scale_correction: float
     """The window's, at that time."""
 
 
 class DenseStage:
     """Makes candidates of frames, and lets them enter the window."""
 
-    def __init__(self, front: FrontEnd, equipment: Equipment, config: Config) -> None:
-        self._front = front
-        working = front.rectifier.working
-        self.window = Window(working, equipment.residual_model, config.window.size, config.window.rounds)
-        self._stream = FlowStream(equipment.backend, working, config.flow.guided_scale)
+    def __init__(self, frame_builder: FrameBuilder, resources: Resources, config: Config) -> None:
+        self._frame_builder = frame_builder
+        working = frame_builder.rectifier.working
+        self.window = Window(working, resources.residual_model, config.window.size, config.window.rounds)
+        self._stream = FlowStream(resources.backend, working, config.flow.guided_scale)
         self._random = np.random.default_rng(0)
         self._past: dict[int, _Past] = {}
 
@@ -81,17 +84,21 @@ class DenseStage:
         view.flow = self._stream.flow(view.small, anchor.small, predicted, search=Search.GUIDED)
         return Candidate(view)
 
-    def place(self, frame: Frame, judge: Judge, corners: np.ndarray, tracked: Placement | None) -> FlowPlacement | None:
-        """The frame's pose from its flow to the anchor. It starts from the reckoning or the last flow; else cold.
+    def estimate_pose(
+        self, frame: Frame, check: PhotometricCheck, corners: np.ndarray, tracked: PoseMeasurement | None
+    ) -> FlowMeasurement | None:
+        """The frame's pose from its flow to the anchor.
+
+        The flow starts from the propagated pose or the last flow, or else from zero.
 
         If a sensor's depth and the whole image bear out the tracker, no long step is to be found: a rough flow does.
         """
-        is_rough = tracked is not None and frame.sensor is not None and judge.mismatch(tracked) < NOTABLE_MISMATCH
-        view = self._view(frame, judge.predicted)
+        is_rough = tracked is not None and frame.sensor is not None and check.mismatch(tracked) < NOTABLE_MISMATCH
+        view = self._view(frame, check.predicted)
         anchor = self.window.anchor
         guess: np.ndarray | None
-        if judge.is_reckoned and self.window.depth.is_usable():
-            guess = self.window.predict_flow(invert(anchor.world_from_camera) @ judge.predicted)
+        if check.is_propagated and self.window.depth.is_usable():
+            guess = self.window.predict_flow(invert(anchor.world_from_camera) @ check.predicted)
         else:
             guess = self._stream.guess(view.small, anchor.small)
         starts = [None] if guess is None else [guess, None]
@@ -99,10 +106,12 @@ class DenseStage:
             view.flow = self._stream.flow(
                 view.small, anchor.small, start, search=Search.ROUGH if is_rough else Search.FULL
             )
-            found = Placer(self.window, self._front.rectifier.view, view, corners, judge).place(self._random, tracked)
+            found = FlowPoseEstimator(
+                self.window, self._frame_builder.rectifier.view, view, corners, check
+            ).estimate_pose(self._random, tracked)
             if found is not None:
-                view.world_from_camera = found.placement.world_from_camera
-                return FlowPlacement(found.placement, Candidate(view, found.refined_pose))
+                view.world_from_camera = found.measurement.world_from_camera
+                return FlowMeasurement(found.measurement, Candidate(view, found.refined_pose))
         return None
 
     def enter(self, candidate: Candidate) -> View:
@@ -110,10 +119,12 @@ class DenseStage:
         self.window.advance(candidate.view, candidate.refine)
         return candidate.view
 
-    def reference(self) -> Reference:
+    def reference(self) -> ReferenceImage:
         """The anchor, as later frames are compared with it."""
         window = self.window
-        return Reference(window.camera, window.anchor.small.gray, window.firm_depth, window.anchor.world_from_camera)
+        return ReferenceImage(
+            window.camera, window.anchor.small.gray, window.reliable_depth, window.anchor.world_from_camera
+        )
 
     def refinement(self) -> Deferred:
         """Of the view that has just entered the window. This only gathers what it needs."""
@@ -128,7 +139,7 @@ class DenseStage:
             gray=anchor.small.gray,
             older=list(images.values())[:_COMPARED_IMAGES],
             start=window.depth,
-            is_firm=window.firm_depth.sure(),
+            is_reliable=window.reliable_depth.sure(),
             rigidness=window.rigidness,
             flow=self._flow(),
             sensed=anchor.sensor.dense if anchor.sensor else None,
@@ -136,11 +147,11 @@ class DenseStage:
         )
         self._past = {number: self._past[number] for number in images if number in self._past}
         predecessors = [
-            Predecessor(past.outcome, images[number], growth=window.growth / past.growth)
+            Predecessor(past.outcome, images[number], scale_correction=window.scale_correction / past.scale_correction)
             for number, past in self._past.items()
         ]
         deferred = Deferred(evidence, predecessors)
-        self._past[anchor.number] = _Past(deferred.outcome, window.growth)
+        self._past[anchor.number] = _Past(deferred.outcome, window.scale_correction)
         return deferred
 
     def keyframe(self, frame: Frame, refinement: Deferred) -> Keyframe:
@@ -152,7 +163,7 @@ class DenseStage:
             stamp=view.stamp,
             pose=view.world_from_camera,
             camera=window.camera,
-            image=view.small.gray.copy() if frame.raw.ndim == 2 else self._front.rectifier.preview(frame.raw),
+            image=view.small.gray.copy() if frame.raw.ndim == 2 else self._frame_builder.rectifier.preview(frame.raw),
             flow=self._flow().copy(),
             unrefined=Unrefined(window.camera, depth=window.depth.depth(), rigidness=window.rigidness.copy()),
             refinement=refinement,

@@ -20,14 +20,14 @@ from voldor_ros.refinement.upsampling import enlarged
 
 
 class LastKeyframe(NamedTuple):
-    """As it lies from the present frame."""
+    """The last keyframe's depth, and the present frame's pose in that keyframe."""
 
     refinement: Deferred
     keyframe_from_present: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Present:
+class PendingDepth:
     """All that the depth is made from. Nothing in it changes later, so another thread may do the work."""
 
     frame: Frame

@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 class DoubtLog:
-    """Warns once in each spell."""
+    """Warns once in each spell of doubt."""
 
     def __init__(self) -> None:
         self._since = 0.0

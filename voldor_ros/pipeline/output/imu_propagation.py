@@ -1,4 +1,4 @@
-"""The pose at each of the IMU's readings, from the last frame's answer on."""
+"""Propagates the last frame's estimate to each of the IMU's readings."""
 
 import math
 from dataclasses import replace
@@ -23,7 +23,7 @@ from voldor_ros.estimator.state import (
 from voldor_ros.geometry.base_plane import flattened
 from voldor_ros.geometry.lie import adjoint, invert, rigid, se3_exp, se3_log, so3_exp
 from voldor_ros.sensors.buffer import holds_numbers
-from voldor_ros.sensors.imu.model import MountedImu
+from voldor_ros.sensors.imu.model import ImuModel
 from voldor_ros.sensors.imu.parameters import Imu
 from voldor_ros.sensors.samples import Samples
 
@@ -31,7 +31,7 @@ _REACH = 1.0  # Seconds after a frame. If the next has not come by then, nothing
 _TWIST_SPAN = 0.02  # Seconds over which the twist is taken, which smooths the vibration out.
 
 
-class Inertia(NamedTuple):
+class InertialState(NamedTuple):
     """What the estimator knows at one frame. Nothing changes it, so another thread can be handed it."""
 
     node: Node
@@ -42,7 +42,7 @@ class Inertia(NamedTuple):
     """That take the raw readings to rad/s and m/s²."""
 
     @classmethod
-    def of(cls, estimator: Estimator, stamp: float, view_from_camera: np.ndarray) -> "Inertia | None":
+    def of(cls, estimator: Estimator, stamp: float, view_from_camera: np.ndarray) -> "InertialState | None":
         """If the frame with this stamp has a pose, and the IMU runs."""
         node, values = estimator.state
         imu = estimator.inputs.imu
@@ -51,8 +51,8 @@ class Inertia(NamedTuple):
         return cls(node, values, imu.imu, view_from_camera, imu.check.gains.copy())
 
 
-class Forecast:
-    """Keeps readings of its own. Until the IMU is initialized, it goes on at the frame's twist."""
+class ImuPropagator:
+    """Keeps IMU readings of its own. Until the IMU is initialized, it goes on at the frame's twist."""
 
     def __init__(self) -> None:
         self._samples = Samples()
@@ -63,7 +63,9 @@ class Forecast:
         if holds_numbers(values):
             self._samples.add(stamp, values * self._gains)
 
-    def newest(self, estimate: Estimate, inertia: Inertia | None, plane: np.ndarray | None) -> Estimate | None:
+    def newest(
+        self, estimate: Estimate, inertial_state: InertialState | None, plane: np.ndarray | None
+    ) -> Estimate | None:
         """The estimate, carried on to the newest reading; None if that lies before it, or too long after it.
 
         The stamp is on the camera's clock. `plane` is the camera_from_base to whose plane the motion keeps.
@@ -73,11 +75,11 @@ class Forecast:
             return None
         if estimate.state == TrackingState.LOST:
             return replace(estimate, stamp=estimate.stamp + elapsed)
-        if inertia is None:
+        if inertial_state is None:
             step = se3_exp(estimate.twist * elapsed)
             twist = estimate.twist
         else:
-            step, twist = self._by_imu(inertia, elapsed)
+            step, twist = self._by_imu(inertial_state, elapsed)
         if plane is not None:
             step = flattened(step, plane)
             twist = se3_log(flattened(se3_exp(twist * _TWIST_SPAN), plane)) / _TWIST_SPAN
@@ -86,21 +88,25 @@ class Forecast:
         pose = estimate.pose @ step
         return replace(estimate, stamp=estimate.stamp + elapsed, pose=pose, twist=twist, covariance=covariance)
 
-    def _by_imu(self, inertia: Inertia, elapsed: float) -> tuple[np.ndarray, np.ndarray]:
+    def _by_imu(self, inertial_state: InertialState, elapsed: float) -> tuple[np.ndarray, np.ndarray]:
         """The camera's step, and its twist at the end."""
-        assert inertia.imu.camera_from_imu is not None
-        if not np.array_equal(inertia.gains, self._gains):
-            self._samples.values[:] *= inertia.gains / self._gains
-            self._gains = inertia.gains
-        imu = MountedImu(self._samples, inertia.imu, inertia.view_from_camera @ inertia.imu.camera_from_imu)
-        first, values = inertia.node, inertia.values
+        assert inertial_state.imu.camera_from_imu is not None
+        if not np.array_equal(inertial_state.gains, self._gains):
+            self._samples.values[:] *= inertial_state.gains / self._gains
+            self._gains = inertial_state.gains
+        imu = ImuModel(
+            self._samples, inertial_state.imu, inertial_state.view_from_camera @ inertial_state.imu.camera_from_imu
+        )
+        first, values = inertial_state.node, inertial_state.values
         second = first._replace(number=first.number + 1, stamp=first.stamp + elapsed)
         after = ImuPreintegration(first, second, imu, values, observes_scale=False).propagated(values)
-        shift, turn = values[IMU_EXTRINSICS].reshape(2, 3)
-        rate = so3_exp(turn) @ (imu.reading_at(second.stamp + values[TIME_OFFSET][0])[:3] - values[BIAS][:3])
+        shift, rotation_vector = values[IMU_EXTRINSICS].reshape(2, 3)
+        rate = so3_exp(rotation_vector) @ (imu.reading_at(second.stamp + values[TIME_OFFSET][0])[:3] - values[BIAS][:3])
         linear = after[velocity_key(second.number)] + math.exp(-values[LOG_SCALE][0]) * np.cross(
             rate, imu.lever - shift
         )
         step = invert(values[pose_key(first.number)]) @ after[pose_key(second.number)]
-        camera_from_view = invert(inertia.view_from_camera)
-        return camera_from_view @ step @ inertia.view_from_camera, adjoint(camera_from_view) @ np.append(linear, rate)
+        camera_from_view = invert(inertial_state.view_from_camera)
+        return camera_from_view @ step @ inertial_state.view_from_camera, adjoint(camera_from_view) @ np.append(
+            linear, rate
+        )

@@ -29,10 +29,10 @@ from voldor_ros.geometry.lie import (
 from voldor_ros.pipeline.per_frame.step_noise import shared_errors
 
 LOST_VARIANCE = 9999.0  # So large that a filter downstream ignores the held pose.
-_CATCH_UP = 0.15  # The share of a step by which the pose may make up for a correction. A standing robot's stays put.
+_CATCH_UP = 0.15  # The fraction of a step by which the pose may make up for a correction. A standing robot's stays put.
 
 
-class Reported(NamedTuple):
+class MotionReport(NamedTuple):
     """The camera's motion, as `Estimate` defines it."""
 
     pose: np.ndarray
@@ -49,7 +49,7 @@ class Step(NamedTuple):
     staleness: np.ndarray
     """(6, 6) by which the twist may have wandered from its mean over the step."""
     scale: float = 1.0
-    """Metres in the map's unit, as the filter has found since the last keyframe."""
+    """Metres per map unit, as the filter has found since the last keyframe."""
 
 
 class Motion:
@@ -57,21 +57,21 @@ class Motion:
 
     def __init__(self) -> None:
         self.pose = np.eye(4)
-        """world_from_view at the last placed frame."""
+        """world_from_view at the last tracked frame."""
         self.odom_from_world = np.eye(4)
         self._shown = np.eye(4)
         """odom_from_view, as last reported."""
         self._view_from_camera = np.eye(4)
         self._scene_depth = 1.0
         self._is_held = False
-        """Whether a frame since the last placed one has no pose."""
+        """Whether a frame since the last tracked one has no pose."""
         self._has_arrived = False
-        """Whether the present frame was placed, or began a map."""
+        """Whether the present frame was tracked, or began a map."""
         self._has_reported = False
         self.camera_from_plane: np.ndarray | None = None
         """If set, the reported steps keep to this frame's x and y."""
         self._reported_plane: np.ndarray | None = None
-        """view_from_plane at the last report. It differs from the present one if the camera moves on its mount."""
+        """view_from_plane at the last report. It differs from the present one if the camera moves on the base."""
         self.stop()
 
     def stop(self) -> None:
@@ -89,7 +89,7 @@ class Motion:
     def set_pose(self, odom_from_camera: np.ndarray) -> None:
         """Move the odometry frame so that the camera has this pose."""
         self._shown = orthonormal(odom_from_camera @ invert(self._view_from_camera))
-        self._tie_to(self.pose)
+        self._anchor_to(self.pose)
 
     def reported(self, world_from_view: np.ndarray) -> np.ndarray:
         """odom_from_camera."""
@@ -100,40 +100,40 @@ class Motion:
         follows_gap = math.isinf(self._stamp) or (self._is_held and stamp - self._stamp > SHORT_GAP)
         self._step = None if follows_gap else step
         if self._step is None:
-            self._tie_to(pose)
+            self._anchor_to(pose)
         self.pose = pose
         self._stamp = stamp
         self._is_held = False
         self._has_arrived = True
 
-    def correct(self, pose: np.ndarray, growth: float, scene_depth: float) -> None:
-        """A keyframe has moved the last frame to this pose, and the world around it has grown by a factor."""
+    def correct(self, pose: np.ndarray, scale_correction: float, scene_depth: float) -> None:
+        """A keyframe has moved the last frame to this pose, and the world around it was rescaled by a factor."""
         self._scene_depth = scene_depth
-        if growth != 1.0:
-            self._rescale(growth, pose)
+        if scale_correction != 1.0:
+            self._rescale(scale_correction, pose)
         self.pose = pose
 
     def undo_drift(self, rotation: np.ndarray) -> None:
-        """The map has turned by a rotation (3, 3) against the odometry's frame, which the next steps make up for."""
+        """The map has rotated (3, 3) against the odometry's frame, which the next steps make up for."""
         position = self.pose[:3, 3]
         self.odom_from_world = orthonormal(self.odom_from_world @ rigid(rotation.T, position - position @ rotation))
 
-    def hold(self) -> Reported:
-        """Take in a frame that nothing placed, and report it: the pose stays, and nothing is claimed of the motion."""
+    def hold(self) -> MotionReport:
+        """Take in a frame without a pose, and report it: the pose stays, and nothing is claimed of the motion."""
         if self._has_arrived:  # The way to a map that has begun at a guess is never made up for.
             self.odom_from_world[:3, 3] += (self._shown - self.odom_from_world @ self.pose)[:3, 3]
         self._is_held = not self._has_arrived  # If a map has begun at it, the step from it to the next is measured.
         self._has_arrived = False
         self._step = None
-        return Reported(
+        return MotionReport(
             pose=self._shown @ self._view_from_camera,
             twist=np.zeros(6),
             covariance=np.eye(6) * LOST_VARIANCE,
             twist_covariance=np.eye(6) * LOST_VARIANCE,
         )
 
-    def report(self, scale_sigma: float) -> Reported:
-        """The motion at the frame that was just placed. Lengths are uncertain by the share `scale_sigma`."""
+    def report(self, scale_sigma: float) -> MotionReport:
+        """The motion at the frame that was just tracked. Lengths are uncertain by the fraction `scale_sigma`."""
         if self._step is None:
             twist = np.zeros(6)
             covariance = shared_errors(np.zeros(6), self._scene_depth)  # The first pose is the origin.
@@ -162,7 +162,7 @@ class Motion:
         pose = self._shown @ self._view_from_camera
         to_camera = adjoint(invert(self._view_from_camera))
         to_odom = adjoint(rigid(pose[:3, :3])) @ to_camera
-        return Reported(
+        return MotionReport(
             pose=pose,
             twist=to_camera @ twist,
             covariance=to_odom @ covariance @ to_odom.T,
@@ -197,15 +197,17 @@ class Motion:
         self.odom_from_world = orthonormal(reached @ lag @ invert(self.pose))
         return step
 
-    def _rescale(self, growth: float, pose: np.ndarray) -> None:
+    def _rescale(self, scale_correction: float, pose: np.ndarray) -> None:
         """The present step is taken at the new scale. The path behind it stays as it was reported."""
         reached = self._shown
         if self._step is not None:
-            self._step = self._step._replace(last_from_new=self._step.last_from_new.rescaled(growth), scale=1.0)
+            self._step = self._step._replace(
+                last_from_new=self._step.last_from_new.rescaled(scale_correction), scale=1.0
+            )
             reached = self._shown @ self._step.last_from_new.mean
-        if abs(math.log(growth)) > _CATCH_UP:
+        if abs(math.log(scale_correction)) > _CATCH_UP:
             self.odom_from_world[:3, 3] += reached[:3, 3] - (self.odom_from_world @ pose)[:3, 3]
 
-    def _tie_to(self, pose: np.ndarray) -> None:
+    def _anchor_to(self, pose: np.ndarray) -> None:
         """From now on, this pose in the map is the one that was last reported."""
         self.odom_from_world = orthonormal(self._shown @ invert(pose))

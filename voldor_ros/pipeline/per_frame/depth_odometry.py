@@ -16,7 +16,7 @@ _DEPTH_TIMING = 0.005  # Seconds by which a depth image may be taken before or a
 _REACH = 0.02  # Scene depths plus radians, over which the alignment surely converges.
 
 
-class DepthGeometry:
+class DepthOdometry:
     """Aligns a depth camera's image with the last frame's. It does its work only when asked."""
 
     def __init__(self, camera: Camera) -> None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from voldor_ros.estimator.estimator import Estimator, Fused
+from voldor_ros.estimator.estimator import Estimator, FusedPose
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
 from voldor_ros.estimator.fusion import PROPAGATING, VisualPose
 from voldor_ros.estimator.link import Source
@@ -12,12 +12,12 @@ from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.output.motion import LOST_VARIANCE, Motion, Step
-from voldor_ros.pipeline.per_frame.depth_odometry import DepthGeometry
+from voldor_ros.pipeline.per_frame.depth_odometry import DepthOdometry
 from voldor_ros.pipeline.per_frame.step_noise import StepNoise
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.sensors.depth.rgbd import DepthImage
 from voldor_ros.tracking.corners import cell_size, find_corners
-from voldor_ros.tracking.pose_measurement import Doubt, PlacedBy, Placement
+from voldor_ros.tracking.pose_measurement import Doubt, PoseMeasurement, PoseSource
 
 _TEXTURED = 140  # Inliers, beside which a depth camera's geometry would add nothing.
 _CELLS = 600  # Of the image. If half of them hold a corner, it is full of texture.
@@ -26,23 +26,23 @@ _UNMEASURED = 10.0  # Scene depths: the deviation of a position that vision cann
 _VISIBLE_MOTION = 0.002  # Scene depths plus radians: about a pixel.
 
 
-def _needs_geometry(frame: Frame, placement: Placement | None) -> bool:
+def _needs_geometry(frame: Frame, measurement: PoseMeasurement | None) -> bool:
     """Only for lack of texture. If there is much, and little matches, the camera has moved too far for geometry too."""
     if not isinstance(frame.sensor, DepthImage) or frame.doubt is Doubt.FROZEN:
         return False
-    if placement and placement.by is PlacedBy.TRACKER and placement.inliers >= _TEXTURED:
+    if measurement and measurement.by is PoseSource.TRACKER and measurement.inliers >= _TEXTURED:
         return False
     return len(find_corners(frame.gray, frame.visible.patches, cell_size(frame.gray.shape, _CELLS))) < _CELLS / 2
 
 
 class FrameFusion:
-    """For one rig. `camera` is that of its depth maps."""
+    """Fuses one rig's frames. `camera` is that of its depth maps."""
 
     def __init__(self, estimator: Estimator, motion: Motion, scale: SourceOfScale, camera: Camera) -> None:
         self._estimator = estimator
         self._motion = motion
         self._scale = scale
-        self._geometry = DepthGeometry(camera)
+        self._geometry = DepthOdometry(camera)
         self._noise = StepNoise()
 
     def is_stale(self, frame: Frame) -> bool:
@@ -53,26 +53,30 @@ class FrameFusion:
         length, angle = twist_lengths(se3_log(invert(estimator.pose) @ estimator.predicted))
         return length / estimator.scene_depth + angle > _VISIBLE_MOTION
 
-    def shows_moving_object(self, placement: Placement) -> bool:
-        """Whether one camera's first parallax comes with too little travel, by the other sensors, to be the scene's."""
+    def shows_moving_object(self, measurement: PoseMeasurement) -> bool:
+        """Whether a monocular camera's first parallax comes with too little propagated travel to be the scene's."""
         estimator = self._estimator
         travel = float(np.linalg.norm((estimator.predicted - estimator.keyframe_pose)[:3, 3]))
-        return bool(estimator.propagated_by) and travel < _NEAREST_SCENE * placement.parallax
+        return bool(estimator.propagated_by) and travel < _NEAREST_SCENE * measurement.parallax
 
-    def fuse(self, frame: Frame, placement: Placement | None, map_has_depth: bool) -> Fused | None:
+    def fuse(self, frame: Frame, measurement: PoseMeasurement | None, map_has_depth: bool) -> FusedPose | None:
         """With vision's answer, or the LiDAR's, if there is one. None if no sensor tells the pose."""
         estimator = self._estimator
         last_pose = estimator.pose
         vision = geometry = None
         is_jump = False
-        if placement and placement.by is PlacedBy.LIDAR:
-            geometry = UncertainPose(invert(last_pose) @ placement.world_from_camera, placement.covariance)
-        elif placement:
-            placement = placement._replace(doubt=frame.doubt or placement.doubt)
-            length = float(np.linalg.norm((placement.world_from_camera - last_pose)[:3, 3]))
-            is_jump = self._noise.jumps_on_thawing(placement, length, estimator.elapsed, estimator.scene_depth)
-            vision = self._visual_pose(placement, map_has_depth)
-        if not geometry and (self._scale.of_map.fits_sensor or not map_has_depth) and _needs_geometry(frame, placement):
+        if measurement and measurement.by is PoseSource.LIDAR:
+            geometry = UncertainPose(invert(last_pose) @ measurement.world_from_camera, measurement.covariance)
+        elif measurement:
+            measurement = measurement._replace(doubt=frame.doubt or measurement.doubt)
+            length = float(np.linalg.norm((measurement.world_from_camera - last_pose)[:3, 3]))
+            is_jump = self._noise.jumps_on_thawing(measurement, length, estimator.elapsed, estimator.scene_depth)
+            vision = self._visual_pose(measurement, map_has_depth)
+        if (
+            not geometry
+            and (self._scale.of_map.fits_sensor or not map_has_depth)
+            and _needs_geometry(frame, measurement)
+        ):
             geometry = self._geometry.step(frame, estimator, vision)
 
         fused = estimator.update(vision, geometry)
@@ -86,11 +90,13 @@ class FrameFusion:
             self._report(frame, fused, fused.step.covariance)
         return fused
 
-    def coast(self, frame: Frame) -> None:
+    def extrapolate(self, frame: Frame) -> None:
         """A map begins at a frame that no sensor has reached. Its pose is a guess, of which nothing is claimed."""
-        self._report(frame, self._estimator.coast(), np.eye(6) * LOST_VARIANCE)
+        self._report(frame, self._estimator.extrapolate(), np.eye(6) * LOST_VARIANCE)
 
-    def _covariance_with_vision(self, fused: Fused, geometry: UncertainPose | None, withheld: np.ndarray) -> np.ndarray:
+    def _covariance_with_vision(
+        self, fused: FusedPose, geometry: UncertainPose | None, withheld: np.ndarray
+    ) -> np.ndarray:
         """Of the step. Unless an IMU or wheels count, the filter's own would take constant velocity for evidence.
 
         `withheld` (6,) is what vision's step has beyond the fused one.
@@ -100,36 +106,39 @@ class FrameFusion:
         covariance = self._noise.of_step + np.outer(withheld, withheld)
         if geometry and Source.GEOMETRY in fused.sensors:
             covariance = covariance @ np.linalg.solve(covariance + geometry.covariance, geometry.covariance)
-        if fused.outvoted & PROPAGATING:  # It reaches to their answer.
+        if fused.rejected & PROPAGATING:  # It reaches to their answer.
             covariance = covariance + fused.step.covariance
         return 0.5 * (covariance + covariance.T)
 
-    def _visual_pose(self, placement: Placement, map_has_depth: bool) -> VisualPose:
-        """One camera without a depth sees the rotation, and perhaps the direction of travel. Others tell the rest."""
+    def _visual_pose(self, measurement: PoseMeasurement, map_has_depth: bool) -> VisualPose:
+        """A monocular camera without depth sees the rotation, and perhaps the direction of travel.
+
+        Others tell the rest.
+        """
         estimator = self._estimator
-        pose = placement.world_from_camera
+        pose = measurement.world_from_camera
         step = se3_log(invert(estimator.pose) @ pose)
         elapsed = estimator.elapsed if math.isfinite(estimator.elapsed) else 1.0
-        shared, doubt = self._noise.measure(placement, step, estimator.twist, elapsed, estimator.scene_depth)
-        covariance = placement.covariance.copy()
+        shared, doubt = self._noise.measure(measurement, step, estimator.twist, elapsed, estimator.scene_depth)
+        covariance = measurement.covariance.copy()
         if estimator.propagated_by and not map_has_depth:
-            reached = pose if placement.parallax else estimator.predicted
+            reached = pose if measurement.parallax else estimator.predicted
             travel = (reached - estimator.keyframe_pose)[:3, 3] @ pose[:3, :3] / estimator.scene_depth
-            unseen = np.outer(travel, travel) / (travel @ travel) if placement.parallax else np.eye(3)
+            unseen = np.outer(travel, travel) / (travel @ travel) if measurement.parallax else np.eye(3)
             covariance[:3, :3] += (_UNMEASURED * estimator.scene_depth) ** 2 * unseen
-            if not placement.parallax:  # The rotation has taken up what the travel did to the scene.
+            if not measurement.parallax:  # The rotation has taken up what the travel did to the scene.
                 covariance[3:, 3:] += np.eye(3) * (travel @ travel)
-        is_ambiguous = placement.parallax and not map_has_depth  # Two near views trade travel for rotation.
+        is_ambiguous = measurement.parallax and not map_has_depth  # Two near views trade travel for rotation.
         return VisualPose(
             fit=UncertainPose(pose, covariance),
             shared=shared / 2,  # A step has the errors of two poses.
             doubt=doubt,
-            is_sound=placement.doubt in (Doubt.NONE, Doubt.FROZEN, Doubt.DOTS) and not is_ambiguous,
+            is_sound=measurement.doubt in (Doubt.NONE, Doubt.FROZEN, Doubt.DOTS) and not is_ambiguous,
             weakness=self._noise.weakness,
             has_position=map_has_depth,
         )
 
-    def _report(self, frame: Frame, fused: Fused, covariance: np.ndarray | None) -> None:
+    def _report(self, frame: Frame, fused: FusedPose, covariance: np.ndarray | None) -> None:
         """Without a covariance, the step is left out."""
         if covariance is None or math.isinf(fused.elapsed):
             self._noise = StepNoise()

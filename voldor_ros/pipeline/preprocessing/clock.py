@@ -26,7 +26,7 @@ class Tick(NamedTuple):
 
 
 class Clock:
-    """Judges each frame's stamp."""
+    """Checks each frame's stamp."""
 
     def __init__(self) -> None:
         self._last = -math.inf

@@ -1,4 +1,4 @@
-"""What is fixed to the camera, such as a deck, a bonnet, an overlay or a drop: it stays while the rest moves."""
+"""The ego mask: what is fixed to the camera, such as a deck, a bonnet or an overlay, stays while the rest moves."""
 
 import math
 
@@ -11,20 +11,20 @@ _PERIOD = 0.06  # Seconds between two looks, at least, once the camera has moved
 _PATCH = (5, 5)  # Working pixels over which two images are compared.
 _MIN_CONTRAST = 2.0  # Gray levels of standard deviation. A flatter patch holds only noise, and tells nothing.
 _MIN_ROUNDNESS = 0.15  # Of a patch's gradients, the weaker direction over the stronger. Less is an edge.
-_CORNER_SHARE = 0.15  # Of a part's patches, that must be no edges.
+_CORNER_FRACTION = 0.15  # Of a part's patches, that must be no edges.
 _SAME = 0.9  # Correlation from which a patch has stayed.
 _CHANGED = 0.5  # Correlation under which it shows something else.
-_MOVED_SHARE = 0.55  # Of the textured patches, that must change for the camera to have moved: most of them.
+_MOVED_FRACTION = 0.55  # Of the textured patches, that must change for the camera to have moved: most of them.
 _ENOUGH = 30  # Moves that a patch must outlast. The horizon stays for a few.
 _MOST = 60  # Moves that are counted. The surplus carries a patch through a shadow or a glare.
 _RIM = 6  # Working pixels from the image's edge.
 _RIM_WEIGHT = 5  # A move counts this many times for a part that reaches in from there, as a robot's own body does.
-_LARGE_SHARE = 0.1  # Of the textured patches. So much could capture the first pose, and is masked at once.
+_LARGE_FRACTION = 0.1  # Of the textured patches. So much could capture the first pose, and is masked at once.
 _GAPS = np.ones((25, 25), np.uint8)  # Working pixels. Blank parts as wide as this, between fixed ones, are fixed too.
 _OUTLINE = np.ones((7, 7), np.uint8)  # Working pixels. Patches that lie as near together are one part.
 
 
-class Fixtures:
+class EgoMask:
     """Learns a mask from images at working size, and forgets each part of it as soon as that changes."""
 
     def __init__(self) -> None:
@@ -43,7 +43,7 @@ class Fixtures:
         """Take in an image.
 
         While the odometry `is_standing`, what changes is something that passes by. But before the first motion that
-        cannot be believed: it may be looking at its own deck. A sensor then decides, for a deck lies before the scene.
+        cannot be trusted: it may be looking at its own deck. A sensor then decides, for a deck lies before the scene.
         """
         if self._has_seen_motion and abs(stamp - self._looked_at) < _PERIOD:
             return
@@ -68,9 +68,9 @@ class Fixtures:
                 self._draw(has_changed)
 
         changed_count = np.count_nonzero(has_changed)
-        if changed_count <= _MOVED_SHARE * np.count_nonzero(is_textured & (has_changed | has_stayed)):
+        if changed_count <= _MOVED_FRACTION * np.count_nonzero(is_textured & (has_changed | has_stayed)):
             return
-        if changed_count < _LARGE_SHARE * np.count_nonzero(is_textured):
+        if changed_count < _LARGE_FRACTION * np.count_nonzero(is_textured):
             return
         if self._has_seen_motion and is_standing:
             return
@@ -95,9 +95,9 @@ class Fixtures:
         contacts = np.bincount(parts[rim.take(stayed)], minlength=count) / _RIM
         reaches_in = contacts > np.sqrt(areas)
         weights = np.where(reaches_in, _RIM_WEIGHT, 1)
-        if not self._has_seen_motion and areas[reaches_in].sum() > _LARGE_SHARE * textured_count:
+        if not self._has_seen_motion and areas[reaches_in].sum() > _LARGE_FRACTION * textured_count:
             weights[reaches_in] = _MOST
-        weights[corners < _CORNER_SHARE * areas] = 0
+        weights[corners < _CORNER_FRACTION * areas] = 0
         raised = np.minimum(self._stays.take(stayed) + weights[parts], _MOST)
         self._stays -= self._stays > 0
         self._stays.put(stayed, raised)
@@ -111,11 +111,11 @@ class Fixtures:
         self.mask = (cv2.morphologyEx(self._core, cv2.MORPH_CLOSE, _GAPS) > 0) & ~has_changed
 
 
-def _are_corners(gray: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _are_corners(gray: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """For eigenvalues in the ratio r, the structure tensor's determinant is r / (1 + r)² of its squared trace."""
     dx = cv2.Sobel(gray, cv2.CV_32F, 1, 0)
     dy = cv2.Sobel(gray, cv2.CV_32F, 0, 1)
-    xx, xy, yy = (cv2.blur(product, _PATCH).take(places) for product in (dx * dx, dx * dy, dy * dy))
+    xx, xy, yy = (cv2.blur(product, _PATCH).take(positions) for product in (dx * dx, dx * dy, dy * dy))
     return xx * yy - xy * xy > _MIN_ROUNDNESS / (1 + _MIN_ROUNDNESS) ** 2 * (xx + yy) ** 2
 
 

@@ -1,4 +1,4 @@
-"""From what the caller gives to what the methods take."""
+"""Builds a rectified `Frame` from the arrays that the caller gives."""
 
 import cv2
 import numpy as np
@@ -8,7 +8,7 @@ from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.rectify import Rectifier, Visible
 from voldor_ros.pipeline.frame import Extras, Frame
-from voldor_ros.pipeline.preprocessing.tone_mapping import Levels
+from voldor_ros.pipeline.preprocessing.tone_mapping import ToneMapper
 from voldor_ros.sensors.depth.lidar import Scan
 from voldor_ros.sensors.depth.rgbd import DepthImage
 from voldor_ros.sensors.depth.sensor import DepthSensor
@@ -18,15 +18,15 @@ from voldor_ros.tracking.pyramid import Pyramid, build_pyramid
 _MARGIN = 7  # Pixels of the view: a patch must not touch what is hidden.
 
 
-class FrontEnd:
+class FrameBuilder:
     """Checks and rectifies the measurements of one rig. `mask` is false where the camera sees the robot itself."""
 
     def __init__(self, rig: Rig, config: Config, mask: np.ndarray | None) -> None:
         self.rig = rig
         self._mode = Mode(config.mode)
         self._depth_unit = config.depth.unit
-        self._left_levels = Levels()
-        self._right_levels = Levels()
+        self._left_tone_mapper = ToneMapper()
+        self._right_tone_mapper = ToneMapper()
         if not self._takes(Mode.STEREO):
             rig = rig.without_right()
         self.rectifier = Rectifier(rig, config.image.max_pixels, config.image.working_pixels)
@@ -45,7 +45,7 @@ class FrontEnd:
 
     def prepare(self, number: int, stamp: float, image: np.ndarray, extras: Extras, twist: np.ndarray) -> Frame:
         """The frame; it shares no memory with the caller, who may reuse the buffers. The twist de-skews a scan."""
-        raw = self._left_levels.to_8_bits(checked_image(image, self.rig.camera.size, "the image"))
+        raw = self._left_tone_mapper.to_8_bits(checked_image(image, self.rig.camera.size, "the image"))
         gray = self.rectifier.left.rectify(to_gray(raw))
         pyramid = build_pyramid(gray)
         sensor = self._sensor(extras, gray, pyramid, twist)
@@ -66,7 +66,7 @@ class FrontEnd:
             if self.rig.right is None:
                 raise CalibrationError("a right image needs a Rig with the right camera and right_from_left")
             right = checked_image(extras.right, self.rig.right.size, "the right image")
-            return Stereo(self.rectifier, gray, pyramid, to_gray(self._right_levels.to_8_bits(right)))
+            return Stereo(self.rectifier, gray, pyramid, to_gray(self._right_tone_mapper.to_8_bits(right)))
         if extras.depth is not None and self._takes(Mode.RGBD):
             return DepthImage(self.rectifier, self.rig, extras.depth, self._depth_unit)
         if extras.points is not None and self._takes(Mode.LIDAR):

@@ -1,4 +1,4 @@
-"""All that happens to a frame before it is placed: the checks of its sensor, its stamp and its image."""
+"""All that happens to a frame before it is tracked: the checks of its sensor, its stamp and its image."""
 
 from dataclasses import replace
 
@@ -8,8 +8,8 @@ from voldor_ros.config import Config
 from voldor_ros.estimator.calibration.intrinsics import SelfCalibration
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.pipeline.frame import Extras, Frame
-from voldor_ros.pipeline.preprocessing.ego_mask import Fixtures
-from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd
+from voldor_ros.pipeline.preprocessing.ego_mask import EgoMask
+from voldor_ros.pipeline.preprocessing.frame_builder import FrameBuilder
 from voldor_ros.pipeline.preprocessing.projector import Projector, without_dots
 from voldor_ros.pipeline.preprocessing.sensor_check import SensorCheck
 from voldor_ros.sensors.ground.finder import GroundFinder
@@ -17,20 +17,20 @@ from voldor_ros.tracking.pose_measurement import Doubt
 from voldor_ros.tracking.pyramid import build_pyramid
 
 
-class Intake:
-    """For one rig. What it has learnt of the rig outlives every map."""
+class Preprocessor:
+    """Preprocesses one rig's frames. What it has learnt of the rig outlives every map."""
 
     def __init__(self, rig: Rig, config: Config, mask: np.ndarray | None) -> None:
-        self.front = FrontEnd(rig, config, mask)
-        self.sensor_check = SensorCheck(self.front)
-        self.ground = GroundFinder(self.front.rectifier.working)
-        self.calibration = SelfCalibration(self.front.rectifier.view, config, rig.readout)
-        """This and `ground` belong to the keyframes' thread."""
+        self.frame_builder = FrameBuilder(rig, config, mask)
+        self.sensor_check = SensorCheck(self.frame_builder)
+        self.ground = GroundFinder(self.frame_builder.rectifier.working)
+        self.calibration = SelfCalibration(self.frame_builder.rectifier.view, config, rig.readout)
+        """This and `ground` belong to the keyframe thread."""
         self.down: np.ndarray | None = None
-        """Where the ground lies in the view, if the mount is known. Each frame takes it along."""
-        self._fixtures = Fixtures()
+        """Where the ground lies in the view, if the extrinsics are known. Each frame takes it along."""
+        self._ego_mask = EgoMask()
         self._projector = Projector()
-        self._visible = self.front.visible
+        self._visible = self.frame_builder.visible
         self._last_raw: np.ndarray | None = None
 
     def prepare(self, number: int, stamp: float, image: np.ndarray, extras: Extras, twist: np.ndarray) -> Frame:
@@ -43,15 +43,17 @@ class Intake:
         self._projector.update(frame.gray)
         if self._projector.is_on:
             gray = without_dots(frame.gray)
-            frame = replace(frame, gray=gray, small=self.front.rectifier.to_working(gray), pyramid=build_pyramid(gray))
+            frame = replace(
+                frame, gray=gray, small=self.frame_builder.rectifier.to_working(gray), pyramid=build_pyramid(gray)
+            )
             doubt = Doubt.DOTS
         is_repeated = self._last_raw is not None and np.array_equal(frame.raw, self._last_raw)
         if is_repeated and np.ptp(frame.raw) > 0:  # A sound camera gives the same black in the dark.
             doubt = Doubt.FROZEN
         self._last_raw = frame.raw
 
-        mask_before = self._fixtures.mask
-        self._fixtures.update(frame.small, frame.stamp, is_standing, frame.sensor)
-        if self._fixtures.mask is not mask_before:
-            self._visible = self.front.visible_beside(self._fixtures.mask)
+        mask_before = self._ego_mask.mask
+        self._ego_mask.update(frame.small, frame.stamp, is_standing, frame.sensor)
+        if self._ego_mask.mask is not mask_before:
+            self._visible = self.frame_builder.visible_beside(self._ego_mask.mask)
         return replace(frame, visible=self._visible, doubt=doubt, down=self.down)

@@ -8,9 +8,9 @@ _AROUND = np.array([(4, 0), (3, 3), (0, 4), (-3, 3), (-4, 0), (-3, -3), (0, -4),
 _MIN_CONTRAST = 8  # Gray levels by which a dot outshines all that lies around it.
 _MIN_DENSITY = 1.5e-3  # Dots per pixel. Projectors cast thousands.
 _GRID = 6  # Cells along each side of the image.
-_MIN_SPREAD = 0.7  # The share of them that must hold a third of their share of the dots. Foliage is patchier.
+_MIN_SPREAD = 0.7  # The fraction of them that must hold a third of their share of the dots. Foliage is patchier.
 _MIN_IMBALANCE = 2.5  # The bright dots' contrast over the dark ones'. Gravel has as much of both.
-_MIN_STAYING = 0.4  # The share of the dots within a pixel of where they were. They shift a little with the depth.
+_MIN_STAYING = 0.4  # The fraction of the dots within a pixel of where they were. They shift a little with the depth.
 _PERIOD = 15  # Frames between two looks at an image without dots. It is odd, for some emitters flash on every second.
 
 

@@ -1,4 +1,4 @@
-"""Whether the second sensor can be believed. It is checked when it is first heard, and now and then after that."""
+"""Whether the second sensor can be trusted. It is checked when it is first heard, and now and then after that."""
 
 import logging
 import statistics
@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from voldor_ros.pipeline.frame import Extras, Frame
-from voldor_ros.pipeline.preprocessing.frame_builder import FrontEnd
+from voldor_ros.pipeline.preprocessing.frame_builder import FrameBuilder
 from voldor_ros.sensors.depth import plausibility
 from voldor_ros.sensors.depth.lidar import Scan
 from voldor_ros.sensors.depth.plausibility import Fault, PairMatches
@@ -18,20 +18,20 @@ from voldor_ros.sensors.depth.stereo import Stereo
 _PERIOD = 30  # Measurements between two checks. A rig that is knocked is noticed within seconds.
 _VOTES = 3  # Checks in a row that must speak against a standing verdict. One odd view should not cost the sensor.
 _COMPARISONS = 5  # Keyframes, over which the median misfit of the sensor's depth to the flow's is taken.
-_BAD_MISFIT = 0.35  # The share from which the sensor is not believed. A rolling shutter in a turn gives a quarter.
-_GOOD_MISFIT = 0.15  # The share under which it is believed again.
+_BAD_MISFIT = 0.35  # The fraction from which the sensor is not trusted. A rolling shutter in a turn gives a quarter.
+_GOOD_MISFIT = 0.15  # The fraction under which it is trusted again.
 
 logger = logging.getLogger(__name__)
 
 
 class SensorCheck:
-    """For one rig. It corrects what is safe to correct, and warns of each fault once."""
+    """Checks one rig's second sensor. It corrects what is safe to correct, and warns of each fault once."""
 
-    def __init__(self, front: FrontEnd) -> None:
-        self._front = front
-        self._of_calibration = plausibility.check_principal_point(front.rig.camera)
-        if self._of_calibration is None and front.rectifier.baseline:
-            self._of_calibration = plausibility.check_baseline(front.rectifier.baseline)
+    def __init__(self, frame_builder: FrameBuilder) -> None:
+        self._frame_builder = frame_builder
+        self._of_calibration = plausibility.check_principal_point(frame_builder.rig.camera)
+        if self._of_calibration is None and frame_builder.rectifier.baseline:
+            self._of_calibration = plausibility.check_baseline(frame_builder.rectifier.baseline)
         if self._of_calibration:
             logger.warning("%s", self._of_calibration.text)
         self._of_measurements: Fault | None = None
@@ -64,12 +64,12 @@ class SensorCheck:
             logger.warning("%s", self._against_vision.text)
 
     def prepare(self, number: int, stamp: float, image: np.ndarray, extras: Extras, twist: np.ndarray) -> Frame:
-        """As `FrontEnd.prepare`; but the sensor is corrected, or left out if it is of no use."""
+        """As `FrameBuilder.prepare`; but the sensor is corrected, or left out if it is of no use."""
 
         def corrected() -> Frame:
             if self._is_exchanged and extras.right is not None:
-                return self._front.prepare(number, stamp, extras.right, extras._replace(right=image), twist)
-            frame = self._front.prepare(number, stamp, image, extras, twist)
+                return self._frame_builder.prepare(number, stamp, extras.right, extras._replace(right=image), twist)
+            frame = self._frame_builder.prepare(number, stamp, image, extras, twist)
             if self._is_in_millimetres and isinstance(frame.sensor, DepthImage):
                 return replace(frame, sensor=frame.sensor.from_millimetres())
             return frame
@@ -102,11 +102,11 @@ class SensorCheck:
                 self._wait = _PERIOD
             return False
         fault = matches.fault()
-        rig = self._front.rig
+        rig = self._frame_builder.rig
         may_exchange = self._votes_needed == 1 and rig.right is not None and rig.right.size == rig.camera.size
         if fault and may_exchange:
             right, left = other_way[::-1] if self._is_exchanged else other_way
-            other = self._front.prepare(frame.number, frame.stamp, left, Extras(right=right), np.zeros(6))
+            other = self._frame_builder.prepare(frame.number, frame.stamp, left, Extras(right=right), np.zeros(6))
             assert isinstance(other.sensor, Stereo)
             matches = PairMatches.of(other.gray, other.sensor.right, other.visible.patches)
             if matches.are_enough and matches.fault() is None:

@@ -4,14 +4,14 @@ import cv2
 import numpy as np
 
 _SAMPLE_STEP = 4  # Pixels between the values that stand for an image.
-_CLIPPED = 0.01  # The share of the pixels at each end that may be cut off: dead ones, a lamp or an exhaust.
+_CLIPPED = 0.01  # The fraction of the pixels at each end that may be cut off: dead ones, a lamp or an exhaust.
 _MARGIN = 0.1  # Of the span, kept free at each end, so that the scene may change a little.
 _MIN_SPAN = 128.0  # Counts. Stretching a narrower one would make texture of the noise.
 _MIN_USE = 0.5  # Of the band. When the scene needs less, the band is chosen anew.
 
 
-class Levels:
-    """For one camera. The band is held for as long as the scene suits it, so that brightness stays constant."""
+class ToneMapper:
+    """Maps one camera's images. The band is held while the scene suits it, so that brightness stays constant."""
 
     def __init__(self) -> None:
         self._low = 0.0

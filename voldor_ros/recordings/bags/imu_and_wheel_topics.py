@@ -9,7 +9,7 @@ import numpy as np
 
 from voldor_ros.errors import InputError
 from voldor_ros.messages.readings.reading import imu_values, lacks_rates, twist_values
-from voldor_ros.messages.roles import AIDS, Role, aids_in
+from voldor_ros.messages.roles import IMU_AND_WHEELS, Role, imu_and_wheel_roles
 from voldor_ros.pipeline.output.motion import LOST_VARIANCE
 from voldor_ros.recordings.bags.storage import Bag
 from voldor_ros.recordings.interface import Options
@@ -26,19 +26,19 @@ _LOOKED_AT = 200  # Messages of a topic whose name does not say what it is.
 logger = logging.getLogger(__name__)
 
 
-def find_aids(path: Path, bag: Bag, image_topic: str, options: Options) -> dict[Role, str]:
+def find_imu_and_wheels(path: Path, bag: Bag, image_topic: str, options: Options) -> dict[Role, str]:
     """The topic for each role that has one."""
     found = {}
     names_a_half = any(options.topics.get(role) for role in _HALVES)
-    for role in aids_in(options.config):
+    for role in imu_and_wheel_roles(options.config):
         if (role in _HALVES and Role.IMU in found) or (role is Role.IMU and names_a_half):
             continue
-        fitting = sorted(topic for topic, kind in bag.kinds.items() if kind == AIDS[role].kind)
+        fitting = sorted(topic for topic, kind in bag.kinds.items() if kind == IMU_AND_WHEELS[role].kind)
         if named := options.topics.get(role):
             candidates = [topic for topic in fitting if topic.lstrip("/") == named.lstrip("/")]
             if not candidates:
                 raise InputError(
-                    f"{path} has no {AIDS[role].kind} topic {named}: it has {', '.join(fitting) or 'none'}"
+                    f"{path} has no {IMU_AND_WHEELS[role].kind} topic {named}: it has {', '.join(fitting) or 'none'}"
                 )
         else:
             fitting = [topic for topic in fitting if bag.counts[topic] and not _TRUTH.search(topic.lower())]
@@ -49,13 +49,13 @@ def find_aids(path: Path, bag: Bag, image_topic: str, options: Options) -> dict[
             logger.warning("%s leaves a choice: pick one of %s with --%s-topic", path, ", ".join(candidates), role)
         elif candidates:
             found[role] = candidates[0]
-    _name_the_unused(bag, found, aids_in(options.config))
+    _name_the_unused(bag, found, imu_and_wheel_roles(options.config))
     return found
 
 
 def _name_the_unused(bag: Bag, found: dict[Role, str], roles: list[Role]) -> None:
     """Odometry that may be the wheels' is not passed over in silence."""
-    kind = AIDS[Role.WHEELS].kind
+    kind = IMU_AND_WHEELS[Role.WHEELS].kind
     others = [topic for topic in sorted(bag.kinds) if bag.kinds[topic] == kind and bag.counts[topic]]
     others = [topic for topic in others if not _TRUTH.search(topic.lower())]
     if others and Role.WHEELS in roles and Role.WHEELS not in found and not _wheels(bag, others):

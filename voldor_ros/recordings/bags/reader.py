@@ -14,14 +14,14 @@ from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.messages.assembler import Assembler
-from voldor_ros.messages.capture import Capture, Shot
+from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.messages.decoding.images import declared_size
 from voldor_ros.messages.decoding.video_stream import VideoStream, description_of, is_video
 from voldor_ros.messages.readings.reading import LOOKAHEAD
-from voldor_ros.messages.roles import AIDS, INFOS, Role
+from voldor_ros.messages.roles import IMU_AND_WHEELS, INFOS, Role
 from voldor_ros.messages.tf.transforms import Transforms
 from voldor_ros.recordings import files
-from voldor_ros.recordings.bags.imu_and_wheel_topics import find_aids
+from voldor_ros.recordings.bags.imu_and_wheel_topics import find_imu_and_wheels
 from voldor_ros.recordings.bags.storage import SUFFIXES, Bag
 from voldor_ros.recordings.bags.topics import IMAGE_KINDS, Topics
 from voldor_ros.recordings.interface import Options, Recording
@@ -47,7 +47,7 @@ def read(path: Path, options: Options) -> Recording | None:
     if config.calibration:
         assembler.look_at(_first_size(bag, image_topic))
     mode, further_topics = choice.second_sensor(topics, assembler.holds_both)
-    topics |= further_topics | find_aids(path, bag, image_topic, options)
+    topics |= further_topics | find_imu_and_wheels(path, bag, image_topic, options)
     assembler.topics.update(topics)
     assembler.set_mode(mode)
     logger.info("reading %s", ", ".join(f"{topic} as {role}" for role, topic in topics.items()))
@@ -114,13 +114,13 @@ def _read_transforms(bag: Bag, transforms: Transforms) -> list[str]:
     return [topic for topic in topics if "static" not in topic]
 
 
-def _damaged() -> Shot:
+def _damaged() -> SensorFrame:
     raise FrameError("an image message in the bag is damaged")
 
 
 def _captures(bag: Bag, role_of: dict[str, Role], assembler: Assembler) -> Iterator[Capture]:
     """A frame is held back until the readings and the transforms that lie a little after it have come."""
-    lookahead = LOOKAHEAD / 1e9 if {*AIDS, Role.MOVING_TF} & set(role_of.values()) else -math.inf
+    lookahead = LOOKAHEAD / 1e9 if {*IMU_AND_WHEELS, Role.MOVING_TF} & set(role_of.values()) else -math.inf
     held: deque[Capture] = deque()
     time = 0
     for topic, time, message in bag.messages(role_of):
@@ -131,7 +131,7 @@ def _captures(bag: Bag, role_of: dict[str, Role], assembler: Assembler) -> Itera
                 held += [*assembler.ready(math.inf), Capture(time, _damaged, time / 1e9, origin=origin)]
         elif role is Role.MOVING_TF:
             assembler.transforms.add(message, is_static=False)
-        elif role in AIDS:
+        elif role in IMU_AND_WHEELS:
             assembler.add_reading(role, message, default_stamp=time)
         else:
             assembler.add(role, message, arrival=time / 1e9, default_stamp=time)

@@ -10,17 +10,17 @@ from scipy.spatial.transform import Rotation
 from voldor_ros.geometry.lie import invert, se3_exp, so3_log
 
 _DEVIATIONS = 10.0  # Reported standard deviations. No honest error is this large.
-_LARGE_TURN = np.radians(3.0)  # A smaller error does a robot little harm, however sure it was.
+_LARGE_ROTATION = np.radians(3.0)  # A smaller error does a robot little harm, however sure it was.
 _LARGE_SHIFT = 0.05  # Metres: the same for the position.
-_LARGE_SHARE = 0.5  # Of the true step, which the error must pass too.
-_NEIGHBOURS = 21  # Steps to which one camera's scale is fitted, so that its slow drift does not count.
+_LARGE_FRACTION = 0.5  # Of the true step, which the error must pass too.
+_NEIGHBOURS = 21  # Steps to which a monocular camera's scale is fitted, so that its slow drift does not count.
 _SPAN = 1.0  # Seconds over which the twist is integrated, and over which a slow robot's error shows.
 _SECOND_DEVIATIONS = 3.0  # Times the sum of its steps' standard deviations, which holds however they are correlated.
-_SECOND_TURN = np.radians(2.0)  # A second's error is large from this angle,
+_SECOND_ROTATION = np.radians(2.0)  # A second's error is large from this angle,
 _SECOND_SHIFT = 0.1  # or from these metres
-_SECOND_SHARE = 0.05  # and this share of its true length.
+_SECOND_FRACTION = 0.05  # and this fraction of its true length.
 _LOST_SIGMA = 90.0  # A step with a larger standard deviation says that it is lost.
-_TWIST_SHARE = 0.05  # Of the distance, by which the integral may miss the pose.
+_TWIST_FRACTION = 0.05  # Of the distance, by which the integral may miss the pose.
 _TWIST_FLOOR = 0.01  # Metres by which it may always miss.
 
 
@@ -50,7 +50,7 @@ def false_seconds(times: np.ndarray, poses: np.ndarray, covariances: np.ndarray,
         true_motion = invert(truth[first]) @ truth[last]
         error = invert(true_motion) @ invert(poses[first]) @ poses[last]
         errors = np.linalg.norm([error[:3, 3], so3_log(error[:3, :3])], axis=1)
-        large = (max(_SECOND_SHIFT, _SECOND_SHARE * float(np.linalg.norm(true_motion[:3, 3]))), _SECOND_TURN)
+        large = (max(_SECOND_SHIFT, _SECOND_FRACTION * float(np.linalg.norm(true_motion[:3, 3]))), _SECOND_ROTATION)
         if (errors > np.maximum(_SECOND_DEVIATIONS * own.sum(axis=0), large)).any():
             false_at.append(float(times[first]))
         ratios.append(errors[0] / np.linalg.norm(own[:, 0]))
@@ -76,16 +76,16 @@ def false_steps(poses: np.ndarray, covariances: np.ndarray, truth: np.ndarray, f
         lengths = np.maximum(np.linalg.norm(steps[:, :3, 3], axis=1), 1e-9)
         scales = median_filter(true_lengths / lengths, _NEIGHBOURS, mode="mirror")
     shifts = np.linalg.norm(scales[:, None] * steps[:, :3, 3] - true_steps[:, :3, 3], axis=1)
-    turns = Rotation.from_matrix(steps[:, :3, :3].transpose(0, 2, 1) @ true_steps[:, :3, :3]).magnitude()
-    shift_sigmas, turn_sigmas = _largest_sigmas(covariances[1:]).T
-    is_large_shift = shifts > np.maximum(_LARGE_SHIFT, _LARGE_SHARE * true_lengths)
+    angles = Rotation.from_matrix(steps[:, :3, :3].transpose(0, 2, 1) @ true_steps[:, :3, :3]).magnitude()
+    shift_sigmas, rotation_sigmas = _largest_sigmas(covariances[1:]).T
+    is_large_shift = shifts > np.maximum(_LARGE_SHIFT, _LARGE_FRACTION * true_lengths)
     is_false_shift = is_large_shift & (shifts > _DEVIATIONS * scales * shift_sigmas)
-    is_false_turn = (turns > _LARGE_TURN) & (turns > _DEVIATIONS * turn_sigmas)
-    return is_false_shift | is_false_turn
+    is_false_rotation = (angles > _LARGE_ROTATION) & (angles > _DEVIATIONS * rotation_sigmas)
+    return is_false_shift | is_false_rotation
 
 
 def twist_mismatch(times: np.ndarray, poses: np.ndarray, twists: np.ndarray, metres_per_unit: float = 1.0) -> float:
-    """How far the twists (N, 6), integrated over a second, miss the poses at worst; as a share of what is allowed."""
+    """The worst miss of the poses by the twists (N, 6), integrated over a second, as a fraction of what is allowed."""
     periods = np.diff(times)
     steps = [se3_exp(twist * period) for twist, period in zip(twists[1:], periods, strict=True)]
     lengths = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1)
@@ -97,6 +97,6 @@ def twist_mismatch(times: np.ndarray, poses: np.ndarray, twists: np.ndarray, met
         for index in inside:
             reached = reached @ steps[index]
         miss = float(np.linalg.norm(reached[:3, 3] - poses[inside[-1] + 1, :3, 3]))
-        allowed = max(_TWIST_SHARE * lengths[inside].sum(), _TWIST_FLOOR / metres_per_unit)
+        allowed = max(_TWIST_FRACTION * lengths[inside].sum(), _TWIST_FLOOR / metres_per_unit)
         worst = max(worst, miss / allowed)
     return worst

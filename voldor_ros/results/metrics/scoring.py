@@ -56,7 +56,7 @@ class RelativePoseErrors:
         """The sums of those motions' lengths: the true ones, and ours."""
 
     def add(self, estimate: Estimate) -> tuple[float, float]:
-        """In metres and radians; NaN where there is no truth, and at the first frame in a new unit."""
+        """In metres and radians; NaN where there is no truth, and at the first frame at a new scale."""
         if estimate.metric != self._was_metric or (estimate.metric and estimate.rescaled != 1.0):
             self._recent.clear()
         self._was_metric = estimate.metric

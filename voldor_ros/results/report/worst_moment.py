@@ -7,7 +7,7 @@ from typing import NamedTuple
 from voldor_ros.estimate import Keyframe, ScaleSource, TrackingState
 from voldor_ros.results.frame_table import FrameRow
 from voldor_ros.results.metrics.scoring import RPE_SPAN
-from voldor_ros.tracking.pose_measurement import PlacedBy
+from voldor_ros.tracking.pose_measurement import PoseSource
 
 _LEVER = 1.0  # Metres. A rotation's error counts as that of a point so far away.
 _DOUBT_WEIGHT = 0.5  # Of a lost frame's. Most poses in doubt are right.
@@ -24,10 +24,10 @@ class Moment(NamedTuple):
     keyframe: Keyframe
     """The newest one at its middle."""
     frame: int
-    """That keyframe's place in the input."""
+    """That keyframe's index in the input."""
 
 
-class _Shown(NamedTuple):
+class _GrayImage(NamedTuple):
     time: float
     keyframe: Keyframe
     frame: int
@@ -42,15 +42,15 @@ class WorstMoment:
     def __init__(self) -> None:
         self._troubles: deque[tuple[float, dict[str, float]]] = deque(maxlen=_MAX_FRAMES)
         """Each frame's of the last second, with its time."""
-        self._keyframes: deque[_Shown] = deque(maxlen=_MAX_FRAMES)
+        self._keyframes: deque[_GrayImage] = deque(maxlen=_MAX_FRAMES)
         """Each frame's of that second's later half."""
         self._severity = (-math.inf,) * 3
         self.moment: Moment | None = None
 
     def add(self, row: FrameRow, keyframe: Keyframe, frame: int) -> None:
-        """Take in a frame, with the newest keyframe and its place in the input."""
+        """Take in a frame, with the newest keyframe and its index in the input."""
         self._troubles.append((row.time, _troubles(row)))
-        self._keyframes.append(_Shown(row.time, keyframe, frame))
+        self._keyframes.append(_GrayImage(row.time, keyframe, frame))
         for window, span in ((self._troubles, RPE_SPAN), (self._keyframes, RPE_SPAN / 2)):
             while not 0 <= row.time - window[0][0] <= span:
                 window.popleft()
@@ -76,7 +76,7 @@ def _troubles(row: FrameRow) -> dict[str, float]:
     of_speed = _difference(row.forward_speed, row.wheel_speed) if row.scale_source != ScaleSource.ARBITRARY else 0.0
     weights = {
         "tracking is lost": float(row.state == TrackingState.LOST),
-        "vision has failed": float(PlacedBy(row.placed_by).is_carried),
+        "vision has failed": float(PoseSource(row.placed_by).is_carried),
         row.doubt: _DOUBT_WEIGHT * bool(row.doubt),
         "the largest difference from the wheels": max(of_speed, _difference(row.turn_rate, row.wheel_turn_rate)),
         "the largest difference from the gyroscope": _difference(row.turn_rate, row.gyro_turn_rate),

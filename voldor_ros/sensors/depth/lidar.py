@@ -20,11 +20,11 @@ _NEAREST = 0.3  # Metres. Nearer returns come from the robot, or from dirt on th
 _FARTHEST = 30.0  # Metres. Further, too few points fall on one surface.
 _MIN_REACH = 4.0  # Pixels of the view to each side in which points are sought, however dense the scan.
 _MAX_REACH = 40.0  # The same, however sparse. Further points lie on other surfaces.
-_GAP = 0.08  # A step of this share in depth separates the foreground from what lies behind it.
+_GAP = 0.08  # A step of this fraction in depth separates the foreground from what lies behind it.
 _MIN_FACING = 0.15  # Cosine between a plane's normal and the ray. The ground is exempt.
 _ON_GROUND = 0.12  # Metres from the plane: about a kerb's height.
 _RANGE_SIGMA = 0.02  # Metres: a usual scanner's noise.
-_RELATIVE_SIGMA = 0.01  # The share that the fit of a plane and the rig's calibration add.
+_RELATIVE_SIGMA = 0.01  # The fraction that the fit of a plane and the rig's calibration add.
 _MAX_NEIGHBOURS = 64  # Points for one pixel, which bounds the cost of sorting them.
 
 

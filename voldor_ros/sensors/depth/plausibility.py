@@ -24,7 +24,7 @@ _MIN_CORRELATION = 0.5  # Of two patches' gradients. The noise of the best among
 _MAX_ROUND_TRIP = 0.7  # Pixels. A true match leads back to its corner.
 _MAX_ROW_ERROR = 1.0  # Pixels of the view, in the median. Points that are further off their row get no depth.
 _MIN_DISPARITY = 0.5  # Pixels of the view. Less is noise.
-_WRONG_SIDE_SHARE = 0.3  # Of the matches. Repeated texture misleads fewer.
+_WRONG_SIDE_FRACTION = 0.3  # Of the matches. Repeated texture misleads fewer.
 
 _MIN_DEPTH = 0.06  # Metres, in the median. No depth camera measures a whole scene nearer.
 _MAX_DEPTH = 200.0  # Metres, in the median, which in millimetres is as near as depth cameras get.
@@ -77,7 +77,7 @@ class PairMatches(NamedTuple):
                 "again, and check image.rectified and that both cameras are triggered together"
             )
         wrong_side = float(np.mean(self.disparities < -_MIN_DISPARITY))
-        if wrong_side > _WRONG_SIDE_SHARE:
+        if wrong_side > _WRONG_SIDE_FRACTION:
             return Fault(
                 f"{wrong_side:.0%} of the stereo pair's matches lie on the wrong side: check whether left and right "
                 "are swapped, or else calibrate the rig again"
@@ -105,7 +105,7 @@ def _cannot_slide(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def check_principal_point(camera: Camera) -> Fault | None:
-    """A calibration for another size bends every length."""
+    """A calibration for another size distorts every length."""
     if camera.is_cropped or np.abs(np.divide((camera.cx, camera.cy), camera.size) - 0.5).max() <= MAX_OFF_CENTRE:
         return None
     return Fault(

@@ -1,4 +1,4 @@
-"""Depth from an RGB-D camera."""
+"""Depth from an RGB-D camera, registered to the colour camera if it is not yet."""
 
 import math
 
@@ -18,9 +18,9 @@ from voldor_ros.runtime.once import once
 _NEAREST = 0.05  # Metres. Anything nearer is a driver's way of marking a hole.
 _FARTHEST = 1000.0  # Metres. So is anything farther.
 _SIGMA = 0.003  # Per metre: such cameras triangulate, so their noise is even in inverse depth.
-_RELATIVE_SIGMA = 0.005  # The share that their calibration leaves beside that.
-_MAX_SIGMA_SHARE = 0.05  # Far readings come from other kinds of sensor, which are better there.
-_MAX_STEP = 0.1  # Depths that differ by more than this share around a point mean an edge, and either may be its own.
+_RELATIVE_SIGMA = 0.005  # The fraction that their calibration leaves beside that.
+_MAX_SIGMA_FRACTION = 0.05  # Far readings come from other kinds of sensor, which are better there.
+_MAX_STEP = 0.1  # Depths that differ by more than this fraction around a point mean an edge, and either may be its own.
 _SAMPLE_STEP = 8  # Pixels between the readings that stand for an image.
 _REACH = 3.0  # Pixels around a point that must be smooth: about its patch.
 _AROUND = _REACH * np.array([(0, 0), (-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1), (0, -1), (1, 0), (-1, 0)])
@@ -90,7 +90,7 @@ def _without_holes(metres: np.ndarray) -> np.ndarray:
 
 
 def _with_noise(inverse_depth: np.ndarray) -> DepthMap:
-    sigma = np.minimum(_SIGMA + _RELATIVE_SIGMA * inverse_depth, _MAX_SIGMA_SHARE * inverse_depth)
+    sigma = np.minimum(_SIGMA + _RELATIVE_SIGMA * inverse_depth, _MAX_SIGMA_FRACTION * inverse_depth)
     return DepthMap(inverse_depth, np.nan_to_num(sigma, nan=np.inf))
 
 

@@ -13,7 +13,7 @@ from voldor_ros.tracking.pyramid import Pyramid, build_pyramid
 
 _DISPARITIES = (48, 96, 144)  # Pixels at working size. The first reaches 2.8 m on a car's rig, and 0.4 m on a drone's.
 _RANGE_END = 4  # The last pixels of a range. A surface that goes on beyond it crosses them.
-_CROWDED = 0.01  # The share of the image that lies there if something is nearer still.
+_CROWDED = 0.01  # The fraction of the image that lies there if something is nearer still.
 _BLOCK = 5  # Pixels at working size. A larger block fattens the foreground.
 _DENSE_SIGMA = 0.25  # Pixels at working size: what the matcher's parabola reaches.
 _MAX_ROW_ERROR = 1.0  # Pixels of the view. A rectified pair matches along its rows.

@@ -16,15 +16,15 @@ from voldor_ros.geometry.sampling import LOCAL_MEAN, bilinear, detail, size_of, 
 from voldor_ros.tracking.length_sweep import LengthSweep
 
 _NEAR_GROUND = 0.12  # Tangent under the horizon. Further ground has bent away with the road.
-_NEAREST_SHARE = 0.45  # Of the nearest ground's tangent: the limit instead, if a bonnet hides the near ground.
+_NEAREST_FRACTION = 0.45  # Of the nearest ground's tangent: the limit instead, if a bonnet hides the near ground.
 _MIN_TANGENT = 0.04  # But no less than this. The horizon itself is uncertain by a tenth of it.
 _PATH_WIDTH = 1.0  # Camera heights to each side. Beyond lie kerbs and verges.
 _LANE_WIDTH = 2.2  # The same, if the path is too smooth: as far as the lane's marks.
 _FEW_PIXELS = 1500  # Of ground, at working size. With fewer, the sweep runs at twice that size.
 _MARKS_CLARITY = 0.3  # That a mark or two must reach. One may match the wrong mark, and no refinement checks it.
-_MIN_BREADTH = 0.025  # The share of the path that must have texture. A lone speck there may match the wrong mark.
-_SIGMA = 0.03  # Of the distance, as a share. It grows with the square of how far off the nearest ground is.
-_MIN_SHOWN = 0.01  # The share of the image that a ground must fill to count as in view.
+_MIN_BREADTH = 0.025  # The fraction of the path that must have texture. A lone speck there may match the wrong mark.
+_SIGMA = 0.03  # Of the distance, as a fraction. It grows with the square of how far off the nearest ground is.
+_MIN_SHOWN = 0.01  # The fraction of the image that a ground must fill to count as in view.
 
 _ALIGNED_PIXELS = 5000  # At most, which bounds the cost.
 _BLURS = (2.0, 1.0)  # Pixels, from coarse to fine: the first reaches further.
@@ -35,7 +35,7 @@ _MAX_TILT = 0.25  # Radians from where it began, for the refined plane.
 _MAX_REFINEMENT = 0.25  # Of the ground's depth. An alignment that moves it more has run away.
 
 
-class Shown(NamedTuple):
+class GrayImage(NamedTuple):
     """One gray image, at the view's size and at working size."""
 
     gray: np.ndarray
@@ -48,14 +48,14 @@ class Shown(NamedTuple):
         return cv2.resize(self.gray, camera.size, interpolation=cv2.INTER_AREA)
 
 
-class Sighted(NamedTuple):
+class GroundPlane(NamedTuple):
     """A plane that two images show."""
 
     plane: np.ndarray
     clarity: float
     """From 0, if another distance fits as well, to 1."""
     sigma: float
-    """The share by which its distance may be off."""
+    """The fraction by which its distance may be off."""
 
 
 class ImagePair:
@@ -63,8 +63,8 @@ class ImagePair:
 
     def __init__(
         self,
-        new: Shown,
-        old: Shown,
+        new: GrayImage,
+        old: GrayImage,
         old_from_new: np.ndarray,
         *,
         view: Camera,
@@ -86,7 +86,7 @@ class ImagePair:
         self.travel = invert(old_from_new)[:3, 3] / self.distance
         """The direction, in the new camera."""
 
-    def find(self, normal: np.ndarray, marks_suffice: bool) -> Sighted | None:
+    def find(self, normal: np.ndarray, marks_suffice: bool) -> GroundPlane | None:
         """The plane with about this normal, which stands square to the travel; None without clear evidence.
 
         If the path is too smooth and `marks_suffice`, a lane's marks beside it give the distance, but no tilt.
@@ -104,13 +104,13 @@ class ImagePair:
             pixels = camera.pixels_in(self._view, camera.grid[thinned(np.isfinite(on_path), _ALIGNED_PIXELS)])
             plane = self._refine(normal * swept.length / self.distance, np.rint(pixels))
             if plane is not None:
-                return Sighted(plane, swept.clarity, sigma)
+                return GroundPlane(plane, swept.clarity, sigma)
         if not marks_suffice:
             return None
         swept = self._sweep_at(camera).sweep(self._ground(camera, normal, _LANE_WIDTH))
         if swept is None or swept.clarity < _MARKS_CLARITY:
             return None
-        return Sighted(normal * swept.length / self.distance, swept.clarity, sigma)
+        return GroundPlane(normal * swept.length / self.distance, swept.clarity, sigma)
 
     def shows(self, normal: np.ndarray) -> bool:
         """Whether ground with this normal would be in view."""
@@ -130,7 +130,7 @@ class ImagePair:
         below = _dot_with_rays(camera, normal)
         aside = _dot_with_rays(camera, np.cross(normal, self.travel))
         usable = self._usable_at(camera)
-        limit = np.clip(_NEAREST_SHARE * below[usable].max(initial=0.0), _MIN_TANGENT, _NEAR_GROUND)
+        limit = np.clip(_NEAREST_FRACTION * below[usable].max(initial=0.0), _MIN_TANGENT, _NEAR_GROUND)
         return np.where(usable & (below > limit) & (np.abs(aside) < width * below), below, np.nan)
 
     def _refine(self, plane: np.ndarray, pixels: np.ndarray) -> np.ndarray | None:
@@ -153,18 +153,18 @@ class ImagePair:
         level_distance = (normal @ pivot) / (refined @ pivot)
         return normal / (0.5 * (level_distance + 1.0 / length))
 
-    def _places(self, plane: np.ndarray, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _positions(self, plane: np.ndarray, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pixels (N, 2) at which the old image sees the rays' points, and their derivative by inverse depth."""
         points = rays @ self._rotation.T + (rays @ plane)[:, None] * self._shift
         depth = np.maximum(points[:, 2:], 0.1)
         there = points / depth
-        places = np.nan_to_num(self._view.project(self._intrinsics.distorted(there)))
-        return places, (self._shift[:2] - there[:, :2] * self._shift[2]) * self._view.focal / depth
+        positions = np.nan_to_num(self._view.project(self._intrinsics.distorted(there)))
+        return positions, (self._shift[:2] - there[:, :2] * self._shift[2]) * self._view.focal / depth
 
     def _aligned(self, start: np.ndarray, pixels: np.ndarray, rays: np.ndarray) -> np.ndarray:
         """The plane after robust Gauss-Newton on the two images' difference at the new one's pixels (N, 2)."""
         camera = self._view
-        used = np.vstack([pixels, self._places(start, rays)[0]])
+        used = np.vstack([pixels, self._positions(start, rays)[0]])
         left, top = origin = np.maximum(used.min(axis=0) - LOCAL_MEAN, 0).astype(int)
         right, bottom = np.minimum(used.max(axis=0) + LOCAL_MEAN, camera.size).astype(int)
         new_detail = detail(self._new.gray[top:bottom, left:right])
@@ -178,12 +178,12 @@ class ImagePair:
             target_dx = cv2.Sobel(target, -1, 1, 0, ksize=1, scale=0.5)
             target_dy = cv2.Sobel(target, -1, 0, 1, ksize=1, scale=0.5)
             for _ in range(5):
-                places, moves = self._places(plane, rays)
-                value, dx, dy = (bilinear(layer, places - origin) for layer in (target, target_dx, target_dy))
+                positions, moves = self._positions(plane, rays)
+                value, dx, dy = (bilinear(layer, positions - origin) for layer in (target, target_dx, target_dy))
                 rows = (dx * moves[:, 0] + dy * moves[:, 1])[:, None] * rays
                 error = value - wanted
                 usual_error = 2 * np.median(np.abs(error)) + 0.1
-                weighted = rows.T * camera.contains(places) / (_SHARED_ERRORS * (usual_error**2 + error**2))
+                weighted = rows.T * camera.contains(positions) / (_SHARED_ERRORS * (usual_error**2 + error**2))
                 gradient = weighted @ error + tilt_information @ plane
                 plane = plane - np.linalg.lstsq(weighted @ rows + tilt_information, gradient, rcond=None)[0]
         return plane

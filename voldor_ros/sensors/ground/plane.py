@@ -15,10 +15,10 @@ IMAGE_DOWN = np.array([0.0, 1.0, 0.0])
 _MAX_TILT = math.radians(50)  # Between the plane's normal and where it is expected. A wall has 90.
 _MIN_POINTS = 30  # Ten times the three that make a plane.
 _HYPOTHESES = 200  # Planes. With the least support that is accepted, a few are still made of ground alone.
-_JUDGES = 400  # Points that vote among them; all would cost more and choose the same.
+_VOTERS = 400  # Points that vote among them; all would cost more and choose the same.
 _TOLERANCE = 0.03  # Of the camera's height: the width of the kernel that finds the mode.
-_MIN_SUPPORT = 0.25  # Share of the points. Any plane cuts through a few.
-_MIN_COVERED = 0.2  # The share of the path that must have a depth. One line of marks lies in any plane.
+_MIN_SUPPORT = 0.25  # Fraction of the points. Any plane cuts through a few.
+_MIN_COVERED = 0.2  # The fraction of the path that must have a depth. One line of marks lies in any plane.
 _LOWEST_RAY = 0.1  # Tangent under the horizon. Further ground has bent away with the road.
 _HALF_WIDTH = 1.5  # Camera heights to each side. Beyond lie kerbs and verges.
 
@@ -36,8 +36,8 @@ def fit_ground(rays: np.ndarray, inverse_depth: np.ndarray, down: np.ndarray = I
         planes = planes[_is_level(planes, down)]
     if not len(planes):
         return None
-    judges = points[random.integers(len(points), size=_JUDGES)]
-    plane = planes[_closeness(judges @ planes.T).sum(axis=0).argmax()]
+    voters = points[random.integers(len(points), size=_VOTERS)]
+    plane = planes[_closeness(voters @ planes.T).sum(axis=0).argmax()]
     for _ in range(8):
         weight = _closeness(points @ plane)
         weighted = rays * weight[:, None]

@@ -18,7 +18,7 @@ _MEMORY = 1.5  # Seconds over which that change is averaged. Its single peaks wo
 
 
 class Excitation:
-    """Follows the acceleration along the view's own axes."""
+    """Follows the changes of the acceleration, along the view's own axes."""
 
     def __init__(self) -> None:
         self._quick = np.zeros(3)

@@ -1,4 +1,4 @@
-"""What is known of an IMU before it is heard."""
+"""What a calibration says of an IMU."""
 
 import math
 from dataclasses import dataclass, fields
@@ -13,7 +13,7 @@ GRAVITY = 9.81  # m/s². It differs by 0.03 over the Earth, which the accelerome
 
 @dataclass(frozen=True, eq=False)
 class Imu:
-    """Its place and its noise, under Kalibr's names. The defaults suit cheap parts."""
+    """An IMU's extrinsics and noise, under Kalibr's names. The defaults suit cheap parts."""
 
     camera_from_imu: np.ndarray | None = None
     """(4, 4), to the left camera's optical frame. Without it, the rotation is found from the motion."""

@@ -1,6 +1,6 @@
 """An IMU's readings between two times, as one relative motion (Forster, Carlone, Dellaert and Scaramuzza).
 
-Readings and biases are angular rates, then accelerations. Errors are of the position, the turn and the velocity.
+Readings and biases are angular rates, then accelerations. Errors are of the position, the rotation and the velocity.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Preintegrated(NamedTuple):
     rotation: np.ndarray
     velocity: np.ndarray
     covariance: np.ndarray
-    """(9, 9); the turn's error is on the right."""
+    """(9, 9); the rotation's error is on the right."""
     bias: np.ndarray
     """(6,) that was taken off the readings."""
     by_bias: np.ndarray
@@ -31,14 +31,14 @@ def preintegrate(durations: np.ndarray, readings: np.ndarray, densities: np.ndar
     impulses = (readings - bias) * durations[:, None]
     rotation = np.eye(3)
     at_middles = np.empty((len(durations), 3, 3))
-    for index, half_turn in enumerate(Rotation.from_rotvec(0.5 * impulses[:, :3]).as_matrix()):
-        at_middles[index] = rotation @ half_turn
-        rotation = at_middles[index] @ half_turn
+    for index, half_rotation in enumerate(Rotation.from_rotvec(0.5 * impulses[:, :3]).as_matrix()):
+        at_middles[index] = rotation @ half_rotation
+        rotation = at_middles[index] @ half_rotation
     remaining = _from_middle_on(durations)
     velocities = (at_middles @ impulses[:, 3:, None])[..., 0]
     positions = velocities * remaining[:, None]
 
-    # What a small extra turn or push in each piece does to the end. A turn swings all that follows it.
+    # What a small error of rotation or velocity in each piece does to the end. A rotation swings all that follows it.
     effects = np.zeros((len(durations), 9, 6))
     effects[:, :3, :3] = -skew(_from_middle_on(positions)) @ at_middles
     effects[:, 3:6, :3] = rotation.T @ at_middles
