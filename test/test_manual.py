@@ -7,7 +7,7 @@ from test.source import PACKAGES, TREES
 from test.support import ROOT
 from voldor_ros.config import RULES
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/**/*.md")]
 
 
 def strings(tree):
@@ -36,6 +36,21 @@ def test_the_source_files_that_the_manual_names_exist():
     named = {name for page in PAGES for name in re.findall(r"[\w/]+/\w+\.py\b", page.read_text())}
     assert len(named) > 5
     assert [name for name in named if not (ROOT / name).exists() and not (ROOT / "voldor_ros" / name).exists()] == []
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_each_link_leads_to_a_page_and_a_heading_that_exist():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!https:)(.*?)\)", page.read_text())]
+    assert len(links) > 50
+    for page, link in links:
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), f"{page.name}: {link}"
+        assert not anchor or anchor in anchors(target), f"{page.name}: {link}"
 
 
 def test_each_warning_of_the_node_leads_to_its_fix():

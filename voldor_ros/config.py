@@ -212,8 +212,8 @@ class FlowSettings(_Group):
     device: str = _choice(Device, "Where RAFT runs; `auto` prefers CUDA.")
     model: str = _choice(RaftSize, "Which weights to download; `auto` is large on CUDA.")
     precision: str = _choice(Precision, "On torch, `auto` is bfloat16 if the processor has it.")
-    iterations: int = _setting(2, "RAFT's, from a guess; half as many where the pose is known, 12 from rest.", (1, 32))
-    guided_scale: float = _setting(0.5, "RAFT's share of the working size where the pose is known.", (0.25, 1))
+    iterations: int = _setting(2, "RAFT's iterations from a guess; half as many with a known pose.", (1, 32))
+    guided_scale: float = _setting(0.5, "RAFT's fraction of the working size where the pose is known.", (0.25, 1))
 
 
 @dataclass(kw_only=True)
@@ -222,7 +222,7 @@ class WindowSettings(_Group):
 
     _prefix = "window."
     size: int = _setting(4, "Flows in the window.", (4, 8))
-    rounds: int = _setting(1, "Rounds of depth and rigidness; two at least where VOLDOR gives the pose.", (1, 10))
+    rounds: int = _setting(1, "VOLDOR's iterations; at least two where VOLDOR gives the pose.", (1, 10))
     parallax: float = _setting(0.02, "Parallax, in radians, at which a frame enters the window.", (0.001, 0.3))
     residual_model: str = _setting("", "`a1 a2 b1 b2` from `voldor fit`. If empty, the fit shipped for the back end.")
 
@@ -234,7 +234,7 @@ class DepthSettings(_Group):
     _prefix = "depth."
     unit: float = _setting(0.0, "Metres for each count of a depth image; 0 is 0.001 in 16 bits, 1 in floats.", (0, 1))
     rate: float = _setting(5.0, "Depth maps that the node publishes in each second of the images' stamps.", (0.1, 100))
-    full_size: bool = _setting(False, "Whether they have the camera's own size, and not the working size.")
+    full_size: bool = _setting(False, "Whether depth has the camera's own size, and not the working size.")
 
 
 @dataclass(kw_only=True)
@@ -243,7 +243,7 @@ class TrackerSettings(_Group):
 
     _prefix = "tracker."
     enabled: bool = _setting(True, "False means VOLDOR alone, with dense flow on every frame.")
-    points: int = _setting(500, "Cells of the image, each of which may hold one point.", (100, 3000))
+    points: int = _setting(500, "Cells of the image, each of which may hold one landmark.", (100, 3000))
     parallax: float = _setting(0.06, "Radians of parallax for a keyframe; with a sensor, a third more.", (0.005, 0.3))
     self_calibrate: bool = _setting(True, "Whether bundle adjustment corrects small errors of the calibration.")
 
@@ -263,7 +263,7 @@ class ImuSettings(_Group):
 
     _prefix = "imu."
     enabled: bool = _setting(True, "Whether an IMU is used, if there is one.")
-    calibration: str = _setting("", "Files with its place and noise, Kalibr's or EuRoC's, with commas between.")
+    calibration: str = _setting("", "Kalibr's or EuRoC's files with its extrinsics and noise, comma-separated.")
 
 
 @dataclass(kw_only=True)
@@ -288,7 +288,7 @@ class LoopSettings(_Group):
 
     _prefix = "loop_closure."
     enabled: bool = _setting(False, "Whether places are recognised, which corrects the drift.")
-    max_places: int = _setting(3000, "The run's places, at about 25 kB each. Past it they are thinned.", (20, 100_000))
+    max_places: int = _setting(3000, "The run's places, at about 25 kB each. Past it some are culled.", (20, 100_000))
 
 
 @dataclass(kw_only=True)

@@ -107,7 +107,7 @@ FITTED = {
     FlowMethod.RAFT: ResidualModel(a1=0.1682, a2=0.1404, b1=-0.004899, b2=0.7899),
     FlowMethod.DIS: ResidualModel(a1=0.2031, a2=0.1059, b1=-0.005166, b2=0.8166),
 }
-"""From `voldor fit` at the default working size; docs/how-it-works.md names the data."""
+"""From `voldor fit` at the default working size; docs/methods/voldor.md names the data."""
 
 
 def _bin_centres(shift: int, first: int, count: int) -> np.ndarray:
