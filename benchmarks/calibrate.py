@@ -25,10 +25,11 @@ _STARTS = (0.0, 0.4, 0.8)  # Seconds.
 
 def attempt(clip: Path, start: float) -> tuple[float, float] | None:
     """The focal length that is found, and its stated deviation in per cent; None if it refuses."""
+    images_alone = ["--set", "imu.enabled=false"]  # With an IMU, the clip's own lens would be kept if it fits.
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "camera.yaml"
         with contextlib.redirect_stdout(io.StringIO()):
-            if voldor(["calibrate", str(clip), "--output", str(output), "--start", str(start)]):
+            if voldor(["calibrate", str(clip), "--output", str(output), "--start", str(start), *images_alone]):
                 return None
         sigma = re.findall(r"give or take ([\d.]+)%", output.read_text())[0]
         return read_calibration(output).camera.focal, float(sigma)
