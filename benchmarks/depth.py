@@ -131,7 +131,7 @@ def cost(data: Path) -> None:
 
 def obstacle() -> None:
     """A rendered robot with a monocular camera and `camera_height` drives at a small box."""
-    print_head(["Height m, speed m/s, pitch degrees", "Fewest points on the box", "Raised share of the floor"])
+    print_head(["Height m, speed m/s, pitch degrees", "Fewest points on the box", "Raised fraction of the floor"])
     for height, speed, pitch in _APPROACHES:
         approach = drive_at_a_box(configured(Mode.MONO), height, speed, np.radians(pitch))
         print_row([f"{height}, {speed}, {pitch}", approach.fewest_box_points, f"{approach.raised_floor:.2%}"])

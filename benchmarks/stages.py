@@ -38,7 +38,7 @@ STAGES = {  # The file and the function whose time, with all that it calls, is t
     "Dense polish": ("polish.py", "__call__"),
     "VOLDOR window": ("window.py", "advance"),
     "Matching landmarks in keyframes": ("local_map.py", "_seek"),
-    "Bundle adjustment": ("back_end.py", "optimize"),
+    "The estimator's window": ("back_end.py", "optimize"),
     "Whole": ("odometry.py", "process"),
 }
 _PERIOD = 10**8  # Nanoseconds between frames: KITTI's 10 Hz.
