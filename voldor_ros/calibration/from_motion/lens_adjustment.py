@@ -2,7 +2,7 @@
 
 The lens is (log f, k1, k2, cx, cy, readout): pixel = f g(r) (x, y) + c + readout smear, for a ray (x, y, 1) with r² =
 x² + y². A pinhole has g = 1 + k1 r² + k2 r⁴, and a fisheye g = a (1 + k1 a² + k2 a⁴) / r with a = atan r. A rolling
-shutter reads the image in `readout` frame periods, and a observation's smear is how far that moves its corner for each
+shutter reads the image in `readout` frame periods, and an observation's smear is how far that moves its corner for each
 of them. Without k2 and the readout, the focal length of a wide or a hand-held camera is off by over a tenth.
 
 A point is (x, y, inverse depth) in the first pose of the camera that first saw it, so that it may lie at infinity.
@@ -24,7 +24,7 @@ _FLOOR = 1e-9  # Added to each diagonal, for the unknowns that nothing fixes: th
 
 
 class Stretch(NamedTuple):
-    """C poses and M points. Each point has a observation from each pose, of which only some count."""
+    """C poses and M points. Each point has an observation from each pose, of which only some count."""
 
     poses: np.ndarray
     """(C, 4, 4)."""
