@@ -170,7 +170,7 @@ def test_a_kill_during_a_save_leaves_the_old_map_whole_and_a_later_save_tidies_u
     path.write_bytes(CONTENT)
     script = f"""
 import pathlib, resource, signal
-from voldor_ros.mapping.map_file import read_map, write_map
+from voldor_ros.mapping.storage.map_file import read_map, write_map
 path = pathlib.Path({str(path)!r})
 signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -191,7 +191,7 @@ def test_a_map_is_refused_if_this_process_may_not_use_the_memory_for_it(tmp_path
     os.truncate(path, HEADER.itemsize + 100_000 * PLACE.itemsize + 50_000_000 * 46 + 1057 + 4)
     script = f"""
 import pathlib, resource
-from voldor_ros.mapping.keeping import opened
+from voldor_ros.mapping.storage.serialization import opened
 resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9,) * 2)
 opened(pathlib.Path({str(path)!r}))
 """
