@@ -123,9 +123,9 @@ def main() -> None:
     parser.add_argument("--json", type=Path, help="also write each run's figures here")
     arguments = parser.parse_args()
     paths = [arguments.data / name for name in arguments.clips] if arguments.clips else sorted(arguments.data.iterdir())
-    ways = list(itertools.product(arguments.starts, [name == "backwards" for name in arguments.directions]))
+    variants = list(itertools.product(arguments.starts, [name == "backwards" for name in arguments.directions]))
     cases = find_cases(paths, arguments.strides, tuple(arguments.set))
-    trials = [Trial(case, start, is_backwards) for case in cases for start, is_backwards in ways]
+    trials = [Trial(case, start, is_backwards) for case in cases for start, is_backwards in variants]
 
     titles = ["Lost", "In doubt", "False steps", "Twist's miss over its limit", "Runs that warn"]
     print_head(["Sequence", "ATE m: median (worst)", *titles])
@@ -133,7 +133,7 @@ def main() -> None:
     with multiprocessing.get_context("spawn").Pool(arguments.jobs) as pool:
         results = pool.imap(run, trials)
         for case in cases:
-            own = list(itertools.islice(results, len(ways)))
+            own = list(itertools.islice(results, len(variants)))
             print_row([case, with_worst((each.ate for each in own), ".3g"), *_cells(own)])
             outcomes += own
     if outcomes:

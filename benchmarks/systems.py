@@ -15,7 +15,7 @@ from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 from voldor_ros.pipeline.warmup import warm_up
-from voldor_ros.runtime.pace import Pace
+from voldor_ros.runtime.rate_limiter import RateLimiter
 
 
 class Variant(NamedTuple):
@@ -70,7 +70,7 @@ class Ours:
 
     def __init__(self, rig: Rig, config: Config, reads_depth: bool = False) -> None:
         self._odometry = Odometry(rig, config)
-        self._depth_pace = Pace(config.depth.rate) if reads_depth else None
+        self._depth_pace = RateLimiter(config.depth.rate) if reads_depth else None
         warm_up(Odometry, config)
 
     def process(self, sensor_frame: SensorFrame, stamp: int) -> np.ndarray | None:

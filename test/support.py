@@ -64,7 +64,7 @@ def scan(scene, world_from_camera, time=0.0, reach=60.0):
     return (rays * ranges[:, None])[ranges < reach].astype(np.float32)
 
 
-def shoot(world_from_camera, mode="mono", time=0.0, scene=STILL_HALL, camera=CAMERA, noise=1.0):
+def render_frame(world_from_camera, mode="mono", time=0.0, scene=STILL_HALL, camera=CAMERA, noise=1.0):
     view = scene.render(camera, world_from_camera, time, noise)
     if mode == "stereo":
         right = scene.render(camera, world_from_camera @ invert(RIGHT_FROM_LEFT), time, noise).image
@@ -76,7 +76,7 @@ def shoot(world_from_camera, mode="mono", time=0.0, scene=STILL_HALL, camera=CAM
 
 
 def film(poses, mode="mono", **options):
-    return [shoot(each, mode, index / 10, **options) for index, each in enumerate(poses)]
+    return [render_frame(each, mode, index / 10, **options) for index, each in enumerate(poses)]
 
 
 def dark(sensor_frame):

@@ -9,7 +9,21 @@ import cv2
 import numpy as np
 import pytest
 
-from test.support import CAMERA, QUICK, angle, ate, dark, distance, drive, film, pose, poses_of, shoot, stamp, track
+from test.support import (
+    CAMERA,
+    QUICK,
+    angle,
+    ate,
+    dark,
+    distance,
+    drive,
+    film,
+    pose,
+    poses_of,
+    render_frame,
+    stamp,
+    track,
+)
 from voldor_ros import Camera, Config, Odometry, VoldorError
 from voldor_ros.demo import hall
 from voldor_ros.demo.scene import Box, Scene
@@ -126,7 +140,7 @@ def test_standing_still_holds_the_pose_and_the_scale():
 
 
 def test_a_still_stereo_camera_stays_within_two_millimetres_over_1000_frames():
-    clean, random = shoot(pose(), "stereo", noise=0), np.random.default_rng(0)
+    clean, random = render_frame(pose(), "stereo", noise=0), np.random.default_rng(0)
     odometry, poses = Odometry(clean.rig, Config().update(QUICK)), []
     for index in range(1000):
         left, right = (
@@ -173,15 +187,15 @@ def test_a_lorry_does_not_drag_the_pose(mode):
     lorry = Box((6.0, -2.0, 4.2), (9.4, 1.2, 4.6), velocity=(-1.6, -0.12, 1.5))
     scene, truth = Scene([*hall.HALL, lorry]), drive(42)
     estimates = track(film(truth, mode, scene=scene))
-    shares = []
+    fractions = []
     rigidness = []
     for keyframe in {each.keyframe for each in estimates if each.keyframe}:
         moving = scene.render(keyframe.camera, truth[keyframe.number], keyframe.number / 10).moving
         if moving.mean() > 0.25:
-            shares.append(moving.mean())
+            fractions.append(moving.mean())
             rigidness.append(keyframe.rigidness[moving].mean())
-    assert len(shares) >= 3
-    assert max(shares) > 0.33
+    assert len(fractions) >= 3
+    assert max(fractions) > 0.33
     assert ate(estimates, truth, mode == "mono") < 0.04
     assert np.median(rigidness) < 0.4
 

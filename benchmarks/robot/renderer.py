@@ -20,12 +20,12 @@ def _by_rows(image: np.ndarray, depth: np.ndarray, middle_from_rows: np.ndarray)
     places = np.linspace(0, len(twists) - 1, CAMERA.height)
     at_rows = np.transpose([np.interp(places, np.arange(len(twists)), axis) for axis in twists.T]).copy()
     motions = np.array([se3_exp(twist) for twist in at_rows])
-    turned = CAMERA.rays(CAMERA.grid) @ motions[:, :3, :3].transpose(0, 2, 1)
+    rotated = CAMERA.rays(CAMERA.grid) @ motions[:, :3, :3].transpose(0, 2, 1)
     own_depth = depth
     for _ in range(2):
-        pixels = CAMERA.project(turned * own_depth[..., None] + motions[:, None, :3, 3]).astype(np.float32)
+        pixels = CAMERA.project(rotated * own_depth[..., None] + motions[:, None, :3, 3]).astype(np.float32)
         there = cv2.remap(depth, pixels, None, cv2.INTER_NEAREST, borderMode=cv2.BORDER_REPLICATE)
-        own_depth = (there - motions[:, None, 2, 3]) / turned[..., 2]
+        own_depth = (there - motions[:, None, 2, 3]) / rotated[..., 2]
     return cv2.remap(image, pixels, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE).clip(0), own_depth
 
 

@@ -10,9 +10,9 @@ import pytest
 
 from test.support import camera_yaml
 from voldor_ros import Config, VoldorError
-from voldor_ros.batch.job import Surroundings, carry_out
 from voldor_ros.batch.overview import read_rows, write_table
 from voldor_ros.batch.plan import plan
+from voldor_ros.batch.worker import CallerContext, carry_out
 from voldor_ros.results.folder import write_summary
 
 
@@ -75,7 +75,7 @@ def test_the_output_may_lie_among_the_inputs_or_in_one(tmp_path):
 
 def test_a_worker_that_does_not_share_the_files_says_so(tmp_path):
     with pytest.raises(VoldorError, match="all must share the files"):
-        carry_out(*planned(tmp_path, "/f/a.bag"), Surroundings(str(tmp_path), {}))
+        carry_out(*planned(tmp_path, "/f/a.bag"), CallerContext(str(tmp_path), {}))
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from test.calibration.writers import WRITERS
 from test.support import CAMERA, camera_yaml, pose
 from voldor_ros import Camera, Config, Rig, VoldorError
 from voldor_ros.calibration.checks import described
-from voldor_ros.calibration.choice import camera_from_fov
 from voldor_ros.calibration.formats.recognise import read_calibration
+from voldor_ros.calibration.from_settings import camera_from_fov
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import CameraSettings
 from voldor_ros.geometry.distortion import field_of_view, raw_pixels, raw_rays

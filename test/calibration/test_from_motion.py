@@ -96,14 +96,16 @@ def test_the_adjustment_reaches_an_exact_lens_in_a_few_steps(model):
     """It does so only if every derivative is right."""
     true = Camera(320, 240, 200.0, 200.0, 162.0, 118.0, (-0.1, 0.02, 0.0, 0.0), model)
     poses = invert(np.array(LOOKING_AROUND[:12:2]))
-    points = np.random.default_rng(0).uniform((-1, -2, 4), (3, 2, 9), (80, 3))
-    in_cameras = np.stack([transform(each, points) for each in poses], axis=1)
-    smears = np.random.default_rng(1).normal(0, 2, (80, 6, 2))
-    pixels = raw_pixels(true, in_cameras) + 0.8 * smears
-    stretch = lens_adjustment.started(poses, in_cameras / in_cameras[..., 2:], pixels, smears, np.ones((80, 6), bool))
+    landmarks = np.random.default_rng(0).uniform((-1, -2, 4), (3, 2, 9), (80, 3))
+    in_cameras = np.stack([transform(each, landmarks) for each in poses], axis=1)
+    shutter_flows = np.random.default_rng(1).normal(0, 2, (80, 6, 2))
+    pixels = raw_pixels(true, in_cameras) + 0.8 * shutter_flows
+    segment = lens_adjustment.triangulated(
+        poses, in_cameras / in_cameras[..., 2:], pixels, shutter_flows, np.ones((80, 6), bool)
+    )
     lens = np.array([np.log(201.0), -0.09, 0.015, 161.5, 118.5, 0.7])
     for _ in range(6):
-        equations = lens_adjustment.reduced(stretch, lens, true.is_fisheye, damping=0.0)
+        equations = lens_adjustment.reduced_system(segment, lens, true.is_fisheye, damping=0.0)
         step = -np.linalg.solve(equations.information, equations.gradient)
-        stretch, lens = lens_adjustment.stepped(stretch, equations, step), lens + step
+        segment, lens = lens_adjustment.updated(segment, equations, step), lens + step
     assert lens == pytest.approx([np.log(200.0), -0.1, 0.02, 162.0, 118.0, 0.8], abs=1e-4)

@@ -72,8 +72,10 @@ def zed():
             values = {"fx": 700.5 * zoom, "fy": 700.25 * zoom, "cx": 650.5 * zoom, "cy": 371.5 * zoom, "k1": -0.17}
             text += f"[{side}_CAM_{name}]\n" + "".join(f"{key}={each}\n" for key, each in values.items()) + "k2=0.02\n"
     text += "[STEREO]\nBaseline=120.0\nTY=1.0\nTZ=2.0\n"
-    turn = dict(zip(("RX", "CV", "RZ"), so3_log(RIGHT_FROM_LEFT[:3, :3]), strict=True))
-    return text + "".join(f"{axis}_{name}={each:.9f}\n" for name in ("HD", "VGA") for axis, each in turn.items())
+    rotation_vector = dict(zip(("RX", "CV", "RZ"), so3_log(RIGHT_FROM_LEFT[:3, :3]), strict=True))
+    return text + "".join(
+        f"{axis}_{name}={each:.9f}\n" for name in ("HD", "VGA") for axis, each in rotation_vector.items()
+    )
 
 
 @pytest.mark.parametrize("decimal", [".", ","])

@@ -20,10 +20,10 @@ SAVED = {
 }
 
 
-@pytest.mark.parametrize("way", SAVED)
-def test_files_read_the_same_however_they_were_saved(tmp_path, way):
-    (tmp_path / "camera.yaml").write_bytes(SAVED[way](camera_yaml(DISTORTED).replace("1.0e-05", "1e-5")))
-    (tmp_path / "times.txt").write_bytes(SAVED[way]("0.0\n1.037e-01\n1305031102.175304\n"))
+@pytest.mark.parametrize("encoding_variant", SAVED)
+def test_files_read_the_same_however_they_were_saved(tmp_path, encoding_variant):
+    (tmp_path / "camera.yaml").write_bytes(SAVED[encoding_variant](camera_yaml(DISTORTED).replace("1.0e-05", "1e-5")))
+    (tmp_path / "times.txt").write_bytes(SAVED[encoding_variant]("0.0\n1.037e-01\n1305031102.175304\n"))
     assert read_calibration(tmp_path / "camera.yaml").camera == DISTORTED
     assert frame_stamps(tmp_path / "times.txt", 0, Options()) == [0, 103_700_000, 1305031102_175304000]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from test.sensors.simulated import BIAS, CAMERA_FROM_BASE, IMU, NOISE, felt
+from test.sensors.simulated import BIAS, CAMERA_FROM_BASE, IMU, NOISE, imu_reading
 from voldor_ros import Config
 from voldor_ros.estimator.estimator import Estimator
 from voldor_ros.estimator.factors.relative_pose import UncertainPose
@@ -54,7 +54,7 @@ class Robot:
                 twist = se3_log(invert(before) @ after) / 0.02 * self.random.normal(1, 0.02, 6) * (1, 0, 0, 0, 0, 1)
                 self.inputs.add_wheels(tick, *wheels(tick, twist).reshape(2, 3))
             for tick in time + ahead + np.arange(-7, 3) / 100 if imu else ():
-                reading = felt(self.path, tick) + BIAS + self.random.normal(0, NOISE)
+                reading = imu_reading(self.path, tick) + BIAS + self.random.normal(0, NOISE)
                 if (sent := imu(tick, reading)) is not None:
                     self.inputs.add_imu(tick, *sent.reshape(2, 3))
             self.estimator.begin(number, time, None)

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from test.estimator.robot import Robot, on_base, sound, straight
-from test.sensors.simulated import CAMERA_FROM_BASE, IMU, felt
+from test.sensors.simulated import CAMERA_FROM_BASE, IMU, imu_reading
 from test.support import CAMERA, angle
 from voldor_ros import Config, Imu, Rig
 from voldor_ros.estimator.calibration.imu_extrinsics import ImuExtrinsicsCheck
@@ -36,7 +36,7 @@ def _warnings(caplog):
     caplog.set_level(logging.WARNING)
 
 
-def turned(axis, degrees):
+def rotated(axis, degrees):
     return rigid(Rotation.from_euler(axis, degrees, degrees=True).as_matrix())
 
 
@@ -81,7 +81,7 @@ def test_a_straight_drive_moves_nothing_that_it_cannot_observe_and_names_the_mot
 
 
 def test_refine_false_holds_the_extrinsics_and_leaves_out_an_imu_that_is_grossly_wrong():
-    imu = Imu(IMU.camera_from_imu @ turned("x", 90))
+    imu = Imu(IMU.camera_from_imu @ rotated("x", 90))
     robot = Robot(weaving, base=WRONG_BASE, imu=imu, settings={"extrinsics.refine": False}).drive(6, sound, sound)
     calibration = found(robot)
     assert np.array_equal(calibration.rig.camera_from_base, WRONG_BASE)
@@ -109,9 +109,9 @@ def test_wheels_whose_lag_is_unknown_do_not_side_with_vision_that_misses_the_sta
     assert abs(robot.error()[0]) < 0.02
 
 
-ABOUT_THE_VERTICAL = CAMERA_FROM_BASE @ turned("z", 90) @ BASE_FROM_CAMERA
+ABOUT_THE_VERTICAL = CAMERA_FROM_BASE @ rotated("z", 90) @ BASE_FROM_CAMERA
 IMUS = {
-    "upside down": (IMU.camera_from_imu @ turned("x", 180), np.ones(6), r"wrong by 1(7[6-9]|80) degrees"),
+    "upside down": (IMU.camera_from_imu @ rotated("x", 180), np.ones(6), r"wrong by 1(7[6-9]|80) degrees"),
     "turned flat": (
         rigid((ABOUT_THE_VERTICAL @ IMU.camera_from_imu)[:3, :3], IMU.camera_from_imu[:3, 3]),
         np.ones(6),
@@ -160,7 +160,7 @@ def setting_off(time):
 
 
 def test_exchanged_axes_are_corrected_from_one_gentle_start(caplog):
-    robot = Robot(setting_off, imu=replace(IMU, camera_from_imu=IMU.camera_from_imu @ turned("x", 90)))
+    robot = Robot(setting_off, imu=replace(IMU, camera_from_imu=IMU.camera_from_imu @ rotated("x", 90)))
     robot.drive(5, sound, sound)
     assert Source.IMU in robot.fused[-1].sensors
     assert np.degrees(angle(robot.inputs.imu.imu.camera_from_imu, IMU.camera_from_imu)) < 3
@@ -191,7 +191,7 @@ def test_an_imu_that_has_diverged_gets_a_sign_reversed_only_on_clear_evidence(de
     """Vision sees it rock about its x axis the other way."""
 
     def path(time, sign=1):
-        rocked = IMU.camera_from_imu @ turned("x", sign * degrees * np.sin(5 * time)) @ invert(IMU.camera_from_imu)
+        rocked = IMU.camera_from_imu @ rotated("x", sign * degrees * np.sin(5 * time)) @ invert(IMU.camera_from_imu)
         return rigid(np.eye(3), (0.15 * np.sin(3 * time), 0, 0.15 * np.cos(3 * time))) @ rocked
 
     inputs = Robot(path).drive(6, None, sound).inputs
@@ -208,7 +208,7 @@ def test_a_camera_without_a_transform_may_look_any_way(yaw, caplog):
         before, after = (path(time + shift) @ true_base for shift in (-0.01, 0.01))
         return se3_log(invert(before) @ after) / 0.02 * (1, 0, 0, 0, 0, 1)
 
-    true_base = invert(rigid((turned("z", yaw) @ BASE_FROM_CAMERA)[:3, :3], (-0.1, 0.05, 0.0)))
+    true_base = invert(rigid((rotated("z", yaw) @ BASE_FROM_CAMERA)[:3, :3], (-0.1, 0.05, 0.0)))
 
     def path(time):
         return weaving(time) @ CAMERA_FROM_BASE @ invert(true_base)
@@ -220,7 +220,7 @@ def test_a_camera_without_a_transform_may_look_any_way(yaw, caplog):
 
 
 def without_gravity(time, reading):
-    return reading - np.append(np.zeros(3), felt(lambda _: weaving(time), time)[3:])
+    return reading - np.append(np.zeros(3), imu_reading(lambda _: weaving(time), time)[3:])
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from test.sensors.simulated import BIAS as TRUE_BIAS
-from test.sensors.simulated import CAMERA_FROM_BASE, GRAVITY, IMU, driving, felt, swaying
+from test.sensors.simulated import CAMERA_FROM_BASE, GRAVITY, IMU, driving, imu_reading, swaying
 from test.sensors.test_preintegration import numerically
 from test.support import CAMERA, pose
 from voldor_ros.demo.scene import Box, Scene
@@ -43,8 +43,8 @@ def truth(path):
         values |= first_values(node, scaled(path(node.stamp), 1 / SCALE))
         before, after = (path(node.stamp + shift) @ IMU.camera_from_imu for shift in (-1e-5, 1e-5))
         values[velocity_key(node.number)] = (after - before)[:3, 3] @ path(node.stamp)[:3, :3] / 2e-5 / SCALE
-    turned = (TRUE_BIAS.reshape(2, 3) @ IMU.camera_from_imu[:3, :3].T).ravel()
-    shared = {state.LOG_SCALE: [np.log(SCALE)], state.GRAVITY_VECTOR: GRAVITY, state.BIAS: turned}
+    rotated = (TRUE_BIAS.reshape(2, 3) @ IMU.camera_from_imu[:3, :3].T).ravel()
+    shared = {state.LOG_SCALE: [np.log(SCALE)], state.GRAVITY_VECTOR: GRAVITY, state.BIAS: rotated}
     shared |= {state.TIME_OFFSET: [OFFSET], state.WHEEL_GAINS: [0.1, -0.2, 0.03], state.GROUND_GAIN: [0.05]}
     shared |= {state.BASE_EXTRINSICS: CORRECTION, state.WHEEL_TIME_OFFSET: [0.08]}
     return values | {key: np.array(value) for key, value in shared.items()}
@@ -53,7 +53,7 @@ def truth(path):
 def inertial(values, **options):
     samples = Samples()
     for time in np.arange(0.8, 1.6, 0.002):
-        samples.add(time + OFFSET, felt(swaying, time) + TRUE_BIAS)
+        samples.add(time + OFFSET, imu_reading(swaying, time) + TRUE_BIAS)
     return ImuPreintegration(*NODES, ImuModel(samples, IMU, IMU.camera_from_imu), values, **options)
 
 

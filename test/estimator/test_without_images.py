@@ -51,13 +51,13 @@ def test_a_wrong_radius_is_named_only_after_some_travel(caplog):
     assert caplog.text.count("Check their radius") == 1
 
 
-def turned(angle):
+def rotated(angle):
     return CAMERA_FROM_BASE @ se3_exp(np.eye(6)[5] * angle) @ invert(CAMERA_FROM_BASE)
 
 
 def test_a_turn_on_the_spot_says_nothing_of_the_wheels_radius_beside_a_depth_sensor():
     robot = Robot(on_base).drive(1, sound)
-    robot.path = lambda time: turned(time - 0.9)
+    robot.path = lambda time: rotated(time - 0.9)
     robot.drive(3, sound, bias=np.array([0.04, 0, 0, 0, 0, 0]))
     assert abs(robot.estimator.state[1][WHEEL_GAINS][0]) < 0.005
 
@@ -96,7 +96,7 @@ def test_a_new_map_beside_wheels_keeps_its_metres_roughly_though_they_slip_at_on
 
 def test_the_onset_of_a_turn_is_not_taken_for_a_standstill_with_another_time_offset():
     def path(time):
-        return turned(0.5 * max(0.0, time - 3.0) ** 2)
+        return rotated(0.5 * max(0.0, time - 3.0) ** 2)
 
     robot = Robot(path).drive(3, imu=sound)
     before = robot.estimator.state[1][TIME_OFFSET][0]
@@ -131,10 +131,10 @@ def test_a_ground_robot_keeps_level_though_vision_drifts_off_its_floor(wheels):
 
 def up_a_ramp(time):
     """Over an arc of 5 m radius, from 2 m on, to a slope of 0.1."""
-    way = 0.5 * time
-    angle = np.clip(way - 2, 0, 0.5) / 5
-    beyond = max(0.0, way - 2.5)
-    x = min(way, 2) + 5 * np.sin(angle) + beyond * np.cos(angle)
+    distance = 0.5 * time
+    angle = np.clip(distance - 2, 0, 0.5) / 5
+    beyond = max(0.0, distance - 2.5)
+    x = min(distance, 2) + 5 * np.sin(angle) + beyond * np.cos(angle)
     return on_base(x, 5 * (1 - np.cos(angle)) + beyond * np.sin(angle), -angle)
 
 

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from test.mapping.scenes import found, misses, visit
-from test.support import drive, film, largest_file, need, shoot
+from test.support import drive, film, largest_file, need, render_frame
 from voldor_ros.errors import InputError
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.mapping.places.features import RectifiedImage, describe
@@ -57,7 +57,7 @@ def scratch(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def seen():
-    sensor_frame = shoot(drive(3)[-1])
+    sensor_frame = render_frame(drive(3)[-1])
     return describe(
         RectifiedImage(
             to_gray(sensor_frame.image), sensor_frame.rig.camera, np.eye(4), np.ones(sensor_frame.image.shape[:2], bool)

@@ -231,12 +231,12 @@ def test_a_map_has_the_frame_and_the_scale_of_the_refined_path(tmp_path, source)
     path, truth = tmp_path / "a.map", drive(50)
     readings = wheel_readings(pose_at, 50) if "wheels" in source else []
 
-    def feel(odometry, index):
+    def add_wheels(odometry, index):
         if index > 15:
             feed(odometry, readings, index)
 
     settings = {"camera_height": CAMERA_HEIGHT * (source == "the ground")}
-    estimates = visit(film(truth), save=path, settings=settings, before=feel)
+    estimates = visit(film(truth), save=path, settings=settings, before=add_wheels)
     assert read_map(path).is_metric == (source != "nothing")
     assert offsets(path, refined(estimates)).max() < 1e-6
     later = visit(film(truth[3:], "rgbd"), load=path)

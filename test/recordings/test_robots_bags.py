@@ -174,7 +174,7 @@ def test_registered_depth_with_a_camera_info_is_left_as_it_is(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("frame", "turn", "settings", "is_body"),
+    ("frame", "rotation", "settings", "is_body"),
     [
         ("camera_link", np.eye(4), {}, True),
         ("camera_link", pose(yaw=0.6), {}, True),
@@ -185,11 +185,11 @@ def test_registered_depth_with_a_camera_info_is_left_as_it_is(tmp_path):
         ("steep", pose(yaw=1.4), {"image.axes": "body"}, True),
     ],
 )
-def test_which_frames_are_taken_for_a_bodys(tmp_path, mono, frame, turn, settings, is_body):
-    extrinsics = outgoing.transforms(0, [Link("base_link", frame, turn)])
+def test_which_frames_are_taken_for_a_bodys(tmp_path, mono, frame, rotation, settings, is_body):
+    extrinsics = outgoing.transforms(0, [Link("base_link", frame, rotation)])
     messages = [(stamp(0), "/tf_static", TF, extrinsics), *messages_of(mono[0]._replace(frame_id=frame), stamp(0))]
     (sensor_frame,) = read(write_messages(tmp_path / "a", messages), **settings)[1]
-    assert np.allclose(invert(sensor_frame.camera_from_base), turn @ LOOKING_FORWARD if is_body else turn)
+    assert np.allclose(invert(sensor_frame.camera_from_base), rotation @ LOOKING_FORWARD if is_body else rotation)
 
 
 def test_extrinsics_on_tf_are_interpolated_to_each_image(tmp_path, mono):

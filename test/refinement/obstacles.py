@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from test.support import pose, shoot, stamp
+from test.support import pose, render_frame, stamp
 from voldor_ros import Camera, Odometry
 from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.geometry.lie import transform
@@ -37,7 +37,7 @@ def drive_at_a_box(config, height=0.3, speed=0.5, pitch=0.0):
     box_points, floor_heights = [], []
     for index, z in enumerate(np.arange(0, BOX_FRONT - SEEN_TO, speed / 10)):
         camera_pose = pose(z=z, pitch=pitch)
-        shoot(camera_pose, time=index / 10, scene=scene, camera=CAMERA).feed(odometry, stamp(index))
+        render_frame(camera_pose, time=index / 10, scene=scene, camera=CAMERA).feed(odometry, stamp(index))
         current = odometry.current_depth()
         if BOX_FRONT - z > SEEN_FROM + 1e-6:
             continue

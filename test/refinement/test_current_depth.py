@@ -8,7 +8,20 @@ import numpy as np
 import pytest
 
 from test.refinement.obstacles import drive_at_a_box
-from test.support import CAMERA, DISTORTED, QUICK, STILL_HALL, dark, drive, film, pose, poses_of, shoot, stamp, track
+from test.support import (
+    CAMERA,
+    DISTORTED,
+    QUICK,
+    STILL_HALL,
+    dark,
+    drive,
+    film,
+    pose,
+    poses_of,
+    render_frame,
+    stamp,
+    track,
+)
 from voldor_ros import Config, Odometry, Rig
 from voldor_ros.demo import hall
 from voldor_ros.demo.scene import Box, Scene
@@ -63,7 +76,7 @@ def test_a_monocular_camera_carries_its_depth_and_drops_what_has_changed(width):
     intruder = Scene([*hall.HALL, Box((0.3, 1.2 - 1.5 * width, 6.0), (0.3 + width, 1.2, 6.4), (0.5, 0.6, 1.1))])
     too_far = []
     for start in range(3):
-        sensor_frames = [*film([*TRUTH[start:], TRUTH[-1], TRUTH[-1]]), shoot(TRUTH[-1], scene=intruder)]
+        sensor_frames = [*film([*TRUTH[start:], TRUTH[-1], TRUTH[-1]]), render_frame(TRUTH[-1], scene=intruder)]
         _, estimates, depths = follow(sensor_frames, {"camera_height": hall.CAMERA_HEIGHT})
         before, after = depths[-2:]
         assert estimates[-2].keyframe.number < before.number < after.number
@@ -112,7 +125,7 @@ def test_at_the_cameras_own_size_the_points_lie_on_the_scene(mode):
 def test_the_points_of_a_turned_pair_are_in_the_left_cameras_frame():
     left_from_right = pose(x=0.3, z=0.04, yaw=0.05)
     odometry = Odometry(Rig(CAMERA, CAMERA, invert(left_from_right)), Config().update(QUICK))
-    odometry.process(shoot(pose()).image, 0.0, right=shoot(left_from_right).image)
+    odometry.process(render_frame(pose()).image, 0.0, right=render_frame(left_from_right).image)
     current = odometry.current_depth()
     points = current.points()
     assert np.median(np.abs(STILL_HALL.cast(pose(), points, 0.0)[:, 0] - 1)) < 0.03

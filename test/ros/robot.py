@@ -70,7 +70,7 @@ class Robot:
             time.sleep(0.02)
         return self.odometry[-1]
 
-    def feel(self, readings, sensor_frame, index):
+    def send_readings(self, readings, sensor_frame, index):
         """Send the readings between this frame and the next."""
         for reading in readings:
             if stamp(index) < reading.stamp <= stamp(index + 1):

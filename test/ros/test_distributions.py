@@ -63,4 +63,4 @@ def test_a_node_that_never_shows_up_is_not_awaited_for_ever(sensor_frames):
         player.advertise(sensor_frames[0])
         time.sleep(0.2)
         with pytest.raises(VoldorError, match=r"no other node has shown up.*rmw_"):
-            player.wait_until_heard(expects_node=True, patience=0.2)
+            player.wait_until_heard(expects_node=True, timeout=0.2)

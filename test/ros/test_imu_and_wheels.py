@@ -32,7 +32,7 @@ from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 def drive_through(robot, sensor_frames, readings):
     robot.connect(sensor_frames[0], readings)
     for index, sensor_frame in enumerate(sensor_frames):
-        robot.feel(readings, sensor_frame, index - 1)
+        robot.send_readings(readings, sensor_frame, index - 1)
         robot.step([sensor_frame], index)
 
 

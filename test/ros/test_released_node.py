@@ -49,7 +49,7 @@ def test_every_topic_service_parameter_and_diagnostic_is_there(start, sensor_fra
     robot.connect(sensor_frames[0], readings)
     for index, sensor_frame in enumerate(sensor_frames):
         robot.step([sensor_frame], index)
-        robot.feel(readings, sensor_frame, index)
+        robot.send_readings(readings, sensor_frame, index)
         if all(robot.heard.messages[topic] for topic in outputs):
             break
         time.sleep(0.2)

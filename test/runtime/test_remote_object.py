@@ -50,7 +50,7 @@ def test_the_object_comes_back_as_it_was_before_the_call_that_failed(tmp_path, m
         write(notebook, 8)
         assert len(list(tmp_path.iterdir())) == 1
         with monkeypatch.context() as patch, pytest.raises(WorkerError, match="the process for the notes was lost"):
-            patch.setattr(processes, "_PATIENCE", 0.5 if fault == "hang" else 60)
+            patch.setattr(processes, "_CALL_TIMEOUT", 0.5 if fault == "hang" else 60)
             notebook.call(fault)
         assert notebook.call("copy") == list(range(8))
     assert list(tmp_path.iterdir()) == multiprocessing.active_children() == []

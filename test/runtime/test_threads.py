@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from test.support import drive, film, track
-from voldor_ros.runtime.threads import share_out, use_threads
+from voldor_ros.runtime.threads import parallel_for, use_threads
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +23,7 @@ def test_each_item_is_worked_on_once(threads, size):
         counts[first:end] += 1
         workers.add(threading.get_ident())
 
-    share_out(work, size)
+    parallel_for(work, size)
     assert counts.tolist() == [1] * size
     assert (len(workers) > 1) == (min(threads, size) > 1)
 
@@ -31,7 +31,7 @@ def test_each_item_is_worked_on_once(threads, size):
 def test_a_helpers_error_reaches_the_caller():
     use_threads(2)
     with pytest.raises(ZeroDivisionError):
-        share_out(lambda first, end: 1 / (end - 4), 4)
+        parallel_for(lambda first, end: 1 / (end - 4), 4)
 
 
 def test_the_depth_does_not_depend_on_the_number_of_threads():

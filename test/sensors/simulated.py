@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from test.support import QUICK, dark, shoot, stamp
+from test.support import QUICK, dark, render_frame, stamp
 from voldor_ros import Config, Imu, Odometry
 from voldor_ros.demo.hall import pose_at
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
@@ -22,8 +22,8 @@ NOISE = np.repeat([0.004, 0.04], 3)
 
 def swaying(time):
     """The demo's drive, with the sway of a hand."""
-    turn = Rotation.from_rotvec(0.06 * np.sin(np.array([2.9, 2.1, 3.7]) * time))
-    return pose_at(time) @ rigid(turn.as_matrix(), 0.12 * np.sin(np.array([3.1, 3.9, 2.3]) * time))
+    rotation = Rotation.from_rotvec(0.06 * np.sin(np.array([2.9, 2.1, 3.7]) * time))
+    return pose_at(time) @ rigid(rotation.as_matrix(), 0.12 * np.sin(np.array([3.1, 3.9, 2.3]) * time))
 
 
 def driving(time):
@@ -42,7 +42,7 @@ def cruising(time):
     return rigid(np.eye(3), (0.0, 0.0, 1.5 * time))
 
 
-def felt(path, time, camera_from_imu=IMU.camera_from_imu, step=1e-3):
+def imu_reading(path, time, camera_from_imu=IMU.camera_from_imu, step=1e-3):
     before, now, after = (path(time + shift) @ camera_from_imu for shift in (-step, 0, step))
     acceleration = (before - 2 * now + after)[:3, 3] / step**2
     return np.append(se3_log(invert(before) @ after)[3:] / (2 * step), now[:3, :3].T @ (acceleration - GRAVITY))
@@ -56,7 +56,7 @@ def nanoseconds(time):
 def imu_readings(path, frames, offset=0.0):
     random = np.random.default_rng(0)
     return tuple(
-        Reading(Role.IMU, nanoseconds(time + offset), felt(path, time) + BIAS + random.normal(0, NOISE))
+        Reading(Role.IMU, nanoseconds(time + offset), imu_reading(path, time) + BIAS + random.normal(0, NOISE))
         for time in np.arange(-0.3, frames / 10 + 0.3, 0.01)
     )
 
@@ -77,7 +77,7 @@ def truth_of(path, frames):
 
 @cache
 def sensor_frames_of(path, frames, mode):
-    sensor_frames = (shoot(each, mode, index / 10) for index, each in enumerate(truth_of(path, frames)))
+    sensor_frames = (render_frame(each, mode, index / 10) for index, each in enumerate(truth_of(path, frames)))
     return tuple(sensor_frame._replace(imu=IMU, camera_from_base=CAMERA_FROM_BASE) for sensor_frame in sensor_frames)
 
 

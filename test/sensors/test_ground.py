@@ -21,7 +21,7 @@ HEIGHT = {"camera_height": 1.2}
 TRUTH = drive(30)
 
 
-def turned(axis, degrees):
+def rotated(axis, degrees):
     return rigid(Rotation.from_euler(axis, degrees, degrees=True).as_matrix())
 
 
@@ -31,7 +31,7 @@ def size(estimates, truth):
     return distance(estimates[half].pose, estimates[-1].pose) / distance(truth[half], truth[-1])
 
 
-@pytest.mark.parametrize("camera_rotation", [turned("z", 180), turned("z", 90), turned("x", -90), turned("x", -40)])
+@pytest.mark.parametrize("camera_rotation", [rotated("z", 180), rotated("z", 90), rotated("x", -90), rotated("x", -40)])
 def test_the_extrinsics_say_where_the_ground_lies(camera_rotation, caplog):
     truth = TRUTH @ camera_rotation
     sensor_frames = [
@@ -46,7 +46,7 @@ def test_the_extrinsics_say_where_the_ground_lies(camera_rotation, caplog):
 
 
 @pytest.mark.parametrize(
-    ("camera_rotation", "side"), [(turned("x", -90), "straight ahead"), (turned("z", 180), "image's top")]
+    ("camera_rotation", "side"), [(rotated("x", -90), "straight ahead"), (rotated("z", 180), "image's top")]
 )
 def test_without_extrinsics_the_only_plane_along_the_travel_is_taken_and_named(camera_rotation, side, caplog):
     truth = TRUTH @ camera_rotation

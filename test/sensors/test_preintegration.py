@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from test.sensors.simulated import GRAVITY, felt, swaying
+from test.sensors.simulated import GRAVITY, imu_reading, swaying
 from test.support import need
 from voldor_ros.geometry.lie import rigid, so3_log
 from voldor_ros.sensors.imu.preintegration import preintegrate
 from voldor_ros.sensors.samples import Samples
 
 PERIOD = 0.002
-READINGS = np.array([felt(swaying, time, np.eye(4)) * (8, 8, 8, 1, 1, 1) for time in np.arange(250) * PERIOD])
+READINGS = np.array([imu_reading(swaying, time, np.eye(4)) * (8, 8, 8, 1, 1, 1) for time in np.arange(250) * PERIOD])
 DENSITIES = np.repeat([1e-3, 1e-2], 3)
 BIAS = np.array([0.02, -0.01, 0.03, 0.1, -0.2, 0.05])
 
@@ -42,7 +42,7 @@ def test_the_motion_and_its_covariance_are_gtsams():
 
 
 def test_the_motion_is_the_true_one():
-    readings = np.array([felt(swaying, time, np.eye(4)) for time in (np.arange(250) + 0.5) * PERIOD])
+    readings = np.array([imu_reading(swaying, time, np.eye(4)) for time in (np.arange(250) + 0.5) * PERIOD])
     motion = integrated(np.zeros(6), readings)
     velocity = (swaying(1e-5) - swaying(-1e-5))[:3, 3] / 2e-5
     reached = rigid(motion.rotation, motion.position + 0.5 * velocity + 0.125 * GRAVITY)

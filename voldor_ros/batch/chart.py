@@ -18,7 +18,7 @@ _TROUBLES = {"in doubt": "tab:orange", "lost": "tab:red", "skipped": "0.5"}
 
 
 def write_chart(file: Path, rows: list[Row]) -> None:
-    """The runs that need a look come first."""
+    """Draw the chart. The runs that need a look come first."""
     shown = sorted(rows, key=_concern, reverse=True)[:_MAX_ROWS]
     figure = Figure(figsize=(16, 1.6 + _ROW_HEIGHT * len(shown)), dpi=100, layout="constrained")
     counts = Counter(row.status for row in rows)
@@ -37,7 +37,7 @@ def write_chart(file: Path, rows: list[Row]) -> None:
 
 
 def _percentages(row: Row) -> list[float]:
-    """In the order of `_TROUBLES`."""
+    """The percentages of a run's frames, in the order of `_TROUBLES`."""
     counts = row.doubtful_frames, row.lost_frames, row.skipped_frames
     return [100 * (count or 0) / (row.frames or 1) for count in counts]
 
@@ -54,10 +54,10 @@ def _draw_bars(plot: Axes, title: str, values: list[float | None], template: str
 
 
 def _draw_troubles(plot: Axes, rows: list[Row]) -> None:
-    shares = [_percentages(row) for row in rows]
+    percentages = [_percentages(row) for row in rows]
     for index, (name, colour) in enumerate(_TROUBLES.items()):
-        starts = [sum(each[:index]) for each in shares]
-        plot.barh(range(len(rows)), [each[index] for each in shares], left=starts, color=colour, label=name)
+        starts = [sum(each[:index]) for each in percentages]
+        plot.barh(range(len(rows)), [each[index] for each in percentages], left=starts, color=colour, label=name)
     plot.set(title="% of the frames", xlim=(0, 100))
     plot.figure.legend(loc="outside lower center", ncols=len(_TROUBLES), frameon=False)
 

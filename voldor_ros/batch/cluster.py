@@ -9,14 +9,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from voldor_ros.batch.job import Surroundings, carry_out
 from voldor_ros.batch.plan import Task
+from voldor_ros.batch.worker import CallerContext, carry_out
 from voldor_ros.errors import DependencyError, InputError, one_line
 
 _LOOPBACK = "127.0.0.1"
 _CONNECTING = 10  # Seconds in which a scheduler must answer.
 _POLL = 0.1  # Seconds between two looks for a result.
-_PATIENCE = 5  # Seconds without a result, after which the scheduler is asked whether it has workers.
+_WORKER_CHECK_PERIOD = 5  # Seconds without a result, after which the scheduler is asked whether it has workers.
 
 logger = logging.getLogger(__name__)
 
@@ -62,13 +62,13 @@ def connect(address: str) -> Any:
         raise InputError(f"no scheduler answers at {address} ({one_line(error)})") from error
 
 
-def outcomes(client: Any, tasks: Sequence[Task], surroundings: Surroundings) -> Iterator[tuple[Task, str]]:
+def outcomes(client: Any, tasks: Sequence[Task], caller: CallerContext) -> Iterator[tuple[Task, str]]:
     """Each task with its error, as they end. The largest start first, so that none is left to run alone at the end.
 
     Dask gives the task of a worker that has died to another.
     """
     waiting = {
-        client.submit(carry_out, task, surroundings, pure=False, priority=task.fingerprint.size): task
+        client.submit(carry_out, task, caller, pure=False, priority=task.fingerprint.size): task
         for task in sorted(tasks, key=lambda task: -task.fingerprint.size)
     }
     while waiting:
@@ -80,11 +80,11 @@ def outcomes(client: Any, tasks: Sequence[Task], surroundings: Surroundings) -> 
 
 def _next_done(client: Any, futures: list[Any]) -> list[Any]:
     """Waits until there is any."""
-    next_question = time.monotonic() + _PATIENCE
+    next_question = time.monotonic() + _WORKER_CHECK_PERIOD
     while not (done := [future for future in futures if future.done()]):
         time.sleep(_POLL)
         if time.monotonic() > next_question and client.status == "running":
-            next_question += _PATIENCE
+            next_question += _WORKER_CHECK_PERIOD
             if not client.nthreads():
                 logger.warning("the scheduler has no workers: waiting for one")
                 next_question = math.inf

@@ -23,7 +23,7 @@ _CHUNK = 2**20  # Bytes.
 
 
 class Fingerprint(NamedTuple):
-    """Of one input."""
+    """What identifies one input's content."""
 
     size: int
     """In bytes. A recording that was still being copied has another one later."""
@@ -34,7 +34,7 @@ class Fingerprint(NamedTuple):
 
 
 def of_input(path: Path, output: Path) -> Fingerprint:
-    """What cannot be read is for its run to report."""
+    """An input's fingerprint. What cannot be read is for its run to report."""
     found = [path, *sorted(Path(folder, name) for folder, _, names in os.walk(path) for name in names)]
     files = [file for file in found if os.path.isfile(file) and output not in file.parents]
     texts = [file for file in (*files, *companions(path)) if file.suffix.lower() in _TEXT_SUFFIXES]
@@ -51,7 +51,7 @@ def of_input(path: Path, output: Path) -> Fingerprint:
 
 
 def of_named_files(config: Config) -> list[str]:
-    """Of the files that the settings name."""
+    """The digests of the files that the settings name."""
     weights = config.flow.weights or os.environ.get(WEIGHTS_VARIABLE, "")
     names = [config.calibration, config.image.mask, weights, config.map.load, *config.imu.calibration.split(",")]
     digests = []
@@ -62,7 +62,7 @@ def of_named_files(config: Config) -> list[str]:
 
 
 def of_named_calibration(config: Config) -> str:
-    """Its values as they are read, since one file may lead to others: the right camera's, or the IMU's."""
+    """The calibration's values as they are read, since one file may lead to the right camera's or the IMU's."""
     values: list[object] = []
     with muted(logging.getLogger("voldor_ros")), contextlib.suppress(VoldorError):
         if config.calibration:

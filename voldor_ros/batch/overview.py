@@ -49,12 +49,12 @@ def check_output(output: Path) -> None:
 
 
 def read_rows(output: Path) -> list[Row]:
-    """By the runs' names."""
+    """A row for each run in the folder, in the order of their names."""
     return [_row(folder, record) for folder, record in records_in(output).items()]
 
 
 def write_table(file: Path, rows: list[Row]) -> None:
-    """With a line of titles."""
+    """Write batch.csv."""
     write_csv(file, Row._fields, ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows))
 
 

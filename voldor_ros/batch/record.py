@@ -13,7 +13,7 @@ _MAX_FILE = 1_000_000  # Bytes. Ours have a few hundred.
 
 @dataclass(frozen=True)
 class Record:
-    """Of one run."""
+    """The request and the outcome of one run."""
 
     input: str
     params: str
@@ -31,12 +31,12 @@ class Record:
         return self.seconds is not None and not self.error and bool(summary.get("complete"))
 
     def write(self, folder: Path) -> None:
-        """Another process may be reading it."""
+        """Replace the file whole, since another process may be reading it."""
         write_whole(folder / FILE_NAME, (json.dumps(asdict(self), indent=2) + "\n").encode())
 
 
 def read_record(folder: Path) -> Record | None:
-    """None if the folder is not a batch's."""
+    """The folder's record, or None if the folder is not a batch's."""
     try:
         return Record(**json.loads(read_whole(folder / FILE_NAME, _MAX_FILE)))
     except (OSError, ValueError, TypeError, RecursionError):
@@ -44,6 +44,6 @@ def read_record(folder: Path) -> Record | None:
 
 
 def records_in(output: Path) -> dict[Path, Record]:
-    """Those of this call and of earlier ones, by their folders."""
+    """The records of this call and of earlier ones, by their folders."""
     found = {file.parent: read_record(file.parent) for file in sorted(output.glob(f"*/{FILE_NAME}"))}
     return {folder: record for folder, record in found.items() if record is not None}

@@ -31,7 +31,7 @@ class CameraInfo(NamedTuple):
 
     @classmethod
     def from_message(cls, message: Any) -> "CameraInfo":
-        """From ROS 2's message, or ROS 1's with its capital letters."""
+        """Read ROS 2's message, or ROS 1's, whose matrices have capital letters."""
 
         def values(name: str) -> tuple[float, ...]:
             spelling = name if hasattr(message, name) else name.upper()
@@ -64,7 +64,7 @@ class CameraInfo(NamedTuple):
 
     @property
     def summary(self) -> str:
-        """For a complaint about it."""
+        """Its main values in one line, for an error message."""
         (fx, _, cx), (_, fy, cy), _ = np.reshape(self.k, (3, 3))
         return (
             f"{self.size[0]}x{self.size[1]} {self.model[:40]!r} with {len(self.d)} coefficients, fx {fx:g}, fy {fy:g}, "
@@ -109,7 +109,7 @@ class CameraInfo(NamedTuple):
 
 
 def stereo_rig(left: CameraInfo, right: CameraInfo, rectified: bool, from_tf: np.ndarray | None = None) -> Rig:
-    """The pair. Its baseline comes from the two P, or else from `from_tf`, which is right_from_left."""
+    """The stereo rig. Its baseline comes from the two P, or else from `from_tf`, which is right_from_left."""
     return Rig(left.camera(rectified), right.camera(rectified), _right_from_left(left, right, rectified, from_tf))
 
 

@@ -100,7 +100,7 @@ def in_metres(rig: Rig, baseline_unit: float) -> Rig:
 
 
 def described(rig: Rig) -> str:
-    """One line, by which a user can tell whether the calibration was understood."""
+    """One line by which a user can tell whether the calibration was understood."""
     camera = rig.camera
     across, down = field_of_view(camera)
     model = camera.model if camera.distortion else "pinhole"

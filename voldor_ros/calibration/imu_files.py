@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 def configured_imu(config: Config, imu: Imu | None = None) -> Imu:
-    """With what the settings `calibration` and then `imu.calibration` say of it."""
+    """The IMU, updated from the files in the settings `calibration` and then `imu.calibration`."""
     imu = imu or Imu()
     if config.calibration and config.imu.enabled:
         try:
@@ -38,7 +38,7 @@ def configured_imu(config: Config, imu: Imu | None = None) -> Imu:
 
 
 def read_imu(paths: Iterable[Path]) -> Imu:
-    """From a recording's own files, as far as they exist."""
+    """The IMU as a recording's own files describe it, as far as they exist."""
     imu = Imu()
     for path in filter(Path.is_file, paths):
         imu = _updated(imu, path) or imu
@@ -46,7 +46,7 @@ def read_imu(paths: Iterable[Path]) -> Imu:
 
 
 def _updated(imu: Imu, path: Path) -> Imu | None:
-    """None if the file says nothing of an IMU."""
+    """The IMU with the file's values, or None if the file says nothing of an IMU."""
     content = read_content(path)
     try:
         values = _of_camera(content.section("cam0") or content) | _noise(content.section("imu0") or content)

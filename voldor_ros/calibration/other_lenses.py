@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 
 def double_sphere(xi: float, alpha: float) -> Projection:
-    """Usenko, Demmel and Cremers's."""
+    """The double sphere model of Usenko, Demmel and Cremers."""
 
     def project(rays: np.ndarray) -> np.ndarray:
         return extended_unified(alpha, 1.0)(rays + np.array([0.0, 0.0, xi]))
@@ -35,7 +35,7 @@ def double_sphere(xi: float, alpha: float) -> Projection:
 
 
 def extended_unified(alpha: float, beta: float) -> Projection:
-    """Khomutenko, Garcia and Martinet's. With a `beta` of 1 it is the unified model."""
+    """The extended unified model of Khomutenko, Garcia and Martinet. With a `beta` of 1 it is the unified one."""
 
     def project(rays: np.ndarray) -> np.ndarray:
         flat, z = rays[..., :2], rays[..., 2:]
@@ -45,7 +45,7 @@ def extended_unified(alpha: float, beta: float) -> Projection:
 
 
 def mirror(xi: float, distortion: tuple[float, ...]) -> Projection:
-    """Mei and Rives's, which Kalibr calls `omni`; with k1, k2, p1 and p2, or none."""
+    """The model of Mei and Rives, which Kalibr calls `omni`; with k1, k2, p1 and p2, or none."""
 
     def project(rays: np.ndarray) -> np.ndarray:
         unit_camera = Camera(64, 64, fx=1.0, fy=1.0, cx=0.0, cy=0.0, distortion=distortion)
@@ -55,7 +55,7 @@ def mirror(xi: float, distortion: tuple[float, ...]) -> Projection:
 
 
 def field_of_view(omega: float) -> Projection:
-    """Devernay and Faugeras's."""
+    """The FOV model of Devernay and Faugeras."""
 
     def project(rays: np.ndarray) -> np.ndarray:
         if omega == 0:

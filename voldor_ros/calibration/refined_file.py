@@ -19,7 +19,7 @@ _DECIMALS = 8  # The tangential terms of a good lens are some millionths.
 
 
 def with_further_keys(rig: Rig, content: Content) -> Rig:
-    """They may be added to a file of any format that has keys."""
+    """The rig with `T_base_cam` and `readout_time`, which a file of any format with keys may hold."""
     content = content.section("cam0") or content
     if "T_base_cam" in content:
         rig = replace(rig, camera_from_base=invert(content.transform("T_base_cam")))
@@ -27,7 +27,7 @@ def with_further_keys(rig: Rig, content: Content) -> Rig:
 
 
 def text_of(calibration: Calibration, remark: str) -> str:
-    """The file, which begins with the remark."""
+    """The file's text, which begins with the remark."""
     rig = calibration.rig
     parts = {
         remark: _of_camera(rig.camera),

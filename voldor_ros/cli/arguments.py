@@ -45,7 +45,7 @@ def _number(kind: Callable[[str], float], may_be_zero: bool = False) -> Callable
 
 
 def _add_topics(parser: argparse.ArgumentParser) -> None:
-    """All but the camera's."""
+    """Add a flag for each topic but the camera's."""
     for role, name in TOPIC_ROLES.items():
         if role is not Role.IMAGE:
             parser.add_argument(f"--{role}-topic", metavar="TOPIC", help=f"a bag's {name}")
@@ -129,7 +129,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def flags_for_run(arguments: argparse.Namespace) -> list[str]:
-    """Those of a batch that are no settings, and that each of its runs gets."""
+    """A batch's flags that are no settings, and that each of its runs gets."""
     defaults = vars(build_parser().parse_args(["run", "INPUT", "--output", "DIR"]))
     flags = []
     for name in _FOR_EACH_RUN:

@@ -9,9 +9,9 @@ from pathlib import Path
 from tqdm import tqdm
 
 from voldor_ros.batch import cluster
-from voldor_ros.batch.job import Surroundings
 from voldor_ros.batch.overview import PICTURE, TABLE, check_output, read_rows, write_table
 from voldor_ros.batch.plan import Task, plan
+from voldor_ros.batch.worker import CallerContext
 from voldor_ros.cli.stop_request import stop_request
 from voldor_ros.config import Config
 from voldor_ros.errors import InputError, SettingError
@@ -31,7 +31,7 @@ def batch(
     scheduler: str | None,
     workers: int | None,
 ) -> int:
-    """The exit status. `configs` are keyed by their parameter files, and `flags` go to each run."""
+    """Do the runs, and return the exit status. `configs` are keyed by parameter file; `flags` go to each run."""
     cluster.import_dask()
     output = Path(os.path.abspath(output.expanduser()))
     on_one_core = {params: replace(config, threads=config.threads or 1) for params, config in configs.items()}
@@ -53,7 +53,7 @@ def batch(
 
 
 def _carry_out(tasks: list[Task], scheduler: str | None, workers: int | None) -> int:
-    """How many have failed."""
+    """Do the tasks, and return how many have failed."""
     variables = {name: value for name, value in os.environ.items() if name == WEIGHTS_VARIABLE}
     count = min(len(tasks), workers or core_count())
     failures = 0
@@ -61,7 +61,7 @@ def _carry_out(tasks: list[Task], scheduler: str | None, workers: int | None) ->
         for task in tasks:
             task.folder.mkdir(parents=True, exist_ok=True)
             task.record.write(task.folder)
-        ended = cluster.outcomes(client, tasks, Surroundings(os.getcwd(), variables))
+        ended = cluster.outcomes(client, tasks, CallerContext(os.getcwd(), variables))
         shown = tqdm(ended, total=len(tasks), unit="run", leave=False, disable=None)
         for number, (task, error) in enumerate(shown, start=1):
             logger.info("%d/%d %s: %s", number, len(tasks), task.folder.name, error or "done")

@@ -26,7 +26,7 @@ from voldor_ros.runtime.storing import write_whole
 _USUAL_FOV = 70.0  # Degrees: a webcam's, a phone's and a depth camera's are all near it.
 _FISHEYE_FOV = 140.0  # Degrees.
 _AGREEING = 2.0  # Deviations of the found focal length, within which it bears out the input's own.
-_PATIENCE = 100  # Frames for which a bag's camera_info may still be all zeros.
+_MAX_UNCALIBRATED_FRAMES = 100  # Frames for which a bag's camera_info may still be all zeros.
 _VAGUE_LENS = (
     "this lens is no surer than one from a data sheet, and too vague to find extrinsics with: record again, and also "
     "tilt the camera up and down; or use a chessboard"
@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 
 
 def calibrate(open_input: Opener, config: Config, output: Path) -> int:
-    """The exit status."""
+    """Calibrate, write the file, and return the exit status."""
     output = output.expanduser()
     _check_unused(output)
     unguessed = copy.deepcopy(config).update({"calibration": "", "camera.fov": 0.0})
@@ -79,12 +79,12 @@ def _check_unused(output: Path) -> None:
 
 
 def _own_rig(open_input: Opener, config: Config) -> Rig | None:
-    """The input's, if it has one that can be used."""
+    """The input's own rig, if it has one that can be used."""
     try:
         captures = open_input(config).captures
     except (CalibrationError, InputError):
         return None
-    for _, capture in zip(range(_PATIENCE), captures, strict=False):
+    for _, capture in zip(range(_MAX_UNCALIBRATED_FRAMES), captures, strict=False):
         try:
             return capture.load().rig
         except (CalibrationError, FrameError):
@@ -93,7 +93,7 @@ def _own_rig(open_input: Opener, config: Config) -> Rig | None:
 
 
 def _with_extrinsics(recording: Recording, config: Config, lens: Calibration | None) -> tuple[Calibration, list[str]]:
-    """By a run of the odometry, in which a `lens` replaces the recording's. With what the user is told of them."""
+    """The calibration after a run of the odometry, and lines for the user. A `lens` replaces the recording's."""
     odometry, sensor_frame = _run(recording, replace(config, mode=recording.mode), lens.rig if lens else None)
     calibration = odometry.calibration()
     if sensor_frame.has_joints:  # The camera has no one place on the base.
@@ -113,7 +113,7 @@ def _with_extrinsics(recording: Recording, config: Config, lens: Calibration | N
 
 
 def _run(recording: Recording, config: Config, rig: Rig | None) -> tuple[Odometry, SensorFrame]:
-    """The odometry after every frame, and the last of those."""
+    """The odometry after every frame, and the last sensor frame."""
     config = copy.deepcopy(config).update({"extrinsics.refine": True, "map.save": "", "map.load": ""})
     odometry = last = None
     readings = []

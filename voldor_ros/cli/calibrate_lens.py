@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from tqdm import tqdm
 
-from voldor_ros.calibration.from_motion.feature_tracks import follow_corners
+from voldor_ros.calibration.from_motion.feature_tracks import track_corners
 from voldor_ros.calibration.from_motion.lens_search import FoundLens, find_lens
 from voldor_ros.errors import FrameError, InputError
 from voldor_ros.estimator.calibration.result import Calibration, Parameter
@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 
 class LensFit:
-    """Reads as many captures as it has use for. Each must have a guess at its camera."""
+    """Fits a lens. It reads as many captures as it has use for, and each must have a guess at its camera."""
 
     def __init__(self, captures: Iterable[Capture], mask: np.ndarray | None) -> None:
         self.has_readings = False
@@ -40,12 +40,12 @@ class LensFit:
         size = self._small.size
         grays = (gray for camera, gray in itertools.chain([first], frames) if camera == self._guess)
         usable = None if mask is None else cv2.resize(mask.view(np.uint8), size, interpolation=cv2.INTER_NEAREST)
-        self._tracked_views = follow_corners(
+        self._tracked_views = track_corners(
             (cv2.resize(gray, size, interpolation=cv2.INTER_AREA) for gray in grays), usable
         )
 
     def solve(self) -> tuple[Calibration, str]:
-        """With its figures in words. Raises an error that says which motion is needed, if the views cannot tell."""
+        """The calibration, and its figures in words. If the views cannot tell, the error names the motion needed."""
         logger.info(warmup.NOTICE)
         found = find_lens(self._tracked_views, self._small)
         camera = found.camera.resized(*self._guess.size)
@@ -69,13 +69,16 @@ class LensFit:
 
     def _frames(self, captures: Iterable[Capture]) -> Iterator[tuple[Camera, np.ndarray]]:
         """Each usable image as gray, with the camera that was guessed for it."""
-        levels = ToneMapper()
+        tone_mapper = ToneMapper()
         for number, capture in enumerate(tqdm(captures, leave=False, disable=None)):
             self.has_readings |= bool(capture.readings)
             self._stamps.append(capture.stamp)
             try:
                 sensor_frame = capture.load()
                 camera = sensor_frame.rig.camera
-                yield camera, to_gray(levels.to_8_bits(checked_image(sensor_frame.image, camera.size, "the image")))
+                yield (
+                    camera,
+                    to_gray(tone_mapper.to_8_bits(checked_image(sensor_frame.image, camera.size, "the image"))),
+                )
             except FrameError as error:
                 logger.warning("skipping frame %d: %s", number, capture.complaint(error))

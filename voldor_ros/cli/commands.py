@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from voldor_ros.calibration.choice import warn_of_guess
+from voldor_ros.calibration.from_settings import warn_of_guess
 from voldor_ros.cli.arguments import TOPIC_ROLES, build_parser, flags_for_run
 from voldor_ros.cli.batch_command import batch
 from voldor_ros.cli.calibrate import calibrate
@@ -21,13 +21,13 @@ from voldor_ros.config import Config
 from voldor_ros.errors import ERROR_PREFIX, SettingError, VoldorError, one_line
 from voldor_ros.recordings.interface import Options, Recording
 from voldor_ros.recordings.recognise import open_recording
-from voldor_ros.results.recorder import Wanted
+from voldor_ros.results.recorder import OptionalResults
 from voldor_ros.results.warning_list import LOG_FORMAT, WarningList, collected_warnings
 from voldor_ros.ros import require_ros
 
 
 def run_command(words: list[str]) -> int:
-    """The exit status."""
+    """Run the command, and return the exit status."""
     split = words.index("--ros-args") if "--ros-args" in words else len(words)
     arguments = build_parser().parse_args(words[:split])
     console = logging.StreamHandler()
@@ -58,7 +58,7 @@ def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str], warnings:
     if arguments.command == "fit":
         return fit((_open(path, arguments, config) for path in arguments.input), config)
     if arguments.command == "run":
-        wanted = Wanted(depth=arguments.save_depth, bag=arguments.bag, view=arguments.view)
+        wanted = OptionalResults(depth=arguments.save_depth, bag=arguments.bag, view=arguments.view)
         return run(_open(arguments.input, arguments, config), config, arguments.output, warnings, wanted)
     require_ros()
     from voldor_ros.ros.player import play
@@ -82,7 +82,7 @@ def _batch(arguments: argparse.Namespace) -> int:
 
 
 def _config(arguments: argparse.Namespace, params: Path | None) -> Config:
-    """The flags that are settings count last."""
+    """The settings from the file, then from `--set`, and last from the flags that are settings."""
     config = load_config(params, arguments.set)
     flags = vars(arguments)
     if flags.get("mode"):

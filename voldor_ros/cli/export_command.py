@@ -11,7 +11,7 @@ from voldor_ros.flow.weight_file import weight_file
 
 
 def export_raft(config: Config, output: Path) -> int:
-    """The exit status. The file is tried before it is written, and replaces nothing but an earlier export."""
+    """Export, and return the exit status. The file is tried first, and replaces nothing but an earlier export."""
     if output.exists() and not (output.is_file() and is_exported(output)):
         raise InputError(f"{output} exists and is not from `voldor export`: choose another --output")
     weights = weight_file(config.flow)

@@ -57,7 +57,7 @@ def _samples(recording: Recording, config: Config, backend: Backend) -> Iterator
     """For each frame, rows of squared end-point error and flow length."""
     if recording.mode is Mode.MONO or recording.truth is None:
         raise InputError("voldor fit needs depth (stereo, RGB-D or LiDAR) and true poses (groundtruth.txt)")
-    front: FrameBuilder | None = None
+    frame_builder: FrameBuilder | None = None
     anchor: _Anchor | None = None
     total = 0
     random = np.random.default_rng(0)
@@ -65,12 +65,12 @@ def _samples(recording: Recording, config: Config, backend: Backend) -> Iterator
         covered, poses = recording.truth.at(np.array([capture.stamp / 1e9]))
         try:
             sensor_frame = capture.load()
-            if front is None:
-                front = FrameBuilder(
+            if frame_builder is None:
+                frame_builder = FrameBuilder(
                     sensor_frame.rig, replace(config, mode=recording.mode), read_mask(config.image.mask)
                 )
-                stream = FlowStream(backend, front.rectifier.working)
-            frame = front.prepare(
+                stream = FlowStream(backend, frame_builder.rectifier.working)
+            frame = frame_builder.prepare(
                 number, capture.stamp / 1e9, sensor_frame.image, sensor_frame.extras, twist=np.zeros(6)
             )
         except FrameError as error:
@@ -78,11 +78,11 @@ def _samples(recording: Recording, config: Config, backend: Backend) -> Iterator
             continue
         if not covered[0] or total > _MAX_SAMPLES:
             continue
-        pose = poses[0] @ invert(front.rectifier.view_from_camera)
+        pose = poses[0] @ invert(frame_builder.rectifier.view_from_camera)
         image = FlowImage(frame.small, number)
         if anchor is not None:
             flow = stream.flow(image, anchor.image, stream.guess(image, anchor.image))
-            found = _compare(frame, flow, invert(anchor.pose) @ pose, front.rectifier.working)
+            found = _compare(frame, flow, invert(anchor.pose) @ pose, frame_builder.rectifier.working)
             total += min(len(found), _PER_FRAME)
             yield random.permutation(found)[:_PER_FRAME]
         anchor = _Anchor(image, pose)
@@ -92,7 +92,7 @@ def _compare(frame: Frame, flow: np.ndarray, last_from_new: np.ndarray, camera: 
     if frame.sensor is None:
         return np.zeros((0, 2))
     points = camera.rays(camera.grid) * frame.sensor.dense.depth()[..., None]
-    places = camera.project(transform(last_from_new, points))
-    seen = camera.contains(places)
-    error = (places - camera.grid - flow)[seen]
+    pixels = camera.project(transform(last_from_new, points))
+    seen = camera.contains(pixels)
+    error = (pixels - camera.grid - flow)[seen]
     return np.column_stack([(error**2).sum(axis=1), np.linalg.norm(flow[seen], axis=1)])

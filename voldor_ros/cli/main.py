@@ -9,7 +9,7 @@ from voldor_ros.errors import ERROR_PREFIX, INTERRUPTED, libraries_named
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The exit status."""
+    """Run the command line, and return the exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     interrupted = 0 if words[:1] == ["play"] else INTERRUPTED  # Ctrl-C is the usual way to end a player.
     # An exception in the midst of an import could be swallowed, or end as another one. Nothing needs saving yet.

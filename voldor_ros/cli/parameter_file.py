@@ -44,7 +44,7 @@ def _is_preset(file: Path) -> bool:
 
 
 def _preset(name: str) -> Path:
-    """In a clone it lies beside the package. pip and colcon put it under the prefix that the package is in."""
+    """A preset's file: beside the package in a clone, and under the package's prefix after pip or colcon."""
     above_package = Path(__file__).parents[2]
     folders = [above_package / "config"] if (above_package / "package.xml").is_file() else []
     folders += [prefix / "share/voldor_ros/config" for prefix in (above_package, *above_package.parents)]
@@ -55,7 +55,7 @@ def _preset(name: str) -> Path:
 
 
 def _our_sections(file: Path) -> list[dict[Any, Any]]:
-    """Those for our node or for all; else the only node's, whatever its name; else the whole file."""
+    """The sections for our node or for all; else the only node's, whatever its name; else the whole file."""
     content = read_yaml(file)
     sections = _node_sections(content)
     if not sections:

@@ -23,27 +23,27 @@ from voldor_ros.pipeline.preprocessing.frame_builder import checked_image
 from voldor_ros.pipeline.preprocessing.tone_mapping import ToneMapper
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.recordings.interface import Recording
-from voldor_ros.results.failure import likely_reason
+from voldor_ros.results.failure_cause import likely_reason
 from voldor_ros.results.final_files import FinalFiles
 from voldor_ros.results.folder import check_folder, locked
 from voldor_ros.results.frame_table import SKIPPED, FrameRow
-from voldor_ros.results.recorder import Recorder, Wanted
+from voldor_ros.results.recorder import OptionalResults, Recorder
 from voldor_ros.results.summary import headline
 from voldor_ros.results.viewer import import_rerun
 from voldor_ros.results.warning_list import WarningList
 from voldor_ros.runtime.once import once
 
 _LOGGED_SKIPS = 10  # Frames. Any more are only counted, so that the log stays readable.
-_CALIBRATION_PATIENCE = 100  # Frames for which a bag's camera_info may still be all zeros.
+_MAX_UNCALIBRATED_FRAMES = 100  # Frames for which a bag's camera_info may still be all zeros.
 
 logger = logging.getLogger(__name__)
 
 
 class Run:
-    """Takes captures one by one. Nothing is written before the first of them has proved usable."""
+    """One run, which takes captures one by one. Nothing is written before the first of them has proved usable."""
 
     def __init__(
-        self, recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: Wanted
+        self, recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: OptionalResults
     ) -> None:
         check_folder(folder)
         if wanted.view:
@@ -92,7 +92,7 @@ class Run:
             is_worded = isinstance(error, InputError)
             self.save_error = str(error) if is_worded else f"the map is not saved: {one_line(error)}"
             logger.error("%s", self.save_error)
-        summary = self.recorder.tally.summary(self._recording, self._odometry, last, is_complete)
+        summary = self.recorder.statistics.summary(self._recording, self._odometry, last, is_complete)
         FinalFiles(self.recorder, summary, self._warnings).write(self._odometry)
         return summary
 
@@ -119,24 +119,24 @@ class Run:
         while self._readings:
             self._readings.popleft().feed(self._odometry)
         estimate = sensor_frame.feed(self._odometry, row.stamp)
-        self.recorder.tally.latencies.append(time.perf_counter() - wall_before)
-        self.recorder.tally.cpu_seconds += time.process_time() - cpu_before
+        self.recorder.statistics.latencies.append(time.perf_counter() - wall_before)
+        self.recorder.statistics.cpu_seconds += time.process_time() - cpu_before
         self._last_sensor_frame = sensor_frame
         return estimate
 
     def _skip(self, row: FrameRow, problem: str, is_of_calibration: bool) -> None:
         self._problem = problem
-        skipped = self.recorder.tally.skipped
+        skipped = self.recorder.statistics.skipped
         awaits_calibration = self.recorder.last is None and is_of_calibration
-        if awaits_calibration and skipped >= _CALIBRATION_PATIENCE:
+        if awaits_calibration and skipped >= _MAX_UNCALIBRATED_FRAMES:
             raise CalibrationError(problem)
         self.recorder.skip(row._replace(fault=problem))
         if skipped < _LOGGED_SKIPS and not awaits_calibration:
             logger.warning("skipping frame %d: %s", row.frame, problem)
 
 
-def run(recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: Wanted) -> int:
-    """The exit status. Whatever ends the run, the map is saved and the results so far are written."""
+def run(recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: OptionalResults) -> int:
+    """Run, and return the exit status. Whatever ends the run, the map is saved and the results so far are written."""
     with locked(folder), stop_request() as stop:
         running = Run(recording, config, folder, warnings, wanted)
         try:
@@ -162,7 +162,7 @@ def run(recording: Recording, config: Config, folder: Path, warnings: WarningLis
 
 
 def _finish_after_a_failure(running: Run) -> None:
-    """No further one may hide the first."""
+    """Write what there is. A second failure must not hide the first."""
     try:
         running.finish(is_complete=False)
     except Exception as error:

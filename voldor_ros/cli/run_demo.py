@@ -25,7 +25,7 @@ from voldor_ros.recordings.interface import Recording
 from voldor_ros.results.folder import check_folder, claim_folder, locked, write_summary
 from voldor_ros.results.frame_table import FrameRow
 from voldor_ros.results.metrics.scoring import describe, score
-from voldor_ros.results.recorder import Wanted
+from voldor_ros.results.recorder import OptionalResults
 from voldor_ros.results.trajectory_file import write_tum
 from voldor_ros.results.warning_list import WarningList
 from voldor_ros.ros import require_ros
@@ -37,7 +37,7 @@ _LAST_WORDS = 1.5  # Seconds for the last frame's odometry, and the diagnostics 
 logger = logging.getLogger(__name__)
 
 
-class _Heard(NamedTuple):
+class _Received(NamedTuple):
     """The messages that the node published."""
 
     odometry: list[Any]
@@ -48,7 +48,7 @@ class _Heard(NamedTuple):
 
 
 def demo(config: Config, folder: Path, is_offline: bool, warnings: WarningList) -> int:
-    """The exit status."""
+    """Run the demo, and return the exit status."""
     config = replace(config, mode=Mode.MONO, camera_height=config.camera_height or CAMERA_HEIGHT)
     recording = demo_recording()
     if not is_offline:
@@ -61,10 +61,10 @@ def demo(config: Config, folder: Path, is_offline: bool, warnings: WarningList) 
             return 0
         except DependencyError as error:
             logger.warning("running the same pipeline offline, because %s", error)
-    return run(recording, config, folder, warnings, Wanted())
+    return run(recording, config, folder, warnings, OptionalResults())
 
 
-def _through_node(captures: list[Capture], config: Config) -> _Heard:
+def _through_node(captures: list[Capture], config: Config) -> _Received:
     from diagnostic_msgs.msg import DiagnosticArray
 
     from voldor_ros.ros import round_trip
@@ -87,7 +87,7 @@ def _through_node(captures: list[Capture], config: Config) -> _Heard:
             raise VoldorError("the node did not start: its own message is above")
         player.play(tqdm(captures, unit="frame", leave=False, disable=None))
         time.sleep(_LAST_WORDS)
-    return _Heard(
+    return _Received(
         odometry=list(listener.messages[topics[Output.ODOM]]),
         flow=list(listener.messages[topics[Output.FLOW]]),
         depth=list(listener.messages[topics[Output.DEPTH]]),
@@ -101,7 +101,7 @@ def _by_stamp(messages: list[Any]) -> dict[int, Any]:
 
 
 def _rows(odometry: list[Any]) -> list[FrameRow]:
-    """As a subscriber sees them: a message does not say why its covariance is large."""
+    """The rows as a subscriber sees them: a message does not say why its covariance is large."""
     rows = []
     for index, message in enumerate(odometry):
         stamp = stamp_of(message)
@@ -114,7 +114,9 @@ def _rows(odometry: list[Any]) -> list[FrameRow]:
     return rows
 
 
-def _write(folder: Path, recording: Recording, captures: list[Capture], heard: _Heard, warnings: WarningList) -> None:
+def _write(
+    folder: Path, recording: Recording, captures: list[Capture], heard: _Received, warnings: WarningList
+) -> None:
     flows = _by_stamp(heard.flow)
     depths = _by_stamp(heard.depth)
     rigidnesses = _by_stamp(heard.rigidness)

@@ -20,7 +20,7 @@ from voldor_ros.mapping.places.features import RectifiedImage, describe, reduced
 from voldor_ros.mapping.places.localization import Localization
 from voldor_ros.mapping.places.query import Continuity, LoopQuery, LoopResult
 from voldor_ros.mapping.stage import Stage, require
-from voldor_ros.runtime.pace import Pace
+from voldor_ros.runtime.rate_limiter import RateLimiter
 from voldor_ros.tracking.pose_measurement import PoseSource
 
 _RELOCALIZATION_RATE = 10.0  # Hz, at most. Frames that follow faster show the same, and their agreement says nothing.
@@ -60,7 +60,7 @@ class LoopClient:
         self._wants_relocalization = loaded is not None
         self._seen_at = -math.inf
         """When vision last tracked a frame."""
-        self._relocalization_pace = Pace(_RELOCALIZATION_RATE)
+        self._relocalization_limiter = RateLimiter(_RELOCALIZATION_RATE)
 
     def mark_gap(self) -> None:
         """The motion up to the next frame is unknown."""
@@ -154,12 +154,12 @@ class LoopClient:
             number = self._last_place = keyframe.number
             view = views[number]._replace(dense=keyframe.unrefined)
             pose = self.keyframe_path.keyframes[number]
-        elif self._wants_relocalization and self._relocalization_pace.is_due(estimate.stamp):
+        elif self._wants_relocalization and self._relocalization_limiter.is_due(estimate.stamp):
             number, view = self._views[-1]
             pose = self.keyframe_path.pose
         else:
             return None
-        self._relocalization_pace.take(estimate.stamp)
+        self._relocalization_limiter.take(estimate.stamp)
         query = partial(
             LoopQuery,
             number=number,

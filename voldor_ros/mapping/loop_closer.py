@@ -22,7 +22,7 @@ _LONG_DISTANCE = (
 )
 _WINDOW = 30  # The newest places, which any other loop constraint moves.
 # Of all places: so many pass between two optimizations of the whole graph, which keeps the cost of each alike.
-_REST = 0.04
+_FULL_OPTIMIZATION_INTERVAL = 0.04
 _MAP_SIGMA = 0.03  # Of a pose on mapped ground, in scene depths or radians, from the map's own errors.
 _DRIFT_SIGMA = 0.03  # What each unit of distance from mapped ground adds to it.
 _NO_DESCRIPTORS = np.zeros((0, 32), np.uint8)
@@ -123,8 +123,8 @@ class LoopCloser:
         own = self._atlas.own
         last_constraints = next((each.constraints for each in reversed(own) if each.constraints), [])
         brings_scale = constraint.has_scale and not any(each.has_scale for each in last_constraints)
-        has_rested = place.index - self._last_optimized >= _REST * len(own)
-        return distance > _LONG_DISTANCE or brings_scale or has_rested
+        is_interval_over = place.index - self._last_optimized >= _FULL_OPTIMIZATION_INTERVAL * len(own)
+        return distance > _LONG_DISTANCE or brings_scale or is_interval_over
 
     def _close_loop(self, place: Place, constraints: list[LoopConstraint], optimizes_all: bool) -> int:
         """Returns the first row that has moved."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from voldor_ros.errors import DependencyError, WorkerError, one_line
 from voldor_ros.runtime.remote_object import RemoteObject
-from voldor_ros.runtime.threads import give_way
+from voldor_ros.runtime.threads import lower_priority
 from voldor_ros.runtime.worker import Worker
 
 logger = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Stage:
     ) -> None:
         self._remote = RemoteObject(name, make_target, journalled) if background else None
         self._target = None if background else make_target()
-        self.worker: Worker[Any] = Worker(name, background, give_way)
+        self.worker: Worker[Any] = Worker(name, background, lower_priority)
 
     def submit(self, method: str, make_arguments: Callable[[], tuple[Any, ...]]) -> None:
         """Start a call. The `worker` hands out its result, or raises a `WorkerError` that has been logged.

@@ -12,9 +12,9 @@ from voldor_ros.calibration.checks import Size
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import VoldorError
 from voldor_ros.messages.capture import Capture
-from voldor_ros.messages.decoding.both_views import holds_both
 from voldor_ros.messages.decoding.contents import held
 from voldor_ros.messages.decoding.images import declared_size
+from voldor_ros.messages.decoding.stereo_image import is_stereo_image
 from voldor_ros.messages.decoding.video_stream import VideoStream, is_video
 from voldor_ros.messages.readings.builder import ReadingBuilder
 from voldor_ros.messages.readings.reading import Reading
@@ -30,7 +30,11 @@ logger = logging.getLogger(__name__)
 
 
 class Assembler:
-    """Takes messages by their role, in the order of their arrival. `topics` has each role's name, for complaints."""
+    """Pairs messages into captures. It takes them by their role, in the order of their arrival.
+
+    An image's partner is the second sensor's measurement for it: a right image, a depth image or a scan. `topics` has
+    each role's name, for warnings.
+    """
 
     def __init__(self, config: Config, mode: Mode, topics: Mapping[Role, str], is_live: bool) -> None:
         self._config = config
@@ -40,12 +44,12 @@ class Assembler:
         self.transforms = self.sensor_frames.transforms
         self._last_stamps: dict[Role, int] = {}
         self._readings: deque[Reading] = deque(maxlen=_MAX_READINGS)
-        self._reading_maker = ReadingBuilder(config.base_frame, self.topics, self.transforms)
+        self._reading_builder = ReadingBuilder(config.base_frame, self.topics, self.transforms)
         self._videos: dict[Role, VideoStream] = defaultdict(VideoStream)
         self._size: Size | None = None
-        self._may_hold_both = bool(config.calibration)
+        self._may_be_stereo = bool(config.calibration)
         """Until the file proves to be of one camera."""
-        self.holds_both = False
+        self.is_stereo_image = False
         """Whether the images have both views of a stereo pair."""
         self.trials: dict[Role, SensorTrial] = {}
         """Of the sensors that have been offered, and are richer than the one in use."""
@@ -54,7 +58,7 @@ class Assembler:
     @property
     def partner(self) -> Role | None:
         """The input that the images are paired with."""
-        return None if self.holds_both and self.mode is Mode.STEREO else PARTNERS.get(self.mode)
+        return None if self.is_stereo_image and self.mode is Mode.STEREO else PARTNERS.get(self.mode)
 
     def set_mode(self, mode: Mode) -> None:
         """Choose the second input. Images that wait for the former one are dropped."""
@@ -66,12 +70,12 @@ class Assembler:
         self.forget_waiting()
 
     def offer(self, role: Role, is_running: bool) -> None:
-        """Turn to a sensor that is richer than the present one: at once, or after a trial if the odometry runs."""
+        """Switch to a sensor that is richer than the present one: at once, or after a trial if the odometry runs."""
         mode = self._richer_modes().get(role)
         if mode is not None and not is_running:
-            self._turn_to(mode)
+            self._switch_to(mode)
         elif mode is not None and role not in self.trials:
-            self.trials[role] = SensorTrial(self._config, mode, self.topics, self.sensor_frames.twin())
+            self.trials[role] = SensorTrial(self._config, mode, self.topics, self.sensor_frames.copy_for_trial())
 
     def forget_waiting(self) -> None:
         """Drop the messages that wait for their partners."""
@@ -87,20 +91,20 @@ class Assembler:
                 self._add_measurement(role, Stamped(self._stamp(role, each, default_stamp), each, arrival))
 
     def end_videos(self, arrival: float) -> None:
-        """Take in what their decoders have held back. They begin again at a key frame."""
+        """Take in the pictures that the video decoders have held back. They begin again at a key frame."""
         for role, video in self._videos.items():
             for each in video.finish():
                 self._add_measurement(role, Stamped(stamp_of(each), each, arrival))
 
     def add_reading(self, role: Role, message: Any, default_stamp: int) -> list[Reading]:
         """Take in a message of the IMU or the wheels. Returns the readings that it completes."""
-        readings = self._reading_maker.readings(role, message, self._stamp(role, message, default_stamp))
-        self.sensor_frames.imu_frame = self._reading_maker.imu_frame
+        readings = self._reading_builder.readings(role, message, self._stamp(role, message, default_stamp))
+        self.sensor_frames.imu_frame = self._reading_builder.imu_frame
         self._readings += readings
         return readings
 
     def take_readings(self) -> tuple[Reading, ...]:
-        """Those that have come since the last call. Another thread may make it."""
+        """The readings that have come since the last call. Another thread may call this."""
         return tuple(self._readings.popleft() for _ in range(len(self._readings)))
 
     def ready(self, now: float) -> Iterator[Capture]:
@@ -113,7 +117,7 @@ class Assembler:
             load = partial(self.sensor_frames.make, self.mode, image, partner)
             yield Capture(image.stamp, load, image.arrival, origin=partial(held, messages))
 
-    def look_at(self, size: Size | None) -> None:
+    def detect_stereo_image(self, size: Size | None) -> None:
         """Find out whether images of this size hold both views. Only a calibration file can tell."""
         if size is None or size == self._size:
             return
@@ -122,18 +126,18 @@ class Assembler:
             rig = self.sensor_frames.rigs.own_rig(size)
         except VoldorError:  # The frame's own turn will come, to say so.
             return
-        self._may_hold_both = rig.right is not None
-        has_both = holds_both(size, rig)
-        if has_both != self.holds_both:
-            self.holds_both = has_both
+        self._may_be_stereo = rig.right is not None
+        has_both = is_stereo_image(size, rig)
+        if has_both != self.is_stereo_image:
+            self.is_stereo_image = has_both
             is_chosen = has_both and self._config.wanted_mode is Mode.AUTO
             self.set_mode(Mode.STEREO if is_chosen else self.mode)
 
     def _richer_modes(self) -> dict[Role, Mode]:
-        """Than the present one, by their second inputs."""
+        """The modes that are richer than the present one, by their second inputs."""
         return {PARTNERS[mode]: mode for mode in itertools.takewhile(lambda mode: mode is not self.mode, PARTNERS)}
 
-    def _turn_to(self, mode: Mode) -> None:
+    def _switch_to(self, mode: Mode) -> None:
         self.set_mode(mode)
         logger.info("%s is there: running in %s mode", self.topics[PARTNERS[mode]], mode)
 
@@ -142,8 +146,8 @@ class Assembler:
             self._add_partner(entry)
         self._continue_trials(role, entry)
         if role is Role.IMAGE:
-            if self._may_hold_both:
-                self.look_at(declared_size(entry.item))
+            if self._may_be_stereo:
+                self.detect_stereo_image(declared_size(entry.item))
             self.synchroniser.add_image(entry)
 
     def _add_partner(self, entry: Stamped) -> None:
@@ -157,7 +161,7 @@ class Assembler:
             elif role is tried:
                 trial.synchroniser.add_partner(entry)
             if partner := trial.usable_partner(entry.arrival):
-                self._turn_to(self._richer_modes()[tried])
+                self._switch_to(self._richer_modes()[tried])
                 self._add_partner(partner)
                 return
 

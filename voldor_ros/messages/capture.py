@@ -1,4 +1,4 @@
-"""One frame on its way to the odometry, from a topic or a file. It is decoded only when wanted."""
+"""One frame from a topic or a file, before and after decoding. It is decoded only when wanted."""
 
 import logging
 from collections.abc import Callable

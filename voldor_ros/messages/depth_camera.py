@@ -25,7 +25,7 @@ def with_depth_camera(
     infos: Mapping[Role, CameraInfo],
     topics: Mapping[Role, str],
 ) -> Rig:
-    """The rig with it, if the depth images are not registered and their camera is known."""
+    """The rig with the depth camera, if the depth images are not registered and their camera is known."""
     info = infos.get(Role.DEPTH_INFO)
     depth_topic = topics[Role.DEPTH]
     is_apart = camera_from_depth is not None and np.linalg.norm(camera_from_depth[:3, 3]) > _MAX_DEPTH_OFFSET

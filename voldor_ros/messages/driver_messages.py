@@ -15,7 +15,7 @@ from voldor_ros.messages.tf.transforms import Link
 
 
 def sensor_messages(sensor_frame: SensorFrame, stamp: int) -> Iterator[tuple[Role, Message]]:
-    """By role, the image last."""
+    """The frame's messages with their roles, the image last."""
     extras = sensor_frame.extras
     lidar_frame = f"{sensor_frame.frame_id}_lidar"
     head = outgoing.header(stamp, sensor_frame.frame_id)
@@ -51,7 +51,7 @@ def sensor_messages(sensor_frame: SensorFrame, stamp: int) -> Iterator[tuple[Rol
 
 
 def reading_message(reading: Reading, sensor_frame: SensorFrame) -> Message:
-    """For the IMU or the wheels that go with this sensor frame. The wheels' pose is left at the origin."""
+    """A reading's message, from the IMU or the wheels of this sensor frame. The wheels' pose stays at zero."""
     if reading.role is Role.IMU:
         return outgoing.imu(outgoing.header(reading.stamp, _imu_frame(sensor_frame)), reading.values)
     unknown = np.zeros((6, 6))

@@ -10,7 +10,7 @@ import numpy as np
 
 from voldor_ros.calibration.camera_info import CameraInfo, stereo_rig
 from voldor_ros.calibration.checks import Size, fitted
-from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig, own_rig
+from voldor_ros.calibration.from_settings import WITHOUT_CALIBRATION, has_own_rig, own_rig
 from voldor_ros.config import Config, Mode, Rectified
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Rig
@@ -25,7 +25,7 @@ _KITTI_HEIGHTS = range(370, 377)
 logger = logging.getLogger(__name__)
 
 
-class _Givens(NamedTuple):
+class _RigInputs(NamedTuple):
     """All that a rig is made of. While these stay the same, so does the rig."""
 
     mode: Mode
@@ -36,7 +36,7 @@ class _Givens(NamedTuple):
 
 
 class RigFinder:
-    """Keeps the last rig, for making one may read a file or warn of a rescaling."""
+    """Finds each frame's rig. It keeps the last, for making one may read a file or warn of a rescaling."""
 
     def __init__(self, config: Config, topics: Mapping[Role, str], transforms: Transforms) -> None:
         self._config = config
@@ -44,38 +44,38 @@ class RigFinder:
         self._transforms = transforms
         self.infos: dict[Role, CameraInfo] = {}
         """The newest camera_info of each camera."""
-        self._givens: _Givens | None = None
+        self._inputs: _RigInputs | None = None
         self._rig: Rig | None = None
         self._own_rigs: dict[Size, Rig] = {}
         """The last one that the settings gave."""
 
     def own_rig(self, size: Size) -> Rig:
-        """The one that the settings give, for image messages of this size."""
+        """The rig that the settings give, for image messages of this size."""
         if size not in self._own_rigs:
-            self._own_rigs = {size: own_rig(self._config, size, self._is_rectified(), may_hold_both=True)}
+            self._own_rigs = {size: own_rig(self._config, size, self._is_rectified(), may_be_stereo=True)}
         return self._own_rigs[size]
 
     def find(self, mode: Mode, size: Size, frames: Frames) -> Rig:
-        """For image messages of this size."""
+        """The rig for image messages of this size."""
         camera_from_partner = None
         if mode is not Mode.MONO and frames.camera and frames.partner:
             camera_from_partner = self._transforms.find(frames.camera, frames.partner)
         link = None if camera_from_partner is None else camera_from_partner.tobytes()
-        givens = _Givens(mode=mode, size=size, frames=frames, link=link, infos=dict(self.infos))
-        if self._rig is not None and givens == self._givens:
+        inputs = _RigInputs(mode=mode, size=size, frames=frames, link=link, infos=dict(self.infos))
+        if self._rig is not None and inputs == self._inputs:
             return self._rig
 
         is_own = has_own_rig(self._config)
-        rig = self._from_settings(givens) if is_own else self._from_infos(givens, camera_from_partner)
+        rig = self._from_settings(inputs) if is_own else self._from_infos(inputs, camera_from_partner)
         if mode is Mode.RGBD and frames.partner:
-            rig = with_depth_camera(rig, frames, camera_from_partner, givens.infos, self._topics)
+            rig = with_depth_camera(rig, frames, camera_from_partner, inputs.infos, self._topics)
         if mode is Mode.LIDAR and camera_from_partner is not None:
             rig = replace(rig, camera_from_lidar=camera_from_partner)
         if mode is Mode.LIDAR and rig.camera_from_lidar is None and frames.partner:
             raise CalibrationError(
                 f"no static transform joins the camera's frame '{frames.camera}' and the LiDAR's '{frames.partner}'"
             )
-        self._givens = givens
+        self._inputs = inputs
         self._rig = rig
         return rig
 
@@ -84,9 +84,9 @@ class RigFinder:
             return is_named_rectified(self._topics[Role.IMAGE])
         return self._config.image.rectified == Rectified.YES
 
-    def _from_settings(self, givens: _Givens) -> Rig:
-        rig = self.own_rig(givens.size)
-        if givens.mode is not Mode.STEREO:
+    def _from_settings(self, inputs: _RigInputs) -> Rig:
+        rig = self.own_rig(inputs.size)
+        if inputs.mode is not Mode.STEREO:
             return rig.without_right()
         if rig.right is None:
             raise CalibrationError(
@@ -94,28 +94,28 @@ class RigFinder:
             )
         return rig
 
-    def _from_infos(self, givens: _Givens, left_from_right: np.ndarray | None) -> Rig:
-        roles = [Role.INFO, Role.RIGHT_INFO] if givens.mode is Mode.STEREO else [Role.INFO]
+    def _from_infos(self, inputs: _RigInputs, left_from_right: np.ndarray | None) -> Rig:
+        roles = [Role.INFO, Role.RIGHT_INFO] if inputs.mode is Mode.STEREO else [Role.INFO]
         for role in roles:
-            if role not in givens.infos:
+            if role not in inputs.infos:
                 raise CalibrationError(
                     f"there is no calibration: {self._topics.get(role, 'the right camera_info')} has not come, and no "
                     f"calibration file is named. {WITHOUT_CALIBRATION}"
                 )
-        left = givens.infos[Role.INFO]
+        left = inputs.infos[Role.INFO]
         try:
-            is_rectified = self._is_rectified() or self._is_rectified_unsaid(left)
-            if givens.mode is not Mode.STEREO:
-                return fitted(Rig(left.camera(is_rectified)), givens.size)
+            is_rectified = self._is_rectified() or self._is_rectified_despite_name(left)
+            if inputs.mode is not Mode.STEREO:
+                return fitted(Rig(left.camera(is_rectified)), inputs.size)
             right_from_left = None if left_from_right is None else np.linalg.inv(left_from_right)
-            rig = stereo_rig(left, givens.infos[Role.RIGHT_INFO], is_rectified, right_from_left)
-            return fitted(rig, givens.size)
+            rig = stereo_rig(left, inputs.infos[Role.RIGHT_INFO], is_rectified, right_from_left)
+            return fitted(rig, inputs.size)
         except CalibrationError as error:
             hint = "" if any(left.k) or any(left.p) else f". {WITHOUT_CALIBRATION}"
-            held = "; ".join(f"{self._topics[role]} held {givens.infos[role].summary}" for role in roles)
+            held = "; ".join(f"{self._topics[role]} held {inputs.infos[role].summary}" for role in roles)
             raise CalibrationError(f"{error}{hint} ({held})") from error
 
-    def _is_rectified_unsaid(self, info: CameraInfo) -> bool:
+    def _is_rectified_despite_name(self, info: CameraInfo) -> bool:
         """kitti2bag sends rectified images as `image_raw`, beside the K and D of the larger, raw ones."""
         if self._config.image.rectified != Rectified.AUTO or not info.is_k_for_other_images():
             return False

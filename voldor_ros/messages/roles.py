@@ -7,7 +7,7 @@ from voldor_ros.runtime.text_enum import TextEnum
 
 
 class Role(TextEnum):
-    """Its text is the word in the flag `--ROLE-topic`, where there is one."""
+    """What an input is. Its text is the word in the flag `--ROLE-topic`, where there is one."""
 
     IMAGE = "image"
     INFO = "info"
@@ -61,7 +61,7 @@ PARTNERS = {Mode.STEREO: Role.RIGHT, Mode.RGBD: Role.DEPTH, Mode.LIDAR: Role.POI
 
 
 def imu_and_wheel_roles(config: Config) -> list[Role]:
-    """Those that the settings allow."""
+    """The roles of the IMU and the wheels that the settings allow."""
     return [role for role in IMU_AND_WHEELS if (config.wheels if role is Role.WHEELS else config.imu).enabled]
 
 
@@ -78,5 +78,5 @@ def roles_in(mode: Mode) -> list[Role]:
 
 
 def is_named_rectified(topic: str) -> bool:
-    """As image_proc and most drivers name such images."""
+    """Whether the topic has the name that image_proc and most drivers give to rectified images."""
     return "rect" in topic.replace("unrect", "")

@@ -11,9 +11,9 @@ from voldor_ros.config import Config, Mode
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.sampling import size_of
 from voldor_ros.messages.capture import SensorFrame
-from voldor_ros.messages.decoding.both_views import split_views
 from voldor_ros.messages.decoding.images import decode_image
 from voldor_ros.messages.decoding.point_cloud import decode_cloud
+from voldor_ros.messages.decoding.stereo_image import split_views
 from voldor_ros.messages.rig_finder import RigFinder
 from voldor_ros.messages.roles import Role
 from voldor_ros.messages.synchroniser import Stamped
@@ -24,7 +24,7 @@ from voldor_ros.sensors.imu.parameters import Imu
 
 
 class SensorFrameBuilder:
-    """Knows what has been heard beside the images."""
+    """Decodes frames, with the transforms and calibrations that have come beside the images."""
 
     def __init__(self, config: Config, topics: Mapping[Role, str]) -> None:
         self._base_frame = config.base_frame
@@ -39,14 +39,14 @@ class SensorFrameBuilder:
         self._imu = self._imu_of_files
         self._imu_link: np.ndarray | None = None
 
-    def twin(self) -> "SensorFrameBuilder":
-        """One that hears the same transforms and calibrations, for another mode and another thread."""
-        twin = copy.copy(self)
-        twin.rigs = copy.copy(self.rigs)
-        return twin
+    def duplicate(self) -> "SensorFrameBuilder":
+        """A builder that shares the transforms and calibrations, for another mode and another thread."""
+        duplicate = copy.copy(self)
+        duplicate.rigs = copy.copy(self.rigs)
+        return duplicate
 
     def make(self, mode: Mode, left: Stamped, partner: Stamped | None) -> SensorFrame:
-        """The image may hold both views of a stereo pair, if a calibration file says so.
+        """Decode an image and its partner. The image may hold both views of a pair, if a calibration file says so.
 
         The camera's pose on the base in such a file counts before tf's, unless the camera moves there.
         """
@@ -78,7 +78,7 @@ class SensorFrameBuilder:
         )
 
     def find_imu(self, frame: str) -> Imu | None:
-        """Beside the camera with this frame, once it has been heard. Its extrinsics in a file count before tf's."""
+        """The IMU beside the camera with this frame, once it has sent. A file's extrinsics count before tf's."""
         if self.imu_frame is None:
             return None
         if self._imu_of_files.camera_from_imu is None:

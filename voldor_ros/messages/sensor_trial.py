@@ -16,7 +16,7 @@ _RETRY = 1.0  # Seconds between two tries of a pair. Each decodes it and builds 
 
 
 class SensorTrial:
-    """It passes once a measurement has paired up with an image, and the odometry could have taken the two."""
+    """The trial passes once a measurement has paired with an image, and the odometry could have taken the two."""
 
     def __init__(
         self, config: Config, mode: Mode, topics: Mapping[Role, str], sensor_frames: SensorFrameBuilder

@@ -17,8 +17,8 @@ _LIMITS = {  # Seconds by which the stamps of a pair may differ.
 _PERIOD_FRACTION = 0.75  # Of the images' period: a measurement further off belongs to another image.
 _SAME = 1_000_000  # Nanoseconds. No partner can be better than one that is this near.
 _SILENCE = 1.0  # Seconds without a partner, after which images no longer wait for one.
-_RECORDED_PATIENCE = 1.0  # Seconds that an image in a recording may wait, which costs nothing.
-_LIVE_PATIENCE = 0.15  # Seconds that a live one may. A sweep is stamped at its start, and sent at its end.
+_RECORDED_WAIT = 1.0  # Seconds that an image in a recording may wait, which costs nothing.
+_LIVE_WAIT = 0.15  # Seconds that a live one may. A sweep is stamped at its start, and sent at its end.
 _QUEUE = 30  # Messages that are kept of each input: a second's at 30 Hz.
 _PERIODS = 5  # Intervals, of which the shortest counts as the period. A dropped message lengthens only one.
 _EARLY = 0.9  # Of its period: the soonest that a jittering sensor sends again.
@@ -38,7 +38,7 @@ class Stamped(NamedTuple):
 Pair = tuple[Stamped, Stamped | None]
 
 
-class _Rhythm:
+class _Timing:
     """The newest entry of one input, and the intervals before it."""
 
     def __init__(self) -> None:
@@ -52,20 +52,20 @@ class _Rhythm:
 
 
 class Synchroniser:
-    """Every image comes out once, in order of arrival, and waits only while a better partner may still come."""
+    """Pairs by stamps. Every image comes out once, in order, and waits only while a better partner may come."""
 
     def __init__(self, mode: Mode, max_offset: float, is_live: bool = False) -> None:
         self._is_live = is_live
         self._limit = (max_offset or _LIMITS.get(mode, 0.0)) * 1e9
         self._is_limit_fixed = max_offset > 0
         if mode in _LIMITS:
-            self._patience = _LIVE_PATIENCE if is_live else _RECORDED_PATIENCE
+            self._max_wait = _LIVE_WAIT if is_live else _RECORDED_WAIT
         else:
-            self._patience = -math.inf
+            self._max_wait = -math.inf
         self._images: deque[Stamped] = deque()
         self._partners: deque[Stamped] = deque(maxlen=_QUEUE)
-        self._image_rhythm = _Rhythm()
-        self._partner_rhythm = _Rhythm()
+        self._image_timing = _Timing()
+        self._partner_timing = _Timing()
         self._recent_images: deque[Stamped] = deque(maxlen=_QUEUE)
         """Without their pixels."""
         self._delays: deque[float] = deque(maxlen=_QUEUE)
@@ -78,7 +78,7 @@ class Synchroniser:
         """The seconds by which stamps may differ."""
         if self._is_limit_fixed:
             return self._limit / 1e9
-        period = min(self._image_rhythm.intervals, default=math.inf)
+        period = min(self._image_timing.intervals, default=math.inf)
         return min(self._limit, max(_SAME, _PERIOD_FRACTION * period)) / 1e9
 
     @property
@@ -88,17 +88,17 @@ class Synchroniser:
 
     def add_image(self, image: Stamped) -> None:
         """Take in an image."""
-        self._image_rhythm.add(image)
+        self._image_timing.add(image)
         self._images.append(image)
         if self._is_live:
             self._recent_images.append(image._replace(item=None))
 
     def add_partner(self, partner: Stamped) -> None:
         """Take in a measurement of the second sensor."""
-        last = self._partner_rhythm.newest
+        last = self._partner_timing.newest
         if last is not None and last.stamp - partner.stamp > CLOCK_JUMP:
             self._partners.clear()
-        self._partner_rhythm.add(partner)
+        self._partner_timing.add(partner)
         self._partners.append(partner)
         if self._is_live:
             limit = self.limit * 1e9
@@ -123,7 +123,7 @@ class Synchroniser:
                 yield image, None
 
     def why_unpaired(self, image_topic: str, partner_topic: str) -> str:
-        """For the last image that stayed alone; empty if there was no partner at all."""
+        """Why the last unpaired image found no partner; empty if there was none at all."""
         if self.offset is None:
             return ""
         return (
@@ -132,15 +132,15 @@ class Synchroniser:
         )
 
     def _wait(self) -> float:
-        """In seconds. One late partner is not worth a late pose: only keyframes need theirs."""
+        """The seconds that an image may wait. A late partner is not worth a late pose: only keyframes need theirs."""
         if len(self._delays) < _DELAYS_TO_LEARN:
-            return self._patience
+            return self._max_wait
         usual_delay = sorted(self._delays)[2 * len(self._delays) // 3]
-        return min(self._patience, _DELAY_FACTOR * usual_delay + _DELAY_MARGIN)
+        return min(self._max_wait, _DELAY_FACTOR * usual_delay + _DELAY_MARGIN)
 
     def _may_improve(self, image: Stamped, distance: float) -> bool:
         """Whether a partner may still come that is nearer to the image than `distance` nanoseconds."""
-        newest = self._partner_rhythm.newest
+        newest = self._partner_timing.newest
         if distance <= _SAME:
             return False
         if newest is None:
@@ -148,7 +148,7 @@ class Synchroniser:
         if image.arrival - newest.arrival >= _SILENCE:
             return False
         has_jumped_back = newest.stamp - image.stamp > CLOCK_JUMP and newest.arrival <= image.arrival
-        next_stamp = newest.stamp + _EARLY * min(self._partner_rhythm.intervals, default=0)
+        next_stamp = newest.stamp + _EARLY * min(self._partner_timing.intervals, default=0)
         return has_jumped_back or next_stamp - image.stamp < min(distance, self.limit * 1e9)
 
     def _use_up_to(self, partner: Stamped) -> None:
@@ -159,7 +159,7 @@ class Synchroniser:
 
 
 def pair_up(images: Iterable[Stamped], partners: Iterable[Stamped], mode: Mode, max_offset: float) -> Iterator[Pair]:
-    """The same pairing for two lists of files, each of which arrives at its stamp."""
+    """Pair two lists of files as messages are paired, each arriving at its stamp."""
     synchroniser = Synchroniser(mode, max_offset)
     image_events = ((image, synchroniser.add_image) for image in images)
     partner_events = ((partner, synchroniser.add_partner) for partner in partners)

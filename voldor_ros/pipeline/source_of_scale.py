@@ -33,8 +33,8 @@ _OTHER_NAMES = {
 }
 _SURE = 0.1  # The fraction to which the scale is known once its first measurements are over.
 _SILENCE = 0.5  # Seconds: longer than any sensor's period.
-_GROUND_PATIENCE = 40  # Frames without a ground before the user is told. It takes a little travel to see one.
-_METRES_PATIENCE = 15.0  # Seconds, the same for the IMU and the wheels.
+_GROUND_WARNING_FRAMES = 40  # Frames without a ground before the user is told. It takes a little travel to see one.
+_METRES_WARNING_DELAY = 15.0  # Seconds, the same for the IMU and the wheels.
 _MAX_UNSENSED = 5  # Keyframes. After more, the scale may have drifted, and the sensor's return starts a new map.
 _DRIFT_SIGMA = 0.01  # The fraction by which a monocular camera's scale may drift from one keyframe to the next.
 _RESTART_SIGMA = 0.3  # The fraction by which a monocular camera's scale may change from one map to the next.
@@ -180,12 +180,12 @@ class SourceOfScale:
             self._awaits_metres_since = None
         elif self._awaits_metres_since is None:
             self._awaits_metres_since = stamp
-        elif stamp - self._awaits_metres_since > _METRES_PATIENCE:
+        elif stamp - self._awaits_metres_since > _METRES_WARNING_DELAY:
             self._awaits_metres_since = math.inf
             logger.warning("there are no metres yet: wheels give them once they roll, an IMU once the speed changes")
 
     def _watch_for_ground(self, source: ScaleSource) -> None:
         if self._expects_ground and source is ScaleSource.ARBITRARY:
             self._frames_without_ground += 1
-            if self._frames_without_ground == _GROUND_PATIENCE:
+            if self._frames_without_ground == _GROUND_WARNING_FRAMES:
                 logger.warning("no ground has been found for camera_height yet, so the scale is arbitrary until then")

@@ -15,7 +15,7 @@ from voldor_ros.estimate import TrackingState
 from voldor_ros.tracking.pose_measurement import PoseSource
 from voldor_ros.tracking.semi_direct import TrackingMap
 
-_PATIENCE = 3  # Missed frames before the map is given up. One blurred or torn image should not cost it.
+_MAX_MISSED_FRAMES = 3  # Missed frames before the map is given up. One blurred or torn image should not cost it.
 
 
 class Phase(Enum):
@@ -55,7 +55,7 @@ class State:
         self._misses += 1
         if not self.has_map:
             return
-        if self._misses < _PATIENCE:
+        if self._misses < _MAX_MISSED_FRAMES:
             self.phase = Phase.MISSING
         elif is_carried:
             self._drop_map()
@@ -86,7 +86,7 @@ class State:
     @property
     def has_given_up(self) -> bool:
         """Whether the misses have used up the patience."""
-        return self._misses >= _PATIENCE
+        return self._misses >= _MAX_MISSED_FRAMES
 
     @property
     def has_lost_motion(self) -> bool:

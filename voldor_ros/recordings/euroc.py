@@ -19,14 +19,14 @@ from voldor_ros.messages.roles import Role
 from voldor_ros.messages.synchroniser import Stamped, pair_up
 from voldor_ros.recordings import files, ground_truth
 from voldor_ros.recordings.imu_table import read_imu_table
-from voldor_ros.recordings.interface import Lack, Options, Recording
+from voldor_ros.recordings.interface import MissingSensor, Options, Recording
 from voldor_ros.recordings.trajectory import Trajectory
 
 logger = logging.getLogger(__name__)
 
 
 def read(folder: Path, options: Options) -> Recording | None:
-    """From mav0, the folder above it, or Kalibr's folder. None if the folder has another layout."""
+    """Read mav0, the folder above it, or Kalibr's folder. None if the folder has another layout."""
     if (folder / "mav0" / "cam0").exists():
         folder = folder / "mav0"
     elif not _has_images(folder / "cam0"):
@@ -35,8 +35,8 @@ def read(folder: Path, options: Options) -> Recording | None:
     images = _images_of(left, options)
     calibrations = [left / "sensor.yaml", *_chains(folder)]
     rig = files.find_rig(options, files.image_size([image.item for image in images], left), calibrations)
-    lacking = files.lacking_for_stereo(rig) if _has_images(right) else Lack("it has no cam1")
-    mode = options.choose_mode(folder, {Mode.STEREO: lacking})
+    missing = files.missing_for_stereo(rig) if _has_images(right) else MissingSensor("it has no cam1")
+    mode = options.choose_mode(folder, {Mode.STEREO: missing})
     rights = _images_of(right, options) if mode is Mode.STEREO else []
     pairs = pair_up(images, rights, mode, options.config.max_offset)
     frames = files.captures(rig, mode, pairs, files.read_right)
@@ -54,7 +54,7 @@ def _chains(folder: Path) -> list[Path]:
 
 
 def _truth(folder: Path) -> Trajectory | None:
-    """TUM-VI's poses are those of the IMU."""
+    """The camera's true poses, if there are any. TUM-VI gives those of the IMU."""
     states, sensor_file = folder / "state_groundtruth_estimate0" / "data.csv", folder / "cam0" / "sensor.yaml"
     if states.is_file() and sensor_file.is_file():
         return ground_truth.read_euroc(states, body_from_sensor(read_content(sensor_file)))
@@ -65,7 +65,7 @@ def _truth(folder: Path) -> Trajectory | None:
 
 
 def _with_imu(captures: list[Capture], folder: Path, table: Path, options: Options) -> Iterable[Capture]:
-    """An IMU whose own files cannot be used is left out, for the images can still be run."""
+    """The captures with their readings. An IMU whose files cannot be used is left out, and the images still run."""
     chain = _chains(folder)[0]
     noise_files = [chain.with_name("imu_config.yaml"), *sorted(folder.glob("*imu.yaml")), *folder.glob("imu-*.yaml")]
     try:

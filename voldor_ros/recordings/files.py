@@ -10,18 +10,18 @@ from pathlib import Path
 import numpy as np
 
 from voldor_ros.calibration.checks import Size, fitted
-from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig, own_rig, rig_in_file
+from voldor_ros.calibration.from_settings import WITHOUT_CALIBRATION, has_own_rig, own_rig, rig_in_file
 from voldor_ros.calibration.text.tables import MAX_FRAMES, Row, read_table
 from voldor_ros.config import Mode, Rectified
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.sampling import size_of
 from voldor_ros.messages.capture import Capture, SensorFrame
-from voldor_ros.messages.decoding.both_views import holds_both, split_views
+from voldor_ros.messages.decoding.stereo_image import is_stereo_image, split_views
 from voldor_ros.messages.synchroniser import Pair, Stamped
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.pipeline.preprocessing import image_files
-from voldor_ros.recordings.interface import Lack, Options
+from voldor_ros.recordings.interface import MissingSensor, Options
 from voldor_ros.recordings.stamps import stamp_unit
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
@@ -54,21 +54,21 @@ def named_files(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
 
 
 def read_image(path: Path) -> np.ndarray:
-    """A list may give a file another image suffix than it has."""
+    """Read an image. A list may give a file another image suffix than it has."""
     if not os.path.isfile(path):
         path = next(filter(os.path.isfile, map(path.with_suffix, IMAGE_SUFFIXES)), path)
     return image_files.read_image(path)
 
 
 def first_existing(candidates: Iterable[Path]) -> Path | None:
-    """The first of them that is a file."""
+    """The first candidate that is a file."""
     for candidate in candidates:
         if candidate.is_file():
             return candidate
     return None
 
 
-def image_size(files: list[Path], place: Path) -> Size:
+def image_size(files: list[Path], folder: Path) -> Size:
     """The size of the first image that can be read."""
     problem = "there are none"
     for file in files[:_FIRST_TRIES]:
@@ -76,29 +76,33 @@ def image_size(files: list[Path], place: Path) -> Size:
             return size_of(read_image(file))
         except FrameError as error:
             problem = str(error)
-    raise InputError(f"{place} has no readable images: {problem}")
+    raise InputError(f"{folder} has no readable images: {problem}")
 
 
-def find_rig(options: Options, size: Size, candidates: list[Path], may_hold_both: bool = False) -> Rig:
-    """From the settings, or else the first candidate that exists. An image `may_hold_both` views of a pair."""
+def find_rig(options: Options, size: Size, candidates: list[Path], may_be_stereo: bool = False) -> Rig:
+    """The rig from the settings, or else from the first candidate that exists. See `rig_in_file`."""
     is_rectified = options.config.image.rectified == Rectified.YES
     if has_own_rig(options.config):
-        return own_rig(options.config, size, is_rectified, may_hold_both)
+        return own_rig(options.config, size, is_rectified, may_be_stereo)
     path = first_existing(candidates)
     if path is None:
         raise CalibrationError(
             f"there is no calibration: put one at {candidates[0]}, or name it with --calibration. {WITHOUT_CALIBRATION}"
         )
-    return rig_in_file(path, options.config, size, is_rectified, may_hold_both)
+    return rig_in_file(path, options.config, size, is_rectified, may_be_stereo)
 
 
-def lacking_for_stereo(rig: Rig) -> Lack | None:
+def missing_for_stereo(rig: Rig) -> MissingSensor | None:
     """What an input with right images still lacks, for `Options.choose_mode`."""
-    return None if rig.right else Lack("its calibration does not give the right camera and its place", has_data=True)
+    return (
+        None
+        if rig.right
+        else MissingSensor("its calibration does not give the right camera and its place", has_data=True)
+    )
 
 
 def frame_stamps(path: Path, count: int, options: Options) -> list[int]:
-    """From a file with one time in seconds on each line; without the file, `count` stamps at the given rate."""
+    """The stamps in a file with one time in seconds on each line; without it, `count` at the given rate."""
     if not path.is_file():
         return [options.stamp(index) for index in range(count)]
     stamps = []
@@ -145,7 +149,7 @@ def stamped_by_name(files: list[Path], options: Options) -> list[Stamped]:
 
 
 def read_right(path: Path) -> Extras:
-    """A right image."""
+    """Read a right image."""
     return Extras(right=read_image(path))
 
 
@@ -157,7 +161,7 @@ def read_depth(path: Path, units_per_metre: float | None = None) -> Extras:
 
 
 def sensor_frame_of(image: np.ndarray, rig: Rig, mode: Mode) -> SensorFrame:
-    """For an image that may hold both views, and that has no partner."""
+    """The sensor frame of an image that has no partner. It may hold both views."""
     left, right = split_views(image, rig)
     if mode is Mode.STEREO:
         return SensorFrame(rig, left, Extras(right=right), camera_from_base=rig.camera_from_base)
@@ -173,7 +177,7 @@ def captures(rig: Rig, mode: Mode, pairs: Iterable[Pair], read_partner: Callable
         size = size_of(image)
         if size not in rigs:
             try:
-                rigs[size] = rig if holds_both(size, rig) else fitted(rig, size)
+                rigs[size] = rig if is_stereo_image(size, rig) else fitted(rig, size)
             except CalibrationError as error:
                 raise FrameError(f"{file}: {error}") from error
         sensor_frame = sensor_frame_of(image, rigs[size], mode)

@@ -17,7 +17,7 @@ _BATCH = 10_000  # Poses that are converted at a time, which bounds the memory b
 
 
 def read_tum(path: Path) -> Trajectory:
-    """A file in TUM's format."""
+    """Read a file in TUM's format."""
     values = packed((_stamp_and_pose(row, exactly=True) for row in read_table(path)), 8)
     return Trajectory(values[:, 0], values[:, 1:4], values[:, 4:])
 
@@ -35,7 +35,7 @@ def read_euroc(path: Path, body_from_camera: np.ndarray) -> Trajectory:
 
 
 def read_kitti_poses(path: Path, stamps: list[int], reference_from_camera: np.ndarray) -> Trajectory:
-    """A 3x4 matrix for each frame."""
+    """Read KITTI's poses: a 3x4 matrix for each frame."""
     rows = itertools.islice(read_table(path), len(stamps))
     values = packed((row.numbers(12) for row in rows), 12).reshape(-1, 3, 4)
     if np.abs(np.linalg.det(values[..., :3]) - 1.0).max() > _DETERMINANT_TOLERANCE:

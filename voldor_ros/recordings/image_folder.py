@@ -3,31 +3,31 @@
 from pathlib import Path
 
 from voldor_ros.config import Mode
-from voldor_ros.messages.decoding.both_views import holds_both
+from voldor_ros.messages.decoding.stereo_image import is_stereo_image
 from voldor_ros.messages.synchroniser import Stamped
 from voldor_ros.recordings import files
-from voldor_ros.recordings.interface import Lack, Options, Recording
+from voldor_ros.recordings.interface import MissingSensor, Options, Recording
 
 _IMAGE_FOLDERS = ("", "left", "rgb", "color", "images")
 
 
 def read(folder: Path, options: Options) -> Recording | None:
-    """None if the folder has no images."""
+    """The recording, or None if the folder has no images."""
     images = _images_in(folder)
     if not images:
         return None
     size = files.image_size(images, folder)
     rights = files.list_files(folder / "right")
-    rig = files.find_rig(options, size, [folder / "camera.yaml", folder / "left.yaml"], may_hold_both=not rights)
+    rig = files.find_rig(options, size, [folder / "camera.yaml", folder / "left.yaml"], may_be_stereo=not rights)
     times = folder / "times.txt"
     stamps = files.frame_stamps(times, len(images), options)
     depths = files.list_files(folder / "depth")
-    has_right_views = rights or holds_both(size, rig)
-    lacking = {
-        Mode.STEREO: files.lacking_for_stereo(rig) if has_right_views else Lack("it has no images in right/"),
-        Mode.RGBD: None if depths else Lack("it has no images in depth/"),
+    has_right_views = rights or is_stereo_image(size, rig)
+    missing = {
+        Mode.STEREO: files.missing_for_stereo(rig) if has_right_views else MissingSensor("it has no images in right/"),
+        Mode.RGBD: None if depths else MissingSensor("it has no images in depth/"),
     }
-    mode = options.choose_mode(folder, lacking)
+    mode = options.choose_mode(folder, missing)
     partners = rights if mode is Mode.STEREO else depths
     read_partner = files.read_right if mode is Mode.STEREO else files.read_depth
     names = images if len(partners) == len(images) else partners  # Where some are missing, only names can pair them.

@@ -70,7 +70,7 @@ def _picked(row: Row, columns: _Columns) -> Row:
 
 
 def _values(row: Row) -> list[float]:
-    """The odometry itself leaves out and reports what is NaN."""
+    """A row's six values. NaN is passed on: the odometry itself leaves it out, and reports it."""
     if any(field.lower().lstrip("+-") in ("nan", "inf") for field in row.fields[1:]):
         return [np.nan] * 6
     return [*row.numbers(len(row.fields) - 1, first=1), 0.0, 0.0, 0.0][:6]
@@ -86,7 +86,7 @@ def _usual_columns(row: Row) -> _Columns:
 
 
 def _named_columns(path: Path, first: Row) -> _Columns | None:
-    """By the last line above the table that names a gyroscope's columns. It may be a comment."""
+    """The columns by the last line above the table that names a gyroscope's. It may be a comment."""
     above = list(itertools.islice(text_lines(path, MAX_TABLE_BYTES), first.line - 1))
     for cells in map(_cells, reversed(above)):
         names = [re.sub(_UNIT, "", cell).strip().replace(" ", "_") for cell in cells]
@@ -109,7 +109,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _column(names: list[str], quantity: str, axis: str) -> int | None:
-    """The only one of this quantity along this axis."""
+    """The only column of this quantity along this axis, or None."""
     along = rf"{axis}$|(^|[_.]){axis}[_.]"
     pattern = quantity.format(axis=axis)
     found = [name for name in names if re.search(pattern, name) and re.search(along, name)]

@@ -18,7 +18,7 @@ DEFAULT_RATE = 10.0  # Hz, for frames without stamps: KITTI's.
 logger = logging.getLogger(__name__)
 
 
-class Lack(NamedTuple):
+class MissingSensor(NamedTuple):
     """Why an input cannot run in a mode."""
 
     reason: str
@@ -48,22 +48,26 @@ class Options:
     """A bag's topics that the user chose."""
 
     def stamp(self, index: int) -> int:
-        """For a frame that has none."""
+        """The stamp for a frame that has none."""
         return round(index * 1e9 / (self.rate or DEFAULT_RATE))
 
-    def choose_mode(self, path: Path, lacking: Mapping[Mode, Lack | None]) -> Mode:
+    def choose_mode(self, path: Path, missing: Mapping[Mode, MissingSensor | None]) -> Mode:
         """The mode asked for, or else the richest.
 
-        `lacking` has each mode that this kind of input can offer, with what this one lacks for it, if anything.
+        `missing` has each mode that this kind of input can offer, with what this one lacks for it, if anything.
         """
         wanted = self.config.wanted_mode
         if wanted is not Mode.AUTO:
-            lack = None if wanted is Mode.MONO else lacking.get(wanted, Lack("this kind of input has no such sensor"))
-            if lack:
-                raise InputError(f"{path} cannot run in {wanted} mode: {lack.reason}")
+            missing_sensor = (
+                None
+                if wanted is Mode.MONO
+                else missing.get(wanted, MissingSensor("this kind of input has no such sensor"))
+            )
+            if missing_sensor:
+                raise InputError(f"{path} cannot run in {wanted} mode: {missing_sensor.reason}")
             return wanted
-        chosen = next((mode for mode in PARTNERS if mode in lacking and lacking[mode] is None), Mode.MONO)
-        for mode, lack in lacking.items():
-            if lack and lack.has_data and chosen is Mode.MONO:
-                logger.warning("falling back to mono from %s, because %s", mode, lack.reason)
+        chosen = next((mode for mode in PARTNERS if mode in missing and missing[mode] is None), Mode.MONO)
+        for mode, missing_sensor in missing.items():
+            if missing_sensor and missing_sensor.has_data and chosen is Mode.MONO:
+                logger.warning("falling back to mono from %s, because %s", mode, missing_sensor.reason)
         return chosen

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.calibration.checks import Size, fitted, in_metres
-from voldor_ros.calibration.choice import has_own_rig
 from voldor_ros.calibration.formats import kitti_calib
+from voldor_ros.calibration.from_settings import has_own_rig
 from voldor_ros.calibration.text.tables import MAX_FRAMES, read_lines
 from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, FrameError
@@ -19,7 +19,7 @@ from voldor_ros.geometry.lie import invert
 from voldor_ros.messages.synchroniser import Stamped
 from voldor_ros.pipeline.frame import Extras
 from voldor_ros.recordings import files, ground_truth
-from voldor_ros.recordings.interface import Lack, Options, Recording
+from voldor_ros.recordings.interface import MissingSensor, Options, Recording
 from voldor_ros.runtime.storing import read_whole
 from voldor_ros.sensors.depth.lidar import MAX_POINTS
 
@@ -115,7 +115,7 @@ def _rig(options: Options, path: Path, size: Size, left: int) -> Rig:
 
 
 def _recording(kind: str, folder: Path, options: Options, rig: Rig, found: _Files) -> Recording:
-    mode = options.choose_mode(folder, _lacking(rig, found))
+    mode = options.choose_mode(folder, _missing(rig, found))
     partners = found.scans if mode is Mode.LIDAR else found.rights
     read_partner = partial(read_scan, is_skewed=found.are_scans_skewed) if mode is Mode.LIDAR else files.read_right
     by_name = {file.stem: Stamped(0, file) for file in partners}
@@ -123,11 +123,11 @@ def _recording(kind: str, folder: Path, options: Options, rig: Rig, found: _File
     return Recording(kind, mode, len(found.images), files.captures(rig, mode, pairs, read_partner))
 
 
-def _lacking(rig: Rig, found: _Files) -> dict[Mode, Lack | None]:
-    for_lidar = Lack("its calibration has no LiDAR", has_data=True) if rig.camera_from_lidar is None else None
+def _missing(rig: Rig, found: _Files) -> dict[Mode, MissingSensor | None]:
+    for_lidar = MissingSensor("its calibration has no LiDAR", has_data=True) if rig.camera_from_lidar is None else None
     return {
-        Mode.STEREO: files.lacking_for_stereo(rig) if found.rights else Lack("it has no right images"),
-        Mode.LIDAR: for_lidar if found.scans else Lack("it has no scans"),
+        Mode.STEREO: files.missing_for_stereo(rig) if found.rights else MissingSensor("it has no right images"),
+        Mode.LIDAR: for_lidar if found.scans else MissingSensor("it has no scans"),
     }
 
 

@@ -61,7 +61,7 @@ def companions(path: Path) -> list[Path]:
 
 
 def _truth_files(path: Path) -> list[Path]:
-    """In the input's folder; and beside that, if the input is the whole folder or a file of the bag in it."""
+    """Where ground truth may lie: in the input's folder, and beside that if the input is all that it holds."""
     path = Path(os.path.abspath(path))
     folder = path if path.is_dir() else path.parent
     is_whole = folder is path or (folder / "metadata.yaml").is_file()
@@ -69,7 +69,7 @@ def _truth_files(path: Path) -> list[Path]:
 
 
 def _truth(path: Path, own: Trajectory | None) -> Trajectory | None:
-    """A file beside the folder may be another recording's. So it yields to the input's own, and stops no run."""
+    """The ground truth. A file beside the folder may be another recording's, so it yields and stops no run."""
     inside, *beside = _truth_files(path)
     if inside.is_file():
         return read_tum(inside)

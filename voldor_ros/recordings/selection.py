@@ -14,7 +14,7 @@ _ROUNDING = 1e-6  # Seconds. A frame this near to an edge of the span is on it.
 
 
 class Selection(NamedTuple):
-    """Times are in seconds from the first frame."""
+    """A span and a stride. Times are in seconds from the first frame."""
 
     stride: int = 1
     start: float = 0.0
@@ -28,7 +28,7 @@ class Selection(NamedTuple):
         return math.ceil(whole / self.stride) if whole is not None and is_whole_span else None
 
     def of(self, captures: Iterable[Capture]) -> Iterator[Capture]:
-        """Each with its number. The readings of the frames that are left out go with the next one."""
+        """The selected captures, numbered. The readings of the frames that are left out go with the next one."""
         readings: tuple[Reading, ...] = ()
         first_stamp = None
         time = 0.0

@@ -23,7 +23,7 @@ class Trajectory:
 
     @classmethod
     def of(cls, stamps: np.ndarray, poses: np.ndarray) -> "Trajectory":
-        """From matrices (N, 4, 4)."""
+        """A trajectory from matrices (N, 4, 4)."""
         return cls(stamps, poses[:, :3, 3], Rotation.from_matrix(poses[:, :3, :3]).as_quat())
 
     def at(self, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,9 +41,9 @@ class Trajectory:
         first, second = rows[after[covered] - 1], rows[after[covered]]
         fraction = np.clip(since / (since + until), 0.0, 1.0)[covered, None]
         start = Rotation.from_quat(self.quaternions[first])
-        turn = (start.inv() * Rotation.from_quat(self.quaternions[second])).as_rotvec()
+        rotation_vector = (start.inv() * Rotation.from_quat(self.quaternions[second])).as_rotvec()
         positions = (1 - fraction) * self.positions[first] + fraction * self.positions[second]
-        return covered, pose_matrices(positions, (start * Rotation.from_rotvec(fraction * turn)).as_matrix())
+        return covered, pose_matrices(positions, (start * Rotation.from_rotvec(fraction * rotation_vector)).as_matrix())
 
     @cached_property
     def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +52,7 @@ class Trajectory:
 
 
 def pose_matrices(positions: np.ndarray, rotations: np.ndarray) -> np.ndarray:
-    """(N, 4, 4), from (N, 3) and (N, 3, 3)."""
+    """Poses (N, 4, 4) from positions (N, 3) and rotations (N, 3, 3)."""
     poses = np.tile(np.eye(4), (len(positions), 1, 1))
     poses[:, :3, :3] = rotations
     poses[:, :3, 3] = positions

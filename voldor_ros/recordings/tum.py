@@ -6,12 +6,12 @@ from functools import partial
 from pathlib import Path
 
 from voldor_ros.calibration.checks import Size, fitted
-from voldor_ros.calibration.choice import has_own_rig
+from voldor_ros.calibration.from_settings import has_own_rig
 from voldor_ros.config import Mode
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.messages.synchroniser import pair_up
 from voldor_ros.recordings import files
-from voldor_ros.recordings.interface import Lack, Options, Recording
+from voldor_ros.recordings.interface import MissingSensor, Options, Recording
 
 _DEPTH_UNITS = 5000.0  # To the metre, as the data set defines.
 _CAMERAS = {  # The data set's downloads hold no calibration; its authors publish these.
@@ -28,14 +28,16 @@ logger = logging.getLogger(__name__)
 
 
 def read(folder: Path, options: Options) -> Recording | None:
-    """None if the folder has another layout."""
+    """The recording, or None if the folder has another layout."""
     image_list = folder / "rgb.txt"
     depth_list = folder / "depth.txt"
     if not image_list.exists():
         return None
     images = files.listed(image_list, folder, unit=10**9)
     rig = _rig(folder, options, files.image_size([image.item for image in images], folder))
-    mode = options.choose_mode(folder, {Mode.RGBD: None if depth_list.is_file() else Lack("it has no depth.txt")})
+    mode = options.choose_mode(
+        folder, {Mode.RGBD: None if depth_list.is_file() else MissingSensor("it has no depth.txt")}
+    )
     depths = files.listed(depth_list, folder, unit=10**9) if mode is Mode.RGBD else []
     pairs = pair_up(images, depths, mode, options.config.max_offset)
     read_depth = partial(files.read_depth, units_per_metre=None if options.config.depth.unit else _DEPTH_UNITS)

@@ -14,10 +14,10 @@ from voldor_ros.config import Mode
 from voldor_ros.errors import CalibrationError, InputError, one_line
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.messages.capture import Capture, SensorFrame
-from voldor_ros.messages.decoding.both_views import holds_both
+from voldor_ros.messages.decoding.stereo_image import is_stereo_image
 from voldor_ros.messages.decoding.video_stream import import_av, pixels_of
 from voldor_ros.recordings import files
-from voldor_ros.recordings.interface import DEFAULT_RATE, Lack, Options, Recording
+from voldor_ros.recordings.interface import DEFAULT_RATE, MissingSensor, Options, Recording
 
 _SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".mts", ".ts"),
@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 
 def read(path: Path, options: Options) -> Recording | None:
-    """Frames at the file's own times, unless a rate is given. None unless the path names exactly one video."""
+    """Read a video at its own times, unless a rate is given. None unless the path names exactly one video."""
     found = files.named_files(path, _SUFFIXES)
     if len(found) != 1:
         return None
@@ -44,9 +44,9 @@ def read(path: Path, options: Options) -> Recording | None:
     except (av.FFmpegError, IndexError, StopIteration) as error:
         raise InputError(f"{file} is not a video that can be read ({one_line(error)})") from error
     rig, turns = _rig_and_turns(file, first, options)
-    has_both = holds_both(_size(first, turns), rig)
-    lack = None if has_both else Lack("its frames do not hold both views of a calibrated pair")
-    mode = options.choose_mode(file, {Mode.STEREO: lack})
+    has_both = is_stereo_image(_size(first, turns), rig)
+    missing_sensor = None if has_both else MissingSensor("its frames do not hold both views of a calibrated pair")
+    mode = options.choose_mode(file, {Mode.STEREO: missing_sensor})
     rate = float(stream.average_rate or stream.guessed_rate or 0)
     if not 0 < rate < _MAX_RATE:
         rate = DEFAULT_RATE
@@ -60,7 +60,7 @@ def read(path: Path, options: Options) -> Recording | None:
 
 
 def _frames(container: Any, stream: Any, file: Path) -> Iterator[Any]:
-    """All that can be decoded."""
+    """All frames that can be decoded."""
     failure = import_av().FFmpegError
     damaged = 0
     with container:
@@ -77,7 +77,7 @@ def _frames(container: Any, stream: Any, file: Path) -> Iterator[Any]:
 
 
 def _stamped(frames: Iterator[Any], rate: float, options: Options) -> Iterator[tuple[int, Any]]:
-    """From zero. A frame without a time, or with one that does not go on, follows the last at the mean rate."""
+    """The frames with stamps from zero. One without a rising time follows the last at the mean rate."""
     origin = None
     stamp = -round(1e9 / rate)
     for index, frame in enumerate(frames):
@@ -101,10 +101,10 @@ def _rig_and_turns(file: Path, first: Any, options: Options) -> tuple[Rig, int]:
     beside = [file.with_name("camera.yaml"), file.with_suffix(".yaml"), file.with_name("left.yaml")]
     turns = round(first.rotation / 90) % 4
     try:
-        return files.find_rig(options, _size(first, turns), beside, may_hold_both=True), turns
+        return files.find_rig(options, _size(first, turns), beside, may_be_stereo=True), turns
     except CalibrationError:
         if turns % 2 == 0:
             raise
-    rig = files.find_rig(options, _size(first, 0), beside, may_hold_both=True)
+    rig = files.find_rig(options, _size(first, 0), beside, may_be_stereo=True)
     logger.info("the video's rotation tag is left aside, for the calibration is of its frames as they are stored")
     return rig, 0

@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 
 class FinalFiles:
-    """Of what a recorder holds. `summary` gains the errors against the truth."""
+    """Writes what a recorder holds. `summary` gains the errors against the truth."""
 
     def __init__(self, recorder: Recorder, summary: dict[str, Any], warnings: WarningList) -> None:
         self._recorder = recorder
@@ -36,7 +36,7 @@ class FinalFiles:
         self._stamps = [row.stamp for row in recorder.rows]
 
     def write(self, odometry: Odometry) -> None:
-        """Raises if a trajectory or the summary fails."""
+        """Write all files. Raises only if a trajectory or the summary fails."""
         recorder = self._recorder
         recorder.reserve.close()
         paths = {"online": recorder.history.online()}
@@ -66,7 +66,7 @@ class FinalFiles:
         with _may_fail("cloud.ply"):
             self._write_cloud(paths["refined"], similarities)
         with _may_fail("report.png"):
-            if recorder.tally.localised:  # Both paths are drawn in the odometry's frame and at its scale.
+            if recorder.statistics.localised:  # Both paths are drawn in the odometry's frame and at its scale.
                 paths["refined"] = rigid_part(invert(similarities[0]) @ similarities)
             self._write_report(aligned or paths, odometry.down)
         self._write_summary()
@@ -120,7 +120,7 @@ class FinalFiles:
 
 @contextlib.contextmanager
 def _may_fail(name: str) -> Iterator[None]:
-    """Around the making of a lesser result, whose failure must not cost the others."""
+    """Guard the making of a lesser result, whose failure must not cost the others."""
     try:
         yield
     except Exception as error:

@@ -39,7 +39,7 @@ logger = logging.getLogger(__name__)
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Meanwhile, no other run or batch may write there. If this makes the folder and it stays empty, it goes again."""
+    """Keep other runs and batches out of the folder. If this makes the folder and it stays empty, it goes again."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file: --output names a folder")
     made = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
@@ -77,7 +77,7 @@ def claim_folder(folder: Path) -> None:
 
 
 def set_aside(folder: Path) -> None:
-    """An earlier run's files move to earlier/1, earlier/2 and so on."""
+    """Move an earlier run's files to earlier/1, earlier/2 and so on."""
     if _holds_a_run(folder):
         aside = _unused_number_in(folder / "earlier")
         aside.mkdir(parents=True)
@@ -87,12 +87,12 @@ def set_aside(folder: Path) -> None:
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    """summary.json, which also marks the folder as a run's."""
+    """Write summary.json, which also marks the folder as a run's."""
     write_whole(folder / _SUMMARY, (json.dumps(_SIGNATURE | summary, indent=2, allow_nan=False) + "\n").encode())
 
 
 def write_calibration(folder: Path, text: str) -> None:
-    """A calibration of the user's own stays."""
+    """Write the run's calibration, under another name if the user has one of their own there."""
     usual, other = (folder / name for name in _CALIBRATIONS)
     if os.path.lexists(usual):
         logger.info("%s is not from a run, so this run's calibration is %s", usual, other.name)
@@ -100,7 +100,7 @@ def write_calibration(folder: Path, text: str) -> None:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """Empty if the folder is not a run's."""
+    """The folder's summary.json; empty if the folder is not a run's."""
     try:
         summary = json.loads(read_whole(folder / _SUMMARY, _MAX_SUMMARY))
         return summary if summary["program"] == _SIGNATURE["program"] else {}
@@ -128,6 +128,6 @@ def _unused_number_in(folder: Path) -> Path:
 
 
 def _holds_a_run(folder: Path) -> bool:
-    """An empty summary is what a full disk or a power cut has left of an earlier release's."""
+    """Whether it is a run's folder. An empty summary is what a full disk has left of an earlier release's."""
     summary = folder / _SUMMARY
     return bool(read_summary(folder)) or (summary.is_file() and summary.stat().st_size == 0)

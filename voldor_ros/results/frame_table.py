@@ -49,7 +49,7 @@ class FrameRow(NamedTuple):
     rpe_rotation: float = math.nan
 
     def with_estimate(self, estimate: Estimate, base_odometry: BaseOdometry) -> "FrameRow":
-        """With the odometry's columns. While it is lost, it has no speed."""
+        """The row with the odometry's columns. While tracking is lost, it has no speed."""
         row = self._replace(
             placed_by=estimate.placed_by,
             scale_source=estimate.scale_source,
@@ -78,7 +78,7 @@ class RawReadings:
         self._samples = {role: Samples() for role in (Role.IMU, Role.WHEELS)}
 
     def add(self, reading: Reading) -> None:
-        """Take in one."""
+        """Take in a reading."""
         if holds_numbers(reading.values):
             self._samples[reading.role].add(reading.stamp / 1e9, reading.values)
 
@@ -106,12 +106,12 @@ class RawReadings:
 
 
 def column(rows: Iterable[FrameRow], name: str) -> np.ndarray:
-    """One of the table's."""
+    """One column of the table."""
     return np.array([getattr(row, name) for row in rows])
 
 
 def write_frames(path: Path, rows: Iterable[FrameRow]) -> None:
-    """The file."""
+    """Write frames.csv."""
     write_csv(path, FrameRow._fields, map(_cells, rows))
 
 

@@ -57,7 +57,7 @@ class History:
             poses.append(poses[-1] if poses else np.eye(4))
 
     def row(self, number: int) -> int:
-        """The place in the path of the frame with this number."""
+        """The row in the path of the frame with this number."""
         return min(bisect.bisect_left(self._numbers, number), len(self._numbers) - 1)
 
     def loops(self) -> np.ndarray:
@@ -65,7 +65,7 @@ class History:
         return np.array([self.row(number) for loop in self._loops for number in loop], int).reshape(-1, 2)
 
     def online(self) -> np.ndarray:
-        """(N, 4, 4) as known when each frame arrived."""
+        """The poses (N, 4, 4) as known when each frame arrived."""
         return np.array(self._reported).reshape(-1, 4, 4)
 
     def localised(self) -> tuple[list[int], np.ndarray]:
@@ -73,11 +73,11 @@ class History:
         return list(self._localised), np.array(list(self._localised.values())).reshape(-1, 4, 4)
 
     def refined(self) -> np.ndarray:
-        """(N, 4, 4) after all corrections."""
+        """The poses (N, 4, 4) after all corrections."""
         return rigid_part(self.refined_similarities())
 
     def refined_similarities(self) -> np.ndarray:
-        """The same, each with the scale that takes the odometry's lengths at that frame to the path's."""
+        """The refined poses, each with the scale that takes the odometry's lengths there to the path's."""
         numbers = np.array(self._numbers)
         poses = np.array(self._before_loops).reshape(-1, 4, 4)
         adjusted = corrected(numbers, poses, self._keyframes)
@@ -88,14 +88,14 @@ class History:
         return adjusted
 
     def _rescale(self, correction: np.ndarray) -> None:
-        """The path so far was too small by this similarity. The online one grows around its end, where it goes on."""
+        """Correct the scale of the path so far by this similarity. The online path keeps its end, where it goes on."""
         poses = np.array(self._before_loops)
         self._before_loops = list(scaled_about(poses, scale_of(correction), poses[-1, :3, 3]))
         self._keyframes = {number: rescaled_pose(pose, correction) for number, pose in self._keyframes.items()}
 
 
 def similarities_of_places(estimate: Estimate) -> dict[int, np.ndarray]:
-    """Its places' poses, each with its scale."""
+    """The poses of an estimate's places, each with its scale."""
     return {number: similarity(pose, estimate.place_scales[number]) for number, pose in estimate.places.items()}
 
 

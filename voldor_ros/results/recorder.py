@@ -21,7 +21,7 @@ from voldor_ros.results.history import History
 from voldor_ros.results.metrics.scoring import RelativePoseErrors
 from voldor_ros.results.report.worst_moment import WorstMoment
 from voldor_ros.results.result_bag import ResultBag
-from voldor_ros.results.summary import Tally
+from voldor_ros.results.summary import RunStatistics
 from voldor_ros.results.viewer import Viewer
 from voldor_ros.runtime.storing import path_named, replacing
 
@@ -31,7 +31,7 @@ _RESERVED = 40_000  # Bytes on the disk for the summary, and for the last block 
 _RESERVED_PER_FRAME = 700  # Bytes, for its rows in three trajectories and in frames.csv.
 
 
-class Wanted(NamedTuple):
+class OptionalResults(NamedTuple):
     """The results beyond the usual ones."""
 
     depth: bool = False
@@ -40,9 +40,9 @@ class Wanted(NamedTuple):
 
 
 class Recorder:
-    """Nothing is written before `begin`, which must come before the first `add`."""
+    """Keeps a run's results. Nothing is written before `begin`, which must come before the first `add`."""
 
-    def __init__(self, config: Config, folder: Path, wanted: Wanted, truth: Trajectory | None) -> None:
+    def __init__(self, config: Config, folder: Path, wanted: OptionalResults, truth: Trajectory | None) -> None:
         self.config = config
         self.folder = folder
         self.truth = truth
@@ -52,7 +52,7 @@ class Recorder:
         """camera_from_base as it is given, at each row from the first estimate on."""
         self.history = History(is_registered=config.lidar.register)
         self.cloud = FusedCloud(_CLOUD_POINTS)
-        self.tally = Tally()
+        self.statistics = RunStatistics()
         self.readings = RawReadings()
         self.worst = WorstMoment()
         self.last: Estimate | None = None
@@ -78,14 +78,14 @@ class Recorder:
         self.rows.append(row)
         self.extrinsics += self.extrinsics[-1:]
         self.history.repeat()
-        self.tally.skipped += 1
+        self.statistics.skipped += 1
 
     def add(self, row: FrameRow, sensor_frame: SensorFrame, estimate: Estimate) -> None:
         """Record an estimate. `row` has the frame's index in the input, and its time."""
         self._follow_extrinsics(sensor_frame, estimate)
         row = self._completed(row, sensor_frame, estimate)
         self.last = estimate
-        self.tally.add(estimate, row=len(self.rows))
+        self.statistics.add(estimate, row=len(self.rows))
         self.rows.append(row)
         self.extrinsics.append(
             invert(self._base_odometry.given)
@@ -115,7 +115,7 @@ class Recorder:
             if not self._has_extrinsics:
                 self._has_extrinsics = True
                 self._base_odometry.move(base_from_camera, self.last.pose if self.last else np.eye(4))
-            self._base_odometry.swing(base_from_camera, estimate)
+            self._base_odometry.follow_joints(base_from_camera, estimate)
         self._base_odometry.follow(estimate)
 
     def _completed(self, row: FrameRow, sensor_frame: SensorFrame, estimate: Estimate) -> FrameRow:
@@ -131,12 +131,12 @@ class Recorder:
 
     def _add_keyframe(self, keyframe: Keyframe, estimate: Estimate, frame: int) -> None:
         self._keyframe = keyframe, frame
-        joins_cloud = self.tally.keyframes % _CLOUD_PERIOD == 0
+        joins_cloud = self.statistics.keyframes % _CLOUD_PERIOD == 0
         if joins_cloud:
             self.cloud.add(keyframe, estimate.pose, estimate.map_pose)
         if self.viewer:
             self.viewer.add_keyframe(keyframe, estimate, joins_cloud)
-        self.tally.keyframes += 1
+        self.statistics.keyframes += 1
         if self._wanted.depth:
             (self.folder / "depth").mkdir(exist_ok=True)
             content = io.BytesIO()  # Straight to a file, numpy would not say why a write has failed.

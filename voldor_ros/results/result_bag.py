@@ -49,7 +49,7 @@ def build(store: Any, kind: str, message: Message) -> Any:
 
 
 class ResultBag:
-    """Written as the run goes."""
+    """The bag, which is written as the run goes."""
 
     def __init__(self, folder: Path, config: Config, base_odometry: BaseOdometry) -> None:
         self._folder = folder
@@ -66,7 +66,7 @@ class ResultBag:
         self._path_written = 0
 
     def add(self, estimate: Estimate, stamp: int, has_joints: bool) -> None:
-        """One frame, which the base's odometry has followed. If it `has_joints`, the camera may move on the base."""
+        """Write a frame that the base's odometry has followed. If it `has_joints`, the camera may move on the base."""
         self._write_extrinsics(stamp, has_joints)
         self._write("/odom", "nav_msgs/msg/Odometry", stamp, self._base_odometry.odometry(estimate, stamp))
         self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._base_odometry.transforms(estimate, stamp))

@@ -11,12 +11,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def as_text(text: str) -> str:
-    """With an apostrophe before it, if a spreadsheet would take it for a formula, even once it has trimmed spaces."""
+    """The text, after an apostrophe if a spreadsheet would take it for a formula, even once it has trimmed spaces."""
     return f"'{text}" if text.lstrip(" \n").startswith(_FORMULA_STARTS) else text
 
 
 def write_csv(path: Path, titles: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
-    """In UTF-8, with a line of titles. None leaves its cell empty."""
+    """Write UTF-8, with a line of titles. None leaves its cell empty."""
     with replacing(path) as file:
         writer = csv.writer(codecs.getwriter("utf-8")(file, "backslashreplace"))
         writer.writerow(titles)

@@ -16,8 +16,8 @@ from voldor_ros.tracking.pose_measurement import PoseSource
 
 
 @dataclass
-class Tally:
-    """The counts so far."""
+class RunStatistics:
+    """A run's counts and timings so far."""
 
     placed_by: Counter[PoseSource] = field(default_factory=Counter)
     skipped: int = 0

@@ -19,7 +19,7 @@ def write_tum(path: Path, stamps: Iterable[int], poses: np.ndarray) -> None:
 
 
 def exact_seconds(stamp: int) -> str:
-    """From nanoseconds. A float of the epoch's seconds would round them."""
+    """Nanoseconds as a decimal number of seconds. A float of the epoch's seconds would round them."""
     sign = "-" if stamp < 0 else ""
     seconds, nanoseconds = divmod(abs(stamp), 10**9)
     return f"{sign}{seconds}.{nanoseconds:09d}"

@@ -41,7 +41,7 @@ def import_rerun() -> Any:
 
 
 class Viewer:
-    """Poses are those of trajectory.txt."""
+    """Logs a run to Rerun. Poses are those of trajectory.txt."""
 
     def __init__(self, folder: Path) -> None:
         self._rerun = rerun = import_rerun()
@@ -59,7 +59,7 @@ class Viewer:
         self._pieces = 0
 
     def add(self, estimate: Estimate) -> None:
-        """One frame's pose."""
+        """Log one frame's pose."""
         rerun = self._rerun
         if self._first_stamp is None:
             self._first_stamp = estimate.stamp
@@ -73,7 +73,7 @@ class Viewer:
         self._stream.log(f"world/path/{self._pieces}", rerun.LineStrips3D([self._piece], colors=[_PATH_COLOUR]))
 
     def add_keyframe(self, keyframe: Keyframe, estimate: Estimate, joins_cloud: bool) -> None:
-        """Its image and depth, after the frame that brought it."""
+        """Log a keyframe's image and depth, after the frame that brought it."""
         rerun = self._rerun
         camera = keyframe.camera
         matrix = camera.matrix
@@ -109,7 +109,7 @@ def _layout(blueprint: Any) -> Any:
 
 
 def _start_window() -> int | None:
-    """Its port, or None if it ends at once. Older versions of Rerun's own start listen on every interface."""
+    """Start the viewer on the loopback, which older Rerun's own start does not. Its port, or None if it ends."""
     with socket.socket() as probe:
         probe.bind((_LOOPBACK, 0))
         port = int(probe.getsockname()[1])

@@ -14,7 +14,10 @@ _MAX_KINDS = 100  # Texts may quote ever new names, and the summary must stay re
 
 
 class WarningList(logging.Handler):
-    """Of warnings that differ only in their numbers, it keeps the first. It gives each the `place` of `LOG_FORMAT`."""
+    """Collects warnings. Of those that differ only in their numbers, it keeps the first.
+
+    It gives each record the `place` of `LOG_FORMAT`: its frame and time.
+    """
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
@@ -24,12 +27,12 @@ class WarningList(logging.Handler):
 
     @property
     def details(self) -> list[dict[str, Any]]:
-        """In the order of their coming: the text, the first frame with its stamp and time, and how often it came."""
+        """For each warning in order: its text, its first frame with that stamp and time, and how often it came."""
         return list(self._by_kind.values())
 
     @property
     def texts(self) -> list[str]:
-        """In the same order."""
+        """The warnings' texts, in order."""
         return [each["text"] for each in self.details]
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -46,7 +49,7 @@ class WarningList(logging.Handler):
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[WarningList]:
-    """Listens while it is open."""
+    """Collect the package's warnings while the context is open."""
     warnings = WarningList()
     logger = logging.getLogger("voldor_ros")
     logger.addHandler(warnings)

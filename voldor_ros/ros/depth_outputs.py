@@ -18,8 +18,8 @@ from voldor_ros.pipeline.output.current_depth import PendingDepth
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.pictures import flow_picture, rigidness_picture
 from voldor_ros.ros.publishers import Output, Publishers
-from voldor_ros.runtime.pace import Pace
-from voldor_ros.runtime.threads import give_way
+from voldor_ros.runtime.rate_limiter import RateLimiter
+from voldor_ros.runtime.threads import lower_priority
 
 _CURRENT_TOPICS = (Output.DEPTH, Output.DEPTH_SIGMA, Output.DEPTH_INFO, Output.DEPTH_POINTS)
 _KEYFRAME_TOPICS = (Output.RIGIDNESS, Output.FLOW, Output.CLOUD)
@@ -30,13 +30,13 @@ logger = logging.getLogger(__name__)
 
 
 class DepthOutputs:
-    """At most one frame, one keyframe and one cloud wait for the thread: the newest."""
+    """Publishes depth from a thread. At most one frame, one keyframe and one cloud wait for it: the newest."""
 
     def __init__(self, publishers: Publishers, config: Config) -> None:
         self._publishers = publishers
         self._is_full_size = config.depth.full_size
-        self._pace = Pace(config.depth.rate)
-        self._pool = ThreadPoolExecutor(1, "depth", give_way)
+        self._limiter = RateLimiter(config.depth.rate)
+        self._pool = ThreadPoolExecutor(1, "depth", lower_priority)
         self._waiting: dict[type, Future[None]] = {}
         self._keyframe: Keyframe | None = None
         self._served: dict[Output, int] = {}
@@ -46,17 +46,17 @@ class DepthOutputs:
         self._publishing = threading.Lock()
 
     def offer_frame(self, present: PendingDepth, head: Message) -> None:
-        """Its depth goes out if its turn has come; or if its pictures will follow, so that the stamps pair up."""
+        """Publish a frame's depth if it is due, or if its pictures will follow, so that the stamps pair up."""
         if not any(map(self._publishers.is_wanted, _CURRENT_TOPICS)):
             return
         stamp = present.frame.stamp
         has_pictures = present.is_keyframe and any(map(self._publishers.is_wanted, (Output.RIGIDNESS, Output.FLOW)))
-        if has_pictures or self._pace.is_due(stamp, can_wait=present.awaits_sensor):
-            self._pace.take(stamp)
+        if has_pictures or self._limiter.is_due(stamp, can_wait=present.awaits_sensor):
+            self._limiter.take(stamp)
             self._submit(PendingDepth, partial(self._frame_messages, present, head))
 
     def offer_keyframe(self, keyframe: Keyframe, head: Message) -> None:
-        """Once, and again for each new subscriber: a robot that stands still makes no keyframes."""
+        """Publish a keyframe once, and again for each new subscriber: a robot that stands makes no keyframes."""
         served = self._served if keyframe is self._keyframe else {}
         self._keyframe = keyframe
         self._served = {topic: self._publishers.subscribers(topic) for topic in _KEYFRAME_TOPICS}
@@ -64,7 +64,7 @@ class DepthOutputs:
             self._submit(Keyframe, partial(self._keyframe_messages, keyframe, head))
 
     def offer_cloud(self, cloud: FusedCloud, odom_from_world: np.ndarray, head: Message) -> None:
-        """To fuse its points takes longer than a frame's period."""
+        """Publish the cloud from the thread, since fusing its points takes longer than a frame's period."""
 
         def messages() -> Messages:
             points, colours = cloud.points()

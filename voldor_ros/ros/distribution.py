@@ -15,7 +15,7 @@ __all__ = ["IS_HUMBLE", "PublisherEventCallbacks", "SubscriptionEventCallbacks",
 
 
 def keep_to_this_machine() -> None:
-    """For the nodes that this process and its children start from now on."""
+    """Keep discovery on the loopback, for the nodes that this process and its children start from now on."""
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     os.environ.pop("ROS_STATIC_PEERS", None)
     if IS_HUMBLE:  # It knows only this. Later ones print a warning for it.

@@ -1,4 +1,4 @@
-"""`~/odom_fast`: the last frame's odometry, carried on to each of the IMU's readings."""
+"""`~/odom_fast`: the last frame's odometry, propagated to each of the IMU's readings."""
 
 import copy
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from voldor_ros.messages.tf.transforms import CLOCK_JUMP
 from voldor_ros.pipeline.output.imu_propagation import ImuPropagator, InertialState
 
 
-class _Basis(NamedTuple):
+class _LastFrame(NamedTuple):
     estimate: Estimate
     inertial_state: InertialState | None
     plane: np.ndarray | None
@@ -22,13 +22,13 @@ class _Basis(NamedTuple):
 
 
 class FastOdometry:
-    """The tracker's thread calls `follow` and `forget`, and the executor's calls `add`."""
+    """Publishes at the IMU's rate. The tracker's thread calls `follow` and `forget`, and the executor's `add`."""
 
     def __init__(self, is_wanted: Callable[[], bool], send: Callable[[Message], None]) -> None:
         self._is_wanted = is_wanted
         self._send = send
         self._propagator = ImuPropagator()
-        self._basis: _Basis | None = None
+        self._last_frame: _LastFrame | None = None
         self._last_stamp = 0
 
     def follow(
@@ -38,23 +38,23 @@ class FastOdometry:
         plane: np.ndarray | None,
         base_odometry: BaseOdometry,
     ) -> None:
-        """Go on from this frame. See `ImuPropagator.newest`."""
-        self._basis = _Basis(estimate, inertial_state, plane, copy.copy(base_odometry))
+        """Propagate from this frame on. See `ImuPropagator.newest`."""
+        self._last_frame = _LastFrame(estimate, inertial_state, plane, copy.copy(base_odometry))
 
     def forget(self) -> None:
         """Send nothing until the next frame."""
-        self._basis = None
+        self._last_frame = None
 
     def add(self, reading: Reading) -> None:
         """Answer a reading of the IMU."""
         self._propagator.add(reading.stamp / 1e9, reading.values)
-        basis = self._basis
-        if basis is None or not self._is_wanted():
+        last_frame = self._last_frame
+        if last_frame is None or not self._is_wanted():
             return
-        estimate = self._propagator.newest(basis.estimate, basis.inertial_state, basis.plane)
+        estimate = self._propagator.newest(last_frame.estimate, last_frame.inertial_state, last_frame.plane)
         if estimate is None:
             return
         stamp = round(estimate.stamp * 1e9)
         if not 0 <= self._last_stamp - stamp < CLOCK_JUMP:
             self._last_stamp = stamp
-            self._send(basis.base_odometry.carried_on(estimate.stamp).odometry(estimate, stamp))
+            self._send(last_frame.base_odometry.extrapolated_to(estimate.stamp).odometry(estimate, stamp))

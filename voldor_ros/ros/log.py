@@ -12,7 +12,7 @@ _MAX_KINDS = 200  # Remembered at a time, for messages may quote ever new names.
 
 
 class RosLog(logging.Handler):
-    """Attach it to the package's logger."""
+    """A handler for the package's logger."""
 
     def __init__(self, logger: Any) -> None:
         super().__init__()

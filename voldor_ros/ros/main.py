@@ -19,7 +19,7 @@ _STOP_PERIOD = 0.2  # Seconds between two looks for Ctrl-C.
 
 
 def _make_executor() -> Any:
-    """The classic one rebuilds its wait set in Python for every message, which costs as much as tracking does."""
+    """The events executor if there is one. The classic one spends as long on its wait set as tracking takes."""
     try:
         from rclpy.experimental import EventsExecutor
 
@@ -31,7 +31,7 @@ def _make_executor() -> Any:
 
 
 def _keep_one_heap() -> None:
-    """glibc would give each thread a heap of its own, and each would stay as large as it ever was."""
+    """Limit glibc to one heap. It would give each thread its own, and each would stay as large as it ever was."""
     with contextlib.suppress(AttributeError):  # Another C library.
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 

@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 class MapService:
-    """`save` returns the answer's text, or raises.
+    """Serves `~/save_map`. `save` returns the answer's text, or raises.
 
     In the node's executor, a save would hold up every other callback, and Jazzy's events executor cannot await one. An
     executor serves whole nodes, so the service belongs to a hidden node with an executor and a thread of its own.
@@ -59,7 +59,7 @@ class MapService:
             pass
 
     def _serve(self) -> bool:
-        """Whether there was a request."""
+        """Wait a moment for a request, and answer it. Returns whether there was one."""
         before = self._answered
         try:
             self._executor.spin_once(timeout_sec=_STOP_PERIOD)

@@ -15,8 +15,8 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
-from voldor_ros.calibration.choice import warn_of_guess
 from voldor_ros.calibration.formats.recognise import read_calibration
+from voldor_ros.calibration.from_settings import warn_of_guess
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Mode
 from voldor_ros.messages.assembler import Assembler
@@ -26,9 +26,9 @@ from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.ros.conversion import LATCHED, TFMessage
-from voldor_ros.ros.engine import Engine
 from voldor_ros.ros.log import RosLog
 from voldor_ros.ros.map_service import MapService
+from voldor_ros.ros.odometry_thread import OdometryThread
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.parameters import declare_parameters
 from voldor_ros.ros.publishers import Output
@@ -72,11 +72,13 @@ class VoldorNode(Node):
         topics = {role: self.resolve_topic_name(topic.name) for role, topic in (INPUTS | IMU_AND_WHEELS).items()}
         self._assembler = Assembler(config, mode, topics, is_live=True)
         self._outputs = Outputs(self, config, self._assembler.transforms, resources.corrections.loaded)
-        self._engine = Engine(config, resources, outputs=self._outputs, status=self._status, assembler=self._assembler)
+        self._odometry_thread = OdometryThread(
+            config, resources, outputs=self._outputs, status=self._status, assembler=self._assembler
+        )
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         for name, action in (("reset", self._reset), ("pause", self._pause), ("resume", self._resume)):
             self.create_service(Trigger, f"~/{name}", partial(self._serve, action))
-        self._map_service = MapService(self, self._engine.save_map)
+        self._map_service = MapService(self, self._odometry_thread.save_map)
         self.create_subscription(PoseWithCovarianceStamped, "~/set_pose", self._set_pose, 1)
         if TFMessage is not None:
             self.create_subscription(TFMessage, "/tf_static", self._assembler.transforms.add, LATCHED)
@@ -100,8 +102,8 @@ class VoldorNode(Node):
 
     def close(self) -> None:
         """Save the map first, and then end the threads. If the map cannot be saved, that is raised afterwards."""
-        with contextlib.closing(self._engine), contextlib.closing(self._map_service):
-            self._engine.stop()
+        with contextlib.closing(self._odometry_thread), contextlib.closing(self._map_service):
+            self._odometry_thread.stop()
 
     def _imu_and_wheel_roles(self) -> list[Role]:
         roles = imu_and_wheel_roles(self._config)
@@ -136,7 +138,7 @@ class VoldorNode(Node):
             self._is_running |= assembler.partner is None or assembler.pairs > 0
             if self._is_running and not self._status.is_paused:
                 self._log.frame = self._status.counts[Count.RECEIVED] - 1, capture.stamp
-                self._engine.submit(capture)
+                self._odometry_thread.submit(capture)
         if math.isinf(assembler.synchroniser.deadline):
             self._release_timer.cancel()
         elif self._release_timer.is_canceled():
@@ -167,7 +169,7 @@ class VoldorNode(Node):
 
     def _reset(self) -> str:
         self._assembler.forget_waiting()
-        self._engine.reset()
+        self._odometry_thread.reset()
         return "reset: the map starts anew, the pose stays"
 
     def _pause(self) -> str:
@@ -184,21 +186,21 @@ class VoldorNode(Node):
         pose = pose_from(message.pose.pose.position, message.pose.pose.orientation)
         frame = message.header.frame_id
         if pose is None or frame not in ("", self._config.odom_frame, self._config.map_frame):
-            position, turn = message.pose.pose.position, message.pose.pose.orientation
+            position, orientation = message.pose.pose.position, message.pose.pose.orientation
             logger.warning(
                 "ignoring set_pose: it needs a finite pose, with a quaternion, in %s (%s held %s and %s in '%s')",
                 self._config.odom_frame,
                 self.resolve_topic_name("~/set_pose"),
                 (position.x, position.y, position.z),
-                (turn.x, turn.y, turn.z, turn.w),
+                (orientation.x, orientation.y, orientation.z, orientation.w),
                 frame,
             )
         elif self._config.map.load and frame == self._config.map_frame:
             radius = _hint_radius(message)
-            self._engine.hint_pose(pose, radius)
+            self._odometry_thread.hint_pose(pose, radius)
             logger.info("the map is searched within %.1f of %s", radius, pose[:3, 3].round(3))
         else:
-            self._engine.set_pose(pose)
+            self._odometry_thread.set_pose(pose)
             logger.info("the pose is set to %s", pose[:3, 3].round(3))
 
 

@@ -31,7 +31,7 @@ _PERIODS = {Output.PATH: 0.3, Output.CLOUD: 1.0}  # Seconds. They are large, and
 _PATH_KEYFRAMES = 1000  # The newest that are shown, so that the path's message stays bounded.
 _CLOUD_POINTS = 80_000  # 1.3 MB to a message, once a second.
 _RECENT_FRAMES = 1000  # Whose exact stamps are kept, for a keyframe that is finished many frames later.
-_AWAITED_KEYFRAMES = 4  # That may wait for their refinement before they join the cloud. Older ones were skipped.
+_PENDING_KEYFRAMES = 4  # That may wait for their refinement before they join the cloud. Older ones were skipped.
 
 
 class _Waypoint(NamedTuple):
@@ -43,7 +43,7 @@ class _Waypoint(NamedTuple):
     """A similarity, which also takes the keyframe's cloud to the map's scale."""
 
 
-class _Awaited(NamedTuple):
+class _PendingKeyframe(NamedTuple):
     """A keyframe that has yet to join the cloud."""
 
     keyframe: Keyframe
@@ -51,7 +51,7 @@ class _Awaited(NamedTuple):
 
 
 class Outputs:
-    """`odometry` comes first; `rest` then uses the time until the next frame."""
+    """Publishes each estimate. `odometry` comes first; `depth_and_maps` then uses the time until the next frame."""
 
     def __init__(self, node: Node, config: Config, transforms: Transforms, loaded: MapInfo | None) -> None:
         self._config = config
@@ -75,22 +75,22 @@ class Outputs:
         self._path: dict[int, PoseStamped] = {}
         """The path's messages, which are slow to make."""
         self._cloud = FusedCloud(_CLOUD_POINTS)
-        self._awaited: deque[_Awaited] = deque(maxlen=_AWAITED_KEYFRAMES)
+        self._pending: deque[_PendingKeyframe] = deque(maxlen=_PENDING_KEYFRAMES)
 
     def close(self) -> None:
         """End the depth's thread."""
         self._depth.close()
 
     def odometry(self, estimate: Estimate, stamp: int) -> None:
-        """The pose and the transforms."""
+        """Publish the pose and the transforms."""
         self.base_odometry.follow(estimate)
         self._publishers.send(Output.ODOM, self.base_odometry.odometry(estimate, stamp))
         self.tf.publish(self.base_odometry, estimate, stamp)
         if self._publishers.is_wanted(Output.MAP_ODOM) and self.base_odometry.has_map_pose(estimate):
             self._publishers.send(Output.MAP_ODOM, self.base_odometry.map_odometry(estimate, stamp))
 
-    def rest(self, estimate: Estimate, present: PendingDepth | None, stamp: int, camera_frame: str) -> None:
-        """Depth, pictures, path and cloud."""
+    def depth_and_maps(self, estimate: Estimate, present: PendingDepth | None, stamp: int, camera_frame: str) -> None:
+        """Publish the depth, the pictures, the path and the cloud."""
         self._stamps[estimate.number] = stamp
         if len(self._stamps) > _RECENT_FRAMES:
             self._stamps.popitem(last=False)
@@ -101,7 +101,7 @@ class Outputs:
             self._add_keyframe(estimate, keyframe, self._stamps.get(keyframe.number, stamp))
         if keyframe is not None and keyframe.number in self._waypoints:
             self._depth.offer_keyframe(keyframe, outgoing.header(self._waypoints[keyframe.number].stamp, camera_frame))
-        if self._awaited and self._publishers.is_wanted(Output.CLOUD):
+        if self._pending and self._publishers.is_wanted(Output.CLOUD):
             self._extend_cloud()
         self._follow_places(estimate)
         if not self.base_odometry.has_map_pose(estimate):
@@ -115,7 +115,7 @@ class Outputs:
     def _add_keyframe(self, estimate: Estimate, keyframe: Keyframe, stamp: int) -> None:
         self._keyframe = keyframe
         camera_pose = estimate.revised[keyframe.number]
-        self._awaited.append(_Awaited(keyframe, camera_pose))
+        self._pending.append(_PendingKeyframe(keyframe, camera_pose))
         now_from_then = np.linalg.inv(estimate.pose) @ camera_pose
         self._waypoints[keyframe.number] = _Waypoint(
             stamp=stamp,
@@ -127,12 +127,12 @@ class Outputs:
             self._cloud.remove(oldest)
 
     def _extend_cloud(self) -> None:
-        """By a keyframe that the depth's thread has refined meanwhile."""
-        for awaited in self._awaited:
-            keyframe = awaited.keyframe
+        """Add a keyframe that the depth's thread has refined meanwhile."""
+        for pending in self._pending:
+            keyframe = pending.keyframe
             if keyframe.refinement.is_done:
-                self._cloud.add(keyframe, awaited.camera_pose, self._waypoints[keyframe.number].pose)
-                self._awaited.remove(awaited)
+                self._cloud.add(keyframe, pending.camera_pose, self._waypoints[keyframe.number].pose)
+                self._pending.remove(pending)
                 return
 
     def _follow_places(self, estimate: Estimate) -> None:

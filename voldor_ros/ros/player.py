@@ -59,7 +59,7 @@ def ros_node(name: str, arguments: Sequence[str] = (), domain: int | None = None
 
 
 class Player:
-    """Advertises only what the sensor frames hold, so that a node in `auto` finds the mode."""
+    """Publishes sensor frames. It advertises only what they hold, so that a node in `auto` finds the mode."""
 
     def __init__(self, node: Node, qos: Any = 10, has_clock: bool = False) -> None:
         self._node = node
@@ -81,29 +81,29 @@ class Player:
         return bool(self._publishers[Role.IMAGE].get_subscription_count())
 
     def wait_until_heard(
-        self, is_alive: Callable[[], bool] = lambda: True, expects_node: bool = False, patience: float = _DISCOVERY
+        self, is_alive: Callable[[], bool] = lambda: True, expects_node: bool = False, timeout: float = _DISCOVERY
     ) -> None:
-        """Returns once they have, or `is_alive` fails.
+        """Return once the images have a subscriber, or `is_alive` fails.
 
         If no other node shows up, that is an error where one is expected, or where the middleware needs a router.
         """
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + timeout
         while not self.is_heard() and is_alive():
             time.sleep(_POLL)
             if time.monotonic() > deadline and len(self._node.get_node_names()) < 2:
-                _complain_of_silence(patience, expects_node)
+                _complain_of_silence(timeout, expects_node)
                 deadline = math.inf
         time.sleep(_SETTLE)
 
     def publish(self, sensor_frame: SensorFrame, stamp: int) -> None:
-        """One frame."""
+        """Publish one frame."""
         if self._clock:
             self._clock.publish(fill(Clock(), {"clock": outgoing.time(stamp)}))
         for role, message in sensor_messages(sensor_frame, stamp):
             self.send(role, message)
 
     def send(self, role: Role, message: outgoing.Message) -> None:
-        """One message. A static transform goes out only once, when its publisher is made."""
+        """Publish one message. A static transform goes out only once, when its publisher is made."""
         publisher = self._publisher(role, message)
         if role is not Role.STATIC_TF and publisher is not None:
             publisher.publish(fill(publisher.msg_type(), message))

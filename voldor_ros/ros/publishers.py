@@ -46,7 +46,7 @@ OUTPUTS = {
 
 
 class Publishers:
-    """One for each output. Any thread may use them."""
+    """One publisher for each output. Any thread may use them."""
 
     def __init__(self, node: Node) -> None:
         self._publishers = {
@@ -55,11 +55,11 @@ class Publishers:
         }
 
     def subscribers(self, topic: Output) -> int:
-        """How many there are."""
+        """How many subscribers a topic has."""
         return int(self._publishers[topic].get_subscription_count())
 
     def is_wanted(self, topic: Output) -> bool:
-        """Whether there is any."""
+        """Whether a topic has a subscriber."""
         return self.subscribers(topic) > 0
 
     def send(self, topic: Output, message: Message) -> None:
@@ -67,5 +67,5 @@ class Publishers:
         self.publish(topic, fill(OUTPUTS[topic](), message))
 
     def publish(self, topic: Output, message: Any) -> None:
-        """Publish one of rclpy's own."""
+        """Publish one of rclpy's own message objects."""
         self._publishers[topic].publish(message)

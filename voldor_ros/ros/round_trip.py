@@ -33,7 +33,7 @@ def private_domain() -> int:
 def node_process(
     settings: Mapping[str, Any], domain: int, arguments: Sequence[str] = (), log: IO[Any] | None = None
 ) -> Iterator[subprocess.Popen[bytes]]:
-    """Ended with Ctrl-C on leaving."""
+    """Start the node, and end it with Ctrl-C when the context closes."""
     parameters = []
     for name, value in settings.items():
         parameters += ["-p", f"{name}:={json.dumps(value)}"]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from voldor_ros.calibration.choice import has_own_rig
+from voldor_ros.calibration.from_settings import has_own_rig
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.estimator.calibration.result import Parameter
@@ -61,7 +61,7 @@ class _Trouble(NamedTuple):
 
 
 class Status:
-    """Each count is written by one thread only."""
+    """Counts and reports. Each count is written by one thread only."""
 
     def __init__(self, config: Config, backend: Backend) -> None:
         self._config = config
@@ -85,7 +85,7 @@ class Status:
         self._arrivals.append(time.monotonic())
 
     def answered(self, estimate: Estimate, arrival: float) -> None:
-        """Its odometry has gone out."""
+        """A frame's odometry has gone out."""
         now = time.monotonic()
         was_lost = self._last is not None and self._last.state == TrackingState.LOST
         is_lost = estimate.state == TrackingState.LOST
@@ -197,7 +197,7 @@ class Status:
         problems = []
         for role in roles_in(assembler.mode):
             each = inputs[role]
-            if role is Role.DEPTH_INFO or (role is Role.RIGHT and assembler.holds_both):
+            if role is Role.DEPTH_INFO or (role is Role.RIGHT and assembler.is_stereo_image):
                 continue
             if role in INFOS and (has_own_rig(self._config) or each.heard > 0):  # One camera_info is enough.
                 continue

@@ -22,7 +22,7 @@ _PACKET_QUEUE = 30  # Messages. A video's frames all go wrong after a lost packe
 logger = logging.getLogger(__name__)
 
 
-class _Plan(NamedTuple):
+class _Options(NamedTuple):
     """How to subscribe."""
 
     topic: str
@@ -42,7 +42,7 @@ class Input:
         self._qos = InputQos(qos)
         self._callback = callback
         self._subscription: Any = None
-        self._plan: _Plan | None = None
+        self._options: _Options | None = None
         self.heard = -math.inf
         """When the last message came."""
         self.has_publisher = False
@@ -53,14 +53,14 @@ class Input:
     @property
     def topic(self) -> str:
         """The full name of what is subscribed to."""
-        return self._plan.topic if self._plan else self._resolved_name
+        return self._options.topic if self._options else self._resolved_name
 
     def follow(self) -> None:
         """Look at the publishers, and subscribe anew if they call for it."""
         topic, publishers = self._find_publishers()
         self.has_publisher = bool(publishers)
         self.hint = "" if publishers else "nothing publishes it"
-        if not publishers and self._plan:
+        if not publishers and self._options:
             return
         kind = self._given.kind
         offered_kinds = {each.topic_type.rpartition("/")[2] for each in publishers} or {kind}
@@ -81,9 +81,9 @@ class Input:
             self.hint = "its publisher is best-effort, but input_qos is reliable"
         is_latched = offers_latched and kind == "CameraInfo"
         is_reliable = wants_reliable or (is_latched and offers_reliable)  # A latched message comes no other way.
-        plan = _Plan(topic, kind, is_reliable=is_reliable, is_latched=is_latched)
-        if plan != self._plan:
-            self._subscribe(plan)
+        options = _Options(topic, kind, is_reliable=is_reliable, is_latched=is_latched)
+        if options != self._options:
+            self._subscribe(options)
 
     def _find_publishers(self) -> tuple[str, list[Any]]:
         """The first of the topic's transports that has any, and its publishers."""
@@ -93,20 +93,20 @@ class Input:
                 return topic, publishers
         return self._resolved_name, []
 
-    def _subscribe(self, plan: _Plan) -> None:
+    def _subscribe(self, options: _Options) -> None:
         if self._subscription is not None:
             self._node.destroy_subscription(self._subscription)
         profile = QoSProfile(
-            depth=_PACKET_QUEUE if plan.kind in _IMAGE_KINDS else self._given.depth,
-            reliability=ReliabilityPolicy.RELIABLE if plan.is_reliable else ReliabilityPolicy.BEST_EFFORT,
-            durability=DurabilityPolicy.TRANSIENT_LOCAL if plan.is_latched else DurabilityPolicy.VOLATILE,
+            depth=_PACKET_QUEUE if options.kind in _IMAGE_KINDS else self._given.depth,
+            reliability=ReliabilityPolicy.RELIABLE if options.is_reliable else ReliabilityPolicy.BEST_EFFORT,
+            durability=DurabilityPolicy.TRANSIENT_LOCAL if options.is_latched else DurabilityPolicy.VOLATILE,
         )
         # A resolved name could be remapped a second time.
-        name = self._given.name if plan.topic == self._resolved_name else plan.topic
+        name = self._given.name if options.topic == self._resolved_name else options.topic
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)  # `follow` mends what they would warn of.
-        kind = message_type(VIDEO_KINDS.get(plan.kind, self._given.package), plan.kind)
+        kind = message_type(VIDEO_KINDS.get(options.kind, self._given.package), options.kind)
         self._subscription = self._node.create_subscription(kind, name, self._hear, profile, event_callbacks=quiet)
-        self._plan = plan
+        self._options = options
 
     def _hear(self, message: Any) -> None:
         self.heard = time.monotonic()

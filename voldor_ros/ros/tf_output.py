@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 
 class TfOutput:
-    """The tracker's thread calls `publish`, and the executor's the rest."""
+    """Publishes on tf. The tracker's thread calls `publish`, and the executor's the rest."""
 
     def __init__(self, node: Node, config: Config, transforms: Transforms) -> None:
         self._config = config
@@ -43,7 +43,7 @@ class TfOutput:
         if self._moving is None:
             return ""
         self._find_root()
-        parents = self._transforms.static_way_up(self._child)[1:]
+        parents = self._transforms.static_ancestry(self._child)[1:]
         if parents:
             topic, parent = "/tf_static", parents[0]
         elif time.monotonic() - self._other_publisher_heard < _OTHER_PUBLISHER_MEMORY:
@@ -56,7 +56,7 @@ class TfOutput:
         )
 
     def publish(self, base_odometry: BaseOdometry, estimate: Estimate, stamp: int) -> None:
-        """The pose."""
+        """Publish the pose."""
         if self._moving is None:
             return
         message = fill(TFMessage(), base_odometry.transforms(estimate, stamp, self._find_root()))
@@ -64,7 +64,7 @@ class TfOutput:
         self._moving.publish(message)
 
     def add_static(self, links: tuple[Link, ...]) -> None:
-        """The optical frames that the robot's own tf lacks, and that the depth is given in."""
+        """Publish the optical frames that the robot's own tf lacks, and that the depth is given in."""
         if TFMessage is not None and len(links) != len(self._added):
             self._added = links
             self._static = self._static or self._node.create_publisher(TFMessage, "/tf_static", LATCHED)
@@ -81,7 +81,7 @@ class TfOutput:
     def _find_root(self) -> Link | None:
         """The base in the top of its static tree, if that is another frame. The world's frames are no part of it."""
         config = self._config
-        base, *above = self._transforms.static_way_up(config.base_frame)
+        base, *above = self._transforms.static_ancestry(config.base_frame)
         world_frames = (config.odom_frame.lstrip("/"), config.map_frame.lstrip("/"))
         root = base
         for frame in above:
@@ -102,5 +102,5 @@ class TfOutput:
 
 
 def _mark(transform: Any) -> tuple[int, float, float]:
-    """By which the node knows its own."""
+    """The values by which the node recognises a transform of its own."""
     return stamp_of(transform), transform.transform.translation.x, transform.transform.rotation.z

@@ -16,7 +16,7 @@ def kernel(function: Function) -> Function:
 
 
 def inner_kernel(function: Function) -> Function:
-    """The same for one that makes no array and returns none. It counts no references to arrays, and so is faster."""
+    """Compile a kernel that makes no array and returns none. It counts no references, and so is faster."""
     return _compile(function, _nrt=False)
 
 

@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 
 class _CheckedFiles:
-    """In the place of numba's index and data files. `version` is all that outdates them."""
+    """Replaces numba's index and data files. `version` is all that outdates them."""
 
     def __init__(self, stem: Path, version: object) -> None:
         self._stem = stem
@@ -69,7 +69,7 @@ class _KernelCache(FunctionCache):
 
 
 def cache_for(function: Callable[..., Any]) -> Any:
-    """Beside the source, else in the user's cache, else in the temporary folder, else none."""
+    """A kernel's cache: beside the source, else in the user's cache, else in the temporary folder, else none."""
     with contextlib.suppress(RuntimeError):  # numba can write to none of its own places.
         return _KernelCache(function)
     try:

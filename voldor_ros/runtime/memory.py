@@ -9,7 +9,7 @@ _CGROUPS = Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> int:
-    """In bytes: the machine's, or less under `ulimit -v`, in a container, or as a service with `MemoryMax`."""
+    """The limit in bytes: the machine's, or less under `ulimit -v`, in a container, or with `MemoryMax`."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]]
     files = [_CGROUPS / "memory/memory.limit_in_bytes"]  # In a container, under the first version of cgroups.
     with contextlib.suppress(OSError):

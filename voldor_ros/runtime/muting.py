@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def muted(logger: logging.Logger) -> Iterator[None]:
-    """Meanwhile, it and those below it tell only of errors."""
+    """Let a logger, and those below it, pass only errors while the context is open."""
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:

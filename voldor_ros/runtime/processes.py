@@ -15,12 +15,12 @@ from voldor_ros.runtime.stop_signals import STOP_SIGNALS
 
 Result = TypeVar("Result")
 
-_PATIENCE = 300.0  # Seconds after which a call counts as hung. Saving the largest map to an SD card takes less.
+_CALL_TIMEOUT = 300.0  # Seconds after which a call counts as hung. Saving the largest map to an SD card takes less.
 _starting = threading.Lock()
 
 
 def child_environment() -> dict[str, str]:
-    """With which another interpreter finds the same packages as this one."""
+    """The environment with which another interpreter finds the same packages as this one."""
     return os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
 
 
@@ -36,7 +36,7 @@ class WorkerProcess:
 
     def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Raises what the function raises, `BrokenProcessPool` if it has died, or `TimeoutError` if it hangs."""
-        return self._pool.submit(function, *arguments).result(_PATIENCE)
+        return self._pool.submit(function, *arguments).result(_CALL_TIMEOUT)
 
     def close(self) -> None:
         """End the process, whatever it is doing."""
@@ -48,7 +48,7 @@ class WorkerProcess:
 
 @contextlib.contextmanager
 def _stop_signals_blocked() -> Iterator[None]:
-    """For this thread, and so for good in each process that it starts meanwhile."""
+    """Block them in this thread, and so for good in each process that it starts meanwhile."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         yield

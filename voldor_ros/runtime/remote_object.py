@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from voldor_ros.errors import VoldorError, WorkerError, one_line
 from voldor_ros.runtime.processes import WorkerProcess
-from voldor_ros.runtime.threads import give_way, use_threads
+from voldor_ros.runtime.threads import lower_priority, use_threads
 
 _LEAST_JOURNAL = 200  # Calls between two checkpoints. To repeat them takes a few seconds.
 _BYTES_PER_CALL = 100_000  # Of checkpoints, on average: a larger object is written less often, to spare an SD card.
@@ -22,7 +22,7 @@ _target: Any = None
 
 
 class RemoteObject:
-    """One thread at a time may call it.
+    """A proxy for the object. One thread at a time may call it.
 
     The answered calls of the `journalled` methods are kept, and now and then replaced by a checkpoint in a temporary
     file. A new process repeats them, and so has the state that the last one had. Without any, it starts afresh.
@@ -45,7 +45,7 @@ class RemoteObject:
             ) from error
 
     def call(self, method: str, *arguments: Any) -> Any:
-        """After a `WorkerError`, the object is as it was before this call, or new if nothing is journalled."""
+        """Call a method. After a `WorkerError`, the object is as before this call, or new without a journal."""
         try:
             if len(self._journal) >= self._checkpoint_due:
                 self._write_checkpoint()
@@ -83,7 +83,7 @@ class RemoteObject:
             self._process = None
 
     def _write_checkpoint(self) -> None:
-        """On a full disk, the journal goes on growing instead."""
+        """Replace the journal by a checkpoint. On a full disk, the journal goes on growing instead."""
         process = self._running()
         self._checkpoint_due = 2 * len(self._journal)
         with contextlib.suppress(OSError), contextlib.ExitStack() as unwanted:
@@ -107,7 +107,7 @@ def _restore(make_target: Callable[[], object], checkpoint: str | None, journal:
         _target = make_target()
     for call in journal:
         _invoke(*call)
-    give_way()
+    lower_priority()
 
 
 def _invoke(method: str, arguments: tuple[Any, ...]) -> Any:

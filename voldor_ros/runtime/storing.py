@@ -21,7 +21,7 @@ def user_cache() -> Path:
 
 
 def read_whole(path: Path, limit: int) -> bytes:
-    """Raises an `OSError` for more than `limit` bytes too, and for a pipe or a device, which may never end."""
+    """A file's bytes. Raises an `OSError` past `limit` too, and for a pipe or a device, which may never end."""
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise OSError(errno.EINVAL, "it is no regular file", str(path))
@@ -32,7 +32,7 @@ def read_whole(path: Path, limit: int) -> bytes:
 
 @contextlib.contextmanager
 def path_named(path: Path) -> Iterator[None]:
-    """Around a write: the system's error for a full disk names no file, so this gives it one."""
+    """Name the path in an error while writing: the system's own for a full disk names none."""
     try:
         yield
     except OSError as error:
@@ -71,7 +71,7 @@ def write_whole(path: Path, *content: bytes | memoryview) -> None:
 
 
 def _inherit_permissions(old: Path, new: Path) -> None:
-    """As far as there is an old file, and the file system and this user's rights allow."""
+    """Give the new file the old one's mode and owner, as far as the file system and this user's rights allow."""
     with contextlib.suppress(OSError):
         shutil.copymode(old, new)
         status = old.stat()

@@ -17,7 +17,7 @@ _MOST_USEFUL = 4  # The maps are small: more threads only wait for each other.
 
 
 class _Budget(threading.local):
-    """A thread's own. Its helpers start from it, and so have its priority."""
+    """One thread's budget. Its helpers start from it, and so have its priority."""
 
     count = 1
     helpers: ThreadPoolExecutor | None = None
@@ -26,7 +26,7 @@ class _Budget(threading.local):
 _budget = _Budget()
 
 
-def give_way() -> None:
+def lower_priority() -> None:
     """Lower the calling thread's priority, so that the tracker gets a core as soon as a frame comes."""
     if sys.platform == "linux":  # Elsewhere, this would lower the whole process.
         with contextlib.suppress(OSError):
@@ -35,12 +35,12 @@ def give_way() -> None:
 
 
 def core_count() -> int:
-    """Those that this process may use."""
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_count(wanted: int) -> int:
-    """For the setting `threads`. 0 chooses half of the cores: the others are for the tracker, and for the robot."""
+    """The count for the setting `threads`. 0 is half of the cores: the rest are for the tracker and the robot."""
     return wanted or max(1, min(core_count() // 2, _MOST_USEFUL))
 
 
@@ -56,7 +56,7 @@ def use_threads(wanted: int) -> None:
     _libraries().limit(limits=1, user_api="blas")  # Our matrices are tiny, and idle BLAS threads spin.
 
 
-def share_out(work: Callable[[int, int], None], size: int) -> None:
+def parallel_for(work: Callable[[int, int], None], size: int) -> None:
     """Call `work(first, end)` for parts of `range(size)`, one on each thread of the budget.
 
     numba's own parallel loops would do the same, but take eight seconds more to compile.

@@ -37,10 +37,10 @@ class _Writer:
         return self._builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(chosen))(list(chosen)))
 
     def between(self, first: Any, second: Any, fraction: Any) -> Any:
-        """first + share (second - first), for a single share."""
+        """first + fraction (second - first), for a single fraction."""
         builder = self._builder
-        shares = self.lanes(builder.insert_element(first, fraction, _INDEX(0)), [0] * first.type.count)
-        return builder.fadd(first, builder.fmul(shares, builder.fsub(second, first)))
+        fractions = self.lanes(builder.insert_element(first, fraction, _INDEX(0)), [0] * first.type.count)
+        return builder.fadd(first, builder.fmul(fractions, builder.fsub(second, first)))
 
 
 def _holds(array: Any, kind: Any) -> bool:
@@ -78,7 +78,7 @@ def _bilinear_pair(_: Any, pairs: Any, upper: Any, lower: Any, right_weight: Any
 
 
 bilinear_pair: Callable[[Any, Any, Any, Any, Any], Any] = _bilinear_pair
-"""(pairs, upper, lower, right_share, lower_share): between the two float32 pairs that start at each of two places."""
+"""(pairs, upper, lower, right_weight, lower_weight): between the two float32 pairs that start at each of two offsets."""
 
 
 @intrinsic
@@ -104,4 +104,4 @@ def _bilinear_8x8(_: Any, pixels: Any, corner: Any, stride: Any, right_weight: A
 
 
 bilinear_8x8: Callable[[Any, Any, Any, Any, Any, Any], None] = _bilinear_8x8
-"""(pixels, corner, stride, right_share, lower_share, out): fills 64 float32 from the 9x9 uint8 at a corner."""
+"""(pixels, corner, stride, right_weight, lower_weight, out): fills 64 float32 from the 9x9 uint8 at a corner."""

@@ -9,7 +9,7 @@ Other = TypeVar("Other")
 
 
 class Worker(Generic[Result]):
-    """A job's exception is raised where its result is collected."""
+    """Runs one job at a time. A job's exception is raised where its result is collected."""
 
     def __init__(self, name: str, background: bool, prepare_thread: Callable[[], None]) -> None:
         self._pool = ThreadPoolExecutor(1, name, prepare_thread) if background else None

@@ -12,7 +12,7 @@ _GAP = 0.1  # Seconds, and
 _GAP_PERIODS = 5.0  # so many of the sensor's own periods, without a reading.
 _PERIOD_GAIN = 0.1  # The fraction of the way that one interval moves that period.
 _REACH = 0.5  # Seconds by which the readings may end before a frame: a time offset, and a late delivery.
-_PATIENCE = 3  # Frames in a row beyond their reach. One may have a stray stamp.
+_MAX_UNCOVERED_FRAMES = 3  # Frames in a row beyond their reach. One may have a stray stamp.
 _SPIKE = 10.0  # Times the usual change between two readings. A larger one must be confirmed, however rough the ride.
 
 logger = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ class SensorBuffer:
             self.fault = ""
         else:
             self._misses += 1
-        if self._misses >= _PATIENCE and not self.fault:
+        if self._misses >= _MAX_UNCOVERED_FRAMES and not self.fault:
             lead = self._last_stamp - stamp
             if self._has_news or lead > 0:
                 cause = f"has stamps {lead:+.4g} s from the camera's, so it runs on another clock or comes too late"

@@ -8,7 +8,7 @@ import numpy as np
 _CAPACITY = 32_768  # Readings. The older half goes when it is full, which leaves 16 s at 1 kHz.
 
 
-class Stretch(NamedTuple):
+class Intervals(NamedTuple):
     """The signal between two times, in N pieces."""
 
     durations: np.ndarray
@@ -64,7 +64,7 @@ class Samples:
         copy._count = len(copy._rows)
         return copy
 
-    def between(self, start: float, end: float) -> Stretch:
+    def between(self, start: float, end: float) -> Intervals:
         """There must be a reading, and `end` must not lie before `start`."""
         first, last = np.searchsorted(self.stamps, (start, end), side="right")
         edges = np.concatenate([[0.0], self.stamps[first:last] - start, [end - start]])
@@ -76,4 +76,4 @@ class Samples:
         since = middles - (before[:, 0] - start)
         fraction = np.divide(since, spacings, out=np.zeros_like(since), where=spacings > 0)
         values = before[:, 1:] + fraction[:, None] * (after[:, 1:] - before[:, 1:])
-        return Stretch(np.diff(edges), values, np.where(spacings > 0, spacings, 2.0 * np.abs(since)))
+        return Intervals(np.diff(edges), values, np.where(spacings > 0, spacings, 2.0 * np.abs(since)))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from voldor_ros.runtime.jit import inner_kernel, kernel
-from voldor_ros.runtime.threads import share_out
+from voldor_ros.runtime.threads import parallel_for
 from voldor_ros.voldor.terms import COUNTS, ROWS, ZERO, Terms, compare_prior, follow_flow, load_line
 
 # The directions of a sweep, in the order in which they take turns.
@@ -34,7 +34,7 @@ def sweep(
     """
     height, width = inverse_depth.shape
     strip = partial(_sweep_strip, terms, weights, table, inverse_depth, cost, proposal, direction, fresh)
-    share_out(strip, width if direction in (DOWN, UP) else height)
+    parallel_for(strip, width if direction in (DOWN, UP) else height)
 
 
 @kernel

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from voldor_ros.runtime.jit import kernel
-from voldor_ros.runtime.threads import share_out
+from voldor_ros.runtime.threads import parallel_for
 from voldor_ros.voldor.terms import (
     COUNTS,
     FIRST_X,
@@ -46,7 +46,7 @@ def measure(terms: Terms, table: np.ndarray, inverse_depth: np.ndarray) -> Agree
     """Raw rigidness r = inlier density / (inlier density + outlier density), from `table`."""
     raw = np.empty((len(terms.flows) + len(terms.priors), *inverse_depth.shape), np.float32)
     result = Agreement(raw, sensitivity=np.zeros_like(inverse_depth), pull=np.zeros_like(inverse_depth))
-    share_out(partial(_measure_rows, terms, table, inverse_depth, result), len(inverse_depth))
+    parallel_for(partial(_measure_rows, terms, table, inverse_depth, result), len(inverse_depth))
     return result
 
 
@@ -127,7 +127,7 @@ def smooth(raw: np.ndarray) -> np.ndarray:
             odds *= _messages(odds) * cv2.transpose(_messages(cv2.transpose(odds)))
             np.divide(odds, ONE + odds, out=result[k])
 
-    share_out(smooth_maps, len(raw))
+    parallel_for(smooth_maps, len(raw))
     return result
 
 

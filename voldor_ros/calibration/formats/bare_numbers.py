@@ -6,9 +6,9 @@ from collections import deque
 import numpy as np
 
 from voldor_ros.calibration.formats.named_numbers import named_camera
+from voldor_ros.calibration.missing_values import completed_camera, stated_size
 from voldor_ros.calibration.text.document import Content, Document
 from voldor_ros.calibration.text.tables import Row, is_heading
-from voldor_ros.calibration.unstated import completed_camera, stated_size
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import MIN_SIDE, Rig, matrix_of
 
@@ -17,7 +17,7 @@ _DECIMAL_COMMA = r"(?m)^(?=[^#%;\n]*\d,\d)(?=[^#%;\n]*\d[ \t]+[-+\d])[^;\n]*$"  
 _NUMBERS_LINE = re.compile(r"""[\s\["']*[-+.]?\d[-+.\deE\s,;|\[\]()"']*((#|%|//).*)?""")
 
 
-def is_its_text(text: str) -> bool:
+def recognises(text: str) -> bool:
     """Whether there is a line of numbers, and none that gives a key its value."""
     lines = [line for line in text.split("\n") if not line.lstrip().startswith(("#", "%", "//"))]
     has_keys = any(re.match(r"[^#%]*[:=<]", line) for line in lines)
@@ -25,7 +25,7 @@ def is_its_text(text: str) -> bool:
 
 
 def read(document: Document) -> Rig:
-    """A heading that names the numbers may give them in any order."""
+    """Read the camera. A heading that names the numbers may give them in any order."""
     if re.search(_DECIMAL_COMMA, document.text):
         raise CalibrationError("its numbers have both commas and spaces between them: use points for decimals")
     rows = deque(row for row in map(_without_brackets, document.rows()) if row.fields)

@@ -20,28 +20,28 @@ _NOISE_KEYS = {
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format."""
+    """The rig, or None if the file is of another format."""
     content = _body(document.content)
     lenses = _entries(content, "intrinsics")
     if not lenses:
         return None
     sizes = content.numbers("resolution", 2 * len(lenses)).astype(int).reshape(-1, 2).tolist()
     cameras = [_camera(document, lens, *size) for lens, size in zip(lenses[:2], sizes, strict=False)]
-    places = _entries(content, "T_imu_cam")
-    if len(cameras) < 2 or len(places) < 2:
+    imu_from_cameras = _entries(content, "T_imu_cam")
+    if len(cameras) < 2 or len(imu_from_cameras) < 2:
         return Rig(cameras[0])
-    return Rig(cameras[0], cameras[1], invert(_pose(places[1])) @ _pose(places[0]))
+    return Rig(cameras[0], cameras[1], invert(_pose(imu_from_cameras[1])) @ _pose(imu_from_cameras[0]))
 
 
 def imu_values(content: Content) -> dict[str, Any]:
     """The fields of `Imu` that such a file gives."""
     content = _body(content)
-    places = _entries(content, "T_imu_cam")
-    if not places:
+    imu_from_cameras = _entries(content, "T_imu_cam")
+    if not imu_from_cameras:
         return {}
     noise = {name: float(content.numbers(key, 3).max()) for name, key in _NOISE_KEYS.items() if key in content}
     offset = content.number("cam_time_offset_ns", 0.0) / 1e9
-    return noise | {"camera_from_imu": invert(_pose(places[0])), "time_offset": offset}
+    return noise | {"camera_from_imu": invert(_pose(imu_from_cameras[0])), "time_offset": offset}
 
 
 def _body(content: Content) -> Content:
@@ -49,7 +49,7 @@ def _body(content: Content) -> Content:
 
 
 def _entries(content: Content, key: str) -> list[Content]:
-    """One for each camera."""
+    """The sections under a key, one for each camera."""
     value = content.get(key)
     return value if isinstance(value, list) and all(isinstance(each, Content) for each in value) else []
 

@@ -27,14 +27,14 @@ _PIXEL_CENTRE = 0.5  # Where COLMAP has the centre of the top left pixel. ROS an
 logger = logging.getLogger(__name__)
 
 
-def is_its_text(text: str) -> bool:
+def recognises(text: str) -> bool:
     """Whether the text is of this format."""
     model = r"\w{0,20}(pinhole|radial|opencv|fisheye|fov)\w{0,20}"
     return bool(re.search(rf"(?im)^[ \t\"]*\d+\W+{model}\W+\d+\W+\d+\W", text))
 
 
 def read(document: Document) -> Rig:
-    """The first camera."""
+    """Read the file's first camera."""
     row, *others = without_headings(document.path, document.rows())
     model = row.fields[1].upper() if len(row.fields) > 1 else ""
     if model not in _TERMS:

@@ -14,7 +14,7 @@ _UNNAMED = {5: "fov", 8: "radtan"}
 _RECTIFICATIONS = ("crop", "full", "none")
 
 
-def is_its_text(text: str) -> bool:
+def recognises(text: str) -> bool:
     """Whether a size stands under a line that names a lens, or has the numbers of one."""
     rows = [row.fields for row in rows_of(Path(), text.split("\n"))]
     if not 2 <= len(rows) <= 4 or len(rows[1]) != 2 or not "".join(rows[1]).isdecimal():
@@ -24,7 +24,7 @@ def is_its_text(text: str) -> bool:
 
 
 def read(document: Document) -> Rig:
-    """A principal point under 1 says that the four numbers are fractions of the size."""
+    """Read the camera. If its principal point is under 1, the four numbers are fractions of the image size."""
     lens, size, *_ = document.rows()
     model, (fx, fy, cx, cy, *terms) = _model_and_numbers(lens)
     width, height = map(int, size.fields)

@@ -10,7 +10,7 @@ from voldor_ros.geometry.lie import invert
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format."""
+    """The rig, or None if the file is of another format."""
     left = document.content
     if not isinstance(left.get("intrinsics"), list):
         return None

@@ -4,8 +4,8 @@ import numpy as np
 
 from voldor_ros.calibration import other_lenses
 from voldor_ros.calibration.formats.ros_yaml import DISTORTION_KEYS
+from voldor_ros.calibration.missing_values import completed_camera, stated_size
 from voldor_ros.calibration.text.document import Content, Document
-from voldor_ros.calibration.unstated import completed_camera, stated_size
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, Rig, matrix_of
 from voldor_ros.geometry.lie import invert
@@ -14,7 +14,7 @@ _LEADING_TERMS = {"pinhole": 0, "omni": 1, "ds": 2, "eucm": 2}  # That each mode
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format."""
+    """The rig, or None if the file is of another format."""
     left = document.content.section("cam0")
     right = document.content.section("cam1")
     if not left:
@@ -50,7 +50,7 @@ def listed_camera(document: Document, content: Content) -> Camera:
 
 
 def _right_from_left(left: Content, right: Content) -> np.ndarray:
-    """The chain's own link, or else the way through the IMU."""
+    """The pair's extrinsics: the chain's own, or else composed from each camera's to the IMU."""
     if "T_cn_cnm1" not in right:
         if "T_imu_cam" in right:
             return invert(right.transform("T_imu_cam")) @ left.transform("T_imu_cam")

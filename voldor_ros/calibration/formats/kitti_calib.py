@@ -18,7 +18,7 @@ _PROJECTION = re.compile(r"(?im)^[^\w\n]*(P0|P2|P_rect_0\d)\s*:([ \t,;\"]*[-+]?\
 
 
 class Entries:
-    """One file."""
+    """The named lines of one file."""
 
     def __init__(self, path: Path, rows: Iterable[Row]) -> None:
         self.path = path
@@ -26,7 +26,7 @@ class Entries:
 
     @classmethod
     def read(cls, path: Path) -> "Entries":
-        """From the file itself."""
+        """Read a file."""
         return cls(path, read_lines(path, MAX_YAML_BYTES))
 
     def __contains__(self, name: str) -> bool:
@@ -41,7 +41,7 @@ class Entries:
         return np.reshape(row.numbers(rows * columns, first=2 if has_loose_colon else 1), (rows, columns))
 
     def transform(self) -> np.ndarray:
-        """R and T."""
+        """The transform in the lines R and T."""
         return rigid(self.matrix("R", 3, 3), self.matrix("T", 3, 1))
 
     def projection(self, camera: int) -> np.ndarray:
@@ -49,20 +49,20 @@ class Entries:
         return self.matrix(f"P_rect_0{camera}" if f"P_rect_0{camera}" in self else f"P{camera}", 3, 4)
 
     def camera_from_reference(self, camera: int) -> np.ndarray:
-        """From the rectified camera 0."""
+        """The transform to a camera from the rectified camera 0."""
         projection = self.projection(camera)
         if projection[0, 0] <= 0 or projection[1, 1] <= 0 or projection[2, 2] <= 0:
             raise CalibrationError(f"camera {camera} is uncalibrated: its focal length is not positive")
         return rigid(np.eye(3), np.linalg.solve(np.triu(projection[:, :3]), projection[:, 3]))
 
 
-def is_its_text(text: str) -> bool:
+def recognises(text: str) -> bool:
     """Whether a line has a projection matrix as bare numbers. Other formats have a `P2` too, or a coefficient `p2`."""
     return bool(_PROJECTION.search(text))
 
 
 def read(document: Document) -> Rig:
-    """From camera 0 on."""
+    """The rig whose left camera is camera 0."""
     return rig_of(Entries(document.path, document.rows()), document.image_size)
 
 
@@ -86,7 +86,7 @@ def rig_of(entries: Entries, size: Size | None, left: int = 0) -> Rig:
 
 
 def _camera_from_lidar(entries: Entries, camera_from_reference: np.ndarray) -> np.ndarray | None:
-    """The odometry set has it in the same file, and the raw data in one beside it."""
+    """The LiDAR's extrinsics: in the same file in the odometry set, and in a file beside it in the raw data."""
     if "Tr" in entries:
         return camera_from_reference @ np.vstack([entries.matrix("Tr", 3, 4), (0, 0, 0, 1)])
     lidar_file = entries.path.with_name("calib_velo_to_cam.txt")

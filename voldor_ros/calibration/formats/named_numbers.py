@@ -2,8 +2,8 @@
 
 from voldor_ros.calibration.checks import Size
 from voldor_ros.calibration.formats.ros_yaml import DISTORTION_KEYS
+from voldor_ros.calibration.missing_values import completed_camera, stated_size
 from voldor_ros.calibration.text.document import Content, Document
-from voldor_ros.calibration.unstated import completed_camera, stated_size
 from voldor_ros.config import StatedModel
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, LensModel, Rig, matrix_of
@@ -16,7 +16,7 @@ _OTHER_TERMS = ("xi", "alpha", "d0", "r1", "s1")  # Of models and spellings that
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format."""
+    """The rig, or None if the file is of another format."""
     content = document.content
     if "fx" not in content:
         return None
@@ -25,7 +25,7 @@ def read(document: Document) -> Rig | None:
 
 
 def named_camera(document: Document, content: Content, size: Size | None, model: str) -> Camera:
-    """`model` is as the file calls it, and may be empty."""
+    """The camera with these named numbers. `model` is as the file calls it, and may be empty."""
     if model and model not in _FISHEYE_NAMES + _PINHOLE_NAMES:
         raise CalibrationError(f"the camera model {model} is not supported: use a pinhole or an equidistant fisheye")
     matrix = matrix_of(*content.each_number("fx fy cx cy"))

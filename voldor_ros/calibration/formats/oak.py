@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from voldor_ros.calibration.checks import camera_from_matrix
+from voldor_ros.calibration.missing_values import stated_size
 from voldor_ros.calibration.text.document import Content, Document
-from voldor_ros.calibration.unstated import stated_size
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, LensModel, Rig, checked_transform
 from voldor_ros.geometry.lie import invert, rigid
@@ -32,7 +32,7 @@ def read(document: Document) -> Rig | None:
 
 
 def imu_values(content: Content) -> dict[str, Any]:
-    """Most devices leave the IMU's rotation at zero, which says that it is unknown."""
+    """The fields of `Imu` that such a file gives. Most devices leave its rotation at zero, for unknown."""
     extrinsics = content.section("imuExtrinsics")
     if "cameraData" not in content or (socket_from_imu := _transform(extrinsics)) is None:
         return {}
@@ -73,7 +73,7 @@ def _camera(values: Content) -> Camera:
 
 
 def _transform(extrinsics: Content) -> np.ndarray | None:
-    """To `toCameraSocket`."""
+    """The transform to `toCameraSocket`, or None if the section holds none."""
     if not extrinsics.get("rotationMatrix") or not extrinsics.numbers("rotationMatrix").any():
         return None
     translation = _METRES * np.array(extrinsics.section("translation").each_number("x y z"))

@@ -1,12 +1,12 @@
 """Open3D's pinhole camera in JSON, alone or beside a pose. Its matrix is listed column by column."""
 
+from voldor_ros.calibration.missing_values import completed_camera, stated_size
 from voldor_ros.calibration.text.document import Content, Document
-from voldor_ros.calibration.unstated import completed_camera, stated_size
 from voldor_ros.geometry.camera import Rig
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format, as one with a distortion is."""
+    """The rig, or None if the file is of another format, as any with a distortion is."""
     content = document.content
     if isinstance(content.get("intrinsic"), Content):
         content = content["intrinsic"]

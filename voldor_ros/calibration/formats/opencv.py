@@ -1,4 +1,4 @@
-"""What is OpenCV's own: the files of its stereo sample, and FileStorage's XML."""
+"""OpenCV's own files: those of its stereo sample, and FileStorage's XML."""
 
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,10 @@ _MAX_OPEN_TAGS = 100  # OpenCV's parser recurses without a limit.
 
 
 def read_pair(document: Document) -> Rig | None:
-    """None if it is of another format. R and T may be in the file that has `extrinsics` for `intrinsics` as a name."""
+    """The stereo rig, or None if the file is of another format.
+
+    R and T may be in a second file, whose name has `extrinsics` for `intrinsics`.
+    """
     content = document.content
     if not (FIRST_CAMERA.are_in(content) and _SECOND_CAMERA.are_in(content)):
         return None
@@ -31,8 +34,8 @@ def read_pair(document: Document) -> Rig | None:
     if "T" not in extrinsics:
         return Rig(left.camera(rectified=False))
     right = camera_info_in(document._replace(image_size=left.size), _SECOND_CAMERA)
-    turn = extrinsics.numbers("R")
-    rotation = so3_exp(turn) if len(turn) == 3 else extrinsics.numbers("R", 9).reshape(3, 3)
+    rotation_vector = extrinsics.numbers("R")
+    rotation = so3_exp(rotation_vector) if len(rotation_vector) == 3 else extrinsics.numbers("R", 9).reshape(3, 3)
     right_from_left = rigid(rotation, extrinsics.numbers("T", 3))
     return Rig(left.camera(rectified=False), right.camera(rectified=False), right_from_left)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from voldor_ros.calibration.formats.named_numbers import named_camera
 from voldor_ros.calibration.formats.ros_yaml import FIRST_CAMERA, camera_info_in, rig_of
+from voldor_ros.calibration.missing_values import stated_size
 from voldor_ros.calibration.text.document import Content, Document
-from voldor_ros.calibration.unstated import stated_size
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.lie import invert, rigid
 
@@ -20,7 +20,7 @@ _NOISE_KEYS = {
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format."""
+    """The rig, or None if the file is of another format."""
     content = document.content
     common = content.section("Camera")
     first = content.section("Camera1") if "fx" in content.section("Camera1") else common

@@ -2,8 +2,8 @@
 
 import re
 
+from voldor_ros.calibration.missing_values import completed_camera, stated_size
 from voldor_ros.calibration.text.document import Content, Document
-from voldor_ros.calibration.unstated import completed_camera, stated_size
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import LensModel, Rig, matrix_of
 
@@ -11,13 +11,13 @@ _LIST = r"\[([^]]{0,200})\]"  # Each part is bounded, so that a search takes lin
 _PRINTED = re.compile(rf"(\d{{1,5}})x(\d{{1,5}})\s{{1,80}}p{_LIST}\s{{1,80}}f{_LIST}([\w\s]{{0,80}}){_LIST}")
 
 
-def is_its_text(text: str) -> bool:
+def recognises(text: str) -> bool:
     """Whether it is the printed line."""
     return bool(_PRINTED.search(text))
 
 
 def read_printed(document: Document) -> Rig:
-    """Such as `[ 640x480  p[323.5 248.8]  f[607.6 607.0]  Brown Conrady [0 0 0 0 0] ]`."""
+    """Read a line such as `[ 640x480  p[323.5 248.8]  f[607.6 607.0]  Brown Conrady [0 0 0 0 0] ]`."""
     lines = set(_PRINTED.findall(document.text))
     if len(lines) > 1:
         raise CalibrationError("it holds several streams: keep only the camera's")
@@ -29,7 +29,7 @@ def read_printed(document: Document) -> Rig:
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format."""
+    """The rig, or None if the file is of another format."""
     return _rig(document, document.content) if "ppx" in document.content else None
 
 

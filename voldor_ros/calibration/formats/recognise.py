@@ -33,13 +33,13 @@ from voldor_ros.geometry.camera import Rig
 
 # The formats of plain lines, each with the test that knows it by its text.
 _TEXT_READERS: tuple[tuple[Callable[[str], bool], Callable[[Document], Rig]], ...] = (
-    (kitti_calib.is_its_text, kitti_calib.read),
-    (ros_ini.is_its_text, ros_ini.read),
-    (zed.is_its_text, zed.read),
-    (realsense.is_its_text, realsense.read_printed),
-    (dso.is_its_text, dso.read),
-    (colmap.is_its_text, colmap.read),
-    (bare_numbers.is_its_text, bare_numbers.read),
+    (kitti_calib.recognises, kitti_calib.read),
+    (ros_ini.recognises, ros_ini.read),
+    (zed.recognises, zed.read),
+    (realsense.recognises, realsense.read_printed),
+    (dso.recognises, dso.read),
+    (colmap.recognises, colmap.read),
+    (bare_numbers.recognises, bare_numbers.read),
 )
 # Those in YAML, JSON or XML, tried in this order. Each returns None for a document that is not of its format.
 _READERS: tuple[Callable[[Document], Rig | None], ...] = (
@@ -79,8 +79,8 @@ def read_calibration(
 
 def _read(document: Document) -> Rig:
     text = read_text(document.path, MAX_YAML_BYTES)
-    for is_its_text, read in _TEXT_READERS:
-        if is_its_text(text):
+    for recognises, read in _TEXT_READERS:
+        if recognises(text):
             return read(document._replace(text=text))
     try:
         content = opencv.parse_storage(text, document.path)
@@ -93,7 +93,7 @@ def _read(document: Document) -> Rig:
 
 
 def _read_named(document: Document) -> Rig | None:
-    """The values may stand under one name of the user's own, or in a ROS parameter file."""
+    """Try each reader. The values may be nested under one key of the user's own, as in a parameter file."""
     for read in _READERS:
         if rig := read(document):
             return with_further_keys(rig, document.content)

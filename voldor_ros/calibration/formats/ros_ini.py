@@ -10,13 +10,13 @@ from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Rig
 
 
-def is_its_text(text: str) -> bool:
+def recognises(text: str) -> bool:
     """Whether the text is of this format."""
     return bool(re.search(r"(?im)^[^\w\n]*\[image\][^\w\n]*$", text))
 
 
 def read(document: Document) -> Rig:
-    """Each camera begins with `[image]`."""
+    """Read one camera or a pair. Each camera begins with `[image]`."""
     cameras: list[dict[str, Any]] = []
     values: list[float] = []
     for row in document.rows():

@@ -9,14 +9,14 @@ import numpy as np
 
 from voldor_ros.calibration.camera_info import CameraInfo, stereo_rig
 from voldor_ros.calibration.checks import implied_size
+from voldor_ros.calibration.missing_values import lens_model, stated_size
 from voldor_ros.calibration.text.document import Content, Document
 from voldor_ros.calibration.text.yaml_file import read_content
-from voldor_ros.calibration.unstated import lens_model, stated_size
 from voldor_ros.geometry.camera import LensModel, Rig
 
 
 class Keys(NamedTuple):
-    """The names of a monocular camera's keys."""
+    """The spellings of one camera's keys."""
 
     matrix: tuple[str, ...]
     distortion: tuple[str, ...]
@@ -37,7 +37,7 @@ FIRST_CAMERA = Keys(
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format."""
+    """The rig, or None if the file is of another format."""
     if not FIRST_CAMERA.are_in(document.content):
         return None
     left = camera_info_in(document, FIRST_CAMERA)
@@ -49,7 +49,7 @@ def read(document: Document) -> Rig | None:
 
 
 def rig_of(left: CameraInfo, right: CameraInfo | None, is_rectified: bool) -> Rig:
-    """A pair, if the right camera's P says where it is."""
+    """A stereo rig if the right camera's P says where it is, and else the left camera alone."""
     if right is not None and right.offset.any():
         return stereo_rig(left, right, is_rectified)
     return Rig(left.camera(is_rectified))

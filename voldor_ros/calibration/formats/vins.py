@@ -6,9 +6,9 @@ import numpy as np
 
 from voldor_ros.calibration import other_lenses
 from voldor_ros.calibration.checks import camera_from_matrix
+from voldor_ros.calibration.missing_values import stated_size
 from voldor_ros.calibration.text.document import Content, Document
 from voldor_ros.calibration.text.yaml_file import read_content
-from voldor_ros.calibration.unstated import stated_size
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, LensModel, Rig, matrix_of
 from voldor_ros.geometry.lie import invert, rigid
@@ -17,7 +17,7 @@ _EXTRINSICS_ARE_UNKNOWN = 2  # As a value of estimate_extrinsic.
 
 
 def read(document: Document) -> Rig | None:
-    """None if it is of another format."""
+    """The rig, or None if the file is of another format."""
     content = document.content
     if "projection_parameters" in content:
         return Rig(_camera(content))
@@ -31,7 +31,7 @@ def read(document: Document) -> Rig | None:
 
 
 def imu_values(content: Content) -> dict[str, Any]:
-    """The fields of `Imu` that such a file gives. Its noise is a tuning of that estimator's, and is left."""
+    """The fields of `Imu` that such a file gives. Its noise is a tuning for VINS, and is not read."""
     if content.number("estimate_extrinsic", 0) == _EXTRINSICS_ARE_UNKNOWN:
         return {}
     if "body_T_cam0" in content and content.number("imu", 1):

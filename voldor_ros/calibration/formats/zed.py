@@ -22,13 +22,13 @@ _SIZES = {
 _METRES = 1e-3  # In the file's unit.
 
 
-def is_its_text(text: str) -> bool:
+def recognises(text: str) -> bool:
     """Whether the text is of this format."""
     return bool(re.search(r"(?im)^[ \t]*\[LEFT_CAM_\w+\]", text))
 
 
 def read(document: Document) -> Rig:
-    """Each resolution is another crop of the sensor, so none is rescaled."""
+    """Read the pair for the images' size. Each resolution is another crop of the sensor, so none is rescaled."""
     content = _parsed(document.text)
     sizes = {name: size for name, size in _SIZES.items() if f"LEFT_CAM_{name}" in content}
     name = next((name for name, size in sizes.items() if document.image_size in (None, size)), None)
@@ -46,9 +46,9 @@ def read(document: Document) -> Rig:
         cameras.append(named_camera(document, values, sizes[name], "fisheye" if is_fisheye else "pinhole"))
     stereo = content["STEREO"]
     shifts = (stereo.number(stereo.key_in_use((f"{axis}_{name}", axis)), 0.0) for axis in ("TY", "TZ"))
-    turn = np.array(stereo.each_number(f"RX_{name} CV_{name} RZ_{name}"))
+    rotation_vector = np.array(stereo.each_number(f"RX_{name} CV_{name} RZ_{name}"))
     left, right = cameras
-    return Rig(left, right, rigid(so3_exp(turn), _METRES * np.array([-stereo.number("Baseline"), *shifts])))
+    return Rig(left, right, rigid(so3_exp(rotation_vector), _METRES * np.array([-stereo.number("Baseline"), *shifts])))
 
 
 def _parsed(text: str) -> Content:

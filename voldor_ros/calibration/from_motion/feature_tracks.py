@@ -1,4 +1,4 @@
-"""Corners, followed through a recording. Only the frames between which they have moved are kept."""
+"""Corners, tracked through a recording by Lucas-Kanade. Only the frames between which they have moved are kept."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -16,15 +16,15 @@ _POLISH = {"winSize": (11, 11), "maxLevel": 0, "flags": cv2.OPTFLOW_USE_INITIAL_
 _MAX_ROUND_TRIP = 0.5  # Pixels. A true match leads back to its corner.
 _MARGIN = 5  # Pixels from the image's edge, which the small patch must not cross.
 _MIN_MOVE = 0.015  # Of the image's diagonal, in the median. A frame that has moved less adds only noise.
-_MIN_FOLLOWED = 0.6  # Of the last view's corners. With fewer left, a frame is kept before the rest go too.
+_MIN_TRACKED = 0.6  # Of the last view's corners. With fewer left, a frame is kept before the rest go too.
 _MAX_VIEWS = 400  # Bounds the time and the memory.
 
 
 class TrackedView(NamedTuple):
-    """One kept frame."""
+    """One kept frame, with its corners."""
 
     gray: np.ndarray
-    names: np.ndarray
+    ids: np.ndarray
     """(N,) each corner's number, which it keeps from frame to frame."""
     pixels: np.ndarray
     """(N, 2)."""
@@ -32,30 +32,30 @@ class TrackedView(NamedTuple):
     """(N, 2) pixels from one frame of the input to the next, around this one; NaN if unknown."""
 
 
-def follow_corners(images: Iterable[np.ndarray], usable: np.ndarray | None = None) -> list[TrackedView]:
-    """From gray images of one size. `usable` is not zero where corners may lie."""
+def track_corners(images: Iterable[np.ndarray], usable: np.ndarray | None = None) -> list[TrackedView]:
+    """Track corners through gray images of one size. `usable` is not zero where corners may lie."""
     tracked_views: list[TrackedView] = []
     last_image = None
     before = np.zeros((0, 2))  # Where the last view's corners were in the last frame; NaN for those not found.
     count = 0
     for gray in images:
         image = level_exposure(gray)
-        names, pixels, velocities = np.zeros(0, int), np.zeros((0, 2), np.float32), np.zeros((0, 2))
-        if last_image is not None and len(tracked_views[-1].names):
+        ids, pixels, velocities = np.zeros(0, int), np.zeros((0, 2), np.float32), np.zeros((0, 2))
+        if last_image is not None and len(tracked_views[-1].ids):
             last = tracked_views[-1]
-            is_found, found = _followed(last_image, image, last.pixels)
+            is_found, found = _tracked(last_image, image, last.pixels)
             steps = np.where(is_found[:, None], found, np.nan) - before
             if before is last.pixels:  # The frame just after it.
                 tracked_views[-1] = last._replace(velocities=_mean_of_known(last.velocities, steps))
             before = np.where(is_found[:, None], found, np.nan)
-            names, pixels, velocities = last.names[is_found], found[is_found], steps[is_found]
+            ids, pixels, velocities = last.ids[is_found], found[is_found], steps[is_found]
             moves = np.linalg.norm(pixels - last.pixels[is_found], axis=1)
-            if is_found.mean() > _MIN_FOLLOWED and np.median(moves) < _MIN_MOVE * np.hypot(*gray.shape):
+            if is_found.mean() > _MIN_TRACKED and np.median(moves) < _MIN_MOVE * np.hypot(*gray.shape):
                 continue
         fresh = _new_corners(gray, pixels, usable)
-        names = np.append(names, count + np.arange(len(fresh)))
+        ids = np.append(ids, count + np.arange(len(fresh)))
         tracked_views.append(
-            TrackedView(gray, names, np.vstack([pixels, fresh]), np.vstack([velocities, fresh * np.nan]))
+            TrackedView(gray, ids, np.vstack([pixels, fresh]), np.vstack([velocities, fresh * np.nan]))
         )
         count += len(fresh)
         last_image = image
@@ -69,7 +69,7 @@ def _mean_of_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(first), second, np.where(np.isnan(second), first, (first + second) / 2))
 
 
-def _followed(first: np.ndarray, second: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tracked(first: np.ndarray, second: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which pixels (N, 2) are found again, and where."""
     rough, is_found, _ = cv2.calcOpticalFlowPyrLK(first, second, pixels, None, **_SEARCH)
     found, is_polished, _ = cv2.calcOpticalFlowPyrLK(first, second, pixels, rough.copy(), **_POLISH)

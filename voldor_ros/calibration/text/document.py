@@ -51,7 +51,7 @@ class Content(Mapping[str, Any]):
         return next((spelling for spelling in spellings if spelling in self), spellings[0])
 
     def word(self, *spellings: str) -> str:
-        """A text in lower case; empty if it is missing."""
+        """The value as text in lower case; empty if it is missing."""
         return str(self.get(self.key_in_use(spellings)) or "").strip().lower()
 
     def numbers(self, key: str, count: int | None = None) -> np.ndarray:
@@ -73,13 +73,13 @@ class Content(Mapping[str, Any]):
         return found
 
     def number(self, key: str, default: float | None = None) -> float:
-        """A single one."""
+        """The single number under a key."""
         if default is not None and key not in self:
             return default
         return float(self.numbers(key, 1)[0])
 
     def each_number(self, keys: str) -> tuple[float, ...]:
-        """One for each of the keys, which have spaces between them."""
+        """One number for each of the keys, which have spaces between them."""
         return tuple(self.number(key) for key in keys.split())
 
     def transform(self, key: str) -> np.ndarray:
@@ -102,7 +102,7 @@ class Document(NamedTuple):
     """For the formats of plain lines."""
 
     def rows(self) -> Iterator[Row]:
-        """Of that text."""
+        """The rows of `text`."""
         return rows_of(self.path, self.text.split("\n"))
 
     def right_file(self) -> Path | None:

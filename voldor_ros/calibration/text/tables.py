@@ -35,7 +35,7 @@ class Row(NamedTuple):
     fields: list[str]
 
     def error(self, problem: str) -> InputError:
-        """An error that names the place."""
+        """An error that names the file and the line."""
         return InputError(f"{self.path}, line {self.line}: {problem}")
 
     def numbers(self, count: int, first: int = 0, exactly: bool = True) -> list[float]:
@@ -59,7 +59,7 @@ class Row(NamedTuple):
 
 
 def _as_numbers(fields: list[str]) -> list[float] | None:
-    """None unless each is a plain, finite number."""
+    """The fields' values, or None unless each is a plain, finite number."""
     if not _PLAIN_LINE.fullmatch("".join(fields)):
         return None
     try:
@@ -70,7 +70,7 @@ def _as_numbers(fields: list[str]) -> list[float] | None:
 
 
 def read_lines(path: Path, max_bytes: int = MAX_TABLE_BYTES, max_lines: int = _MAX_LINES) -> Iterator[Row]:
-    """A file's `rows_of`."""
+    """A file's rows, as `rows_of` splits them."""
     lines = text_lines(path, max_bytes)
     yield from rows_of(path, itertools.islice(lines, max_lines))
     if next(lines, None) is not None:
@@ -99,7 +99,7 @@ def read_table(path: Path, max_lines: int = _MAX_LINES) -> Iterator[Row]:
 
 
 def without_headings(path: Path, rows: Iterator[Row]) -> Iterator[Row]:
-    """The same, from the rows of a file that has been read."""
+    """The rows after any headings."""
     for index, row in enumerate(rows):
         if index == _MAX_HEADINGS or not is_heading(row):
             yield row
@@ -115,7 +115,7 @@ def is_heading(row: Row) -> bool:
 
 
 def packed(rows: Iterable[list[float]], columns: int) -> np.ndarray:
-    """(N, columns), in no more memory than the result takes."""
+    """The rows as an array (N, columns), in no more memory than that takes."""
     values = array.array("d")
     for row in rows:
         values.fromlist(row)

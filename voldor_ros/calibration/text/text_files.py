@@ -20,7 +20,7 @@ def read_text(path: Path, limit: int) -> str:
 
 
 def text_lines(path: Path, limit: int) -> Iterator[str]:
-    """The same line by line, for a file of at most `limit` bytes."""
+    """The lines of a file of at most `limit` bytes, with plain spaces."""
     too_large = InputError(f"{path} is over the limit of {limit:,} bytes for such a file")
     try:
         if path.stat().st_size > limit:

@@ -62,7 +62,7 @@ for _tag, _pattern in (
 
 
 def read_content(path: Path) -> Content:
-    """The same as `read_yaml`, with keys that match loosely."""
+    """The mapping in a YAML or JSON file, with keys that match loosely."""
     return Content(read_yaml(path))
 
 
@@ -72,7 +72,7 @@ def read_yaml(path: Path) -> dict[Any, Any]:
 
 
 def parse_yaml(text: str, path: Path) -> dict[Any, Any]:
-    """The same from the file's text. No pattern here may scan past a line's end, or blank lines take quadratic time."""
+    """The mapping in a file's text. No pattern here may scan past a line's end, or blank lines take quadratic time."""
     if text.lstrip().startswith("{"):  # The indentation of JSON means nothing, and may mix tabs and spaces.
         text = re.sub(r"(?m)^[ \t]+", "", text)
     else:

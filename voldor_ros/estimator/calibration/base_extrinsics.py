@@ -20,7 +20,7 @@ _FOLLOWING = per_axis(0.05, 0.1)  # m/s and rad/s at which that happens, so that
 _NOTABLE = per_axis(0.03, math.radians(1.5))  # A correction of which the user is told,
 _SURE = 0.12  # once it is known to this fraction.
 _SETTLING = 2.0  # Seconds for which that must have been so, once all of it has been observed;
-_PATIENCE = 15.0  # or else so many.
+_MAX_SETTLING = 15.0  # or else so many.
 _ON_A_FLOOR = np.array([1, 1, 0, 1, 1, 1], bool)  # All but the height.
 _TILT = np.array([0, 0, 0, 1, 1, 0], bool)  # All that a floor tells without wheels. The robot might move sideways.
 
@@ -106,7 +106,7 @@ class BaseExtrinsics:
         wanted = np.where(is_observed, significant(self.estimate, self.sigmas), self.applied)
         self.applied = self.applied + np.clip(wanted - self.applied, -_FOLLOWING * seconds, _FOLLOWING * seconds)
         self._notable_for = (self._notable_for + seconds) * self._is_notable()
-        if self._notable_for > (_SETTLING if is_observed[_ON_A_FLOOR].all() else _PATIENCE):
+        if self._notable_for > (_SETTLING if is_observed[_ON_A_FLOOR].all() else _MAX_SETTLING):
             self.tell()
 
     def _forget(self) -> None:

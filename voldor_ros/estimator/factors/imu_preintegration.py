@@ -72,12 +72,12 @@ class ImuPreintegration(ResidualFactor):
         self._held_lever = imu.lever - shift + self._observed @ shift
 
         early, late = (imu.reading_at(time) - motion.bias for time in (start, end))
-        swing = skew(early[:3])
+        rate_skew = skew(early[:3])
         self._by_time_offset = np.concatenate(
             [
-                motion.velocity - early[3:] * motion.duration - swing @ motion.position,
+                motion.velocity - early[3:] * motion.duration - rate_skew @ motion.position,
                 late[:3] - early[:3] @ motion.rotation,
-                motion.rotation @ late[3:] - early[3:] - swing @ motion.velocity,
+                motion.rotation @ late[3:] - early[3:] - rate_skew @ motion.velocity,
             ]
         )
         self.normalized_change = float((self._by_time_offset[3:] ** 2 / (2.0 * imu.reading_variances(motion))).sum())

@@ -75,7 +75,7 @@ class Alignment:
         shifts = rotations[:-1] @ [np.column_stack([each.position, each.by_bias[:3, 3:]]) for each in links]
         coasting = np.maximum(times[:, None] - times[1:], 0.0)
         has_ended = np.tri(len(times), len(links), -1)
-        felt = np.tensordot(has_ended, shifts, 1) + np.tensordot(coasting, pushes, 1)
+        inertial = np.tensordot(has_ended, shifts, 1) + np.tensordot(coasting, pushes, 1)
         self._duration = times[-1]
         self._whole_push = pushes.sum(axis=0)
         self._mean_down = -pushes[..., 0].sum(axis=0)
@@ -85,10 +85,10 @@ class Alignment:
 
         # The columns: the first position, the velocity, gravity and the bias.
         powers = np.column_stack([np.ones_like(times), times, 0.5 * times**2])
-        design = np.concatenate([np.kron(powers, np.eye(3)).reshape(-1, 3, 9), felt[..., 1:]], axis=-1)
+        design = np.concatenate([np.kron(powers, np.eye(3)).reshape(-1, 3, 9), inertial[..., 1:]], axis=-1)
         self._design = np.tensordot(whitening.T, design, 1).reshape(-1, 12)
-        self._seen = (whitening.T @ poses[:, :3, 3]).ravel()
-        self._felt = (whitening.T @ (felt[..., 0] + rotations @ imu.lever)).ravel()
+        self._visual = (whitening.T @ poses[:, :3, 3]).ravel()
+        self._inertial = (whitening.T @ (inertial[..., 0] + rotations @ imu.lever)).ravel()
 
     def at_scale(self, log_scale: float, scale_sigma: float) -> InitialState:
         """Where the scale is known."""
@@ -112,7 +112,7 @@ class Alignment:
 
     @property
     def _freedom(self) -> int:
-        return max(1, len(self._seen) - 9)
+        return max(1, len(self._visual) - 9)
 
     def _solve(self, log_scale: float) -> tuple[float, np.ndarray]:
         """The loss and the unknowns (12,). Gravity's length is held along its direction, which each round improves."""
@@ -120,7 +120,9 @@ class Alignment:
         weights = np.repeat((metres**2 + np.maximum(self._imu_variances, 0.0)) ** -0.5, 3)
         design = np.vstack([self._design * weights[:, None], np.zeros((4, 12))])
         design[-4:-1, 9:] = np.eye(3) / ACCELEROMETER_BIAS
-        wanted = np.append((metres * self._seen - self._felt) * weights, [0.0, 0.0, 0.0, GRAVITY / _GRAVITY_SIGMA])
+        wanted = np.append(
+            (metres * self._visual - self._inertial) * weights, [0.0, 0.0, 0.0, GRAVITY / _GRAVITY_SIGMA]
+        )
         gravity = self._mean_down
         for _ in range(2):
             design[-1, 6:9] = gravity / (np.linalg.norm(gravity) * _GRAVITY_SIGMA + 1e-12)

@@ -33,16 +33,16 @@ class BaseRotationFit:
         """Whether more motions would add nothing."""
         return bool(self._counts.min() >= _ENOUGH and self._agreeing().all())
 
-    def add(self, seen: np.ndarray, rolled: np.ndarray) -> None:
+    def add(self, visual: np.ndarray, of_wheels: np.ndarray) -> None:
         """Take in the twists (6,) of one motion: the camera's in any unit, and the base's."""
-        length, angle = twist_lengths(rolled)
-        seen_length, seen_angle = twist_lengths(seen)
+        length, angle = twist_lengths(of_wheels)
+        visual_length, visual_angle = twist_lengths(visual)
         counts = (
-            seen_length > 0 and length > _LEAST_TRAVEL + 3.0 * _ARM * angle,
-            min(angle, seen_angle) > _LEAST_ROTATION,
+            visual_length > 0 and length > _LEAST_TRAVEL + 3.0 * _ARM * angle,
+            min(angle, visual_angle) > _LEAST_ROTATION,
         )
         for kind in np.flatnonzero(counts):
-            camera, base = (twist.reshape(2, 3)[kind] for twist in (seen, rolled))
+            camera, base = (twist.reshape(2, 3)[kind] for twist in (visual, of_wheels))
             self._correlations[kind] += np.outer(camera, base) / (np.linalg.norm(camera) * np.linalg.norm(base))
             self._counts[kind] += 1
 

@@ -92,17 +92,17 @@ def fit_rotation(
     rotations = poses[1:-1, :3, :3][is_sure]
     periods = np.diff(times)[1:][is_sure]
     rotation_vectors = Rotation.from_matrix(poses[1:-1, :3, :3].transpose(0, 2, 1) @ poses[2:, :3, :3]).as_rotvec()
-    seen_rates = _varying(rotation_vectors[is_sure] / periods[:, None])
+    visual_rates = _varying(rotation_vectors[is_sure] / periods[:, None])
     swings = _swings(poses, times)[is_sure]
     positions = poses[:, :3, 3] * (scale or 1.0) - bool(scale) * poses[:, :3, :3] @ imu.lever
-    seen_forces = _varying((_Differences.of(positions, times).second[is_sure, None] @ rotations)[:, 0])
-    rates, forces = (each[is_sure] for each in _felt(imu, times + time_offset))
+    visual_forces = _varying((_Differences.of(positions, times).second[is_sure, None] @ rotations)[:, 0])
+    rates, forces = (each[is_sure] for each in _imu_motion(imu, times + time_offset))
 
     signs = np.vstack([_SIGNS, _SIGNS[:1]])  # The last keeps the present rotation.
     rates = _varying(rates) * signs[:, None, :3]
     forces = forces * signs[:, None, 3:] * (scale != 0)
-    rate_weights = 1.0 / _variances(_RATE_NOISE, seen_rates, rates[0])
-    force_variances = _variances(_FORCE_NOISE, _varying(forces[0]), seen_forces * bool(scale))
+    rate_weights = 1.0 / _variances(_RATE_NOISE, visual_rates, rates[0])
+    force_variances = _variances(_FORCE_NOISE, _varying(forces[0]), visual_forces * bool(scale))
     force_weights = (scale != 0) / (
         force_variances + (_LEVER_SIGMA * swings) ** 2 * np.count_nonzero(swings > _SWINGING)
     )
@@ -110,25 +110,25 @@ def fit_rotation(
     up = upright.up
     up_weight = (upright.is_given and upright.has_wheels and scale != 0) / _UP_SIGMA**2
 
-    gains = np.full(len(signs), 1.0 if scale else _norm(_varying(forces[0])) / (_norm(seen_forces) + 1e-12))
+    gains = np.full(len(signs), 1.0 if scale else _norm(_varying(forces[0])) / (_norm(visual_forces) + 1e-12))
     gravity = np.zeros_like(forces)
     robust = np.ones((2, *rates.shape[:2]))
     for _ in range(_ROUNDS):
-        accelerations = gains[:, None, None] * seen_forces
-        correlation = _correlation(rate_weights * robust[0], seen_rates, rates)
+        accelerations = gains[:, None, None] * visual_forces
+        correlation = _correlation(rate_weights * robust[0], visual_rates, rates)
         correlation += _correlation(force_weights * robust[1], accelerations + gravity, _varying(forces))
         found = best_rotation(correlation + up_weight * up[:, None] * ups[:, None])
         found[-1] = imu.rotation
         rotated_rates, rotated_forces = (each @ found.transpose(0, 2, 1) for each in (rates, forces))
         in_world = np.einsum("nij,hnj->hi", rotations, rotated_forces) / len(rotations)
         gravity = _varying(np.einsum("hi,nij->hnj", in_world, rotations))
-        felt = _varying(rotated_forces) - gravity
+        inertial = _varying(rotated_forces) - gravity
         if scale is None:
-            gains = np.maximum((felt * seen_forces).sum(axis=(1, 2)), 0.0) / (_norm(seen_forces) ** 2 + 1e-24)
+            gains = np.maximum((inertial * visual_forces).sum(axis=(1, 2)), 0.0) / (_norm(visual_forces) ** 2 + 1e-24)
         errors = np.array(
             [
-                rate_weights * ((rotated_rates - seen_rates) ** 2).sum(axis=-1),
-                force_weights * ((felt - gains[:, None, None] * seen_forces) ** 2).sum(axis=-1),
+                rate_weights * ((rotated_rates - visual_rates) ** 2).sum(axis=-1),
+                force_weights * ((inertial - gains[:, None, None] * visual_forces) ** 2).sum(axis=-1),
             ]
         )
         robust = 1.0 / (1.0 + errors / _LOSS_WIDTH)
@@ -139,8 +139,8 @@ def fit_rotation(
     odds = _ODD_SIGNS * _ODDITIES + _UPSIDE_DOWN * (scale != 0) * (rotated_ups[:-1] @ up < 0.5)
     best = int((losses[:-1] + odds).argmin())
 
-    correlation = _correlation(rate_weights * robust[0, best], seen_rates, rotated_rates[best])
-    correlation += _correlation(force_weights * robust[1, best], gains[best] * seen_forces, felt[best])
+    correlation = _correlation(rate_weights * robust[0, best], visual_rates, rotated_rates[best])
+    correlation += _correlation(force_weights * robust[1, best], gains[best] * visual_forces, inertial[best])
     information = rotation_information(correlation)
     vertical = np.outer(rotated_ups[best], rotated_ups[best])
     with_upright = information + up_weight * (np.eye(3) - vertical)
@@ -156,7 +156,7 @@ def fit_rotation(
     )
 
 
-def _felt(imu: ImuModel, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _imu_motion(imu: ImuModel, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The raw rates and accelerations (N - 2, 3), smoothed as the differences of poses at these times are."""
     durations, values, _ = imu.samples.between(times[0], times[-1])
     impulses = values * durations[:, None]
@@ -189,8 +189,8 @@ def _variances(noise: tuple[float, float], one: np.ndarray, other: np.ndarray) -
     return least**2 + fraction**2 * np.maximum((one**2).sum(axis=-1), (other**2).sum(axis=-1))
 
 
-def _correlation(weights: np.ndarray, seen: np.ndarray, felt: np.ndarray) -> np.ndarray:
-    return np.swapaxes(weights[..., None] * seen, -1, -2) @ felt
+def _correlation(weights: np.ndarray, visual: np.ndarray, inertial: np.ndarray) -> np.ndarray:
+    return np.swapaxes(weights[..., None] * visual, -1, -2) @ inertial
 
 
 def _largest_sigma(information: np.ndarray) -> float:

@@ -22,7 +22,9 @@ _PAUSE = 0.2  # Seconds between two attempts, at least.
 _PAUSE_FRACTION = 0.07  # Of the poses' span, if that is longer: a little more adds little to it.
 _OBSERVABLE = 0.05  # The fraction to which the scale must be known before it is called metres.
 _DEGREES = (45.0, 70.0)  # Gains of a gyroscope that reads degrees.
-_PATIENCE = 4  # Attempts in a row that disagree, before the user is told. Vision may be at fault for a moment.
+_FAILURES_BEFORE_WARNING = (
+    4  # Attempts in a row that disagree, before the user is told. Vision may be at fault for a moment.
+)
 
 _VELOCITY_SIGMA = 0.05  # m/s, and as a fraction of the speed.
 _GRAVITY_SIGMA = 0.2  # m/s² across it, which the accelerometer's bias may hide.
@@ -147,6 +149,6 @@ class InertialInitializer:
 
     def _disagree(self, cause: str) -> None:
         self._disagreements += 1
-        if self._disagreements >= _PATIENCE and not self.fault:
+        if self._disagreements >= _FAILURES_BEFORE_WARNING and not self.fault:
             self.fault = f"the IMU is not used, because {cause}"
             logger.warning("%s", self.fault)

@@ -49,7 +49,7 @@ class RotationPairs:
         rotations = np.array([each.world_from_view[:3, :3] for each in tracked])
         self._offsets = guessed_offset + _OFFSETS
         self._periods = np.diff(stamps)[:, None]
-        self._seen = Rotation.from_matrix(rotations[:-1].transpose(0, 2, 1) @ rotations[1:]).as_rotvec()
+        self._visual = Rotation.from_matrix(rotations[:-1].transpose(0, 2, 1) @ rotations[1:]).as_rotvec()
         self._variances = np.array([np.trace(each.covariance[3:, 3:]) for each in tracked[1:]])
 
         start = stamps[0] + self._offsets[0]
@@ -57,12 +57,12 @@ class RotationPairs:
         times = np.append(0.0, np.cumsum(durations))
         angles = np.vstack([np.zeros(3), np.cumsum(imu.rotated(values)[:, :3] * durations[:, None], axis=0)])
         wanted = (stamps - start) + self._offsets[:, None]
-        self._felt = np.diff(np.stack([np.interp(wanted, times, axis) for axis in angles.T], axis=-1), axis=1)
+        self._inertial = np.diff(np.stack([np.interp(wanted, times, axis) for axis in angles.T], axis=-1), axis=1)
         """(offsets, steps, 3)."""
 
     def fit(self) -> RateFit:
         """The offset is the mean of all by their likelihood, so it stays near the guess until the rates change."""
-        differences = self._felt - self._seen
+        differences = self._inertial - self._visual
         biases = self._usual_rate(differences)
         errors = ((differences - self._periods * biases[:, None]) ** 2).sum(axis=-1)
         usual = np.median(errors, axis=1).min() + np.median(self._variances)
@@ -82,14 +82,14 @@ class RotationPairs:
 
     def fit_freely(self) -> FreeFit:
         """For a gyroscope that does not agree as it is."""
-        seen = self._varying(self._seen)
-        felt = self._varying(self._felt)
-        left, _, right = np.linalg.svd(seen.T @ felt)
-        rotated = felt @ (left @ right).transpose(0, 2, 1)
-        gains = (felt**2).sum(axis=(1, 2)) / ((rotated * seen).sum(axis=(1, 2)) + 1e-20) + 1e-20
-        errors = ((rotated / gains[:, None, None] - seen) ** 2).sum(axis=-1)
+        visual = self._varying(self._visual)
+        inertial = self._varying(self._inertial)
+        left, _, right = np.linalg.svd(visual.T @ inertial)
+        rotated = inertial @ (left @ right).transpose(0, 2, 1)
+        gains = (inertial**2).sum(axis=(1, 2)) / ((rotated * visual).sum(axis=(1, 2)) + 1e-20) + 1e-20
+        errors = ((rotated / gains[:, None, None] - visual) ** 2).sum(axis=-1)
         best = int(np.median(errors, axis=1).argmin())
-        has_rotated = np.median((seen**2).sum(axis=-1)) > _MISFIT_SIGMAS**2 * np.median(self._variances)
+        has_rotated = np.median((visual**2).sum(axis=-1)) > _MISFIT_SIGMAS**2 * np.median(self._variances)
         agrees = bool(has_rotated) and self._is_small(errors[best])
         return FreeFit(float(gains[best]), float(self._offsets[best]), agrees)
 
@@ -103,6 +103,6 @@ class RotationPairs:
         return rotation_vectors - self._periods * (rotation_vectors.sum(axis=-2, keepdims=True) / self._periods.sum())
 
     def _is_small(self, squared_errors: np.ndarray) -> bool:
-        signal = (self._varying(self._seen) ** 2).sum(axis=-1).mean()
+        signal = (self._varying(self._visual) ** 2).sum(axis=-1).mean()
         allowed = _MISFIT_FRACTION**2 * signal + _MISFIT_SIGMAS**2 * self._variances
         return bool(np.mean(squared_errors < allowed) > _MIN_FITTING)

@@ -28,7 +28,7 @@ _FIRST_WEIGHT = 0.05  # Seconds for which the first frame's acceleration counts 
 _LONGEST_FAULT = 0.6  # Seconds of failures at the gate, after which the IMU's state itself is taken to be wrong.
 _STEEPEST_RAMP = math.radians(12)  # A base that the IMU finds nearer to level than this bears its extrinsics out.
 _UPRIGHT = math.radians(35)  # The same for a camera that is only assumed to be level. No base tilts further.
-_PATIENCE = 15.0  # Seconds for which the IMU may wait for a motion, before the user is told.
+_WARNING_DELAY = 15.0  # Seconds for which the IMU may wait for a motion, before the user is told.
 _FOUND_EXTRINSICS = per_axis(0.1, 0.1)  # Metres and radians: the deviations of those that only the motion has given.
 _MISSING = (
     "the IMU is not used, because its mount is missing: give the transform from the camera to it on /tf_static, or "
@@ -125,7 +125,7 @@ class ImuInput:
             self.interrupt()
         if not (self.check.buffer.is_heard and self._extrinsics_fault):
             self._waits_since = stamp
-        elif not self._refines or abs(stamp - (self._waits_since or stamp)) > _PATIENCE:
+        elif not self._refines or abs(stamp - (self._waits_since or stamp)) > _WARNING_DELAY:
             self.tell_of_waiting()
         self._waits_since = self._waits_since or stamp
 

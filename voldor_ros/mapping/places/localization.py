@@ -10,7 +10,7 @@ from voldor_ros.geometry.lie import invert, per_axis
 from voldor_ros.mapping.places.query import Hint, MapInfo
 
 NOT_LOCALISED = "not localised in the loaded map, so there is no pose in it: show the camera mapped ground"
-_PATIENCE = 3.0  # Seconds without a pose in the map, before the user is told.
+_WARNING_DELAY = 3.0  # Seconds without a pose in the map, before the user is told.
 _HINT_LIFE = 10.0  # Seconds for which a hint narrows the search. A wrong one must not keep the robot lost.
 
 logger = logging.getLogger(__name__)
@@ -90,6 +90,6 @@ class Localization:
             return
         if self._seeks_since is None:
             self._seeks_since = stamp
-        elif stamp - self._seeks_since > _PATIENCE:
+        elif stamp - self._seeks_since > _WARNING_DELAY:
             self._seeks_since = math.inf
             logger.warning(NOT_LOCALISED)

@@ -8,7 +8,7 @@ from voldor_ros.mapping.places.place import LoopConstraint, Place, pose_distance
 from voldor_ros.mapping.places.search import SAME_POSE
 
 _CONSISTENT_QUERIES = 3  # Queries in a row.
-_PATIENCE = 2  # Queries between two of them that may find nothing, as blurred ones do.
+_MAX_EMPTY_QUERIES = 2  # Queries between two of them that may find nothing, as blurred ones do.
 
 
 class TemporalConsistency:
@@ -36,7 +36,7 @@ class TemporalConsistency:
     def add(self, place: Place, constraint: LoopConstraint | None) -> None:
         """Take in what a query has found."""
         self._misses = 0 if constraint else self._misses + 1
-        if self._misses > _PATIENCE:
+        if self._misses > _MAX_EMPTY_QUERIES:
             self.forget()
         if constraint is None:
             return

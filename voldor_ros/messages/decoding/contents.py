@@ -10,7 +10,7 @@ _MAX_QUOTED = 60  # Characters of a text in a message.
 
 
 def held(messages: Mapping[str, Any]) -> str:
-    """For images or point clouds, by their topics."""
+    """A description of images or point clouds, which are given by their topics."""
     return "; ".join(_held(topic, message) for topic, message in messages.items())
 
 

@@ -79,7 +79,7 @@ def decode_image(message: Any) -> np.ndarray:
 
 
 def declared_size(message: Any) -> tuple[int, int] | None:
-    """Its width and height, without decoding it; None if it is unreadable."""
+    """An image message's width and height, without decoding it; None if it is unreadable."""
     if isinstance(message, Decoded):
         return None if message.frame is None else (message.frame.width, message.frame.height)
     if not hasattr(message, "format"):
@@ -118,7 +118,7 @@ def _decode_compressed(description: str, data: bytes) -> np.ndarray:
 
 
 def _through_cv_bridge(message: Any) -> np.ndarray:
-    """Only here, for cv_bridge's builds often clash with pip's numpy and OpenCV."""
+    """Decode an unusual encoding. cv_bridge is imported only here: it often clashes with pip's numpy."""
     try:
         from cv_bridge import CvBridge
 

@@ -14,7 +14,9 @@ from voldor_ros.pipeline.preprocessing.image_files import check_size
 VIDEO_KINDS = {"FFMPEGPacket": "ffmpeg_image_transport_msgs", "CompressedVideo": "foxglove_msgs"}
 """The types that carry it beside CompressedImage, each with its package."""
 _CODECS = {"h264": re.compile(r"[hx]\.?264|\bavc"), "hevc": re.compile(r"[hx]\.?265|hevc")}
-_PATIENCE = 100  # Packets without a picture, after which each is complained of. Key frames are seldom further apart.
+_MAX_PACKETS_WITHOUT_PICTURE = (
+    100  # Packets without a picture, after which each is complained of. Key frames are seldom further apart.
+)
 
 
 def import_av() -> Any:
@@ -61,7 +63,7 @@ class Decoded(NamedTuple):
     problem: str = ""
 
     def pixels(self) -> np.ndarray:
-        """Gray or BGR."""
+        """The picture as gray or BGR."""
         if self.frame is None:
             raise FrameError(self.problem)
         return pixels_of(self.frame)
@@ -96,12 +98,12 @@ class VideoStream:
         self._count += 1
         self._since_picture += 1
         self._waiting[self._count] = entry
-        self._waiting.pop(self._count - _PATIENCE, None)
+        self._waiting.pop(self._count - _MAX_PACKETS_WITHOUT_PICTURE, None)
         if len(message.data):  # An empty packet would end the stream.
             packet = av.Packet(bytes(message.data))
             packet.pts = self._count
             yield from self._decode(packet)
-        if self._since_picture > _PATIENCE:
+        if self._since_picture > _MAX_PACKETS_WITHOUT_PICTURE:
             yield entry._replace(problem=f"{self._since_picture} video packets gave no picture: none is a key frame")
 
     def finish(self) -> Iterator[Decoded]:

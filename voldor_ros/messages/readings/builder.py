@@ -18,7 +18,10 @@ logger = logging.getLogger(__name__)
 
 
 class ReadingBuilder:
-    """A whole IMU counts before one on two topics. `topics` has each role's name, for complaints."""
+    """Makes readings of messages. An IMU on one topic is preferred to one on two.
+
+    `topics` has each role's name, for warnings.
+    """
 
     def __init__(self, base_frame: str, topics: Mapping[Role, str], transforms: Transforms) -> None:
         self._base_frame = base_frame
@@ -32,7 +35,7 @@ class ReadingBuilder:
         self._told: set[tuple[Role, str]] = set()
 
     def readings(self, role: Role, message: Any, stamp: int) -> list[Reading]:
-        """Those that this message completes."""
+        """The readings that this message completes."""
         values = twist_values(message) if role is Role.WHEELS else imu_values(message)
         if role in (Role.GYRO, Role.ACCEL):
             values[slice(3, 6) if role is Role.GYRO else slice(3)] = 0.0

@@ -1,4 +1,4 @@
-"""One reading of the IMU or the wheels, on its way to the odometry."""
+"""One reading of the IMU or the wheels, and the values in their messages."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ _LACKING = -1.0  # The first element of the covariance of a quantity that an IMU
 
 
 class Reading(NamedTuple):
-    """With its stamp in nanoseconds."""
+    """One measurement of the IMU or the wheels, with its stamp in nanoseconds."""
 
     role: Role
     stamp: int
@@ -26,7 +26,7 @@ class Reading(NamedTuple):
 
 
 def imu_values(message: Any) -> np.ndarray:
-    """Of a sensor_msgs/Imu. An acceleration that it lacks is zero."""
+    """Angular velocity and acceleration (6,) from a sensor_msgs/Imu. An acceleration that it lacks is zero."""
     values = _numbers(message.angular_velocity, message.linear_acceleration)
     if message.linear_acceleration_covariance[0] == _LACKING:
         values[3:] = 0.0
@@ -39,7 +39,7 @@ def lacks_rates(message: Any) -> bool:
 
 
 def twist_values(message: Any) -> np.ndarray:
-    """Of a nav_msgs/Odometry."""
+    """The twist (6,) in a nav_msgs/Odometry."""
     return _numbers(message.twist.twist.linear, message.twist.twist.angular)
 
 

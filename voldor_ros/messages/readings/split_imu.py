@@ -25,7 +25,7 @@ class SplitImu:
         return self._complete()
 
     def add_acceleration(self, reading: Reading) -> list[Reading]:
-        """The same for the accelerometer."""
+        """Take in a reading of the accelerometer. Returns those that are complete now."""
         if self._accelerations and reading.stamp <= self._accelerations[-1].stamp:
             self._accelerations.clear()
         self._accelerations.append(reading)

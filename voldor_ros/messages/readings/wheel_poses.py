@@ -16,7 +16,10 @@ logger = logging.getLogger(__name__)
 
 
 class WheelPoses:
-    """A driver's own twist is preferred, for a pose may jump. Once one is not zero, the poses are of no more use."""
+    """Differentiates the wheels' poses.
+
+    A driver's own twist is preferred, for a pose may jump. Once a twist is not zero, the poses are of no more use.
+    """
 
     def __init__(self) -> None:
         self.has_twist = False

@@ -32,9 +32,9 @@ class BaseOdometry:
         self._anchor = np.eye(3)
         """The base's rotation in `odom` when it was last declared, which no later correction changes."""
         self._last_pose = np.eye(4)
-        self._swing = np.zeros(6)
+        self._joint_twist = np.zeros(6)
         """The camera's twist on the base, in its own frame."""
-        self._swung_at: float | None = None
+        self._joints_stamp: float | None = None
         self._age = 0.0
         """Seconds since the first frame."""
         self._last_stamp: float | None = None
@@ -60,7 +60,7 @@ class BaseOdometry:
         self._last_pose = estimate.pose
 
     def _refine(self, base_from_given: np.ndarray) -> None:
-        """The base keeps its last position. Its rotation is as if the extrinsics had always been these."""
+        """Apply refined extrinsics. The base keeps its position, and rotates as if they had always been these."""
         if np.array_equal(base_from_given, self._base_from_given):
             return
         base = self.base_pose(self._last_pose)
@@ -71,7 +71,7 @@ class BaseOdometry:
         self._anchor_to(orthonormal(base), self._last_pose)
 
     def _level(self, estimate: Estimate) -> None:
-        """Turn `odom` about the base towards gravity: at once at the start, and later too slowly to be a jump."""
+        """Rotate `odom` about the base towards gravity: at once at the start, and later too slowly to be a jump."""
         elapsed = 0.0 if self._last_stamp is None else min(abs(estimate.stamp - self._last_stamp), _START)
         self._last_stamp = estimate.stamp
         self._age += elapsed
@@ -88,25 +88,25 @@ class BaseOdometry:
         """The extrinsics have become known or have changed. The base stays where it is in `odom`."""
         odom_from_base = self.base_pose(world_from_camera)
         self.given = base_from_camera
-        self._swing = np.zeros(6)
-        self._swung_at = None
+        self._joint_twist = np.zeros(6)
+        self._joints_stamp = None
         self.set_pose(odom_from_base, world_from_camera)
 
-    def swing(self, base_from_camera: np.ndarray, estimate: Estimate) -> None:
-        """The camera has moved on the base, or stayed, and that is part of the estimate's step unless it is lost."""
+    def follow_joints(self, base_from_camera: np.ndarray, estimate: Estimate) -> None:
+        """Take the camera's present pose on the base. Its motion there is part of the estimate's step, unless lost."""
         if estimate.state == TrackingState.LOST:
             self.move(base_from_camera, estimate.pose)
-        elif self._swung_at is not None and estimate.stamp > self._swung_at:
+        elif self._joints_stamp is not None and estimate.stamp > self._joints_stamp:
             step = invert(self.given) @ base_from_camera
-            self._swing = se3_log(step) / (estimate.stamp - self._swung_at)
+            self._joint_twist = se3_log(step) / (estimate.stamp - self._joints_stamp)
         self.given = base_from_camera
-        self._swung_at = estimate.stamp
+        self._joints_stamp = estimate.stamp
 
-    def carried_on(self, stamp: float) -> "BaseOdometry":
+    def extrapolated_to(self, stamp: float) -> "BaseOdometry":
         """A copy for a time a little after the last frame's."""
         later = copy.copy(self)
-        if self._swung_at is not None:
-            later.given = self.given @ se3_exp(self._swing * (stamp - self._swung_at))
+        if self._joints_stamp is not None:
+            later.given = self.given @ se3_exp(self._joint_twist * (stamp - self._joints_stamp))
         return later
 
     def set_pose(self, odom_from_base: np.ndarray, world_from_camera: np.ndarray) -> None:
@@ -122,7 +122,7 @@ class BaseOdometry:
         return self.odom_from_world @ world_from_camera @ invert(self.base_from_camera)
 
     def map_base_pose(self, map_pose: np.ndarray) -> np.ndarray:
-        """The same in `map`, from one corrected pose of the camera or many."""
+        """map_from_base, from one corrected pose of the camera or many."""
         return self.upright_from_map @ map_pose @ invert(self.base_from_camera)
 
     def odometry(self, estimate: Estimate, stamp: int) -> Message:
@@ -130,7 +130,7 @@ class BaseOdometry:
         return self._odometry(estimate, outgoing.header(stamp, self._config.odom_frame), self.base_pose(estimate.pose))
 
     def map_odometry(self, estimate: Estimate, stamp: int) -> Message:
-        """The same with the corrected pose in `map`, and at its scale.
+        """The corrected pose in `map`, and the twist at that map's scale.
 
         In a loaded map, the covariance is the pose's.
         """
@@ -166,7 +166,7 @@ class BaseOdometry:
         covariance = estimate.twist_covariance
         if estimate.state != TrackingState.LOST:
             covariance = to_base @ covariance @ to_base.T
-        return to_base @ (estimate.twist - self._swing), covariance
+        return to_base @ (estimate.twist - self._joint_twist), covariance
 
     def _odometry(self, estimate: Estimate, head: Message, base_pose: np.ndarray) -> Message:
         to_base = adjoint(self.base_from_camera)

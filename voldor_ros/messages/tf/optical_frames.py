@@ -27,7 +27,7 @@ class Frames(NamedTuple):
 
 
 class OpticalFrames:
-    """Where tf has no optical frame for such a camera, it adds one."""
+    """Finds each camera's optical frame, and adds one where tf has none."""
 
     def __init__(self, config: Config, transforms: Transforms) -> None:
         self._axes = Axes(config.image.axes)

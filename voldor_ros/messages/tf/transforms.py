@@ -32,7 +32,7 @@ class Link(NamedTuple):
 
 
 def nanoseconds(time: Any) -> int:
-    """Of a builtin_interfaces/Time."""
+    """A builtin_interfaces/Time in nanoseconds."""
     return int(time.sec) * 10**9 + int(time.nanosec)
 
 
@@ -122,18 +122,18 @@ class Transforms:
                 self._add_sample(parent, child, stamp_of(each), values)
 
     def add_link(self, link: Link) -> None:
-        """Take in a static one."""
+        """Take in a static link."""
         if len(self._static) < _MAX_FRAMES or link.child in self._static:
             self._static[link.child] = link
             self._answers = {}
 
     def static_links(self) -> tuple[Link, ...]:
-        """All of them."""
+        """All links of /tf_static."""
         return tuple(self._static.values())
 
-    def static_way_up(self, frame: str) -> list[str]:
-        """The frame, and those above it for as long as the links are static."""
-        return [frame.lstrip("/"), *(link.parent for link in self._way_up(frame, only_static=True))]
+    def static_ancestry(self, frame: str) -> list[str]:
+        """The frame, and its ancestors for as long as the links are static."""
+        return [frame.lstrip("/"), *(link.parent for link in self._links_to_root(frame, only_static=True))]
 
     def find(self, target: str, source: str) -> np.ndarray | None:
         """target_from_source, with each joint as it was first heard; None if nothing joins them. Do not write to it."""
@@ -145,7 +145,7 @@ class Transforms:
         return answers[target, source]
 
     def find_at(self, target: str, source: str, stamp: int) -> np.ndarray | None:
-        """The same at one time."""
+        """target_from_source at one time; None if nothing joins them."""
         return self._walk(target, source, stamp) if self.moves(target, source) else self.find(target, source)
 
     def moves(self, target: str, source: str) -> bool:
@@ -158,8 +158,8 @@ class Transforms:
 
     def is_carried_by(self, frame: str, base: str) -> bool:
         """Whether the frame hangs on the base, or on something that is fixed to it: not only on the same world."""
-        ways = self._ways(base, frame)
-        return ways is not None and all(link.child in self._static for link in ways[0])
+        branches = self._branches(base, frame)
+        return branches is not None and all(link.child in self._static for link in branches[0])
 
     def _add_sample(self, parent: str, child: str, stamp: int, values: Values) -> None:
         """A frame follows its newest parent. But of two that take turns, the first counts for as long as it is sent."""
@@ -181,8 +181,8 @@ class Transforms:
         self._answers = {}
 
     def _joints_between(self, target: str, source: str) -> list[Link]:
-        ways = self._ways(target, source) if self._joints else None
-        return [link for way in ways or () for link in way if link.child not in self._static]
+        branches = self._branches(target, source) if self._joints else None
+        return [link for way in branches or () for link in way if link.child not in self._static]
 
     def _at(self, link: Link, stamp: int | None) -> Link:
         joint = self._joints.get(link.child)
@@ -191,27 +191,27 @@ class Transforms:
         return link._replace(parent_from_child=joint.at(stamp))
 
     def _walk(self, target: str, source: str, stamp: int | None) -> np.ndarray | None:
-        ways = self._ways(target, source)
-        if ways is None:
+        branches = self._branches(target, source)
+        if branches is None:
             return None
         top_from_target, top_from_source = np.eye(4), np.eye(4)
-        for link in ways[0]:
+        for link in branches[0]:
             top_from_target = self._at(link, stamp).parent_from_child @ top_from_target
-        for link in ways[1]:
+        for link in branches[1]:
             top_from_source = self._at(link, stamp).parent_from_child @ top_from_source
         return invert(top_from_target) @ top_from_source
 
-    def _ways(self, target: str, source: str) -> tuple[list[Link], list[Link]] | None:
-        """The links from each up to the nearest frame that is above both."""
-        from_target, from_source = self._way_up(target), self._way_up(source)
+    def _branches(self, target: str, source: str) -> tuple[list[Link], list[Link]] | None:
+        """The links from each frame up to their nearest common ancestor."""
+        from_target, from_source = self._links_to_root(target), self._links_to_root(source)
         above_target = [target.lstrip("/"), *(link.parent for link in from_target)]
         for steps, frame in enumerate([source.lstrip("/"), *(link.parent for link in from_source)]):
             if frame in above_target:
                 return from_target[: above_target.index(frame)], from_source[:steps]
         return None
 
-    def _way_up(self, frame: str, only_static: bool = False) -> list[Link]:
-        """Nearest first. A cycle ends it."""
+    def _links_to_root(self, frame: str, only_static: bool = False) -> list[Link]:
+        """The links above a frame, the nearest first. A cycle ends the list."""
         frame = frame.lstrip("/")
         links: list[Link] = []
         passed = {frame}

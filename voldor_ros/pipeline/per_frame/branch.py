@@ -27,7 +27,7 @@ from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.pipeline.state import Phase, State
-from voldor_ros.runtime.threads import give_way, use_threads
+from voldor_ros.runtime.threads import lower_priority, use_threads
 from voldor_ros.runtime.worker import Worker
 from voldor_ros.tracking.photometric_check import PhotometricCheck
 from voldor_ros.tracking.pose_measurement import Doubt, PoseMeasurement, PoseSource
@@ -151,7 +151,7 @@ class FrameBranch:
 
     def _prepare_keyframe_thread(self) -> None:
         use_threads(self._config.threads)
-        give_way()
+        lower_priority()
 
     def _measure(self, frame: Frame) -> _VisualResult | None:
         """By the tracker; or by dense flow, if the tracker has no answer or needs a check."""

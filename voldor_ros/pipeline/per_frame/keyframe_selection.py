@@ -13,8 +13,8 @@ _ENOUGH_INLIERS = 120
 _LEAST_PARALLAX = 0.4  # But at no less than this fraction of the usual parallax.
 # Times the parallax, if a sensor gives the depth. A monocular camera's would get holes from such steps.
 _WITH_SENSOR = 4 / 3
-_AMBIGUITY_PATIENCE = 4.0  # While two motions fit, the first depth waits for this many times the usual parallax.
-_SENSOR_PATIENCE = 1.5  # A due keyframe waits this many times as long for a frame that the slower sensor saw.
+_AMBIGUITY_DELAY = 4.0  # While two motions fit, the first depth waits for this many times the usual parallax.
+_SENSOR_DELAY = 1.5  # A due keyframe waits this many times as long for a frame that the slower sensor saw.
 
 
 def is_keyframe(
@@ -41,7 +41,7 @@ def is_keyframe(
         wanted_parallax *= min(1.0, max(measurement.inliers / _ENOUGH_INLIERS, _LEAST_PARALLAX))
         wanted_parallax *= _WITH_SENSOR if expects_sensor else 1.0
     if measurement.doubt is Doubt.AMBIGUOUS and not map_has_depth:
-        wanted_parallax *= _AMBIGUITY_PATIENCE
+        wanted_parallax *= _AMBIGUITY_DELAY
     progress = max(measurement.parallax / wanted_parallax, measurement.moved / _MAX_MOVED)
     if config.camera_height and not expects_sensor:
         if map_has_depth and scale_sigma > _UNSURE_SCALE:
@@ -50,4 +50,4 @@ def is_keyframe(
     if has_new_scale:
         progress *= _HURRY
     awaits_sensor = expects_sensor and frame.sensor is None
-    return progress >= (_SENSOR_PATIENCE if awaits_sensor else 1.0)
+    return progress >= (_SENSOR_DELAY if awaits_sensor else 1.0)

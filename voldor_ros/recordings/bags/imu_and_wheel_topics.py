@@ -63,13 +63,13 @@ def _name_the_unused(bag: Bag, found: dict[Role, str], roles: list[Role]) -> Non
 
 
 def _imus(bag: Bag, topics: list[str], role: Role) -> list[str]:
-    """A filter republishes NAME_raw as NAME, with the same rates."""
+    """The topics that play this role. A filter republishes NAME_raw as NAME with the same rates, so raw wins."""
     fitting = [topic for topic in topics if _part_of_imu(bag, topic) is role]
     return [topic for topic in fitting if f"{topic}_raw" not in fitting]
 
 
 def _part_of_imu(bag: Bag, topic: str) -> Role:
-    """By what its first messages hold. A gyroscope at rest may send zeros, so then its name decides."""
+    """A topic's role, by its first messages. A gyroscope at rest may send zeros, so then its name decides."""
     messages = [entry.message for entry in itertools.islice(bag.messages([topic]), _LOOKED_AT) if entry.message]
     values = np.nan_to_num([imu_values(message) for message in messages]).reshape(-1, 6)
     if not values[:, 3:].any():
@@ -85,7 +85,7 @@ def _wheels(bag: Bag, topics: list[str]) -> list[str]:
 
 
 def _rolls(bag: Bag, topic: str) -> bool:
-    """Wheels know of no climbing, rolling or pitching, nor of correlations. This node and true poses know of them."""
+    """Whether a topic looks like wheels: no climbing, rolling or pitching, and no correlations with them."""
     messages = [entry.message for entry in itertools.islice(bag.messages([topic]), _LOOKED_AT) if entry.message]
     for message in messages:
         covariance = np.reshape(message.twist.covariance, (6, 6))
@@ -95,7 +95,7 @@ def _rolls(bag: Bag, topic: str) -> bool:
 
 
 def _nearest(topics: list[str], image_topic: str) -> list[str]:
-    """Those that share most of their namespace with the camera."""
+    """The topics that share most of their namespace with the camera."""
     namespaces = set(PurePosixPath(image_topic).parents)
     shared = {topic: len(namespaces.intersection(PurePosixPath(topic).parents)) for topic in topics}
     return [topic for topic in topics if shared[topic] == max(shared.values())]

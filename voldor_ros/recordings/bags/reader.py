@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from voldor_ros.calibration.checks import Size
-from voldor_ros.calibration.choice import WITHOUT_CALIBRATION, has_own_rig
+from voldor_ros.calibration.from_settings import WITHOUT_CALIBRATION, has_own_rig
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.messages.assembler import Assembler
@@ -45,8 +45,8 @@ def read(path: Path, options: Options) -> Recording | None:
     config = _with_calibration(path, options.config, topics)
     assembler = Assembler(config, Mode.MONO, topics, is_live=False)
     if config.calibration:
-        assembler.look_at(_first_size(bag, image_topic))
-    mode, further_topics = choice.second_sensor(topics, assembler.holds_both)
+        assembler.detect_stereo_image(_first_size(bag, image_topic))
+    mode, further_topics = choice.second_sensor(topics, assembler.is_stereo_image)
     topics |= further_topics | find_imu_and_wheels(path, bag, image_topic, options)
     assembler.topics.update(topics)
     assembler.set_mode(mode)
@@ -59,7 +59,7 @@ def read(path: Path, options: Options) -> Recording | None:
 
 
 def _with_calibration(path: Path, config: Config, topics: dict[Role, str]) -> Config:
-    """A bag without camera_info may have a file beside it."""
+    """The settings with a calibration file from beside the bag, if it has no camera_info."""
     if has_own_rig(config) or Role.INFO in topics:
         return config
     folder = path if path.is_dir() else path.parent
@@ -96,7 +96,7 @@ def _first_size(bag: Bag, topic: str) -> Size | None:
 
 
 def _read_first_infos(bag: Bag, topics: dict[Role, str], assembler: Assembler) -> None:
-    """They may have been recorded after the first images."""
+    """Take in each camera's first camera_info, which may have been recorded after the first images."""
     for role in INFOS:
         first = next(bag.messages([topics[role]]), None) if role in topics else None
         if first and first.message is not None:
@@ -104,7 +104,7 @@ def _read_first_infos(bag: Bag, topics: dict[Role, str], assembler: Assembler) -
 
 
 def _read_transforms(bag: Bag, transforms: Transforms) -> list[str]:
-    """Take in the static ones, and the first of the others. Returns the topics of those."""
+    """Take in the static transforms, and the first of the moving ones. Returns the latter's topics."""
     topics = sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage")
     for topic in topics:
         is_static = "static" in topic
@@ -119,7 +119,7 @@ def _damaged() -> SensorFrame:
 
 
 def _captures(bag: Bag, role_of: dict[str, Role], assembler: Assembler) -> Iterator[Capture]:
-    """A frame is held back until the readings and the transforms that lie a little after it have come."""
+    """The bag's frames. Each is held back until the readings and transforms a little after it have come."""
     lookahead = LOOKAHEAD / 1e9 if {*IMU_AND_WHEELS, Role.MOVING_TF} & set(role_of.values()) else -math.inf
     held: deque[Capture] = deque()
     time = 0

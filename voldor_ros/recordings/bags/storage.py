@@ -177,7 +177,7 @@ class Bag:
         return _Database(path) if path.suffix.lower() == ".db3" else _IndexedFile(path)
 
     def _unpack(self, packed: Path) -> Path:
-        """As far as it goes, into a folder that lives as long as the bag."""
+        """Decompress as much as is readable, into a folder that lives as long as the bag."""
         self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="voldor-bag-")
         unpacked = Path(self._scratch.name) / packed.stem
         with (
@@ -190,7 +190,7 @@ class Bag:
         return unpacked
 
     def messages(self, topics: Collection[str]) -> Iterator[Entry]:
-        """Those on these topics, in the order of their recording."""
+        """The messages on these topics, in the order of their recording."""
         for file in self._files:
             try:
                 for record in file.records(topics):

@@ -4,12 +4,12 @@ import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from voldor_ros.calibration.choice import has_own_rig
+from voldor_ros.calibration.from_settings import has_own_rig
 from voldor_ros.config import Mode
 from voldor_ros.errors import InputError
 from voldor_ros.messages.decoding.video_stream import VIDEO_KINDS
 from voldor_ros.messages.roles import CAMERA_TRANSPORTS, DEPTH_TRANSPORTS, PARTNERS, Role
-from voldor_ros.recordings.interface import Lack, Options
+from voldor_ros.recordings.interface import MissingSensor, Options
 
 IMAGE_KINDS = ("Image", "CompressedImage", *VIDEO_KINDS)
 _SIDES = (
@@ -54,16 +54,16 @@ class Topics:
         info = self._pick(Role.INFO, self._infos_of(image), ("CameraInfo",))
         return {Role.IMAGE: image, Role.INFO: info} if info else {Role.IMAGE: image}
 
-    def second_sensor(self, camera: Mapping[Role, str], holds_both: bool) -> tuple[Mode, dict[Role, str]]:
-        """The mode, and the topic for each of its further roles. If the image `holds_both` views, stereo has none."""
+    def second_sensor(self, camera: Mapping[Role, str], is_stereo_image: bool) -> tuple[Mode, dict[Role, str]]:
+        """The mode, and the topic for each of its further roles. Stereo needs none if one image has both views."""
         registered = [topic for topic in self._depths if re.search("aligned|registered", topic)]
         candidates = {
-            Mode.STEREO: [] if holds_both else self._rights_of(camera[Role.IMAGE]),
+            Mode.STEREO: [] if is_stereo_image else self._rights_of(camera[Role.IMAGE]),
             Mode.RGBD: registered or self._depths,
             Mode.LIDAR: [topic for topic in self._of_kinds(("PointCloud2",)) if not _OWN_OUTPUT.search(topic)],
         }
         mode = self._choose_mode(
-            [mode for mode in PARTNERS if candidates[mode] or (holds_both and mode is Mode.STEREO)]
+            [mode for mode in PARTNERS if candidates[mode] or (is_stereo_image and mode is Mode.STEREO)]
         )
         if mode not in PARTNERS:
             return mode, {}
@@ -81,11 +81,11 @@ class Topics:
     def _choose_mode(self, found: list[Mode]) -> Mode:
         """If the user has named a second sensor's topic, those that were only found do not count."""
         on_offer = [mode for mode, role in PARTNERS.items() if role in self._options.topics] or found
-        lacking = {
-            mode: None if mode in on_offer else Lack(f"name its topic with --{role}-topic")
+        missing = {
+            mode: None if mode in on_offer else MissingSensor(f"name its topic with --{role}-topic")
             for mode, role in PARTNERS.items()
         }
-        return self._options.choose_mode(self._path, lacking)
+        return self._options.choose_mode(self._path, missing)
 
     def _pick(self, role: Role, candidates: list[str], kinds: tuple[str, ...]) -> str | None:
         named = self._options.topics.get(role)

@@ -34,12 +34,12 @@ class Seconds(NamedTuple):
 
 
 def _largest_sigmas(covariances: np.ndarray) -> np.ndarray:
-    """(N, 2) of the translation, and of the rotation."""
+    """The largest standard deviations (N, 2) of the translation and of the rotation."""
     return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).reshape(-1, 2, 3).max(axis=2))
 
 
 def false_seconds(times: np.ndarray, poses: np.ndarray, covariances: np.ndarray, truth: np.ndarray) -> Seconds:
-    """For poses (N, 4, 4) and the covariances (N, 6, 6) of their steps. A second with a lost frame is left out."""
+    """Score each second of poses (N, 4, 4) by its steps' covariances (N, 6, 6), unless a frame is lost."""
     sigmas = _largest_sigmas(covariances)
     false_at = []
     ratios = []

@@ -56,7 +56,7 @@ class RelativePoseErrors:
         """The sums of those motions' lengths: the true ones, and ours."""
 
     def add(self, estimate: Estimate) -> tuple[float, float]:
-        """In metres and radians; NaN where there is no truth, and at the first frame at a new scale."""
+        """The RPE in metres and radians; NaN without truth, and at the first frame at a new scale."""
         if estimate.metric != self._was_metric or (estimate.metric and estimate.rescaled != 1.0):
             self._recent.clear()
         self._was_metric = estimate.metric
@@ -77,7 +77,7 @@ class RelativePoseErrors:
 
 
 def describe(errors: dict[str, Any]) -> str:
-    """One line."""
+    """The errors in one line."""
     text = f"ATE {errors['ate_m']:.4g} m" + (" with a fitted scale" if errors["scale_fitted"] else "")
     if "drift_percent" in errors:
         text += f", drift {errors['drift_percent']:.2f} % and {errors['drift_deg_per_100m']:.2f} deg/100 m"

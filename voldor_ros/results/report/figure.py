@@ -32,7 +32,7 @@ class Views(NamedTuple):
 
     @classmethod
     def of(cls, moment: Moment) -> "Views":
-        """From the odometry's own result."""
+        """The pictures of the worst moment's keyframe."""
         keyframe = moment.keyframe
         caption = f"worst moment, {moment.start:.1f} to {moment.end:.1f} s: frame {moment.frame}\n{moment.reason}"
         flow = flow_picture(keyframe.flow)
@@ -49,7 +49,7 @@ def write_report(
     unit: str,
     warning_times: Sequence[float] = (),
 ) -> None:
-    """`unit` is that of the speed and the depth. The paths have their own, for they may be fitted to the truth."""
+    """Draw the report. `unit` is that of speed and depth. The paths have their own, for they may be scaled."""
     aspect = 0.6 if views is None else views.depth.shape[0] / views.depth.shape[1]
     height = float(np.clip(9 * aspect + 1.2, 6.5, 9))
     figure = Figure(figsize=(14, height + 3.6), dpi=100, layout="constrained")

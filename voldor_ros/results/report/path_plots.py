@@ -35,7 +35,7 @@ class Paths(NamedTuple):
 
 
 def draw_from_above(plot: Axes, paths: Paths, rows: Sequence[FrameRow], marked: np.ndarray) -> None:
-    """All start at the origin and face up the page, so each parts from the others where its error began.
+    """Draw the paths from a common start, so that each parts from the others where its error began.
 
     `marked` (N,) says which poses belong to the worst moment.
     """
@@ -45,23 +45,23 @@ def draw_from_above(plot: Axes, paths: Paths, rows: Sequence[FrameRow], marked: 
     right /= np.linalg.norm(right)
     page_from_first = np.array([right, np.cross(right, down)])
     poses = from_common_start(paths, rows)
-    _draw_places(plot, {name: each[:, :3, 3] @ page_from_first.T for name, each in poses.items()}, paths.loops, marked)
+    _draw_paths(plot, {name: each[:, :3, 3] @ page_from_first.T for name, each in poses.items()}, paths.loops, marked)
     labels = {"xlabel": f"right ({paths.unit})", "ylabel": f"ahead ({paths.unit})"}
     plot.set(title="from above, with a common start", **labels)
     plot.legend(fontsize="small")
 
 
 def draw_widest(plot: Axes, paths: Paths, marked: np.ndarray) -> None:
-    """Along the two axes on which the path goes furthest."""
+    """Draw the paths along the two axes on which they go furthest."""
     axes_by_extent = np.argsort(np.ptp(paths.poses["online"][:, :3, 3], axis=0), kind="stable")
     across, up = np.sort(axes_by_extent[1:])
-    _draw_places(plot, {name: poses[:, (across, up), 3] for name, poses in paths.poses.items()}, paths.loops, marked)
+    _draw_paths(plot, {name: poses[:, (across, up), 3] for name, poses in paths.poses.items()}, paths.loops, marked)
     labels = {"xlabel": f"{'xyz'[across]} ({paths.unit})", "ylabel": f"{'xyz'[up]} ({paths.unit})"}
     plot.set(title="aligned as for the ATE" if "truth" in paths.poses else "along its widest axes", **labels)
 
 
 def from_common_start(paths: Paths, rows: Sequence[FrameRow]) -> dict[str, np.ndarray]:
-    """Ours in the frame of their first poses. The truth and dead reckoning start from our pose where they begin."""
+    """Our paths in their first poses' frame. The truth and dead reckoning start at our pose where they begin."""
     poses = {name: invert(each[0]) @ each for name, each in paths.poses.items() if name != "truth"}
     others = {name: each for name, each in paths.poses.items() if name == "truth"}
     if paths.unit == "m":
@@ -88,14 +88,14 @@ def _dead_reckoning(rows: Sequence[FrameRow], turn_rates: str) -> np.ndarray:
     return poses
 
 
-def _draw_places(plot: Axes, places: Mapping[str, np.ndarray], loops: np.ndarray, marked: np.ndarray) -> None:
+def _draw_paths(plot: Axes, positions: Mapping[str, np.ndarray], loops: np.ndarray, marked: np.ndarray) -> None:
     for name, (colour, width) in _STYLES.items():
-        if name in places:
-            plot.plot(*places[name].T, color=colour, linewidth=width, label=name)
-    plot.plot(*places["online"][0], "o", color="tab:blue", label="start")
-    for index, ends in enumerate(places["online"][loops]):
+        if name in positions:
+            plot.plot(*positions[name].T, color=colour, linewidth=width, label=name)
+    plot.plot(*positions["online"][0], "o", color="tab:blue", label="start")
+    for index, ends in enumerate(positions["online"][loops]):
         plot.plot(*ends.T, ".-", color="tab:green", label="loop" if index == 0 else None)
     if marked.any():
-        middle = places["online"][marked][np.count_nonzero(marked) // 2]
+        middle = positions["online"][marked][np.count_nonzero(marked) // 2]
         plot.plot(*middle, "o", color="black", fillstyle="none", markersize=12, label="worst moment")
     plot.set_aspect("equal", adjustable="datalim")

@@ -19,7 +19,7 @@ def draw_rates(
     span: tuple[float, float] | None,
     warning_times: Sequence[float],
 ) -> None:
-    """`span` is the worst moment's. Beside wheels, the speed is the forward one, with its sign."""
+    """Draw both plots. `span` is the worst moment's. Beside wheels, the speed is the forward one, with its sign."""
     times = column(rows, "time")
     has_wheels = np.isfinite(column(rows, "wheel_speed")).any()
     curves = [

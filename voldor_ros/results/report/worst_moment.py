@@ -27,14 +27,14 @@ class Moment(NamedTuple):
     """That keyframe's index in the input."""
 
 
-class _GrayImage(NamedTuple):
+class _KeyframeAtTime(NamedTuple):
     time: float
     keyframe: Keyframe
     frame: int
 
 
 class WorstMoment:
-    """With ground truth, the largest relative pose error. Else the most trouble; else the least certain rotation.
+    """Finds the second with the largest RPE; without ground truth, the most trouble or least certain rotation.
 
     It is chosen as the run goes, since the keyframes of a whole run would fill the memory.
     """
@@ -42,7 +42,7 @@ class WorstMoment:
     def __init__(self) -> None:
         self._troubles: deque[tuple[float, dict[str, float]]] = deque(maxlen=_MAX_FRAMES)
         """Each frame's of the last second, with its time."""
-        self._keyframes: deque[_GrayImage] = deque(maxlen=_MAX_FRAMES)
+        self._keyframes: deque[_KeyframeAtTime] = deque(maxlen=_MAX_FRAMES)
         """Each frame's of that second's later half."""
         self._severity = (-math.inf,) * 3
         self.moment: Moment | None = None
@@ -50,7 +50,7 @@ class WorstMoment:
     def add(self, row: FrameRow, keyframe: Keyframe, frame: int) -> None:
         """Take in a frame, with the newest keyframe and its index in the input."""
         self._troubles.append((row.time, _troubles(row)))
-        self._keyframes.append(_GrayImage(row.time, keyframe, frame))
+        self._keyframes.append(_KeyframeAtTime(row.time, keyframe, frame))
         for window, span in ((self._troubles, RPE_SPAN), (self._keyframes, RPE_SPAN / 2)):
             while not 0 <= row.time - window[0][0] <= span:
                 window.popleft()
@@ -72,7 +72,7 @@ class WorstMoment:
 
 
 def _troubles(row: FrameRow) -> dict[str, float]:
-    """By their descriptions. A frame without vision has a weight of 1."""
+    """A frame's troubles, as weights by their descriptions. A frame without vision has a weight of 1."""
     of_speed = _difference(row.forward_speed, row.wheel_speed) if row.scale_source != ScaleSource.ARBITRARY else 0.0
     weights = {
         "tracking is lost": float(row.state == TrackingState.LOST),

@@ -86,19 +86,21 @@ class ImuCheck:
         """Without gravity, speeding up at 1 m/s² looks like a reading in g. So that counts only at first."""
         samples = self.buffer.samples
         recent = self._forces(_CHECKED_SPAN)
-        felt = float(np.median(recent))
+        magnitude = float(np.median(recent))
         low, high = _GRAVITY_BAND
-        if low < felt < high and len(recent) >= _MIN_READINGS and not self.fault:
+        if low < magnitude < high and len(recent) >= _MIN_READINGS and not self.fault:
             self._correct(slice(3, 6), GRAVITY)
-            self.buffer.tell_once("g", f"the IMU's acceleration is {felt:.2f}, so it is in g: it is converted to m/s²")
-        elif not low < felt / GRAVITY < high:
+            self.buffer.tell_once(
+                "g", f"the IMU's acceleration is {magnitude:.2f}, so it is in g: it is converted to m/s²"
+            )
+        elif not low < magnitude / GRAVITY < high:
             self.is_checked |= samples.newest - samples.oldest > _CHECKED_SPAN
-            if self.is_checked and not felt:
+            if self.is_checked and not magnitude:
                 self.buffer.tell_once("alone", "the IMU sends no acceleration: its gyroscope is used alone")
             elif self.is_checked:
                 self.fault = self.fault or (
-                    f"the IMU's acceleration is {felt:.3g}, where gravity alone is 9.81: its gyroscope is used alone. "
-                    "Give it in m/s², with gravity left in"
+                    f"the IMU's acceleration is {magnitude:.3g}, where gravity alone is 9.81: its gyroscope is used "
+                    "alone. Give it in m/s², with gravity left in"
                 )
                 self.buffer.tell_once("gravity", self.fault)
             return

@@ -27,7 +27,7 @@ def has_own_rig(config: Config) -> bool:
 
 
 def warn_of_guess(config: Config) -> None:
-    """If a field of view stands in for the calibration."""
+    """Warn if a field of view stands in for the calibration."""
     if config.camera.fov and not config.calibration:
         logger.warning(
             "the camera is guessed from a field of view of %g degrees, so the path may be bent by more than its "
@@ -36,10 +36,10 @@ def warn_of_guess(config: Config) -> None:
         )
 
 
-def own_rig(config: Config, size: Size, is_rectified: bool, may_hold_both: bool) -> Rig:
+def own_rig(config: Config, size: Size, is_rectified: bool, may_be_stereo: bool) -> Rig:
     """The rig that the settings give. See `rig_in_file` for the last argument."""
     if config.calibration:
-        return rig_in_file(Path(config.calibration).expanduser(), config, size, is_rectified, may_hold_both)
+        return rig_in_file(Path(config.calibration).expanduser(), config, size, is_rectified, may_be_stereo)
     return Rig(camera_from_fov(config.camera, size))
 
 
@@ -49,12 +49,15 @@ def halves(size: Size) -> tuple[Size, Size]:
     return (width // 2, height), (width, height // 2)
 
 
-def rig_in_file(path: Path, config: Config, size: Size, is_rectified: bool, may_hold_both: bool) -> Rig:
-    """For images of this size; or for their halves, if one `may_hold_both` views of a pair and only that fits."""
+def rig_in_file(path: Path, config: Config, size: Size, is_rectified: bool, may_be_stereo: bool) -> Rig:
+    """The file's rig for images of this size.
+
+    If an image `may_be_stereo`, and only its halves fit the file's pair, the rig is for those.
+    """
     try:
         return read_calibration(path, size, is_rectified, config.camera)
     except CalibrationError:
-        for half in halves(size) if may_hold_both else ():
+        for half in halves(size) if may_be_stereo else ():
             with contextlib.suppress(CalibrationError):
                 rig = read_calibration(path, half, is_rectified, config.camera)
                 if rig.right is not None:
@@ -63,7 +66,7 @@ def rig_in_file(path: Path, config: Config, size: Size, is_rectified: bool, may_
 
 
 def camera_from_fov(settings: CameraSettings, size: Size) -> Camera:
-    """With square pixels, a centred principal point, and no distortion beyond its model's."""
+    """A camera with square pixels, a centred principal point, and no distortion beyond its model's."""
     if settings.fov < _NARROWEST:
         raise CalibrationError(f"a field of view of {settings.fov:g} is too narrow: give it in degrees")
     width, height = size

@@ -1,4 +1,4 @@
-"""What a calibration file may leave unsaid: the size of its images, and the model of its lens."""
+"""Values that a calibration file may lack: the size of its images, and the model of its lens."""
 
 import logging
 
@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 
 def stated_size(content: Content) -> Size | None:
-    """Under any of its usual names."""
+    """The image size under any of its usual keys, or None if the file gives none."""
     for width, height in _SIDE_KEYS:
         if width in content and height in content:
             return _whole(content.number(width), content.number(height))

@@ -21,7 +21,7 @@ from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.status import Count, Status
-from voldor_ros.runtime.pace import Pace
+from voldor_ros.runtime.rate_limiter import RateLimiter
 from voldor_ros.runtime.threads import use_threads
 
 _QUEUE = 4  # Frames. A scan that comes late releases a few images at once.
@@ -42,8 +42,8 @@ class _Hint(NamedTuple):
     radius: float
 
 
-class Engine:
-    """The newest frame wins. No frame, and no failure, ends the thread."""
+class OdometryThread:
+    """Runs the odometry on the newest frame. No frame, and no failure, ends the thread."""
 
     def __init__(
         self, config: Config, resources: Resources, *, outputs: Outputs, status: Status, assembler: Assembler
@@ -59,7 +59,7 @@ class Engine:
         self._has_assumed_extrinsics = False
         self._extrinsics_at_rest: np.ndarray | None = None
         """camera_from_base, with each joint as it was first heard."""
-        self._calibration_pace = Pace(_CALIBRATION_RATE)
+        self._calibration_limiter = RateLimiter(_CALIBRATION_RATE)
         self._queue: deque[_Queued] = deque()
         self._hints: deque[_Hint] = deque(maxlen=1)
         """The last one waits for a frame, which tells the camera's extrinsics."""
@@ -137,7 +137,7 @@ class Engine:
         return f"saved {self._config.map.save}: {facts}"
 
     def _drop_stale(self) -> None:
-        """The newest frame always stays."""
+        """Drop the frames that have waited too long. The newest always stays."""
         now = time.monotonic()
         while len(self._queue) > _QUEUE or (len(self._queue) > 1 and now - self._queue[0].since > _STALE):
             self._queue.popleft()
@@ -179,9 +179,8 @@ class Engine:
             self._odometry = Odometry(sensor_frame.rig, self._config, background=True, _resources=self._resources)
         for reading in self._assembler.take_readings():
             reading.feed(self._odometry)
-        imu = self._assembler.sensor_frames.find_imu(
-            sensor_frame.frame_id
-        )  # Its first reading may only just have come.
+        # The IMU's first reading may only just have come.
+        imu = self._assembler.sensor_frames.find_imu(sensor_frame.frame_id)
         sensor_frame = sensor_frame._replace(imu=imu)
         if self._hints:
             self._pass_hint_on(self._odometry, sensor_frame)
@@ -195,10 +194,12 @@ class Engine:
                     estimate, self._odometry.inertial_state(estimate), plane, self._outputs.base_odometry
                 )
                 self._status.answered(estimate, capture.arrival)
-                self._outputs.rest(estimate, self._odometry.pending_depth, capture.stamp, sensor_frame.frame_id)
+                self._outputs.depth_and_maps(
+                    estimate, self._odometry.pending_depth, capture.stamp, sensor_frame.frame_id
+                )
             self._pose = estimate.pose
-        if self._calibration_pace.is_due(estimate.stamp):
-            self._calibration_pace.take(estimate.stamp)
+        if self._calibration_limiter.is_due(estimate.stamp):
+            self._calibration_limiter.take(estimate.stamp)
             self._status.calibration = self._odometry.calibration_parameters()
 
     def _pass_hint_on(self, odometry: Odometry, sensor_frame: SensorFrame) -> None:
@@ -236,4 +237,4 @@ class Engine:
             logger.info(
                 "the camera's optical frame '%s' is mounted at %s in %s", sensor_frame.frame_id, position, base_frame
             )
-        base_odometry.swing(base_from_camera, estimate)
+        base_odometry.follow_joints(base_from_camera, estimate)

@@ -10,7 +10,7 @@ _BARE = 1.0  # Gray levels between neighbouring pixels, that nearly all of a bar
 
 
 def likely_reason(image: np.ndarray, has_mask: bool) -> str:
-    """From one of the run's images, as 8-bit gray or BGR."""
+    """The reason that one of the run's images suggests. It is 8-bit gray or BGR."""
     gray = to_gray(image).astype(float)
     darkest, brightest = np.quantile(gray, (0.02, 0.98))
     if brightest < _DARK:

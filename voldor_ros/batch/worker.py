@@ -15,20 +15,20 @@ from voldor_ros.results.folder import locked, set_aside
 from voldor_ros.runtime.processes import child_environment
 
 LOG_NAME = "run.log"
-_PROGRAM = "voldor_ros.cli.tethered"
+_PROGRAM = "voldor_ros.cli.batch_child"
 _ATTEMPTS = 2  # For a run that a signal ends: that may have been meant for the worker, or for a memory hog beside it.
 
 
-class Surroundings(NamedTuple):
-    """The caller's, which a worker on another machine does not have."""
+class CallerContext(NamedTuple):
+    """The caller's directory and environment, which a worker on another machine does not have."""
 
     directory: str
     variables: dict[str, str]
     """Of the environment. A worker's own come first."""
 
 
-def carry_out(task: Task, surroundings: Surroundings) -> str:
-    """The run's error; empty if there is none. Dask may call this again for a task, and it then does nothing."""
+def carry_out(task: Task, caller: CallerContext) -> str:
+    """Do one run, and return its error or an empty text. If Dask calls this again for a task, it does nothing."""
     if read_record(task.folder) is None:
         raise InputError(f"a worker does not see {task.folder}: all must share the files, under the same paths")
     with (task.folder / LOG_NAME).open("a+b") as log:
@@ -40,7 +40,7 @@ def carry_out(task: Task, surroundings: Surroundings) -> str:
                 set_aside(task.folder)  # Or earlier results would pass for those of a run that fails at once.
             started = time.monotonic()
             log_start = log.seek(0, os.SEEK_END)
-            status = _run(task, surroundings, log)
+            status = _run(task, caller, log)
             if not _is_from_signal(status):
                 break
         log.seek(log_start)
@@ -49,16 +49,16 @@ def carry_out(task: Task, surroundings: Surroundings) -> str:
     return error
 
 
-def _run(task: Task, surroundings: Surroundings, log: BinaryIO) -> int:
+def _run(task: Task, caller: CallerContext, log: BinaryIO) -> int:
     """The exit status. The run ends when its standard input closes, as it does if this process is killed."""
-    environment = surroundings.variables | child_environment()
+    environment = caller.variables | child_environment()
     environment.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask sets it, and then each large array costs page faults.
     with subprocess.Popen(
         [sys.executable, "-m", _PROGRAM, "run", *task.arguments],
         stdin=subprocess.PIPE,
         stdout=log,
         stderr=log,
-        cwd=surroundings.directory if os.path.isdir(surroundings.directory) else None,
+        cwd=caller.directory if os.path.isdir(caller.directory) else None,
         env=environment,
         start_new_session=True,
     ) as process:
