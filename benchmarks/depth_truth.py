@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """Shares. `covered` and `close` are of the true depths, and the others of the given ones."""
+    """Fractions of pixels. `covered` and `close` are of the true depths, and the others of the given ones."""
 
     covered: float
     median_error: float

@@ -16,9 +16,9 @@ from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 _STARTS = (0, 1, 2)
 _AWAY = 5.0  # Seconds between two frames, for the later one to be a revisit.
-_REVISIT = 0.6  # The way between their true poses, in scene depths plus radians, at most.
+_REVISIT = 0.6  # The normalized pose distance between their true poses, in scene depths plus radians, at most.
 _IN_TIME = 1.0  # Seconds from a revisit within which a loop recalls it.
-_WRONG = 0.25  # The way by which a loop's two frames must lie wrongly to each other, for it to be false.
+_WRONG = 0.25  # The normalized pose distance by which a loop's relative pose must be wrong, for it to be false.
 
 
 class Outcome(NamedTuple):

@@ -30,7 +30,7 @@ _PERIOD = 0.1  # Seconds between frames.
 _SPACING = 0.5  # Metres between the made-up places, which lie in a line that begins 100 m away.
 
 
-def scale_correction(file: Path, mode: Mode) -> list[object]:
+def growth(file: Path, mode: Mode) -> list[object]:
     """Each lap is a run of its own, from another start, up to 0.4 m beside the first."""
     random = np.random.default_rng(0)
     sizes = []

@@ -19,7 +19,7 @@ _ROTATION_GAIN = 1.1
 
 
 class Miscalibration(NamedTuple):
-    """The camera is 5 degrees and 5 cm off, the IMU is turned by 90 degrees, and the wheels lag and turn too far."""
+    """The camera is 5 degrees and 5 cm off, the IMU is rotated by 90 degrees, and the wheels lag and turn too far."""
 
     base_from_camera: np.ndarray
     base_from_imu: np.ndarray

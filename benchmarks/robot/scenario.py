@@ -91,7 +91,7 @@ LANES = np.array([[_WAYPOINTS[first], _WAYPOINTS[second]] for first, second in _
 _LENGTH = 24.0  # Metres that a drawn route has at least.
 _JITTER = 0.1  # Metres by which it may miss a waypoint.
 _SECONDS = 70.0  # For which such a route lasts at least.
-_CROSSINGS = [  # A walker's ways, which keep beside the lanes or cross them.
+_CROSSINGS = [  # A walker's routes, which keep beside the lanes or cross them.
     ((12.5, 4.5), (0.5, 4.5)),
     ((12.0, 3.55), (0.5, 3.55)),
     ((6.2, 0.4), (6.2, 2.9)),

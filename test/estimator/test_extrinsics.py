@@ -176,7 +176,7 @@ def test_an_imu_whose_axes_are_not_confirmed_does_not_override_the_wheels_in_the
 
 @pytest.mark.parametrize("was_known", [False, True])
 def test_a_vague_fit_does_not_refute_a_rotation_that_the_motion_has_shown_before(was_known):
-    """Vision's path has a jitter along it that the IMU does not feel; the IMU feels one across it."""
+    """Vision's path has a jitter along it that the IMU does not measure; the IMU measures one across it."""
     readings = Robot(lambda time: on_base(0.5 * time) @ rigid(np.eye(3), (0.02 * np.sin(4 * time), 0, 0)))
     check = ImuExtrinsicsCheck(readings.drive(6, sound, sound).inputs.imu.model, is_given=True)
     check.was_known = was_known

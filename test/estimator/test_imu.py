@@ -96,7 +96,7 @@ def test_without_a_change_of_speed_the_imu_invents_nothing(path, mode):
         assert max(distance(each.pose, np.eye(4)) for each in estimates) < 0.003
 
 
-def test_the_imu_bears_witness_against_images_that_jump():
+def test_the_imu_rejects_images_that_jump():
     sensor_frames = list(sensor_frames_of(swaying, FRAMES, "stereo")[:45])
     sensor_frames[35] = sensor_frames[37]
     estimates = fuse(sensor_frames, READINGS)

@@ -1,4 +1,4 @@
-"""The gyroscope against the camera's turns, before the IMU runs."""
+"""The gyroscope against the camera's rotations, before the IMU runs."""
 
 import numpy as np
 import pytest

@@ -154,7 +154,7 @@ def test_a_rescaled_prior_says_the_same_of_a_rescaled_state():
 
 
 @pytest.mark.parametrize(("angle", "reported"), [(0.01, 0.01), (0.5, 0.0)])
-def test_a_small_turn_of_the_origin_is_drift_and_a_large_one_is_not_believed(angle, reported):
+def test_a_small_rotation_of_the_origin_is_drift_and_a_large_one_is_rejected(angle, reported):
     nodes = [Node(number, 0.3 * number, CAMERA_FROM_BASE) for number in range(8)]
     window = SlidingWindow(nodes[0], np.eye(4))
     at_rest = UncertainPose(np.eye(4), 1e-6 * np.eye(6))

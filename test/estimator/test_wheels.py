@@ -63,7 +63,7 @@ def test_slip_at_the_very_start_is_rejected_by_what_follows():
     assert size(estimates[28:], TRUTH[28:50]) == pytest.approx(1, abs=0.04)
 
 
-def test_wheels_that_were_slipping_when_the_light_went_own_up_to_it():
+def test_wheels_that_were_slipping_when_the_light_went_widen_the_covariance():
     last = fuse(darkened(sensor_frames_of(driving, FRAMES, "mono")[:40], 35, 40), slipping(3, 9, 2.0))[-1]
     assert last.placed_by == "wheels"
     assert abs(last.twist[2] - 1.5) < 2 * np.sqrt(last.twist_covariance[2, 2])

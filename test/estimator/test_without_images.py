@@ -217,7 +217,7 @@ def test_between_keyframes_the_imu_does_not_move_a_vague_scale():
     assert robot.estimator.scale == pytest.approx(1, abs=0.01)
 
 
-def test_past_grounds_do_not_vouch_for_the_scale_once_vision_has_been_weak():
+def test_past_ground_heights_do_not_confirm_the_scale_once_vision_has_been_weak():
     robot = on_ground(lambda _: 1.5)
     robot.weakness = 50.0
     assert robot.drive(0.3).optimized.scale_sigma > 0.15

@@ -1,4 +1,4 @@
-"""Views on which the tracker's own points would agree with a wrong pose."""
+"""Views on which the tracker's own landmarks would agree with a wrong pose."""
 
 import threading
 import time

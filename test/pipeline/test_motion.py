@@ -34,7 +34,7 @@ def travel(correction=None, scale_correction=1.0, scale_sigma=0.0, steps=20):
 
 
 @pytest.mark.parametrize("correction", [pose(z=0.06), pose(x=0.05, yaw=0.02), pose(z=-3.0)])
-def test_a_correction_is_no_jump_and_the_twist_tells_the_same_story(correction):
+def test_a_correction_is_no_jump_and_the_twist_matches_the_pose(correction):
     for before, after in itertools.pairwise(travel(correction)):
         assert distance(before.pose, after.pose) == pytest.approx(0.1, rel=0.25)
         assert np.allclose(before.pose @ se3_exp(after.twist * 0.1), after.pose, atol=1e-9)
@@ -103,6 +103,6 @@ def test_a_second_hypothesis_widens_the_step_to_its_frame_and_the_step_away():
 
 
 @pytest.mark.parametrize("weak", [{"inliers": 30}, {"support": 0.5}])
-def test_few_inliers_or_unusually_loose_ones_widen_the_fits_own_covariance(weak):
+def test_few_inliers_or_unusually_noisy_ones_widen_the_fits_own_covariance(weak):
     variances = step_covariances(**weak)[:, 0, 0]
     assert variances[10] - variances[9] > 20 * SURE[0, 0]

@@ -122,7 +122,7 @@ def test_at_the_cameras_own_size_the_points_lie_on_the_scene(mode):
     assert np.median(np.abs(STILL_HALL.cast(TRUTH[-1], points, 0.0)[:, 0] - 1)) < 0.05
 
 
-def test_the_points_of_a_turned_pair_are_in_the_left_cameras_frame():
+def test_the_points_of_a_rotated_pair_are_in_the_left_cameras_frame():
     left_from_right = pose(x=0.3, z=0.04, yaw=0.05)
     odometry = Odometry(Rig(CAMERA, CAMERA, invert(left_from_right)), Config().update(QUICK))
     odometry.process(render_frame(pose()).image, 0.0, right=render_frame(left_from_right).image)

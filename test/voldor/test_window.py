@@ -44,7 +44,7 @@ def test_the_fit_recovers_known_constants():
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 8), (1, 8, 1)])
-def test_the_chain_equals_brute_force(shape):
+def test_the_markov_chain_equals_brute_force(shape):
     raw = np.random.default_rng(0).uniform(0.05, 0.95, 8).astype(np.float32)
     states = np.array(list(itertools.product((0, 1), repeat=8)))
     joint = np.where(states, raw, 1 - raw).prod(axis=1) * np.where(np.diff(states), 0.1, 0.9).prod(axis=1)

@@ -124,7 +124,7 @@ class Assembler:
         self._size = size
         try:
             rig = self.sensor_frames.rigs.own_rig(size)
-        except VoldorError:  # The frame's own turn will come, to say so.
+        except VoldorError:  # The error is reported when the frame itself is decoded.
             return
         self._may_be_stereo = rig.right is not None
         has_both = is_stereo_image(size, rig)

@@ -55,7 +55,7 @@ class FusedCloud:
 
     @property
     def poses(self) -> dict[int, np.ndarray]:
-        """Each piece's pose, by frame number."""
+        """Each keyframe's pose, by frame number."""
         return {number: cloud.pose for number, cloud in self._clouds.items()}
 
     def remove(self, number: int) -> None:

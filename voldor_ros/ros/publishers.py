@@ -11,7 +11,7 @@ from voldor_ros.ros.conversion import fill
 from voldor_ros.ros.distribution import PublisherEventCallbacks
 from voldor_ros.runtime.text_enum import TextEnum
 
-_NO_EVENTS = PublisherEventCallbacks(use_default_callbacks=False)  # Each would slow the executor's every turn.
+_NO_EVENTS = PublisherEventCallbacks(use_default_callbacks=False)  # Each would slow every cycle of the executor.
 
 
 class Output(TextEnum):

@@ -48,7 +48,7 @@ class WorkerProcess:
 
 @contextlib.contextmanager
 def _stop_signals_blocked() -> Iterator[None]:
-    """Block them in this thread, and so for good in each process that it starts meanwhile."""
+    """Block the signals in this thread, and so for good in each process that it starts meanwhile."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         yield

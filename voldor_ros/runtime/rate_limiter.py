@@ -2,8 +2,8 @@
 
 import math
 
-_EARLY = 0.25  # Of a period. A frame may come so much before its turn, for stamps jitter.
-_MAX_SHIFT = 0.5  # Of a period. A turn that is taken late or early is made up for by no more than this.
+_EARLY = 0.25  # Of a period. A frame may come so much before it is due, for stamps jitter.
+_MAX_SHIFT = 0.5  # Of a period. A frame that is used late or early is made up for by no more than this.
 
 
 class RateLimiter:

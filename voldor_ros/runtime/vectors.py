@@ -78,7 +78,7 @@ def _bilinear_pair(_: Any, pairs: Any, upper: Any, lower: Any, right_weight: Any
 
 
 bilinear_pair: Callable[[Any, Any, Any, Any, Any], Any] = _bilinear_pair
-"""(pairs, upper, lower, right_weight, lower_weight): between the two float32 pairs that start at each of two offsets."""
+"""(pairs, upper, lower, right_weight, lower_weight): between the two float32 pairs at each of two offsets."""
 
 
 @intrinsic

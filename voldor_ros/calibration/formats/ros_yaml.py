@@ -62,7 +62,7 @@ def camera_info_in(document: Document, keys: Keys) -> CameraInfo:
     d = tuple(content.numbers(content.key_in_use(keys.distortion)))
     projection_key = content.key_in_use(("projection_matrix", "projection", "P"))
     rotation_key = content.key_in_use(("rectification_matrix", "rectification", "R"))
-    has_projection = projection_key in content  # Without it, `R` is a stereo pair's turn.
+    has_projection = projection_key in content  # Without it, `R` is a stereo pair's rotation.
     p = content.numbers(projection_key, 12) if has_projection else np.zeros(12)
     r = content.numbers(rotation_key, 9) if has_projection and rotation_key in content else np.zeros(9)
     size = stated_size(content) or implied_size(k.reshape(3, 3), document.image_size)

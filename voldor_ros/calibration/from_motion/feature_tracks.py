@@ -9,7 +9,7 @@ import numpy as np
 from voldor_ros.flow.polish import level_exposure
 from voldor_ros.tracking.corners import cell_size
 
-_CORNERS = 700  # That are followed at a time.
+_CORNERS = 700  # That are tracked at a time.
 _QUALITY = 0.005  # Of the best corner's score. Indoors, one lamp outshines all else.
 _SEARCH = {"winSize": (21, 21), "maxLevel": 4}  # For Lucas-Kanade, which then reaches over a hundred pixels.
 _POLISH = {"winSize": (11, 11), "maxLevel": 0, "flags": cv2.OPTFLOW_USE_INITIAL_FLOW}  # A small patch shears less.

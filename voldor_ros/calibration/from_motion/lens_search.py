@@ -22,7 +22,7 @@ from voldor_ros.geometry.lie import invert, so3_log
 from voldor_ros.odometry import Odometry
 from voldor_ros.runtime.muting import muted
 
-_SEGMENT_VIEWS = 10  # Views. Over more, a followed corner slides off its point.
+_SEGMENT_VIEWS = 10  # Views. Over more, a tracked corner slides off its landmark.
 _MIN_SEGMENT_VIEWS = 5  # Views.
 _MIN_OBSERVATIONS = 3  # Of a point. Two would fit nearly any lens.
 _MIN_LANDMARKS = 25  # In each view of a segment.

@@ -17,7 +17,7 @@ class _Encoding(NamedTuple):
     """numpy's name for a channel's type."""
     channels: int
     conversion: int | None = None
-    """OpenCV's code for the way to BGR."""
+    """OpenCV's code for the conversion to BGR."""
 
 
 _COLOUR_ORDERS = {  # Each has 8 or 16 bits. OpenCV names a Bayer pattern by its second row, ROS by its first.

@@ -18,7 +18,7 @@ _STYLES = {  # Colour and width.
     "online": ("tab:blue", 1.5),
     "refined": ("tab:orange", 1.0),
 }
-_MAX_LEAN = 0.9  # A camera whose axis has a larger share along the vertical has no "ahead": the image's top serves.
+_MAX_LEAN = 0.9  # A camera whose axis has a larger component along the vertical has no "ahead": the image's top serves.
 
 
 class Paths(NamedTuple):
