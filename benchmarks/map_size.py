@@ -127,7 +127,7 @@ def main() -> None:
         large_maps(clips, Path(name))
         print_head(["Circuit", "MB after one lap", f"After {_LAPS} more", "Growth"])
         for mode in (Mode.RGBD, Mode.MONO):
-            print_row(scale_correction(Path(name) / f"{mode}.map", mode))
+            print_row(growth(Path(name) / f"{mode}.map", mode))
 
 
 if __name__ == "__main__":
