@@ -70,13 +70,13 @@ class Ours:
 
     def __init__(self, rig: Rig, config: Config, reads_depth: bool = False) -> None:
         self._odometry = Odometry(rig, config)
-        self._depth_pace = RateLimiter(config.depth.rate) if reads_depth else None
+        self._depth_limiter = RateLimiter(config.depth.rate) if reads_depth else None
         warm_up(Odometry, config)
 
     def process(self, sensor_frame: SensorFrame, stamp: int) -> np.ndarray | None:
         self.estimate = sensor_frame.feed(self._odometry, stamp)
-        if self._depth_pace and self._depth_pace.is_due(self.estimate.stamp):
-            self._depth_pace.take(self.estimate.stamp)
+        if self._depth_limiter and self._depth_pace.is_due(self.estimate.stamp):
+            self._depth_limiter.take(self.estimate.stamp)
             self._odometry.current_depth()
         return self.estimate.map_pose if self.estimate.placed_by else None
 

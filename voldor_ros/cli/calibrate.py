@@ -12,6 +12,7 @@ from voldor_ros.calibration.checks import described
 from voldor_ros.calibration.from_motion.lens_search import MAX_FOCAL_SIGMA
 from voldor_ros.calibration.refined_file import text_of
 from voldor_ros.cli.calibrate_lens import LensFit
+from voldor_ros.cli.run import MAX_UNCALIBRATED_FRAMES
 from voldor_ros.config import Config, Mode, StatedModel
 from voldor_ros.errors import CalibrationError, FrameError, InputError
 from voldor_ros.estimator.calibration.result import Calibration
@@ -26,7 +27,6 @@ from voldor_ros.runtime.storing import write_whole
 _USUAL_FOV = 70.0  # Degrees: a webcam's, a phone's and a depth camera's are all near it.
 _FISHEYE_FOV = 140.0  # Degrees.
 _AGREEING = 2.0  # Deviations of the found focal length, within which it bears out the input's own.
-_MAX_UNCALIBRATED_FRAMES = 100  # Frames for which a bag's camera_info may still be all zeros.
 _VAGUE_LENS = (
     "this lens is no surer than one from a data sheet, and too vague to find extrinsics with: record again, and also "
     "tilt the camera up and down; or use a chessboard"
@@ -84,7 +84,7 @@ def _own_rig(open_input: Opener, config: Config) -> Rig | None:
         captures = open_input(config).captures
     except (CalibrationError, InputError):
         return None
-    for _, capture in zip(range(_MAX_UNCALIBRATED_FRAMES), captures, strict=False):
+    for _, capture in zip(range(MAX_UNCALIBRATED_FRAMES), captures, strict=False):
         try:
             return capture.load().rig
         except (CalibrationError, FrameError):

@@ -34,7 +34,7 @@ from voldor_ros.results.warning_list import WarningList
 from voldor_ros.runtime.once import once
 
 _LOGGED_SKIPS = 10  # Frames. Any more are only counted, so that the log stays readable.
-_MAX_UNCALIBRATED_FRAMES = 100  # Frames for which a bag's camera_info may still be all zeros.
+MAX_UNCALIBRATED_FRAMES = 100  # Frames for which a bag's camera_info may still be all zeros.
 
 logger = logging.getLogger(__name__)
 
@@ -128,7 +128,7 @@ class Run:
         self._problem = problem
         skipped = self.recorder.statistics.skipped
         awaits_calibration = self.recorder.last is None and is_of_calibration
-        if awaits_calibration and skipped >= _MAX_UNCALIBRATED_FRAMES:
+        if awaits_calibration and skipped >= MAX_UNCALIBRATED_FRAMES:
             raise CalibrationError(problem)
         self.recorder.skip(row._replace(fault=problem))
         if skipped < _LOGGED_SKIPS and not awaits_calibration:

@@ -75,7 +75,7 @@ class Assembler:
         if mode is not None and not is_running:
             self._switch_to(mode)
         elif mode is not None and role not in self.trials:
-            self.trials[role] = SensorTrial(self._config, mode, self.topics, self.sensor_frames.copy_for_trial())
+            self.trials[role] = SensorTrial(self._config, mode, self.topics, self.sensor_frames.duplicate())
 
     def forget_waiting(self) -> None:
         """Drop the messages that wait for their partners."""

@@ -42,7 +42,7 @@ class Published(NamedTuple):
 
 def refine(evidence: Evidence, earlier: EarlierDepth | None) -> Refined:
     """Match the images, find what moves, and fuse the rest with the earlier keyframe and with a sensor."""
-    before = _extrapolated_to(evidence, earlier)
+    before = _propagated(evidence, earlier)
     matched = DepthMap.unknown(evidence.gray.shape)
     is_moving = np.zeros(evidence.gray.shape, bool)
     if evidence.can_be_matched:
@@ -52,7 +52,7 @@ def refine(evidence: Evidence, earlier: EarlierDepth | None) -> Refined:
     return Refined(depth.only(evidence.visible.working), shown_rigidness(evidence, matched, is_moving))
 
 
-def _extrapolated_to(evidence: Evidence, earlier: EarlierDepth | None) -> DepthMap:
+def _propagated(evidence: Evidence, earlier: EarlierDepth | None) -> DepthMap:
     """The earlier keyframe's depth in this one."""
     if earlier is None:
         return DepthMap.unknown(evidence.gray.shape)

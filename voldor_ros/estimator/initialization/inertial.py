@@ -22,9 +22,8 @@ _PAUSE = 0.2  # Seconds between two attempts, at least.
 _PAUSE_FRACTION = 0.07  # Of the poses' span, if that is longer: a little more adds little to it.
 _OBSERVABLE = 0.05  # The fraction to which the scale must be known before it is called metres.
 _DEGREES = (45.0, 70.0)  # Gains of a gyroscope that reads degrees.
-_FAILURES_BEFORE_WARNING = (
-    4  # Attempts in a row that disagree, before the user is told. Vision may be at fault for a moment.
-)
+# Attempts in a row that disagree, before the user is told. Vision may be at fault for a moment.
+_FAILURES_BEFORE_WARNING = 4
 
 _VELOCITY_SIGMA = 0.05  # m/s, and as a fraction of the speed.
 _GRAVITY_SIGMA = 0.2  # m/s² across it, which the accelerometer's bias may hide.

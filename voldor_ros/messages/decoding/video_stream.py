@@ -14,9 +14,8 @@ from voldor_ros.pipeline.preprocessing.image_files import check_size
 VIDEO_KINDS = {"FFMPEGPacket": "ffmpeg_image_transport_msgs", "CompressedVideo": "foxglove_msgs"}
 """The types that carry it beside CompressedImage, each with its package."""
 _CODECS = {"h264": re.compile(r"[hx]\.?264|\bavc"), "hevc": re.compile(r"[hx]\.?265|hevc")}
-_MAX_PACKETS_WITHOUT_PICTURE = (
-    100  # Packets without a picture, after which each is complained of. Key frames are seldom further apart.
-)
+# Packets without a picture, after which each is complained of. Key frames are seldom further apart.
+_MAX_PACKETS_WITHOUT_PICTURE = 100
 
 
 def import_av() -> Any:

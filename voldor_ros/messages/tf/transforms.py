@@ -182,7 +182,7 @@ class Transforms:
 
     def _joints_between(self, target: str, source: str) -> list[Link]:
         branches = self._branches(target, source) if self._joints else None
-        return [link for way in branches or () for link in way if link.child not in self._static]
+        return [link for branch in branches or () for link in branch if link.child not in self._static]
 
     def _at(self, link: Link, stamp: int | None) -> Link:
         joint = self._joints.get(link.child)

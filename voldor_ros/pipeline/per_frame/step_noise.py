@@ -26,9 +26,8 @@ _WEAK_MISFITS = 2.0  # The same for this many times the camera's usual fraction 
 _LEAST_MISFITS = 0.1  # That fraction, for a perfect camera.
 _MOST_MISFITS = 3.5  # Times the usual fraction. Blur brings more, and no larger error.
 _REMEMBERED = 150  # Frames, over which the usual fraction is the median.
-_AMBIGUITY_MEMORY = (
-    0.5  # Radians by which the scene must move. A map that rests on the wrong motion seems sound until then.
-)
+# Radians by which the scene must move. A map that rests on the wrong motion seems sound until then.
+_AMBIGUITY_MEMORY = 0.5
 _THAW_SLACK = 0.1  # Scene depths. After frozen images, a longer step than the last speed allows by this is a jump.
 
 
