@@ -43,6 +43,7 @@ _CARTONS = [  # The tour's: x, y and the length of a side.
 ]
 _ROOMS = [((0.1, 0.1), (4.9, 3.1)), ((5.1, 0.1), (12.9, 3.1)), ((0.1, 3.3), (12.9, 4.7)), ((4.1, 4.9), (8.9, 7.9))]
 _PIECES = (9, 16, 4, 7)  # Of drawn furniture in each room, at most.
+_HEADROOM = 1.0  # Metres. What begins higher up is not on the floor plan.
 _CLEARANCE = 0.38  # Metres between a lane and drawn furniture.
 
 
@@ -63,6 +64,8 @@ class Flat:
         self._assets: dict[str, bytes] = {}
         self._materials: list[str] = []
         self._geoms: list[str] = []
+        self.footprints: list[tuple[float, ...]] = []
+        """Of the fixed things in a robot's way: the least x and y, the greatest x and y, and the height."""
         self._photos: list[Path] = []
         for folder in _PHOTO_FOLDERS:
             files = sorted(file for file in (clips / folder).rglob("*") if file.suffix in (".jpg", ".png"))
@@ -127,6 +130,8 @@ class Flat:
     def _box(self, low: tuple[float, ...], high: tuple[float, ...], look: str) -> None:
         middle, half = np.add(low, high) / 2, np.subtract(high, low) / 2
         self._geoms.append(f'<geom type="box" pos="{_words(middle)}" size="{_words(half)}" {look}/>')
+        if high[2] > 0 and low[2] < _HEADROOM:
+            self.footprints.append((*low[:2], *high))
 
     def _table(self, x: float, y: float, width: float, depth: float, height: float) -> None:
         self._box((x, y, height - 0.04), (x + width, y + depth, height), _plain(0.7, 0.52, 0.32))

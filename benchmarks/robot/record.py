@@ -44,7 +44,7 @@ def _image(camera: str, stamp: int, frame: str, pixels: np.ndarray) -> Iterator[
 
 
 def _entries(
-    tick: int, motion: Motion, imu: np.ndarray, wheels: np.ndarray, renderer: Renderer, readout: float
+    tick: int, motion: Motion, imu: np.ndarray, wheels: np.ndarray, renderer: Renderer, scenario: Scenario
 ) -> Iterator[Entry]:
     """`wheels` (N, 2 + 16) has each reading, and the pose that the robot itself makes of them."""
     stamp = _stamp(tick)
@@ -69,14 +69,15 @@ def _entries(
         yield "/odom", "nav_msgs/msg/Odometry", message
         yield "/tf", "tf2_msgs/msg/TFMessage", outgoing.transforms(stamp, [Link("odom", _BASE, pose)])
     if tick % body.FRAME_TICKS == 0:
-        reach = round(readout * body.RATE / 2)
+        reach = round(scenario.readout * body.RATE / 2)
         ticks = np.clip(np.arange(tick - reach, tick + reach + 1), 0, len(motion.times) - 1)
         left, right = (motion.world_from_base[ticks] @ body.BASE_FROM[frame] for frame in (body.LEFT, body.RIGHT))
         renderer.move_walkers(motion.times[tick], left[reach, :3, 3])
         image, depth = renderer.render(left, motion.turn_rate[tick])
         yield from _image("left", stamp, body.LEFT, image)
         yield from _image("depth", stamp, body.LEFT, depth)
-        yield from _image("right", stamp, body.RIGHT, renderer.render(right, motion.turn_rate[tick])[0])
+        if scenario.has_right_camera:
+            yield from _image("right", stamp, body.RIGHT, renderer.render(right, motion.turn_rate[tick])[0])
 
 
 def record(scenario: Scenario, clips: Path, folder: Path) -> None:
@@ -92,7 +93,7 @@ def record(scenario: Scenario, clips: Path, folder: Path) -> None:
     shutil.rmtree(folder / "bag", ignore_errors=True)  # What an interrupted recording has left.
     with contextlib.closing(renderer), Writer(folder / "bag", version=8, storage_plugin=StoragePlugin.MCAP) as writer:
         for tick in range(len(motion.times)):
-            for topic, kind, message in _entries(tick, motion, imu, wheels, renderer, scenario.readout):
+            for topic, kind, message in _entries(tick, motion, imu, wheels, renderer, scenario):
                 if topic not in connections:
                     connections[topic] = writer.add_connection(topic, kind, typestore=store)
                 writer.write(connections[topic], _stamp(tick), store.serialize_cdr(build(store, kind, message), kind))

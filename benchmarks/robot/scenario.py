@@ -44,6 +44,7 @@ class Scenario(NamedTuple):
     """Times that of a smooth floor."""
     is_hand_held: bool = False
     """Whether the sensors sway as in a hand, and so have no use for the wheels."""
+    has_right_camera: bool = True
 
 
 TOUR = Scenario(
@@ -107,6 +108,9 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     "hand": {"is_hand_held": True},
     "rolling": {"readout": 0.03},
 }
+REVISITS = ("again", "reversed")
+"""The variants that drive the same route on another day."""
+_REVISIT_SEEDS = 10_000  # Is added to the first drive's.
 
 
 def named(name: str) -> Scenario:
@@ -114,8 +118,31 @@ def named(name: str) -> Scenario:
     seed, *variants = name.split("-")
     scenario = drawn(int(seed)) if int(seed) else TOUR
     for variant in variants:
-        scenario = scenario._replace(**_VARIANTS[variant])
+        if variant in REVISITS:
+            scenario = _revisit(scenario, is_reversed=variant == "reversed")
+        else:
+            scenario = scenario._replace(**_VARIANTS[variant])
     return scenario
+
+
+def _revisit(scenario: Scenario, is_reversed: bool) -> Scenario:
+    """The same flat in the other light, with other errors of the sensors and other walkers."""
+    other = drawn(scenario.seed + _REVISIT_SEEDS + is_reversed)
+    revisit = scenario._replace(
+        seed=other.seed,
+        slips=other.slips,
+        walkers=other.walkers,
+        light="evening" if scenario.light == "day" else "day",
+        has_right_camera=False,
+    )
+    if not is_reversed:
+        return revisit
+    legs = [points for name, *points in scenario.commands if name == "go"]
+    starts = [scenario.start[:2], *(leg[-1] for leg in legs)]
+    commands = [("go", *leg[-2::-1], start) for start, leg in zip(starts, legs, strict=False)]
+    return revisit._replace(
+        start=(*starts[-1], scenario.start[2] + 180), commands=[("wait", 2.5), *commands[::-1], ("wait", 1.5)]
+    )
 
 
 def drawn(seed: int) -> Scenario:
