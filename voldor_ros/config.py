@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import math
 import numbers
 import os
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from voldor_ros.runtime.text_enum import TextEnum
 Value = bool | int | float | str
 
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}  # As ROS reads them.
+_MAX_NUMBER = 1e9  # Of a pose. Beyond, it is no place on Earth.
 
 
 class Mode(TextEnum):
@@ -107,9 +110,17 @@ class Rule(NamedTuple):
     description: str
     limits: tuple[float, float] | None = None
     choices: tuple[str, ...] = ()
+    numbers: str = ""
+    """For a text that is empty or holds numbers: their names."""
+    follows: str = ""
+    """The setting whose value this one has while it is None."""
 
-    def check(self, name: str, value: Any) -> Value:
+    def check(self, name: str, value: Any) -> Value | None:
         """The value in the setting's type; text is parsed, as it comes from a command line."""
+        if self.follows and value is None:
+            return None
+        if self.numbers:
+            return self._numbers(name, value)
         if isinstance(self.default, bool):
             return self._truth(name, value)
         if isinstance(self.default, str):
@@ -135,6 +146,15 @@ class Rule(NamedTuple):
             raise SettingError(f"{name} must be {wanted}, not {value!r}")
         return value
 
+    def _numbers(self, name: str, value: Any) -> str:
+        """From a text or from a list, as YAML and ROS give one."""
+        text = value if isinstance(value, str) else " ".join(map(str, value)) if isinstance(value, Iterable) else "?"
+        words = re.findall(r"[^\s,\[\]()]+", text)
+        with contextlib.suppress(ValueError):
+            if len(words) in (0, len(self.numbers.split())) and all(abs(float(word)) < _MAX_NUMBER for word in words):
+                return " ".join(words)
+        raise SettingError(f"{name} must be the numbers '{self.numbers}', not {value!r}")
+
     def _number(self, name: str, value: Any) -> int | float:
         assert self.limits is not None
         low, high = self.limits
@@ -153,6 +173,16 @@ class Rule(NamedTuple):
 def _setting(default: Value, description: str, limits: tuple[float, float] | None = None) -> Any:
     """Declare a number within limits, a truth value or a text."""
     return field(default=default, metadata={"rule": Rule(default, description, limits)})
+
+
+def _numbers(names: str, description: str) -> Any:
+    """Declare a text that is empty, or holds these numbers."""
+    return field(default="", metadata={"rule": Rule("", description, numbers=names)})
+
+
+def _following(other: str, default: bool, description: str) -> Any:
+    """Declare a truth value that is another setting's until it is set."""
+    return field(default=None, metadata={"rule": Rule(default, description, follows=other)})
 
 
 def _choice(choices: type[TextEnum], description: str) -> Any:
@@ -298,6 +328,18 @@ class MapSettings(_Group):
     _prefix = "map."
     load: str = _setting("", "A saved map, in which the robot finds itself.")
     save: str = _setting("", "The file to which the map is written at the end. With `map.load`, new ground is added.")
+    initial_pose: str = _numbers("x y yaw", "`x y yaw` of the base in the loaded map, in metres and radians.")
+
+
+@dataclass(kw_only=True)
+class GridSettings(_Group):
+    """The occupancy grid. The laser scan has the same heights, and the same range: 100 cells."""
+
+    _prefix = "grid."
+    enabled: bool = _setting(False, "Whether the grid is published or written. It turns loop closure on.")
+    resolution: float = _setting(0.05, "Metres along a cell's side. A loaded grid keeps its own.", (0.01, 2))
+    min_height: float = _setting(0.08, "Metres above the floor, from which a point is an obstacle.", (0.01, 2))
+    max_height: float = _setting(1.5, "Metres above the floor, up to which it is one: the robot's height.", (0.05, 5))
 
 
 @dataclass(kw_only=True)
@@ -311,7 +353,10 @@ class Config(_Group):
     map_frame: str = _setting("map", "The frame of the poses that registration or loop closure has corrected.")
     odom_frame: str = _setting("odom", "The frame in which the node gives poses.")
     base_frame: str = _setting("base_link", "The robot's frame, whose pose the node gives.")
-    publish_tf: bool = _setting(True, "Whether the node publishes its poses on tf.")
+    publish_tf: bool = _setting(True, "Whether the node publishes `odom` -> base on tf.")
+    publish_map_tf: bool | None = _following(
+        "publish_tf", True, "Whether it publishes `map` -> `odom`, above anyone's `odom`. Unless set, as `publish_tf`."
+    )
     input_qos: str = _choice(InputQos, "`auto` follows each publisher.")
     max_offset: float = _setting(
         0.0, "Seconds between stamps that still pair. 0 is 0.01 for stereo, 0.025 for depth and 0.06 for LiDAR.", (0, 1)
@@ -329,11 +374,18 @@ class Config(_Group):
     extrinsics: ExtrinsicsSettings = field(default_factory=ExtrinsicsSettings)
     loop_closure: LoopSettings = field(default_factory=LoopSettings)
     map: MapSettings = field(default_factory=MapSettings)
+    grid: GridSettings = field(default_factory=GridSettings)
+
+    @property
+    def publishes_map_tf(self) -> bool:
+        """Whether the node publishes `map` -> `odom`. Above its own `odom`, that takes a stage that corrects it."""
+        is_wanted = self.publish_tf if self.publish_map_tf is None else self.publish_map_tf
+        return is_wanted and (self.corrects_drift or not self.publish_tf)
 
     @property
     def remembers_places(self) -> bool:
         """Whether loop closure runs."""
-        return self.loop_closure.enabled or bool(self.map.load or self.map.save)
+        return self.loop_closure.enabled or self.grid.enabled or bool(self.map.load or self.map.save)
 
     @property
     def corrects_drift(self) -> bool:
@@ -350,7 +402,7 @@ class Config(_Group):
     @property
     def world_frame(self) -> str:
         """The frame of the path and the cloud."""
-        return self.map_frame if self.corrects_drift else self.odom_frame
+        return self.map_frame if self.corrects_drift or self.publishes_map_tf else self.odom_frame
 
     def set(self, name: str, value: Any) -> None:
         """Change the setting with this dotted name."""
@@ -370,10 +422,18 @@ class Config(_Group):
 
     def as_dict(self) -> dict[str, Value]:
         """Every setting by its dotted name."""
-        return {name: value for name, value, _ in _walk(self)}
+        return {name: getattr(self, rule.follows) if value is None else value for name, value, rule in _walk(self)}
+
+    def changed(self) -> dict[str, Value]:
+        """Internal: the settings that make this object of the defaults."""
+        return {
+            name: value
+            for name, value, rule in _walk(self)
+            if value is not None and (value != rule.default or rule.follows)
+        }
 
 
-def _walk(group: Any) -> Iterator[tuple[str, Value, Rule]]:
+def _walk(group: Any) -> Iterator[tuple[str, Value | None, Rule]]:
     for declared in fields(group):
         value = getattr(group, declared.name)
         if "rule" in declared.metadata:

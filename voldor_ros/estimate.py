@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from voldor_ros.geometry.camera import Camera
+from voldor_ros.geometry.floor import Floor
 from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.sampling import thinned
 from voldor_ros.runtime.text_enum import TextEnum
@@ -89,6 +90,8 @@ class Keyframe:
     """Internal."""
     refinement: Refinement
     """Internal."""
+    floor: Floor | None = None
+    """Internal."""
 
     @property
     def depth(self) -> np.ndarray:
@@ -109,6 +112,8 @@ class Keyframe:
         """Every `step`th row's and column's rigid points (N, 3) in the frame of the pose, and their BGR colours."""
         depth = self.depth[::step, ::step]
         kept = np.isfinite(depth) & (self.rigidness[::step, ::step] >= RIGID)
+        if self.floor is not None:
+            kept &= ~self.floor.are_reflections(self.camera.rays(self.camera.grid[::step, ::step]) * depth[..., None])
         points = self.camera.rays(self.camera.grid[::step, ::step][kept]) * depth[kept, None]
         colours = np.atleast_3d(self.image)[::step, ::step][kept]
         return transform(self.pose, points), np.broadcast_to(colours, points.shape)
@@ -131,10 +136,12 @@ class CurrentDepth:
     """(H, W) float32: its standard deviation, with that of the scale."""
     metric: bool
     """Whether it is in metres."""
+    is_sure: np.ndarray | bool = True
+    """(H, W) where it is sure enough for a robot to stop for, and no reflection under the floor."""
 
     def points(self) -> np.ndarray:
-        """(N, 3) a thinned cloud, in the camera's own optical frame."""
-        kept = thinned(np.ones(self.depth.shape, bool), _CLOUD_POINTS) & np.isfinite(self.depth)
+        """(N, 3) a thinned cloud of the sure points, in the camera's own optical frame."""
+        kept = thinned(np.ones(self.depth.shape, bool), _CLOUD_POINTS) & np.isfinite(self.depth) & self.is_sure
         points = self.camera.rays(self.camera.grid[kept]) * self.depth[kept, None]
         return transform(invert(self.view_from_camera), points)
 
@@ -187,7 +194,7 @@ class Estimate:
     localised: bool = False
     """With `map.load`: whether `map_pose` is in that map. It says nothing otherwise."""
     map_covariance: np.ndarray | None = None
-    """While it is: (6, 6) of the whole `map_pose`, translation first."""
+    """While it is: (6, 6) of the whole `map_pose`: translation first, along the map's axes."""
     map_scale: float = 1.0
     """The units of `map` in one of `pose`.
 

@@ -3,7 +3,7 @@
 frame -- every frame: propagate; the tracker, or VOLDOR if in doubt; fuse          ->  pose, twist
   '----- keyframes: flow, the VOLDOR window, new landmarks, the estimator's window ->  the tracker's map
            |-- only when someone reads it: refinement against the images           ->  depth
-           '-- optional: sweep registration, loop closure, a saved map             ->  the pose in `map`
+           '-- optional: sweep registration, loop closure, a saved map             ->  the pose in `map`, the grid
 """
 
 import contextlib
@@ -21,8 +21,12 @@ from voldor_ros.estimator.calibration.summary import calibration_so_far, paramet
 from voldor_ros.estimator.estimator import Estimator
 from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
+from voldor_ros.geometry.floor import Floor
 from voldor_ros.geometry.lie import invert, twist_lengths
+from voldor_ros.mapping.frame_input import FrameInput
+from voldor_ros.mapping.grid.occupancy_grid import OccupancyGrid, composed
 from voldor_ros.mapping.places.features import RectifiedImage
+from voldor_ros.mapping.places.initial_pose import PlanarPose
 from voldor_ros.mapping.storage.map_frame import MapFrame
 from voldor_ros.pipeline.frame import Extras, Frame
 from voldor_ros.pipeline.output.current_depth import PendingDepth
@@ -35,6 +39,7 @@ from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.runtime.threads import use_threads
+from voldor_ros.sensors.ground.floor_tracker import FloorTracker, Mounting
 from voldor_ros.sensors.imu.parameters import Imu
 from voldor_ros.tracking.pose_measurement import Doubt, PoseSource
 
@@ -78,6 +83,12 @@ class Odometry:
         self._number = -1
         self._base_correction = np.eye(4)
         self._map_frame = MapFrame(self._config.planar)
+        self._floor_tracker = FloorTracker()
+        self._initial_pose: PlanarPose | None = None
+        """It waits for the next frame, by when the extrinsics are known."""
+        if self._config.map.load and self._config.map.initial_pose:
+            x, y, yaw = map(float, self._config.map.initial_pose.split())
+            self._initial_pose = PlanarPose.checked(x, y, yaw)
         self._is_closed = False
         self.pending_depth: PendingDepth | None = None
         """Internal: with it, the node computes `current_depth` on another thread."""
@@ -111,6 +122,12 @@ class Odometry:
         """As `set_mount` said; or else for a level camera at the base's origin that looks forward."""
         return self._inputs.base.given
 
+    @property
+    def upright_from_map(self) -> np.ndarray:
+        """(4, 4) from the frame of `Estimate.map_pose`, a camera's, to ROS's `map`, which has z up."""
+        loaded = self._corrections.loaded
+        return loaded.upright_from_map if loaded else self._map_frame.from_map()
+
     def process(
         self,
         image: np.ndarray,
@@ -131,7 +148,8 @@ class Odometry:
         placed_by, doubt = self._frame_branch.track_frame(frame, self._corrections)
         self._follow_base_correction()
         estimate = self._estimate(frame, placed_by, doubt)
-        self.pending_depth = self._pending_depth(frame, estimate)
+        floor = self._follow_floor(frame, estimate)
+        self.pending_depth = self._pending_depth(frame, estimate, floor)
         return self._correct_drift(frame, estimate)
 
     def current_depth(self) -> CurrentDepth | None:
@@ -140,6 +158,14 @@ class Odometry:
         A sensor measures it afresh. Otherwise it is the last keyframe's, and NaN where the image has changed since.
         """
         return None if self.pending_depth is None else self.pending_depth.depth(self._config.depth.full_size)
+
+    def grid(self) -> OccupancyGrid | None:
+        """The occupancy grid as it stands, or None while there is none. It is composed in this call.
+
+        One is built with `grid.enabled` or `map.save`, and a loaded map may hold one.
+        """
+        submaps = self._corrections.submaps()
+        return None if submaps is None else composed(submaps, self.upright_from_map)
 
     def calibration(self) -> Calibration:
         """What the motion so far has shown of the lens, the shutter, the extrinsics and the wheels."""
@@ -165,6 +191,7 @@ class Odometry:
         self._frame_branch.restart(self._preprocessor)
         self._scale.reset()
         self._motion.stop()
+        self._floor_tracker.forget_world()
         self.pending_depth = None
         self._corrections.mark_gap()
 
@@ -175,6 +202,7 @@ class Odometry:
         """
         pose = checked_transform(pose, "the pose")
         self._motion.set_pose(pose)
+        self._floor_tracker.forget_world()
         self._corrections.set_pose(pose)
         self._frame_branch.keyframe = None
 
@@ -184,9 +212,18 @@ class Odometry:
             raise SettingError(f"a hint's radius must be a positive number, not {radius!r}")
         self._corrections.give_hint(checked_transform(pose, "the pose"), radius)
 
+    def set_initial_pose(self, x: float, y: float, yaw: float, covariance: np.ndarray | None = None) -> None:
+        """Declare the base's pose in the loaded map at the next frame: metres and radians in ROS's `map`.
+
+        It holds at once, with its covariance (3, 3), or else 0.5 m and 15 degrees. Images may correct or refute it.
+        """
+        if self._corrections.loaded is None:
+            raise SettingError("an initial pose needs a map: set map.load")
+        self._initial_pose = PlanarPose.checked(x, y, yaw, covariance)
+
     def save_map(self, file: str | Path | None = None, *, _upright_from_map: np.ndarray | None = None) -> str:
         """Write the map to `map.save`, or to another file. Returns what it holds, in words."""
-        upright_from_map = self._map_frame.from_map() if _upright_from_map is None else _upright_from_map
+        upright_from_map = self.upright_from_map if _upright_from_map is None else _upright_from_map
         return str(self._corrections.save(file or self._config.map.save, upright_from_map))
 
     def set_rig(self, camera: Camera | Rig) -> None:
@@ -296,21 +333,46 @@ class Odometry:
             base_correction=self._base_correction,
         )
 
-    def _pending_depth(self, frame: Frame, estimate: Estimate) -> PendingDepth | None:
+    def _follow_floor(self, frame: Frame, estimate: Estimate) -> Floor | None:
+        """The floor at this frame. A keyframe that has just been finished refines it."""
+        view_from_camera = self._frame_builder.rectifier.view_from_camera
+        odom_from_view = estimate.pose @ invert(view_from_camera)
+        base = self._inputs.base
+        mounting = Mounting(
+            view_from_base=view_from_camera @ base.given @ self._base_correction if base.is_given else None,
+            down=view_from_camera[:3, :3] @ self.down,
+            camera_height=self._config.camera_height,
+            is_ground_robot=self._config.planar or self._config.camera_height > 0 or self._inputs.upright.has_wheels,
+        )
+        is_metric = self._is_depth_metric(frame, estimate)
+        self._floor_tracker.rescale(estimate.rescaled, odom_from_view)
+        if estimate.revised and estimate.keyframe is not None:
+            self._floor_tracker.add(estimate.keyframe, mounting, is_metric, self._scale.of_map.source.is_depth_sensor)
+        self._preprocessor.floor = self._floor_tracker.floor(odom_from_view, mounting, is_metric)
+        return self._preprocessor.floor
+
+    def _is_measured(self, frame: Frame) -> bool:
+        return frame.sensor is not None and self._preprocessor.sensor_check.is_calibrated
+
+    def _is_depth_metric(self, frame: Frame, estimate: Estimate) -> bool:
+        return self._is_measured(frame) or (estimate.metric and self._scale.sigma < _ROUGH_METRES)
+
+    def _pending_depth(self, frame: Frame, estimate: Estimate, floor: Floor | None) -> PendingDepth | None:
         has_sensor = frame.sensor is not None
         is_other_scale = has_sensor and not self._scale.of_map.fits_sensor
         keyframe = self._frame_branch.last_keyframe() if estimate.placed_by and not is_other_scale else None
         if keyframe is None and not has_sensor:
             return None
-        is_measured = has_sensor and self._preprocessor.sensor_check.fault is None
         return PendingDepth(
             frame=frame,
             rectifier=self._frame_builder.rectifier,
             keyframe=keyframe,
-            metric=is_measured or (estimate.metric and self._scale.sigma < _ROUGH_METRES),
-            scale_sigma=0.0 if is_measured else self._scale.sigma,
+            metric=self._is_depth_metric(frame, estimate),
+            scale_sigma=0.0 if self._is_measured(frame) else self._scale.sigma,
             is_keyframe=self._frame_branch.last_chosen == frame.number,
             awaits_sensor=not has_sensor and self._scale.has_heard_sensor(frame.stamp),
+            floor=floor,
+            pose=estimate.pose,
         )
 
     def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:
@@ -322,6 +384,17 @@ class Odometry:
             usable=frame.visible.patches,
             turn_rate=float(np.linalg.norm(self._estimator.twist[3:])),
         )
-        estimate = self._corrections.apply(estimate, frame.sensor, view, self._frame_branch.scene_size.depth)
+        if self._initial_pose is not None:
+            camera_from_base = self.camera_from_base @ self._base_correction
+            self._corrections.give_initial_pose(self._initial_pose.of_camera(self.upright_from_map, camera_from_base))
+            self._initial_pose = None
+        for_map = FrameInput(
+            image=view,
+            scene_depth=self._frame_branch.scene_size.depth,
+            scale_sigma=self._scale.sigma,
+            is_keyframe=self._frame_branch.last_chosen == frame.number,
+            depth=self.pending_depth.for_map() if self.pending_depth else None,
+        )
+        estimate = self._corrections.apply(estimate, frame.sensor, for_map)
         self._map_frame.add(estimate)
         return estimate

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from voldor_ros.batch import fingerprints
 from voldor_ros.batch.fingerprints import Fingerprint
 from voldor_ros.batch.record import FILE_NAME, Record, read_record, records_in
-from voldor_ros.config import RULES, Config
+from voldor_ros.config import Config
 from voldor_ros.results.folder import read_summary
 
 _LONGEST_NAME = 200  # Bytes. File systems allow 255.
@@ -52,7 +52,7 @@ def plan(inputs: Sequence[Path], configs: Mapping[str, Config], flags: Sequence[
     folders = _folders([_Pair(*each) for each in itertools.product(found, configs)], output)
     tasks = []
     for params, config in configs.items():
-        settings = {name: value for name, value in config.as_dict().items() if value != RULES[name].default}
+        settings = config.changed()
         common = [*flags, *(f"--set={name}={value}" for name, value in settings.items())]
         named_files = fingerprints.of_named_files(config)
         calibration = fingerprints.of_named_calibration(config)

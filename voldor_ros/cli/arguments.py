@@ -125,6 +125,10 @@ def build_parser() -> argparse.ArgumentParser:
         "export", parents=[params, settings], help="write RAFT as a file that runs without torch"
     )
     command.add_argument("--output", type=Path, required=True, metavar="FILE", help="for flow.weights")
+
+    command = commands.add_parser("grid", help="write a saved map's occupancy grid in map_server's files")
+    command.add_argument("map", type=Path, metavar="MAP", help="a file that map.save has written")
+    command.add_argument("--output", type=Path, required=True, metavar="FILE.yaml", help="the image goes beside it")
     return parser
 
 

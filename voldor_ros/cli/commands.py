@@ -14,6 +14,7 @@ from voldor_ros.cli.batch_command import batch
 from voldor_ros.cli.calibrate import calibrate
 from voldor_ros.cli.export_command import export_raft
 from voldor_ros.cli.fit import fit
+from voldor_ros.cli.grid_command import export_grid
 from voldor_ros.cli.parameter_file import load_config, params_name
 from voldor_ros.cli.run import run
 from voldor_ros.cli.run_demo import demo
@@ -47,6 +48,8 @@ def run_command(words: list[str]) -> int:
 def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str], warnings: WarningList) -> int:
     if arguments.command == "batch":
         return _batch(arguments)
+    if arguments.command == "grid":
+        return export_grid(arguments.map.expanduser(), arguments.output.expanduser())
     config = _config(arguments, arguments.params)
     if arguments.command == "demo":
         return demo(config, arguments.output, is_offline=arguments.offline, warnings=warnings)

@@ -45,7 +45,7 @@ class Run:
     def __init__(
         self, recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: OptionalResults
     ) -> None:
-        check_folder(folder)
+        check_folder(folder, with_grid=config.grid.enabled)
         if wanted.view:
             import_rerun()
         self._recording = recording

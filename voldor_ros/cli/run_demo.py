@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from voldor_ros.cli.run import run
-from voldor_ros.config import RULES, Config, Mode
+from voldor_ros.config import Config, Mode
 from voldor_ros.demo.hall import CAMERA_HEIGHT, demo_recording
 from voldor_ros.errors import DependencyError, VoldorError
 from voldor_ros.estimate import TrackingState
@@ -72,7 +72,7 @@ def _through_node(captures: list[Capture], config: Config) -> _Received:
     from voldor_ros.ros.publishers import OUTPUTS, Output
 
     domain = round_trip.private_domain()
-    settings = {name: value for name, value in config.as_dict().items() if value != RULES[name].default}
+    settings = config.changed()
     topics = {
         output: output.replace("~", "voldor") for output in (Output.ODOM, Output.FLOW, Output.DEPTH, Output.RIGIDNESS)
     }

@@ -8,6 +8,20 @@ from voldor_ros.geometry.lie import invert, rigid, so3_exp
 
 LOOKING_FORWARD = rigid(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]]))
 """base_from_camera for a level camera at the base's origin."""
+PLANAR_BLOCK = np.ix_([0, 1, 5], [0, 1, 5])
+"""Picks x, y and yaw from a twist's covariance."""
+
+
+def with_planar(planar: np.ndarray, off_plane_sigmas: tuple[float, float, float]) -> np.ndarray:
+    """A twist's covariance (6, 6), from that (3, 3) of x, y and yaw, and the deviations of height, roll and pitch."""
+    covariance = np.diag(np.square([0.0, 0.0, *off_plane_sigmas, 0.0]))
+    covariance[PLANAR_BLOCK] = planar
+    return covariance
+
+
+def planar_pose(x: float, y: float, yaw: float) -> np.ndarray:
+    """(4, 4) of a frame on the plane."""
+    return rigid(so3_exp(np.array([0.0, 0.0, yaw])), (x, y, 0.0))
 
 
 def rotation_to_level(down: np.ndarray) -> np.ndarray:
@@ -20,7 +34,7 @@ def rotation_to_level(down: np.ndarray) -> np.ndarray:
 def flat(motion: np.ndarray) -> np.ndarray:
     """A motion of the base without its height, roll and pitch."""
     yaw = math.atan2(motion[1, 0] - motion[0, 1], motion[0, 0] + motion[1, 1])
-    return rigid(so3_exp(np.array([0.0, 0.0, yaw])), (motion[0, 3], motion[1, 3], 0.0))
+    return planar_pose(motion[0, 3], motion[1, 3], yaw)
 
 
 def flattened(

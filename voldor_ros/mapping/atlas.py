@@ -8,8 +8,8 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from voldor_ros.geometry.lie import invert, per_axis
-from voldor_ros.geometry.similarity import rescaled_pose, scale_of
-from voldor_ros.mapping.places.place import LoopConstraint, Place, pose_distances
+from voldor_ros.geometry.similarity import rescaled_pose, scale_of, similarity
+from voldor_ros.mapping.places.place import Evidence, LoopConstraint, Place, pose_distances
 from voldor_ros.mapping.places.query import Continuity, LoopQuery
 
 _PENALTIES = {  # The distance that such a step adds, for it may drift as much as so long a one.
@@ -133,6 +133,16 @@ class Atlas:
         for place in self.own:
             if moves[place.row]:
                 place.in_map = correction @ place.in_map
+
+    def constraint_to_map(
+        self, new: Place, pose: np.ndarray, covariance: np.ndarray, evidence: Evidence, is_metric: bool
+    ) -> LoopConstraint:
+        """A measured pose in the loaded map, with its covariance at the map's scale, as one to the nearest place."""
+        old = self.places[int(np.linalg.norm(self._loaded_poses[:, :3, 3] - pose[:3, 3], axis=1).argmin())]
+        scale = 1.0 if is_metric else old.scene_depth / new.scene_depth
+        units = per_axis(1 / scale, 1.0)
+        old_from_new = invert(old.in_map) @ similarity(pose, scale)
+        return LoopConstraint(old, old_from_new, covariance * np.outer(units, units), is_metric, evidence)
 
     def since_loaded_map(self) -> list[Place]:
         """The places since the last one that has a loop constraint to it."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from voldor_ros.config import Config
 from voldor_ros.errors import WorkerError
 from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.geometry.lie import invert
-from voldor_ros.geometry.similarity import rigid_part, scale_of
+from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity, translation_between
+from voldor_ros.mapping.frame_input import FrameInput
+from voldor_ros.mapping.grid.builder import GridBuilder
+from voldor_ros.mapping.grid.submap import Submaps
 from voldor_ros.mapping.keyframe_path import KeyframePath
-from voldor_ros.mapping.places.features import RectifiedImage, describe, reduced
+from voldor_ros.mapping.places.features import describe, reduced
 from voldor_ros.mapping.places.localization import Localization
-from voldor_ros.mapping.places.query import Continuity, LoopQuery, LoopResult
+from voldor_ros.mapping.places.query import Continuity, InitialPose, LoopQuery, LoopResult
 from voldor_ros.mapping.stage import Stage, require
 from voldor_ros.runtime.rate_limiter import RateLimiter
 from voldor_ros.tracking.pose_measurement import PoseSource
@@ -26,16 +30,35 @@ from voldor_ros.tracking.pose_measurement import PoseSource
 _RELOCALIZATION_RATE = 10.0  # Hz, at most. Frames that follow faster show the same, and their agreement says nothing.
 _NOTABLE_LOOP = 1.5  # Round a loop. A camera that follows its old path closes a shorter one at nearly every keyframe.
 _LIFTING = 0.5  # Seconds that it takes at least to carry a robot anywhere.
-_KEPT_IMAGES = 30  # Live, a keyframe's depth comes some frames after its image.
+_KEPT_IMAGES = 3  # The present frame's, and those of keyframes: live, their depth comes some frames later.
 
 logger = logging.getLogger(__name__)
 
 
+class _News(NamedTuple):
+    """What the search must be told with the next query."""
+
+    continuity: Continuity = Continuity.STEADY
+    scale_correction: np.ndarray | None = None
+    initial_covariance: np.ndarray | None = None
+    """If the user's initial pose has set the correction."""
+
+    def then(self, later: "_News") -> "_News":
+        """Both as one."""
+        is_cut = later.continuity is Continuity.UNKNOWN
+        return _News(
+            max(self.continuity, later.continuity),
+            _composed(later.scale_correction, self.scale_correction),
+            later.initial_covariance if is_cut else self.initial_covariance,
+        )
+
+
 class LoopClient:
-    """Keeps the similarity map_from_path, which is loop closure's correction."""
+    """Keeps the similarity map_from_path, which is loop closure's correction, and feeds the grid that it moves."""
 
     def __init__(self, config: Config, background: bool) -> None:
-        setting = "map.load" if config.map.load else "map.save" if config.map.save else "loop_closure.enabled"
+        reasons = {"map.load": config.map.load, "map.save": config.map.save, "grid.enabled": config.grid.enabled}
+        setting = next((name for name, value in reasons.items() if value), "loop_closure.enabled")
         require("gtsam", setting, "BetweenFactorSimilarity3", pip_flags="--upgrade --pre")
         from voldor_ros.mapping.loop_closer import LoopCloser
 
@@ -46,40 +69,57 @@ class LoopClient:
         if loaded:
             logger.info("loaded the map %s: %s", load, loaded)
         self.localization = Localization(loaded) if loaded else None
+        self._loaded_grid: Submaps | None = self.stage.call("loaded_grid")
+        self._grid_settings = replace(config.grid, resolution=(self._loaded_grid or config.grid).resolution)
+        builds_grid = config.map.save or (config.grid.enabled and self._loaded_grid is None)
+        self._grid = GridBuilder(self._grid_settings, self._loaded_grid, background) if builds_grid else None
         self.keyframe_path = KeyframePath(takes_revisions=not (config.lidar.register or config.planar))
         self._map_from_path = np.eye(4)
-        self._views: deque[tuple[int, RectifiedImage]] = deque(maxlen=_KEPT_IMAGES)
-        """The latest frames', by number."""
+        self._views: deque[tuple[int, FrameInput]] = deque(maxlen=_KEPT_IMAGES)
+        """The latest keyframes' and the present frame's, by number."""
         self._last_place = -1
         """The number of the newest frame that the search has kept, or may keep."""
-        self._continuity = Continuity.STEADY
-        self._scale_correction: np.ndarray | None = None
-        """Both are what the search has yet to be told."""
-        self._under_way: tuple[Continuity, np.ndarray | None] = (self._continuity, self._scale_correction)
-        """The same two, as the last query has told them."""
+        self._news = _News()
+        self._under_way = _News()
+        """What the last query has told."""
         self._wants_relocalization = loaded is not None
         self._seen_at = -math.inf
         """When vision last tracked a frame."""
         self._relocalization_limiter = RateLimiter(_RELOCALIZATION_RATE)
+
+    @property
+    def grid_version(self) -> int:
+        """It changes with `submaps`."""
+        return self._grid.changes if self._grid else 0
+
+    def submaps(self) -> Submaps | None:
+        """The grid's, if there is any. Any thread may ask."""
+        return self._grid.submaps() if self._grid else self._loaded_grid
+
+    def close(self) -> None:
+        """End the threads and the process."""
+        if self._grid:
+            self._grid.close()
+        self.stage.close()
 
     def mark_gap(self) -> None:
         """The motion up to the next frame is unknown."""
         self._interrupt(Continuity.UNKNOWN)
         self.keyframe_path.cut()
         if self.localization:
-            self.localization.set_sigma(math.inf)
+            self.localization.lose()
 
-    def update(self, estimate: Estimate, view: RectifiedImage, scene_depth: float) -> Estimate:
-        """Hand the newest keyframe to the search, if there is time."""
-        self._follow(estimate)
-        self._views.append((estimate.number, view))
+    def update(self, estimate: Estimate, frame: FrameInput) -> Estimate:
+        """Hand the newest keyframe to the search, and the frame's depth to the grid, if there is time."""
+        self._follow(estimate, frame.scale_sigma)
+        if self._views and not self._views[-1][1].is_keyframe:  # Its depth holds much memory, and is of no more use.
+            self._views.pop()
+        self._views.append((estimate.number, frame))
         result = self._collect()
-        make_query = None if self.stage.worker.busy else self._next_query(estimate, scene_depth)
+        make_query = None if self.stage.worker.busy else self._next_query(estimate, frame.scene_depth)
         if make_query is not None:
             self.stage.submit("add", lambda: (make_query(),))
-            self._under_way = self._continuity, self._scale_correction
-            self._continuity = Continuity.STEADY
-            self._scale_correction = None
+            self._under_way, self._news = self._news, _News()
             result = result or self._collect()
         if result is not None:
             estimate = replace(
@@ -88,29 +128,64 @@ class LoopClient:
                 places={number: rigid_part(pose) for number, pose in result.places.items()},
                 place_scales={number: scale_of(pose) for number, pose in result.places.items()},
             )
-        scale = scale_of(self._map_from_path)
-        estimate = replace(
-            estimate, map_pose=rigid_part(self._map_from_path @ self.keyframe_path.pose), map_scale=scale
-        )
-        if self.localization and self.localization.is_localised and estimate.state != TrackingState.LOST:
-            return replace(estimate, localised=True, map_covariance=self.localization.covariance(scale * scene_depth))
+        map_pose = rigid_part(self._map_from_path @ self.keyframe_path.pose)
+        estimate = replace(estimate, map_pose=map_pose, map_scale=scale_of(self._map_from_path))
+        localization = self.localization
+        if (
+            localization
+            and localization.is_localised
+            and (estimate.state != TrackingState.LOST or localization.initial)
+        ):
+            estimate = replace(estimate, localised=True, map_covariance=localization.covariance(map_pose))
+        if self._grid:
+            self._feed_grid(self._grid, estimate, frame)
         return estimate
 
-    def _follow(self, estimate: Estimate) -> None:
+    def _feed_grid(self, grid: GridBuilder, estimate: Estimate, frame: FrameInput) -> None:
+        grid.catch_up(self._map_from_path)
+        if frame.depth is None or estimate.state == TrackingState.LOST:
+            return
+        is_in_metres = frame.depth.is_metric
+        if self.localization:
+            has_scale = is_in_metres or self.localization.has_scale
+            is_in_metres = estimate.localised and self.localization.info.is_metric and has_scale
+        if is_in_metres:
+            grid.add(estimate.stamp, self.keyframe_path.pose, frame.depth)
+
+    def _follow(self, estimate: Estimate, scale_sigma: float) -> None:
         """Note what the frame has changed."""
+        before = self.keyframe_path.pose
         scale_correction = self.keyframe_path.add(estimate)
         if scale_correction is not None:
-            self._scale_correction = _composed(scale_correction, self._scale_correction)
+            self._finish_submap()
+            self._news = self._news.then(_News(scale_correction=scale_correction))
             self._rescale(scale_correction)
+            before = scale_correction @ before
         if self.localization:
-            if self.localization.take_hint(
-                estimate.stamp, self.keyframe_path.pose, self._map_from_path @ self.keyframe_path.pose
-            ):
-                self.mark_gap()
-            self.localization.watch(estimate.stamp)
-        if self.localization and estimate.state != TrackingState.LOST:
-            self.localization.add_step(estimate.covariance, scale_of(self._map_from_path))
+            self._follow_in_loaded_map(self.localization, estimate, before, scale_sigma)
         self._note_continuity(estimate)
+
+    def _follow_in_loaded_map(
+        self, localization: Localization, estimate: Estimate, pose_before: np.ndarray, scale_sigma: float
+    ) -> None:
+        pose = self.keyframe_path.pose
+        is_tracked = estimate.state != TrackingState.LOST
+        if estimate.metric and localization.info.is_metric and not math.isclose(scale_of(self._map_from_path), 1.0):
+            self._map_from_path = rigid_part(self._map_from_path @ pose_before) @ invert(rigid_part(pose_before))
+        scale = scale_of(self._map_from_path)
+        if localization.take_hint(estimate.stamp, pose, self._map_from_path @ pose):
+            self.mark_gap()
+        if is_tracked:
+            localization.add_step(estimate, translation_between(pose_before, pose), scale, scale_sigma)
+        if initial := localization.follow_initial(estimate.stamp, is_tracked):
+            self._interrupt(Continuity.UNKNOWN)
+            self._news = self._news._replace(initial_covariance=initial.covariance)
+            self._map_from_path = similarity(initial.pose, scale) @ invert(pose)
+        localization.watch(estimate.stamp)
+
+    def _finish_submap(self, keeps_it: bool = True) -> None:
+        if self._grid:
+            self._grid.finish_submap(keeps_it)
 
     def _note_continuity(self, estimate: Estimate) -> None:
         if estimate.placed_by not in (PoseSource.TRACKER, PoseSource.VOLDOR):
@@ -118,13 +193,15 @@ class LoopClient:
             return
         self._seen_at = estimate.stamp
         if len(estimate.revised) == 1:  # A new map has begun, at a guess.
-            self._continuity = max(self._continuity, Continuity.BROKEN)
+            self._news = self._news.then(_News(Continuity.BROKEN))
         elif estimate.doubt or estimate.state == TrackingState.INITIALIZING:
-            self._continuity = max(self._continuity, Continuity.DOUBTFUL)
+            self._news = self._news.then(_News(Continuity.DOUBTFUL))
 
     def _interrupt(self, continuity: Continuity) -> None:
-        self._continuity = max(self._continuity, continuity)
+        self._news = self._news.then(_News(continuity))
         self._views.clear()
+        if continuity is Continuity.UNKNOWN:
+            self._finish_submap()
         has_left_its_places = continuity is Continuity.UNKNOWN and self._last_place >= 0
         if self.localization or has_left_its_places:
             self._wants_relocalization = True
@@ -152,14 +229,19 @@ class LoopClient:
         )
         if keyframe is not None and is_new and keyframe.number in views:
             number = self._last_place = keyframe.number
-            view = views[number]._replace(dense=keyframe.unrefined)
+            frame = views[number]
+            view = frame.image._replace(dense=keyframe.unrefined)
             pose = self.keyframe_path.keyframes[number]
         elif self._wants_relocalization and self._relocalization_limiter.is_due(estimate.stamp):
-            number, view = self._views[-1]
+            number, frame = self._views[-1]
+            view = frame.image
             pose = self.keyframe_path.pose
         else:
             return None
         self._relocalization_limiter.take(estimate.stamp)
+        covariance = self._news.initial_covariance
+        steps = self.localization.send_steps() if self.localization else np.zeros(6)
+        in_map = rigid_part(self._map_from_path @ pose)
         query = partial(
             LoopQuery,
             number=number,
@@ -168,32 +250,39 @@ class LoopClient:
             pose=pose,
             scene_depth=scene_depth,
             is_metric=estimate.metric,
-            continuity=self._continuity,
-            scale_correction=self._scale_correction,
+            continuity=self._news.continuity,
+            scale_correction=self._news.scale_correction,
+            initial=None if covariance is None else InitialPose(in_map, covariance + np.diag(steps)),
+            step_variances=steps,
             revised=dict(self.keyframe_path.keyframes),
             hint=self.localization.hint if self.localization else None,
         )
-        return lambda: query(features=describe(view))
+        depth = frame.depth if self._loaded_grid and frame.depth and frame.depth.is_sensed else None
+        return lambda: query(features=describe(view), scan=depth and depth.observe(self._grid_settings, 1.0))
 
     def _collect(self) -> LoopResult | None:
         """Adopt the search's answer, if there is one."""
         try:
             result: LoopResult | None = self.stage.worker.collect()
         except WorkerError:  # The query is lost, so the next one must tell what it would have.
-            continuity, scale_correction = self._under_way
-            self._continuity = max(self._continuity, continuity)
-            self._scale_correction = _composed(self._scale_correction, scale_correction)
+            self._news = self._under_way.then(self._news)
             return None
         if result is None:
             return None
         self._last_place = max([self._last_place, *result.places])
-        self._map_from_path = result.map_from_path
-        if self._continuity < Continuity.BROKEN:  # Otherwise the answer is from before that, and the search goes on.
+        news = self._news
+        if self._grid:
+            self._grid.follow(result.places, result.strays)
+        if news.initial_covariance is None:
+            self._map_from_path = result.map_from_path
+            if news.scale_correction is not None:
+                self._rescale(news.scale_correction)
+        if news.continuity < Continuity.BROKEN:  # Otherwise the answer is from before that, and the search goes on.
             self._wants_relocalization = result.wants_relocalization
-        if self.localization and self._continuity is not Continuity.UNKNOWN:
-            self.localization.set_sigma(result.sigma)
-        if self._scale_correction is not None:
-            self._rescale(self._scale_correction)
+        if self.localization and news.continuity is not Continuity.UNKNOWN:
+            self.localization.adopt(result)
+            if not self.localization.is_localised:
+                self._finish_submap(keeps_it=False)
         if result.loop is not None:
             old, new = result.loop
             event = "relocalised" if math.isinf(result.loop_length) else "loop closed"

@@ -7,6 +7,7 @@ import numpy as np
 
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.lie import rigid, to_quaternion
+from voldor_ros.mapping.grid.occupancy_grid import OccupancyGrid
 from voldor_ros.messages.tf.transforms import Link
 
 Message = dict[str, Any]
@@ -95,6 +96,30 @@ def path(head: Message, stamps: Iterable[int], poses: Iterable[np.ndarray]) -> M
     frame = head["frame_id"]
     listed = [pose_stamped(header(stamp, frame), pose) for stamp, pose in zip(stamps, poses, strict=True)]
     return {"header": head, "poses": listed}
+
+
+def occupancy_grid(stamp: int, frame: str, grid: OccupancyGrid) -> Message:
+    """nav_msgs/OccupancyGrid."""
+    height, width = grid.cells.shape
+    size = {"resolution": grid.resolution, "width": width, "height": height}
+    info = {"map_load_time": time(stamp), **size, "origin": _pose(grid.origin)}
+    return {"header": header(stamp, frame), "info": info, "data": grid.cells.ravel()}
+
+
+def laser_scan(head: Message, azimuths: np.ndarray, ranges: np.ndarray, max_range: float, period: float) -> Message:
+    """sensor_msgs/LaserScan, whose beams (N,) are evenly spaced and were all measured at once."""
+    return {
+        "header": head,
+        "angle_min": float(azimuths[0]),
+        "angle_max": float(azimuths[-1]),
+        "angle_increment": float(azimuths[1] - azimuths[0]),
+        "time_increment": 0.0,
+        "scan_time": period,
+        "range_min": 0.0,
+        "range_max": max_range,
+        "ranges": ranges.astype(np.float32),
+        "intensities": np.zeros(0, np.float32),
+    }
 
 
 def image(head: Message, pixels: np.ndarray, is_depth: bool = False) -> Message:

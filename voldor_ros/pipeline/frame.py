@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.geometry.floor import Floor
 from voldor_ros.geometry.rectify import Visible
 from voldor_ros.sensors.depth.sensor import DepthSensor
 from voldor_ros.tracking.pose_measurement import Doubt
@@ -39,6 +40,8 @@ class Frame:
     """What is wrong with the image itself."""
     down: np.ndarray | None = None
     """Where the ground lay in the view at this instant, if the extrinsics are known."""
+    floor: Floor | None = None
+    """As it was at the frame before."""
 
     @property
     def has_depth(self) -> bool:

@@ -1,5 +1,6 @@
 """A refinement that runs only if its result is read, on the thread that reads it."""
 
+import threading
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from voldor_ros.estimate import Maps
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.refinement.evidence import Evidence, OlderImage
 from voldor_ros.refinement.refine import EarlierDepth, Refined, published, refine
+
+_REFINING = threading.Lock()  # The depth's thread and the grid's ask for the same keyframe at the same time.
 
 
 @dataclass
@@ -57,11 +60,12 @@ class Deferred:
         return self._maps
 
     def _refined(self) -> Refined:
-        waiting = self._waiting
-        if waiting is not None:
-            evidence, predecessors = waiting
-            self.outcome.refined = refine(evidence, _newest_refined(predecessors))
-            self._waiting = None
+        if self._waiting is not None:
+            with _REFINING:
+                if self._waiting is not None:
+                    evidence, predecessors = self._waiting
+                    self.outcome.refined = refine(evidence, _newest_refined(predecessors))
+                    self._waiting = None
         assert self.outcome.refined is not None
         return self.outcome.refined
 

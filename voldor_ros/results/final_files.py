@@ -10,10 +10,11 @@ import numpy as np
 from voldor_ros.calibration.refined_file import text_of
 from voldor_ros.errors import one_line
 from voldor_ros.geometry.base_plane import flattened_path
-from voldor_ros.geometry.lie import invert
+from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity
+from voldor_ros.mapping.grid.occupancy_grid import OccupancyGrid, write_grid
 from voldor_ros.odometry import Odometry
-from voldor_ros.results.folder import CALIBRATION_REMARK, write_calibration, write_summary
+from voldor_ros.results.folder import CALIBRATION_REMARK, GRID, write_calibration, write_summary
 from voldor_ros.results.frame_table import write_frames
 from voldor_ros.results.fused_cloud import write_ply
 from voldor_ros.results.metrics.scoring import score
@@ -55,6 +56,10 @@ class FinalFiles:
             write_frames(self._folder / "frames.csv", recorder.rows)
         with _may_fail("the calibration"):
             write_calibration(self._folder, text_of(odometry.calibration(), CALIBRATION_REMARK))
+        grid = None
+        with _may_fail("the grid"):
+            grid = self._write_grid(odometry) if recorder.config.grid.enabled else None
+        positions = transform(odometry.upright_from_map, similarities[:, :3, 3])
         aligned = None
         with _may_fail("the scoring"):
             aligned = self._score(paths)
@@ -68,7 +73,7 @@ class FinalFiles:
         with _may_fail("report.png"):
             if recorder.statistics.localised:  # Both paths are drawn in the odometry's frame and at its scale.
                 paths["refined"] = rigid_part(invert(similarities[0]) @ similarities)
-            self._write_report(aligned or paths, odometry.down)
+            self._write_report(aligned or paths, odometry.down, grid, positions)
         self._write_summary()
 
     def _write_map_path(self) -> None:
@@ -76,6 +81,16 @@ class FinalFiles:
         write_tum(self._folder / "trajectory_map.txt", [self._stamps[row] for row in rows], poses)
         if not rows:
             logger.warning("never localised in %s: is it a map of this place?", self._recorder.config.map.load)
+
+    def _write_grid(self, odometry: Odometry) -> OccupancyGrid | None:
+        grid = odometry.grid()
+        if grid is None:
+            logger.warning("there is no grid: it needs depth in metres, and the floor in view or the extrinsics on tf")
+            return None
+        write_grid(self._folder / GRID, grid)
+        if self._recorder.bag:
+            self._recorder.bag.add_grid(grid, self._stamps[0])
+        return grid
 
     def _score(self, paths: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
         """Returns the paths laid over the truth, if there is any."""
@@ -98,8 +113,12 @@ class FinalFiles:
         cloud.move({number: similarity(path[row], scale_of(similarities[row])) for number, row in rows.items()})
         write_ply(self._folder / "cloud.ply", *cloud.points())
 
-    def _write_report(self, paths: dict[str, np.ndarray], down: np.ndarray) -> None:
+    def _write_report(
+        self, paths: dict[str, np.ndarray], down: np.ndarray, grid: OccupancyGrid | None, positions: np.ndarray
+    ) -> None:
+        """`positions` (N, 3) are the camera's, in the grid's frame."""
         from voldor_ros.results.report.figure import Views, write_report
+        from voldor_ros.results.report.grid_plot import GridView
         from voldor_ros.results.report.path_plots import Paths
 
         recorder = self._recorder
@@ -114,6 +133,7 @@ class FinalFiles:
             rows=recorder.rows,
             views=Views.of(moment) if moment else None,
             unit=unit,
+            grid=None if grid is None else GridView(grid, positions),
             warning_times=[each["time"] for each in self._warnings.details if each["time"] is not None],
         )
 

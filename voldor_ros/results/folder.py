@@ -11,9 +11,12 @@ from typing import Any
 import filelock
 
 from voldor_ros.errors import InputError
+from voldor_ros.mapping.grid.occupancy_grid import is_our_grid
 from voldor_ros.runtime.storing import read_whole, write_whole
 
 VIEW = "view.rrd"
+GRID = "grid.yaml"
+_GRID_FILES = (GRID, "grid.pgm")
 _SUMMARY = "summary.json"
 _CALIBRATIONS = ("calibration.yaml", "calibration_refined.yaml")  # The second, if the user has a file of that name.
 CALIBRATION_REMARK = "From voldor run: what was given, with each error that the motion has shown corrected."
@@ -23,6 +26,7 @@ NAMES = (
     "trajectory_map.txt",
     "frames.csv",
     *_CALIBRATIONS,
+    *_GRID_FILES,
     "report.png",
     "cloud.ply",
     "depth",
@@ -62,9 +66,12 @@ def locked(folder: Path) -> Iterator[None]:
                 each.rmdir()
 
 
-def check_folder(folder: Path) -> None:
+def check_folder(folder: Path, with_grid: bool = False) -> None:
     """Refuse a folder in which results would replace someone else's files."""
-    present = _results_in(folder)
+    for path in (folder / name for name in _GRID_FILES if with_grid):
+        if os.path.lexists(path) and not is_our_grid(folder / GRID):
+            raise InputError(f"{path} exists and is not from a run of voldor: choose another --output")
+    present = [name for name in _results_in(folder) if with_grid or name not in _GRID_FILES]
     if present and not _holds_a_run(folder):
         raise InputError(f"{folder / present[0]} exists and is not from a run of voldor: choose another --output")
 
@@ -109,7 +116,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def _results_in(folder: Path) -> list[str]:
-    present = (name for name in NAMES if os.path.lexists(folder / name))
+    names = [name for name in NAMES if name not in _GRID_FILES or is_our_grid(folder / GRID)]
+    present = (name for name in names if os.path.lexists(folder / name))
     return [name for name in present if name != _CALIBRATIONS[0] or _is_a_runs_calibration(folder / name)]
 
 

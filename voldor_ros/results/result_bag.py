@@ -1,5 +1,6 @@
 """A run's results as an MCAP bag, on the node's own topics."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,12 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
+from voldor_ros.mapping.grid.occupancy_grid import OccupancyGrid
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.tf.base_odometry import BaseOdometry
-from voldor_ros.messages.tf.transforms import Link
+from voldor_ros.messages.tf.map_link import MapLink
+from voldor_ros.messages.tf.transforms import Link, Transforms
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.runtime.storing import path_named
 
@@ -58,6 +61,7 @@ class ResultBag:
             self._writer.open()
         self._config = config
         self._base_odometry = base_odometry
+        self._map_link = MapLink(replace(config, publish_tf=True), Transforms())
         self._static_extrinsics: np.ndarray | None = None
         self._connections: dict[str, Any] = {}
         self._keyframe: Keyframe | None = None
@@ -69,7 +73,9 @@ class ResultBag:
         """Write a frame that the base's odometry has followed. If it `has_joints`, the camera may move on the base."""
         self._write_extrinsics(stamp, has_joints)
         self._write("/odom", "nav_msgs/msg/Odometry", stamp, self._base_odometry.odometry(estimate, stamp))
-        self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._base_odometry.transforms(estimate, stamp))
+        self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, self._base_odometry.transform(estimate, stamp))
+        if self._config.corrects_drift and (link := self._map_link.message(self._base_odometry, estimate, stamp)):
+            self._write("/tf", "tf2_msgs/msg/TFMessage", stamp, link)
         keyframe = estimate.keyframe
         if keyframe is not None and keyframe is not self._keyframe:
             self._keyframe = keyframe
@@ -84,6 +90,11 @@ class ResultBag:
         self._poses.append(estimate.map_pose)
         if abs(stamp - self._path_written) >= _PATH_PERIOD:
             self._write_path()
+
+    def add_grid(self, grid: OccupancyGrid, stamp: int) -> None:
+        """Write the final grid. It comes at this stamp, the run's first, so that a replay shows it throughout."""
+        message = outgoing.occupancy_grid(stamp, self._config.map_frame, grid)
+        self._write("/map", "nav_msgs/msg/OccupancyGrid", stamp, message)
 
     def close(self) -> None:
         """Write the whole path, and the index."""
@@ -113,7 +124,7 @@ class ResultBag:
     def _write(self, topic: str, kind: str, stamp: int, message: Message) -> None:
         store = typestore()
         if topic not in self._connections:
-            qos = [_LATCHED] if topic == "/tf_static" else []
+            qos = [_LATCHED] if topic in ("/tf_static", "/map") else []
             self._connections[topic] = self._writer.add_connection(
                 topic, kind, typestore=store, offered_qos_profiles=qos
             )

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,17 +13,22 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimate import Keyframe
 from voldor_ros.geometry.lie import transform
+from voldor_ros.mapping.grid.observation import AZIMUTHS
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.pipeline.output.current_depth import PendingDepth
+from voldor_ros.pipeline.output.laser_scan import LaserScanner
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.pictures import flow_picture, rigidness_picture
 from voldor_ros.ros.publishers import Output, Publishers
 from voldor_ros.runtime.rate_limiter import RateLimiter
 from voldor_ros.runtime.threads import lower_priority
 
-_CURRENT_TOPICS = (Output.DEPTH, Output.DEPTH_SIGMA, Output.DEPTH_INFO, Output.DEPTH_POINTS)
+_OBSTACLE_TOPICS = (Output.DEPTH_POINTS, Output.SCAN)
+_CURRENT_TOPICS = (Output.DEPTH, Output.DEPTH_SIGMA, Output.DEPTH_INFO, *_OBSTACLE_TOPICS)
 _KEYFRAME_TOPICS = (Output.RIGIDNESS, Output.FLOW, Output.CLOUD)
+
+_SILENCE = 1.0  # Seconds of frames that give no obstacles, before that is reported.
 
 Messages = dict[Output, Message]
 
@@ -34,7 +40,10 @@ class DepthOutputs:
 
     def __init__(self, publishers: Publishers, config: Config) -> None:
         self._publishers = publishers
-        self._is_full_size = config.depth.full_size
+        self._config = config
+        self._scanner = LaserScanner()
+        self._withheld: tuple[str, float] | None = None
+        """Why the last frame gave no obstacles, and since when none has."""
         self._limiter = RateLimiter(config.depth.rate)
         self._pool = ThreadPoolExecutor(1, "depth", lower_priority)
         self._waiting: dict[type, Future[None]] = {}
@@ -45,15 +54,26 @@ class DepthOutputs:
         """Counts the calls of `forget`."""
         self._publishing = threading.Lock()
 
-    def offer_frame(self, present: PendingDepth, head: Message) -> None:
+    def why_no_obstacles(self) -> str:
+        """Empty unless someone has been waiting for them in vain."""
+        withheld = self._withheld
+        if withheld is None or time.monotonic() - withheld[1] < _SILENCE:
+            return ""
+        return f"no obstacles are published: {withheld[0]}"
+
+    def offer_frame(
+        self, present: PendingDepth | None, stamp: int, camera_frame: str, base_from_camera: np.ndarray
+    ) -> None:
         """Publish a frame's depth if it is due, or if its pictures will follow, so that the stamps pair up."""
-        if not any(map(self._publishers.is_wanted, _CURRENT_TOPICS)):
+        cause = self._what_withholds_obstacles(present)
+        self._withheld = (cause, self._withheld[1] if self._withheld else time.monotonic()) if cause else None
+        if present is None or not any(map(self._publishers.is_wanted, _CURRENT_TOPICS)):
             return
-        stamp = present.frame.stamp
+        seconds = present.frame.stamp
         has_pictures = present.is_keyframe and any(map(self._publishers.is_wanted, (Output.RIGIDNESS, Output.FLOW)))
-        if has_pictures or self._limiter.is_due(stamp, can_wait=present.awaits_sensor):
-            self._limiter.take(stamp)
-            self._submit(PendingDepth, partial(self._frame_messages, present, head))
+        if has_pictures or self._limiter.is_due(seconds, can_wait=present.awaits_sensor):
+            self._limiter.take(seconds)
+            self._submit(PendingDepth, partial(self._frame_messages, present, stamp, camera_frame, base_from_camera))
 
     def offer_keyframe(self, keyframe: Keyframe, head: Message) -> None:
         """Publish a keyframe once, and again for each new subscriber: a robot that stands makes no keyframes."""
@@ -76,10 +96,22 @@ class DepthOutputs:
         """Once this returns, nothing that was offered before is published."""
         with self._publishing:
             self._map += 1
+            self._scanner = LaserScanner()
 
     def close(self) -> None:
         """Wait for the thread to end."""
         self._pool.shutdown(cancel_futures=True)
+
+    def _what_withholds_obstacles(self, present: PendingDepth | None) -> str:
+        if present is None:
+            cause = "there is no depth, which one camera has only once it has moved and while it tracks"
+        elif not present.metric:
+            cause = "the depth is not in metres"
+        elif present.floor is None and self._publishers.is_wanted(Output.SCAN):
+            cause = "the scan needs the floor, which is not in view: put the camera's extrinsics on tf"
+        else:
+            return ""
+        return cause if any(map(self._publishers.is_wanted, _OBSTACLE_TOPICS)) else ""
 
     def _submit(self, kind: type, make: Callable[[], Messages]) -> None:
         if kind in self._waiting:
@@ -96,9 +128,12 @@ class DepthOutputs:
         except Exception:
             logger.error("a depth map could not be made, and is left out: %s", traceback.format_exc())
 
-    def _frame_messages(self, present: PendingDepth, head: Message) -> Messages:
+    def _frame_messages(
+        self, present: PendingDepth, stamp: int, camera_frame: str, base_from_camera: np.ndarray
+    ) -> Messages:
         is_wanted = self._publishers.is_wanted
-        current = present.depth(self._is_full_size)
+        head = outgoing.header(stamp, camera_frame)
+        current = present.depth(self._config.depth.full_size)
         messages = {Output.DEPTH_INFO: outgoing.camera_info(head, current.camera, current.view_from_camera)}
         if is_wanted(Output.DEPTH_POINTS) and current.metric:
             messages[Output.DEPTH_POINTS] = outgoing.cloud(head, current.points())
@@ -106,6 +141,14 @@ class DepthOutputs:
             messages[Output.DEPTH] = outgoing.image(head, current.depth)
         if is_wanted(Output.DEPTH_SIGMA):
             messages[Output.DEPTH_SIGMA] = outgoing.image(head, current.sigma)
+        if is_wanted(Output.SCAN) and current.metric and present.floor is not None:
+            config = self._config
+            observation = present.observation(config.grid)
+            ranges = self._scanner.ranges(observation, present.pose, base_from_camera)
+            head = outgoing.header(stamp, config.base_frame)
+            messages[Output.SCAN] = outgoing.laser_scan(
+                head, AZIMUTHS, ranges, observation.max_range, 1 / config.depth.rate
+            )
         return messages
 
     def _keyframe_messages(self, keyframe: Keyframe, head: Message) -> Messages:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from std_srvs.srv import Trigger
@@ -21,16 +20,17 @@ from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Mode
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.roles import IMU_AND_WHEELS, INFOS, INPUTS, Role, imu_and_wheel_roles, roles_in
-from voldor_ros.messages.tf.transforms import pose_from
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.ros.conversion import LATCHED, TFMessage
+from voldor_ros.ros.grid_output import GridOutput
 from voldor_ros.ros.log import RosLog
 from voldor_ros.ros.map_service import MapService
 from voldor_ros.ros.odometry_thread import OdometryThread
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.parameters import declare_parameters
+from voldor_ros.ros.pose_inputs import PoseInputs
 from voldor_ros.ros.publishers import Output
 from voldor_ros.ros.status import Count, Status
 from voldor_ros.ros.subscriptions import Input
@@ -38,8 +38,6 @@ from voldor_ros.ros.subscriptions import Input
 _RELEASE_PERIOD = 0.005  # Seconds by which an image may overstay its wait. This timer runs only while one waits.
 _FOLLOW_PERIOD = 0.2  # Seconds between two looks at the publishers: at most so much of a new one's data is missed.
 _REPORT_PERIOD = 1.0  # Seconds, as is usual for /diagnostics.
-_HINT_SIGMAS = 3.0  # Standard deviations of a pose in a loaded map, within which the robot is sought.
-_LEAST_HINT_SIGMA = 0.5  # Metres, as RViz sends. Many programs leave the covariance at zero.
 _TF_QUEUE = 100  # Messages, as tf's own listener has.
 
 logger = logging.getLogger(__name__)
@@ -79,7 +77,13 @@ class VoldorNode(Node):
         for name, action in (("reset", self._reset), ("pause", self._pause), ("resume", self._resume)):
             self.create_service(Trigger, f"~/{name}", partial(self._serve, action))
         self._map_service = MapService(self, self._odometry_thread.save_map)
-        self.create_subscription(PoseWithCovarianceStamped, "~/set_pose", self._set_pose, 1)
+        self._pose_inputs = PoseInputs(self, config, self._odometry_thread)
+        self._grid = None
+        if config.grid.enabled:
+            base_odometry = self._outputs.base_odometry
+            self._grid = GridOutput(
+                self, config.map_frame, resources.corrections, lambda: base_odometry.upright_from_map
+            )
         if TFMessage is not None:
             self.create_subscription(TFMessage, "/tf_static", self._assembler.transforms.add, LATCHED)
             self.create_subscription(TFMessage, "/tf", self._outputs.tf.hear, _TF_QUEUE)
@@ -104,6 +108,8 @@ class VoldorNode(Node):
         """Save the map first, and then end the threads. If the map cannot be saved, that is raised afterwards."""
         with contextlib.closing(self._odometry_thread), contextlib.closing(self._map_service):
             self._odometry_thread.stop()
+            if self._grid:
+                self._grid.close()
 
     def _imu_and_wheel_roles(self) -> list[Role]:
         roles = imu_and_wheel_roles(self._config)
@@ -156,10 +162,12 @@ class VoldorNode(Node):
 
     def _report(self) -> None:
         name = self.get_fully_qualified_name().removeprefix("/")
-        status = self._status.report(f"{name}: odometry", self._inputs, self._assembler, self._outputs.tf.conflict())
+        status = self._status.report(f"{name}: odometry", self._inputs, self._assembler, self._outputs.problems())
         message = DiagnosticArray(status=[status])
         message.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(message)
+        if self._grid:
+            self._grid.update()
 
     def _serve(self, action: Callable[[], str], _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         response.success = True
@@ -181,29 +189,3 @@ class VoldorNode(Node):
     def _resume(self) -> str:
         self._status.is_paused = False
         return "resumed"
-
-    def _set_pose(self, message: PoseWithCovarianceStamped) -> None:
-        pose = pose_from(message.pose.pose.position, message.pose.pose.orientation)
-        frame = message.header.frame_id
-        if pose is None or frame not in ("", self._config.odom_frame, self._config.map_frame):
-            position, orientation = message.pose.pose.position, message.pose.pose.orientation
-            logger.warning(
-                "ignoring set_pose: it needs a finite pose, with a quaternion, in %s (%s held %s and %s in '%s')",
-                self._config.odom_frame,
-                self.resolve_topic_name("~/set_pose"),
-                (position.x, position.y, position.z),
-                (orientation.x, orientation.y, orientation.z, orientation.w),
-                frame,
-            )
-        elif self._config.map.load and frame == self._config.map_frame:
-            radius = _hint_radius(message)
-            self._odometry_thread.hint_pose(pose, radius)
-            logger.info("the map is searched within %.1f of %s", radius, pose[:3, 3].round(3))
-        else:
-            self._odometry_thread.set_pose(pose)
-            logger.info("the pose is set to %s", pose[:3, 3].round(3))
-
-
-def _hint_radius(message: PoseWithCovarianceStamped) -> float:
-    variances = [message.pose.covariance[index] for index in (0, 7)]  # Of x and y.
-    return _HINT_SIGMAS * math.sqrt(max([_LEAST_HINT_SIGMA**2, *filter(math.isfinite, variances)]))

@@ -15,6 +15,7 @@ from voldor_ros.config import Config
 from voldor_ros.errors import CalibrationError, InputError, LateFrameError, SettingError, VoldorError, one_line
 from voldor_ros.estimate import Estimate
 from voldor_ros.geometry.lie import invert
+from voldor_ros.mapping.places.initial_pose import PlanarPose
 from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.odometry import Odometry
@@ -24,6 +25,7 @@ from voldor_ros.ros.status import Count, Status
 from voldor_ros.runtime.rate_limiter import RateLimiter
 from voldor_ros.runtime.threads import use_threads
 
+_FOOTPRINT = "base_footprint"
 _QUEUE = 4  # Frames. A scan that comes late releases a few images at once.
 _STALE = 0.04  # Seconds in the queue, after which a frame gives way to a newer one: about a period at 30 Hz.
 _CALIBRATION_RATE = 1.0  # Hz at which it is gathered for /diagnostics.
@@ -63,6 +65,7 @@ class OdometryThread:
         self._queue: deque[_Queued] = deque()
         self._hints: deque[_Hint] = deque(maxlen=1)
         """The last one waits for a frame, which tells the camera's extrinsics."""
+        self._initial_poses: deque[PlanarPose] = deque(maxlen=1)
         self._wants_reset = False
         """While it is set, the frame in hand belongs to the map before."""
         self._is_running = True
@@ -96,6 +99,10 @@ class OdometryThread:
     def hint_pose(self, map_from_base: np.ndarray, radius: float) -> None:
         """Say about where the base is in the loaded map."""
         self._hints.append(_Hint(map_from_base, radius))
+
+    def set_initial_pose(self, pose: PlanarPose) -> None:
+        """Declare where the base is in the loaded map."""
+        self._initial_poses.append(pose)
 
     def save_map(self) -> str:
         """Write the map while the frames go on. Returns what it holds. After `stop`, it tells of the last save."""
@@ -184,6 +191,8 @@ class OdometryThread:
         sensor_frame = sensor_frame._replace(imu=imu)
         if self._hints:
             self._pass_hint_on(self._odometry, sensor_frame)
+        if self._initial_poses:
+            self._odometry.set_initial_pose(*self._initial_poses.pop())
         estimate = sensor_frame.feed(self._odometry, capture.stamp)
         with self._publishing:
             if not self._wants_reset:
@@ -232,9 +241,18 @@ class OdometryThread:
         if self._extrinsics_at_rest is None or not np.allclose(at_rest, self._extrinsics_at_rest):
             self._extrinsics_at_rest = at_rest
             base_odometry.move(base_from_camera, self._pose)
+            if self._config.planar and (height := self._base_height()):
+                base_odometry.stand_on_floor(height, self._pose)
             self._outputs.clear()
             position = base_from_camera[:3, 3].round(3)
             logger.info(
                 "the camera's optical frame '%s' is mounted at %s in %s", sensor_frame.frame_id, position, base_frame
             )
         base_odometry.follow_joints(base_from_camera, estimate)
+
+    def _base_height(self) -> float:
+        """Above the frame that REP 120 puts on the floor, if the robot has one."""
+        base_frame = self._config.base_frame
+        prefix, slash, _ = base_frame.rpartition("/")
+        footprint_from_base = self._assembler.transforms.find(f"{prefix}{slash}{_FOOTPRINT}", base_frame)
+        return 0.0 if footprint_from_base is None else float(footprint_from_base[2, 3])

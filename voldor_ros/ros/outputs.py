@@ -81,6 +81,10 @@ class Outputs:
         """End the depth's thread."""
         self._depth.close()
 
+    def problems(self) -> list[str]:
+        """What keeps an output from those who want it."""
+        return [*self.tf.problems(), *filter(None, [self._depth.why_no_obstacles()])]
+
     def odometry(self, estimate: Estimate, stamp: int) -> None:
         """Publish the pose and the transforms."""
         self.base_odometry.follow(estimate)
@@ -94,8 +98,7 @@ class Outputs:
         self._stamps[estimate.number] = stamp
         if len(self._stamps) > _RECENT_FRAMES:
             self._stamps.popitem(last=False)
-        if present is not None:
-            self._depth.offer_frame(present, outgoing.header(stamp, camera_frame))
+        self._depth.offer_frame(present, stamp, camera_frame, self.base_odometry.base_from_camera)
         keyframe = estimate.keyframe
         if keyframe is not None and keyframe is not self._keyframe:
             self._add_keyframe(estimate, keyframe, self._stamps.get(keyframe.number, stamp))

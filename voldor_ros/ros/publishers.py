@@ -4,7 +4,7 @@ from typing import Any
 
 from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
-from sensor_msgs.msg import CameraInfo, Image, PointCloud2
+from sensor_msgs.msg import CameraInfo, Image, LaserScan, PointCloud2
 
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.ros.conversion import fill
@@ -24,6 +24,7 @@ class Output(TextEnum):
     DEPTH_SIGMA = "~/depth/sigma"
     DEPTH_INFO = "~/depth/camera_info"
     DEPTH_POINTS = "~/depth/points"
+    SCAN = "~/scan"
     RIGIDNESS = "~/rigidness"
     FLOW = "~/flow"
     CLOUD = "~/cloud"
@@ -38,6 +39,7 @@ OUTPUTS = {
     Output.DEPTH_SIGMA: Image,
     Output.DEPTH_INFO: CameraInfo,
     Output.DEPTH_POINTS: PointCloud2,
+    Output.SCAN: LaserScan,
     Output.RIGIDNESS: Image,
     Output.FLOW: Image,
     Output.CLOUD: PointCloud2,

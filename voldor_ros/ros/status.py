@@ -107,12 +107,12 @@ class Status:
         logger.log(logging.ERROR if is_error else logging.WARNING, "%s", text)
 
     def report(
-        self, name: str, inputs: Mapping[Role, Input], assembler: Assembler, tf_conflict: str
+        self, name: str, inputs: Mapping[Role, Input], assembler: Assembler, of_outputs: list[str]
     ) -> DiagnosticStatus:
         """The present state. Logs what only the passing of time shows."""
         now = time.monotonic()
         problems = [] if self.is_paused else self._problems(now, inputs, assembler)
-        problems += [tf_conflict] if tf_conflict else []
+        problems += of_outputs
         for text in problems:
             logger.warning("%s", text)
         if self._last is not None and not self.is_paused:  # The odometry has logged these itself.

@@ -12,10 +12,11 @@ from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.tf.base_odometry import BaseOdometry
+from voldor_ros.messages.tf.map_link import MapLink
 from voldor_ros.messages.tf.transforms import Link, Transforms, stamp_of
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 
-_ECHOES = 200  # Transforms that are remembered, to know them when they come back: more than can queue.
+_ECHOES = 400  # Transforms that are remembered, to know them when they come back: more than can queue.
 _OTHER_PUBLISHER_MEMORY = 3.0  # Seconds for which another publisher is reported after its last message.
 
 logger = logging.getLogger(__name__)
@@ -27,7 +28,9 @@ class TfOutput:
     def __init__(self, node: Node, config: Config, transforms: Transforms) -> None:
         self._config = config
         self._transforms = transforms
-        self._moving = node.create_publisher(TFMessage, "/tf", 100) if config.publish_tf and TFMessage else None
+        is_wanted = TFMessage is not None and (config.publish_tf or config.publishes_map_tf)
+        self._moving = node.create_publisher(TFMessage, "/tf", 100) if is_wanted else None
+        self._map_link = MapLink(config, transforms)
         self._node = node
         self._static: Any = None
         if TFMessage is None:
@@ -35,33 +38,35 @@ class TfOutput:
         self._added: tuple[Link, ...] = ()
         self._child = config.base_frame.lstrip("/")
         self._sent: deque[tuple[int, float, float]] = deque(maxlen=_ECHOES)
-        self._other_publisher = ""
-        self._other_publisher_heard = -math.inf
+        self._others: dict[str, tuple[str, float]] = {}
+        """By the child of a transform that someone else has sent too: its parent, and when that was."""
 
-    def conflict(self) -> str:
-        """What else claims the frame that the node hangs on `odom`; empty if nothing does."""
+    def problems(self) -> list[str]:
+        """What else claims a frame that the node gives a parent, and what keeps `map` off tf."""
         if self._moving is None:
-            return ""
-        self._find_root()
-        parents = self._transforms.static_ancestry(self._child)[1:]
-        if parents:
-            topic, parent = "/tf_static", parents[0]
-        elif time.monotonic() - self._other_publisher_heard < _OTHER_PUBLISHER_MEMORY:
-            topic, parent = "/tf", self._other_publisher
-        else:
-            return ""
-        return (
-            f"{topic} held another publisher's transform from '{parent}' to '{self._child}', which can have only one "
-            "parent: turn that one off, or set publish_tf to false"
-        )
+            return []
+        claimed = {}
+        if self._config.publish_tf:
+            self._find_root()
+            claimed[self._child] = "publish_tf"
+        if self._config.publishes_map_tf:
+            claimed[self._config.odom_frame.lstrip("/")] = "publish_map_tf"
+        conflicts = [self._conflict(child, setting) for child, setting in claimed.items()]
+        return [text for text in (*conflicts, self._map_link.problem) if text]
 
     def publish(self, base_odometry: BaseOdometry, estimate: Estimate, stamp: int) -> None:
         """Publish the pose."""
         if self._moving is None:
             return
-        message = fill(TFMessage(), base_odometry.transforms(estimate, stamp, self._find_root()))
-        self._sent.append(_mark(message.transforms[0]))
-        self._moving.publish(message)
+        links = []
+        if self._config.publish_tf:
+            links += base_odometry.transform(estimate, stamp, self._find_root())["transforms"]
+        if self._config.publishes_map_tf and (above := self._map_link.message(base_odometry, estimate, stamp)):
+            links += above["transforms"]
+        if links:
+            message = fill(TFMessage(), {"transforms": links})
+            self._sent += map(_mark, message.transforms)
+            self._moving.publish(message)
 
     def add_static(self, links: tuple[Link, ...]) -> None:
         """Publish the optical frames that the robot's own tf lacks, and that the depth is given in."""
@@ -74,9 +79,20 @@ class TfOutput:
         """Take in a message on /tf."""
         self._transforms.add(message, is_static=False)
         for each in message.transforms:
-            if each.child_frame_id.lstrip("/") == self._child and _mark(each) not in list(self._sent):
-                self._other_publisher = each.header.frame_id
-                self._other_publisher_heard = time.monotonic()
+            child = each.child_frame_id.lstrip("/")
+            if child in (self._child, self._config.odom_frame.lstrip("/")) and _mark(each) not in list(self._sent):
+                self._others[child] = each.header.frame_id, time.monotonic()
+
+    def _conflict(self, child: str, setting: str) -> str:
+        topic, (parent, heard) = "/tf", self._others.get(child, ("", -math.inf))
+        if parents := self._transforms.static_ancestry(child)[1:]:
+            topic, parent = "/tf_static", parents[0]
+        elif time.monotonic() - heard > _OTHER_PUBLISHER_MEMORY:
+            return ""
+        return (
+            f"{topic} held another publisher's transform from '{parent}' to '{child}', which can have only one "
+            f"parent: turn that one off, or set {setting} to false"
+        )
 
     def _find_root(self) -> Link | None:
         """The base in the top of its static tree, if that is another frame. The world's frames are no part of it."""

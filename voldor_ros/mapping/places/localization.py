@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.lie import invert, per_axis
-from voldor_ros.mapping.places.query import Hint, MapInfo
+from voldor_ros.estimate import Estimate
+from voldor_ros.geometry.lie import adjoint, invert, per_axis, rigid
+from voldor_ros.mapping.places.query import Hint, InitialPose, LoopResult, MapInfo
 
 NOT_LOCALISED = "not localised in the loaded map, so there is no pose in it: show the camera mapped ground"
 _WARNING_DELAY = 3.0  # Seconds without a pose in the map, before the user is told.
 _HINT_LIFE = 10.0  # Seconds for which a hint narrows the search. A wrong one must not keep the robot lost.
+_MONO_SCALE_SIGMA = 0.15  # The fraction by which a monocular camera's scale drifts from the one that the map gave it.
+_UNKNOWN_SCALE_SIGMA = 1.0  # The same before the map has given it any.
+_BLIND_SPEED = per_axis(0.5, 1.0)  # m/s and rad/s, at which a robot may move while nothing measures that.
 
 logger = logging.getLogger(__name__)
 
@@ -30,9 +34,19 @@ class Localization:
         self.info = info
         self.hint: Hint | None = None
         """While one narrows the search."""
-        self._sigma = math.inf
-        self._stepped = np.zeros(6)
-        """The variances that the steps since have added."""
+        self.initial: InitialPose | None = None
+        """The user's, until a frame has a pose that it can be tied to."""
+        self._initial_since: float | None = None
+        self._covariance: np.ndarray | None = None
+        """At the last query that was answered, in the camera's frame."""
+        self._unsent = np.zeros(6)
+        """The variances of the steps since the last query."""
+        self._unanswered = np.zeros(6)
+        """Those that it has told the search of."""
+        self._scale_drift = 0.0
+        """The standard deviation of the length driven since an image was last recognised. Its errors add up."""
+        self.has_scale = False
+        """Whether the map has given a monocular camera its scale."""
         self._given: _Given | None = None
         self._hinted_at = 0.0
         self._seeks_since: float | None = None
@@ -40,29 +54,62 @@ class Localization:
     @property
     def is_localised(self) -> bool:
         """Whether the pose in the map is known."""
-        return math.isfinite(self._sigma)
+        return self._covariance is not None
 
-    def covariance(self, scene_depth: float) -> np.ndarray:
-        """(6, 6) of the pose in the map, at whose scale the scene is so deep."""
-        return np.diag(per_axis(scene_depth * self._sigma, self._sigma) ** 2 + self._stepped)
+    def covariance(self, map_pose: np.ndarray) -> np.ndarray:
+        """(6, 6) of the camera's pose, along the map's axes."""
+        assert self._covariance is not None
+        to_map = adjoint(rigid(map_pose[:3, :3]))
+        since = self._unanswered + self._unsent + per_axis(self._scale_drift**2, 0.0)
+        return to_map @ self._covariance @ to_map.T + np.diag(since)
 
-    def add_step(self, covariance: np.ndarray, map_scale: float) -> None:
-        """The odometry has carried the pose on by a step with this covariance (6, 6), along other axes."""
-        variances = covariance.diagonal()
-        self._stepped += per_axis(map_scale**2 * variances[:3].max(), variances[3:].max())
+    def add_step(self, estimate: Estimate, length: float, map_scale: float, scale_sigma: float) -> None:
+        """The odometry has carried the pose on by a step of this length, which is uncertain by that fraction."""
+        variances = estimate.covariance.diagonal()
+        self._unsent += per_axis(map_scale**2 * variances[:3].max(), variances[3:].max())
+        if not (estimate.metric and self.info.is_metric):
+            scale_sigma = _MONO_SCALE_SIGMA if self.has_scale else _UNKNOWN_SCALE_SIGMA
+        self._scale_drift += scale_sigma * map_scale * length
 
-    def set_sigma(self, sigma: float) -> None:
-        """As the search has it: in scene depths and radians, or infinite if the pose is not known."""
-        was_localised = self.is_localised
-        self._sigma = sigma
-        self._stepped = np.zeros(6)
-        if self.is_localised:
-            self.hint = None
-            self._seeks_since = None
-        if self.is_localised and not was_localised:
-            logger.info("localised in the map: poses in it are in %s", self.info.unit)
-        elif was_localised and not self.is_localised:
-            logger.warning("the pose in the map is lost, and is sought anew")
+    def send_steps(self) -> np.ndarray:
+        """The variances (6,) of the steps since the last query, for the next one."""
+        steps, self._unsent = self._unsent, np.zeros(6)
+        self._unanswered = self._unanswered + steps
+        return steps
+
+    def adopt(self, result: LoopResult) -> None:
+        """Take over the search's answer."""
+        if result.has_disagreed:
+            logger.warning("the map and the odometry have disagreed for too long: has the robot been carried?")
+        if result.is_recognised:
+            self._scale_drift = 0.0
+            self.has_scale |= result.has_scale
+        self._unanswered = np.zeros(6)
+        self._set_covariance(result.covariance)
+
+    def lose(self) -> None:
+        """The camera may be anywhere; unless the user has just said where it is."""
+        self.has_scale = False
+        if self.initial is None:
+            self._set_covariance(None)
+
+    def give_initial(self, initial: InitialPose) -> None:
+        """For the next frame."""
+        self.initial = initial
+        self._initial_since = None
+
+    def follow_initial(self, stamp: float, is_tracked: bool) -> InitialPose | None:
+        """The initial pose if one waits. While no frame is tracked, it goes on waiting, and grows less sure."""
+        initial = self.initial
+        if initial is None:
+            return None
+        self._initial_since = stamp if self._initial_since is None else self._initial_since
+        blind = np.diag((_BLIND_SPEED * (stamp - self._initial_since)) ** 2)
+        initial = initial._replace(covariance=initial.covariance + blind)
+        self.initial = None if is_tracked else self.initial
+        self._unsent, self._unanswered, self._scale_drift = np.zeros(6), np.zeros(6), 0.0
+        self._set_covariance(initial.covariance)
+        return initial
 
     def give_hint(self, map_from_camera: np.ndarray, radius: float) -> None:
         """For the next frame."""
@@ -93,3 +140,14 @@ class Localization:
         elif stamp - self._seeks_since > _WARNING_DELAY:
             self._seeks_since = math.inf
             logger.warning(NOT_LOCALISED)
+
+    def _set_covariance(self, covariance: np.ndarray | None) -> None:
+        was_localised = self.is_localised
+        self._covariance = covariance
+        if self.is_localised:
+            self.hint = None
+            self._seeks_since = None
+        if self.is_localised and not was_localised:
+            logger.info("localised in the map: poses in it are in %s", self.info.unit)
+        elif was_localised and not self.is_localised:
+            logger.warning("the pose in the map is lost, and is sought anew")

@@ -7,6 +7,7 @@ moves, and needs no metric scale. Wherever `mapping` speaks of a distance betwee
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,14 @@ SAME_VIEW = 0.3  # A view within this distance of a remembered one is found by t
 _RECENT = 1.0  # What lies less far back along the path is odometry, and no loop.
 
 
+class Evidence(Enum):
+    """What has measured a constraint. One that is not from an image is to the nearest place of the loaded map."""
+
+    IMAGE = auto()
+    SCAN = auto()
+    USER = auto()
+
+
 class LoopConstraint(NamedTuple):
     """The measured pose of a new place in an old one."""
 
@@ -30,6 +39,7 @@ class LoopConstraint(NamedTuple):
     """(6, 6) in the new place's frame and units: translation first."""
     has_scale: bool
     """Whether the similarity's scale was measured."""
+    evidence: Evidence = Evidence.IMAGE
 
     @property
     def new_in_map(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voldor_ros.geometry.similarity import angle_between, translation_between
+from voldor_ros.mapping.grid.observation import Observation
 from voldor_ros.mapping.places.features import Features
 
 _HINT_ANGLE = 1.0  # Radians by which a hint's orientation may be off: it is an arrow drawn by hand.
@@ -37,6 +38,14 @@ class Hint(NamedTuple):
         return translation_between(expected, map_pose) < self.radius and angle_between(expected, map_pose) < _HINT_ANGLE
 
 
+class InitialPose(NamedTuple):
+    """Where the user says that the camera is."""
+
+    pose: np.ndarray
+    covariance: np.ndarray
+    """(6, 6) in the camera's frame: translation first."""
+
+
 class LoopQuery(NamedTuple):
     """A frame for the search. Poses are the camera's, in the frame of the `KeyframePath`."""
 
@@ -55,6 +64,12 @@ class LoopQuery(NamedTuple):
     revised: dict[int, np.ndarray]
     """The latest poses of the last few keyframes."""
     hint: Hint | None
+    initial: InitialPose | None
+    """If one was given since the last query: carried on to this frame, in the loaded map."""
+    step_variances: np.ndarray
+    """(6,) of the odometry's steps since the last query, in the loaded map's units."""
+    scan: Observation | None
+    """A depth sensor's, if the loaded map has a grid to match it against."""
 
 
 class LoopResult(NamedTuple):
@@ -68,8 +83,16 @@ class LoopResult(NamedTuple):
     """The numbers of the old frame and of the new one."""
     loop_length: float
     """The distance round the loop; infinite if the loop joins the path since a gap to what came before."""
-    sigma: float
-    """Of the pose in the loaded map, in scene depths and in radians alike; infinite unless it is localised there."""
+    covariance: np.ndarray | None
+    """(6, 6) of the pose in the loaded map, in the camera's frame; None unless it is localised there."""
+    is_recognised: bool
+    """Whether the image has a constraint to the loaded map."""
+    has_scale: bool
+    """Whether that has measured the scale too."""
+    has_disagreed: bool
+    """Whether the pose there has just been given up, after the map had spoken against it for long."""
+    strays: frozenset[int]
+    """The run's places of which it is not known where they lie in the loaded map."""
     wants_relocalization: bool
     """Whether the frames between keyframes are wanted too."""
 
@@ -83,6 +106,7 @@ class MapInfo(NamedTuple):
     """Where its poses' frame, a camera's, lies in ROS's `map`, which has z up."""
     parts: int
     """Between which tracking was lost, so that their relative poses are a guess."""
+    has_grid: bool
 
     @property
     def unit(self) -> str:
@@ -90,7 +114,7 @@ class MapInfo(NamedTuple):
         return "metres" if self.is_metric else "arbitrary units"
 
     def __str__(self) -> str:
-        return f"{self.places} places, in {self.unit}"
+        return f"{self.places} places{' and a grid' * self.has_grid}, in {self.unit}"
 
 
 class SaveResult(NamedTuple):

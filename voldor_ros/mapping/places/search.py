@@ -22,6 +22,7 @@ _MAX_APART = 0.7  # The distance between two cameras. From further, they hardly 
 _ELSEWHERE = 0.4  # The distance between two poses of one view, from which one of them must be a look-alike's.
 _METRIC_DRIFT = 0.05  # Of the distance round a loop. A look-alike place asks for a longer correction.
 _MONO_DRIFT = 0.15  # The same while the scale drifts too.
+_SIGMAS = 3.0  # Standard deviations of the pose in the loaded map, by which an image may correct it.
 _MAX_ROTATION = 0.6  # Radians. The odometry does not drift by more.
 _MAX_METRIC_RATIO = 1.5  # Between two views' depths in metres. Beyond it, one shows a picture or a model of the other.
 _MAX_TYPICAL_RATIO = 2.5  # The same for a relocalization query, of which only the scene's typical depth is known.
@@ -44,9 +45,13 @@ class PlaceMatch(NamedTuple):
 
 
 class PlaceSearch:
-    """For the atlas's newest place. `is_metric` says that it and the map both have metric scale."""
+    """For the atlas's newest place. `is_metric` says that it and the map both have metric scale.
 
-    def __init__(self, atlas: Atlas, query: LoopQuery, is_metric: bool) -> None:
+    `sigma` is that of its pose in the loaded map, as a distance.
+    """
+
+    def __init__(self, atlas: Atlas, query: LoopQuery, is_metric: bool, sigma: float) -> None:
+        self._slack = _SIGMAS * sigma
         self._atlas = atlas
         self._new = atlas.places[-1]
         self._features = query.features
@@ -99,6 +104,8 @@ class PlaceSearch:
         constraints = [constraint for constraint in constraints if self._fits_hint(constraint)]
         if not constraints:
             return None
+        if self._slack and constraints[0].old.is_loaded:  # Among look-alikes, the pose so far decides.
+            constraints = [each for each in constraints if self._verdict(each) is Verdict.CORRECTS] or constraints
         best = min(constraints, key=lambda constraint: np.trace(constraint.covariance[3:, 3:]))
         depth = self._new.scene_depth * scale_of(best.new_in_map)
         parts = self._atlas.parts()
@@ -142,10 +149,10 @@ class PlaceSearch:
             is_bound = constraint.old.is_loaded and np.isfinite(self.distances[self._is_loaded]).any()
             return Verdict.CONTRADICTS if is_bound else Verdict.CORRECTS
         drift = _METRIC_DRIFT if self._is_metric else _MONO_DRIFT
-        is_drift = (
-            self._new.distance_to(constraint.new_in_map) < SAME_POSE + drift * distance
-            and angle_between(constraint.new_in_map, self._new.in_map) < _MAX_ROTATION
-        )
+        slack = self._slack if constraint.old.is_loaded else 0.0
+        is_drift = self._new.distance_to(constraint.new_in_map) < SAME_POSE + max(
+            drift * distance, slack
+        ) and angle_between(constraint.new_in_map, self._new.in_map) < max(_MAX_ROTATION, slack)
         return Verdict.CORRECTS if is_drift else Verdict.CONTRADICTS
 
     def _constraint_to(self, row: int, is_guided: bool) -> LoopConstraint | None:

@@ -9,15 +9,19 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from voldor_ros.errors import InputError
+from voldor_ros.mapping.grid.submap import Submap, Submaps
 from voldor_ros.mapping.places.features import FEATURES
 from voldor_ros.mapping.places.vocabulary import BRANCHES, NODES, WORDS, Tree
 from voldor_ros.runtime.memory import memory_limit
 from voldor_ros.runtime.storing import write_whole
 
 MAGIC = b"VOLDORMP"
-VERSION = 1
+VERSION = 2
+_WITHOUT_GRID = 1  # The version of a map that has none, which earlier releases open too.
 MAX_PLACES = 100_000  # 2.3 GB.
 _MAX_LINKS = 100 * MAX_PLACES  # Far more than any place has neighbours.
+_MAX_SUBMAP_SIDE = 4096  # Cells. One has a few hundred.
+_RESOLUTIONS = (0.001, 100.0)  # Metres.
 _MEMORY_FRACTION = 0.4  # Of all that may be used, that a file may take. Saving it again takes as much once more.
 _MAX_LENGTH = 1e9  # Of any position or depth, in map units. Its inverse is the least depth.
 _MAX_RAY = 100.0  # x/z or y/z: 89.4 degrees.
@@ -35,6 +39,8 @@ HEADER = np.dtype(
         ("upright_from_map", "<f8", (4, 4)),
     ]
 )
+_GRID_HEADER = np.dtype([("resolution", "<f8"), ("submaps", "<u4"), ("cells", "<u4")])
+_SUBMAP = np.dtype([("pose", "<f8", (4, 4)), ("rows", "<u4"), ("columns", "<u4")])
 PLACE = np.dtype([("pose", "<f8", (4, 4)), ("scene_depth", "<f4"), ("turn_rate", "<f4"), ("points", "<u4")])
 POINT = np.dtype([("descriptor", "u1", 32), ("ray", "<f4", 2), ("depth", "<f4")])
 _LINK = np.dtype(("<u4", 2))
@@ -58,13 +64,14 @@ class StoredMap(NamedTuple):
     words: np.ndarray
     """As many for each place as it has points."""
     tree: Tree
+    grid: Submaps | None = None
 
 
 class _Refusal(Exception):
     """Its text completes a sentence that begins with the file's name."""
 
 
-def read_map(path: Path) -> StoredMap:
+def read_map(path: Path, named_by: str = "map.load: ") -> StoredMap:
     """Nothing is allocated before the file's size has borne the header out."""
     try:
         if not path.is_file():
@@ -73,9 +80,9 @@ def read_map(path: Path) -> StoredMap:
             stored = _read(file)
         _check(stored)
     except _Refusal as refusal:
-        raise InputError(f"map.load: {path} {refusal}") from None
+        raise InputError(f"{named_by}{path} {refusal}") from None
     except OSError as error:
-        raise InputError(f"map.load: {path} cannot be read: {error.strerror}") from error
+        raise InputError(f"{named_by}{path} cannot be read: {error.strerror}") from error
     return stored
 
 
@@ -83,10 +90,13 @@ def write_map(path: Path, stored: StoredMap) -> None:
     """The file is the old one or the new one, whatever happens. What could not be read again is not written."""
     header = np.zeros(1, HEADER)
     counts = len(stored.places), len(stored.links), len(stored.points), len(stored.tree.centres)
-    header[0] = (MAGIC, VERSION, stored.is_metric, *counts, stored.upright_from_map)
+    header[0] = (MAGIC, VERSION if stored.grid else _WITHOUT_GRID, stored.is_metric, *counts, stored.upright_from_map)
     tables = (stored.places, stored.links, stored.points, stored.words, *stored.tree)
     kinds = [kind for kind, _ in _layout(header[0])]
     arrays = [header, *(np.ascontiguousarray(table, kind.base) for table, kind in zip(tables, kinds, strict=True))]
+    if stored.grid:
+        grid_header, *grid_tables = _packed(stored.grid)
+        arrays = [header, grid_header, *arrays[1:], *grid_tables]
     try:
         _check_counts(header[0])
         _check(stored)
@@ -156,17 +166,26 @@ def _with_checksum(arrays: list[np.ndarray]) -> Iterator[bytes | memoryview]:
 
 def _read(file: BinaryIO) -> StoredMap:
     header = _read_header(file)
-    layout = _layout(header[0])
     _check_counts(header[0])
-    expected = HEADER.itemsize + sum(kind.itemsize * count for kind, count in layout) + _CHECKSUM_SIZE
+    layout = _layout(header[0])
+    headers = [header]
+    if header[0]["version"] != _WITHOUT_GRID:
+        headers.append(
+            np.frombuffer(file.read(_GRID_HEADER.itemsize).ljust(_GRID_HEADER.itemsize, b"\0"), _GRID_HEADER)
+        )
+        resolution, submaps, cells = headers[1][0].item()
+        layout += [(_SUBMAP, submaps), (np.dtype("i1"), cells), (np.dtype("u1"), cells)]
+    expected = (
+        sum(each.nbytes for each in headers) + sum(kind.itemsize * count for kind, count in layout) + _CHECKSUM_SIZE
+    )
     _check_size(os.fstat(file.fileno()).st_size, expected)
     tables = [np.zeros(count, kind) for kind, count in layout]
     for table in tables:
         file.readinto(_bytes_of(table))  # type: ignore[attr-defined]
-    *_, checksum = _with_checksum([header, *tables])
+    *_, checksum = _with_checksum([*headers, *tables])
     if file.read() != checksum:
         raise _Refusal("is damaged: its checksum is wrong")
-    places, links, points, words, children, centres = tables
+    places, links, points, words, children, centres, *grid_tables = tables
     return StoredMap(
         is_metric=bool(header[0]["is_metric"]),
         upright_from_map=header[0]["upright_from_map"],
@@ -175,6 +194,29 @@ def _read(file: BinaryIO) -> StoredMap:
         points=points,
         words=words,
         tree=Tree(children, centres),
+        grid=_unpacked(resolution, *grid_tables) if grid_tables else None,
+    )
+
+
+def _packed(grid: Submaps) -> list[np.ndarray]:
+    """The grid's header and its three tables."""
+    submaps = np.array([(each.pose, *each.log_odds.shape) for each in grid.items], _SUBMAP)
+    log_odds = np.concatenate([each.log_odds.ravel() for each in grid.items])
+    heights = np.concatenate([each.heights.ravel() for each in grid.items])
+    return [np.array([(grid.resolution, len(submaps), len(log_odds))], _GRID_HEADER), submaps, log_odds, heights]
+
+
+def _unpacked(resolution: float, submaps: np.ndarray, log_odds: np.ndarray, heights: np.ndarray) -> Submaps:
+    shapes = np.column_stack([submaps["rows"], submaps["columns"]]).astype(int)
+    sizes = shapes.prod(axis=1)
+    if not (len(submaps) and ((shapes > 0) & (shapes <= _MAX_SUBMAP_SIDE)).all() and sizes.sum() == len(log_odds)):
+        raise _Refusal("is damaged: the grid's cells do not add up")
+    pieces = zip(
+        submaps["pose"], shapes, *(np.split(each, sizes.cumsum()[:-1]) for each in (log_odds, heights)), strict=True
+    )
+    return Submaps(
+        [Submap(pose.copy(), odds.reshape(shape), tops.reshape(shape)) for pose, shape, odds, tops in pieces],
+        resolution,
     )
 
 
@@ -188,7 +230,7 @@ def _read_header(file: BinaryIO) -> np.ndarray:
         raise _Refusal(f"has format version {version}, which is newer than this release's {VERSION}: update voldor_ros")
     if len(start) < HEADER.itemsize:
         raise _Refusal(f"is cut short: it has only {len(start)} bytes")
-    if version != VERSION:
+    if version < _WITHOUT_GRID:
         raise _Refusal(f"is damaged: there is no format version {version}")
     return header
 
@@ -229,6 +271,11 @@ def _check(stored: StoredMap) -> None:
             "a word is out of range": (stored.words >= WORDS).any(),
             "the vocabulary does not add up": (children > BRANCHES).any() or children.sum() != len(stored.tree.centres),
         }
+        if stored.grid:
+            faults |= {
+                "the grid's resolution is out of range": not _RESOLUTIONS[0] < stored.grid.resolution < _RESOLUTIONS[1],
+                "a submap's pose is not rigid": not _are_rigid(np.array([each.pose for each in stored.grid.items])),
+            }
     for fault, is_found in faults.items():
         if is_found:
             raise _Refusal(f"is damaged: {fault}")

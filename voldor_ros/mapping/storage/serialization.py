@@ -8,6 +8,7 @@ from voldor_ros.errors import InputError
 from voldor_ros.geometry.lie import orthonormal
 from voldor_ros.geometry.similarity import rigid_part, scale_of
 from voldor_ros.mapping.atlas import Atlas, parts_of
+from voldor_ros.mapping.grid.submap import Submaps
 from voldor_ros.mapping.places.features import Features
 from voldor_ros.mapping.places.geometric_verification import MIN_POINTS
 from voldor_ros.mapping.places.place import SAME_VIEW, Place, first_recent_row
@@ -19,17 +20,17 @@ from voldor_ros.mapping.storage.replacement import MapFiles
 _NO_REPRESENTATIVE = -1
 
 
-def opened(path: Path | None) -> tuple[Atlas, Vocabulary, MapInfo | None]:
+def opened(path: Path | None) -> tuple[Atlas, Vocabulary, MapInfo | None, Submaps | None]:
     """What a run starts from: a saved map, or nothing."""
     if path is None:
-        return Atlas([], np.zeros((0, 2), int)), Vocabulary(), None
+        return Atlas([], np.zeros((0, 2), int)), Vocabulary(), None, None
     try:
         return _unpacked(read_map(path))
     except MemoryError:
         raise InputError(f"map.load: {path} is too large for the memory that is left") from None
 
 
-def _unpacked(stored: StoredMap) -> tuple[Atlas, Vocabulary, MapInfo]:
+def _unpacked(stored: StoredMap) -> tuple[Atlas, Vocabulary, MapInfo, Submaps | None]:
     counts = stored.places["points"].astype(int)
     pieces = np.split(stored.points, np.cumsum(counts)[:-1])
     places = []
@@ -37,11 +38,17 @@ def _unpacked(stored: StoredMap) -> tuple[Atlas, Vocabulary, MapInfo]:
         features = Features(points["descriptor"], points["ray"], points["depth"], float(entry["turn_rate"]))
         places.append(Place(features, entry["pose"].copy(), float(entry["scene_depth"]), row))
     vocabulary = Vocabulary.restored(stored.tree, stored.words, counts)
-    return Atlas(places, stored.links.astype(int)), vocabulary, _info(stored)
+    return Atlas(places, stored.links.astype(int)), vocabulary, _info(stored), stored.grid
 
 
 def save(
-    path: Path, files: MapFiles, atlas: Atlas, vocabulary: Vocabulary, is_metric: bool, upright_from_map: np.ndarray
+    path: Path,
+    files: MapFiles,
+    atlas: Atlas,
+    vocabulary: Vocabulary,
+    is_metric: bool,
+    upright_from_map: np.ndarray,
+    grid: Submaps | None,
 ) -> SaveResult:
     """The loaded places as they were, and those of the run that show new ground."""
     is_located = atlas.are_in_loaded_map() if atlas.loaded else np.ones(len(atlas.places), bool)
@@ -61,6 +68,7 @@ def save(
         points=points,
         words=vocabulary.words(rows),
         tree=vocabulary.tree(),
+        grid=grid,
     )
     left_out = sum(_has_points(place) and not is_located[place.row] for place in atlas.own)
     return SaveResult(_info(stored), left_out, *files.write(path, stored))
@@ -112,4 +120,4 @@ def _tables(kept: list[Place]) -> tuple[np.ndarray, np.ndarray]:
 
 def _info(stored: StoredMap) -> MapInfo:
     parts = int(parts_of(stored.links, len(stored.places)).max()) + 1
-    return MapInfo(len(stored.places), stored.is_metric, stored.upright_from_map, parts)
+    return MapInfo(len(stored.places), stored.is_metric, stored.upright_from_map, parts, stored.grid is not None)

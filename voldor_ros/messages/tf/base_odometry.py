@@ -92,6 +92,12 @@ class BaseOdometry:
         self._joints_stamp = None
         self.set_pose(odom_from_base, world_from_camera)
 
+    def stand_on_floor(self, base_height: float, world_from_camera: np.ndarray) -> None:
+        """Raise the base to so far above `odom`. A costmap takes that frame's plane for the floor."""
+        odom_from_base = self.base_pose(world_from_camera)
+        odom_from_base[2, 3] = base_height
+        self._anchor_to(odom_from_base, world_from_camera)
+
     def follow_joints(self, base_from_camera: np.ndarray, estimate: Estimate) -> None:
         """Take the camera's present pose on the base. Its motion there is part of the estimate's step, unless lost."""
         if estimate.state == TrackingState.LOST:
@@ -127,7 +133,8 @@ class BaseOdometry:
 
     def odometry(self, estimate: Estimate, stamp: int) -> Message:
         """The pose in `odom`, and the twist in the base's frame."""
-        return self._odometry(estimate, outgoing.header(stamp, self._config.odom_frame), self.base_pose(estimate.pose))
+        head = outgoing.header(stamp, self._config.odom_frame)
+        return self._odometry(estimate, head, self.base_pose(estimate.pose), estimate.pose, self.odom_from_world)
 
     def map_odometry(self, estimate: Estimate, stamp: int) -> Message:
         """The corrected pose in `map`, and the twist at that map's scale.
@@ -146,19 +153,17 @@ class BaseOdometry:
                 twist_covariance=estimate.twist_covariance * squares,
             )
         head = outgoing.header(stamp, self._config.map_frame)
-        return self._odometry(estimate, head, self.map_base_pose(estimate.map_pose))
+        axes = (
+            (estimate.map_pose, self.upright_from_map) if estimate.localised else (estimate.pose, self.odom_from_world)
+        )
+        return self._odometry(estimate, head, self.map_base_pose(estimate.map_pose), *axes)
 
-    def transforms(self, estimate: Estimate, stamp: int, root: Link | None = None) -> Message:
-        """`odom` to the base, or to the parent in `root`; and `map` to `odom` if a stage knows that."""
-        config = self._config
-        odom_from_base = self.base_pose(estimate.pose)
-        links = [Link(config.odom_frame, config.base_frame, odom_from_base)]
+    def transform(self, estimate: Estimate, stamp: int, root: Link | None = None) -> Message:
+        """`odom` to the base, or to the parent in `root`."""
+        link = Link(self._config.odom_frame, self._config.base_frame, self.base_pose(estimate.pose))
         if root is not None:
-            links = [Link(config.odom_frame, root.parent, odom_from_base @ invert(root.parent_from_child))]
-        if config.corrects_drift and self.has_map_pose(estimate):
-            map_from_odom = self.map_base_pose(estimate.map_pose) @ invert(odom_from_base)
-            links.append(Link(config.map_frame, config.odom_frame, map_from_odom))
-        return outgoing.transforms(stamp, links)
+            link = Link(link.parent, root.parent, link.parent_from_child @ invert(root.parent_from_child))
+        return outgoing.transforms(stamp, [link])
 
     def base_twist(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The twist (6,) in the base's frame, and its covariance. The marks for "unknown" stay as they are."""
@@ -168,14 +173,23 @@ class BaseOdometry:
             covariance = to_base @ covariance @ to_base.T
         return to_base @ (estimate.twist - self._joint_twist), covariance
 
-    def _odometry(self, estimate: Estimate, head: Message, base_pose: np.ndarray) -> Message:
+    def _odometry(
+        self,
+        estimate: Estimate,
+        head: Message,
+        base_pose: np.ndarray,
+        world_from_camera: np.ndarray,
+        upright_from_world: np.ndarray,
+    ) -> Message:
+        """The estimate's covariance is along the axes of that world."""
         to_base = adjoint(self.base_from_camera)
         covariance = estimate.covariance
         twist, twist_covariance = self.base_twist(estimate)
         if estimate.state != TrackingState.LOST:
-            to_camera = adjoint(rigid(estimate.pose[:3, :3].T))
-            to_odom = adjoint(rigid(self.base_pose(estimate.pose)[:3, :3])) @ to_base @ to_camera
-            covariance = to_odom @ covariance @ to_odom.T
+            to_camera = adjoint(rigid(world_from_camera[:3, :3].T))
+            upright_from_base = upright_from_world @ world_from_camera @ invert(self.base_from_camera)
+            to_upright = adjoint(rigid(upright_from_base[:3, :3])) @ to_base @ to_camera
+            covariance = to_upright @ covariance @ to_upright.T
         return outgoing.odometry(
             head,
             self._config.base_frame,

@@ -167,6 +167,7 @@ class DenseStage:
             flow=self._flow().copy(),
             unrefined=Unrefined(window.camera, depth=window.depth.depth(), rigidness=window.rigidness.copy()),
             refinement=refinement,
+            floor=frame.floor,
         )
 
     def _flow(self) -> np.ndarray:

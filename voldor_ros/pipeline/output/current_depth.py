@@ -1,22 +1,29 @@
 """The depth of the present frame: what a sensor measures in it, and elsewhere the last keyframe's, carried on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.estimate import CurrentDepth
+from voldor_ros.config import GridSettings
+from voldor_ros.estimate import CurrentDepth, ScaleSource
 from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.geometry.floor import Floor
 from voldor_ros.geometry.rectify import Rectifier
+from voldor_ros.geometry.sampling import picked
+from voldor_ros.mapping.frame_input import DepthInput
+from voldor_ros.mapping.grid.observation import Observation, observe
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 from voldor_ros.refinement.confidence import calibrated_sensor
 from voldor_ros.refinement.deferred import Deferred
 from voldor_ros.refinement.evidence import OlderImage
 from voldor_ros.refinement.fusion import filled
+from voldor_ros.refinement.obstacles import is_precise, is_textured
 from voldor_ros.refinement.propagation import carried
 from voldor_ros.refinement.refine import published
 from voldor_ros.refinement.upsampling import enlarged
+from voldor_ros.runtime.once import once
 
 
 class LastKeyframe(NamedTuple):
@@ -24,6 +31,7 @@ class LastKeyframe(NamedTuple):
 
     refinement: Deferred
     keyframe_from_present: np.ndarray
+    number: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +48,19 @@ class PendingDepth:
     """Whether the frame has been chosen as the next one."""
     awaits_sensor: bool
     """Whether a slower sensor has measured a frame lately, but not this one."""
+    floor: Floor | None
+    pose: np.ndarray
+    """The camera's, by the odometry."""
 
     def depth(self, full_size: bool) -> CurrentDepth:
         """At working size, or at the camera's own."""
         frame = self.frame
         camera = self.rectifier.working
-        depth = DepthMap.unknown(frame.small.shape)
-        if self.keyframe is not None:
-            refinement, keyframe_from_present = self.keyframe
-            depth = carried(camera, refinement.depth(), OlderImage(refinement.gray, keyframe_from_present), frame.small)
+        depth = self._carried
         if frame.sensor is not None:
             depth = filled(calibrated_sensor(frame.sensor.dense), depth)
         depth = depth.only(frame.visible.working)
+        is_sure = self._sure.known() & ~self._are_reflections(depth)
         if full_size:
             camera = self.rectifier.full_size.view
             depth = enlarged(depth, self.rectifier.full_size.rectify(to_gray(frame.raw)))
@@ -64,4 +73,56 @@ class PendingDepth:
             depth=z,
             sigma=sigma,
             metric=self.metric,
+            is_sure=picked(is_sure, camera.size),
         )
+
+    def observation(self, settings: GridSettings, scale: float = 1.0) -> Observation:
+        """From above. It needs the floor, and the metres in one unit of the depth."""
+        assert self.floor is not None
+        depth = self._sure
+        sensor = self.frame.sensor
+        is_ranged = sensor is not None and sensor.source is not ScaleSource.STEREO and sensor.dense.known()
+        depth = depth.only(is_ranged | ~self._are_reflections(depth))  # What a range sensor sees there may be stairs.
+        return observe(
+            self.rectifier.working,
+            depth.scaled(scale),
+            self.frame.visible.working,
+            self.floor.scaled(scale),
+            self.rectifier.view_from_camera,
+            settings,
+        )
+
+    def for_map(self) -> DepthInput | None:
+        """For the grid. A sensor's depth goes alone, which spares the keyframe's refinement."""
+        if self.floor is None or self.awaits_sensor:
+            return None
+        if self.frame.sensor is not None and self.metric:
+            return DepthInput(replace(self, keyframe=None).observation, True, is_sensed=True, source=self.frame.number)
+        return self.keyframe and DepthInput(self.observation, self.metric, is_sensed=False, source=self.keyframe.number)
+
+    @once
+    def _carried(self) -> DepthMap:
+        if self.keyframe is None:
+            return DepthMap.unknown(self.frame.small.shape)
+        refinement, keyframe_from_present, _ = self.keyframe
+        older = OlderImage(refinement.gray, keyframe_from_present)
+        return carried(self.rectifier.working, refinement.depth(), older, self.frame.small)
+
+    @once
+    def _sure(self) -> DepthMap:
+        """At working size: only what is sure enough to stop for."""
+        sensor = self.frame.sensor
+        has_texture = is_textured(self.frame.small)
+        depth = self._carried.only(is_precise(self._carried) & has_texture)
+        if sensor is not None:
+            depth = filled(
+                sensor.dense.only(has_texture) if sensor.source is ScaleSource.STEREO else sensor.dense, depth
+            )
+        return depth.only(self.frame.visible.working)
+
+    def _are_reflections(self, depth: DepthMap) -> np.ndarray:
+        camera = self.rectifier.working
+        if self.floor is None:
+            return np.zeros(depth.sigma.shape, bool)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.floor.are_reflections(camera.rays(camera.grid) / depth.inverse_depth[..., None])

@@ -143,7 +143,8 @@ class FrameBranch:
         """From the last tracked frame; None while the map has no depth."""
         if not self.state.has_depth:
             return None
-        return LastKeyframe(self._newest.refinement, invert(self._newest.keyframe.pose) @ self._motion.pose)
+        keyframe = self._newest.keyframe
+        return LastKeyframe(self._newest.refinement, invert(keyframe.pose) @ self._motion.pose, keyframe.number)
 
     def close(self) -> None:
         """End the background work."""

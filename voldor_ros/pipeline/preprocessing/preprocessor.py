@@ -7,6 +7,7 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimator.calibration.intrinsics import SelfCalibration
 from voldor_ros.geometry.camera import Rig
+from voldor_ros.geometry.floor import Floor
 from voldor_ros.pipeline.frame import Extras, Frame
 from voldor_ros.pipeline.preprocessing.ego_mask import EgoMask
 from voldor_ros.pipeline.preprocessing.frame_builder import FrameBuilder
@@ -28,6 +29,8 @@ class Preprocessor:
         """This and `ground` belong to the keyframe thread."""
         self.down: np.ndarray | None = None
         """Where the ground lies in the view, if the extrinsics are known. Each frame takes it along."""
+        self.floor: Floor | None = None
+        """And this too."""
         self._ego_mask = EgoMask()
         self._projector = Projector()
         self._visible = self.frame_builder.visible
@@ -56,4 +59,4 @@ class Preprocessor:
         self._ego_mask.update(frame.small, frame.stamp, is_standing, frame.sensor)
         if self._ego_mask.mask is not mask_before:
             self._visible = self.frame_builder.visible_beside(self._ego_mask.mask)
-        return replace(frame, visible=self._visible, doubt=doubt, down=self.down)
+        return replace(frame, visible=self._visible, doubt=doubt, down=self.down, floor=self.floor)

@@ -49,6 +49,11 @@ class SensorCheck:
         """Why lengths are not metres, if the rig is to blame."""
         return self._of_calibration or self._of_measurements or self._against_vision
 
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether its depth is in metres by its own checks. Flow, which a mirror misleads, has no say in that."""
+        return not (self._of_calibration or self._of_measurements)
+
     def compare(self, ratios: np.ndarray) -> None:
         """Take in a keyframe's ratios (N,) of the sensor's depth to the flow's."""
         self._misfits.append(float(np.median(np.abs(ratios - 1.0) / np.maximum(ratios, 1.0))))

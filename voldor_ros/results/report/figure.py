@@ -1,8 +1,8 @@
-"""report.png: the paths, the rates over time, and the image, flow, depth and rigidness of the worst moment."""
+"""report.png: the paths, the rates over time, any grid, and the pictures of the worst moment."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,10 +12,13 @@ from matplotlib.ticker import NullFormatter
 
 from voldor_ros.results.frame_table import FrameRow, column
 from voldor_ros.results.pictures import flow_picture
+from voldor_ros.results.report.grid_plot import GridView, draw_grid
 from voldor_ros.results.report.path_plots import Paths, draw_from_above, draw_widest
 from voldor_ros.results.report.rate_plots import draw_rates
 from voldor_ros.results.report.worst_moment import Moment
 from voldor_ros.runtime.storing import replacing
+
+_GRID_HEIGHT = 6.0  # Inches.
 
 
 class Views(NamedTuple):
@@ -48,15 +51,18 @@ def write_report(
     views: Views | None,
     unit: str,
     warning_times: Sequence[float] = (),
+    grid: GridView | None = None,
 ) -> None:
     """Draw the report. `unit` is that of speed and depth. The paths have their own, for they may be scaled."""
     aspect = 0.6 if views is None else views.depth.shape[0] / views.depth.shape[1]
     height = float(np.clip(9 * aspect + 1.2, 6.5, 9))
-    figure = Figure(figsize=(14, height + 3.6), dpi=100, layout="constrained")
+    grid_heights = [] if grid is None else [_GRID_HEIGHT]
+    figure = Figure(figsize=(14, height + 3.6 + sum(grid_heights)), dpi=100, layout="constrained")
     figure.suptitle(title)
+    layout: list[Any] = [["above", "image", "flow"], ["path", "depth", "rigidness"], ["speed"] * 3, ["turn"] * 3]
     axes = figure.subplot_mosaic(
-        [["above", "image", "flow"], ["path", "depth", "rigidness"], ["speed"] * 3, ["turn"] * 3],
-        height_ratios=[height / 2, height / 2, 1.6, 1.6],
+        layout if grid is None else [*layout, ["grid"] * 3],
+        height_ratios=[height / 2, height / 2, 1.6, 1.6, *grid_heights],
     )
     span = views.span if views else None
     times = column(rows, "time")
@@ -64,6 +70,8 @@ def write_report(
     draw_from_above(axes.pop("above"), paths, rows, marked)
     draw_widest(axes.pop("path"), paths, marked)
     draw_rates(axes.pop("speed"), axes.pop("turn"), rows, unit, span, warning_times)
+    if grid is not None:
+        draw_grid(axes.pop("grid"), grid)
     for name, each in axes.items():
         each.set(title=name if views else f"{name}: none", xticks=[], yticks=[])
     if views is not None:

@@ -1,0 +1,32 @@
+"""What loop closure and the grid take from one frame, beside its estimate."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from voldor_ros.config import GridSettings
+from voldor_ros.mapping.grid.observation import Observation
+from voldor_ros.mapping.places.features import RectifiedImage
+
+
+class DepthInput(NamedTuple):
+    """A frame's depth, where the floor is known."""
+
+    observe: Callable[[GridSettings, float], Observation]
+    """Does the work, given the metres in one unit of the depth. Any thread may call it."""
+    is_metric: bool
+    is_sensed: bool
+    """Whether a sensor has measured it in this frame."""
+    source: int
+    """The number of the frame in which it was measured. A monocular camera's is its last keyframe's."""
+
+
+class FrameInput(NamedTuple):
+    """Lengths are at the odometry's scale."""
+
+    image: RectifiedImage
+    scene_depth: float
+    scale_sigma: float
+    """The fraction by which they may be off."""
+    is_keyframe: bool
+    """Whether it has been chosen as the next one."""
+    depth: DepthInput | None

@@ -1,0 +1,201 @@
+"""Correlative scan matching (Olson, 2009): a depth sensor's obstacles against the loaded map's grid.
+
+Every pose that the prior allows is scored in a likelihood field. The posterior's mean and covariance, less the prior's
+part in them, are the measurement. So a corridor gives none along its length, and two alike corners give a wide one.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from voldor_ros.geometry.base_plane import PLANAR_BLOCK, flat, planar_pose, with_planar
+from voldor_ros.geometry.lie import adjoint, invert
+from voldor_ros.geometry.sampling import nearest
+from voldor_ros.mapping.grid.observation import DIRECTIONS, RANGE_CELLS, Observation
+from voldor_ros.mapping.grid.submap import FREE, OCCUPIED, Bounds, Submap, fused
+from voldor_ros.runtime.jit import inner_kernel
+
+_MAX_POINTS = 150  # Of one scan.
+_MIN_POINTS = 12  # On mapped ground, for a scan to tell anything.
+_MAX_POINT_SIGMA = 2.0  # Cells. A stereo pair's far points are less sure, and are left out.
+_FIELD_SIGMA = 1.0  # Cells, between an obstacle and the map's.
+_IN_FREE_SPACE = 0.05  # The likelihood of an obstacle where the map is free, over that where it is occupied: people.
+_IN_UNKNOWN_SPACE = 0.2  # The same where the map has seen nothing, as behind furniture.
+_INDEPENDENT_POINTS = 15.0  # At most. Neighbouring points share their errors, and those of the map.
+_SEARCH_SIGMAS = 3.0  # Of the prior, to each side.
+_LEAST_SIGMAS = (1.2, 1.2, math.radians(1.5))  # Cells and radians, added to the prior's: a wrong prior must give way.
+_MAX_STEPS = (30, 30, 45)  # To each side. Beyond 1.5 m or 45 degrees, the images must find the pose first.
+_STEP = (1.0, 1.0, math.radians(1))  # Cells and radians, at most.
+_MIN_STEPS = 6  # To each side.
+_INFORMATIVE = 0.6  # Of the prior's variance. A direction in which the posterior has more is not measured.
+_UNMEASURED = 1e4  # Times the prior's variance.
+_FLOOR_SIGMAS = (0.05, 0.02, 0.02)  # Metres of height and radians of tilt, between the scan's floor and the map's.
+_INLIER = 2.0  # Cells from an obstacle of the map.
+_SEEN_PAST = 5  # Cells that a free beam must go on past an obstacle of the map, to have seen through it.
+
+
+class Fit(Enum):
+    """How a scan fits the map."""
+
+    AGREES = auto()
+    UNCLEAR = auto()
+    BLOCKED = auto()
+    """It shows little but obstacles where the map is free. A person before the camera does that too."""
+    CONTRADICTS = auto()
+    """It also sees through the map's walls."""
+
+
+class ScanMatch(NamedTuple):
+    """The camera's pose as the scan measures it."""
+
+    map_from_camera: np.ndarray
+    covariance: np.ndarray
+    """(6, 6) in the camera's frame: translation first."""
+    fit: Fit
+
+
+class _Field(NamedTuple):
+    """Maps (H, W) of the ground around a pose."""
+
+    local: Submap
+    distances: np.ndarray
+    """Cells to the nearest obstacle."""
+    log_likelihood: np.ndarray
+
+
+class ScanMatcher:
+    """For one loaded grid, of any size: only the submaps around the camera are used."""
+
+    def __init__(self, submaps: Sequence[Submap], resolution: float) -> None:
+        self._submaps = submaps
+        self._resolution = resolution
+        corners = np.array([each.corners(resolution) for each in submaps])
+        self._middles = corners.mean(axis=1)
+        self._radii = np.linalg.norm(corners[:, 0] - self._middles, axis=1)
+
+    def match(self, scan: Observation, map_from_camera: np.ndarray, covariance: np.ndarray) -> ScanMatch | None:
+        """From a prior, whose covariance (6, 6) is in the camera's frame. None if that is too wide to search."""
+        resolution = self._resolution
+        map_from_floor = map_from_camera @ scan.camera_from_floor
+        distances = np.linalg.norm(self._middles - map_from_floor[:3, 3], axis=1)
+        map_from_level = self._submaps[int(distances.argmin())].pose
+        level_from_floor = flat(invert(map_from_level) @ map_from_floor)
+        to_floor = adjoint(invert(scan.camera_from_floor))
+        to_cells = np.diag([1 / resolution, 1 / resolution, 1.0]) @ level_from_floor[:3, :3]
+        prior = to_cells @ (to_floor @ covariance @ to_floor.T)[PLANAR_BLOCK] @ to_cells.T
+        prior += np.diag(np.square(_LEAST_SIGMAS))
+        reaches = _SEARCH_SIGMAS * np.sqrt(prior.diagonal())
+        points = _points_of(scan, resolution) @ level_from_floor[:2, :2].T
+        if len(points) < _MIN_POINTS or (reaches > _SEARCH_SIGMAS / 2 * np.multiply(_MAX_STEPS, _STEP)).any():
+            return None
+
+        reach = (RANGE_CELLS + _MAX_STEPS[0]) * resolution
+        near = [self._submaps[index] for index in np.flatnonzero(distances < reach + self._radii).tolist()]
+        position = level_from_floor[:2, 3]
+        bounds = Bounds.around(np.array([position - reach, position + reach]), resolution)
+        field = _field_of(fused([each.moved(invert(map_from_level)) for each in near], resolution, bounds))
+        origin = position / resolution - bounds.low - 0.5  # Whole numbers are the cells' middles.
+        mean, posterior = _posterior(field, points, origin, prior, reaches)
+        fit = _fit(field, scan, points, origin + mean[:2], mean[2], level_from_floor)
+
+        offset, planar = _without_prior(mean, posterior, prior)
+        from_cells = np.linalg.inv(to_cells)
+        level_from_found = level_from_floor @ planar_pose(*(from_cells @ offset))
+        measured = with_planar(from_cells @ planar @ from_cells.T, _FLOOR_SIGMAS)
+        to_camera = adjoint(scan.camera_from_floor)
+        found = map_from_level @ level_from_found @ invert(scan.camera_from_floor)
+        return ScanMatch(found, to_camera @ measured @ to_camera.T, fit)
+
+
+def _points_of(scan: Observation, resolution: float) -> np.ndarray:
+    """(N, 2) in cells, about one for each cell that holds an obstacle."""
+    positions = scan.obstacles.positions[scan.obstacles.sigmas < _MAX_POINT_SIGMA * resolution] / resolution
+    positions = positions[np.unique(np.floor(positions), axis=0, return_index=True)[1]]
+    return positions[:: len(positions) // _MAX_POINTS + 1]
+
+
+def _field_of(local: Submap) -> _Field:
+    distances = cv2.distanceTransform((local.log_odds < OCCUPIED).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)
+    distances = np.minimum(distances, RANGE_CELLS)
+    elsewhere = np.where(local.log_odds <= FREE, _IN_FREE_SPACE, _IN_UNKNOWN_SPACE)
+    likelihood = np.maximum(np.exp(-0.5 * (distances / _FIELD_SIGMA) ** 2), elsewhere)
+    return _Field(local, distances, np.log(likelihood).astype(np.float32))
+
+
+def _posterior(
+    field: _Field, points: np.ndarray, origin: np.ndarray, prior: np.ndarray, reaches: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (3,) and the covariance of the correction, in cells and radians."""
+    counts = np.clip(np.ceil(reaches / _STEP), _MIN_STEPS, _MAX_STEPS).astype(int)
+    steps = np.minimum(reaches / counts, _STEP)
+    xs, ys, yaws = (step * np.arange(-count, count + 1) for step, count in zip(steps, counts, strict=True))
+    scores = np.zeros((len(xs), len(ys), len(yaws)))
+    _score(field.log_likelihood, np.ascontiguousarray(points), xs + origin[0], ys + origin[1], yaws, scores)
+    poses = np.stack(np.meshgrid(xs, ys, yaws, indexing="ij"), axis=-1).reshape(-1, 3)
+    logs = scores.ravel() * min(1.0, _INDEPENDENT_POINTS / len(points))
+    logs -= 0.5 * ((poses @ np.linalg.inv(prior)) * poses).sum(axis=1)
+    weights = np.exp(logs - logs.max())
+    mean = np.average(poses, axis=0, weights=weights)
+    return mean, np.cov(poses.T, aweights=weights, ddof=0) + np.diag(steps**2 / 6)
+
+
+@inner_kernel
+def _score(
+    field: np.ndarray, points: np.ndarray, xs: np.ndarray, ys: np.ndarray, yaws: np.ndarray, scores: np.ndarray
+) -> None:
+    """scores[i, j, k] += Σ field (H, W), read bilinearly at R(yaws[k]) p + (xs[i], ys[j]), over the points p (N, 2)."""
+    height, width = field.shape
+    for k in range(len(yaws)):
+        cosine, sine = math.cos(yaws[k]), math.sin(yaws[k])
+        for n in range(len(points)):
+            for j in range(len(ys)):
+                y = min(max(sine * points[n, 0] + cosine * points[n, 1] + ys[j], 0.0), height - 1.001)
+                row = int(y)
+                for i in range(len(xs)):
+                    x = min(max(cosine * points[n, 0] - sine * points[n, 1] + xs[i], 0.0), width - 1.001)
+                    column = int(x)
+                    upper = field[row, column] + (x - column) * (field[row, column + 1] - field[row, column])
+                    lower = field[row + 1, column] + (x - column) * (
+                        field[row + 1, column + 1] - field[row + 1, column]
+                    )
+                    scores[i, j, k] += upper + (y - row) * (lower - upper)
+
+
+def _without_prior(mean: np.ndarray, posterior: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The measurement (3,) and its covariance that turn a prior of zero mean into this posterior."""
+    root = np.linalg.cholesky(prior)
+    whitening = np.linalg.inv(root)
+    fractions, directions = np.linalg.eigh(whitening @ posterior @ whitening.T)
+    is_measured = fractions < _INFORMATIVE
+    gains = np.where(is_measured, 1 / (1 - np.minimum(fractions, _INFORMATIVE)), 0.0)
+    variances = np.where(is_measured, fractions * gains, _UNMEASURED)
+    axes = root @ directions
+    return axes @ (gains * (directions.T @ whitening @ mean)), (axes * variances) @ axes.T
+
+
+def _fit(
+    field: _Field, scan: Observation, points: np.ndarray, origin: np.ndarray, yaw: float, level_from_floor: np.ndarray
+) -> Fit:
+    """By majorities: of the obstacles on mapped ground, and of the free beams."""
+    turn = planar_pose(0.0, 0.0, yaw)[:2, :2]
+    cells = points @ turn.T + origin
+    is_inlier = nearest(field.distances, cells) <= _INLIER
+    mapped = np.count_nonzero(is_inlier | (nearest(field.local.log_odds, cells) <= FREE))
+
+    lengths = np.minimum(scan.clear_ranges, scan.max_range) / scan.max_range * RANGE_CELLS - _SEEN_PAST
+    beams = np.flatnonzero(lengths > 0)
+    directions = DIRECTIONS[beams] @ (turn @ level_from_floor[:2, :2]).T
+    steps = np.arange(RANGE_CELLS)
+    is_crossed = nearest(field.local.log_odds, origin + directions[:, None] * steps[:, None]) >= OCCUPIED
+    seen_through = np.count_nonzero((is_crossed & (steps < lengths[beams, None])).any(axis=1))
+
+    has_most_inliers = 2 * np.count_nonzero(is_inlier) > mapped >= _MIN_POINTS
+    if 2 * seen_through > len(beams) >= _MIN_POINTS:
+        return Fit.UNCLEAR if has_most_inliers else Fit.CONTRADICTS
+    if has_most_inliers:
+        return Fit.AGREES
+    return Fit.BLOCKED if mapped >= _MIN_POINTS else Fit.UNCLEAR
