@@ -102,6 +102,15 @@ class Flat:
               </worldbody></mujoco>"""
         return mujoco.MjModel.from_xml_string(text, self._assets)
 
+    def clearance(self, positions: np.ndarray) -> np.ndarray:
+        """Metres from each position (N, 2) to the nearest fixed thing; negative within one."""
+        clearance = np.full(len(positions), np.inf)
+        for box in np.array(self.footprints):
+            beyond = np.maximum(box[:2] - positions, positions - box[2:4])
+            outside = np.linalg.norm(np.maximum(beyond, 0), axis=1) + np.minimum(beyond.max(axis=1), 0)
+            clearance = np.minimum(clearance, outside)
+        return clearance
+
     def _walker(self, number: int) -> str:
         leg = f'<geom type="capsule" fromto="0 0 0 0 0 -0.8" size="0.085" {self._photo("cube")}/>'
         return f"""

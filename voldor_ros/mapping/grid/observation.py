@@ -6,6 +6,7 @@ Everything is in metres, in the frame on the floor under the camera.
 import math
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from voldor_ros.config import GridSettings
@@ -19,9 +20,42 @@ AZIMUTHS = np.linspace(-math.pi, math.pi, BEAMS, endpoint=False)
 DIRECTIONS = np.column_stack([np.cos(AZIMUTHS), np.sin(AZIMUTHS)])
 RANGE_CELLS = 100  # The range, in cells of the grid: 5 m at the default resolution.
 _MIN_PIXELS = 3  # On one beam and in one cell of its range. Fewer are noise, or the mixed pixels of an edge.
-_MARGIN = 1.5  # Standard deviations by which free space ends before the point that bounds it.
+_MARGIN = 2.0  # Standard deviations by which free space ends before the point that bounds it.
+_ROBOT_RADIUS = 0.1  # Metres around the camera. A ground robot has stood there, so it is free.
 _FLAT = 0.3  # Of the least height of an obstacle. A point above that may be the foot of one.
+_BESIDE = 3  # Beams. Free space ends at an obstacle on any of so many, for its edge may have been missed.
+_BRIDGED = 21  # Beams. Between sure depths that are no further apart, the unsure ones count as seen too.
 _LOW = 0.4  # Metres. A ray to a higher point may have passed over furniture whose depth is unknown.
+
+
+class GradedDepth(NamedTuple):
+    """Maps (H, W) of the rectified view."""
+
+    camera: Camera
+    depth: DepthMap
+    is_sure: np.ndarray
+    """Where it may mark an obstacle or free space. Any other depth can only keep space from counting as free."""
+    is_ranged: np.ndarray
+    """Where a depth camera or a LiDAR has measured it, which needs no texture and so misses no table's top."""
+    visible: np.ndarray
+    """It leaves out the robot's own body."""
+
+
+class _Points(NamedTuple):
+    """(N,) each, but for the positions."""
+
+    positions: np.ndarray
+    """(N, 3)."""
+    beams: np.ndarray
+    ranges: np.ndarray
+    sigmas: np.ndarray
+    """Of the ranges."""
+    is_sure: np.ndarray
+    is_ranged: np.ndarray
+
+    @property
+    def heights(self) -> np.ndarray:
+        return self.positions[:, 2]
 
 
 class Obstacles(NamedTuple):
@@ -34,8 +68,6 @@ class Obstacles(NamedTuple):
     bottoms: np.ndarray
     """(N,) the heights of their lowest points."""
     tops: np.ndarray
-    is_first: np.ndarray
-    """(N,) whether each is the nearest on its beam."""
 
 
 class Observation(NamedTuple):
@@ -68,60 +100,71 @@ def beams_of(positions: np.ndarray) -> np.ndarray:
     return np.rint((azimuths + math.pi) * (BEAMS / math.tau)).astype(np.intp) % BEAMS
 
 
-def observe(
-    camera: Camera,
-    depth: DepthMap,
-    visible: np.ndarray,
-    floor: Floor,
-    view_from_camera: np.ndarray,
-    settings: GridSettings,
-) -> Observation:
-    """`depth` and `floor` are the rectified view's, in metres. `visible` (H, W) leaves out the robot's own body.
+def observe(graded: GradedDepth, floor: Floor, view_from_camera: np.ndarray, settings: GridSettings) -> Observation:
+    """From a depth and a floor in metres.
 
-    A beam is free up to its first obstacle, to the brink of a drop, or to its last low point. Beyond, only floor is.
+    A beam is free up to its first obstacle, to the brink of a drop, or to its last low point. Beyond that, only the
+    floor that a range sensor has seen is. Near the camera, where a low obstacle would be out of view, nothing is.
     """
-    view_from_floor = floor.view_from_floor()
-    rays = (camera.rays(camera.grid[visible]) @ view_from_floor[:3, :3]).astype(np.float32)
+    resolution = settings.resolution
+    points, slopes = _from_above(graded, floor)
+    steps = (points.ranges / resolution).astype(np.intp)
+    cells = points.beams * RANGE_CELLS + steps
+    is_in_range = steps < RANGE_CELLS
+    is_in_the_way = (points.heights >= settings.min_height) & (points.heights < settings.max_height)
+    marks = is_in_range & is_in_the_way & points.is_sure
+    obstacle_cells, obstacles = _obstacles(cells[marks], points.positions[marks], points.sigmas[marks])
+
+    clear_steps = _clear_steps(points, is_in_the_way, floor.camera_height, settings)
+    middles = np.arange(RANGE_CELLS) + 0.5
+    shows_low_things = floor.camera_height + slopes[0, :, None] * middles * resolution < settings.min_height
+    is_free = shows_low_things & (middles < clear_steps[:, None])
+    is_floor = points.is_ranged & (np.abs(points.heights) < _FLAT * settings.min_height) & (points.sigmas < resolution)
+    is_free.flat[cells[is_in_range & is_floor]] = True
+    is_free[:, : round(_ROBOT_RADIUS / resolution)] |= floor.is_driven_on
+    is_free.flat[obstacle_cells] = False
+    clear_ranges = np.where(clear_steps < RANGE_CELLS, clear_steps * resolution, np.inf)
+    camera_from_floor = invert(view_from_camera) @ floor.view_from_floor()
+    return Observation(camera_from_floor, resolution, obstacles, is_free, clear_ranges, slopes)
+
+
+def _from_above(graded: GradedDepth, floor: Floor) -> tuple[_Points, np.ndarray]:
+    """The pixels that have a depth, and `Observation.slopes`."""
+    camera, visible = graded.camera, graded.visible
+    rays = camera.rays(camera.grid[visible]).astype(np.float32) @ floor.view_from_floor()[:3, :3].astype(np.float32)
     beams = beams_of(rays)
     runs = np.hypot(rays[:, 0], rays[:, 1]) + np.float32(1e-6)
     slopes = np.array([_per_index(extreme, beams, rays[:, 2] / runs, BEAMS) for extreme in (np.fmin, np.fmax)])
 
-    inverse_depth, sigma = (values[visible] for values in depth)
+    inverse_depth, sigma = (values[visible] for values in graded.depth)
     known = sigma < inverse_depth
     z = 1 / inverse_depth[known]
-    beams, ranges = beams[known], runs[known] * z
-    points = rays[known] * z[:, None] + np.array([0, 0, floor.camera_height], np.float32)
-    sigmas = sigma[known] * z * ranges
-    steps = (ranges / settings.resolution).astype(np.intp)
-    cells = beams * RANGE_CELLS + steps
-    heights = points[:, 2]
-    is_in_range = steps < RANGE_CELLS
-    is_obstacle = is_in_range & (heights >= settings.min_height) & (heights < settings.max_height)
-    obstacle_cells, obstacles = _obstacles(cells[is_obstacle], points[is_obstacle], sigmas[is_obstacle])
-    first = obstacles.is_first
-    blocked_from = np.full(BEAMS, np.inf)
-    blocked_from[obstacle_cells[first] // RANGE_CELLS] = (
-        np.linalg.norm(obstacles.positions[first], axis=1) - _MARGIN * obstacles.sigmas[first] - settings.resolution
-    )
+    ranges = runs[known] * z
+    positions = rays[known] * z[:, None] + np.array([0, 0, floor.camera_height], np.float32)
+    grades = (each[visible][known] for each in (graded.is_sure, graded.is_ranged))
+    return _Points(positions, beams[known], ranges, sigma[known] * z * ranges, *grades), slopes
 
-    is_drop = heights < -settings.min_height - _MARGIN * sigmas * floor.camera_height / ranges
-    is_drop &= np.bincount(beams[is_drop], minlength=BEAMS)[beams] >= _MIN_PIXELS
-    brinks = ranges[is_drop] * floor.camera_height / (floor.camera_height - heights[is_drop])
-    np.minimum.at(blocked_from, beams[is_drop], brinks)
 
-    bounds = heights < _LOW
-    seen_to = _per_index(np.fmax, beams[bounds], (ranges - _MARGIN * sigmas)[bounds], BEAMS)
-    clear_ranges = np.minimum(np.nan_to_num(seen_to), blocked_from)
-    clear_ranges[clear_ranges >= RANGE_CELLS * settings.resolution] = np.inf
+def _clear_steps(
+    points: _Points, is_in_the_way: np.ndarray, camera_height: float, settings: GridSettings
+) -> np.ndarray:
+    """(BEAMS,) in cells: `Observation.clear_ranges`."""
+    least = np.maximum(points.ranges - _MARGIN * points.sigmas, 0) / settings.resolution
+    is_drop = points.is_ranged & (points.heights < -settings.min_height)
+    least[is_drop] *= camera_height / (camera_height - points.heights[is_drop])
 
-    middles = (np.arange(RANGE_CELLS) + 0.5) * settings.resolution
-    shows_low_things = floor.camera_height + slopes[0, :, None] * middles < settings.min_height
-    is_free = shows_low_things & (middles < clear_ranges[:, None])
-    is_floor = is_in_range & (np.abs(heights) < _FLAT * settings.min_height) & (sigmas < settings.resolution)
-    is_free.flat[cells[is_floor]] = True
-    is_free.flat[obstacle_cells] = False
-    camera_from_floor = invert(view_from_camera) @ view_from_floor
-    return Observation(camera_from_floor, settings.resolution, obstacles, is_free, clear_ranges, slopes)
+    def reach(chosen: np.ndarray, is_from_afar: bool) -> np.ndarray:
+        """The step of each beam's nearest or furthest points, but for the first few, which may be outliers."""
+        cells = points.beams[chosen] * (RANGE_CELLS + 1) + np.minimum(least[chosen], RANGE_CELLS).astype(np.intp)
+        counts = np.bincount(cells, minlength=BEAMS * (RANGE_CELLS + 1)).reshape(BEAMS, -1)
+        if is_from_afar:
+            return np.maximum((counts[:, ::-1].cumsum(axis=1) >= _MIN_PIXELS).sum(axis=1) - 1, 0).astype(np.float32)
+        return (counts.cumsum(axis=1) < _MIN_PIXELS).sum(axis=1).astype(np.float32)
+
+    is_low = (points.heights < _LOW) & ~is_drop
+    blocked = cv2.erode(reach(is_in_the_way | is_drop, False), np.ones((_BESIDE, 1), np.uint8))
+    bridged = cv2.morphologyEx(reach(is_low & points.is_sure, True), cv2.MORPH_CLOSE, np.ones((_BRIDGED, 1), np.uint8))
+    return np.minimum(np.minimum(blocked, bridged).ravel(), reach(is_low, True))
 
 
 def _obstacles(cells: np.ndarray, points: np.ndarray, sigmas: np.ndarray) -> tuple[np.ndarray, Obstacles]:
@@ -131,8 +174,7 @@ def _obstacles(cells: np.ndarray, points: np.ndarray, sigmas: np.ndarray) -> tup
     kept = np.flatnonzero(counts >= _MIN_PIXELS)
     x, y, sigma = (np.bincount(cells, values, size)[kept] / counts[kept] for values in (*points.T[:2], sigmas))
     bottoms, tops = (_per_index(extreme, cells, points[:, 2], size)[kept] for extreme in (np.fmin, np.fmax))
-    is_first = np.diff(kept // RANGE_CELLS, prepend=-1) > 0
-    return kept, Obstacles(np.column_stack([x, y]), sigma, bottoms, tops, is_first)
+    return kept, Obstacles(np.column_stack([x, y]), sigma, bottoms, tops)
 
 
 def _per_index(extreme: np.ufunc, indices: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:

@@ -20,7 +20,7 @@ _LIMIT = 40  # At 5 Hz, a person who has stood still is gone three seconds after
 OCCUPIED = 20  # From here on. It takes three hits, and someone who walks by gives a cell one or two.
 FREE = _MISS
 _HEIGHT_UNIT = 0.02  # Metres.
-_MAX_SIGMA = 1.5  # Cells. An obstacle whose range is less sure only bounds the free space.
+_MAX_SIGMA = 1.2  # Cells. An obstacle whose range is less sure only bounds the free space.
 
 
 class Submap(NamedTuple):
@@ -98,7 +98,9 @@ def rasterized(observation: Observation, frame_from_floor: np.ndarray) -> Submap
     steps = (ranges / resolution).astype(np.intp)
     is_free = observation.is_free[beams, np.minimum(steps, RANGE_CELLS - 1)] & (steps < RANGE_CELLS)
     submap.log_odds[is_free] = _MISS
-    submap.heights[is_free] = _in_units(observation.camera_height + (observation.slopes[1, beams] * ranges)[is_free])
+    submap.heights[is_free] = _in_units(
+        observation.camera_height + (np.nan_to_num(observation.slopes[1])[beams] * ranges)[is_free]
+    )
 
     columns, rows = (
         np.clip(np.floor(hits / resolution).astype(int), bounds.low, bounds.high - 1).T - bounds.low[:, None]

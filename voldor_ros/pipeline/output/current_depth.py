@@ -12,14 +12,14 @@ from voldor_ros.geometry.floor import Floor
 from voldor_ros.geometry.rectify import Rectifier
 from voldor_ros.geometry.sampling import picked
 from voldor_ros.mapping.frame_input import DepthInput
-from voldor_ros.mapping.grid.observation import Observation, observe
+from voldor_ros.mapping.grid.observation import GradedDepth, Observation, observe
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 from voldor_ros.refinement.confidence import calibrated_sensor
 from voldor_ros.refinement.deferred import Deferred
 from voldor_ros.refinement.evidence import OlderImage
 from voldor_ros.refinement.fusion import filled
-from voldor_ros.refinement.obstacles import is_precise, is_textured
+from voldor_ros.refinement.obstacles import is_sure_by_motion, is_sure_by_stereo
 from voldor_ros.refinement.propagation import carried
 from voldor_ros.refinement.refine import published
 from voldor_ros.refinement.upsampling import enlarged
@@ -57,10 +57,12 @@ class PendingDepth:
         frame = self.frame
         camera = self.rectifier.working
         depth = self._carried
+        is_sure = is_sure_by_motion(depth, frame.small)
         if frame.sensor is not None:
             depth = filled(calibrated_sensor(frame.sensor.dense), depth)
+            is_sure |= frame.sensor.dense.known()
         depth = depth.only(frame.visible.working)
-        is_sure = self._sure.known() & ~self._are_reflections(depth)
+        is_sure &= ~self._are_reflections(depth)
         if full_size:
             camera = self.rectifier.full_size.view
             depth = enlarged(depth, self.rectifier.full_size.rectify(to_gray(frame.raw)))
@@ -79,18 +81,20 @@ class PendingDepth:
     def observation(self, settings: GridSettings, scale: float = 1.0) -> Observation:
         """From above. It needs the floor, and the metres in one unit of the depth."""
         assert self.floor is not None
-        depth = self._sure
-        sensor = self.frame.sensor
-        is_ranged = sensor is not None and sensor.source is not ScaleSource.STEREO and sensor.dense.known()
+        frame = self.frame
+        depth = self._carried.only(np.isfinite(published(self._carried).depth))
+        is_sure = is_sure_by_motion(depth, frame.small)
+        is_ranged = np.zeros_like(is_sure)
+        if frame.sensor is not None:
+            is_sensed = frame.sensor.dense.known()
+            depth = filled(frame.sensor.dense, depth)
+            if frame.sensor.source is ScaleSource.STEREO:
+                is_sure = np.where(is_sensed, is_sure_by_stereo(frame.small), is_sure)
+            else:
+                is_sure, is_ranged = is_sure | is_sensed, is_sensed
         depth = depth.only(is_ranged | ~self._are_reflections(depth))  # What a range sensor sees there may be stairs.
-        return observe(
-            self.rectifier.working,
-            depth.scaled(scale),
-            self.frame.visible.working,
-            self.floor.scaled(scale),
-            self.rectifier.view_from_camera,
-            settings,
-        )
+        graded = GradedDepth(self.rectifier.working, depth.scaled(scale), is_sure, is_ranged, frame.visible.working)
+        return observe(graded, self.floor.scaled(scale), self.rectifier.view_from_camera, settings)
 
     def for_map(self) -> DepthInput | None:
         """For the grid. A sensor's depth goes alone, which spares the keyframe's refinement."""
@@ -107,18 +111,6 @@ class PendingDepth:
         refinement, keyframe_from_present, _ = self.keyframe
         older = OlderImage(refinement.gray, keyframe_from_present)
         return carried(self.rectifier.working, refinement.depth(), older, self.frame.small)
-
-    @once
-    def _sure(self) -> DepthMap:
-        """At working size: only what is sure enough to stop for."""
-        sensor = self.frame.sensor
-        has_texture = is_textured(self.frame.small)
-        depth = self._carried.only(is_precise(self._carried) & has_texture)
-        if sensor is not None:
-            depth = filled(
-                sensor.dense.only(has_texture) if sensor.source is ScaleSource.STEREO else sensor.dense, depth
-            )
-        return depth.only(self.frame.visible.working)
 
     def _are_reflections(self, depth: DepthMap) -> np.ndarray:
         camera = self.rectifier.working
