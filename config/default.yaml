@@ -21,3 +21,5 @@
     map:
       load: ""
       save: ""
+    grid:
+      enabled: false

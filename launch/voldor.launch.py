@@ -27,6 +27,7 @@ class Topic(NamedTuple):
 
 
 PACKAGE = "voldor_ros"
+NODE = "voldor"
 PRESETS = ("default", "fast", "accurate")
 MODES = ("auto", "mono", "stereo", "rgbd", "lidar")
 TRUTHS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
@@ -46,6 +47,7 @@ TOPICS = {
     "wheel_odom": Topic("wheel/odom", "--wheels-topic"),
     "odom": Topic("odom"),
     "set_pose": Topic("~/set_pose"),
+    "scan": Topic("~/scan"),
 }
 SETTINGS = {
     "mode": str,
@@ -57,9 +59,12 @@ SETTINGS = {
     "planar": bool,
     "map.load": str,
     "map.save": str,
+    "map.initial_pose": str,
+    "grid.enabled": bool,
     "base_frame": str,
     "odom_frame": str,
     "publish_tf": bool,
+    "publish_map_tf": bool,
     "use_sim_time": bool,
 }
 ARGUMENTS = {
@@ -96,7 +101,7 @@ def _actions(context: LaunchContext) -> list[Action]:
             values.pop(name, None)  # The player sends it as camera_info.
     parameters = [params_file, values] if values else [params_file]
     # With its name, the values above count for this node, and not only for all: a file's own section would win.
-    actions.append(_program("voldor_node", given, name="voldor", parameters=parameters, on_exit=_node_has_ended))
+    actions.append(_program("voldor_node", given, name=NODE, parameters=parameters, on_exit=_node_has_ended))
     if has_rviz:
         on_exit = partial(_one_less, keeping_open, "rviz2") if "bag" in given else None
         actions.append(_rviz(given, config_folder, use_sim_time=bool(values.get("use_sim_time")), on_exit=on_exit))
@@ -209,15 +214,21 @@ def _rviz(given: Given, config_folder: Path, use_sim_time: bool, on_exit: object
     except PackageNotFoundError:
         raise RuntimeError("rviz is true, but the package rviz2 is not installed") from None
     arguments = ["-d", str(config_folder / "voldor.rviz")]
-    if "odom_frame" in given:
+    has_grid = _parsed("grid.enabled", given.get("grid.enabled", "false"), bool)
+    if has_grid or "map.load" in given:  # 2D Pose Estimate is sent in the fixed frame.
+        arguments += ["-f", "map"]
+    elif "odom_frame" in given:
         arguments += ["-f", given["odom_frame"]]
+    names = {"set_pose": "initialpose"} | given if "map.load" in given else given
+    # To RViz, ~ would mean its own name.
+    remappings = [tuple(name.replace("~", NODE) for name in pair) for pair in _remappings(names)]
     return Node(
         package="rviz2",
         executable="rviz2",
         arguments=arguments,
         parameters=[{"use_sim_time": use_sim_time}],
         namespace=given.get("namespace"),
-        remappings=_remappings(given),
+        remappings=remappings,
         on_exit=on_exit,
     )
 

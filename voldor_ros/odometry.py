@@ -38,6 +38,7 @@ from voldor_ros.pipeline.preprocessing.clock import Clock
 from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
+from voldor_ros.pipeline.state import Phase
 from voldor_ros.runtime.threads import use_threads
 from voldor_ros.sensors.ground.floor_tracker import FloorTracker, Mounting
 from voldor_ros.sensors.imu.parameters import Imu
@@ -127,6 +128,14 @@ class Odometry:
         """(4, 4) from the frame of `Estimate.map_pose`, a camera's, to ROS's `map`, which has z up."""
         loaded = self._corrections.loaded
         return loaded.upright_from_map if loaded else self._map_frame.from_map()
+
+    @property
+    def awaits_motion(self) -> bool:
+        """Internal: whether one camera tracks, and only the robot's moving can give it depth in metres."""
+        expects_metres = self._config.camera_height > 0 or self._inputs.is_heard
+        is_mono = not self._scale.has_ever_heard_sensor
+        has_depth = self.pending_depth is not None and self.pending_depth.metric
+        return expects_metres and is_mono and not has_depth and self._frame_branch.state.phase is Phase.ON_MAP
 
     def process(
         self,

@@ -10,6 +10,7 @@ from voldor_ros.geometry.lie import rigid
 CAMERA = Camera(424, 240, fx=225.0, fy=225.0, cx=211.5, cy=119.5)  # 87 degrees wide, like a RealSense D455.
 BASELINE = 0.075  # Metres.
 TRACK = 0.40  # Metres between the wheels.
+RADIUS = 0.22  # Metres, of its round footprint.
 RATE = 600  # Ticks of the simulation in a second.
 FRAME_TICKS = 40  # 15 Hz.
 IMU_TICKS = 3  # 200 Hz.

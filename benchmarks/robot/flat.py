@@ -47,6 +47,12 @@ _HEADROOM = 1.0  # Metres. What begins higher up is not on the floor plan.
 _CLEARANCE = 0.38  # Metres between a lane and drawn furniture.
 
 
+def room_of(positions: np.ndarray) -> np.ndarray:
+    """The index of the room that each position (N, 2) lies in; -1 in a doorway."""
+    is_inside = [((positions > low) & (positions < high)).all(axis=1) for low, high in _ROOMS]
+    return np.select(is_inside, range(len(_ROOMS)), -1)
+
+
 def _words(values: Iterable[float]) -> str:
     return " ".join(f"{value:.5g}" for value in values)
 

@@ -34,18 +34,18 @@ class Controller:
     def wait(self, seconds: float) -> None:
         """Stand."""
         for _ in range(round(seconds * _COMMAND_RATE)):
-            self._command(0, 0)
+            self.command(0, 0)
 
     def face(self, degrees: float) -> None:
         """Turn on the spot."""
         while abs(error := _wrapped(np.radians(degrees) - self.states[-1][2])) > 0.04:
-            self._command(0, np.sign(error) * min(_TURN_RATE, np.sqrt(2.0 * abs(error))))
+            self.command(0, np.sign(error) * min(_TURN_RATE, np.sqrt(2.0 * abs(error))))
 
     def back(self, metres: float) -> None:
         """Reverse in a straight line."""
         start = self._position
         while np.linalg.norm(self._position - start) < metres - 0.04:
-            self._command(-_SPEED / 2, 0)
+            self.command(-_SPEED / 2, 0)
         self.wait(0.5)
 
     def go(self, *points: tuple[float, float]) -> None:
@@ -58,15 +58,16 @@ class Controller:
             bearing = _wrapped(np.arctan2(carrot[1], carrot[0]) - self.states[-1][2])
             curvature = 2 * np.sin(bearing) / max(np.linalg.norm(carrot), 0.4)
             speed = min(_SPEED, 0.7 / max(abs(curvature), 1e-3), np.sqrt(_ACCELERATION * left / 100))
-            self._command(speed, speed * curvature + self._random.normal(0, 0.03))
+            self.command(speed, speed * curvature + self._random.normal(0, 0.03))
         self.wait(0.3)
 
     @property
     def _position(self) -> np.ndarray:
         return np.array(self.states[-1][:2])
 
-    def _command(self, speed: float, turn_rate: float) -> None:
-        for _ in range(RATE // _COMMAND_RATE):
+    def command(self, speed: float, turn_rate: float, ticks: int = RATE // _COMMAND_RATE) -> None:
+        """Approach this velocity for so many ticks."""
+        for _ in range(ticks):
             x, y, yaw, v, w = self.states[-1]
             v += np.clip((speed - v) * 15, -_ACCELERATION, _ACCELERATION) / RATE
             w += np.clip((turn_rate - w) * 15, -_TURN_ACCELERATION, _TURN_ACCELERATION) / RATE

@@ -32,52 +32,63 @@ Entry = tuple[str, str, outgoing.Message]
 """A topic, its type and a message."""
 
 
-def _stamp(tick: int) -> int:
+def stamp_at(tick: int) -> int:
+    """In nanoseconds."""
     return _EPOCH + round(tick * 1e9 / body.RATE)
 
 
-def _image(camera: str, stamp: int, frame: str, pixels: np.ndarray) -> Iterator[Entry]:
+def image_entries(camera: str, stamp: int, frame: str, pixels: np.ndarray) -> Iterator[Entry]:
+    """An image and its calibration."""
     head = outgoing.header(stamp, frame)
     info = outgoing.camera_info(head, body.CAMERA, baseline=body.BASELINE * (frame == body.RIGHT))
     yield f"/camera/{camera}/image_raw", "sensor_msgs/msg/Image", outgoing.image(head, pixels, camera == "depth")
     yield f"/camera/{camera}/camera_info", "sensor_msgs/msg/CameraInfo", info
 
 
+def static_entry(stamp: int) -> Entry:
+    """Where the sensors sit."""
+    links = [Link(_BASE, frame, pose) for frame, pose in body.BASE_FROM.items()]
+    return "/tf_static", "tf2_msgs/msg/TFMessage", outgoing.transforms(stamp, links)
+
+
+def wheel_entries(stamp: int, speed: float, turn_rate: float, pose: np.ndarray) -> Iterator[Entry]:
+    """The base's own odometry, as a message and on tf."""
+    covariance = 1e-3 * np.eye(6)
+    message = outgoing.odometry(
+        outgoing.header(stamp, "odom"),
+        _BASE,
+        pose=pose,
+        covariance=covariance,
+        twist=np.array([speed, 0, 0, 0, 0, turn_rate]),
+        twist_covariance=covariance,
+    )
+    yield "/odom", "nav_msgs/msg/Odometry", message
+    yield "/tf", "tf2_msgs/msg/TFMessage", outgoing.transforms(stamp, [Link("odom", _BASE, pose)])
+
+
 def _entries(
     tick: int, motion: Motion, imu: np.ndarray, wheels: np.ndarray, renderer: Renderer, scenario: Scenario
 ) -> Iterator[Entry]:
     """`wheels` (N, 2 + 16) has each reading, and the pose that the robot itself makes of them."""
-    stamp = _stamp(tick)
+    stamp = stamp_at(tick)
     if tick == 0:
-        links = [Link(_BASE, frame, pose) for frame, pose in body.BASE_FROM.items()]
-        yield "/tf_static", "tf2_msgs/msg/TFMessage", outgoing.transforms(stamp, links)
+        yield static_entry(stamp)
     if tick % body.IMU_TICKS == 0:
         message = outgoing.imu(outgoing.header(stamp, body.IMU), imu[tick // body.IMU_TICKS])
         yield "/imu/data_raw", "sensor_msgs/msg/Imu", message
     if tick % body.WHEEL_TICKS == 0:
         speed, turn_rate, *numbers = wheels[tick // body.WHEEL_TICKS]
-        pose = np.reshape(numbers, (4, 4))
-        covariance = 1e-3 * np.eye(6)
-        message = outgoing.odometry(
-            outgoing.header(stamp, "odom"),
-            _BASE,
-            pose=pose,
-            covariance=covariance,
-            twist=np.array([speed, 0, 0, 0, 0, turn_rate]),
-            twist_covariance=covariance,
-        )
-        yield "/odom", "nav_msgs/msg/Odometry", message
-        yield "/tf", "tf2_msgs/msg/TFMessage", outgoing.transforms(stamp, [Link("odom", _BASE, pose)])
+        yield from wheel_entries(stamp, speed, turn_rate, np.reshape(numbers, (4, 4)))
     if tick % body.FRAME_TICKS == 0:
         reach = round(scenario.readout * body.RATE / 2)
         ticks = np.clip(np.arange(tick - reach, tick + reach + 1), 0, len(motion.times) - 1)
         left, right = (motion.world_from_base[ticks] @ body.BASE_FROM[frame] for frame in (body.LEFT, body.RIGHT))
         renderer.move_walkers(motion.times[tick], left[reach, :3, 3])
         image, depth = renderer.render(left, motion.turn_rate[tick])
-        yield from _image("left", stamp, body.LEFT, image)
-        yield from _image("depth", stamp, body.LEFT, depth)
+        yield from image_entries("left", stamp, body.LEFT, image)
+        yield from image_entries("depth", stamp, body.LEFT, depth)
         if scenario.has_right_camera:
-            yield from _image("right", stamp, body.RIGHT, renderer.render(right, motion.turn_rate[tick])[0])
+            yield from image_entries("right", stamp, body.RIGHT, renderer.render(right, motion.turn_rate[tick])[0])
 
 
 def record(scenario: Scenario, clips: Path, folder: Path) -> None:
@@ -96,11 +107,11 @@ def record(scenario: Scenario, clips: Path, folder: Path) -> None:
             for topic, kind, message in _entries(tick, motion, imu, wheels, renderer, scenario):
                 if topic not in connections:
                     connections[topic] = writer.add_connection(topic, kind, typestore=store)
-                writer.write(connections[topic], _stamp(tick), store.serialize_cdr(build(store, kind, message), kind))
+                writer.write(connections[topic], stamp_at(tick), store.serialize_cdr(build(store, kind, message), kind))
     ticks = range(0, len(motion.times), _TRUTH_TICKS)
     for name, base_from_frame in (("groundtruth", body.BASE_FROM[body.LEFT]), ("base_truth", np.eye(4))):
         poses = motion.world_from_base[::_TRUTH_TICKS] @ base_from_frame
-        write_tum(folder / f"{name}.txt", [_stamp(tick) for tick in ticks], poses)
+        write_tum(folder / f"{name}.txt", [stamp_at(tick) for tick in ticks], poses)
 
 
 def recorded(clips: Path, drives: Path, names: list[str]) -> list[Path]:

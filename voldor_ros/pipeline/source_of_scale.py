@@ -157,6 +157,11 @@ class SourceOfScale:
             return ScaleSource.LIDAR
         return source or ScaleSource.ARBITRARY
 
+    @property
+    def has_ever_heard_sensor(self) -> bool:
+        """Whether a second sensor has measured any frame."""
+        return math.isfinite(self._sensor_heard_at)
+
     def has_heard_sensor(self, stamp: float) -> bool:
         """Whether a second sensor has been heard lately."""
         return abs(stamp - self._sensor_heard_at) < _SILENCE

@@ -13,7 +13,7 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimate import Keyframe
 from voldor_ros.geometry.lie import transform
-from voldor_ros.mapping.grid.observation import AZIMUTHS
+from voldor_ros.mapping.grid.observation import AZIMUTHS, BEAMS, RANGE_CELLS
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.pipeline.output.current_depth import PendingDepth
@@ -45,6 +45,7 @@ class DepthOutputs:
         self._withheld: tuple[str, float] | None = None
         """Why the last frame gave no obstacles, and since when none has."""
         self._limiter = RateLimiter(config.depth.rate)
+        self._empty_scan_limiter = RateLimiter(config.depth.rate)
         self._pool = ThreadPoolExecutor(1, "depth", lower_priority)
         self._waiting: dict[type, Future[None]] = {}
         self._keyframe: Keyframe | None = None
@@ -74,6 +75,12 @@ class DepthOutputs:
         if has_pictures or self._limiter.is_due(seconds, can_wait=present.awaits_sensor):
             self._limiter.take(seconds)
             self._submit(PendingDepth, partial(self._frame_messages, present, stamp, camera_frame, base_from_camera))
+
+    def offer_empty_scan(self, seconds: float, stamp: int) -> None:
+        """Say that nothing is known. Nav2 moves no robot whose scan is silent, and one camera must move to see."""
+        if self._publishers.is_wanted(Output.SCAN) and self._empty_scan_limiter.is_due(seconds):
+            self._empty_scan_limiter.take(seconds)
+            self._publishers.send(Output.SCAN, self._scan(stamp, np.full(BEAMS, np.nan)))
 
     def offer_keyframe(self, keyframe: Keyframe, head: Message) -> None:
         """Publish a keyframe once, and again for each new subscriber: a robot that stands makes no keyframes."""
@@ -142,14 +149,14 @@ class DepthOutputs:
         if is_wanted(Output.DEPTH_SIGMA):
             messages[Output.DEPTH_SIGMA] = outgoing.image(head, current.sigma)
         if is_wanted(Output.SCAN) and current.metric and present.floor is not None:
-            config = self._config
-            observation = present.observation(config.grid)
-            ranges = self._scanner.ranges(observation, present.pose, base_from_camera)
-            head = outgoing.header(stamp, config.base_frame)
-            messages[Output.SCAN] = outgoing.laser_scan(
-                head, AZIMUTHS, ranges, observation.max_range, 1 / config.depth.rate
-            )
+            ranges = self._scanner.ranges(present.observation(self._config.grid), present.pose, base_from_camera)
+            messages[Output.SCAN] = self._scan(stamp, ranges)
         return messages
+
+    def _scan(self, stamp: int, ranges: np.ndarray) -> Message:
+        config = self._config
+        head = outgoing.header(stamp, config.base_frame)
+        return outgoing.laser_scan(head, AZIMUTHS, ranges, RANGE_CELLS * config.grid.resolution, 1 / config.depth.rate)
 
     def _keyframe_messages(self, keyframe: Keyframe, head: Message) -> Messages:
         """The cloud has no message here. It only needs the keyframe refined."""

@@ -206,6 +206,8 @@ class OdometryThread:
                 self._outputs.depth_and_maps(
                     estimate, self._odometry.pending_depth, capture.stamp, sensor_frame.frame_id
                 )
+                if self._odometry.awaits_motion:
+                    self._outputs.depth.offer_empty_scan(estimate.stamp, capture.stamp)
             self._pose = estimate.pose
         if self._calibration_limiter.is_due(estimate.stamp):
             self._calibration_limiter.take(estimate.stamp)

@@ -57,7 +57,7 @@ class Outputs:
         self._config = config
         self.base_odometry = BaseOdometry(config, loaded)
         self._publishers = Publishers(node)
-        self._depth = DepthOutputs(self._publishers, config)
+        self.depth = DepthOutputs(self._publishers, config)
         self.tf = TfOutput(node, config, transforms)
         self.fast = FastOdometry(
             partial(self._publishers.is_wanted, Output.FAST_ODOM), partial(self._publishers.send, Output.FAST_ODOM)
@@ -69,7 +69,7 @@ class Outputs:
 
     def clear(self) -> None:
         """Forget the path, the cloud, the depth that is under way, and the pose that `~/odom_fast` goes on from."""
-        self._depth.forget()
+        self.depth.forget()
         self.fast.forget()
         self._waypoints: OrderedDict[int, _Waypoint] = OrderedDict()
         self._path: dict[int, PoseStamped] = {}
@@ -79,11 +79,11 @@ class Outputs:
 
     def close(self) -> None:
         """End the depth's thread."""
-        self._depth.close()
+        self.depth.close()
 
     def problems(self) -> list[str]:
         """What keeps an output from those who want it."""
-        return [*self.tf.problems(), *filter(None, [self._depth.why_no_obstacles()])]
+        return [*self.tf.problems(), *filter(None, [self.depth.why_no_obstacles()])]
 
     def odometry(self, estimate: Estimate, stamp: int) -> None:
         """Publish the pose and the transforms."""
@@ -98,12 +98,12 @@ class Outputs:
         self._stamps[estimate.number] = stamp
         if len(self._stamps) > _RECENT_FRAMES:
             self._stamps.popitem(last=False)
-        self._depth.offer_frame(present, stamp, camera_frame, self.base_odometry.base_from_camera)
+        self.depth.offer_frame(present, stamp, camera_frame, self.base_odometry.base_from_camera)
         keyframe = estimate.keyframe
         if keyframe is not None and keyframe is not self._keyframe:
             self._add_keyframe(estimate, keyframe, self._stamps.get(keyframe.number, stamp))
         if keyframe is not None and keyframe.number in self._waypoints:
-            self._depth.offer_keyframe(keyframe, outgoing.header(self._waypoints[keyframe.number].stamp, camera_frame))
+            self.depth.offer_keyframe(keyframe, outgoing.header(self._waypoints[keyframe.number].stamp, camera_frame))
         if self._pending and self._publishers.is_wanted(Output.CLOUD):
             self._extend_cloud()
         self._follow_places(estimate)
@@ -113,7 +113,7 @@ class Outputs:
             self._send_path(stamp, estimate.map_pose)
         if self._cloud.poses and self._is_due(Output.CLOUD):
             head = outgoing.header(stamp, self._config.world_frame)
-            self._depth.offer_cloud(self._cloud.snapshot(), self.base_odometry.upright_from_map.copy(), head)
+            self.depth.offer_cloud(self._cloud.snapshot(), self.base_odometry.upright_from_map.copy(), head)
 
     def _add_keyframe(self, estimate: Estimate, keyframe: Keyframe, stamp: int) -> None:
         self._keyframe = keyframe
