@@ -18,3 +18,12 @@ def test_any_value_is_taken_or_clearly_refused(name, value):
     with contextlib.suppress(VoldorError):
         config.update({name: value})
     assert all(type(each) is type(RULES[key].default) for key, each in config.as_dict().items())
+
+
+def test_the_maps_transform_follows_the_odometrys_until_it_is_set():
+    config = Config(publish_tf=False).update({"loop_closure.enabled": True})
+    assert (config.as_dict()["publish_map_tf"], config.publishes_map_tf) == (False, False)
+    assert "publish_map_tf" not in config.changed()
+    config.publish_map_tf = True
+    assert Config().update(config.changed()).publishes_map_tf
+    assert not Config().publishes_map_tf  # Nothing corrects the drift, so AMCL may.

@@ -113,6 +113,9 @@ def test_a_program_that_keeps_a_map(tmp_path, how):
     assert [sensor_frame.feed(finder, stamp(index)).localised for index, sensor_frame in enumerate(sensor_frames[3:])][
         -1
     ]
+    call("Odometry.set_initial_pose", finder.set_initial_pose, **how, x=9.0, y=0.0, yaw=0.0, covariance=np.eye(3))
+    assert (finder.upright_from_map @ sensor_frames[-1].feed(finder, stamp(5)).map_pose)[0, 3] == pytest.approx(9)
+    assert all(hasattr(finder.grid(), name) for name in promised("OccupancyGrid"))
 
 
 def test_the_programs_are_installed():

@@ -1,4 +1,7 @@
-"""The reader and the writer. `version_1.map` is from the demo's hall, and every later release must open it."""
+"""The reader and the writer. Every later release must open the two maps beside this file.
+
+`version_1.map` is from the demo's hall, and `version_2.map` from `room.py`.
+"""
 
 import os
 import signal
@@ -17,6 +20,7 @@ from test.mapping.scenes import found, misses, visit
 from test.support import drive, film, largest_file, need, render_frame
 from voldor_ros.errors import InputError
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD
+from voldor_ros.mapping.grid.occupancy_grid import composed
 from voldor_ros.mapping.places.features import RectifiedImage, describe
 from voldor_ros.mapping.places.geometric_verification import overlap
 from voldor_ros.mapping.storage import serialization
@@ -25,6 +29,7 @@ from voldor_ros.pipeline.preprocessing.frame_builder import to_gray
 
 RELEASED = Path(__file__).with_name("version_1.map")
 CONTENT = RELEASED.read_bytes()
+WITH_GRID = RELEASED.with_name("version_2.map")
 EXTREMES = [
     np.array(value, kind).tobytes() for value in (np.nan, np.inf, -1, 0, 1e30, 1e-30) for kind in ("<f4", "<f8")
 ]
@@ -73,6 +78,29 @@ def test_the_released_map_opens_whole_and_is_written_back_the_same(tmp_path):
     assert (tmp_path / "new/a.map").read_bytes() == CONTENT
 
 
+def test_a_map_with_a_grid_opens_whole_and_is_written_back_the_same(tmp_path):
+    stored = read_map(WITH_GRID)
+    assert read_map(RELEASED).grid is None
+    assert (len(stored.grid.items), stored.grid.resolution) == (1, 0.05)
+    write_map(tmp_path / "a.map", stored)
+    assert (tmp_path / "a.map").read_bytes() == WITH_GRID.read_bytes()
+
+
+@given(st.integers(0, 16 + 136 - 1), st.binary(min_size=1, max_size=8) | st.sampled_from(EXTREMES))
+def test_any_values_in_the_grids_header_and_submap_give_a_grid_or_a_refusal(scratch, offset, new):
+    content = bytearray(WITH_GRID.read_bytes())
+    submap = len(content) - 4 - 2 * read_map(WITH_GRID).grid.items[0].log_odds.size - 136
+    position = HEADER.itemsize + offset if offset < 16 else submap + offset - 16
+    content[position : position + len(new)] = new
+    scratch.write_bytes(sealed(content))
+    try:
+        stored = read_map(scratch)
+    except InputError:
+        refusal(scratch)
+        return
+    assert 0 in composed(stored.grid, stored.upright_from_map).cells
+
+
 def test_a_robot_finds_itself_in_the_released_map():
     need("gtsam")
     truth = drive(10, start=2)
@@ -91,8 +119,10 @@ def test_a_robot_finds_itself_in_the_released_map():
         (b"image: map.pgm\nresolution: 0.05\n", "is not a map"),
         (CONTENT + b"\0", "too large"),
         (with_header(places=4_000_000_000), "too large"),
-        (with_header(version=2), "newer"),
-        (with_header(version=2)[:12], "newer"),
+        (with_header(version=2), "cut short"),
+        (WITH_GRID.read_bytes()[:-1], "cut short"),
+        (with_header(version=3), "newer"),
+        (with_header(version=3)[:12], "newer"),
         (with_header(version=0), "no format version 0"),
         (with_header(upright_from_map=np.diag([1, 1, -1, 1])), "not rigid"),
         (CONTENT[:5000] + bytes([CONTENT[5000] ^ 1]) + CONTENT[5001:], "checksum"),
@@ -127,7 +157,7 @@ def test_any_values_give_a_map_that_can_be_searched_or_a_refusal(scratch, seen, 
         content[position : position + len(new)] = new
     scratch.write_bytes(sealed(content))
     try:
-        atlas, vocabulary, info = serialization.opened(scratch)
+        atlas, vocabulary, info, _ = serialization.opened(scratch)
     except InputError:
         refusal(scratch)
         return

@@ -115,7 +115,7 @@ def observe(graded: GradedDepth, floor: Floor, view_from_camera: np.ndarray, set
     marks = is_in_range & is_in_the_way & points.is_sure
     obstacle_cells, obstacles = _obstacles(cells[marks], points.positions[marks], points.sigmas[marks])
 
-    clear_steps = _clear_steps(points, is_in_the_way, floor.camera_height, settings)
+    clear_steps = _clear_steps(points, is_in_the_way, floor.camera_height, graded.camera.focal, settings)
     middles = np.arange(RANGE_CELLS) + 0.5
     shows_low_things = floor.camera_height + slopes[0, :, None] * middles * resolution < settings.min_height
     is_free = shows_low_things & (middles < clear_steps[:, None])
@@ -146,12 +146,13 @@ def _from_above(graded: GradedDepth, floor: Floor) -> tuple[_Points, np.ndarray]
 
 
 def _clear_steps(
-    points: _Points, is_in_the_way: np.ndarray, camera_height: float, settings: GridSettings
+    points: _Points, is_in_the_way: np.ndarray, camera_height: float, focal: float, settings: GridSettings
 ) -> np.ndarray:
     """(BEAMS,) in cells: `Observation.clear_ranges`."""
     least = np.maximum(points.ranges - _MARGIN * points.sigmas, 0) / settings.resolution
     is_drop = points.is_ranged & (points.heights < -settings.min_height)
-    least[is_drop] *= camera_height / (camera_height - points.heights[is_drop])
+    dips = (camera_height - points.heights[is_drop]) / points.ranges[is_drop] + _MIN_PIXELS / focal
+    least[is_drop] = camera_height / dips / settings.resolution  # Where the rays just under these meet the floor.
 
     def reach(chosen: np.ndarray, is_from_afar: bool) -> np.ndarray:
         """The step of each beam's nearest or furthest points, but for the first few, which may be outliers."""

@@ -56,7 +56,8 @@ def composed(grid: Submaps, upright_from_map: np.ndarray) -> OccupancyGrid:
     cells = np.full(bounds.shape, -1, np.int8)
     cells[whole.log_odds <= FREE] = 0
     cells[whole.log_odds >= OCCUPIED] = 100
-    return OccupancyGrid(cells, resolution, invert(level_from_upright) @ whole.pose)
+    on_floor = rigid(np.eye(3), (0.0, 0.0, float(np.median([each.pose[2, 3] for each in level])))) @ whole.pose
+    return OccupancyGrid(cells, resolution, invert(level_from_upright) @ on_floor)
 
 
 def _level_frame(submaps: Sequence[Submap], upright_from_map: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ _MAX_POINT_SIGMA = 2.0  # Cells. A stereo pair's far points are less sure, and a
 _FIELD_SIGMA = 1.0  # Cells, between an obstacle and the map's.
 _IN_FREE_SPACE = 0.05  # The likelihood of an obstacle where the map is free, over that where it is occupied: people.
 _IN_UNKNOWN_SPACE = 0.2  # The same where the map has seen nothing, as behind furniture.
-_INDEPENDENT_POINTS = 15.0  # At most. Neighbouring points share their errors, and those of the map.
+_POINTS_PER_THING = 8.0  # That count as one: about a person's width. One thing may well be missing from the map.
+_INDEPENDENT_POINTS = 15.0  # At most. All points share the errors of the map.
 _SEARCH_SIGMAS = 3.0  # Of the prior, to each side.
 _LEAST_SIGMAS = (1.2, 1.2, math.radians(1.5))  # Cells and radians, added to the prior's: a wrong prior must give way.
 _MAX_STEPS = (30, 30, 45)  # To each side. Beyond 1.5 m or 45 degrees, the images must find the pose first.
@@ -90,7 +91,7 @@ class ScanMatcher:
         prior += np.diag(np.square(_LEAST_SIGMAS))
         reaches = _SEARCH_SIGMAS * np.sqrt(prior.diagonal())
         points = _points_of(scan, resolution) @ level_from_floor[:2, :2].T
-        if len(points) < _MIN_POINTS or (reaches > _SEARCH_SIGMAS / 2 * np.multiply(_MAX_STEPS, _STEP)).any():
+        if (reaches > _SEARCH_SIGMAS / 2 * np.multiply(_MAX_STEPS, _STEP)).any():
             return None
 
         reach = (RANGE_CELLS + _MAX_STEPS[0]) * resolution
@@ -136,7 +137,7 @@ def _posterior(
     scores = np.zeros((len(xs), len(ys), len(yaws)))
     _score(field.log_likelihood, np.ascontiguousarray(points), xs + origin[0], ys + origin[1], yaws, scores)
     poses = np.stack(np.meshgrid(xs, ys, yaws, indexing="ij"), axis=-1).reshape(-1, 3)
-    logs = scores.ravel() * min(1.0, _INDEPENDENT_POINTS / len(points))
+    logs = scores.ravel() * min(1 / _POINTS_PER_THING, _INDEPENDENT_POINTS / max(1, len(points)))
     logs -= 0.5 * ((poses @ np.linalg.inv(prior)) * poses).sum(axis=1)
     weights = np.exp(logs - logs.max())
     mean = np.average(poses, axis=0, weights=weights)
