@@ -26,6 +26,8 @@ def cull(atlas: Atlas) -> np.ndarray:
             elif after.continuity is not Continuity.UNKNOWN:
                 representatives[place] = after
             after.continuity = max(after.continuity, place.continuity)
+            if after.step_variances is not None and place.step_variances is not None:
+                after.step_variances = after.step_variances + place.step_variances
     for dropped, representative in representatives.items():
         dropped_from_representative = invert(dropped.in_map) @ representative.in_map
         representative.constraints += [

@@ -56,7 +56,8 @@ class LoopCloser:
         self._consistency = TemporalConsistency()
         self._kidnapping = KidnapDetector(self._atlas)
         self._continuity = Continuity.STEADY
-        """Since the last place."""
+        self._step_variances = np.zeros(6)
+        """Both since the last place."""
         self._is_metric = False
         """Whether the map and the odometry both have metric scale."""
         self._relocalization_queries_left = 0
@@ -84,6 +85,8 @@ class LoopCloser:
         atlas = self._atlas
         first_moved = self._catch_up(query)
         place = atlas.add(query, self._continuity)
+        self._step_variances = self._step_variances + query.step_variances
+        place.step_variances = self._step_variances if self._loaded else None
         self._uncertainty.propagate(place, query.step_variances)
         found = self._obey(place, query.initial) if query.initial else self._search(place, query)
         constraints = found.constraints
@@ -226,6 +229,7 @@ class LoopCloser:
             self._continuity = self._atlas.pop().continuity
             return
         self._continuity = Continuity.STEADY
+        self._step_variances = np.zeros(6)
         if not is_keyframe or any(place.distance_to(constraint.old.in_map) < SAME_VIEW for constraint in recognised):
             place.features = None
         self._vocabulary.add(_NO_DESCRIPTORS if place.features is None else place.features.descriptors)

@@ -102,5 +102,7 @@ def optimize_places(places: list[Place], first_row: int, parts: np.ndarray, is_m
 def _step(old: Place, new: Place, is_metric: bool) -> Edge:
     factor = _INFLATION[new.continuity] * math.sqrt(new.index - old.index)
     shift = _STEP_SHIFT * new.scene_depth * (1.0 if is_metric else _WITHOUT_METRES)
-    sigmas = factor * per_axis(shift, _STEP_ROTATION)
-    return Edge(old.row, new.row, invert(old.pose) @ new.pose, np.diag(sigmas**2), factor * _STEP_SCALE)
+    variances = (factor * per_axis(shift, _STEP_ROTATION)) ** 2
+    if is_metric and new.step_variances is not None:  # Wheels bridge a bare wall far better than a scan can place it.
+        variances = variances / _INFLATION[new.continuity] ** 2 + new.step_variances
+    return Edge(old.row, new.row, invert(old.pose) @ new.pose, np.diag(variances), factor * _STEP_SCALE)

@@ -25,6 +25,7 @@ _MAX_POINT_SIGMA = 2.0  # Cells. A stereo pair's far points are less sure, and a
 _FIELD_SIGMA = 1.0  # Cells, between an obstacle and the map's.
 _IN_FREE_SPACE = 0.05  # The likelihood of an obstacle where the map is free, over that where it is occupied: people.
 _IN_UNKNOWN_SPACE = 0.2  # The same where the map has seen nothing, as behind furniture.
+_THICKNESS = 1.5  # Cells behind an obstacle, at which the map should not be free: that is a wall's other side.
 _POINTS_PER_THING = 8.0  # That count as one: about a person's width. One thing may well be missing from the map.
 _INDEPENDENT_POINTS = 15.0  # At most. All points share the errors of the map.
 _SEARCH_SIGMAS = 3.0  # Of the prior, to each side.
@@ -66,6 +67,9 @@ class _Field(NamedTuple):
     distances: np.ndarray
     """Cells to the nearest obstacle."""
     log_likelihood: np.ndarray
+    """Of an obstacle."""
+    log_likelihood_behind: np.ndarray
+    """Of what lies just behind one."""
 
 
 class ScanMatcher:
@@ -124,7 +128,8 @@ def _field_of(local: Submap) -> _Field:
     distances = np.minimum(distances, RANGE_CELLS)
     elsewhere = np.where(local.log_odds <= FREE, _IN_FREE_SPACE, _IN_UNKNOWN_SPACE)
     likelihood = np.maximum(np.exp(-0.5 * (distances / _FIELD_SIGMA) ** 2), elsewhere)
-    return _Field(local, distances, np.log(likelihood).astype(np.float32))
+    behind = np.where(local.log_odds <= FREE, _IN_UNKNOWN_SPACE, 1.0)
+    return _Field(local, distances, *(np.log(each).astype(np.float32) for each in (likelihood, behind)))
 
 
 def _posterior(
@@ -135,7 +140,9 @@ def _posterior(
     steps = np.minimum(reaches / counts, _STEP)
     xs, ys, yaws = (step * np.arange(-count, count + 1) for step, count in zip(steps, counts, strict=True))
     scores = np.zeros((len(xs), len(ys), len(yaws)))
-    _score(field.log_likelihood, np.ascontiguousarray(points), xs + origin[0], ys + origin[1], yaws, scores)
+    behind = points * (1 + _THICKNESS / np.linalg.norm(points, axis=1, keepdims=True))
+    for values, at in ((field.log_likelihood, points), (field.log_likelihood_behind, behind)):
+        _score(values, np.ascontiguousarray(at), xs + origin[0], ys + origin[1], yaws, scores)
     poses = np.stack(np.meshgrid(xs, ys, yaws, indexing="ij"), axis=-1).reshape(-1, 3)
     logs = scores.ravel() * min(1 / _POINTS_PER_THING, _INDEPENDENT_POINTS / max(1, len(points)))
     logs -= 0.5 * ((poses @ np.linalg.inv(prior)) * poses).sum(axis=1)

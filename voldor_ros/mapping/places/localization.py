@@ -15,6 +15,8 @@ _WARNING_DELAY = 3.0  # Seconds without a pose in the map, before the user is to
 _HINT_LIFE = 10.0  # Seconds for which a hint narrows the search. A wrong one must not keep the robot lost.
 _MONO_SCALE_SIGMA = 0.15  # The fraction by which a monocular camera's scale drifts from the one that the map gave it.
 _UNKNOWN_SCALE_SIGMA = 1.0  # The same before the map has given it any.
+_MAX_SCALE_DRIFT = 0.5  # Of the map's scene depth. Beyond it, a pose whose scale was lost may be in another room.
+_LOST_SCALE = 0.25  # The fraction of the length driven, from which that drift means a lost scale.
 _BLIND_SPEED = per_axis(0.5, 1.0)  # m/s and rad/s, at which a robot may move while nothing measures that.
 
 logger = logging.getLogger(__name__)
@@ -45,6 +47,8 @@ class Localization:
         """Those that it has told the search of."""
         self._scale_drift = 0.0
         """The standard deviation of the length driven since an image was last recognised. Its errors add up."""
+        self._driven = 0.0
+        """That length."""
         self.has_scale = False
         """Whether the map has given a monocular camera its scale."""
         self._given: _Given | None = None
@@ -70,6 +74,9 @@ class Localization:
         if not (estimate.metric and self.info.is_metric):
             scale_sigma = _MONO_SCALE_SIGMA if self.has_scale else _UNKNOWN_SCALE_SIGMA
         self._scale_drift += scale_sigma * map_scale * length
+        self._driven += map_scale * length
+        if self._has_lost_scale():
+            self._set_covariance(None)
 
     def send_steps(self) -> np.ndarray:
         """The variances (6,) of the steps since the last query, for the next one."""
@@ -82,10 +89,10 @@ class Localization:
         if result.has_disagreed:
             logger.warning("the map and the odometry have disagreed for too long: has the robot been carried?")
         if result.is_recognised:
-            self._scale_drift = 0.0
+            self._scale_drift = self._driven = 0.0
             self.has_scale |= result.has_scale
         self._unanswered = np.zeros(6)
-        self._set_covariance(result.covariance)
+        self._set_covariance(None if self._has_lost_scale() else result.covariance)
 
     def lose(self) -> None:
         """The camera may be anywhere; unless the user has just said where it is."""
@@ -107,7 +114,8 @@ class Localization:
         blind = np.diag((_BLIND_SPEED * (stamp - self._initial_since)) ** 2)
         initial = initial._replace(covariance=initial.covariance + blind)
         self.initial = None if is_tracked else self.initial
-        self._unsent, self._unanswered, self._scale_drift = np.zeros(6), np.zeros(6), 0.0
+        self._unsent, self._unanswered = np.zeros(6), np.zeros(6)
+        self._scale_drift = self._driven = 0.0
         self._set_covariance(initial.covariance)
         return initial
 
@@ -140,6 +148,10 @@ class Localization:
         elif stamp - self._seeks_since > _WARNING_DELAY:
             self._seeks_since = math.inf
             logger.warning(NOT_LOCALISED)
+
+    def _has_lost_scale(self) -> bool:
+        """Nav2 reads only tf, and no covariance, so such a pose is withdrawn until an image is recognised."""
+        return self._scale_drift > max(_MAX_SCALE_DRIFT * self.info.scene_depth, _LOST_SCALE * self._driven)
 
     def _set_covariance(self, covariance: np.ndarray | None) -> None:
         was_localised = self.is_localised

@@ -69,6 +69,8 @@ class Place:
     """From the run's first place."""
     continuity: Continuity = Continuity.STEADY
     """Of the motion from the place before."""
+    step_variances: np.ndarray | None = None
+    """(6,) the odometry's own for that motion, at the map's scale. Only a run in a loaded map keeps them."""
     constraints: list[LoopConstraint] = field(default_factory=list)
 
     @property

@@ -107,6 +107,8 @@ class MapInfo(NamedTuple):
     parts: int
     """Between which tracking was lost, so that their relative poses are a guess."""
     has_grid: bool
+    scene_depth: float
+    """The median over its places."""
 
     @property
     def unit(self) -> str:

@@ -120,4 +120,7 @@ def _tables(kept: list[Place]) -> tuple[np.ndarray, np.ndarray]:
 
 def _info(stored: StoredMap) -> MapInfo:
     parts = int(parts_of(stored.links, len(stored.places)).max()) + 1
-    return MapInfo(len(stored.places), stored.is_metric, stored.upright_from_map, parts, stored.grid is not None)
+    scene_depth = float(np.median(stored.places["scene_depth"]))
+    return MapInfo(
+        len(stored.places), stored.is_metric, stored.upright_from_map, parts, stored.grid is not None, scene_depth
+    )

@@ -19,6 +19,7 @@ from voldor_ros.geometry.sampling import nearest
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.keyframes.back_end import BackEnd, WindowResult
 from voldor_ros.pipeline.keyframes.dense import Candidate, DenseStage, FlowMeasurement
+from voldor_ros.pipeline.keyframes.reflections import may_be_reflections
 from voldor_ros.pipeline.per_frame.flow_check import graded
 from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
 from voldor_ros.pipeline.resources import Resources
@@ -236,6 +237,8 @@ class KeyframeBranch:
         dense = window.depth.at(working_corners)
         sensed = frame.sensor.at(corners) if frame.sensor else DepthMap.unknown(len(corners))
         is_wanted &= ~(dense.inverse_depth < _MIRRORED * sensed.inverse_depth)
+        if frame.floor is not None and frame.down is not None and frame.sensor is not None:
+            is_wanted &= ~may_be_reflections(window, frame.floor, working_corners, sensed)
         slopes = window.depth.slopes(working_corners) * (window.camera.width / camera.width)
         local_map.add_landmarks(corners[is_wanted], dense.rows(is_wanted), slopes[is_wanted], sensed.rows(is_wanted))
 
