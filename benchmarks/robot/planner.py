@@ -22,7 +22,7 @@ _INFLATION = 0.25  # Metres, over which a cell's cost falls to 1/e.
 _NEAR_COST = 6.0  # Times a free cell's, for one at which the robot all but touches an obstacle.
 _UNKNOWN_COST = 3.0
 _TOUCHING_COST = 300.0  # It is finite, so that a robot which has come too near to something finds its way out.
-_BRAKING = 0.15  # Metres ahead of the robot's edge, within which an obstacle of the scan stops it.
+_BRAKING = 0.3  # Metres ahead of the robot's edge, within which an obstacle stops it: a scan's age, and the braking.
 
 
 class Planner:
@@ -86,7 +86,7 @@ class Planner:
         carrot = next((each for each in path[nearest:] if np.linalg.norm(each) >= _LOOKAHEAD), path[-1])
         bearing = math.atan2(carrot[1], carrot[0])
         x, y, _ = transform(base_from_map, self._obstacles).T
-        is_blocked = ((x > 0) & (np.hypot(np.maximum(x - _BRAKING, 0), y) < RADIUS)).any()
+        is_blocked = ((x > 0) & (np.hypot(np.maximum(x - min(_BRAKING, distances[-1]), 0), y) < RADIUS)).any()
         if is_blocked or abs(bearing) > _TURN_FIRST:
             return 0.0, float(np.clip(2.0 * bearing, -_TURN_RATE, _TURN_RATE))
         curvature = 2 * math.sin(bearing) / np.linalg.norm(carrot)

@@ -38,11 +38,12 @@ def test_an_obstacle_stays_in_the_scan_after_it_has_left_the_view(bottom, top):
         assert ranges[AHEAD].max() == pytest.approx(2.0 - base[0, 3], abs=0.1)
 
 
-def test_someone_who_steps_away_does_not_stay():
-    person = room(box((0.4, -0.2, 0), (0.6, 0.2, 1.7)))
-    *_, before, after = scans_of(film_room(straight(0, 0) * 5, person) + film_room(straight(0, 0)))
-    assert before[AHEAD].max() < 0.45
-    assert after[AHEAD].min() > 4.3
+def test_someone_who_steps_away_leaves_no_part_behind_that_was_out_of_view():
+    legs, arms = box((1.2, -0.3, 0), (1.4, 0.3, 1.7)), box((1.1, -0.3, 0.7), (1.2, 0.3, 1.4))
+    bases = straight(0, 0.85)
+    *_, before, after = scans_of(film_room(bases, room(legs, arms)) + film_room(bases[-1:]))
+    assert before[AHEAD].max() < 0.3
+    assert np.nanmin(after) > 1.0
 
 
 @pytest.mark.parametrize("is_ground_robot", [True, False])

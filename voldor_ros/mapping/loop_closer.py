@@ -169,7 +169,7 @@ class LoopCloser:
             self._last_scan = place.pose
             from_scan = self._atlas.constraint_to_map(place, scan.map_from_camera, scan.covariance, Evidence.SCAN, True)
             constraints = [*constraints, from_scan]
-        is_in_doubt = is_disputed and not constraints and self._consistency.is_pending
+        is_in_doubt = is_disputed and not constraints and self._consistency.asks_for_jump(place)
         return _Finding(constraints, loop_length, is_jump, is_in_doubt, has_disagreed)
 
     def _match_scan(self, place: Place, query: LoopQuery) -> ScanMatch | None:

@@ -19,10 +19,9 @@ class TemporalConsistency:
         self._count = 0
         self._misses = 0
 
-    @property
-    def is_pending(self) -> bool:
-        """Whether a correction has been asked for."""
-        return self._count > 0
+    def asks_for_jump(self, place: Place) -> bool:
+        """Whether a correction is pending that would take this place elsewhere."""
+        return self._count > 0 and bool(place.distance_to(self._map_from_path @ place.pose) > SAME_POSE)
 
     @property
     def is_reached(self) -> bool:

@@ -16,8 +16,8 @@ from voldor_ros.mapping.grid.observation import BEAMS, Observation, beams_of
 _KEPT_RANGE = 1.5  # Metres from the camera. The odometry drifts by little before an obstacle is further off again.
 _SPACING = 0.025  # Metres between two remembered points.
 _STILL = 0.04  # Metres that an obstacle may seem to move between two scans. A walker's foot moves much further.
-_BODY = 0.3  # Metres. What lies so near an obstacle at the camera's height is part of it, and leaves with it.
-_EDGE = 0.04  # Radians from the image's upper and lower edge. Nearer to it, an obstacle shows too few pixels.
+_BODY = 0.35  # Metres. What is hidden so near to something that has left was part of it, as a person's other leg is.
+_EDGE = 0.04  # Radians from the image's edges. Nearer to it, an obstacle shows too few pixels.
 _MAX_WIDTH = 5  # Beams to each side, that a near point may cover.
 
 
@@ -35,7 +35,7 @@ class LaserScanner:
     ) -> np.ndarray:
         """(BEAMS,) as in REP 117: infinite where the whole range is free, and NaN where nothing is known."""
         obstacles = observation.obstacles
-        last_in_view = np.clip(observation.camera_height, obstacles.bottoms.astype(float), obstacles.tops.astype(float))
+        last_in_view = np.clip(observation.camera_height, obstacles.bottoms, obstacles.tops)
         seen = np.column_stack([obstacles.positions, last_in_view])
         hidden = self._remember(observation, seen, odom_from_camera @ observation.camera_from_floor)
 
@@ -53,15 +53,15 @@ class LaserScanner:
         """Returns the still obstacles (N, 3) that are out of view now. Both are in the floor's frame."""
         still, last = (transform(invert(odom_from_floor), points) for points in (self._still, self._last))
         distances = np.linalg.norm(still[:, :2], axis=1)
-        lowest, highest = np.arctan(observation.slopes[:, beams_of(still)])
+        beams, reach = beams_of(still), round(_EDGE * BEAMS / math.tau)
+        lowest, highest = np.arctan(observation.slopes[:, beams])
         elevations = np.arctan2(still[:, 2] - observation.camera_height, distances)
         is_in_view = (elevations > lowest + _EDGE) & (elevations < highest - _EDGE)
-        near = seen[np.linalg.norm(seen[:, :2], axis=1) < _KEPT_RANGE]
-        bodies = cKDTree(near[near[:, 2] == observation.camera_height, :2])
-        is_part = np.isfinite(lowest) & (bodies.query(still[:, :2])[0] < _BODY)
-        hidden = still[~is_in_view & ~is_part & (distances < _KEPT_RANGE)]
+        is_in_view &= np.isfinite(observation.slopes[0, np.add.outer([-reach, reach], beams) % BEAMS]).all(axis=0)
+        have_left = cKDTree(still[is_in_view & (distances + _STILL < observation.clear_ranges[beams]), :2])
+        hidden = still[~is_in_view & (distances < _KEPT_RANGE) & (have_left.query(still[:, :2])[0] > _BODY)]
 
-        near = near[(near[:, 2] == observation.camera_height) | (bodies.query(near[:, :2])[0] >= _BODY)]
+        near = seen[np.linalg.norm(seen[:, :2], axis=1) < _KEPT_RANGE]
         has_stayed = cKDTree(last[:, :2]).query(near[:, :2])[0] < _STILL
         kept = transform(odom_from_floor, np.vstack([hidden, near[has_stayed]]))
         self._still = kept[np.unique(np.floor(kept / _SPACING), axis=0, return_index=True)[1]]
