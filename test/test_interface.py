@@ -101,7 +101,7 @@ def test_a_program_that_keeps_a_map(tmp_path, how):
     need("gtsam")
     sensor_frames = film(drive(8), "rgbd")
     mapper = voldor_ros.Odometry(
-        sensor_frames[0].rig, voldor_ros.Config().update(QUICK | {"loop_closure.enabled": True})
+        sensor_frames[0].rig, voldor_ros.Config().update(QUICK | {"loop_closure.enabled": True, "grid.enabled": True})
     )
     for index, sensor_frame in enumerate(sensor_frames):
         sensor_frame.feed(mapper, stamp(index))

@@ -118,7 +118,7 @@ def test_at_the_cameras_own_size_the_points_lie_on_the_scene(mode):
     points = current.points()
     assert current.depth.shape == current.sigma.shape == (DISTORTED.height, DISTORTED.width)
     assert current.depth.dtype == current.sigma.dtype == np.float32
-    assert 4000 < len(points) <= 16_000
+    assert (1500 if mode == "mono" else 4000) < len(points) <= 16_000
     assert np.median(np.abs(STILL_HALL.cast(TRUTH[-1], points, 0.0)[:, 0] - 1)) < 0.05
 
 

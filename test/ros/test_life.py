@@ -72,6 +72,7 @@ def test_parameters_and_the_rviz_layout_fit_the_node(start):
     assert described["window.size"].integer_range[0].to_value == 8
     layout = yaml.safe_load((ROOT / "config/voldor.rviz").read_text())["Visualization Manager"]
     kinds = {"Odometry": "Odometry", "Path": "Path", "PointCloud2": "PointCloud2", "Image": "Image"}
+    kinds |= {"Map": "OccupancyGrid", "LaserScan": "LaserScan"}
     displays = [each for each in layout["Displays"] if "Topic" in each]
     assert len(displays) >= 6
     for display in displays:

@@ -25,6 +25,8 @@ from voldor_ros.refinement.refine import published
 from voldor_ros.refinement.upsampling import enlarged
 from voldor_ros.runtime.once import once
 
+_ABOVE_FLOOR = 0.15  # Of the camera's height. A point under it may be the floor itself.
+
 
 class LastKeyframe(NamedTuple):
     """The last keyframe's depth, and the present frame's pose in that keyframe."""
@@ -57,12 +59,12 @@ class PendingDepth:
         frame = self.frame
         camera = self.rectifier.working
         depth = self._carried
-        is_sure = is_sure_by_motion(depth, frame.small)
+        is_sure = self._is_sure_by_motion
         if frame.sensor is not None:
             depth = filled(calibrated_sensor(frame.sensor.dense), depth)
-            is_sure |= frame.sensor.dense.known()
+            is_sure = is_sure | frame.sensor.dense.known()
         depth = depth.only(frame.visible.working)
-        is_sure &= ~self._are_reflections(depth)
+        is_sure = is_sure & ~self._are_reflections(depth)
         if full_size:
             camera = self.rectifier.full_size.view
             depth = enlarged(depth, self.rectifier.full_size.rectify(to_gray(frame.raw)))
@@ -83,7 +85,7 @@ class PendingDepth:
         assert self.floor is not None
         frame = self.frame
         depth = self._carried.only(np.isfinite(published(self._carried).depth))
-        is_sure = is_sure_by_motion(depth, frame.small)
+        is_sure = self._is_sure_by_motion
         is_ranged = np.zeros_like(is_sure)
         if frame.sensor is not None:
             is_sensed = frame.sensor.dense.known()
@@ -111,6 +113,15 @@ class PendingDepth:
         refinement, keyframe_from_present, _ = self.keyframe
         older = OlderImage(refinement.gray, keyframe_from_present)
         return carried(self.rectifier.working, refinement.depth(), older, self.frame.small)
+
+    @once
+    def _is_sure_by_motion(self) -> np.ndarray:
+        camera, depth = self.rectifier.working, self._carried
+        is_low = np.zeros(depth.sigma.shape, bool)
+        if self.floor is not None:
+            heights = self.floor.heights(camera.rays(camera.grid) / depth.inverse_depth[..., None])
+            is_low = (heights > _ABOVE_FLOOR * self.floor.camera_height) & (heights < self.floor.camera_height)
+        return is_sure_by_motion(depth, self.frame.small, is_low)
 
     def _are_reflections(self, depth: DepthMap) -> np.ndarray:
         camera = self.rectifier.working
