@@ -64,7 +64,10 @@ def test_pause_resume_and_set_pose(start, sensor_frames):
 
 
 def test_parameters_and_the_rviz_layout_fit_the_node(start):
-    robot = start(arguments=["--params-file", str(ROOT / "config/fast.yaml"), "-p", "camera_height:=2"])
+    need("gtsam")
+    robot = start(
+        {"grid.enabled": True}, arguments=["--params-file", str(ROOT / "config/fast.yaml"), "-p", "camera_height:=2"]
+    )
     described = {
         each.name: each for each in robot.call("describe_parameters", DescribeParameters, names=list(RULES)).descriptors
     }
