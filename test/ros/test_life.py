@@ -83,7 +83,7 @@ def test_parameters_and_the_rviz_layout_fit_the_node(start):
         (publisher,) = until(lambda: robot.node.get_publishers_info_by_topic("/" + topic["Value"]))
         assert publisher.topic_type.endswith("/" + kinds[display["Class"].rpartition("/")[2]])
         assert publisher.qos_profile.reliability.name == topic["Reliability Policy"].upper()
-        assert publisher.qos_profile.durability.name == topic["Durability Policy"].upper()
+        assert publisher.qos_profile.durability.name == topic["Durability Policy"].upper().replace(" ", "_")
 
 
 @pytest.mark.parametrize("settings", [{"window.size": 20}, {"windov.size": 5}, {"calibration": "/none.yaml"}])

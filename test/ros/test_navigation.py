@@ -111,7 +111,7 @@ def test_a_loaded_grid_comes_before_any_image_and_an_initial_pose_holds_at_once(
     for x_variance, said in ((np.nan, "ignoring initialpose"), (0.09, "the initial pose is")):
         with_covariance = {"pose": message["pose"], "covariance": np.diag([x_variance, 0.01, 0, 0, 0, 0.04]).ravel()}
         setter.publish(fill(PoseWithCovarianceStamped(), message | {"pose": with_covariance}))
-        until(lambda: said in robot.log)  # noqa: B023
+        until(lambda: said in robot.log)
     robot.step([sensor_frame])
     first = until(lambda: corrected)[0]
     assert np.allclose(pose_of(first), given, atol=1e-3)
