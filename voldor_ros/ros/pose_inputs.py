@@ -68,7 +68,7 @@ class PoseInputs:
         """The message's pose, if it has one in any of the frames or names none."""
         position, orientation = message.pose.pose.position, message.pose.pose.orientation
         pose = pose_from(position, orientation)
-        if pose is not None and message.header.frame_id.lstrip("/") in ("", *(each.lstrip("/") for each in frames)):
+        if pose is not None and message.header.frame_id in ("", *frames):
             return pose
         logger.warning(
             "ignoring %s: it needs a finite pose, with a quaternion, in %s (%s held %s and %s in '%s')",
