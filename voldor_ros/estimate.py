@@ -112,9 +112,10 @@ class Keyframe:
         """Every `step`th row's and column's rigid points (N, 3) in the frame of the pose, and their BGR colours."""
         depth = self.depth[::step, ::step]
         kept = np.isfinite(depth) & (self.rigidness[::step, ::step] >= RIGID)
+        points = self.camera.rays(self.camera.grid[::step, ::step]) * depth[..., None]
         if self.floor is not None:
-            kept &= ~self.floor.are_reflections(self.camera.rays(self.camera.grid[::step, ::step]) * depth[..., None])
-        points = self.camera.rays(self.camera.grid[::step, ::step][kept]) * depth[kept, None]
+            kept &= ~self.floor.are_reflections(points)
+        points = points[kept]
         colours = np.atleast_3d(self.image)[::step, ::step][kept]
         return transform(self.pose, points), np.broadcast_to(colours, points.shape)
 

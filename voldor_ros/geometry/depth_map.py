@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.sampling import nearest
 
 MAX_RELATIVE_SIGMA = 0.15  # Depth less certain than this counts as unknown.
@@ -40,6 +41,11 @@ class DepthMap(NamedTuple):
     def depth(self) -> np.ndarray:
         """z as float32, NaN where unsure."""
         return (1.0 / np.where(self.sure(), self.inverse_depth, np.nan)).astype(np.float32)
+
+    def points(self, camera: Camera) -> np.ndarray:
+        """(H, W, 3) in the frame of the map's camera; not finite where there is no depth."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return camera.rays(camera.grid) / self.inverse_depth[..., None]
 
     def only(self, kept: np.ndarray) -> "DepthMap":
         """The same where `kept` is true, and unknown elsewhere."""

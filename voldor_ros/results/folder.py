@@ -11,7 +11,7 @@ from typing import Any
 import filelock
 
 from voldor_ros.errors import InputError
-from voldor_ros.mapping.grid.occupancy_grid import is_our_grid
+from voldor_ros.mapping.grid.occupancy_grid import foreign_file, is_our_grid
 from voldor_ros.runtime.storing import read_whole, write_whole
 
 VIEW = "view.rrd"
@@ -68,9 +68,8 @@ def locked(folder: Path) -> Iterator[None]:
 
 def check_folder(folder: Path, with_grid: bool = False) -> None:
     """Refuse a folder in which results would replace someone else's files."""
-    for path in (folder / name for name in _GRID_FILES if with_grid):
-        if os.path.lexists(path) and not is_our_grid(folder / GRID):
-            raise InputError(f"{path} exists and is not from a run of voldor: choose another --output")
+    if with_grid and (foreign := foreign_file(folder / GRID)):
+        raise InputError(f"{foreign} exists and is not from a run of voldor: choose another --output")
     present = [name for name in _results_in(folder) if with_grid or name not in _GRID_FILES]
     if present and not _holds_a_run(folder):
         raise InputError(f"{folder / present[0]} exists and is not from a run of voldor: choose another --output")
@@ -116,7 +115,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def _results_in(folder: Path) -> list[str]:
-    names = [name for name in NAMES if name not in _GRID_FILES or is_our_grid(folder / GRID)]
+    names = NAMES if is_our_grid(folder / GRID) else [name for name in NAMES if name not in _GRID_FILES]
     present = (name for name in names if os.path.lexists(folder / name))
     return [name for name in present if name != _CALIBRATIONS[0] or _is_a_runs_calibration(folder / name)]
 

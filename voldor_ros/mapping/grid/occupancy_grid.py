@@ -1,6 +1,7 @@
 """The whole occupancy grid, as Nav2 takes it: composed from the submaps, and written in map_server's format."""
 
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -80,6 +81,12 @@ def write_grid(path: Path, grid: OccupancyGrid) -> None:
     text = yaml.safe_dump(content | _THRESHOLDS, default_flow_style=None, sort_keys=False, allow_unicode=True)
     write_whole(image, cv2.imencode(".pgm", grid.shades())[1].tobytes())
     write_whole(path, f"{_REMARK}\n{text}".encode())
+
+
+def foreign_file(path: Path) -> Path | None:
+    """Someone else's file that `write_grid` would replace, if there is one."""
+    present = (each for each in (path, path.with_suffix(".pgm")) if os.path.lexists(each))
+    return None if is_our_grid(path) else next(present, None)
 
 
 def is_our_grid(path: Path) -> bool:

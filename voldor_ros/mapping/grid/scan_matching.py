@@ -94,10 +94,10 @@ class ScanMatcher:
         prior = to_cells @ (to_floor @ covariance @ to_floor.T)[PLANAR_BLOCK] @ to_cells.T
         prior += np.diag(np.square(_LEAST_SIGMAS))
         reaches = _SEARCH_SIGMAS * np.sqrt(prior.diagonal())
-        points = _points_of(scan, resolution) @ level_from_floor[:2, :2].T
         if (reaches > _SEARCH_SIGMAS / 2 * np.multiply(_MAX_STEPS, _STEP)).any():
             return None
 
+        points = _points_of(scan, resolution) @ level_from_floor[:2, :2].T
         reach = (RANGE_CELLS + _MAX_STEPS[0]) * resolution
         near = [self._submaps[index] for index in np.flatnonzero(distances < reach + self._radii).tolist()]
         position = level_from_floor[:2, 3]

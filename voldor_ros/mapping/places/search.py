@@ -150,9 +150,8 @@ class PlaceSearch:
             return Verdict.CONTRADICTS if is_bound else Verdict.CORRECTS
         drift = _METRIC_DRIFT if self._is_metric else _MONO_DRIFT
         slack = self._slack if constraint.old.is_loaded else 0.0
-        is_drift = self._new.distance_to(constraint.new_in_map) < SAME_POSE + max(
-            drift * distance, slack
-        ) and angle_between(constraint.new_in_map, self._new.in_map) < max(_MAX_ROTATION, slack)
+        is_near = self._new.distance_to(constraint.new_in_map) < SAME_POSE + max(drift * distance, slack)
+        is_drift = is_near and angle_between(constraint.new_in_map, self._new.in_map) < max(_MAX_ROTATION, slack)
         return Verdict.CORRECTS if is_drift else Verdict.CONTRADICTS
 
     def _constraint_to(self, row: int, is_guided: bool) -> LoopConstraint | None:

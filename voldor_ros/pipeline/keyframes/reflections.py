@@ -54,7 +54,6 @@ def _may_slide_on_floor(window: Window, floor: Floor, pixels: np.ndarray, points
 def _corners_off_floor(view: View, camera: Camera, floor: Floor) -> int:
     assert view.sensor is not None
     gray = view.small.gray
-    with np.errstate(divide="ignore", invalid="ignore"):
-        heights = floor.heights(camera.rays(camera.grid) / view.sensor.dense.inverse_depth[..., None])
+    heights = floor.heights(view.sensor.dense.points(camera))
     is_off_floor = view.visible.working & (heights > _ON_FLOOR * floor.camera_height)
     return len(find_corners(gray, is_off_floor, cell_size(gray.shape, _CORNERS)))

@@ -119,13 +119,12 @@ class PendingDepth:
         camera, depth = self.rectifier.working, self._carried
         is_low = np.zeros(depth.sigma.shape, bool)
         if self.floor is not None:
-            heights = self.floor.heights(camera.rays(camera.grid) / depth.inverse_depth[..., None])
+            heights = self.floor.heights(depth.points(camera))
             is_low = (heights > _ABOVE_FLOOR * self.floor.camera_height) & (heights < self.floor.camera_height)
         return is_sure_by_motion(depth, self.frame.small, is_low)
 
     def _are_reflections(self, depth: DepthMap) -> np.ndarray:
-        camera = self.rectifier.working
         if self.floor is None:
             return np.zeros(depth.sigma.shape, bool)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self.floor.are_reflections(camera.rays(camera.grid) / depth.inverse_depth[..., None])
+        with np.errstate(invalid="ignore"):
+            return self.floor.are_reflections(depth.points(self.rectifier.working))
