@@ -16,7 +16,7 @@ from test.mapping.room import (
     room,
     straight,
 )
-from test.support import need, pose
+from test.support import QUICK, need, pose
 from voldor_ros import Config, Odometry, VoldorError
 from voldor_ros.demo.scene import Scene
 from voldor_ros.geometry.base_plane import planar_pose
@@ -99,7 +99,7 @@ def test_without_metres_there_is_no_grid():
 
 def test_heights_that_leave_no_room_are_refused():
     with pytest.raises(VoldorError, match=r"grid\.min_height"):
-        Odometry(film_room(straight(0, 0))[0].rig, Config().update({"grid.min_height": 1.6}))
+        Odometry(film_room(straight(0, 0))[0].rig, Config().update(QUICK | {"grid.min_height": 1.6}))
 
 
 def wall_at(x):
