@@ -24,7 +24,7 @@ _MARGIN = 2.0  # Standard deviations by which free space ends before the point t
 _ROBOT_RADIUS = 0.1  # Metres around the camera. A ground robot has stood there, so it is free.
 _FLAT = 0.3  # Of the least height of an obstacle. A point above that may be the foot of one.
 _BESIDE = 3  # Beams. Free space ends at an obstacle on any of so many, for its edge may have been missed.
-_BRIDGED = 21  # Beams. Between sure depths that are no further apart, the unsure ones count as seen too.
+_BRIDGED = 11  # Beams. Between sure depths that are no further apart, the unsure ones count as seen too.
 _LOW = 0.4  # Metres. A ray to a higher point may have passed over furniture whose depth is unknown.
 
 
@@ -163,9 +163,11 @@ def _clear_steps(
         return (counts.cumsum(axis=1) < _MIN_PIXELS).sum(axis=1).astype(np.float32)
 
     is_low = (points.heights < _LOW) & ~is_drop
-    blocked = cv2.erode(reach(is_in_the_way | is_drop, False), np.ones((_BESIDE, 1), np.uint8))
-    bridged = cv2.morphologyEx(reach(is_low & points.is_sure, True), cv2.MORPH_CLOSE, np.ones((_BRIDGED, 1), np.uint8))
-    return np.minimum(np.minimum(blocked, bridged).ravel(), reach(is_low, True))
+    # As rows of an image: OpenCV's versions differ in which way a vector runs.
+    blocked = cv2.erode(reach(is_in_the_way | is_drop, False)[None], np.ones((1, _BESIDE), np.uint8))
+    seen = reach(is_low & points.is_sure, True)[None]
+    bridged = cv2.morphologyEx(seen, cv2.MORPH_CLOSE, np.ones((1, _BRIDGED), np.uint8))
+    return np.minimum(np.minimum(blocked, bridged)[0], reach(is_low, True))
 
 
 def _obstacles(cells: np.ndarray, points: np.ndarray, sigmas: np.ndarray) -> tuple[np.ndarray, Obstacles]:
