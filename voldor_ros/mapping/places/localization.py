@@ -17,6 +17,7 @@ _MONO_SCALE_SIGMA = 0.15  # The fraction by which a monocular camera's scale dri
 _UNKNOWN_SCALE_SIGMA = 1.0  # The same before the map has given it any.
 _MAX_SCALE_DRIFT = 0.5  # Of the map's scene depth. Beyond it, a pose whose scale was lost may be in another room.
 _LOST_SCALE = 0.25  # The fraction of the length driven, from which that drift means a lost scale.
+_DOUBT_MEMORY = 0.5  # Seconds over which doubtful steps share their errors: they rest on the same few landmarks.
 _BLIND_SPEED = per_axis(0.5, 1.0)  # m/s and rad/s, at which a robot may move while nothing measures that.
 
 logger = logging.getLogger(__name__)
@@ -45,6 +46,10 @@ class Localization:
         """The variances of the steps since the last query."""
         self._unanswered = np.zeros(6)
         """Those that it has told the search of."""
+        self._doubtful = np.zeros(6)
+        """The standard deviations of the latest doubtful steps, summed as far as they are still correlated."""
+        self._stamp = -math.inf
+        """Of the last step."""
         self._scale_drift = 0.0
         """The standard deviation of the length driven since an image was last recognised. Its errors add up."""
         self._driven = 0.0
@@ -70,7 +75,13 @@ class Localization:
     def add_step(self, estimate: Estimate, length: float, map_scale: float, scale_sigma: float) -> None:
         """The odometry has carried the pose on by a step of this length, which is uncertain by that fraction."""
         variances = estimate.covariance.diagonal()
-        self._unsent += per_axis(map_scale**2 * variances[:3].max(), variances[3:].max())
+        sigmas = np.sqrt(per_axis(map_scale**2 * variances[:3].max(), variances[3:].max()))
+        self._doubtful *= math.exp(-abs(estimate.stamp - self._stamp) / _DOUBT_MEMORY)
+        self._stamp = estimate.stamp
+        self._unsent += sigmas**2
+        if estimate.doubt:
+            self._unsent += 2 * sigmas * self._doubtful
+            self._doubtful += sigmas
         if not (estimate.metric and self.info.is_metric):
             scale_sigma = _MONO_SCALE_SIGMA if self.has_scale else _UNKNOWN_SCALE_SIGMA
         self._scale_drift += scale_sigma * map_scale * length

@@ -1,0 +1,49 @@
+"""How the pose in a loaded map grows less sure while only the odometry carries it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from test.support import drive, film, track
+from voldor_ros.mapping.places.localization import Localization
+from voldor_ros.mapping.places.query import InitialPose, MapInfo
+from voldor_ros.tracking.pose_measurement import Doubt
+
+SIGMA = 0.02
+STEP = 0.03
+INFO = MapInfo(places=50, is_metric=True, upright_from_map=np.eye(4), parts=1, has_grid=True, scene_depth=2.0)
+
+
+@pytest.fixture(scope="module")
+def estimate():
+    return replace(track(film(drive(2), "rgbd"))[-1], covariance=SIGMA**2 * np.eye(6), doubt="")
+
+
+def after_steps(estimate, count, scale_sigma=0.0):
+    localization = Localization(INFO)
+    localization.give_initial(InitialPose(np.eye(4), np.zeros((6, 6))))
+    localization.follow_initial(0.0, is_tracked=True)
+    for index in range(count):
+        localization.add_step(replace(estimate, stamp=index / 15), STEP, 1.0, scale_sigma)
+    return localization
+
+
+def sigma_of(localization):
+    return localization.covariance(np.eye(4))[0, 0] ** 0.5
+
+
+def test_sound_steps_add_their_variances(estimate):
+    assert sigma_of(after_steps(estimate, 25)) == pytest.approx(5 * SIGMA)
+
+
+def test_doubtful_steps_may_all_err_the_same_way(estimate):
+    """As in a bare corridor, where each step comes out too short."""
+    sigma = sigma_of(after_steps(replace(estimate, doubt=Doubt.UNCONFIRMED.value), 25))
+    assert 25 * SIGMA / 2 < sigma < 25 * SIGMA
+
+
+@pytest.mark.parametrize(("scale_sigma", "is_localised"), [(0.05, True), (0.5, False)])
+def test_the_pose_is_withdrawn_after_a_long_way_without_a_scale(estimate, scale_sigma, is_localised):
+    assert after_steps(estimate, 20, scale_sigma).is_localised
+    assert after_steps(estimate, 1000, scale_sigma).is_localised == is_localised
