@@ -6,9 +6,14 @@ from typing import Any
 import cv2
 import numpy as np
 
-from voldor_ros.config import Config, FlowMethod, Mode
+from voldor_ros.config import Config, FlowMethod, GridSettings, Mode
 from voldor_ros.geometry.camera import Camera, Rig
-from voldor_ros.geometry.lie import rigid
+from voldor_ros.geometry.depth_map import DepthMap
+from voldor_ros.geometry.floor import Floor
+from voldor_ros.geometry.lie import invert, rigid
+from voldor_ros.mapping.grid.observation import GradedDepth, observe
+from voldor_ros.mapping.grid.scan_matching import ScanMatcher
+from voldor_ros.mapping.grid.submap import rasterized
 from voldor_ros.pipeline import source_of_scale
 from voldor_ros.runtime.muting import muted
 from voldor_ros.sensors.depth.rgbd import aligned_depth
@@ -33,6 +38,8 @@ def warm_up(make_odometry: Callable[[Rig, Config], Any], config: Config) -> None
 
     if config.wanted_mode in (Mode.AUTO, Mode.RGBD):
         aligned_depth(depth.astype(np.float32), _CAMERA, _CAMERA, np.eye(4))
+    if config.remembers_places:
+        _match_a_scan(depth.astype(np.float32))
 
     with muted(source_of_scale.logger):  # What it says of these frames is not true of the user's.
         for path in _paths(config):
@@ -40,6 +47,15 @@ def warm_up(make_odometry: Callable[[Rig, Config], Any], config: Config) -> None
             for index in range(_FRAMES):
                 odometry.process(images[index], _PERIOD * index, right=images[index + 1], points=points)
             odometry.current_depth()
+
+
+def _match_a_scan(depth: np.ndarray) -> None:
+    """In a grid of the scan itself, which takes the kernels of both."""
+    settings, everywhere = GridSettings(), np.ones(depth.shape, bool)
+    graded = GradedDepth(_CAMERA, DepthMap(1 / depth, np.zeros_like(depth)), everywhere, everywhere, everywhere)
+    scan = observe(graded, Floor(np.array([0.0, -1.0, 0.0, 1.0]), is_driven_on=False), np.eye(4), settings)
+    matcher = ScanMatcher([rasterized(scan, np.eye(4))], settings.resolution)
+    matcher.match(scan, invert(scan.camera_from_floor), np.zeros((6, 6)))
 
 
 def _paths(config: Config) -> list[Config]:
