@@ -41,6 +41,15 @@ def test_nothing_from_before_a_reset_comes_after_it(start, sensor_frames):
     assert distance(pose_of(robot.odometry[counts[0]]), held) < 0.1
 
 
+def test_a_pose_in_a_frame_of_another_name_is_not_taken_for_one_in_odom(start):
+    robot = start()
+    setter = robot.node.create_publisher(PoseWithCovarianceStamped, "voldor/set_pose", 1)
+    until(setter.get_subscription_count)
+    setter.publish(fill(PoseWithCovarianceStamped(), {"header": outgoing.header(0, "/map")}))
+    until(lambda: "ignoring set_pose" in robot.log)
+    assert "pose is set" not in robot.log
+
+
 def test_pause_resume_and_set_pose(start, sensor_frames):
     robot = start()
     setter = robot.node.create_publisher(PoseWithCovarianceStamped, "voldor/set_pose", 1)
