@@ -21,7 +21,6 @@ from voldor_ros.estimator.calibration.summary import calibration_so_far, paramet
 from voldor_ros.estimator.estimator import Estimator
 from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.geometry.camera import Camera, Rig, checked_transform
-from voldor_ros.geometry.floor import Floor
 from voldor_ros.geometry.lie import invert, twist_lengths
 from voldor_ros.mapping.frame_input import FrameInput
 from voldor_ros.mapping.grid.occupancy_grid import OccupancyGrid, composed
@@ -30,6 +29,7 @@ from voldor_ros.mapping.places.initial_pose import PlanarPose
 from voldor_ros.mapping.storage.map_frame import MapFrame
 from voldor_ros.pipeline.frame import Extras, Frame
 from voldor_ros.pipeline.output.current_depth import PendingDepth
+from voldor_ros.pipeline.output.depth_gatherer import DepthGatherer
 from voldor_ros.pipeline.output.doubt_log import DoubtLog
 from voldor_ros.pipeline.output.imu_propagation import InertialState
 from voldor_ros.pipeline.output.motion import Motion
@@ -40,12 +40,10 @@ from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.pipeline.state import Phase
 from voldor_ros.runtime.threads import use_threads
-from voldor_ros.sensors.ground.floor_tracker import FloorTracker, Mounting
 from voldor_ros.sensors.imu.parameters import Imu
 from voldor_ros.tracking.pose_measurement import Doubt, PoseSource
 
 _STANDING = 0.01  # Radians per second at which the scene moves in the image. Less is the jitter of a still camera.
-_ROUGH_METRES = 0.25  # The fraction by which the scale may be off, for a depth without a sensor to count as metres.
 
 
 class Odometry:
@@ -84,7 +82,7 @@ class Odometry:
         self._number = -1
         self._base_correction = np.eye(4)
         self._map_frame = MapFrame(self._config.planar)
-        self._floor_tracker = FloorTracker()
+        self._depth_gatherer = DepthGatherer(self._config, self._inputs, self._scale, self._frame_branch)
         self._initial_pose: PlanarPose | None = None
         """It waits for the next frame, by when the extrinsics are known."""
         if self._config.map.load and self._config.map.initial_pose:
@@ -157,8 +155,7 @@ class Odometry:
         placed_by, doubt = self._frame_branch.track_frame(frame, self._corrections)
         self._follow_base_correction()
         estimate = self._estimate(frame, placed_by, doubt)
-        floor = self._follow_floor(frame, estimate)
-        self.pending_depth = self._pending_depth(frame, estimate, floor)
+        self.pending_depth = self._depth_gatherer.gather(frame, estimate, self._preprocessor)
         return self._correct_drift(frame, estimate)
 
     def current_depth(self) -> CurrentDepth | None:
@@ -200,7 +197,7 @@ class Odometry:
         self._frame_branch.restart(self._preprocessor)
         self._scale.reset()
         self._motion.stop()
-        self._floor_tracker.forget_world()
+        self._depth_gatherer.forget_world()
         self.pending_depth = None
         self._corrections.mark_gap()
 
@@ -211,7 +208,7 @@ class Odometry:
         """
         pose = checked_transform(pose, "the pose")
         self._motion.set_pose(pose)
-        self._floor_tracker.forget_world()
+        self._depth_gatherer.forget_world()
         self._corrections.set_pose(pose)
         self._frame_branch.keyframe = None
 
@@ -340,48 +337,6 @@ class Odometry:
             rescaled=self._frame_branch.rescaled,
             inliers=self._frame_branch.inliers,
             base_correction=self._base_correction,
-        )
-
-    def _follow_floor(self, frame: Frame, estimate: Estimate) -> Floor | None:
-        """The floor at this frame. A keyframe that has just been finished refines it."""
-        view_from_camera = self._frame_builder.rectifier.view_from_camera
-        odom_from_view = estimate.pose @ invert(view_from_camera)
-        base = self._inputs.base
-        mounting = Mounting(
-            view_from_base=view_from_camera @ base.given @ self._base_correction if base.is_given else None,
-            down=view_from_camera[:3, :3] @ self.down,
-            camera_height=self._config.camera_height,
-            is_ground_robot=self._config.planar or self._config.camera_height > 0 or self._inputs.upright.has_wheels,
-        )
-        is_metric = self._is_depth_metric(frame, estimate)
-        self._floor_tracker.rescale(estimate.rescaled, odom_from_view)
-        if estimate.revised and estimate.keyframe is not None:
-            self._floor_tracker.add(estimate.keyframe, mounting, is_metric, self._scale.of_map.source.is_depth_sensor)
-        self._preprocessor.floor = self._floor_tracker.floor(odom_from_view, mounting, is_metric)
-        return self._preprocessor.floor
-
-    def _is_measured(self, frame: Frame) -> bool:
-        return frame.sensor is not None and self._preprocessor.sensor_check.is_calibrated
-
-    def _is_depth_metric(self, frame: Frame, estimate: Estimate) -> bool:
-        return self._is_measured(frame) or (estimate.metric and self._scale.sigma < _ROUGH_METRES)
-
-    def _pending_depth(self, frame: Frame, estimate: Estimate, floor: Floor | None) -> PendingDepth | None:
-        has_sensor = frame.sensor is not None
-        is_other_scale = has_sensor and not self._scale.of_map.fits_sensor
-        keyframe = self._frame_branch.last_keyframe() if estimate.placed_by and not is_other_scale else None
-        if keyframe is None and not has_sensor:
-            return None
-        return PendingDepth(
-            frame=frame,
-            rectifier=self._frame_builder.rectifier,
-            keyframe=keyframe,
-            metric=self._is_depth_metric(frame, estimate),
-            scale_sigma=0.0 if self._is_measured(frame) else self._scale.sigma,
-            is_keyframe=self._frame_branch.last_chosen == frame.number,
-            awaits_sensor=not has_sensor and self._scale.has_heard_sensor(frame.stamp),
-            floor=floor,
-            pose=estimate.pose,
         )
 
     def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:

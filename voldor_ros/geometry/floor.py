@@ -24,8 +24,9 @@ class Floor(NamedTuple):
         return float(self.plane[3])
 
     def heights(self, points: np.ndarray) -> np.ndarray:
-        """Of points (..., 3)."""
-        return points @ self.plane[:3] + self.plane[3]
+        """Of points (..., 3); NaN for those that are not finite."""
+        with np.errstate(invalid="ignore"):
+            return points @ self.plane[:3] + self.plane[3]
 
     def are_reflections(self, points: np.ndarray) -> np.ndarray:
         """Which points (..., 3) lie under it. A glossy floor mirrors things to there."""

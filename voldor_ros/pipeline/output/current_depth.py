@@ -126,5 +126,4 @@ class PendingDepth:
     def _are_reflections(self, depth: DepthMap) -> np.ndarray:
         if self.floor is None:
             return np.zeros(depth.sigma.shape, bool)
-        with np.errstate(invalid="ignore"):
-            return self.floor.are_reflections(depth.points(self.rectifier.working))
+        return self.floor.are_reflections(depth.points(self.rectifier.working))

@@ -1,0 +1,69 @@
+"""Gathers what each frame's depth is made from: its sensor, the last keyframe, the scale and the floor."""
+
+from voldor_ros.config import Config
+from voldor_ros.estimate import Estimate
+from voldor_ros.estimator.inputs.inputs import Inputs
+from voldor_ros.geometry.floor import Floor
+from voldor_ros.geometry.lie import invert
+from voldor_ros.pipeline.frame import Frame
+from voldor_ros.pipeline.output.current_depth import PendingDepth
+from voldor_ros.pipeline.per_frame.branch import FrameBranch
+from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
+from voldor_ros.pipeline.source_of_scale import SourceOfScale
+from voldor_ros.sensors.ground.floor_tracker import FloorTracker, Mounting
+
+_ROUGH_METRES = 0.25  # The fraction by which the scale may be off, for a depth without a sensor to count as metres.
+
+
+class DepthGatherer:
+    """Call `gather` once for each frame. The depth itself is computed only when someone reads it."""
+
+    def __init__(self, config: Config, inputs: Inputs, scale: SourceOfScale, frame_branch: FrameBranch) -> None:
+        self._config = config
+        self._inputs = inputs
+        self._scale = scale
+        self._frame_branch = frame_branch
+        self._floor_tracker = FloorTracker()
+
+    def forget_world(self) -> None:
+        """The odometry has lost track of some motion, or its frame has moved."""
+        self._floor_tracker.forget_world()
+
+    def gather(self, frame: Frame, estimate: Estimate, preprocessor: Preprocessor) -> PendingDepth | None:
+        """None if nothing gives a depth. The preprocessor is told of the floor, for the next frame."""
+        has_sensor = frame.sensor is not None
+        is_measured = has_sensor and preprocessor.sensor_check.is_calibrated
+        is_metric = is_measured or (estimate.metric and self._scale.sigma < _ROUGH_METRES)
+        preprocessor.floor = self._follow_floor(estimate, preprocessor, is_metric)
+
+        is_other_scale = has_sensor and not self._scale.of_map.fits_sensor
+        keyframe = self._frame_branch.last_keyframe() if estimate.placed_by and not is_other_scale else None
+        if keyframe is None and not has_sensor:
+            return None
+        return PendingDepth(
+            frame=frame,
+            rectifier=preprocessor.frame_builder.rectifier,
+            keyframe=keyframe,
+            metric=is_metric,
+            scale_sigma=0.0 if is_measured else self._scale.sigma,
+            is_keyframe=self._frame_branch.last_chosen == frame.number,
+            awaits_sensor=not has_sensor and self._scale.has_heard_sensor(frame.stamp),
+            floor=preprocessor.floor,
+            pose=estimate.pose,
+        )
+
+    def _follow_floor(self, estimate: Estimate, preprocessor: Preprocessor, is_metric: bool) -> Floor | None:
+        """The floor at this frame. A keyframe that has just been finished refines it."""
+        view_from_camera = preprocessor.frame_builder.rectifier.view_from_camera
+        odom_from_view = estimate.pose @ invert(view_from_camera)
+        config, base = self._config, self._inputs.base
+        mounting = Mounting(
+            view_from_base=view_from_camera @ base.given @ estimate.base_correction if base.is_given else None,
+            down=preprocessor.ground.direction(preprocessor.down),
+            camera_height=config.camera_height,
+            is_ground_robot=config.planar or config.camera_height > 0 or self._inputs.upright.has_wheels,
+        )
+        self._floor_tracker.rescale(estimate.rescaled, odom_from_view)
+        if estimate.revised and estimate.keyframe is not None:
+            self._floor_tracker.add(estimate.keyframe, mounting, is_metric, self._scale.of_map.source.is_depth_sensor)
+        return self._floor_tracker.floor(odom_from_view, mounting, is_metric)
