@@ -20,7 +20,7 @@ _LIMIT = 40  # At 5 Hz, a person who has stood still is gone three seconds after
 OCCUPIED = 20  # From here on. It takes three hits, and someone who walks by gives a cell one or two.
 FREE = _MISS
 _HEIGHT_UNIT = 0.02  # Metres.
-_MAX_SIGMA = 1.2  # Cells. An obstacle whose range is less sure only bounds the free space.
+_MAX_SIGMA = 1.0  # Cells. An obstacle whose range is less sure only bounds the free space.
 
 
 class Submap(NamedTuple):
