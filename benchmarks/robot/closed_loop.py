@@ -58,6 +58,8 @@ class Errand(NamedTuple):
     map_file: Path
     goals: int
     is_camera_alone: bool
+    domain: int
+    """Of DDS. Errands that run at once must not hear each other."""
 
 
 class _Navigator:
@@ -125,10 +127,10 @@ class _Navigator:
         scans = self._messages["/voldor/scan"]
         while scans:
             scan = scans.popleft()
-            self._scanned_at = stamp_of(scan)
+            elapsed, self._scanned_at = (stamp_of(scan) - self._scanned_at) / 1e9, stamp_of(scan)
             azimuths = scan.angle_min + scan.angle_increment * np.arange(len(scan.ranges))
             pose = self._tf.find_at("map", scan.header.frame_id, self._scanned_at)
-            self._planner.add_scan(azimuths, np.array(scan.ranges), pose)
+            self._planner.add_scan(azimuths, np.array(scan.ranges), pose, elapsed)
 
     def _step(self, speed: float, turn_rate: float) -> None:
         robot = self._robot
@@ -166,11 +168,10 @@ def _run(errand: Errand) -> list[object]:
     settings |= {"map.load": str(errand.map_file), "map.initial_pose": "0 0 0"}
     settings |= {"publish_tf": errand.is_camera_alone, "publish_map_tf": True}
     remappings = [word for name, topic in _REMAPPINGS.items() for word in ("-r", f"{name}:={topic}")]
-    domain = round_trip.private_domain()
     with contextlib.ExitStack() as stack:
         log = stack.enter_context(errand.map_file.with_suffix(".log").open("w"))
-        stack.enter_context(round_trip.node_process(settings, domain, remappings, log))
-        heard = stack.enter_context(round_trip.listener(domain, kept=100))
+        stack.enter_context(round_trip.node_process(settings, errand.domain, remappings, log))
+        heard = stack.enter_context(round_trip.listener(errand.domain, kept=100))
         robot = LiveRobot(heard.node, errand.clips, named(f"{errand.mapped.name}-again"), errand.is_camera_alone)
         stack.callback(robot.close)
         navigator = _Navigator(robot, heard)
@@ -207,8 +208,9 @@ def main() -> None:
             map_file(arguments.maps, drive, SETUPS["rgbd"]),
             arguments.goals,
             arguments.camera_alone,
+            round_trip.private_domain(index),
         )
-        for drive in drives
+        for index, drive in enumerate(drives)
     ]
     titles = ["Goals reached", "Error, m: median (worst)", "Collisions", "Least clearance, m: things; the walker"]
     print_head(["", *titles, "Seconds", "Frames without a pose", "Longest gap between clouds, s"])

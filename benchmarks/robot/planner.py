@@ -18,6 +18,9 @@ _ARRIVED = 0.05  # Metres.
 _MARKED_RANGE = 2.5  # Metres.
 _CLEARED_RANGE = 3.0
 _PADDING = 0.04  # Metres around the robot.
+_BERTH = 0.14  # Metres more, around what the map does not hold. Only a person's near side shows, and only the legs.
+_MAPPED = 0.15  # Metres from an obstacle of the map, within which a scan's is taken for that one.
+_DECAY = 6.0  # Seconds after which a mark lapses. One that is out of view would otherwise block the robot for good.
 _INFLATION = 0.25  # Metres, over which a cell's cost falls to 1/e.
 _NEAR_COST = 6.0  # Times a free cell's, for one at which the robot all but touches an obstacle.
 _UNKNOWN_COST = 3.0
@@ -32,8 +35,9 @@ class Planner:
         self._cells = cells
         self._resolution = resolution
         self._origin = origin
-        self._marked = np.zeros(cells.shape, np.uint8)
-        """The obstacle layer."""
+        self._marked = np.zeros(cells.shape, np.float32)
+        """The obstacle layer: the seconds that each mark has left."""
+        self._is_unmapped = self._distances(cells > 0) > _MAPPED
         self._obstacles = np.zeros((0, 3))
         """The last scan's, in the map."""
         self._path = np.zeros((0, 2))
@@ -47,8 +51,9 @@ class Planner:
         self._edges = np.hstack([[first.ravel(), second.ravel()] for first, second, _ in pairs])
         self._lengths = np.concatenate([np.full(first.size, length) for first, _, length in pairs])
 
-    def add_scan(self, azimuths: np.ndarray, ranges: np.ndarray, map_from_base: np.ndarray) -> None:
+    def add_scan(self, azimuths: np.ndarray, ranges: np.ndarray, map_from_base: np.ndarray, elapsed: float) -> None:
         """As a costmap does: each beam clears the cells on its way, whatever their height, and then marks its end."""
+        self._marked -= elapsed
         is_valid = ~np.isnan(ranges)
         ranges = ranges[is_valid]
         directions = np.column_stack([np.cos(azimuths), np.sin(azimuths), 0 * azimuths])[is_valid]
@@ -58,12 +63,12 @@ class Planner:
             cv2.line(self._marked, start, end, 0)
         self._obstacles = ends[ranges < _MARKED_RANGE]
         columns, rows = self._cell(self._obstacles[:, :2]).T
-        self._marked[rows, columns] = 1
+        self._marked[rows, columns] = _DECAY
 
     def plan(self, position: np.ndarray, goal: np.ndarray) -> None:
         """The cheapest path, by Dijkstra's method."""
-        is_free = (self._cells <= 0) & (self._marked == 0)
-        room = cv2.distanceTransform(is_free.view(np.uint8), cv2.DIST_L2, 5) * self._resolution - RADIUS - _PADDING
+        to_any = self._distances((self._cells > 0) | (self._marked > 0))
+        room = np.minimum(to_any, self._to_unmapped() - _BERTH) - RADIUS - _PADDING
         costs = 1 + _UNKNOWN_COST * (self._cells < 0) + _NEAR_COST * np.exp(-room / _INFLATION)
         costs = (costs + _TOUCHING_COST * (room < 0)).ravel()
         graph = csr_matrix((self._lengths * costs[self._edges].mean(axis=0), self._edges), shape=(costs.size,) * 2)
@@ -85,13 +90,28 @@ class Planner:
         nearest = int(distances.argmin())
         carrot = next((each for each in path[nearest:] if np.linalg.norm(each) >= _LOOKAHEAD), path[-1])
         bearing = math.atan2(carrot[1], carrot[0])
-        x, y, _ = transform(base_from_map, self._obstacles).T
-        is_blocked = ((x > 0) & (np.hypot(np.maximum(x - min(_BRAKING, distances[-1]), 0), y) < RADIUS)).any()
-        if is_blocked or abs(bearing) > _TURN_FIRST:
+        if self._is_blocked(map_from_base, min(_BRAKING, distances[-1])) or abs(bearing) > _TURN_FIRST:
             return 0.0, float(np.clip(2.0 * bearing, -_TURN_RATE, _TURN_RATE))
         curvature = 2 * math.sin(bearing) / np.linalg.norm(carrot)
         speed = min(_SPEED, 0.7 * _TURN_RATE / max(abs(curvature), 1e-3), distances[-1] + _ARRIVED)
         return speed, speed * curvature
+
+    def _is_blocked(self, map_from_base: np.ndarray, way: float) -> bool:
+        """Whether so many metres straight on touch the last scan, or lead into the berth of an unmapped mark."""
+        x, y, _ = transform(invert(map_from_base), self._obstacles).T
+        if ((x > 0) & (np.hypot(np.maximum(x - way, 0), y) < RADIUS)).any():
+            return True
+        columns, rows = self._cell(map_from_base[:2, 3] + np.outer(np.linspace(0, way, 7), map_from_base[:2, 0])).T
+        distances = self._to_unmapped()[rows, columns]
+        return bool(distances.min() < min(distances[0], RADIUS + _BERTH))
+
+    def _to_unmapped(self) -> np.ndarray:
+        return self._distances((self._marked > 0) & self._is_unmapped)
+
+    def _distances(self, is_obstacle: np.ndarray) -> np.ndarray:
+        """(H, W) in metres, to the nearest one."""
+        in_cells = cv2.distanceTransform((~is_obstacle).view(np.uint8), cv2.DIST_L2, 5)
+        return np.minimum(in_cells, sum(is_obstacle.shape)) * self._resolution
 
     def _cell(self, positions: np.ndarray) -> np.ndarray:
         """The columns and the rows (..., 2), within the grid."""

@@ -23,10 +23,10 @@ _DOMAINS = 70  # Up to there, their ports lie under those that Linux hands out.
 _GRACE = 20  # Seconds for the node to end after Ctrl-C, even on an overloaded machine.
 
 
-def private_domain() -> int:
-    """A domain that no robot is likely to use. Also keeps discovery on the loopback."""
+def private_domain(index: int = 0) -> int:
+    """A domain that no robot is likely to use; another for each index. Also keeps discovery on the loopback."""
     keep_to_this_machine()
-    return _FIRST_DOMAIN + os.getpid() % _DOMAINS
+    return _FIRST_DOMAIN + (os.getpid() + index) % _DOMAINS
 
 
 @contextlib.contextmanager
