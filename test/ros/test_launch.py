@@ -4,10 +4,12 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import pytest
 
+from test.mapping.test_map_file import WITH_GRID
 from test.support import ROOT, need, write_folder
 
 need("rclpy")
@@ -20,6 +22,22 @@ from test.ros.robot import START_TIMEOUT, until
 from voldor_ros.ros import round_trip
 
 LAUNCH_FILE = ROOT / "launch/voldor.launch.py"
+POSE_ESTIMATE = """
+import sys, time, rclpy, yaml
+from geometry_msgs.msg import PoseWithCovarianceStamped
+view = yaml.safe_load(open(sys.argv[sys.argv.index("-d") + 1]))["Visualization Manager"]
+(tool,) = (each for each in view["Tools"] if each["Class"].endswith("SetInitialPose"))
+rclpy.init()
+node = rclpy.create_node("rviz")
+publisher = node.create_publisher(PoseWithCovarianceStamped, tool["Topic"]["Value"], 1)
+message = PoseWithCovarianceStamped()
+message.header.frame_id = sys.argv[sys.argv.index("-f") + 1]
+message.pose.pose.position.x = 3.0
+while True:
+    publisher.publish(message)
+    time.sleep(0.5)
+"""
+"""A program in RViz's place. It does what the tool 2D Pose Estimate does with RViz's arguments."""
 
 
 @pytest.fixture
@@ -60,6 +78,20 @@ def test_a_bag_is_mapped_and_then_localised_in(launch, sensor_frames, tmp_path):
     assert launch(bag, f"map.save:={tmp_path / 'a.map'}").wait(START_TIMEOUT) == 0
     assert launch(bag, f"map.load:={tmp_path / 'a.map'}", "set_pose:=/initialpose").wait(START_TIMEOUT) == 0
     assert "localised in the map" in (tmp_path / "log").read_text()
+
+
+@pytest.mark.parametrize("arguments", [[], ["set_pose:=/initialpose"], ["namespace:=robot"]])
+def test_rvizs_pose_estimate_reaches_the_node_in_a_loaded_map(launch, tmp_path, monkeypatch, arguments):
+    need("gtsam")
+    (tmp_path / "share/ament_index/resource_index/packages").mkdir(parents=True)
+    (tmp_path / "share/ament_index/resource_index/packages/rviz2").touch()
+    (tmp_path / "lib/rviz2").mkdir(parents=True)
+    (tmp_path / "lib/rviz2/rviz2").write_text(f"#!{sys.executable}\n{POSE_ESTIMATE}")
+    (tmp_path / "lib/rviz2/rviz2").chmod(0o755)
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path), prepend=os.pathsep)
+    navigation = ["map.initial_pose:=1 -2 0.5", "grid.enabled:=true", "publish_map_tf:=true", "scan:=/scan"]
+    launch(f"map.load:={WITH_GRID}", "rviz:=true", *navigation, *arguments)
+    until(lambda: "the initial pose is x 3.000" in (tmp_path / "log").read_text(), START_TIMEOUT)
 
 
 def test_an_argument_beats_the_files_own_section_and_ctrl_c_is_no_error(launch, tmp_path):
