@@ -358,6 +358,7 @@ class Odometry:
             scale_sigma=self._scale.sigma,
             is_keyframe=self._frame_branch.last_chosen == frame.number,
             depth=self.pending_depth.for_map() if self.pending_depth else None,
+            lag=None if self._config.lidar.register else self._motion.lag,
         )
         estimate = self._corrections.apply(estimate, frame.sensor, for_map)
         self._map_frame.add(estimate)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from voldor_ros.config import GridSettings
 from voldor_ros.mapping.grid.observation import Observation
 from voldor_ros.mapping.places.features import RectifiedImage
@@ -30,3 +32,8 @@ class FrameInput(NamedTuple):
     is_keyframe: bool
     """Whether it has been chosen as the next one."""
     depth: DepthInput | None
+    lag: np.ndarray | None = None
+    """(4, 4) the estimated pose in the frame of the reported one, which never jumps and so may trail the keyframes.
+
+    None if registration corrects the reported pose itself.
+    """

@@ -24,8 +24,8 @@ class KeyframePath:
         self.keyframes: dict[int, np.ndarray] = {}
         """The same at the newest keyframes, by frame number."""
 
-    def add(self, estimate: Estimate) -> np.ndarray | None:
-        """Go on to a frame. If all earlier poses were rescaled at it, returns that similarity."""
+    def add(self, estimate: Estimate, lag: np.ndarray | None = None) -> np.ndarray | None:
+        """Go on to a frame, with its `FrameInput.lag`. If all earlier poses were rescaled, returns that similarity."""
         scale_correction = None
         if self._start is None:
             self._start = (self._path_from_registered @ estimate.registered_pose)[:3, 3]
@@ -37,7 +37,7 @@ class KeyframePath:
             )
         if estimate.revised:
             self._revise(estimate)
-        self.pose = self._path_from_registered @ estimate.registered_pose
+        self.pose = self._path_from_registered @ estimate.registered_pose @ (np.eye(4) if lag is None else lag)
         return scale_correction
 
     def cut(self) -> None:

@@ -111,7 +111,7 @@ class LoopClient:
 
     def update(self, estimate: Estimate, frame: FrameInput) -> Estimate:
         """Hand the newest keyframe to the search, and the frame's depth to the grid, if there is time."""
-        self._follow(estimate, frame.scale_sigma)
+        self._follow(estimate, frame)
         if self._views and not self._views[-1][1].is_keyframe:  # Its depth holds much memory, and is of no more use.
             self._views.pop()
         self._views.append((estimate.number, frame))
@@ -152,17 +152,17 @@ class LoopClient:
         if is_in_metres:
             grid.add(estimate.stamp, self.keyframe_path.pose, frame.depth)
 
-    def _follow(self, estimate: Estimate, scale_sigma: float) -> None:
+    def _follow(self, estimate: Estimate, frame: FrameInput) -> None:
         """Note what the frame has changed."""
         before = self.keyframe_path.pose
-        scale_correction = self.keyframe_path.add(estimate)
+        scale_correction = self.keyframe_path.add(estimate, frame.lag)
         if scale_correction is not None:
             self._finish_submap()
             self._news = self._news.then(_News(scale_correction=scale_correction))
             self._rescale(scale_correction)
             before = scale_correction @ before
         if self.localization:
-            self._follow_in_loaded_map(self.localization, estimate, before, scale_sigma)
+            self._follow_in_loaded_map(self.localization, estimate, before, frame.scale_sigma)
         self._note_continuity(estimate)
 
     def _follow_in_loaded_map(

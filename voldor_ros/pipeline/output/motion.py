@@ -95,6 +95,11 @@ class Motion:
         """odom_from_camera."""
         return self.odom_from_world @ world_from_view @ self._view_from_camera
 
+    @property
+    def lag(self) -> np.ndarray:
+        """(4, 4) the camera's estimated pose in the frame of its reported one: what the next steps make up for."""
+        return invert(self._shown @ self._view_from_camera) @ self.reported(self.pose)
+
     def move_to(self, pose: np.ndarray, stamp: float, step: Step | None) -> None:
         """Take in a frame's pose. Without a step, or after a long gap, the motion that led to it is left out."""
         follows_gap = math.isinf(self._stamp) or (self._is_held and stamp - self._stamp > SHORT_GAP)
