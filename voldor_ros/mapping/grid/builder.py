@@ -108,11 +108,12 @@ class GridBuilder:
             map_from_camera = rigid_part(map_from_path @ path_pose)
             map_from_level = self._lined_up(map_from_camera @ observation.camera_from_floor)
             start = invert(map_from_level) @ map_from_camera
-            submap = rasterized(observation, flat(start @ observation.camera_from_floor))
+            submap = rasterized(observation, flat(start @ observation.camera_from_floor), depth.is_sensed)
             return _Active(submap, invert(map_from_path) @ map_from_level, start)
         level_from_camera = invert(active.path_from_level) @ path_pose
         observation = depth.observe(self._settings, 1.0 if depth.is_metric else scale_of(level_from_camera))
-        new = rasterized(observation, flat(rigid_part(level_from_camera) @ observation.camera_from_floor))
+        level_from_floor = flat(rigid_part(level_from_camera) @ observation.camera_from_floor)
+        new = rasterized(observation, level_from_floor, depth.is_sensed)
         return active._replace(submap=fused([active.submap, new], self._resolution))
 
     def _lined_up(self, map_from_floor: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ OCCUPIED = 20  # From here on. It takes three hits, and someone who walks by giv
 FREE = _MISS
 _HEIGHT_UNIT = 0.02  # Metres.
 _MAX_SIGMA = 1.0  # Cells. An obstacle whose range is less sure only bounds the free space.
+_MAX_MONOCULAR_SIGMA = 1.2  # The same for one camera, whose few sure obstacles mostly lie near that bound.
 
 
 class Submap(NamedTuple):
@@ -79,13 +80,13 @@ class Bounds(NamedTuple):
         return Submap(pose, np.zeros(self.shape, np.int8), np.zeros(self.shape, np.uint8))
 
 
-def rasterized(observation: Observation, frame_from_floor: np.ndarray) -> Submap:
-    """One observation's hits and misses, on the cells of a level frame."""
+def rasterized(observation: Observation, frame_from_floor: np.ndarray, is_sensed: bool = True) -> Submap:
+    """One observation's hits and misses, on the cells of a level frame. See `DepthInput.is_sensed`."""
     resolution = observation.resolution
     beams, steps = np.nonzero(observation.is_free)
     free = DIRECTIONS[beams] * ((steps + 1) * resolution)[:, None]
     obstacles = observation.obstacles
-    is_sure = obstacles.sigmas < _MAX_SIGMA * resolution
+    is_sure = obstacles.sigmas < (_MAX_SIGMA if is_sensed else _MAX_MONOCULAR_SIGMA) * resolution
     rotation, origin = frame_from_floor[:2, :2], frame_from_floor[:2, 3]
     hits = obstacles.positions[is_sure] @ rotation.T + origin
     reached = np.vstack([free @ rotation.T + origin, hits, origin - resolution, origin + resolution])
