@@ -358,7 +358,7 @@ class Odometry:
             scale_sigma=self._scale.sigma,
             is_keyframe=self._frame_branch.last_chosen == frame.number,
             depth=self.pending_depth.for_map() if self.pending_depth else None,
-            lag=None if self._config.lidar.register else self._motion.lag,
+            lag=self._motion.lag if self._config.remembers_places and not self._config.lidar.register else None,
         )
         estimate = self._corrections.apply(estimate, frame.sensor, for_map)
         self._map_frame.add(estimate)

@@ -35,5 +35,5 @@ class FrameInput(NamedTuple):
     lag: np.ndarray | None = None
     """(4, 4) the estimated pose in the frame of the reported one, which never jumps and so may trail the keyframes.
 
-    None if registration corrects the reported pose itself.
+    None without loop closure, or if registration corrects the reported pose itself.
     """

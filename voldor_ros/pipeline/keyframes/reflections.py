@@ -32,7 +32,7 @@ def may_be_reflections(window: Window, floor: Floor, pixels: np.ndarray, sensed:
     sensor = window.anchor.sensor
     with np.errstate(divide="ignore", invalid="ignore"):
         points = window.camera.rays(pixels) / sensed.inverse_depth[:, None]
-        is_under = floor.are_reflections(_WELL_UNDER * points)
+    is_under = floor.are_reflections(_WELL_UNDER * points)
     if sensor is None or sensor.source is not ScaleSource.RGBD:
         return is_under
     return is_under | _may_slide_on_floor(window, floor, pixels, points)
