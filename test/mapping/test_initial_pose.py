@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from test.mapping.room import BASE_FROM_CAMERA, box, drive_through, film_room, room, straight, turn
-from test.support import dark, distance, need
+from test.support import dark, distance, need, stamp
 from voldor_ros import Config, VoldorError
 from voldor_ros.demo.scene import Scene
 from voldor_ros.geometry.base_plane import planar_pose
@@ -119,3 +119,20 @@ def test_a_call_with_no_map_or_no_finite_pose_is_refused(room_map):
     for settings, x, cause in (({}, 0.0, r"map\.load"), ({"map.load": room_map}, math.nan, "finite")):
         with pytest.raises(VoldorError, match=cause):
             drive_through(film_room(straight(0, 0)), settings, lambda odometry, _: odometry.set_initial_pose(x, 0, 0))  # noqa: B023
+
+
+@pytest.mark.slow
+def test_wheels_that_count_more_than_weak_vision_are_no_sign_of_being_carried(room_map):
+    random = np.random.default_rng(0)
+    sensor_frames = [
+        each._replace(image=random.normal(87 + 0.13 * each.image, 5).astype(np.uint8))
+        for each in film_room([planar_pose(0.02 * k, 0, 0) for k in range(55)], OTHER_LOOK, "mono")
+    ]
+
+    def roll(odometry, index):
+        for part in range(5):
+            odometry.add_wheels(stamp(index) / 1e9 + 0.02 * (part - 4), (0.2, 0, 0), (0, 0, 0))
+
+    _, estimates = drive_through(sensor_frames, {"map.load": room_map, "map.initial_pose": "0 0 0"}, before=roll)
+    assert sum(each.placed_by == "wheels" and each.inliers > 0 for each in estimates) > 10
+    assert all(each.localised for each in estimates)

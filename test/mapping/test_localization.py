@@ -43,6 +43,12 @@ def test_doubtful_steps_may_all_err_the_same_way(estimate):
     assert 25 * SIGMA / 2 < sigma < 25 * SIGMA
 
 
+def test_they_do_not_add_up_to_a_speed_that_the_robot_lacks(estimate):
+    """Before a bare wall, a few landmarks leave each step uncertain by far more than its length."""
+    blind = replace(estimate, covariance=0.3**2 * np.eye(6), doubt=Doubt.UNCONFIRMED.value)
+    assert 5 * 0.3 < sigma_of(after_steps(blind, 25)) < np.hypot(5 * 0.3, 25 * STEP)
+
+
 @pytest.mark.parametrize(("scale_sigma", "is_localised"), [(0.05, True), (0.5, False)])
 def test_the_pose_is_withdrawn_after_a_long_way_without_a_scale(estimate, scale_sigma, is_localised):
     assert after_steps(estimate, 20, scale_sigma).is_localised

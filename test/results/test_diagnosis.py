@@ -153,6 +153,12 @@ def test_the_worst_moment_is_a_lasting_fault_and_not_one_doubtful_frame(fault, r
     assert moment.keyframe == f"keyframe {round(5 * (moment.start + moment.end)) // 3}"
 
 
+def test_vision_has_not_failed_where_the_wheels_only_count_more():
+    row = steady_rows()[0]._replace(placed_by="wheels")
+    assert row._replace(inliers=0).is_without_vision
+    assert not row._replace(inliers=60).is_without_vision
+
+
 @pytest.mark.parametrize(("source", "unit"), [("stereo", 1.0), ("arbitrary", 0.2)])
 def test_the_relative_error_shows_a_false_step_for_one_second(source, unit):
     (estimate,) = track(film(drive(1)))

@@ -188,7 +188,8 @@ class LoopClient:
             self._grid.finish_submap(keeps_it)
 
     def _note_continuity(self, estimate: Estimate) -> None:
-        if estimate.placed_by not in (PoseSource.TRACKER, PoseSource.VOLDOR):
+        # Wheels or an IMU may count most in a frame that vision has tracked too.
+        if not estimate.inliers and estimate.placed_by not in (PoseSource.TRACKER, PoseSource.VOLDOR):
             self._interrupt(Continuity.BLIND if abs(estimate.stamp - self._seen_at) > _LIFTING else Continuity.BROKEN)
             return
         self._seen_at = estimate.stamp

@@ -16,6 +16,7 @@ from voldor_ros.results.trajectory_file import exact_seconds
 from voldor_ros.sensors.buffer import holds_numbers
 from voldor_ros.sensors.imu.parameters import Imu
 from voldor_ros.sensors.samples import Samples
+from voldor_ros.tracking.pose_measurement import PoseSource
 
 SKIPPED = "skipped"
 _MAX_SPACING = 0.5  # Seconds between two readings. Over a longer gap, the sensor has said nothing.
@@ -47,6 +48,11 @@ class FrameRow(NamedTuple):
     gyro_turn_rate: float = math.nan
     rpe_position: float = math.nan
     rpe_rotation: float = math.nan
+
+    @property
+    def is_without_vision(self) -> bool:
+        """Whether other sensors alone have given the pose."""
+        return PoseSource(self.placed_by).is_carried and not self.inliers
 
     def with_estimate(self, estimate: Estimate, base_odometry: BaseOdometry) -> "FrameRow":
         """The row with the odometry's columns. While tracking is lost, it has no speed."""

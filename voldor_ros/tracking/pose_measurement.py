@@ -22,7 +22,7 @@ class PoseSource(TextEnum):
 
     @property
     def is_carried(self) -> bool:
-        """Whether another sensor stood in for vision."""
+        """Whether another sensor counts more than vision."""
         return self in (PoseSource.LIDAR, PoseSource.IMU, PoseSource.WHEELS)
 
 

@@ -76,12 +76,15 @@ class Localization:
         """The odometry has carried the pose on by a step of this length, which is uncertain by that fraction."""
         variances = estimate.covariance.diagonal()
         sigmas = np.sqrt(per_axis(map_scale**2 * variances[:3].max(), variances[3:].max()))
-        self._doubtful *= math.exp(-abs(estimate.stamp - self._stamp) / _DOUBT_MEMORY)
+        elapsed = abs(estimate.stamp - self._stamp)
+        self._doubtful *= math.exp(-elapsed / _DOUBT_MEMORY)
         self._stamp = estimate.stamp
         self._unsent += sigmas**2
         if estimate.doubt:
-            self._unsent += 2 * sigmas * self._doubtful
-            self._doubtful += sigmas
+            # Steps that all err one way by more would add up to a speed that the robot does not have.
+            shared = np.minimum(sigmas, np.maximum(_BLIND_SPEED * elapsed, per_axis(map_scale * length, 0.0)))
+            self._unsent += 2 * shared * self._doubtful
+            self._doubtful += shared
         if not (estimate.metric and self.info.is_metric):
             scale_sigma = _MONO_SCALE_SIGMA if self.has_scale else _UNKNOWN_SCALE_SIGMA
         self._scale_drift += scale_sigma * map_scale * length

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from voldor_ros.estimate import TrackingState
 from voldor_ros.results.frame_table import SKIPPED, FrameRow, column
 from voldor_ros.results.report.path_plots import GYRO_COLOUR, WHEEL_COLOUR
-from voldor_ros.tracking.pose_measurement import PoseSource
 
 
 def draw_rates(
@@ -53,7 +52,7 @@ def _shade(plot: Axes, times: np.ndarray, rows: Sequence[FrameRow]) -> None:
     """A frame's shade covers the step that leads to it."""
     shades = [
         ("lost or skipped", "tab:red", [row.state in (TrackingState.LOST, SKIPPED) for row in rows]),
-        ("without vision", "tab:cyan", [PoseSource(row.placed_by).is_carried for row in rows]),
+        ("without vision", "tab:cyan", [row.is_without_vision for row in rows]),
         ("in doubt", "gold", [bool(row.doubt) for row in rows]),
     ]
     whole_height = plot.get_xaxis_transform()

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from voldor_ros.estimate import Keyframe, ScaleSource, TrackingState
 from voldor_ros.results.frame_table import FrameRow
 from voldor_ros.results.metrics.scoring import RPE_SPAN
-from voldor_ros.tracking.pose_measurement import PoseSource
 
 _LEVER = 1.0  # Metres. A rotation's error counts as that of a point so far away.
 _DOUBT_WEIGHT = 0.5  # Of a lost frame's. Most poses in doubt are right.
@@ -76,7 +75,7 @@ def _troubles(row: FrameRow) -> dict[str, float]:
     of_speed = _difference(row.forward_speed, row.wheel_speed) if row.scale_source != ScaleSource.ARBITRARY else 0.0
     weights = {
         "tracking is lost": float(row.state == TrackingState.LOST),
-        "vision has failed": float(PoseSource(row.placed_by).is_carried),
+        "vision has failed": float(row.is_without_vision),
         row.doubt: _DOUBT_WEIGHT * bool(row.doubt),
         "the largest difference from the wheels": max(of_speed, _difference(row.turn_rate, row.wheel_turn_rate)),
         "the largest difference from the gyroscope": _difference(row.turn_rate, row.gyro_turn_rate),
