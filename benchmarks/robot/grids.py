@@ -112,7 +112,7 @@ def parser_for(description: str) -> argparse.ArgumentParser:
     parser.add_argument("clips", type=Path, help="the folder of clips, whose photographs serve as textures")
     parser.add_argument("drives", type=Path, help="a folder that keeps the drives, 1 GB each")
     parser.add_argument("maps", type=Path, help="a folder that keeps their maps and grids")
-    parser.add_argument("--seeds", nargs="+", default=["0", "123", "124", "125"])
+    parser.add_argument("--seeds", nargs="+", default=["0", "125", "126", "127"])
     return parser
 
 
