@@ -286,6 +286,7 @@ class Odometry:
     def _follow_extrinsics(self) -> None:
         if self._inputs.base.is_given:
             self.set_down(-self.camera_from_base[:3, 2])
+            self._depth_gatherer.expect_floor(self._preprocessor)
         if self._config.planar:
             self._motion.camera_from_plane = self.camera_from_base @ self._base_correction
 

@@ -14,7 +14,7 @@ from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.floor import Floor
 from voldor_ros.geometry.lie import invert, transform
-from voldor_ros.geometry.sampling import nearest
+from voldor_ros.geometry.sampling import bilinear, nearest, pixel_grid
 from voldor_ros.tracking.corners import cell_size, find_corners
 from voldor_ros.voldor.view import View
 from voldor_ros.voldor.window import Window
@@ -23,6 +23,8 @@ _ON_FLOOR = 0.1  # Of the camera's height.
 _WELL_UNDER = 0.7  # Of its depth, at which a point must still lie under the floor. Far floor is no reflection.
 _MIN_PARALLAX = 1.5  # Working pixels, for the flow to tell the floor from what it mirrors.
 _MAX_MISFIT = 0.3  # Of that parallax. A reflection of something as high as the camera has half of it.
+_PATCH = pixel_grid(5, 5).reshape(-1, 2) - 2.0  # Working pixels from its middle.
+_MIN_CORRELATION = 0.6
 _CORNERS = 300  # Cells of the image, each with one corner at most.
 _ENOUGH = 15  # Corners off the floor. With fewer, a floor that may mirror is still better than nothing.
 
@@ -47,8 +49,28 @@ def _may_slide_on_floor(window: Window, floor: Floor, pixels: np.ndarray, points
         expected = camera.project(transform(old_from_new, points))
         parallax = np.linalg.norm(expected - camera.project(points @ old_from_new[:3, :3].T), axis=1)
         misfit = np.linalg.norm(pixels + nearest(anchor.flow, pixels) - expected, axis=1)
-        is_suspect &= ~((parallax > _MIN_PARALLAX) & (misfit < _MAX_MISFIT * parallax))
+        moves_with_floor = is_suspect & (parallax > _MIN_PARALLAX) & (misfit < _MAX_MISFIT * parallax)
+        correlations = _correlations(window, floor, pixels[moves_with_floor], old_from_new)
+        is_suspect[moves_with_floor] = ~(correlations > _MIN_CORRELATION)
     return is_suspect & (is_suspect.any() and _corners_off_floor(anchor, camera, floor) >= _ENOUGH)
+
+
+def _correlations(window: Window, floor: Floor, pixels: np.ndarray, old_from_new: np.ndarray) -> np.ndarray:
+    """(N,) of the patches round the anchor's pixels (N, 2) with the view before, if they lie on the floor.
+
+    The flow starts from what the sensor's depth predicts, and stays there if the true match lies far off.
+    """
+    camera = window.camera
+    in_new = (pixels[:, None] + _PATCH).reshape(-1, 2)
+    rays = camera.rays(in_new)
+    inverse_depth = -(rays @ floor.plane[:3]) / floor.camera_height
+    in_old = camera.project(rays @ old_from_new[:3, :3].T + inverse_depth[:, None] * old_from_new[:3, 3])
+    new, old = (
+        bilinear(view.small.gray, np.nan_to_num(at)).reshape(-1, len(_PATCH)).astype(float)
+        for view, at in zip(window.views, (in_new, in_old), strict=False)
+    )
+    new, old = (each - each.mean(axis=1, keepdims=True) for each in (new, old))
+    return (new * old).sum(axis=1) / (np.linalg.norm(new, axis=1) * np.linalg.norm(old, axis=1) + 1e-9)
 
 
 def _corners_off_floor(view: View, camera: Camera, floor: Floor) -> int:

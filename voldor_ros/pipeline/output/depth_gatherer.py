@@ -29,6 +29,12 @@ class DepthGatherer:
         """The odometry has lost track of some motion, or its frame has moved."""
         self._floor_tracker.forget_world()
 
+    def expect_floor(self, preprocessor: Preprocessor) -> None:
+        """Until a frame has shown more, it is the base's plane: the first keyframe must leave out reflections too."""
+        plane = invert(self._inputs.body_from_base)[2]
+        if preprocessor.floor is None and plane[3] > 0:
+            preprocessor.floor = Floor(plane, is_driven_on=False)
+
     def gather(self, frame: Frame, estimate: Estimate, preprocessor: Preprocessor) -> PendingDepth | None:
         """None if nothing gives a depth. The preprocessor is told of the floor, for the next frame."""
         has_sensor = frame.sensor is not None
