@@ -158,6 +158,8 @@ class LoopCloser:
         scan = self._match_scan(place, query)
         is_disputed = self._kidnapping.disputes(search, match, scan.fit if scan else Fit.UNCLEAR, query)
         constraints = self._accepted(place, match, is_disputed)
+        if match and not constraints and match.constraints[0].old.is_loaded:
+            self._uncertainty.contradict(place, match.constraints[0])
         loop_length = float(search.distances[constraints[0].old.row]) if constraints else 0.0
         is_jump = is_disputed and bool(constraints)
         has_disagreed = self._kidnapping.has_given_up and not is_jump

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from voldor_ros.geometry.lie import adjoint, invert, per_axis
+from voldor_ros.geometry.lie import adjoint, invert, per_axis, se3_log, twist_lengths
 from voldor_ros.geometry.similarity import rescaled_pose, rigid_part, scale_of
-from voldor_ros.mapping.places.place import Evidence, Place
+from voldor_ros.mapping.places.place import Evidence, LoopConstraint, Place
 
 _MAP_SIGMA = 0.03  # Of a pose on mapped ground, in scene depths or radians, from the map's own errors.
 _DRIFT_SIGMA = 0.015  # The same, for the odometry's drift over one unit of distance. Its own covariance omits biases.
@@ -21,11 +21,14 @@ class MapUncertainty:
         self._pose = np.eye(4)
         """That query's, by the odometry."""
         self._map_sigma = 0.0
+        self._contradiction = np.zeros(6)
+        """The variances that cover where an image has put the camera instead, since the last constraint."""
 
     def forget(self) -> None:
         """The pose is no longer known."""
         self.covariance = None
         self._map_sigma = 0.0
+        self._contradiction = np.zeros(6)
 
     def rescale(self, scale_correction: np.ndarray) -> None:
         """The odometry's poses so far were rescaled by this similarity."""
@@ -40,11 +43,17 @@ class MapUncertainty:
             drift = per_axis(place.depth_in_map, 1.0) ** 2 * _DRIFT_SIGMA**2 * place.distance_to(before)
             self.covariance = to_new @ self.covariance @ to_new.T + np.diag(drift + step_variances)
 
+    def contradict(self, place: Place, refused: LoopConstraint) -> None:
+        """The loaded map is seen elsewhere. That is as likely a look-alike as a fault of the odometry."""
+        gap = twist_lengths(se3_log(invert(rigid_part(place.in_map)) @ rigid_part(refused.new_in_map)))
+        self._contradiction = per_axis(*gap) ** 2 / 2
+
     def update(self, place: Place) -> None:
         """Take in the place's constraints to the loaded map, once the graph is optimized."""
         constraints = [each for each in place.constraints if each.old.is_loaded]
         if not constraints:
             return
+        self._contradiction = np.zeros(6)
         units = per_axis(scale_of(place.in_map), 1.0)
         information = sum(
             np.linalg.inv(len(constraints) * each.covariance * np.outer(units, units)) for each in constraints
@@ -71,4 +80,5 @@ class MapUncertainty:
         """What users are told. It also grows with how far the graph disagrees with the last constraint."""
         if self.covariance is None:
             return None
-        return self.covariance + np.diag(per_axis(place.depth_in_map, 1.0) ** 2) * self._map_sigma**2
+        of_map = (per_axis(place.depth_in_map, 1.0) * self._map_sigma) ** 2
+        return self.covariance + np.diag(of_map + self._contradiction)
