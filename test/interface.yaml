@@ -20,7 +20,7 @@ present:
     lidar.voxel loop_closure.enabled loop_closure.max_places planar imu.enabled imu.calibration wheels.enabled
     depth.rate depth.full_size depth.unit image.axes camera.fov camera.model camera.baseline_unit flow.engine
     map.load map.save extrinsics.refine camera.readout publish_map_tf map.initial_pose grid.enabled grid.resolution
-    grid.min_height grid.max_height
+    grid.min_height grid.max_height image.whole_lens
   voldor demo: --params --set --output --offline
   voldor run: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration

@@ -24,6 +24,7 @@ ROOT = Path(__file__).parent.parent
 LOOPBACK_GUARD = ROOT / "test/loopback/sitecustomize.py"
 CAMERA = Camera(320, 200, 230.0, 230.0, 159.5, 99.5)
 DISTORTED = Camera(320, 200, 230.0, 231.0, 159.5, 99.5, (-0.2, 0.05, 1e-05, 0.0, 0.0))
+FISHEYE = Camera(320, 320, 96.0, 96.0, 160.8, 158.4, (-0.004, 0.002, -0.0007, 0.0), "equidistant")  # 190 degrees.
 RIGHT_FROM_LEFT = rigid(np.eye(3), (-0.3, 0.0, 0.0))
 CAMERA_FROM_LIDAR = rigid(LOOKING_FORWARD[:3, :3].T, (0.0, -0.2, -0.1))
 STILL_HALL = Scene(HALL)

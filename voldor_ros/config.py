@@ -149,6 +149,7 @@ class ImageSettings(_Group):
     _prefix = "image."
     max_pixels: int = _setting(500_000, "Larger images are reduced to this many pixels.", (20_000, 4_000_000))
     working_pixels: int = _setting(54_000, "About this many pixels have dense flow and depth.", (8_000, 600_000))
+    whole_lens: bool = _setting(True, "Track all of a fisheye's image, and not only its middle 110 degrees.")
     mask: str = _setting("", "An image file that is black where the camera sees the robot itself.")
     rectified: str = _choice(Rectified, "Whether image messages are rectified; `auto` if the topic's name says so.")
     axes: str = _choice(Axes, "Those of the images' tf frame: `optical` has z forward, and `body` has x forward.")

@@ -8,6 +8,8 @@ from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import rigid
 
 CAMERA = Camera(424, 240, fx=225.0, fy=225.0, cx=211.5, cy=119.5)  # 87 degrees wide, like a RealSense D455.
+FISHEYE = Camera(480, 480, 145.5, 145.5, 240.8, 238.3, (-0.004, 0.002, -0.0007, 0.0), "equidistant")
+FISHEYE_ANGLE = np.radians(95)  # From its axis to the rim of its image circle.
 BASELINE = 0.075  # Metres.
 TRACK = 0.40  # Metres between the wheels.
 RADIUS = 0.22  # Metres, of its round footprint.

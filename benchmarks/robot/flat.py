@@ -7,7 +7,6 @@ import cv2
 import mujoco
 import numpy as np
 
-from benchmarks.robot.body import CAMERA
 from benchmarks.robot.scenario import LANES, Scenario
 
 _PHOTO_FOLDERS = (
@@ -95,16 +94,15 @@ class Flat:
             for direction, colour in lamps
         )
         walkers = "".join(self._walker(number) for number in range(len(self._scenario.walkers)))
-        fovy = np.degrees(2 * np.arctan(CAMERA.height / 2 / CAMERA.fy))
         text = f"""
             <mujoco><statistic extent="10"/>
-              <visual><global offwidth="{CAMERA.width}" offheight="{CAMERA.height}"/><map znear="0.005" zfar="3"/>
+              <visual><map znear="0.005" zfar="3"/>
                 <quality offsamples="4" numslices="10" numstacks="6" numquads="1"/>
                 <headlight ambient="{_words([ambient] * 3)}" diffuse="0 0 0" specular="0 0 0"/></visual>
               <default><geom contype="0" conaffinity="0"/></default>
               <asset>{"".join(self._materials)}</asset>
               <worldbody>{lights}{"".join(self._geoms)}{walkers}
-                <body name="eye" mocap="true"><camera name="eye" xyaxes="1 0 0 0 -1 0" fovy="{fovy}"/></body>
+                <body name="eye" mocap="true"><camera name="eye" xyaxes="1 0 0 0 -1 0"/></body>
               </worldbody></mujoco>"""
         return mujoco.MjModel.from_xml_string(text, self._assets)
 

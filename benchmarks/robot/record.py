@@ -18,6 +18,7 @@ from benchmarks.robot.flat import Flat
 from benchmarks.robot.kinematics import Motion, dead_reckoning, imu_readings, true_motion, wheel_readings
 from benchmarks.robot.renderer import Renderer
 from benchmarks.robot.scenario import Scenario, named
+from voldor_ros import Camera
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.tf.transforms import Link
 from voldor_ros.recordings.bags.storage import typestore
@@ -37,10 +38,12 @@ def stamp_at(tick: int) -> int:
     return _EPOCH + round(tick * 1e9 / body.RATE)
 
 
-def image_entries(camera: str, stamp: int, frame: str, pixels: np.ndarray) -> Iterator[Entry]:
+def image_entries(
+    camera: str, stamp: int, frame: str, pixels: np.ndarray, lens: Camera = body.CAMERA
+) -> Iterator[Entry]:
     """An image and its calibration."""
     head = outgoing.header(stamp, frame)
-    info = outgoing.camera_info(head, body.CAMERA, baseline=body.BASELINE * (frame == body.RIGHT))
+    info = outgoing.camera_info(head, lens, baseline=body.BASELINE * (frame == body.RIGHT))
     yield f"/camera/{camera}/image_raw", "sensor_msgs/msg/Image", outgoing.image(head, pixels, camera == "depth")
     yield f"/camera/{camera}/camera_info", "sensor_msgs/msg/CameraInfo", info
 
@@ -84,6 +87,10 @@ def _entries(
         ticks = np.clip(np.arange(tick - reach, tick + reach + 1), 0, len(motion.times) - 1)
         left, right = (motion.world_from_base[ticks] @ body.BASE_FROM[frame] for frame in (body.LEFT, body.RIGHT))
         renderer.move_walkers(motion.times[tick], left[reach, :3, 3])
+        if scenario.is_fisheye:
+            image = renderer.render_fisheye(left[reach], motion.turn_rate[tick])
+            yield from image_entries("left", stamp, body.LEFT, image, body.FISHEYE)
+            return
         image, depth = renderer.render(left, motion.turn_rate[tick])
         yield from image_entries("left", stamp, body.LEFT, image)
         yield from image_entries("depth", stamp, body.LEFT, depth)

@@ -5,8 +5,10 @@ import mujoco
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from benchmarks.robot.body import CAMERA, pose
+from benchmarks.robot.body import CAMERA, FISHEYE, pose
+from benchmarks.robot.fisheye import FACE, Fisheye
 from benchmarks.robot.scenario import Scenario
+from voldor_ros import Camera
 from voldor_ros.geometry.lie import invert, se3_exp, se3_log, to_quaternion, transform
 
 _EXPOSURES = {"day": (0.008, 1.0), "evening": (0.020, 2.0)}  # Seconds, and the factor on the noise.
@@ -36,8 +38,12 @@ class Renderer:
         self._model = model
         self._scenario = scenario
         self._random = random
+        self._fisheye = Fisheye() if scenario.is_fisheye else None
+        self._pinhole = pinhole = FACE if scenario.is_fisheye else CAMERA
+        model.vis.global_.offwidth, model.vis.global_.offheight = pinhole.size
+        model.cam_fovy[0] = np.degrees(2 * np.arctan(pinhole.height / 2 / pinhole.fy))
         self._data = mujoco.MjData(model)
-        self._gl = mujoco.GLContext(*CAMERA.size)
+        self._gl = mujoco.GLContext(*pinhole.size)
         self._gl.make_current()
         self._context = mujoco.MjrContext(model, mujoco.mjtFontScale.mjFONTSCALE_50)
         mujoco.mjr_setBuffer(mujoco.mjtFramebuffer.mjFB_OFFSCREEN, self._context)
@@ -71,21 +77,34 @@ class Renderer:
     def render(self, poses: np.ndarray, turn_rate: float) -> tuple[np.ndarray, np.ndarray]:
         """A BGR image, and its depth in millimetres. `poses` (N, 4, 4) are the camera's, from the top row on."""
         world_from_camera = poses[len(poses) // 2]
-        image, depth = self._ideal(world_from_camera)
-        if self._scenario.mottle:
-            points = transform(world_from_camera, CAMERA.rays(CAMERA.grid) * depth[..., None])
-            paint = map_coordinates(self._paint, points.transpose(2, 0, 1) / _PAINT_GRAIN, order=1, mode="grid-wrap")
-            image *= 1 + self._scenario.mottle * (paint * (points[..., 2] > 0.02))[..., None]
+        image, depth = self._painted(world_from_camera)
         if len(poses) > 1:
             image, depth = _by_rows(image, depth, invert(world_from_camera) @ poses)
+        return self._exposed(image, CAMERA, self._vignette, turn_rate), (depth * 1000).round().astype(np.uint16)
+
+    def render_fisheye(self, world_from_camera: np.ndarray, turn_rate: float) -> np.ndarray:
+        """A BGR image with black corners, by a global shutter."""
+        assert self._fisheye is not None
+        image = self._fisheye.image([self._painted(world_from_camera @ face)[0] for face in self._fisheye.faces])
+        return self._exposed(image, FISHEYE, self._fisheye.vignette, turn_rate)
+
+    def _exposed(self, image: np.ndarray, camera: Camera, vignette: np.ndarray, turn_rate: float) -> np.ndarray:
         exposure, noise = _EXPOSURES[self._scenario.light]
-        blur = np.hypot(0.5, turn_rate * exposure * CAMERA.fx / np.sqrt(12))
-        image = cv2.GaussianBlur(image, (0, 0), sigmaX=blur, sigmaY=0.5) * self._vignette
-        wanted = np.clip(115 / image.mean(), 0.5, 1.8)
+        blur = np.hypot(0.5, turn_rate * exposure * camera.fx / np.sqrt(12))
+        image = cv2.GaussianBlur(image, (0, 0), sigmaX=blur, sigmaY=0.5) * vignette
+        wanted = np.clip(115 * np.mean(vignette > 0).item() / image.mean(), 0.5, 1.8)
         self._gain = 0.93 * (self._gain or wanted) + 0.07 * wanted
         image *= self._gain
         image += self._random.standard_normal(image.shape, np.float32) * noise * np.sqrt(1 + image / 40)
-        return image.round().clip(0, 255).astype(np.uint8)[..., ::-1], (depth * 1000).round().astype(np.uint16)
+        return image.round().clip(0, 255).astype(np.uint8)[..., ::-1]
+
+    def _painted(self, world_from_camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        image, depth = self._ideal(world_from_camera)
+        if self._scenario.mottle:
+            points = transform(world_from_camera, self._pinhole.rays(self._pinhole.grid) * depth[..., None])
+            paint = map_coordinates(self._paint, points.transpose(2, 0, 1) / _PAINT_GRAIN, order=1, mode="grid-wrap")
+            image *= 1 + self._scenario.mottle * (paint * (points[..., 2] > 0.02))[..., None]
+        return image, depth
 
     def _ideal(self, world_from_camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """RGB as floats, and metres."""
@@ -94,9 +113,9 @@ class Renderer:
         mujoco.mj_forward(model, self._data)
         everything = mujoco.mjtCatBit.mjCAT_ALL
         mujoco.mjv_updateScene(model, self._data, mujoco.MjvOption(), None, self._view, everything, self._scene)
-        viewport = mujoco.MjrRect(0, 0, *CAMERA.size)
-        colour = np.empty((CAMERA.height, CAMERA.width, 3), np.uint8)
-        buffer = np.empty((CAMERA.height, CAMERA.width), np.float32)
+        viewport = mujoco.MjrRect(0, 0, *self._pinhole.size)
+        colour = np.empty((viewport.height, viewport.width, 3), np.uint8)
+        buffer = np.empty(colour.shape[:2], np.float32)
         mujoco.mjr_render(viewport, self._scene, self._context)
         mujoco.mjr_readPixels(colour, buffer, viewport, self._context)
         near, far = (z * model.stat.extent for z in (model.vis.map.znear, model.vis.map.zfar))

@@ -45,6 +45,8 @@ class Scenario(NamedTuple):
     is_hand_held: bool = False
     """Whether the sensors sway as in a hand, and so have no use for the wheels."""
     has_right_camera: bool = True
+    is_fisheye: bool = False
+    """Whether the only camera is a fisheye, with no depth."""
 
 
 TOUR = Scenario(
@@ -107,6 +109,7 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     "shaking": {"vibration": 3.0},
     "hand": {"is_hand_held": True},
     "rolling": {"readout": 0.03},
+    "fisheye": {"is_fisheye": True, "has_right_camera": False},
 }
 REVISITS = ("again", "reversed")
 """The variants that drive the same route on another day."""

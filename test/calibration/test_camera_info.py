@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from test.support import CAMERA, DISTORTED, pose
@@ -30,6 +31,15 @@ def test_the_baseline_comes_from_p_or_tf_and_is_never_guessed():
         stereo_rig(info(), info(baseline=-0.2), False)
     with pytest.raises(VoldorError, match="baseline is missing"):
         stereo_rig(info(), info(), False)
+
+
+@pytest.mark.parametrize("rectified", [False, True])
+@pytest.mark.parametrize("below", [0.2, -0.2])
+def test_a_vertical_pair_has_its_baseline_in_the_second_row_of_p_or_on_tf(rectified, below):
+    second = info(baseline=0.2, axis=np.array([0, np.sign(below), 0]))
+    assert second.p[7] == pytest.approx(-CAMERA.fy * below)
+    for rig in (stereo_rig(info(), second, rectified), stereo_rig(info(), info(), rectified, pose(y=-below))):
+        assert np.allclose(rig.right_from_left, pose(y=-below))
 
 
 def test_the_left_p_may_hold_the_baseline_if_tf_or_the_frames_say_which_camera_is_which():

@@ -107,6 +107,29 @@ def test_lenses_that_ros_lacks_keep_their_rays(tmp_path, text, focal, project):
     assert np.abs(raw_pixels(camera, rays) - pixels)[inside].max() < 0.01
 
 
+@pytest.mark.parametrize(
+    ("text", "focal", "project"),
+    [
+        (kalibr("ds", (-0.2, 0.58), 115.0), 115, lambda rays: unified(rays, -0.2, 0.58)),
+        (basalt("eucm", 142.0, alpha=0.63, beta=1.04), 142, lambda rays: unified(rays, 0, 0.63, 1.04)),
+        (kalibr("omni", (1.8,), 400.0, (-0.05, 0.2, 0, 0)), 400, lambda rays: mei(rays, 1.8, -0.05, 0.2)),
+    ],
+    ids=["double sphere", "extended unified", "unified"],
+)
+def test_they_do_so_past_180_degrees(tmp_path, text, focal, project):
+    camera = read(tmp_path, text).camera
+    angles = np.radians(np.arange(1, 103))
+    rays = np.column_stack([0.8 * np.sin(angles), 0.6 * np.sin(angles), np.cos(angles)])
+    assert camera.is_fisheye
+    assert np.abs(raw_pixels(camera, rays) - focal * project(rays) - (321, 238)).max() < 0.1
+
+
+def test_a_fisheye_with_much_tangential_distortion_is_used_in_its_middle_and_says_so(tmp_path, caplog):
+    camera = read(tmp_path, kalibr("omni", (1.8,), 400.0, (-0.05, 0.2, 0.01, 0.0))).camera
+    assert not camera.is_fisheye
+    assert "Only its middle is used" in caplog.text
+
+
 def test_a_fisheyes_pixels_are_opencvs():
     rays = np.array([[0.9, -0.4, 1.0], [0.0, 0.0, 1.0]])
     expected, _ = cv2.fisheye.projectPoints(rays[None], *np.zeros((2, 3)), FISHEYE.matrix, np.array(FISHEYE.distortion))

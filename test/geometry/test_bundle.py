@@ -50,7 +50,7 @@ def test_the_observations_jacobian_matches_finite_differences():
     def residual(x):
         return bearing_error(se3_exp(x[:6].copy()) @ motion, ray, 0.4 + x[6], measured, weight)
 
-    (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None])
+    (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None], 0.0)
     assert bundle.linearize(motion, ray, 0.4, bearing, bearing_weight, rows)
     assert np.allclose(rows[:3, :7], approx_derivative(residual, np.zeros(7)), atol=1e-7)
     assert np.allclose(rows[:3, 7], residual(np.zeros(7)))
@@ -59,14 +59,14 @@ def test_the_observations_jacobian_matches_finite_differences():
 def test_near_its_bearing_an_error_counts_as_in_the_image():
     ray, weight = np.array([0.6, -0.5, 1.0]), np.array([[200.0, 30, 0], [50, 300, 0], [0, 0, 0]])
     measured, rows = np.array([0.601, -0.502, 0.0]), np.empty((4, 11))
-    (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None])
+    (bearing,), (bearing_weight,) = bundle.to_bearings(measured[None], weight[None], 0.0)
     assert bundle.linearize(np.eye(4), ray, 0.4, bearing, bearing_weight, rows)
     assert np.allclose(rows[:3, 7], weight @ (ray - measured), rtol=0.01)
 
 
 def test_the_pixels_jacobian_matches_finite_differences():
     jacobian, ray = np.empty((2, 6)), np.array([0.2, -0.3, 1.0])
-    pixel_jacobian(0.2, -0.3, 0.4, 300.0, 310.0, jacobian)
+    pixel_jacobian(0.2, -0.3, 0.4, 300.0, 310.0, 0.0, jacobian)
     numeric = approx_derivative(lambda twist: measurement(se3_exp(twist), ray, 0.4)[:2] * (300, 310), np.zeros(6))
     assert np.allclose(jacobian, numeric, atol=1e-5)
 

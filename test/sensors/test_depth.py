@@ -7,9 +7,11 @@ import pytest
 from test.support import (
     CAMERA,
     CAMERA_FROM_LIDAR,
+    QUICK,
     RIGHT_FROM_LEFT,
     STILL_HALL,
     ate,
+    distance,
     drive,
     film,
     pose,
@@ -17,7 +19,7 @@ from test.support import (
     scan,
     track,
 )
-from voldor_ros import Rig
+from voldor_ros import Config, Odometry, Rig
 from voldor_ros.geometry.lie import se3_exp, transform
 from voldor_ros.geometry.rectify import Rectifier
 from voldor_ros.messages.capture import SensorFrame
@@ -109,3 +111,22 @@ def test_a_sweep_is_deskewed():
     points, times = random.uniform(-10, 10, (50, 3)), random.uniform(-0.05, 0.05, 50)
     seen = np.array([transform(se3_exp(-twist * time), point) for point, time in zip(points, times, strict=True)])
     assert np.abs(Scan(RECTIFIER, np.eye(4), seen, times, twist).deskewed(twist) - points).max() < 0.01
+
+
+@pytest.mark.parametrize("below", [0.3, -0.3])
+def test_a_pair_with_one_camera_above_the_other_gives_upright_depth_and_metres(below, caplog):
+    second = pose(0.01, below, 0.0, yaw=0.01)
+    rig = Rig(CAMERA, CAMERA, np.linalg.inv(second))
+    odometry = Odometry(rig, Config().update(QUICK))
+    for index, each in enumerate(TRUTH[:6]):
+        images = [STILL_HALL.render(CAMERA, each @ camera).image for camera in (pose(), second)]
+        estimate = odometry.process(images[0], index / 10, right=images[1])
+    current = odometry.current_depth()
+    errors = np.abs(
+        current.depth / STILL_HALL.render(current.camera, each @ np.linalg.inv(current.view_from_camera)).depth - 1
+    )
+    assert estimate.metric
+    assert distance(estimate.pose, each) < 0.02 * distance(TRUTH[0], each)
+    assert np.nanmedian(errors) < 0.03
+    assert np.isfinite(errors).mean() > 0.6
+    assert not caplog.text

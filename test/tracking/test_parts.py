@@ -26,7 +26,7 @@ def views():
 def test_image_alignment_finds_the_motion(views):
     old, new, corners, inverse_depth = views
     points = np.column_stack([CAMERA.rays(corners)[:, :2], inverse_depth])
-    found = invert(align_images(old, new, (CAMERA.fx, CAMERA.fy, CAMERA.cx, CAMERA.cy), points, np.eye(4), 4))
+    found = invert(align_images(old, new, (CAMERA.fx, CAMERA.fy, CAMERA.cx, CAMERA.cy), points, np.eye(4), 4, 0.0))
     assert distance(found, MOTION) < 0.015
     assert angle(found, MOTION) < 0.002
 

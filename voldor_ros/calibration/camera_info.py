@@ -139,5 +139,6 @@ def _right_from_left(left: CameraInfo, right: CameraInfo, rectified: bool, from_
         )
     if not rectified:
         return from_tf
-    along_rows = np.copysign(np.linalg.norm(from_tf[:3, 3]), from_tf[0, 3])
-    return rigid(np.eye(3), (along_rows, 0.0, 0.0))
+    shift = from_tf[:3, 3]
+    axis = int(abs(shift[1]) > abs(shift[0]))  # Rectified images lie side by side, or one above the other.
+    return rigid(np.eye(3), np.copysign(np.linalg.norm(shift), shift[axis]) * np.eye(3)[axis])

@@ -11,15 +11,18 @@ from voldor_ros.calibration.checks import Size
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, LensModel
 from voldor_ros.geometry.distortion import raw_pixels
+from voldor_ros.geometry.wide_view import WIDEST_ANGLE
 
 Projection = Callable[[np.ndarray], np.ndarray]
 """From unit rays (..., 3) to the image plane (..., 2), before the focal lengths and the principal point."""
 
-_ANGLES = np.radians(np.arange(0.5, 70.1, 0.5))  # From the axis: beyond the corners of the widest view that is used.
+_ANGLES = np.arange(np.radians(0.5), WIDEST_ANGLE, np.radians(0.5))  # From the axis.
+_MIDDLE = np.radians(70.1)  # Beyond the corners of the widest pinhole view.
 _BEARINGS = np.radians(np.arange(0, 360, 15))
 _EXACT = 0.005  # Pixels. With a fit as near as this, no other model is tried.
 _NOTICEABLE = 0.3  # Pixels: about what a calibration itself is off by.
 _MAX_ERROR = 2.0  # Pixels.
+_MAX_RIM_ERROR = 1.0  # Pixels. With more, a fisheye is better tracked in its middle alone.
 _MAX_EVALUATIONS = 60  # A fit that has not settled by then is of the wrong model.
 
 logger = logging.getLogger(__name__)
@@ -75,19 +78,26 @@ def nearest_camera(size: Size, intrinsics: tuple[float, ...], project: Projectio
     with np.errstate(all="ignore"):
         on_plane = project(rays)
     pixels = on_plane * (fx, fy) + (cx, cy)
-    seen = np.logical_and.accumulate(plain.contains(pixels, margin=-0.5), axis=1)
+    is_rising = np.diff(np.linalg.norm(on_plane, axis=-1), prepend=0.0) > 0  # Each model folds back somewhere.
+    seen = np.logical_and.accumulate(plain.contains(pixels, margin=-0.5) & is_rising, axis=1)
+    middle = seen & (angles < _MIDDLE)
     zoom = float(on_plane[0, 0, 0] / _ANGLES[0])
     if np.count_nonzero(seen) < len(_BEARINGS) or not 0 < zoom < math.inf:
         raise CalibrationError(f"the {name} camera sees next to nothing of its {size[0]}x{size[1]} image")
     start = replace(plain, fx=fx * zoom, fy=fy * zoom)
     best, error = _fitted(replace(start, model=LensModel.EQUIDISTANT, distortion=(0.0,) * 4), rays[seen], pixels[seen])
-    if error > _EXACT:
-        rational = _fitted(replace(start, model=LensModel.RATIONAL, distortion=(0.0,) * 12), rays[seen], pixels[seen])
-        best, error = min((best, error), rational, key=lambda fit: fit[1])
+    is_wide = bool((seen != middle).any())
+    if error > (_MAX_RIM_ERROR if is_wide else _EXACT):
+        rational = replace(start, model=LensModel.RATIONAL, distortion=(0.0,) * 12)
+        fit = _fitted(rational, rays[middle], pixels[middle])
+        best, error = min((best, error), fit, key=lambda fit: fit[1])
     text = f"the {name} lens is read as {best.model}, which differs from it by up to {error:.2g} px"
+    is_cropped = is_wide and not best.is_fisheye
+    if is_cropped:
+        text += ". Only its middle is used, since no equidistant lens is like it out to the rim"
     if error > _MAX_ERROR:
         raise CalibrationError(f"{text}: calibrate it as equidistant")
-    logger.log(logging.WARNING if error > _NOTICEABLE else logging.INFO, "%s", text)
+    logger.log(logging.WARNING if error > _NOTICEABLE or is_cropped else logging.INFO, "%s", text)
     return best
 
 

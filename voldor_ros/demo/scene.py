@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from voldor_ros.geometry.camera import Camera
-from voldor_ros.geometry.distortion import raw_rays
+from voldor_ros.geometry.distortion import fisheye_bearings, raw_rays
 from voldor_ros.runtime.jit import kernel
 
 _SIDE = 1024  # Pixels of the texture. A power of two, so that a bit mask wraps it.
@@ -67,16 +67,15 @@ class Scene:
 
     def render(self, camera: Camera, pose: np.ndarray, time: float = 0.0, noise: float = 1.0) -> Rendering:
         """A BGR view from world_from_camera, with Gaussian noise of so many gray levels."""
-        hits = self.cast(pose, raw_rays(camera).reshape(-1, 3), time, 1.0 / camera.focal).reshape(
-            camera.height, camera.width, 3
-        )
+        rays = fisheye_bearings(camera, camera.grid) if camera.is_fisheye else raw_rays(camera)
+        hits = self.cast(pose, rays.reshape(-1, 3), time, 1.0 / camera.focal).reshape(camera.height, camera.width, 3)
         index = hits[..., 2].astype(int)
         image = cv2.GaussianBlur((hits[..., 1:2] * self._colours[index]).astype(np.float32), (0, 0), 0.6)
         random = np.random.default_rng(np.append(pose, time).view(np.uint64))
         image += noise * random.standard_normal((*index.shape, 1), np.float32)
         return Rendering(
             image=np.clip(image + 0.5, 0, 255).astype(np.uint8),
-            depth=hits[..., 0].astype(np.float32),
+            depth=(hits[..., 0] * rays[..., 2]).astype(np.float32),
             moving=np.linalg.norm(self._velocities, axis=1)[index] > 0,
         )
 

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from voldor_ros.geometry.lie import adjoint, invert, se3_exp
+from voldor_ros.geometry.wide_view import by_point, depth_of_point
 from voldor_ros.runtime.jit import inner_kernel, kernel
 
 LOSS_SCALE = 2.0  # Standard deviations at which a residual's weight has halved.
@@ -36,18 +37,18 @@ class Landmarks(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """K observations of landmarks from pinhole cameras other than their hosts."""
+    """K observations of landmarks from cameras other than their hosts."""
 
     landmark: np.ndarray
     camera: np.ndarray
     measured: np.ndarray
-    """(K, 3) x/z, y/z and a sensor's 1/z in that camera."""
+    """(K, 3) x/z, y/z and a sensor's 1/z in that camera. In a `WideView`, its depth stands for z."""
     weight: np.ndarray
     """(K, 3, 3) square root of the information, block diagonal: zero rows for what was not measured."""
 
 
 class Bearings(NamedTuple):
-    """The same for any lens."""
+    """The same, whatever the view."""
 
     landmark: np.ndarray
     camera: np.ndarray
@@ -59,13 +60,13 @@ class Bearings(NamedTuple):
     """(K,) a factor on the loss, under 1 where many observations may share one error."""
 
     @classmethod
-    def of(cls, observations: Observations, confidence: np.ndarray | None = None) -> "Bearings":
-        """From a pinhole camera's."""
+    def of(cls, observations: Observations, confidence: np.ndarray | None = None, curvature: float = 0.0) -> "Bearings":
+        """From those in a view of this curvature."""
         confidence = np.ones(len(observations.landmark)) if confidence is None else confidence
         return cls(
             observations.landmark,
             observations.camera,
-            *to_bearings(observations.measured, observations.weight),
+            *to_bearings(observations.measured, observations.weight, curvature),
             confidence,
         )
 
@@ -80,6 +81,8 @@ class ByIntrinsics(NamedTuple):
     that P falls on is a + b y / z."""
     rates: np.ndarray
     """(C, 3) the cameras' angular velocities."""
+    curvature: float = 0.0
+    """Of their view."""
 
 
 HELD_INTRINSICS = ByIntrinsics(np.zeros((0, 3, 3)), np.zeros((0, 4)), np.zeros((0, 3)))
@@ -97,18 +100,19 @@ class Solution(NamedTuple):
 
 
 @kernel
-def to_bearings(measured: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def to_bearings(measured: np.ndarray, weight: np.ndarray, curvature: float) -> tuple[np.ndarray, np.ndarray]:
     """These two fields of `Observations` as those of `Bearings`."""
     bearings = np.empty((len(measured), 4))
     weights = np.empty((len(measured), 7))
     for k in range(len(measured)):
         x, y = measured[k, 0], measured[k, 1]
-        length = math.sqrt(x * x + y * y + 1.0)
-        bearings[k, 0], bearings[k, 1], bearings[k, 2] = x / length, y / length, 1.0 / length
+        z = 1.0 - curvature * (x * x + y * y)
+        length = math.sqrt(x * x + y * y + z * z)
+        bearings[k, 0], bearings[k, 1], bearings[k, 2] = x / length, y / length, z / length
         bearings[k, 3] = measured[k, 2] / length
         for row in range(2):
             a, b = weight[k, row, 0] * length, weight[k, row, 1] * length
-            weights[k, 3 * row], weights[k, 3 * row + 1], weights[k, 3 * row + 2] = a, b, -a * x - b * y
+            weights[k, 3 * row], weights[k, 3 * row + 1], weights[k, 3 * row + 2] = by_point(a, b, x, y, curvature)
         weights[k, 6] = weight[k, 2, 2] * length
     return bearings, weights
 
@@ -157,7 +161,13 @@ def linearize(
 
 @inner_kernel
 def _by_intrinsics(
-    m: np.ndarray, of_ray: np.ndarray, of_observation: np.ndarray, rate: np.ndarray, rows: np.ndarray, by: np.ndarray
+    m: np.ndarray,
+    of_ray: np.ndarray,
+    of_observation: np.ndarray,
+    rate: np.ndarray,
+    curvature: float,
+    rows: np.ndarray,
+    by: np.ndarray,
 ) -> None:
     """Fills by (3, 3) with the derivatives of the residual in `rows` by the intrinsics. m is camera_from_host.
 
@@ -165,8 +175,9 @@ def _by_intrinsics(
     would pay for shrinking the rays.
     """
     px, py, pz = rows[3, 8], rows[3, 9], rows[3, 10]
-    squared = min((px * px + py * py) / (pz * pz + 1e-12), _WIDEST)
-    fraction = min(max(of_observation[2] + of_observation[3] * py / max(pz, 1e-6), -1.0), 1.0)
+    depth = depth_of_point(px, py, pz, curvature)
+    squared = min((px * px + py * py) / (depth * depth + 1e-12), _WIDEST)
+    fraction = min(max(of_observation[2] + of_observation[3] * py / max(depth, 1e-6), -1.0), 1.0)
     for j in range(3):
         x = m[0, 0] * of_ray[j, 0] + m[0, 1] * of_ray[j, 1] + m[0, 2] * of_ray[j, 2]
         y = m[1, 0] * of_ray[j, 0] + m[1, 1] * of_ray[j, 1] + m[1, 2] * of_ray[j, 2]
@@ -175,6 +186,7 @@ def _by_intrinsics(
             outward = of_observation[j] * squared**j
             x += outward * px
             y += outward * py
+            z -= outward * 2.0 * curvature * squared * depth
         else:
             x -= fraction * (rate[1] * pz - rate[2] * py)
             y -= fraction * (rate[2] * px - rate[0] * pz)
@@ -256,7 +268,15 @@ def _accumulate(
                     coupling[i, 6 * slot[h] + a] -= adjoints[c, h, b, a] * block[b, 6]
         if not len(intrinsics.rays):
             continue
-        _by_intrinsics(relative[c, h], intrinsics.rays[i], intrinsics.observations[k], intrinsics.rates[c], rows, by)
+        _by_intrinsics(
+            relative[c, h],
+            intrinsics.rays[i],
+            intrinsics.observations[k],
+            intrinsics.rates[c],
+            intrinsics.curvature,
+            rows,
+            by,
+        )
         for j in range(3):
             u, v, w = image_weight * by[0, j], image_weight * by[1, j], depth_weight * by[2, j]
             for a in range(6):

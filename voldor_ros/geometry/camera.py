@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -55,6 +56,8 @@ class Camera:
     distortion: tuple[float, ...] = ()
     model: str = LensModel.PLUMB_BOB.value
     is_cropped: bool = field(default=False, compare=False)
+    curvature: ClassVar[float] = 0.0
+    """Internal: see `WideView`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", str(self.model))

@@ -20,11 +20,8 @@ def raw_pixels(camera: Camera, rays: np.ndarray) -> np.ndarray:
     if camera.is_fisheye:  # OpenCV's own function ends at 90 degrees.
         radius = np.linalg.norm(rays[..., :2], axis=-1, keepdims=True)
         angle = np.arctan2(radius, rays[..., 2:])
-        distorted_angle = angle * np.polynomial.polynomial.polyval(angle**2, (1.0, *camera.distortion))
-        return rays[..., :2] * distorted_angle / np.maximum(radius, 1e-12) * (camera.fx, camera.fy) + (
-            camera.cx,
-            camera.cy,
-        )
+        on_plane = rays[..., :2] * _distorted_angle(camera, angle) / np.maximum(radius, 1e-12)
+        return on_plane * (camera.fx, camera.fy) + (camera.cx, camera.cy)
     points = np.ascontiguousarray(rays, float).reshape(-1, 3)
     pixels, _ = cv2.projectPoints(points, np.zeros(3), np.zeros(3), camera.matrix, _coefficients(camera))
     return np.reshape(pixels, (*rays.shape[:-1], 2))
@@ -37,9 +34,24 @@ def rays_behind(camera: Camera, pixels: np.ndarray) -> np.ndarray:
     return np.insert(flat.reshape(pixels.shape), 2, 1.0, axis=-1)
 
 
+def fisheye_bearings(camera: Camera, pixels: np.ndarray) -> np.ndarray:
+    """The unit rays (..., 3) behind a fisheye's pixels (..., 2), also past 90 degrees. They end at `widest_angle`."""
+    on_plane = camera.rays(pixels)[..., :2]
+    radius = np.linalg.norm(on_plane, axis=-1, keepdims=True)
+    angles = _ANGLES[widest_angle(camera) >= _ANGLES]
+    angle = np.interp(radius, _distorted_angle(camera, angles), angles)
+    return np.concatenate([on_plane * np.sin(angle) / np.maximum(radius, 1e-12), np.cos(angle)], axis=-1)
+
+
+def widest_angle(camera: Camera) -> float:
+    """From a fisheye's axis, in radians: beyond it, its polynomial folds back, or no lens sees."""
+    is_rising = np.diff(_distorted_angle(camera, _ANGLES), prepend=-np.inf) > 0
+    return float(_ANGLES[np.logical_and.accumulate(is_rising)][-1])
+
+
 @lru_cache(maxsize=8)
 def raw_rays(camera: Camera) -> np.ndarray:
-    """The same (H, W, 3) for every pixel. Shared: do not write to it."""
+    """`rays_behind` (H, W, 3) every pixel. Shared: do not write to it."""
     return rays_behind(camera, camera.grid)
 
 
@@ -60,13 +72,15 @@ def field_of_view(camera: Camera) -> tuple[float, float]:
     return math.degrees(across), math.degrees(down)
 
 
-def with_intrinsics(camera: Camera, intrinsics: Intrinsics) -> Camera:
-    """The camera whose focal length and first two radial terms take up these errors of its view."""
-    rays = camera.rays(
-        camera.grid[:: max(1, camera.height // _FITTED), :: max(1, camera.width // _FITTED)].reshape(-1, 2)
-    )
+def with_intrinsics(camera: Camera, intrinsics: Intrinsics, wide_view: Camera | None = None) -> Camera:
+    """The camera whose focal length and first two radial terms take up these errors of its pinhole or wide view."""
+    view = wide_view or camera
+    grid = view.grid[:: max(1, view.height // _FITTED), :: max(1, view.width // _FITTED)].reshape(-1, 2)
+    rays = view.rays(grid)
+    if wide_view:
+        rays = rays[rays[:, 2] > 0]
     pixels = raw_pixels(camera, rays)
-    true_rays = intrinsics.straightened(rays)
+    true_rays = view.rays(intrinsics.straightened(rays)[:, :2] * (view.fx, view.fy) + (view.cx, view.cy))
     distortion = camera.distortion or (0.0,) * 5
 
     def changed(values: np.ndarray) -> Camera:
@@ -77,6 +91,10 @@ def with_intrinsics(camera: Camera, intrinsics: Intrinsics) -> Camera:
         lambda values: (raw_pixels(changed(values), true_rays) - pixels).ravel(), [1.0, *distortion[:2]]
     )
     return changed(fit.x)
+
+
+def _distorted_angle(camera: Camera, angle: np.ndarray) -> np.ndarray:
+    return angle * np.polynomial.polynomial.polyval(angle**2, (1.0, *camera.distortion))
 
 
 def _coefficients(camera: Camera) -> np.ndarray:

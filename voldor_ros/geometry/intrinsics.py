@@ -11,8 +11,8 @@ from voldor_ros.runtime.jit import kernel
 class Intrinsics(NamedTuple):
     """The errors of the focal length, the radial distortion and the readout time: zero for a perfect calibration.
 
-    The true ray has x and y times 1 - focal - radial r². A row is read (y - middle) / height * readout after the
-    frame's pose holds, and meanwhile the camera moves at a twist (6,) in its own frame.
+    The true point of the image plane has x and y times 1 - focal - radial r². A row is read (y - middle) / height *
+    readout after the frame's pose holds, and meanwhile the camera moves at a twist (6,) in its own frame.
     """
 
     focal: float = 0.0
@@ -34,6 +34,13 @@ class Intrinsics(NamedTuple):
         result = rays.copy()
         result[:, :2] *= (zoom * (1.0 + outward + 3.0 * outward**2))[:, None]
         return result
+
+    def in_pinhole_view(self, tracker_view: Camera, view: Camera) -> "Intrinsics":
+        """The errors of a fisheye's wide view, as those of its pinhole view: to the lowest order in the radius."""
+        if not tracker_view.curvature:
+            return self
+        rows = view.height / view.fy * tracker_view.fy / tracker_view.height
+        return Intrinsics(self.focal, self.radial + 2.0 * tracker_view.curvature * self.focal, rows * self.readout)
 
 
 def row_fractions(camera: Camera, pixels: np.ndarray) -> np.ndarray:

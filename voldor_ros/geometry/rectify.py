@@ -1,4 +1,4 @@
-"""From raw images of any size and lens to the undistorted, row-aligned view that the methods work in."""
+"""From raw images of any size and lens to the undistorted, rectified view that the methods work in."""
 
 import math
 from typing import NamedTuple
@@ -8,15 +8,18 @@ import numpy as np
 
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, Rig
+from voldor_ros.geometry.distortion import field_of_view, raw_pixels
 from voldor_ros.geometry.lie import invert, rigid
 from voldor_ros.geometry.sampling import size_of
+from voldor_ros.geometry.wide_view import WideView, trusted_angle
 from voldor_ros.runtime.once import once
 
 FLOW_STRIDE = 8  # Pixels to one of RAFT's features. The sides of its images are multiples of it.
 MIN_FLOW_SIDE = 64  # Pixels. RAFT's correlation pyramid halves the features three times.
-_MAX_HALF_WIDTH = math.tan(math.radians(55))  # A wider pinhole view of a fisheye is mostly stretched rim.
+_WIDEST_PINHOLE = 110.0  # Degrees. A wider pinhole view of a fisheye is mostly stretched rim.
+_MAX_HALF_WIDTH = math.tan(math.radians(_WIDEST_PINHOLE / 2))
 _MIN_BASELINE = 1e-3  # Metres. No two lenses are nearer.
-_SIDEWAYS = 0.7  # The fraction of a baseline that must lie along x: it is then within about 45 degrees of the rows.
+_SIDEWAYS = 0.7  # The fraction of a baseline that must lie along x or y: it is then within about 45 degrees of that.
 
 
 class Lens:
@@ -38,9 +41,9 @@ class Lens:
 
     def rectify(self, image: np.ndarray, interpolate: bool = True) -> np.ndarray:
         """The raw image as the view sees it. Depth and masks must not be interpolated."""
-        if size_of(image) != self.view.size:
+        if size_of(image) != self._reduced.size:
             shrink = cv2.INTER_AREA if interpolate else cv2.INTER_NEAREST_EXACT
-            image = cv2.resize(image, self.view.size, interpolation=shrink)
+            image = cv2.resize(image, self._reduced.size, interpolation=shrink)
         if self.map is None:
             return image
         method = cv2.INTER_LINEAR if interpolate else cv2.INTER_NEAREST
@@ -52,10 +55,24 @@ class Lens:
         return self._reduced.contains(self.view.grid if self.map is None else self.map, margin=-0.5)
 
 
-class Rectifier:
-    """The rig's cameras as one pinhole `view`, and its smaller `working` copy for dense flow and depth."""
+class WholeLens(Lens):
+    """Resamples a fisheye's images, once they are reduced to this camera's size, into a `WideView`."""
 
-    def __init__(self, rig: Rig, max_pixels: int, working_pixels: int) -> None:
+    def __init__(self, camera: Camera, view_from_camera: np.ndarray) -> None:
+        self.camera = self._reduced = camera
+        self.view = WideView.around(camera, view_from_camera)
+        rays = self.view.rays(self.view.grid) @ view_from_camera[:3, :3]
+        is_trusted = rays[..., 2] > math.cos(trusted_angle(camera)) * np.linalg.norm(rays, axis=-1)
+        self.map = np.where(is_trusted[..., None], raw_pixels(camera, rays), -1.0).astype(np.float32)
+
+
+class Rectifier:
+    """The rig's cameras as one pinhole `view`, and its smaller `working` copy for dense flow and depth.
+
+    With `whole_lens`, a fisheye that sees more than that view also gets a `wide` one.
+    """
+
+    def __init__(self, rig: Rig, max_pixels: int, working_pixels: int, whole_lens: bool = False) -> None:
         left = rig.camera.reduced_to(max_pixels)
         zoom = max(1.0, 0.5 * left.width / left.fx / _MAX_HALF_WIDTH) if left.is_fisheye else 1.0
         self.view = Camera(left.width, left.height, left.fx * zoom, left.fy * zoom, left.cx, left.cy)
@@ -64,20 +81,35 @@ class Rectifier:
         self.working = self.view.resized(working_width, working_height)
         self.view_from_camera = np.eye(4)
         self.baseline = 0.0
+        self.towards_right = np.array([1.0, 0.0, 0.0])
+        """See `baseline_axis`."""
         self.right: Lens | None = None
         if rig.right is not None and rig.right_from_left is not None:
             left_from_right = invert(rig.right_from_left)
             self.baseline = float(np.linalg.norm(left_from_right[:3, 3]))
-            self.view_from_camera = row_aligning_rotation(left_from_right)
+            self.towards_right = baseline_axis(left_from_right)
+            self.view_from_camera = rectifying_rotation(left_from_right)
             self.right = Lens(rig.right, self.view, self.view_from_camera @ left_from_right)
         self.left = Lens(rig.camera, self.view, self.view_from_camera)
         self._preview = Lens(rig.camera, self.working, self.view_from_camera)
+        is_wide = whole_lens and left.is_fisheye and max(field_of_view(left)) > _WIDEST_PINHOLE
+        self.wide = WholeLens(left, self.view_from_camera) if is_wide else None
+        self.tracker_view = self.wide.view if self.wide else self.view
+        """In which the landmarks lie."""
 
     @once
     def full_size(self) -> Lens:
         """The left camera's, into the view at that camera's own size."""
         camera = self.left.camera
         return Lens(camera, self.view.resized(camera.width, camera.height), self.view_from_camera)
+
+    def along_rows(self, image: np.ndarray) -> np.ndarray:
+        """An image of a pair, turned so that the second camera lies to the right, as matchers expect."""
+        return np.ascontiguousarray(np.rot90(image, round(self.towards_right[1])))
+
+    def upright(self, image: np.ndarray) -> np.ndarray:
+        """The inverse of that."""
+        return np.ascontiguousarray(np.rot90(image, -round(self.towards_right[1])))
 
     def preview(self, raw: np.ndarray) -> np.ndarray:
         """A raw left image at working size: cheaper than through the view, and a little softer."""
@@ -99,20 +131,31 @@ def flow_size(camera: Camera, fraction: float) -> tuple[int, int]:
     return width, height
 
 
-def row_aligning_rotation(left_from_right: np.ndarray) -> np.ndarray:
-    """view_from_left: x along the baseline, z as near as can be to both optical axes."""
+def baseline_axis(left_from_right: np.ndarray) -> np.ndarray:
+    """(3,) where the second camera lies in the rectified view: along x; or, in a vertical pair, along ±y."""
     offset = left_from_right[:3, 3]
     length = np.linalg.norm(offset)
     if length < _MIN_BASELINE:
         raise CalibrationError("the stereo baseline is zero: the calibration must say where the right camera is")
     if offset[0] < -_SIDEWAYS * length:
         raise CalibrationError("the cameras look swapped: the right camera lies to the left of the left one")
-    if offset[0] < _SIDEWAYS * length:
-        raise CalibrationError("the stereo cameras must be side by side, not above or behind each other")
-    x = offset / length
-    y = np.cross(left_from_right[:3, 2] + (0.0, 0.0, 1.0), x)
-    y /= np.linalg.norm(y)
-    return rigid(np.stack([x, y, np.cross(x, y)]))
+    if offset[0] >= _SIDEWAYS * length:
+        return np.array([1.0, 0.0, 0.0])
+    if abs(offset[1]) < _SIDEWAYS * length:
+        raise CalibrationError(
+            "the stereo cameras must be side by side or one above the other, not one behind the other"
+        )
+    return np.array([0.0, np.sign(offset[1]), 0.0])
+
+
+def rectifying_rotation(left_from_right: np.ndarray) -> np.ndarray:
+    """view_from_left: the baseline along its axis, and z as near as can be to both optical axes."""
+    axis = baseline_axis(left_from_right)
+    along = left_from_right[:3, 3] / np.linalg.norm(left_from_right[:3, 3])
+    across = np.cross(left_from_right[:3, 2] + (0.0, 0.0, 1.0), along)
+    across /= np.linalg.norm(across)
+    view_from_pair = np.column_stack([axis, np.cross((0.0, 0.0, 1.0), axis), (0.0, 0.0, 1.0)])
+    return rigid(view_from_pair @ np.stack([along, across, np.cross(along, across)]))
 
 
 class Visible(NamedTuple):
@@ -127,3 +170,10 @@ class Visible(NamedTuple):
     """Which pixels at working size are wholly visible."""
     fixed: np.ndarray
     """Which pixels at working size were learnt to move with the camera."""
+    wide_patches: np.ndarray | None = None
+    """The same as `patches` for a fisheye's wide view."""
+
+    @property
+    def for_tracker(self) -> np.ndarray:
+        """Where in the tracker's view a patch may be centred."""
+        return self.patches if self.wide_patches is None else self.wide_patches

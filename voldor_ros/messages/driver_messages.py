@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from voldor_ros.geometry.camera import Rig
-from voldor_ros.geometry.rectify import row_aligning_rotation
+from voldor_ros.geometry.rectify import baseline_axis, rectifying_rotation
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.outgoing import Message
@@ -70,7 +70,8 @@ def _camera_infos(rig: Rig, head: Message, right_head: Message) -> Iterator[tupl
         yield Role.INFO, outgoing.camera_info(head, rig.camera)
         return
     left_from_right = np.linalg.inv(rig.right_from_left)
-    rectified_from_left = row_aligning_rotation(left_from_right)
+    rectified_from_left = rectifying_rotation(left_from_right)
     baseline = float(np.linalg.norm(left_from_right[:3, 3]))
     yield Role.INFO, outgoing.camera_info(head, rig.camera, rectified_from_left)
-    yield Role.RIGHT_INFO, outgoing.camera_info(right_head, rig.right, rectified_from_left @ left_from_right, baseline)
+    rotation, axis = rectified_from_left @ left_from_right, baseline_axis(left_from_right)
+    yield Role.RIGHT_INFO, outgoing.camera_info(right_head, rig.right, rotation, baseline, axis)

@@ -137,8 +137,14 @@ def image(head: Message, pixels: np.ndarray, is_depth: bool = False) -> Message:
     }
 
 
-def camera_info(head: Message, camera: Camera, rotation: np.ndarray | None = None, baseline: float = 0.0) -> Message:
-    """sensor_msgs/CameraInfo."""
+def camera_info(
+    head: Message,
+    camera: Camera,
+    rotation: np.ndarray | None = None,
+    baseline: float = 0.0,
+    axis: np.ndarray | None = None,
+) -> Message:
+    """sensor_msgs/CameraInfo. A pair's second camera lies along x, or else along this `axis` (3,)."""
     return {
         "header": head,
         "height": camera.height,
@@ -147,7 +153,7 @@ def camera_info(head: Message, camera: Camera, rotation: np.ndarray | None = Non
         "d": np.array(camera.distortion or (0.0,) * 5),
         "k": camera.matrix.ravel(),
         "r": (np.eye(3) if rotation is None else rotation[:3, :3]).ravel(),
-        "p": (camera.matrix @ rigid(np.eye(3), (-baseline, 0.0, 0.0))[:3]).ravel(),
+        "p": (camera.matrix @ rigid(np.eye(3), -baseline * (np.eye(3)[0] if axis is None else axis))[:3]).ravel(),
         "binning_x": 0,
         "binning_y": 0,
         "roi": {"x_offset": 0, "y_offset": 0, "height": 0, "width": 0, "do_rectify": False},

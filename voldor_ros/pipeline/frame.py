@@ -33,7 +33,10 @@ class Frame:
     """Rectified."""
     small: np.ndarray
     """The same at working size."""
+    tracker_gray: np.ndarray
+    """The same, or a fisheye's wide view."""
     pyramid: Pyramid
+    """Of that."""
     visible: Visible
     sensor: DepthSensor | None
     doubt: Doubt = Doubt.NONE

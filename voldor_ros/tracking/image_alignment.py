@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from voldor_ros.geometry.gauss_newton import descend, moved
+from voldor_ros.geometry.wide_view import by_point, depth_of_point
 from voldor_ros.runtime.jit import kernel
 from voldor_ros.tracking.pyramid import Pyramid, read_square
 
@@ -17,13 +18,14 @@ _MIN_PATCHES = 8  # Fewer hardly fix six unknowns, a gain and an offset.
 
 
 @kernel
-def pixel_jacobian(x: float, y: float, d: float, fx: float, fy: float, jacobian: np.ndarray) -> None:
-    """Fill (2, 6) with the pixel's derivative by a twist of the landmark on the ray (x, y, 1) at inverse depth d."""
-    row_x = (d, 0.0, -d * x, -x * y, 1.0 + x * x, -y)
-    row_y = (0.0, d, -d * y, -1.0 - y * y, x * y, x)
-    for k in range(6):
-        jacobian[0, k] = fx * row_x[k]
-        jacobian[1, k] = fy * row_y[k]
+def pixel_jacobian(x: float, y: float, d: float, fx: float, fy: float, curvature: float, jacobian: np.ndarray) -> None:
+    """Fill (2, 6) with the pixel's derivative by a twist of the landmark behind (x, y) at inverse depth d."""
+    z = 1.0 - curvature * (x * x + y * y)
+    for row, focal in enumerate((fx, fy)):
+        gx, gy, gz = by_point(1.0 - row, float(row), x, y, curvature)
+        by_twist = (d * gx, d * gy, d * gz, y * gz - z * gy, z * gx - x * gz, x * gy - y * gx)
+        for k in range(6):
+            jacobian[row, k] = focal * by_twist[k]
 
 
 @kernel
@@ -34,8 +36,11 @@ def align_images(
     points: np.ndarray,
     guess: np.ndarray,
     coarsest_level: int,
+    curvature: float,
 ) -> np.ndarray:
     """new_from_last (4, 4), refined from a guess. landmarks (N, 3) hold x/z, y/z and 1/z in the last camera.
+
+    With a `curvature`, the depth of a `WideView` stands for z.
 
     Minimizes the sum over 4x4 patches of (I_new - mean) / gain - (I_last - mean), from coarse to fine, by inverse
     compositional Gauss-Newton. One gain and one offset serve all patches, and each patch has a Cauchy weight.
@@ -61,7 +66,7 @@ def align_images(
                     templates[i, 1, k] = 0.5 * (bordered[offset + 1] - bordered[offset - 1])
                     templates[i, 2, k] = 0.5 * (bordered[offset + _SIDE + 2] - bordered[offset - _SIDE - 2])
         for _ in range(_ITERATIONS):
-            equations = _equations(new, level, (fx, fy, cx, cy), points, templates, weights, pose)
+            equations = _equations(new, level, (fx, fy, cx, cy), curvature, points, templates, weights, pose)
             twist = descend(equations)
             pose = moved(pose, twist, on_left=False)
             gained = 0.0
@@ -77,6 +82,7 @@ def _equations(
     new: Pyramid,
     level: int,
     intrinsics: tuple[float, float, float, float],
+    curvature: float,
     points: np.ndarray,
     templates: np.ndarray,
     weights: np.ndarray,
@@ -93,9 +99,11 @@ def _equations(
     patches = 0
     for i in range(count):
         x, y, d = points[i, 0], points[i, 1], points[i, 2]
-        z = m[2, 0] * x + m[2, 1] * y + m[2, 2] + m[2, 3] * d
-        u = (m[0, 0] * x + m[0, 1] * y + m[0, 2] + m[0, 3] * d) / z * fx + cx
-        v = (m[1, 0] * x + m[1, 1] * y + m[1, 2] + m[1, 3] * d) / z * fy + cy
+        w = 1.0 - curvature * (x * x + y * y)
+        px = m[0, 0] * x + m[0, 1] * y + m[0, 2] * w + m[0, 3] * d
+        py = m[1, 0] * x + m[1, 1] * y + m[1, 2] * w + m[1, 3] * d
+        z = depth_of_point(px, py, m[2, 0] * x + m[2, 1] * y + m[2, 2] * w + m[2, 3] * d, curvature)
+        u, v = px / z * fx + cx, py / z * fy + cy
         if weights[i] > 0 and z > 0.1 and read_square(new.pixels, new.levels, level, u, v, _SIDE, values[i]):
             seen[i] = True
             total += weights[i] * _AREA
@@ -140,7 +148,7 @@ def _equations(
         if seen[i]:
             w = 1.0 / (1.0 + sums[i, 5] / (2.0 * typical))
             weights[i] = w
-            pixel_jacobian(points[i, 0], points[i, 1], points[i, 2], fx, fy, jacobian)
+            pixel_jacobian(points[i, 0], points[i, 1], points[i, 2], fx, fy, curvature, jacobian)
             for j in range(6):
                 p, q = w * jacobian[0, j], w * jacobian[1, j]
                 along_x = p * sums[i, 0] + q * sums[i, 1]

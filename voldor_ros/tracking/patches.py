@@ -10,6 +10,7 @@ import numpy as np
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.intrinsics import Intrinsics
 from voldor_ros.geometry.lie import skew
+from voldor_ros.geometry.wide_view import depth_of_point
 from voldor_ros.runtime.jit import inner_kernel, kernel
 from voldor_ros.runtime.vectors import dot64
 from voldor_ros.tracking.pyramid import Pyramid, read_patch
@@ -36,7 +37,8 @@ _MAX_SEARCH = 40  # Steps along the epipolar line, which bounds one point's cost
 _UNIQUENESS = 0.05  # The best correlation on the line must beat any distant one by this.
 
 
-Lens = tuple[float, float, float, float]  # The principal point, `Intrinsics.focal`, and the radial term per px².
+Lens = tuple[float, float, float, float, float]
+"""The principal point, `Intrinsics.focal`, and the radial term and the view's curvature, both per px²."""
 _PERFECT = Intrinsics()
 
 
@@ -96,7 +98,13 @@ def match(
         predicted=np.zeros((count, 2)),
     )
     padded = tuple(hosts[min(index, len(hosts) - 1)].pixels for index in range(MAX_HOSTS))
-    lens = (camera.cx, camera.cy, float(intrinsics.focal), intrinsics.radial / camera.focal**2)
+    lens = (
+        camera.cx,
+        camera.cy,
+        float(intrinsics.focal),
+        intrinsics.radial / camera.focal**2,
+        camera.curvature / camera.focal**2,
+    )
     per_row = np.zeros((0, 4, 4))
     if twists is not None and intrinsics.readout:
         per_row = np.zeros((len(twists), 4, 4))
@@ -110,16 +118,31 @@ def match(
 @inner_kernel
 def _project(m: np.ndarray, lens: Lens, x: float, y: float, d: float) -> tuple[float, float, float]:
     """A host's pixel at inverse depth d in the target, and its depth there over that in the host."""
-    cx, cy, focal, k = lens
+    cx, cy, focal, k, curvature = lens
     inward = focal + k * ((x - cx) ** 2 + (y - cy) ** 2)
     x, y = x - inward * (x - cx), y - inward * (y - cy)
-    z = m[2, 0] * x + m[2, 1] * y + m[2, 2] + m[2, 3] * d
-    u = (m[0, 0] * x + m[0, 1] * y + m[0, 2] + m[0, 3] * d) / z
-    v = (m[1, 0] * x + m[1, 1] * y + m[1, 2] + m[1, 3] * d) / z
+    bend = curvature * ((x - cx) ** 2 + (y - cy) ** 2)
+    x, y, w = x - bend * cx, y - bend * cy, 1.0 - bend  # The camera matrix times the ray.
+    u = m[0, 0] * x + m[0, 1] * y + m[0, 2] * w + m[0, 3] * d
+    v = m[1, 0] * x + m[1, 1] * y + m[1, 2] * w + m[1, 3] * d
+    w = m[2, 0] * x + m[2, 1] * y + m[2, 2] * w + m[2, 3] * d
+    z = depth_of_point(u - cx * w, v - cy * w, w, curvature)
+    u, v = (u + cx * (z - w)) / z, (v + cy * (z - w)) / z
     zoom = 1.0 / (1.0 - focal)
     outward = min(max(k * zoom**3 * ((u - cx) ** 2 + (v - cy) ** 2), -0.1), 0.1)
     outward = zoom * (1.0 + outward + 3.0 * outward * outward)
     return cx + outward * (u - cx), cy + outward * (v - cy), z
+
+
+@inner_kernel
+def _epipolar(m: np.ndarray, lens: Lens, u: float, v: float, z: float) -> tuple[float, float]:
+    """The derivative of `_project`'s pixel by the inverse depth, given its result."""
+    cx, cy, _, _, curvature = lens
+    x, y = u - cx, v - cy
+    outward = x * (m[0, 3] - cx * m[2, 3]) + y * (m[1, 3] - cy * m[2, 3])
+    deeper = (m[2, 3] + 2.0 * curvature * outward) / (1.0 + curvature * (x * x + y * y))
+    beyond = deeper - m[2, 3]
+    return (m[0, 3] - u * deeper + cx * beyond) / z, (m[1, 3] - v * deeper + cy * beyond) / z
 
 
 @inner_kernel
@@ -169,8 +192,7 @@ def _match(
             u, v, z = _project(m, lens, x, y, d)
         if not (z > 0.05 and _SIDE < u < width - _SIDE and _SIDE < v < height - _SIDE):
             continue
-        ex = (m[0, 3] - u * m[2, 3]) / z
-        ey = (m[1, 3] - v * m[2, 3]) / z
+        ex, ey = _epipolar(m, lens, u, v, z)
         spread = math.hypot(ex, ey) * patches.sigma[i]
         found.epipolar[i, 0], found.epipolar[i, 1] = ex, ey
         found.predicted[i, 0], found.predicted[i, 1] = u, v

@@ -13,6 +13,7 @@ from voldor_ros.geometry.gauss_newton import descend, moved
 from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row, row_fractions
 from voldor_ros.geometry.lie import invert, orthonormal, rigid, se3_log
 from voldor_ros.geometry.sampling import nearest
+from voldor_ros.geometry.wide_view import depth_of, lifted
 from voldor_ros.runtime.jit import kernel
 from voldor_ros.tracking import patches
 from voldor_ros.tracking.image_alignment import align_images
@@ -29,6 +30,8 @@ _MIN_INLIER_FRACTION = 0.2  # Of the cells that hold a landmark. The rest may be
 _STRUGGLING = 0.45  # Fraction of the landmarks that the newest keyframe saw, under which the map needs new ones.
 _PURE_ROTATION = 0.5  # Median error in pixels up to which landmarks at infinity explain the view.
 _SPURIOUS = 0.02  # The observability that noise alone gives a direction along edges: see `_without_spurious`.
+# The cosine of the angle from a fisheye's axis, within which the parallax is taken: dense depth needs it there.
+_CENTRAL = math.cos(math.radians(55))
 _ITERATIONS = 8  # Three while the loss narrows, and five at its own scale.
 
 
@@ -90,14 +93,14 @@ class Tracker:
         A wide search can slide on to the next tile of a repeated texture. So a narrow one, which stays with the
         prediction, is made too. If they end apart, there may be two answers.
         """
-        intrinsics = self._camera.intrinsics
+        intrinsics, curvature = self._camera.intrinsics, self._camera.curvature
         last_from_key = invert(last_pose) @ local_map.world_from_hosts[-1]
-        guides = _seen_from(last_from_key, local_map.guides)
+        guides = _seen_from(last_from_key, local_map.guides, curvature)
         guides = guides[nearest(usable, guides[:, :2] * intrinsics[:2] + intrinsics[2:])]
-        wide = align_images(last_image, image, intrinsics, guides, invert(step), _WIDE_LEVEL)
+        wide = align_images(last_image, image, intrinsics, guides, invert(step), _WIDE_LEVEL, curvature)
         starts = [wide]
         if self._lie_apart(wide, invert(step), guides):
-            narrow = align_images(last_image, image, intrinsics, guides, invert(step), _NARROW_LEVEL)
+            narrow = align_images(last_image, image, intrinsics, guides, invert(step), _NARROW_LEVEL, curvature)
             if self._lie_apart(wide, narrow, guides):
                 starts.append(narrow)
         measurements = (
@@ -110,14 +113,15 @@ class Tracker:
         self, pixels: np.ndarray, landmarks: np.ndarray, intrinsics: Intrinsics, twist: np.ndarray
     ) -> np.ndarray:
         """(N, 3) at depth 1, for pixels that show homogeneous landmarks (N, 4) which lie about there in the camera."""
-        rays = intrinsics.straightened(self._camera.rays(pixels))
-        lifted = np.column_stack([rays, landmarks[:, 3] / landmarks[:, 2]])
-        lifted = at_middle_row(lifted, row_fractions(self._camera, pixels), intrinsics.readout * twist[None])
-        return lifted[:, :3] / lifted[:, 2:3]
+        curvature = self._camera.curvature
+        rays = lifted(intrinsics.straightened(self._camera.rays(pixels)), curvature)
+        points = np.column_stack([rays, landmarks[:, 3] / depth_of(landmarks, curvature)])
+        points = at_middle_row(points, row_fractions(self._camera, pixels), intrinsics.readout * twist[None])
+        return points[:, :3] / depth_of(points, curvature)[:, None]
 
     def _lie_apart(self, one: np.ndarray, other: np.ndarray, guides: np.ndarray) -> bool:
         """Whether patch alignment could not get from one motion to the other."""
-        landmarks = np.insert(guides, 2, 1.0, axis=1)
+        landmarks = np.column_stack([lifted(guides, self._camera.curvature), guides[:, 2]])
         gaps = self._camera.project(landmarks @ one[:3].T) - self._camera.project(landmarks @ other[:3].T)
         return int(np.count_nonzero(np.linalg.norm(gaps, axis=1) > _PATCH_REACH)) > len(guides) / 4
 
@@ -152,14 +156,14 @@ class Tracker:
         landmarks = local_map.landmarks[chosen]
         rays = self._true_rays(found.pixel[chosen], landmarks @ new_from_key.T, local_map.intrinsics, twist)
         errors = np.empty(len(chosen))
-        new_from_key, information = refine_pose(new_from_key, landmarks, rays, weight, errors)
+        new_from_key, information = refine_pose(new_from_key, landmarks, rays, weight, camera.curvature, errors)
         inliers = int(np.count_nonzero(errors < _INLIER))
         tried = min(int(np.count_nonzero(found.status != patches.NOT_TRIED)), local_map.expected)
         if inliers < max(_MIN_INLIERS, _MIN_INLIER_FRACTION * tried):
             return None
 
         if local_map.has_depth:
-            as_corners = corner_information(new_from_key, landmarks, rays, corner_weight, errors)
+            as_corners = corner_information(new_from_key, landmarks, rays, corner_weight, camera.curvature, errors)
             information = _without_spurious(information, as_corners)
         else:
             new_from_key = rigid(new_from_key[:3, :3])
@@ -168,14 +172,16 @@ class Tracker:
                 return None
             information[:3, :3] = information[3:, 3:]
 
-        guide_rays = local_map.guides[:, :3] / local_map.guides[:, 2:3]
-        guide_inverse_depth = local_map.guides[:, 3] / local_map.guides[:, 2]
+        guides = local_map.guides / depth_of(local_map.guides, camera.curvature)[:, None]
+        is_central = guides[:, 2] > _CENTRAL * np.linalg.norm(guides[:, :3], axis=1)
+        if camera.curvature and np.count_nonzero(is_central) >= _MIN_INLIERS:
+            guides = guides[is_central]
         angle = np.hypot(new_from_key[0, 2], new_from_key[1, 2])
         return PoseMeasurement(
             world_from_camera=orthonormal(world_from_key @ invert(new_from_key)),
             covariance=np.linalg.inv(information),
             by=PoseSource.TRACKER,
-            parallax=two_view.parallax(new_from_key, guide_rays, guide_inverse_depth),
+            parallax=two_view.parallax(new_from_key, guides[:, :3], guides[:, 3]),
             moved=float(angle * camera.focal / camera.width),
             struggling=inliers < _STRUGGLING * local_map.expected,
             inliers=inliers,
@@ -202,22 +208,22 @@ def _without_spurious(information: np.ndarray, as_corners: np.ndarray) -> np.nda
     return (basis * ratios / (1.0 + (_SPURIOUS / ratios) ** 4)) @ basis.T
 
 
-def _seen_from(camera_from_points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
-    """x/z, y/z and 1/z (N, 3) of those homogeneous landmarks (M, 4) that lie before the camera."""
+def _seen_from(camera_from_points: np.ndarray, landmarks: np.ndarray, curvature: float) -> np.ndarray:
+    """x, y and 1 over the depth (N, 3) of those homogeneous landmarks (M, 4) that the camera can project."""
     landmarks = landmarks @ camera_from_points.T
-    landmarks = landmarks[landmarks[:, 2] > 1e-3]
-    return np.ascontiguousarray(landmarks[:, (0, 1, 3)] / landmarks[:, 2:3])
+    depth = depth_of(landmarks, curvature)
+    return np.ascontiguousarray(landmarks[depth > 1e-3][:, (0, 1, 3)] / depth[depth > 1e-3, None])
 
 
 @kernel
 def refine_pose(
-    pose: np.ndarray, landmarks: np.ndarray, rays: np.ndarray, weight: np.ndarray, errors: np.ndarray
+    pose: np.ndarray, landmarks: np.ndarray, rays: np.ndarray, weight: np.ndarray, curvature: float, errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """camera_from_points and its information (6, 6), under a Cauchy loss that narrows from wide to its own scale.
 
     Homogeneous landmarks (N, 4) are seen along rays (N, 3), with whitening (N, 3, 3). Fills their squared errors (N,).
     """
-    bearings, weights = to_bearings(rays, weight)
+    bearings, weights = to_bearings(rays, weight, curvature)
     rows = np.empty((4, 11))
     equations = np.zeros((6, 7))
     for iteration in range(_ITERATIONS):
@@ -239,10 +245,10 @@ def refine_pose(
 
 @kernel
 def corner_information(
-    pose: np.ndarray, landmarks: np.ndarray, rays: np.ndarray, weight: np.ndarray, errors: np.ndarray
+    pose: np.ndarray, landmarks: np.ndarray, rays: np.ndarray, weight: np.ndarray, curvature: float, errors: np.ndarray
 ) -> np.ndarray:
     """The information (6, 6) with another whitening, but the robust weights of the errors from `refine_pose`."""
-    bearings, weights = to_bearings(rays, weight)
+    bearings, weights = to_bearings(rays, weight, curvature)
     rows = np.empty((4, 11))
     information = np.zeros((6, 6))
     for i in range(len(landmarks)):

@@ -47,6 +47,8 @@ class SelfCalibration:
 
     def __init__(self, camera: Camera, config: Config, readout: float = 0.0) -> None:
         self._camera = camera
+        self.wide_view = camera if camera.curvature else None
+        """If the errors are those of a fisheye's."""
         self._is_enabled = config.tracker.self_calibrate
         self._has_readout = bool(config.camera.readout)
         corner_radius_squared = ((camera.width / camera.fx) ** 2 + (camera.height / camera.fy) ** 2) / 4

@@ -40,7 +40,9 @@ def calibration_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: 
     focal, radial, readout = np.where(lens.is_significant, lens.intrinsics, lens.given).tolist()
     refined = replace(
         rig,
-        camera=with_intrinsics(rig.camera, Intrinsics(focal, radial)) if focal or radial else rig.camera,
+        camera=with_intrinsics(rig.camera, Intrinsics(focal, radial), lens.wide_view)
+        if focal or radial
+        else rig.camera,
         camera_from_base=inputs.base.given @ inputs.base.correction if _has_base(inputs) else None,
         readout=readout,
     )

@@ -9,6 +9,7 @@ from voldor_ros.geometry import bundle
 from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.intrinsics import Intrinsics, at_middle_row
 from voldor_ros.geometry.lie import per_axis
+from voldor_ros.geometry.wide_view import depth_of_point, lifted
 from voldor_ros.runtime.jit import kernel
 
 _SENSED_FRACTION = 0.2  # Of the landmarks. With more, a sensor holds the scale.
@@ -46,21 +47,24 @@ def corrected_measurements(
     landmarks, observations = problem.landmarks, problem.observations
     per_y, at_zero = camera.fy / camera.height, (camera.cy + 0.5) / camera.height - 0.5
     host_rows = per_y * landmarks.ray[:, 1] + at_zero
-    rays = intrinsics.straightened(landmarks.ray)
+    rays = lifted(intrinsics.straightened(landmarks.ray), camera.curvature)
     by_rays = np.zeros((len(rays), 3, 3))
     by_rays[:, 0, :2] = -landmarks.ray[:, :2]
+    by_rays[:, 0, 2] = 2.0 * camera.curvature * (rays[:, :2] * landmarks.ray[:, :2]).sum(axis=1)
     by_rays[:, 1] = by_rays[:, 0] * (landmarks.ray[:, 0] ** 2 + landmarks.ray[:, 1] ** 2)[:, None]
     rates = problem.twists[:, 3:].copy()
     by_rays[:, 2] = host_rows[:, None] * np.cross(rates[landmarks.host], rays)
     motions = problem.twists * per_axis(readout_of_travel, intrinsics.readout)
-    lifted = at_middle_row(np.column_stack([rays, problem.inverse_depth]), host_rows, motions[landmarks.host])
-    landmarks = landmarks._replace(ray=lifted[:, :3].copy(), prior=landmarks.prior + offset * problem.is_sensed)
+    in_hosts = at_middle_row(np.column_stack([rays, problem.inverse_depth]), host_rows, motions[landmarks.host])
+    landmarks = landmarks._replace(ray=in_hosts[:, :3].copy(), prior=landmarks.prior + offset * problem.is_sensed)
     errors = (intrinsics.focal, intrinsics.radial, offset)
     measured, weight, by_observations = _corrected(
-        observations, problem.inverse_depth, motions, (per_y, at_zero), errors
+        observations, problem.inverse_depth, motions, (per_y, at_zero), errors, camera.curvature
     )
-    bearings = bundle.Bearings.of(observations._replace(measured=measured, weight=weight), problem.confidence)
-    return Measurements(landmarks, bearings, bundle.ByIntrinsics(by_rays, by_observations, rates))
+    bearings = bundle.Bearings.of(
+        observations._replace(measured=measured, weight=weight), problem.confidence, camera.curvature
+    )
+    return Measurements(landmarks, bearings, bundle.ByIntrinsics(by_rays, by_observations, rates, camera.curvature))
 
 
 @kernel
@@ -70,6 +74,7 @@ def _corrected(
     motions: np.ndarray,
     row_of_y: tuple[float, float],
     errors: tuple[float, float, float],
+    curvature: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`measured` and `weight` of these observations without the errors, and `ByIntrinsics.observations`.
 
@@ -90,9 +95,10 @@ def _corrected(
         vx, vy, vz, wx, wy, wz = motions[observations.camera[k]]
         d = sensed if observations.weight[k, 2, 2] > 0 else inverse_depth[observations.landmark[k]]
         u, v = inward * x, inward * y
-        z = 1.0 + row * (wx * v - wy * u + vz * d)
-        measured[k, 0] = (u + row * (wy - wz * v + vx * d)) / z
-        measured[k, 1] = (v + row * (wz * u - wx + vy * d)) / z
+        w = 1.0 - curvature * (u * u + v * v)
+        px, py = u + row * (wy * w - wz * v + vx * d), v + row * (wz * u - wx * w + vy * d)
+        z = depth_of_point(px, py, w + row * (wx * v - wy * u + vz * d), curvature)
+        measured[k, 0], measured[k, 1] = px / z, py / z
         measured[k, 2] = sensed / z
         shear = row_of_y[0] * (wy + vx * d)
         stretch = max(1.0 + row_of_y[0] * (vy * d - wx), _LEAST_STRETCH)

@@ -16,6 +16,9 @@ from voldor_ros.geometry.camera import Camera
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.intrinsics import at_middle_row, row_fractions
 from voldor_ros.geometry.lie import invert, per_axis, scaled_about
+from voldor_ros.geometry.sampling import nearest
+from voldor_ros.geometry.wide_view import lifted
+from voldor_ros.sensors.depth.in_wide_view import PinholePixels
 from voldor_ros.sensors.depth.sensor import DepthSensor
 from voldor_ros.tracking import patches
 from voldor_ros.tracking.corners import cell_of
@@ -85,14 +88,18 @@ def _with_weak_priors(problem: Problem) -> Problem:
 
 
 class LocalMap:
-    """Holds at most `KEYFRAMES` keyframes with their landmarks. The tracker works on a `snapshot` of it."""
+    """Holds at most `KEYFRAMES` keyframes with their landmarks. The tracker works on a `snapshot` of it.
 
-    def __init__(self, camera: Camera, cell: int, calibration: SelfCalibration) -> None:
+    They lie in the tracker's `camera`, and a sensor measures in the `pinhole` view.
+    """
+
+    def __init__(self, camera: Camera, pinhole: Camera, cell: int, calibration: SelfCalibration) -> None:
         self.calibration = calibration
         self._adjustments = 0
         self._pixel_noise_scale = _MAX_NOISE_SCALE
         """The factor by which matches err more than in a perfect camera, as blur and a rolling shutter make them."""
         self._camera = camera
+        self._pinhole = pinhole
         self._cell = cell
         self.keyframes: list[MapKeyframe] = []
         """Oldest first."""
@@ -132,9 +139,9 @@ class LocalMap:
     def distrust_near(self, moving: np.ndarray, working: Camera) -> None:
         """Count it against the landmarks that the newest keyframe sees where `moving` (H, W) is true."""
         newest = self._observations.camera == len(self.keyframes) - 1
-        rays = np.column_stack([self._observations.measured[newest, :2], np.ones(np.count_nonzero(newest))])
-        x, y = np.rint(working.project(rays)).astype(int).T
-        self._filters.miss(self._observations.landmark[newest][moving[y, x]])
+        pixels = working.project(lifted(self._observations.measured[newest], self._camera.curvature))
+        is_moving = working.contains(pixels, margin=-0.5) & nearest(moving, pixels)
+        self._filters.miss(self._observations.landmark[newest][is_moving])
 
     def add_landmarks(self, pixels: np.ndarray, dense: DepthMap, slopes: np.ndarray, sensed: DepthMap) -> None:
         """Start landmarks at pixels (N, 2) of the newest keyframe, from a sensor's depth or else VOLDOR's."""
@@ -300,11 +307,13 @@ class LocalMap:
         """(M, 4) homogeneous landmarks."""
         intrinsics = self.calibration.intrinsics
         poses = self._poses()
-        lifted = np.column_stack([intrinsics.straightened(self._camera.rays(wanted.pixel)), wanted.inverse_depth])
+        rays = lifted(intrinsics.straightened(self._camera.rays(wanted.pixel)), self._camera.curvature)
         motions = intrinsics.readout * self._twists()[wanted.host]
-        lifted = at_middle_row(lifted, row_fractions(self._camera, wanted.pixel), motions)
+        in_hosts = at_middle_row(
+            np.column_stack([rays, wanted.inverse_depth]), row_fractions(self._camera, wanted.pixel), motions
+        )
         newest_from_hosts = invert(poses[-1]) @ poses
-        return (newest_from_hosts[wanted.host] @ lifted[..., None])[..., 0]
+        return (newest_from_hosts[wanted.host] @ in_hosts[..., None])[..., 0]
 
     def _observed_by_newest(self) -> np.ndarray:
         is_observed = self._landmarks.host == len(self.keyframes) - 1
@@ -339,7 +348,7 @@ class LocalMap:
         measured = self._camera.rays(found.pixel)
         weight = patches.whitening(found.covariance, self._camera)
         if sensor is not None:
-            sensed = sensor.at(found.pixel)
+            sensed = PinholePixels(self._camera, self._pinhole, found.pixel).sensed(sensor)
             measured[:, 2] = np.nan_to_num(sensed.inverse_depth)
             weight[:, 2, 2] = 1.0 / sensed.sigma
         self._observations = _joined(

@@ -25,6 +25,7 @@ from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import MapScale
 from voldor_ros.refinement.deferred import Deferred
+from voldor_ros.sensors.depth.in_wide_view import PinholePixels
 from voldor_ros.sensors.ground.alignment import GrayImage, GroundPlane, ImagePair
 from voldor_ros.tracking.corners import cell_size, find_corners
 from voldor_ros.tracking.photometric_check import PhotometricCheck, ReferenceImage
@@ -98,10 +99,12 @@ class KeyframeBranch:
         self._window = self._dense.window
         self._window.typical_inverse_depth = 1.0 / scene_size.depth
         self._window.memory = scene_size.memory
-        self.cell = cell_size(frame_builder.visible.patches.shape, config.tracker.points)
+        self.cell = cell_size(frame_builder.visible.for_tracker.shape, config.tracker.points)
         self._map: LocalMap | None = None
         if config.tracker.enabled:
-            self._map = LocalMap(frame_builder.rectifier.view, self.cell, preprocessor.calibration)
+            self._map = LocalMap(
+                frame_builder.rectifier.tracker_view, frame_builder.rectifier.view, self.cell, preprocessor.calibration
+            )
         self._back_end = BackEnd(window, self._map, config.camera_height)
         self._seeks_ground = config.camera_height > 0
         self._ground = preprocessor.ground
@@ -222,7 +225,7 @@ class KeyframeBranch:
         return optimized
 
     def _add_landmarks(self, local_map: LocalMap, frame: Frame, view: View, measured: WindowInput) -> None:
-        """Where the window is rigid."""
+        """Where the window is rigid; and beyond a fisheye's pinhole view, where only their depth filters judge them."""
         window = self._window
         camera = self._frame_builder.rectifier.view
         keyframe = MapKeyframe(frame.number, frame.pyramid, view.world_from_camera, measured.confidence, measured.twist)
@@ -231,16 +234,20 @@ class KeyframeBranch:
         taken = local_map.add_keyframe(keyframe, frame.sensor, window.typical_inverse_depth)
         local_map.distrust_near(window.rigidness < _MOVING, window.camera)
 
-        corners = find_corners(frame.gray, frame.visible.patches, self.cell, taken)
-        working_corners = camera.pixels_in(window.camera, corners)
-        is_wanted = (nearest(window.rigidness, working_corners) >= RIGID) | window.may_be_new(working_corners)
+        corners = find_corners(frame.tracker_gray, frame.visible.for_tracker, self.cell, taken)
+        seen = PinholePixels(self._frame_builder.rectifier.tracker_view, camera, corners)
+        working_corners = camera.pixels_in(window.camera, seen.pixels)
+        is_sound = (nearest(window.rigidness, working_corners) >= RIGID) | window.may_be_new(working_corners)
         dense = window.depth.at(working_corners)
-        sensed = frame.sensor.at(corners) if frame.sensor else DepthMap.unknown(len(corners))
-        is_wanted &= ~(dense.inverse_depth < _MIRRORED * sensed.inverse_depth)
+        sensed = frame.sensor.at(seen.pixels) if frame.sensor else DepthMap.unknown(len(seen.pixels))
+        is_sound &= ~(dense.inverse_depth < _MIRRORED * sensed.inverse_depth)
         if frame.floor is not None and frame.down is not None and frame.sensor is not None:
-            is_wanted &= ~may_be_reflections(window, frame.floor, working_corners, sensed)
-        slopes = window.depth.slopes(working_corners) * (window.camera.width / camera.width)
-        local_map.add_landmarks(corners[is_wanted], dense.rows(is_wanted), slopes[is_wanted], sensed.rows(is_wanted))
+            is_sound &= ~may_be_reflections(window, frame.floor, working_corners, sensed)
+        slopes = seen.slopes(window.depth.slopes(working_corners) * (window.camera.width / camera.width))
+        is_wanted = ~seen.is_inside
+        is_wanted[seen.is_inside] = is_sound
+        dense, sensed = (seen.depth(each).rows(is_wanted) for each in (dense, sensed))
+        local_map.add_landmarks(corners[is_wanted], dense, slopes[is_wanted], sensed)
 
     def _find_ground(self, down: np.ndarray | None, poses: Mapping[int, np.ndarray]) -> GroundPlane | None:
         """Its plane, from the window's two newest images at these poses."""
@@ -248,14 +255,16 @@ class KeyframeBranch:
         window.move(poses)
         new, old = window.views[:2]
         old_from_new = invert(old.world_from_camera) @ new.world_from_camera
+        rectifier = self._frame_builder.rectifier
+        intrinsics = self._map.calibration.intrinsics if self._map else Intrinsics()
         pair = ImagePair(
             GrayImage(new.gray, new.small.gray),
             GrayImage(old.gray, old.small.gray),
             old_from_new,
-            view=self._frame_builder.rectifier.view,
+            view=rectifier.view,
             working=window.camera,
             usable=new.visible.working,
-            intrinsics=self._map.calibration.intrinsics if self._map else Intrinsics(),
+            intrinsics=intrinsics.in_pinhole_view(rectifier.tracker_view, rectifier.view),
         )
         side_before = self._ground.side
         ground = self._ground.find(

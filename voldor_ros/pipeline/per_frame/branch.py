@@ -95,7 +95,7 @@ class FrameBranch:
         self._fusion = FrameFusion(
             self._estimator, self._motion, self._scale, preprocessor.frame_builder.rectifier.working
         )
-        self._tracker = Tracker(preprocessor.frame_builder.rectifier.view, self._branch.cell)
+        self._tracker = Tracker(preprocessor.frame_builder.rectifier.tracker_view, self._branch.cell)
         self._sensor_check = preprocessor.sensor_check
         self.keyframe = None
         self.state.reset()

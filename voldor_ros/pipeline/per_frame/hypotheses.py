@@ -41,7 +41,7 @@ def best_hypothesis(
 
     def hypotheses_from(guess: np.ndarray) -> list[PoseMeasurement]:
         step = invert(last.world_from_camera) @ guess
-        usable = frame.visible.patches
+        usable = frame.visible.for_tracker
         return tracker.track(frame.pyramid, usable, last.pyramid, last.world_from_camera, step, local_map, exposure)
 
     hypotheses = hypotheses_from(check.predicted)

@@ -39,8 +39,15 @@ class EgoMask:
         self._has_seen_motion = False
         self._looked_at = -math.inf
 
-    def update(self, gray: np.ndarray, stamp: float, is_standing: bool, sensor: DepthSensor | None) -> None:
-        """Take in an image.
+    def update(
+        self,
+        gray: np.ndarray,
+        stamp: float,
+        is_standing: bool,
+        sensor: DepthSensor | None,
+        visible: np.ndarray | None = None,
+    ) -> None:
+        """Take in an image, or only its `visible` (H, W) part.
 
         While the odometry `is_standing`, what changes is something that passes by. But before the first motion that
         cannot be trusted: it may be looking at its own deck. A sensor then decides, for a deck lies before the scene.
@@ -59,6 +66,8 @@ class EgoMask:
         shared = cv2.blur(now * before, _PATCH)
         scale = cv2.sqrt(cv2.max(energy_now * energy_before, 0.0))
         is_textured = cv2.min(energy_now, energy_before) > _MIN_CONTRAST**2
+        if visible is not None:
+            is_textured &= visible
         has_stayed = is_textured & (shared > _SAME * scale)
         has_changed = is_textured & (shared < _CHANGED * scale)
         self._stays *= ~has_changed
@@ -77,19 +86,20 @@ class EgoMask:
         if not self._has_seen_motion and sensor and _is_nearer(sensor.dense.inverse_depth, has_changed, has_stayed):
             return
         outlines = cv2.dilate(has_stayed.view(np.uint8), _OUTLINE)
-        self._count_move(gray, np.flatnonzero(has_stayed), outlines, int(np.count_nonzero(is_textured)))
+        rim = _rim_of(np.ones(gray.shape, bool) if visible is None else visible)
+        self._count_move(gray, np.flatnonzero(has_stayed), outlines, rim, int(np.count_nonzero(is_textured)))
         self._draw(has_changed)
         self._before = cv2.copyTo(before, outlines, now)
 
-    def _count_move(self, gray: np.ndarray, stayed: np.ndarray, outlines: np.ndarray, textured_count: int) -> None:
+    def _count_move(
+        self, gray: np.ndarray, stayed: np.ndarray, outlines: np.ndarray, rim: np.ndarray, textured_count: int
+    ) -> None:
         """For the patches with the flat indices `stayed`, which `outlines` (H, W) joins into parts.
 
         An edge along the motion stays too, as a lane's line does. So only parts that hold corners count.
         """
         count, labels = cv2.connectedComponents(outlines)
         parts = labels.take(stayed)
-        rim = np.ones(gray.shape, bool)
-        rim[_RIM:-_RIM, _RIM:-_RIM] = False
         areas = np.bincount(parts, minlength=count)
         corners = np.bincount(parts[_are_corners(gray, stayed)], minlength=count)
         contacts = np.bincount(parts[rim.take(stayed)], minlength=count) / _RIM
@@ -109,6 +119,12 @@ class EgoMask:
             self.mask = None
             return
         self.mask = (cv2.morphologyEx(self._core, cv2.MORPH_CLOSE, _GAPS) > 0) & ~has_changed
+
+
+def _rim_of(visible: np.ndarray) -> np.ndarray:
+    """(H, W) true near the edge of the image, or of a fisheye's circle."""
+    square = np.ones((2 * _RIM + 1, 2 * _RIM + 1), np.uint8)
+    return cv2.erode(visible.view(np.uint8), square, borderValue=0) == 0
 
 
 def _are_corners(gray: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 from voldor_ros.config import Config, Mode
 from voldor_ros.errors import CalibrationError, FrameError
 from voldor_ros.geometry.camera import Rig
-from voldor_ros.geometry.rectify import Rectifier, Visible
+from voldor_ros.geometry.rectify import Lens, Rectifier, Visible
+from voldor_ros.geometry.sampling import size_of
 from voldor_ros.pipeline.frame import Extras, Frame
 from voldor_ros.pipeline.preprocessing.tone_mapping import ToneMapper
 from voldor_ros.sensors.depth.lidar import Scan
@@ -29,38 +30,53 @@ class FrameBuilder:
         self._right_tone_mapper = ToneMapper()
         if not self._takes(Mode.STEREO):
             rig = rig.without_right()
-        self.rectifier = Rectifier(rig, config.image.max_pixels, config.image.working_pixels)
-        self._unmasked = self.rectifier.left.covered().astype(np.uint8)
-        if mask is not None:
-            self._unmasked &= self.rectifier.left.rectify(mask.astype(np.uint8), interpolate=False)
-        working = self.rectifier.to_working(self._unmasked * 255) == 255
-        self.visible = Visible(_patch_centres(self._unmasked), working, fixed=np.zeros_like(working))
+        self.rectifier = Rectifier(rig, config.image.max_pixels, config.image.working_pixels, config.image.whole_lens)
+        self._mask = mask
+        self.set_image_circle(None)
 
-    def visible_beside(self, fixed: np.ndarray | None) -> Visible:
-        """What is left beside the pixels (H, W) at working size that are fixed to the camera."""
-        if fixed is None:
-            return self.visible
-        free = cv2.resize((~fixed).view(np.uint8), self.rectifier.view.size, interpolation=cv2.INTER_NEAREST)
-        return Visible(_patch_centres(self._unmasked & free), self.visible.working & ~fixed, fixed)
+    def set_image_circle(self, lit: np.ndarray | None) -> None:
+        """Leave out all of the raw image but this (H, W), which may have any size."""
+        left, wide = self.rectifier.left, self.rectifier.wide
+        self._unmasked = _unmasked(left, self._mask, lit)
+        self._wide_unmasked = _unmasked(wide, self._mask, lit) if wide else None
+        working = self.rectifier.to_working(self._unmasked * 255) == 255
+        wide_patches = None if self._wide_unmasked is None else _patch_centres(self._wide_unmasked)
+        self.visible = Visible(_patch_centres(self._unmasked), working, np.zeros_like(working), wide_patches)
+
+    def visible_beside(self, fixed: np.ndarray | None, wide_fixed: np.ndarray | None) -> Visible:
+        """What is left beside the pixels (H, W) that are fixed to the camera: at working size, and in the wide view."""
+        visible = self.visible
+        if fixed is not None:
+            visible = visible._replace(
+                patches=_patch_centres(self._unmasked, fixed), working=visible.working & ~fixed, fixed=fixed
+            )
+        if wide_fixed is not None and self._wide_unmasked is not None:
+            visible = visible._replace(wide_patches=_patch_centres(self._wide_unmasked, wide_fixed))
+        return visible
 
     def prepare(self, number: int, stamp: float, image: np.ndarray, extras: Extras, twist: np.ndarray) -> Frame:
         """The frame; it shares no memory with the caller, who may reuse the buffers. The twist de-skews a scan."""
         raw = self._left_tone_mapper.to_8_bits(checked_image(image, self.rig.camera.size, "the image"))
-        gray = self.rectifier.left.rectify(to_gray(raw))
-        pyramid = build_pyramid(gray)
-        sensor = self._sensor(extras, gray, pyramid, twist)
+        raw_gray, wide = to_gray(raw), self.rectifier.wide
+        gray = self.rectifier.left.rectify(raw_gray)
+        tracker_gray = wide.rectify(raw_gray) if wide else gray
+        pyramid = build_pyramid(tracker_gray)
+        sensor = self._sensor(extras, gray, None if wide else pyramid, twist)
         return Frame(
             number=number,
             stamp=stamp,
             raw=raw,
             gray=gray,
             small=self.rectifier.to_working(gray),
+            tracker_gray=tracker_gray,
             pyramid=pyramid,
             visible=self.visible,
             sensor=sensor,
         )
 
-    def _sensor(self, extras: Extras, gray: np.ndarray, pyramid: Pyramid, twist: np.ndarray) -> DepthSensor | None:
+    def _sensor(
+        self, extras: Extras, gray: np.ndarray, pyramid: Pyramid | None, twist: np.ndarray
+    ) -> DepthSensor | None:
         """The richest one that was given and that the mode takes."""
         if extras.right is not None and self._takes(Mode.STEREO):
             if self.rig.right is None:
@@ -79,7 +95,18 @@ class FrameBuilder:
         return self._mode in (Mode.AUTO, mode)
 
 
-def _patch_centres(visible: np.ndarray) -> np.ndarray:
+def _unmasked(lens: Lens, *masks: np.ndarray | None) -> np.ndarray:
+    """(H, W) 1 where the lens's view shows a part of the raw image that all these masks leave."""
+    unmasked = lens.covered().astype(np.uint8)
+    for mask in masks:
+        if mask is not None:
+            unmasked &= lens.rectify(mask.astype(np.uint8), interpolate=False)
+    return unmasked
+
+
+def _patch_centres(visible: np.ndarray, fixed: np.ndarray | None = None) -> np.ndarray:
+    if fixed is not None:
+        visible = visible & cv2.resize((~fixed).view(np.uint8), size_of(visible), interpolation=cv2.INTER_NEAREST)
     return cv2.erode(visible, np.ones((2 * _MARGIN + 1, 2 * _MARGIN + 1), np.uint8)) > 0
 
 

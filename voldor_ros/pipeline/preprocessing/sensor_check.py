@@ -101,7 +101,7 @@ class SensorCheck:
 
     def _check_pair(self, frame: Frame, pair: Stereo, other_way: tuple[np.ndarray, np.ndarray]) -> bool:
         """Exchanging the images is safe if they then match along their rows, each through the other's lens."""
-        matches = PairMatches.of(frame.gray, pair.right, frame.visible.patches)
+        matches = self._matches(frame, pair)
         if not matches.are_enough:
             if self._votes_needed == _VOTES:  # No verdict is awaited, and a bare view lasts.
                 self._wait = _PERIOD
@@ -113,7 +113,7 @@ class SensorCheck:
             right, left = other_way[::-1] if self._is_exchanged else other_way
             other = self._frame_builder.prepare(frame.number, frame.stamp, left, Extras(right=right), np.zeros(6))
             assert isinstance(other.sensor, Stereo)
-            matches = PairMatches.of(other.gray, other.sensor.right, other.visible.patches)
+            matches = self._matches(other, other.sensor)
             if matches.are_enough and matches.fault() is None:
                 self._is_exchanged = not self._is_exchanged
                 logger.warning(
@@ -125,6 +125,10 @@ class SensorCheck:
                 return True
         self._vote(fault)
         return False
+
+    def _matches(self, frame: Frame, pair: Stereo) -> PairMatches:
+        images = (frame.gray, pair.right, frame.visible.patches)
+        return PairMatches.of(*map(self._frame_builder.rectifier.along_rows, images))
 
     def _check_depth(self, depth: DepthImage) -> bool:
         readings = depth.readings()

@@ -16,7 +16,7 @@ _RANGE_END = 4  # The last pixels of a range. A surface that goes on beyond it c
 _CROWDED = 0.01  # The fraction of the image that lies there if something is nearer still.
 _BLOCK = 5  # Pixels at working size. A larger block fattens the foreground.
 _DENSE_SIGMA = 0.25  # Pixels at working size: what the matcher's parabola reaches.
-_MAX_ROW_ERROR = 1.0  # Pixels of the view. A rectified pair matches along its rows.
+_MAX_ROW_ERROR = 1.0  # Pixels of the view. A rectified pair matches along its rows, or a vertical one its columns.
 
 
 class Stereo:
@@ -24,10 +24,12 @@ class Stereo:
 
     source = ScaleSource.STEREO
 
-    def __init__(self, rectifier: Rectifier, left: np.ndarray, left_pyramid: Pyramid, raw_right: np.ndarray) -> None:
+    def __init__(
+        self, rectifier: Rectifier, left: np.ndarray, left_pyramid: Pyramid | None, raw_right: np.ndarray
+    ) -> None:
         self._rectifier = rectifier
         self._left = left
-        self._left_pyramid = left_pyramid
+        self._given_pyramid = left_pyramid
         self._raw_right = raw_right
 
     @once
@@ -37,6 +39,10 @@ class Stereo:
         return self._rectifier.right.rectify(self._raw_right)
 
     @once
+    def _left_pyramid(self) -> Pyramid:
+        return self._given_pyramid or build_pyramid(self._left)
+
+    @once
     def _right_pyramid(self) -> Pyramid:
         return build_pyramid(self.right)
 
@@ -44,15 +50,16 @@ class Stereo:
     def dense(self) -> DepthMap:
         """At working size."""
         rectifier = self._rectifier
-        left = rectifier.to_working(self._left)
-        right = rectifier.to_working(self.right)
+        left, right = (rectifier.along_rows(rectifier.to_working(image)) for image in (self._left, self.right))
         for count in _DISPARITIES:  # What is nearer than the range would get a random depth, and mostly a far one.
             disparity = _matched(left, right, count)
             if np.mean(disparity >= count - _RANGE_END) < _CROWDED:
                 break
         textured = cv2.morphologyEx(left, cv2.MORPH_GRADIENT, np.ones((_BLOCK, _BLOCK), np.uint8)) > 1
-        valid = (disparity >= 0) & (disparity < rectifier.working.grid[..., 0]) & textured
-        unit = np.float32(1.0 / (rectifier.working.fx * rectifier.baseline))
+        valid = rectifier.upright((disparity >= 0) & (disparity < np.arange(left.shape[1])) & textured)
+        disparity = rectifier.upright(disparity)
+        focal = rectifier.working.fx if rectifier.towards_right[0] else rectifier.working.fy
+        unit = np.float32(1.0 / (focal * rectifier.baseline))
         sigma = np.where(valid, np.float32(_DENSE_SIGMA) * unit, np.float32(np.inf))
         return DepthMap(np.where(valid, disparity * unit, np.float32(np.nan)), sigma)
 
@@ -60,7 +67,7 @@ class Stereo:
         """At pixels (N, 2) of the view."""
         view = self._rectifier.view
         working = self._rectifier.working
-        baseline = self._rectifier.baseline
+        towards_right = self._rectifier.towards_right
         small = view.pixels_in(working, pixels)
         pixels = np.array(pixels, float)
         rough = self.dense.at(small)
@@ -72,10 +79,11 @@ class Stereo:
             sigma=rough.sigma,
             slope=slopes,
         )
-        right_from_left = rigid(np.eye(3), (-baseline, 0.0, 0.0))[None]
+        right_from_left = rigid(np.eye(3), -self._rectifier.baseline * towards_right)[None]
         found = patches.match([self._left_pyramid], self._right_pyramid, view, right_from_left, wanted)
         inverse_depth, variance = patches.depth_measured(found, rough.inverse_depth)
-        good = (found.status == patches.FOUND) & (np.abs(found.pixel[:, 1] - pixels[:, 1]) < _MAX_ROW_ERROR)
+        across = 1 if towards_right[0] else 0
+        good = (found.status == patches.FOUND) & (np.abs(found.pixel - pixels)[:, across] < _MAX_ROW_ERROR)
         good &= variance < rough.sigma**2 * 4
         return DepthMap(np.where(good, inverse_depth, np.nan), np.sqrt(np.where(good, variance, np.inf)))
 
