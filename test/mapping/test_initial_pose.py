@@ -122,6 +122,21 @@ def test_a_call_with_no_map_or_no_finite_pose_is_refused(room_map):
 
 
 @pytest.mark.slow
+def test_scans_find_a_pose_that_is_metres_off(room_map):
+    def tell(odometry, index):
+        if index == 0:
+            odometry.set_initial_pose(2.2, 0.9, -math.pi / 2, np.diag([1.5, 1.5, 0.1]) ** 2)
+
+    truth = turn(3.2, -math.pi / 2, 1.5)
+    is_localised, poses, sigmas = localise(room_map, film_room(truth, OTHER_LOOK), "", before=tell)
+    errors = np.array(list(map(distance, poses, truth)))
+    assert is_localised.all()
+    assert (errors < 3 * sigmas).all()
+    assert errors[-1] < 0.15
+    assert sigmas[-1] < 0.3
+
+
+@pytest.mark.slow
 def test_wheels_that_count_more_than_weak_vision_are_no_sign_of_being_carried(room_map):
     random = np.random.default_rng(0)
     sensor_frames = [

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from test.support import drive, film, track
+from test.support import drive, film, pose, track
 from voldor_ros.mapping.places.localization import Localization
+from voldor_ros.mapping.places.map_uncertainty import MapUncertainty
+from voldor_ros.mapping.places.place import LoopConstraint, Place
 from voldor_ros.mapping.places.query import InitialPose, MapInfo
 from voldor_ros.tracking.pose_measurement import Doubt
 
@@ -53,3 +55,14 @@ def test_they_do_not_add_up_to_a_speed_that_the_robot_lacks(estimate):
 def test_the_pose_is_withdrawn_after_a_long_way_without_a_scale(estimate, scale_sigma, is_localised):
     assert after_steps(estimate, 20, scale_sigma).is_localised
     assert after_steps(estimate, 1000, scale_sigma).is_localised == is_localised
+
+
+def test_an_image_that_is_recognised_elsewhere_widens_the_covariance_until_the_next_constraint():
+    old, new = Place(None, np.eye(4), 2.0, row=0), Place(None, np.eye(4), 2.0, row=1, number=7)
+    new.constraints = [LoopConstraint(old, np.eye(4), SIGMA**2 * np.eye(6), has_scale=True)]
+    uncertainty = MapUncertainty()
+    uncertainty.update(new)
+    uncertainty.contradict(new, new.constraints[0]._replace(old_from_new=pose(z=2.0)))
+    assert 2.0 / 3 < uncertainty.with_map_errors(new)[2, 2] ** 0.5 < 2.0
+    uncertainty.update(new)
+    assert uncertainty.with_map_errors(new)[2, 2] ** 0.5 < 0.1

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from test.mapping.room import BASE_FROM_CAMERA, CAMERA, drive_through, film_room, straight
+from voldor_ros.flow.stream import FlowStream
 from voldor_ros.geometry.base_plane import planar_pose
 from voldor_ros.geometry.lie import transform
 from voldor_ros.pipeline.keyframes import branch, reflections
@@ -13,8 +14,14 @@ def heights_of(points):
     return transform(BASE_FROM_CAMERA, points)[..., 2]
 
 
-@pytest.mark.parametrize(("is_glossy", "least", "most"), [(True, 0.4, 1.0), (False, 0.0, 0.15)])
-def test_corners_on_the_floor_become_landmarks_only_if_they_move_with_it(monkeypatch, is_glossy, least, most):
+@pytest.mark.parametrize(
+    ("is_glossy", "does_flow_stay", "least", "most"),
+    [(True, False, 0.4, 1.0), (True, True, 0.4, 1.0), (False, False, 0.0, 0.15)],
+    ids=["glossy", "glossy, and the flow stays at its guess", "matt"],
+)
+def test_corners_on_the_floor_become_landmarks_only_if_they_move_with_it(
+    monkeypatch, is_glossy, does_flow_stay, least, most
+):
     bases = straight(0, 1.6)
     sensor_frames = film_room(bases)
     if is_glossy:  # Its pattern then moves half as fast, as that of something twice as far off.
@@ -22,6 +29,11 @@ def test_corners_on_the_floor_become_landmarks_only_if_they_move_with_it(monkeyp
         for each, mirrored in zip(sensor_frames, slower, strict=True):
             is_floor = heights_of(CAMERA.rays(CAMERA.grid) * each.extras.depth[..., None]) < 0.01
             each.image[is_floor] = mirrored.image[is_floor]
+    if does_flow_stay:
+        flow = FlowStream.flow
+        monkeypatch.setattr(
+            FlowStream, "flow", lambda *given, search: flow(*given, search=search) if given[3] is None else given[3]
+        )
     verdicts = []
 
     def recording(window, floor, pixels, sensed):
@@ -31,6 +43,7 @@ def test_corners_on_the_floor_become_landmarks_only_if_they_move_with_it(monkeyp
 
     monkeypatch.setattr(branch, "may_be_reflections", recording)
     drive_through(sensor_frames, {})
-    heights, is_refused = map(np.concatenate, zip(*verdicts, strict=True))
+    assert verdicts[0][1][verdicts[0][0] < 0.01].all()  # Nothing has moved yet at the first keyframe.
+    heights, is_refused = map(np.concatenate, zip(*verdicts[1:], strict=True))
     assert not is_refused[heights > 0.05].any()
     assert least <= is_refused[heights < 0.01].mean() <= most

@@ -2,6 +2,7 @@
 
 Every pose that the prior allows is scored in a likelihood field. The posterior's mean and covariance, less the prior's
 part in them, are the measurement. So a corridor gives none along its length, and two alike corners give a wide one.
+A prior that is too wide for that is first searched in coarse steps, which must leave only one place.
 """
 
 import math
@@ -30,8 +31,13 @@ _POINTS_PER_THING = 8.0  # That count as one: about a person's width. One thing 
 _INDEPENDENT_POINTS = 15.0  # At most. All points share the errors of the map.
 _SEARCH_SIGMAS = 3.0  # Of the prior, to each side.
 _LEAST_SIGMAS = (1.2, 1.2, math.radians(1.5))  # Cells and radians, added to the prior's: a wrong prior must give way.
-_MAX_STEPS = (30, 30, 45)  # To each side. Beyond 1.5 m or 45 degrees, the images must find the pose first.
+_MAX_STEPS = (30, 30, 45)  # To each side: 1.5 m and 45 degrees.
 _STEP = (1.0, 1.0, math.radians(1))  # Cells and radians, at most.
+_COARSE_STEP = (4.0, 4.0, math.radians(3))
+_MAX_COARSE_STEPS = (40, 40, 15)  # Beyond 8 m or 45 degrees, the images must find the pose first.
+_COARSE_FIELD_SIGMA = 3.0  # Cells.
+_COARSE_THINNING = 3  # One of so many points is scored then.
+_COARSE_INFLATION = 4.0  # Of its result's covariance. Among so many poses, a wrong one may fit best by chance.
 _MIN_STEPS = 6  # To each side.
 _INFORMATIVE = 0.6  # Of the prior's variance. A direction in which the posterior has more is not measured.
 _UNMEASURED = 1e4  # Times the prior's variance.
@@ -72,6 +78,26 @@ class _Field(NamedTuple):
     """Of what lies just behind one."""
 
 
+class _Window(NamedTuple):
+    """The corrections that are scored: a lattice, in cells and radians."""
+
+    middle: np.ndarray
+    steps: np.ndarray
+    counts: np.ndarray
+    """To each side."""
+
+    @classmethod
+    def around(
+        cls, mean: np.ndarray, covariance: np.ndarray, step: Sequence[float], max_steps: Sequence[int]
+    ) -> "_Window | None":
+        """None if it could not hold half of the deviations that it should."""
+        reaches = _SEARCH_SIGMAS * np.sqrt(covariance.diagonal())
+        if (reaches > _SEARCH_SIGMAS / 2 * np.multiply(max_steps, step)).any():
+            return None
+        counts = np.clip(np.ceil(reaches / step), _MIN_STEPS, max_steps).astype(int)
+        return cls(mean, np.minimum(reaches / counts, step), counts)
+
+
 class ScanMatcher:
     """For one loaded grid, of any size: only the submaps around the camera are used."""
 
@@ -83,7 +109,7 @@ class ScanMatcher:
         self._radii = np.linalg.norm(corners[:, 0] - self._middles, axis=1)
 
     def match(self, scan: Observation, map_from_camera: np.ndarray, covariance: np.ndarray) -> ScanMatch | None:
-        """From a prior, whose covariance (6, 6) is in the camera's frame. None if that is too wide to search."""
+        """From a prior, whose covariance (6, 6) is in the camera's frame. None if that stays too wide."""
         resolution = self._resolution
         map_from_floor = map_from_camera @ scan.camera_from_floor
         distances = np.linalg.norm(self._middles - map_from_floor[:3, 3], axis=1)
@@ -93,21 +119,30 @@ class ScanMatcher:
         to_cells = np.diag([1 / resolution, 1 / resolution, 1.0]) @ level_from_floor[:3, :3]
         prior = to_cells @ (to_floor @ covariance @ to_floor.T)[PLANAR_BLOCK] @ to_cells.T
         prior += np.diag(np.square(_LEAST_SIGMAS))
-        reaches = _SEARCH_SIGMAS * np.sqrt(prior.diagonal())
-        if (reaches > _SEARCH_SIGMAS / 2 * np.multiply(_MAX_STEPS, _STEP)).any():
+        window = _Window.around(np.zeros(3), prior, _STEP, _MAX_STEPS)
+        coarse = None if window else _Window.around(np.zeros(3), prior, _COARSE_STEP, _MAX_COARSE_STEPS)
+        if not (window or coarse):
             return None
 
         points = _points_of(scan, resolution) @ level_from_floor[:2, :2].T
-        reach = (RANGE_CELLS + _MAX_STEPS[0]) * resolution
+        reach = (RANGE_CELLS + _MAX_STEPS[0] + bool(coarse) * _MAX_COARSE_STEPS[0] * _COARSE_STEP[0]) * resolution
         near = [self._submaps[index] for index in np.flatnonzero(distances < reach + self._radii).tolist()]
         position = level_from_floor[:2, 3]
         bounds = Bounds.around(np.array([position - reach, position + reach]), resolution)
         field = _field_of(fused([each.moved(invert(map_from_level)) for each in near], resolution, bounds))
         origin = position / resolution - bounds.low - 0.5  # Whole numbers are the cells' middles.
-        mean, posterior = _posterior(field, points, origin, prior, reaches)
+        window = _narrowed(field, points, origin, prior, coarse) if coarse else window
+        if window is None:
+            return None
+        behind = points * (1 + _THICKNESS / np.linalg.norm(points, axis=1, keepdims=True))
+        terms = [(field.log_likelihood, points), (field.log_likelihood_behind, behind)]
+        mean, posterior = _posterior(terms, _weight_of(points), origin, prior, window)
         fit = _fit(field, scan, points, origin + mean[:2], mean[2], level_from_floor)
+        if coarse and fit is not Fit.AGREES:
+            return None
 
         offset, planar = _without_prior(mean, posterior, prior)
+        planar *= _COARSE_INFLATION if coarse else 1.0
         from_cells = np.linalg.inv(to_cells)
         level_from_found = level_from_floor @ planar_pose(*(from_cells @ offset))
         measured = with_planar(from_cells @ planar @ from_cells.T, _FLOOR_SIGMAS)
@@ -126,29 +161,47 @@ def _points_of(scan: Observation, resolution: float) -> np.ndarray:
 def _field_of(local: Submap) -> _Field:
     distances = cv2.distanceTransform((local.log_odds < OCCUPIED).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)
     distances = np.minimum(distances, RANGE_CELLS)
+    behind = np.log(np.where(local.log_odds <= FREE, _IN_UNKNOWN_SPACE, 1.0)).astype(np.float32)
+    return _Field(local, distances, _log_likelihood(local, distances, _FIELD_SIGMA), behind)
+
+
+def _log_likelihood(local: Submap, distances: np.ndarray, sigma: float) -> np.ndarray:
     elsewhere = np.where(local.log_odds <= FREE, _IN_FREE_SPACE, _IN_UNKNOWN_SPACE)
-    likelihood = np.maximum(np.exp(-0.5 * (distances / _FIELD_SIGMA) ** 2), elsewhere)
-    behind = np.where(local.log_odds <= FREE, _IN_UNKNOWN_SPACE, 1.0)
-    return _Field(local, distances, *(np.log(each).astype(np.float32) for each in (likelihood, behind)))
+    return np.log(np.maximum(np.exp(-0.5 * (distances / sigma) ** 2), elsewhere)).astype(np.float32)
+
+
+def _weight_of(points: np.ndarray) -> float:
+    """The factor on each one's log-likelihood."""
+    return min(1 / _POINTS_PER_THING, _INDEPENDENT_POINTS / max(1, len(points)))
+
+
+def _narrowed(
+    field: _Field, points: np.ndarray, origin: np.ndarray, prior: np.ndarray, coarse: _Window
+) -> _Window | None:
+    """The fine window that a search in a blurred field leaves; None if several places fit."""
+    terms = [(_log_likelihood(field.local, field.distances, _COARSE_FIELD_SIGMA), points[::_COARSE_THINNING])]
+    mean, covariance = _posterior(terms, _COARSE_THINNING * _weight_of(points), origin, prior, coarse)
+    return _Window.around(mean, covariance, _STEP, _MAX_STEPS)
 
 
 def _posterior(
-    field: _Field, points: np.ndarray, origin: np.ndarray, prior: np.ndarray, reaches: np.ndarray
+    terms: Sequence[tuple[np.ndarray, np.ndarray]],
+    weight: float,
+    origin: np.ndarray,
+    prior: np.ndarray,
+    window: _Window,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (3,) and the covariance of the correction, in cells and radians."""
-    counts = np.clip(np.ceil(reaches / _STEP), _MIN_STEPS, _MAX_STEPS).astype(int)
-    steps = np.minimum(reaches / counts, _STEP)
-    xs, ys, yaws = (step * np.arange(-count, count + 1) for step, count in zip(steps, counts, strict=True))
+    """The mean (3,) and the covariance of the correction. Each term is a field of log-likelihoods, and its points."""
+    xs, ys, yaws = (middle + step * np.arange(-count, count + 1) for middle, step, count in zip(*window, strict=True))
     scores = np.zeros((len(xs), len(ys), len(yaws)))
-    behind = points * (1 + _THICKNESS / np.linalg.norm(points, axis=1, keepdims=True))
-    for values, at in ((field.log_likelihood, points), (field.log_likelihood_behind, behind)):
+    for values, at in terms:
         _score(values, np.ascontiguousarray(at), xs + origin[0], ys + origin[1], yaws, scores)
     poses = np.stack(np.meshgrid(xs, ys, yaws, indexing="ij"), axis=-1).reshape(-1, 3)
-    logs = scores.ravel() * min(1 / _POINTS_PER_THING, _INDEPENDENT_POINTS / max(1, len(points)))
+    logs = scores.ravel() * weight
     logs -= 0.5 * ((poses @ np.linalg.inv(prior)) * poses).sum(axis=1)
     weights = np.exp(logs - logs.max())
     mean = np.average(poses, axis=0, weights=weights)
-    return mean, np.cov(poses.T, aweights=weights, ddof=0) + np.diag(steps**2 / 6)
+    return mean, np.cov(poses.T, aweights=weights, ddof=0) + np.diag(window.steps**2 / 6)
 
 
 @inner_kernel
