@@ -9,9 +9,27 @@ from voldor_ros.geometry.base_plane import planar_pose
 from voldor_ros.geometry.lie import transform
 from voldor_ros.pipeline.keyframes import branch, reflections
 
+BASES = straight(0, 1.6)
+
 
 def heights_of(points):
     return transform(BASE_FROM_CAMERA, points)[..., 2]
+
+
+def film_glossy():
+    """The floor's pattern moves half as fast as the floor, as that of something twice as far off."""
+    sensor_frames = film_room(BASES)
+    slower = film_room([planar_pose(base[0, 3] / 2, 0, 0) for base in BASES])
+    for each, mirrored in zip(sensor_frames, slower, strict=True):
+        is_floor = heights_of(CAMERA.rays(CAMERA.grid) * each.extras.depth[..., None]) < 0.01
+        each.image[is_floor] = mirrored.image[is_floor]
+    return sensor_frames
+
+
+def test_the_plane_that_the_flow_sees_under_the_floor_is_not_taken_for_it():
+    _, estimates = drive_through(film_glossy(), {"planar": False})
+    heights = [each.keyframe.floor.camera_height for each in estimates]
+    assert np.allclose(heights, BASE_FROM_CAMERA[2, 3], atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -22,13 +40,7 @@ def heights_of(points):
 def test_corners_on_the_floor_become_landmarks_only_if_they_move_with_it(
     monkeypatch, is_glossy, does_flow_stay, least, most
 ):
-    bases = straight(0, 1.6)
-    sensor_frames = film_room(bases)
-    if is_glossy:  # Its pattern then moves half as fast, as that of something twice as far off.
-        slower = film_room([planar_pose(base[0, 3] / 2, 0, 0) for base in bases])
-        for each, mirrored in zip(sensor_frames, slower, strict=True):
-            is_floor = heights_of(CAMERA.rays(CAMERA.grid) * each.extras.depth[..., None]) < 0.01
-            each.image[is_floor] = mirrored.image[is_floor]
+    sensor_frames = film_glossy() if is_glossy else film_room(BASES)
     if does_flow_stay:
         flow = FlowStream.flow
         monkeypatch.setattr(

@@ -1,7 +1,9 @@
 """Gathers what each frame's depth is made from: its sensor, the last keyframe, the scale and the floor."""
 
+from dataclasses import replace
+
 from voldor_ros.config import Config
-from voldor_ros.estimate import Estimate
+from voldor_ros.estimate import Estimate, ScaleSource
 from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.geometry.floor import Floor
 from voldor_ros.geometry.lie import invert
@@ -40,7 +42,7 @@ class DepthGatherer:
         has_sensor = frame.sensor is not None
         is_measured = has_sensor and preprocessor.sensor_check.is_calibrated
         is_metric = is_measured or (estimate.metric and self._scale.sigma < _ROUGH_METRES)
-        preprocessor.floor = self._follow_floor(estimate, preprocessor, is_metric)
+        preprocessor.floor = self._follow_floor(frame, estimate, preprocessor, is_metric)
 
         is_other_scale = has_sensor and not self._scale.of_map.fits_sensor
         keyframe = self._frame_branch.last_keyframe() if estimate.placed_by and not is_other_scale else None
@@ -58,7 +60,9 @@ class DepthGatherer:
             pose=estimate.pose,
         )
 
-    def _follow_floor(self, estimate: Estimate, preprocessor: Preprocessor, is_metric: bool) -> Floor | None:
+    def _follow_floor(
+        self, frame: Frame, estimate: Estimate, preprocessor: Preprocessor, is_metric: bool
+    ) -> Floor | None:
         """The floor at this frame. A keyframe that has just been finished refines it."""
         view_from_camera = preprocessor.frame_builder.rectifier.view_from_camera
         odom_from_view = estimate.pose @ invert(view_from_camera)
@@ -70,6 +74,11 @@ class DepthGatherer:
             is_ground_robot=config.planar or config.camera_height > 0 or self._inputs.upright.has_wheels,
         )
         self._floor_tracker.rescale(estimate.rescaled, odom_from_view)
-        if estimate.revised and estimate.keyframe is not None:
-            self._floor_tracker.add(estimate.keyframe, mounting, is_metric, self._scale.of_map.source.is_depth_sensor)
+        if estimate.revised and (keyframe := estimate.keyframe) is not None:
+            source = self._scale.of_map.source
+            if frame.sensor and source is ScaleSource.RGBD and not mounting.is_ground_robot:
+                # The lowest plane is sought, and in the keyframe's depth the flow may have followed a reflection.
+                sensed = keyframe.unrefined._replace(depth=frame.sensor.dense.depth())
+                keyframe = replace(keyframe, pose=odom_from_view, unrefined=sensed)
+            self._floor_tracker.add(keyframe, mounting, is_metric, source.is_depth_sensor)
         return self._floor_tracker.floor(odom_from_view, mounting, is_metric)
