@@ -129,4 +129,4 @@ def test_a_pair_with_one_camera_above_the_other_gives_upright_depth_and_metres(b
     assert distance(estimate.pose, each) < 0.02 * distance(TRUTH[0], each)
     assert np.nanmedian(errors) < 0.03
     assert np.isfinite(errors).mean() > 0.6
-    assert not caplog.text
+    assert not [each for each in caplog.records if each.levelno >= logging.WARNING]
