@@ -59,3 +59,18 @@ def test_corners_on_the_floor_become_landmarks_only_if_they_move_with_it(
     heights, is_refused = map(np.concatenate, zip(*verdicts[1:], strict=True))
     assert not is_refused[heights > 0.05].any()
     assert least <= is_refused[heights < 0.01].mean() <= most
+
+
+def test_any_number_of_corners_on_the_floor_can_be_checked(monkeypatch):
+    """`tracker.points` may give thousands, and OpenCV samples under 32,767 pixels in one row."""
+
+    def with_many(window, floor, pixels, sensed):
+        copies = np.tile(np.arange(len(pixels)), 80)
+        verdicts = reflections.may_be_reflections(window, floor, pixels[copies], sensed.rows(copies))
+        counts.append(np.count_nonzero(~verdicts & (pixels[copies, 1] > 0.8 * window.camera.height)))
+        return verdicts[: len(pixels)]
+
+    counts = []
+    monkeypatch.setattr(branch, "may_be_reflections", with_many)
+    drive_through(film_room(BASES[:10]), {})
+    assert max(counts) > 1400

@@ -24,7 +24,7 @@ _WELL_UNDER = 0.7  # Of its depth, at which a point must still lie under the flo
 _MIN_PARALLAX = 1.5  # Working pixels, for the flow to tell the floor from what it mirrors.
 _MAX_MISFIT = 0.3  # Of that parallax. A reflection of something as high as the camera has half of it.
 _PATCH = pixel_grid(5, 5).reshape(-1, 2) - 2.0  # Working pixels from its middle.
-_MIN_CORRELATION = 0.6
+_MIN_CORRELATION = 0.6  # Lower than the tracker's: the floor is warped far between two keyframes.
 _CORNERS = 300  # Cells of the image, each with one corner at most.
 _ENOUGH = 15  # Corners off the floor. With fewer, a floor that may mirror is still better than nothing.
 
@@ -61,12 +61,12 @@ def _correlations(window: Window, floor: Floor, pixels: np.ndarray, old_from_new
     The flow starts from what the sensor's depth predicts, and stays there if the true match lies far off.
     """
     camera = window.camera
-    in_new = (pixels[:, None] + _PATCH).reshape(-1, 2)
+    in_new = pixels + _PATCH[:, None]  # (25, N, 2): `bilinear` could not take them all at once.
     rays = camera.rays(in_new)
     inverse_depth = -(rays @ floor.plane[:3]) / floor.camera_height
-    in_old = camera.project(rays @ old_from_new[:3, :3].T + inverse_depth[:, None] * old_from_new[:3, 3])
+    in_old = camera.project(rays @ old_from_new[:3, :3].T + inverse_depth[..., None] * old_from_new[:3, 3])
     new, old = (
-        bilinear(view.small.gray, np.nan_to_num(at)).reshape(-1, len(_PATCH)).astype(float)
+        np.column_stack([bilinear(view.small.gray, each) for each in np.nan_to_num(at)]).astype(float)
         for view, at in zip(window.views, (in_new, in_old), strict=False)
     )
     new, old = (each - each.mean(axis=1, keepdims=True) for each in (new, old))
