@@ -26,6 +26,9 @@ _NEAR_COST = 6.0  # Times a free cell's, for one at which the robot all but touc
 _UNKNOWN_COST = 3.0
 _TOUCHING_COST = 300.0  # It is finite, so that a robot which has come too near to something finds its way out.
 _BRAKING = 0.3  # Metres ahead of the robot's edge, within which an obstacle stops it: a scan's age, and the braking.
+_IN_VIEW = 0.45  # Radians to each side of the base's heading, which the camera sees even just ahead of the robot.
+_LOOK_RANGE = 1.5  # Metres.
+_LOOK_MEMORY = 3.0  # Seconds for which a look at the floor holds.
 
 
 class Planner:
@@ -37,6 +40,8 @@ class Planner:
         self._origin = origin
         self._marked = np.zeros(cells.shape, np.float32)
         """The obstacle layer: the seconds that each mark has left."""
+        self._looked_at = np.zeros(cells.shape, np.float32)
+        """The same for each cell's last time in view."""
         self._is_unmapped = self._distances(cells > 0) > _MAPPED
         self._obstacles = np.zeros((0, 3))
         """The last scan's, in the map."""
@@ -64,6 +69,13 @@ class Planner:
         self._obstacles = ends[ranges < _MARKED_RANGE]
         columns, rows = self._cell(self._obstacles[:, :2]).T
         self._marked[rows, columns] = _DECAY
+        self._looked_at -= elapsed
+        half_width = _LOOK_RANGE * math.tan(_IN_VIEW)
+        view = transform(
+            map_from_base, np.array([(0, 0, 0), (_LOOK_RANGE, half_width, 0), (_LOOK_RANGE, -half_width, 0)])
+        )
+        corners = np.floor((view[:, :2] - self._origin) / self._resolution).astype(np.int32)
+        cv2.fillConvexPoly(self._looked_at, corners, _LOOK_MEMORY)
 
     def plan(self, position: np.ndarray, goal: np.ndarray) -> None:
         """The cheapest path, by Dijkstra's method."""
@@ -90,11 +102,26 @@ class Planner:
         nearest = int(distances.argmin())
         carrot = next((each for each in path[nearest:] if np.linalg.norm(each) >= _LOOKAHEAD), path[-1])
         bearing = math.atan2(carrot[1], carrot[0])
+        if abs(bearing) <= _TURN_FIRST and (side := self._unseen_side(map_from_base, carrot)):
+            return 0.0, side * _TURN_RATE
         if self._is_blocked(map_from_base, min(_BRAKING, distances[-1])) or abs(bearing) > _TURN_FIRST:
             return 0.0, float(np.clip(2.0 * bearing, -_TURN_RATE, _TURN_RATE))
         curvature = 2 * math.sin(bearing) / np.linalg.norm(carrot)
         speed = min(_SPEED, 0.7 * _TURN_RATE / max(abs(curvature), 1e-3), distances[-1] + _ARRIVED)
         return speed, speed * curvature
+
+    def _unseen_side(self, map_from_base: np.ndarray, carrot: np.ndarray) -> int:
+        """1 or -1 if the lane's left or right edge beside the carrot (2,) has not been in view lately, and else 0.
+
+        A camera that looks ahead never sees the inside of a tight curve, so the robot turns to look before it goes.
+        """
+        to_left = (RADIUS + _BERTH) * np.array([-carrot[1], carrot[0]]) / np.linalg.norm(carrot)
+        for side in (1, -1):
+            edge = np.append(carrot + side * to_left, 0.0)
+            column, row = self._cell(transform(map_from_base, edge)[:2])
+            if self._looked_at[row, column] <= 0:
+                return side
+        return 0
 
     def _is_blocked(self, map_from_base: np.ndarray, way: float) -> bool:
         """Whether so many metres straight on touch the last scan, or lead into the berth of an unmapped mark."""
