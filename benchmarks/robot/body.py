@@ -1,5 +1,7 @@
 """Where the simulated robot's sensors sit, and how often they measure."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -32,4 +34,22 @@ BASE_FROM = {
     LEFT: _CAMERA_LINK @ LOOKING_FORWARD,
     RIGHT: _CAMERA_LINK @ pose((0, -BASELINE, 0)) @ LOOKING_FORWARD,
     IMU: pose((0.05, -0.02, 0.12), (0, 0, 90)),
+}
+
+
+class ExtraCamera(NamedTuple):
+    """A further camera like the first, without depth."""
+
+    base_from_camera: np.ndarray
+    period: int = FRAME_TICKS
+    phase: int = 0
+    """The tick of its first image."""
+
+
+_REAR = pose((-0.20, 0, 0.30), (0, 4, 180)) @ LOOKING_FORWARD
+EXTRA_CAMERAS = {
+    "rear": ExtraCamera(_REAR),
+    "slow_rear": ExtraCamera(_REAR, period=60, phase=11),  # 10 Hz, and never at the first camera's instant.
+    "port": ExtraCamera(pose((0, 0.20, 0.30), (0, 4, 90)) @ LOOKING_FORWARD),
+    "starboard": ExtraCamera(pose((0, -0.20, 0.30), (0, 4, -90)) @ LOOKING_FORWARD),
 }

@@ -48,9 +48,10 @@ def image_entries(
     yield f"/camera/{camera}/camera_info", "sensor_msgs/msg/CameraInfo", info
 
 
-def static_entry(stamp: int) -> Entry:
+def static_entry(stamp: int, extra_cameras: tuple[str, ...] = ()) -> Entry:
     """Where the sensors sit."""
     links = [Link(_BASE, frame, pose) for frame, pose in body.BASE_FROM.items()]
+    links += [Link(_BASE, f"{name}_optical_frame", body.EXTRA_CAMERAS[name].base_from_camera) for name in extra_cameras]
     return "/tf_static", "tf2_msgs/msg/TFMessage", outgoing.transforms(stamp, links)
 
 
@@ -75,13 +76,19 @@ def _entries(
     """`wheels` (N, 2 + 16) has each reading, and the pose that the robot itself makes of them."""
     stamp = stamp_at(tick)
     if tick == 0:
-        yield static_entry(stamp)
+        yield static_entry(stamp, scenario.extra_cameras)
     if tick % body.IMU_TICKS == 0:
         message = outgoing.imu(outgoing.header(stamp, body.IMU), imu[tick // body.IMU_TICKS])
         yield "/imu/data_raw", "sensor_msgs/msg/Imu", message
     if tick % body.WHEEL_TICKS == 0:
         speed, turn_rate, *numbers = wheels[tick // body.WHEEL_TICKS]
         yield from wheel_entries(stamp, speed, turn_rate, np.reshape(numbers, (4, 4)))
+    for name in scenario.extra_cameras:
+        base_from_camera, period, phase = body.EXTRA_CAMERAS[name]
+        if tick % period == phase:
+            renderer.move_walkers(motion.times[tick], (motion.world_from_base[tick] @ body.BASE_FROM[body.LEFT])[:3, 3])
+            image, _ = renderer.render(motion.world_from_base[[tick]] @ base_from_camera, motion.turn_rate[tick], name)
+            yield from image_entries(name, stamp, f"{name}_optical_frame", image)
     if tick % body.FRAME_TICKS == 0:
         reach = round(scenario.readout * body.RATE / 2)
         ticks = np.clip(np.arange(tick - reach, tick + reach + 1), 0, len(motion.times) - 1)

@@ -51,7 +51,8 @@ class Renderer:
         self._view = mujoco.MjvCamera()
         self._view.type = mujoco.mjtCamera.mjCAMERA_FIXED
         self._view.fixedcamid = 0
-        self._gain: float | None = None
+        self._gains: dict[str, float] = {}
+        """Of each camera's automatic exposure."""
         self._paint = gaussian_filter(np.random.default_rng(0).normal(size=(128,) * 3), 1, mode="wrap")
         self._paint /= self._paint.std()
         radii = ((CAMERA.grid - np.divide(CAMERA.size, 2)) ** 2).sum(axis=-1, keepdims=True)
@@ -74,13 +75,16 @@ class Renderer:
             for leg, side in (("left", 1), ("right", -1)):
                 self._move(f"{leg}{number}", hips @ pose((0, 0.11 * side, 0), (0, swing * side, 0)))
 
-    def render(self, poses: np.ndarray, turn_rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """A BGR image, and its depth in millimetres. `poses` (N, 4, 4) are the camera's, from the top row on."""
+    def render(self, poses: np.ndarray, turn_rate: float, name: str = "") -> tuple[np.ndarray, np.ndarray]:
+        """A BGR image, and its depth in millimetres. `poses` (N, 4, 4) are the camera's, from the top row on.
+
+        A camera with a `name` has an exposure of its own.
+        """
         world_from_camera = poses[len(poses) // 2]
         image, depth = self._painted(world_from_camera)
         if len(poses) > 1:
             image, depth = _by_rows(image, depth, invert(world_from_camera) @ poses)
-        return self._exposed(image, CAMERA, self._vignette, turn_rate), (depth * 1000).round().astype(np.uint16)
+        return self._exposed(image, CAMERA, self._vignette, turn_rate, name), (depth * 1000).round().astype(np.uint16)
 
     def render_fisheye(self, world_from_camera: np.ndarray, turn_rate: float) -> np.ndarray:
         """A BGR image with black corners, by a global shutter."""
@@ -88,13 +92,15 @@ class Renderer:
         image = self._fisheye.image([self._painted(world_from_camera @ face)[0] for face in self._fisheye.faces])
         return self._exposed(image, FISHEYE, self._fisheye.vignette, turn_rate)
 
-    def _exposed(self, image: np.ndarray, camera: Camera, vignette: np.ndarray, turn_rate: float) -> np.ndarray:
+    def _exposed(
+        self, image: np.ndarray, camera: Camera, vignette: np.ndarray, turn_rate: float, name: str = ""
+    ) -> np.ndarray:
         exposure, noise = _EXPOSURES[self._scenario.light]
         blur = np.hypot(0.5, turn_rate * exposure * camera.fx / np.sqrt(12))
         image = cv2.GaussianBlur(image, (0, 0), sigmaX=blur, sigmaY=0.5) * vignette
         wanted = np.clip(115 * np.mean(vignette > 0).item() / image.mean(), 0.5, 1.8)
-        self._gain = 0.93 * (self._gain or wanted) + 0.07 * wanted
-        image *= self._gain
+        self._gains[name] = 0.93 * self._gains.get(name, wanted) + 0.07 * wanted
+        image *= self._gains[name]
         image += self._random.standard_normal(image.shape, np.float32) * noise * np.sqrt(1 + image / 40)
         return image.round().clip(0, 255).astype(np.uint8)[..., ::-1]
 

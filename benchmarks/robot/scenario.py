@@ -47,6 +47,8 @@ class Scenario(NamedTuple):
     has_right_camera: bool = True
     is_fisheye: bool = False
     """Whether the only camera is a fisheye, with no depth."""
+    extra_cameras: tuple[str, ...] = ()
+    """By their names in `body.EXTRA_CAMERAS`."""
 
 
 TOUR = Scenario(
@@ -110,6 +112,8 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     "hand": {"is_hand_held": True},
     "rolling": {"readout": 0.03},
     "fisheye": {"is_fisheye": True, "has_right_camera": False},
+    "rear": {"extra_cameras": ("rear", "slow_rear"), "has_right_camera": False},
+    "around": {"extra_cameras": ("rear", "port", "starboard"), "has_right_camera": False},
 }
 REVISITS = ("again", "reversed")
 """The variants that drive the same route on another day."""
