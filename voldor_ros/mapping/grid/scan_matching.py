@@ -15,7 +15,7 @@ import numpy as np
 
 from voldor_ros.geometry.base_plane import PLANAR_BLOCK, flat, planar_pose, with_planar
 from voldor_ros.geometry.lie import adjoint, invert
-from voldor_ros.geometry.sampling import nearest
+from voldor_ros.geometry.sampling import nearest, size_of
 from voldor_ros.mapping.grid.observation import DIRECTIONS, RANGE_CELLS, Observation
 from voldor_ros.mapping.grid.submap import FREE, OCCUPIED, Bounds, Submap, fused
 from voldor_ros.runtime.jit import inner_kernel
@@ -25,7 +25,12 @@ _MIN_POINTS = 12  # On mapped ground, for a scan to tell anything.
 _MAX_POINT_SIGMA = 2.0  # Cells. A stereo pair's far points are less sure, and are left out.
 _FIELD_SIGMA = 1.0  # Cells, between an obstacle and the map's.
 _IN_FREE_SPACE = 0.05  # The likelihood of an obstacle where the map is free, over that where it is occupied: people.
-_IN_UNKNOWN_SPACE = 0.2  # The same where the map has seen nothing, as behind furniture.
+_IN_UNKNOWN_SPACE = 0.2  # The same where the map has seen nothing, behind its walls or its furniture.
+# The same for unmapped ground in plain view. A wall goes on where the map has not looked: if that cost more, a scan of
+# it would slide along the wall to the part that is mapped.
+_ON_UNMAPPED_GROUND = 0.85
+_BESIDE_OBSTACLE = 3.0  # Cells, within which the map would have seen the ground.
+_SIGHT_LINES = 720
 _THICKNESS = 1.5  # Cells behind an obstacle, at which the map should not be free: that is a wall's other side.
 _POINTS_PER_THING = 8.0  # That count as one: about a person's width. One thing may well be missing from the map.
 _INDEPENDENT_POINTS = 15.0  # At most. All points share the errors of the map.
@@ -43,6 +48,7 @@ _INFORMATIVE = 0.6  # Of the prior's variance. A direction in which the posterio
 _UNMEASURED = 1e4  # Times the prior's variance.
 _FLOOR_SIGMAS = (0.05, 0.02, 0.02)  # Metres of height and radians of tilt, between the scan's floor and the map's.
 _INLIER = 2.0  # Cells from an obstacle of the map.
+_LEAST_INLIERS = 1 / 3  # Of all points. The fringe of a scan of unmapped ground fits somewhere by chance.
 _SEEN_PAST = 5  # Cells that a free beam must go on past an obstacle of the map, to have seen through it.
 
 
@@ -72,10 +78,14 @@ class _Field(NamedTuple):
     local: Submap
     distances: np.ndarray
     """Cells to the nearest obstacle."""
-    log_likelihood: np.ndarray
-    """Of an obstacle."""
+    elsewhere: np.ndarray
+    """The likelihood of an obstacle that the map does not hold."""
     log_likelihood_behind: np.ndarray
-    """Of what lies just behind one."""
+    """Of what lies just behind an obstacle."""
+
+    def log_likelihood(self, sigma: float) -> np.ndarray:
+        """Of an obstacle, whose distance from the map's has this deviation in cells."""
+        return np.log(np.maximum(np.exp(-0.5 * (self.distances / sigma) ** 2), self.elsewhere)).astype(np.float32)
 
 
 class _Window(NamedTuple):
@@ -129,13 +139,13 @@ class ScanMatcher:
         near = [self._submaps[index] for index in np.flatnonzero(distances < reach + self._radii).tolist()]
         position = level_from_floor[:2, 3]
         bounds = Bounds.around(np.array([position - reach, position + reach]), resolution)
-        field = _field_of(fused([each.moved(invert(map_from_level)) for each in near], resolution, bounds))
         origin = position / resolution - bounds.low - 0.5  # Whole numbers are the cells' middles.
+        field = _field_of(fused([each.moved(invert(map_from_level)) for each in near], resolution, bounds), origin)
         window = _narrowed(field, points, origin, prior, coarse) if coarse else window
         if window is None:
             return None
         behind = points * (1 + _THICKNESS / np.linalg.norm(points, axis=1, keepdims=True))
-        terms = [(field.log_likelihood, points), (field.log_likelihood_behind, behind)]
+        terms = [(field.log_likelihood(_FIELD_SIGMA), points), (field.log_likelihood_behind, behind)]
         mean, posterior = _posterior(terms, _weight_of(points), origin, prior, window)
         fit = _fit(field, scan, points, origin + mean[:2], mean[2], level_from_floor)
         if coarse and fit is not Fit.AGREES:
@@ -158,16 +168,24 @@ def _points_of(scan: Observation, resolution: float) -> np.ndarray:
     return positions[:: len(positions) // _MAX_POINTS + 1]
 
 
-def _field_of(local: Submap) -> _Field:
+def _field_of(local: Submap, origin: np.ndarray) -> _Field:
+    """For a camera about there (2,)."""
     distances = cv2.distanceTransform((local.log_odds < OCCUPIED).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)
     distances = np.minimum(distances, RANGE_CELLS)
     behind = np.log(np.where(local.log_odds <= FREE, _IN_UNKNOWN_SPACE, 1.0)).astype(np.float32)
-    return _Field(local, distances, _log_likelihood(local, distances, _FIELD_SIGMA), behind)
+    is_in_view = (distances > _BESIDE_OBSTACLE) & ~_shadow_of(distances <= 1, origin)
+    unknown = np.where(is_in_view, _ON_UNMAPPED_GROUND, _IN_UNKNOWN_SPACE)
+    return _Field(local, distances, np.where(local.log_odds <= FREE, _IN_FREE_SPACE, unknown), behind)
 
 
-def _log_likelihood(local: Submap, distances: np.ndarray, sigma: float) -> np.ndarray:
-    elsewhere = np.where(local.log_odds <= FREE, _IN_FREE_SPACE, _IN_UNKNOWN_SPACE)
-    return np.log(np.maximum(np.exp(-0.5 * (distances / sigma) ** 2), elsewhere)).astype(np.float32)
+def _shadow_of(is_obstacle: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """(H, W) the cells that these hide from a position (2,)."""
+    size, centre = size_of(is_obstacle), tuple(origin.tolist())
+    radius = math.ceil(math.hypot(*size) / 2)
+    flags = cv2.INTER_NEAREST | cv2.WARP_FILL_OUTLIERS
+    lines = cv2.warpPolar(is_obstacle.view(np.uint8), (radius, _SIGHT_LINES), centre, radius, flags)
+    hidden = np.maximum.accumulate(lines, axis=1)
+    return cv2.warpPolar(hidden, size, centre, radius, flags | cv2.WARP_INVERSE_MAP) > 0
 
 
 def _weight_of(points: np.ndarray) -> float:
@@ -179,7 +197,7 @@ def _narrowed(
     field: _Field, points: np.ndarray, origin: np.ndarray, prior: np.ndarray, coarse: _Window
 ) -> _Window | None:
     """The fine window that a search in a blurred field leaves; None if several places fit."""
-    terms = [(_log_likelihood(field.local, field.distances, _COARSE_FIELD_SIGMA), points[::_COARSE_THINNING])]
+    terms = [(field.log_likelihood(_COARSE_FIELD_SIGMA), points[::_COARSE_THINNING])]
     mean, covariance = _posterior(terms, _COARSE_THINNING * _weight_of(points), origin, prior, coarse)
     return _Window.around(mean, covariance, _STEP, _MAX_STEPS)
 
@@ -258,5 +276,5 @@ def _fit(
     if 2 * seen_through > len(beams) >= _MIN_POINTS:
         return Fit.UNCLEAR if has_most_inliers else Fit.CONTRADICTS
     if has_most_inliers:
-        return Fit.AGREES
+        return Fit.AGREES if np.mean(is_inlier) > _LEAST_INLIERS else Fit.UNCLEAR
     return Fit.BLOCKED if mapped >= _MIN_POINTS else Fit.UNCLEAR
