@@ -111,13 +111,13 @@ class Planner:
         return speed, speed * curvature
 
     def _unseen_side(self, map_from_base: np.ndarray, carrot: np.ndarray) -> int:
-        """1 or -1 if the lane's left or right edge beside the carrot (2,) has not been in view lately, and else 0.
+        """1 or -1 if the lane's left or right edge on the way to the carrot (2,) has not been in view lately, and else 0.
 
         A camera that looks ahead never sees the inside of a tight curve, so the robot turns to look before it goes.
         """
-        to_left = (RADIUS + _BERTH) * np.array([-carrot[1], carrot[0]]) / np.linalg.norm(carrot)
+        ahead = carrot / np.linalg.norm(carrot)
         for side in (1, -1):
-            edge = np.append(carrot + side * to_left, 0.0)
+            edge = np.append(_LOOKAHEAD * ahead + side * (RADIUS + _BERTH) * np.array([-ahead[1], ahead[0]]), 0.0)
             column, row = self._cell(transform(map_from_base, edge)[:2])
             if self._looked_at[row, column] <= 0:
                 return side
