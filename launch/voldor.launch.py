@@ -52,6 +52,7 @@ TOPICS = {
 SETTINGS = {
     "mode": str,
     "calibration": str,
+    "extra_images": str,
     "camera.fov": float,
     "camera_height": float,
     "imu.calibration": str,
@@ -99,6 +100,9 @@ def _actions(context: LaunchContext) -> list[Action]:
         values.setdefault("use_sim_time", True)
         for name in ("calibration", "camera.fov"):
             values.pop(name, None)  # The player sends it as camera_info.
+        if "extra_images" in given:  # It sends raw images.
+            raw = re.sub(rf"({'|'.join(TRANSPORTS)})(?![\w/])", "", given["extra_images"])
+            values["extra_images"] = _parsed("extra_images", raw, str)
     parameters = [params_file, values] if values else [params_file]
     # With its name, the values above count for this node, and not only for all: a file's own section would win.
     actions.append(_program("voldor_node", given, name=NODE, parameters=parameters, on_exit=_node_has_ended))
@@ -182,7 +186,7 @@ def _player_arguments(given: Given, params_file: str) -> list[str]:
     for name in ("mode", "calibration"):
         if given.get(name, "auto") != "auto":
             words += [f"--{name}", given[name]]
-    for name in ("camera.fov", "base_frame"):
+    for name in ("camera.fov", "base_frame", "extra_images"):
         if name in given:
             words += ["--set", f"{name}={given[name]}"]
     return words

@@ -1,13 +1,13 @@
 # What programs may rely on. Add to it; never take anything away.
 present:
-  names: Camera Config Estimate Imu Odometry Rig VoldorError
+  names: Camera Config Estimate Imu Odometry Rig VoldorError ExtraCamera
   Odometry: process reset set_pose set_rig close rig flow_backend set_down down add_imu add_wheels set_imu set_mount
     camera_from_base current_depth flow_engine hint_pose save_map calibration set_initial_pose grid upright_from_map
   Config: set update as_dict
   Camera: size matrix resized rays project
   Estimate: number stamp pose twist covariance twist_covariance state placed_by scale_source metric depth keyframe
     revised registered_pose map_pose registered_scans loop places doubt fault gravity time_offset rescaled
-    localised map_covariance map_scale inliers base_correction
+    localised map_covariance map_scale inliers base_correction camera_states
   Keyframe: number stamp pose camera image depth rigidness flow cloud sigma
   Calibration: rig imu parameters
   Parameter: value sigma unit is_observed shown_by
@@ -20,7 +20,7 @@ present:
     lidar.voxel loop_closure.enabled loop_closure.max_places planar imu.enabled imu.calibration wheels.enabled
     depth.rate depth.full_size depth.unit image.axes camera.fov camera.model camera.baseline_unit flow.engine
     map.load map.save extrinsics.refine camera.readout publish_map_tf map.initial_pose grid.enabled grid.resolution
-    grid.min_height grid.max_height image.whole_lens
+    grid.min_height grid.max_height image.whole_lens extra_images
   voldor demo: --params --set --output --offline
   voldor run: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration
@@ -48,24 +48,28 @@ present:
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
     imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points depth/camera_info save_map gyro accel ~/scan
   topics with a map: map initialpose
+  topics with an extra camera: ~/extra1/depth/image ~/extra1/depth/sigma ~/extra1/depth/camera_info
   diagnostics: state mode input_rate_hz output_rate_hz latency_ms latency_p99_ms frames_received frames_processed
     frames_dropped frames_late frames_rejected failures loops scale_source scale flow_backend flow_fallback
     registration registered_scans loop_closure doubt fault frames_doubtful placed_by imu_time_offset_ms
-    flow_engine localised calibration.camera.focal_length calibration.camera.radial calibration.camera.readout
+    flow_engine localised calibration.camera.focal_length calibration.camera.radial calibration.camera.readout cameras
   launch: image camera_info right_image right_camera_info depth_image points odom mode calibration camera_height
     base_frame odom_frame publish_tf use_sim_time params_file namespace bag rviz python imu wheel_odom planar
     imu.calibration depth_camera_info camera.fov map.load map.save set_pose gyro accel extrinsics.refine
-    scan map.initial_pose grid.enabled publish_map_tf
+    scan map.initial_pose grid.enabled publish_map_tf extra_images
   programs: voldor voldor_node
 alone:  # Flags that exclude others, or need an extra.
-  voldor run: --fov --view --gyro-topic --accel-topic
-  voldor play: --fov --gyro-topic --accel-topic
-  voldor batch: --fov --scheduler --gyro-topic --accel-topic
+  voldor run: --fov --view --gyro-topic --accel-topic --extra-topic
+  voldor play: --fov --gyro-topic --accel-topic --extra-topic
+  voldor batch: --fov --scheduler --gyro-topic --accel-topic --extra-topic
 arguments:
   Camera: width height fx fy cx cy distortion model is_cropped
   Rig: camera right right_from_left camera_from_lidar depth_camera camera_from_depth camera_from_base readout
+    extra_cameras
+  ExtraCamera: name camera camera_from_extra
   Odometry: camera config background
-  Odometry.process: image stamp right depth points point_times
+  Odometry.process: image stamp right depth points point_times extra_images
+  Odometry.current_depth: extra
   Odometry.set_pose: pose
   Odometry.hint_pose: pose radius
   Odometry.set_initial_pose: x y yaw covariance

@@ -41,7 +41,8 @@ def test_a_program_that_calls_every_name(by_name):
     assert np.allclose(camera.project(camera.rays(np.array([3.0, 4.0]))), (3, 4))
     places = {"right_from_left": RIGHT_FROM_LEFT, "camera_from_lidar": CAMERA_FROM_LIDAR}
     places |= {"depth_camera": camera, "camera_from_depth": np.eye(4), "camera_from_base": None, "readout": 0.0}
-    rig = call("Rig", voldor_ros.Rig, **how, camera=camera, right=camera, **places)
+    rear = call("ExtraCamera", voldor_ros.ExtraCamera, **how, name="rear", camera=camera, camera_from_extra=pose(yaw=3))
+    rig = call("Rig", voldor_ros.Rig, **how, camera=camera, right=camera, **places, extra_cameras=[rear])
     assert np.array_equal(rig.right_from_left, RIGHT_FROM_LEFT)
 
     config = voldor_ros.Config()
@@ -65,7 +66,7 @@ def test_a_program_that_calls_every_name(by_name):
     call("Odometry.add_wheels", odometry.add_wheels, **how, stamp=0.0, linear=(1.6, 0, 0), angular=(0, 0, 0))
     for index, sensor_frame in enumerate(film(drive(6), "stereo")):
         sensors = {"right": sensor_frame.extras.right, "depth": None, "points": None, "point_times": None}
-        frame = {"image": sensor_frame.image, "stamp": index / 10}
+        frame = {"image": sensor_frame.image, "stamp": index / 10, "extra_images": {}}
         estimate = call("Odometry.process", odometry.process, by_position=0 if by_name else 2, **frame, **sensors)
     assert distance(estimate.pose, pose(x=5) @ drive(6)[-1]) < 0.1
     assert (estimate.state, estimate.placed_by, estimate.scale_source) == ("tracking", "tracker", "stereo")
@@ -75,6 +76,7 @@ def test_a_program_that_calls_every_name(by_name):
     assert len(points) == len(colours) > 0
     current = odometry.current_depth()
     assert current.points().shape[1] == 3
+    assert call("Odometry.current_depth", odometry.current_depth, **how, extra="rear") is None
     calibration = odometry.calibration()
     odometry.reset()
     call("Odometry.set_rig", odometry.set_rig, **how, camera=camera)

@@ -11,6 +11,8 @@ from voldor_ros.errors import SettingError
 from voldor_ros.runtime.setting_rule import Rule, Value
 from voldor_ros.runtime.text_enum import TextEnum
 
+MAX_EXTRA_CAMERAS = 4
+
 
 class Mode(TextEnum):
     """The values of `mode`."""
@@ -102,6 +104,11 @@ def _setting(default: Value, description: str, limits: tuple[float, float] | Non
 def _numbers(names: str, description: str) -> Any:
     """Declare a text that is empty, or holds these numbers."""
     return field(default="", metadata={"rule": Rule("", description, numbers=names)})
+
+
+def _topics(most: int, description: str) -> Any:
+    """Declare a text that lists at most so many topics."""
+    return field(default="", metadata={"rule": Rule("", description, topics=most)})
 
 
 def _following(other: str, default: bool, description: str) -> Any:
@@ -234,7 +241,9 @@ class ExtrinsicsSettings(_Group):
     """Where the camera sits on the base, and the IMU beside it."""
 
     _prefix = "extrinsics."
-    refine: bool = _setting(True, "Whether the motion corrects the camera's extrinsics to the IMU and to the base.")
+    refine: bool = _setting(
+        True, "Whether the motion corrects the camera's extrinsics to the IMU, base and other cameras."
+    )
 
 
 @dataclass(kw_only=True)
@@ -274,6 +283,7 @@ class Config(_Group):
     mode: str = _choice(Mode, "The sensors; `auto` is the richest on offer.")
     camera_height: float = _setting(0.0, "Metres from the camera to flat ground, which gives mono its scale.", (0, 500))
     calibration: str = _setting("", "A calibration file, in place of `camera_info` or the recording's own.")
+    extra_images: str = _topics(MAX_EXTRA_CAMERAS, "The image topics of up to four more cameras, rigid with the first.")
     threads: int = _setting(0, "Threads for each of RAFT, the kernels and OpenCV; 0 chooses.", (0, 256))
     map_frame: str = _setting("map", "The frame of the poses that registration or loop closure has corrected.")
     odom_frame: str = _setting("odom", "The frame in which the node gives poses.")

@@ -23,6 +23,14 @@ class TrackingState(TextEnum):
     LOST = "lost"
 
 
+class CameraState(TextEnum):
+    """The values of `Estimate.camera_states`."""
+
+    SEEING = "seeing"
+    BLIND = "blind"
+    SILENT = "silent"
+
+
 class ScaleSource(TextEnum):
     """The values of `Estimate.scale_source`."""
 
@@ -32,6 +40,7 @@ class ScaleSource(TextEnum):
     CAMERA_HEIGHT = "camera_height"
     WHEELS = "wheels"
     IMU = "imu"
+    CAMERAS = "cameras"
     CARRIED = "carried"
     ARBITRARY = "arbitrary"
 
@@ -167,7 +176,8 @@ class Estimate:
     placed_by: str
     """What counts most in the pose: `tracker`, `voldor`, `lidar`, `imu` or `wheels`; empty when lost."""
     scale_source: str
-    """What gives metres now: `stereo`, `rgbd`, `lidar`, `camera_height`, `wheels`, `imu`; or `carried`, `arbitrary`."""
+    """What gives metres now: `stereo`, `rgbd`, `lidar`, `camera_height`, `wheels`, `imu`, or the distances between the
+    `cameras`; or `carried`, `arbitrary`."""
     keyframe: Keyframe | None
     """The latest dense result; the same object until there is a new one."""
     revised: dict[int, np.ndarray]
@@ -209,6 +219,8 @@ class Estimate:
     base_correction: np.ndarray = field(default_factory=lambda: np.eye(4))
     """(4, 4) on the right of `Odometry.camera_from_base`: where the motion has shown the base to lie. It never jumps,
     but for a camera without a transform that proves to look another way than forward."""
+    camera_states: tuple[str, ...] = ()
+    """With extra cameras, for the first camera and then each of those: `seeing`, `blind` or `silent`."""
 
     @property
     def depth(self) -> np.ndarray | None:

@@ -9,6 +9,7 @@ frame -- every frame: propagate; the tracker, or VOLDOR if in doubt; fuse       
 import contextlib
 import copy
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -34,8 +35,9 @@ from voldor_ros.pipeline.output.doubt_log import DoubtLog
 from voldor_ros.pipeline.output.imu_propagation import InertialState
 from voldor_ros.pipeline.output.motion import Motion
 from voldor_ros.pipeline.per_frame.branch import FrameBranch
+from voldor_ros.pipeline.per_frame.camera_health import CameraHealth
 from voldor_ros.pipeline.preprocessing.clock import Clock
-from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
+from voldor_ros.pipeline.preprocessing.rig_preprocessor import RigPreprocessor
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.pipeline.state import Phase
@@ -128,42 +130,62 @@ class Odometry:
         return loaded.upright_from_map if loaded else self._map_frame.from_map()
 
     @property
+    def pending_extra_depths(self) -> dict[str, PendingDepth]:
+        """Internal: `pending_depth` of the extra cameras that have any, by name."""
+        return {
+            self.rig.extra_cameras[index - 1].name: each for index, each in self._depth_gatherer.extra_depths.items()
+        }
+
+    @property
     def awaits_motion(self) -> bool:
         """Internal: whether one camera tracks, and only the robot's moving can give it depth in metres."""
         expects_metres = self._config.camera_height > 0 or self._inputs.is_heard
         is_mono = not self._scale.has_ever_heard_sensor
-        has_depth = self.pending_depth is not None and self.pending_depth.metric
+        has_depth = any(each and each.metric for each in (self.pending_depth, *self.pending_extra_depths.values()))
         return expects_metres and is_mono and not has_depth and self._frame_branch.state.phase is Phase.ON_MAP
 
     def process(
         self,
-        image: np.ndarray,
+        image: np.ndarray | None,
         stamp: float,
         *,
         right: np.ndarray | None = None,
         depth: np.ndarray | None = None,
         points: np.ndarray | None = None,
         point_times: np.ndarray | None = None,
+        extra_images: Mapping[str, tuple[np.ndarray, float]] | None = None,
     ) -> Estimate:
         """The pose for a gray or BGR image, taken at `stamp` seconds.
 
         Metres come from a `right` image; from `depth`, in float metres or uint16 millimetres; or from LiDAR
         `points` (N, 3), with `point_times` (N,) in seconds after the stamp. A frame that cannot be used raises a
         `VoldorError`, and the next one may follow as if it had not come.
+
+        `extra_images` has an image and its own stamp for any of the rig's extra cameras, by name. Give each image once,
+        with the frame that is nearest in time. While the first camera is silent, `image` may be None.
         """
-        frame = self._take_in(image, stamp, Extras(right=right, depth=depth, points=points, point_times=point_times))
-        placed_by, doubt = self._frame_branch.track_frame(frame, self._corrections)
+        frames = self._take_in(image, stamp, Extras(right, depth, points, point_times, extra_images))
+        frame = frames[0]
+        placed_by, doubt = self._frame_branch.track_frame(frames, self._corrections)
+        if self.rig.extra_cameras:
+            heard = [each.camera for each in frames if each.camera or image is not None]
+            self._camera_health.add(frame.stamp, heard, self._frame_branch.seeing)
         self._follow_base_correction()
         estimate = self._estimate(frame, placed_by, doubt)
         self.pending_depth = self._depth_gatherer.gather(frame, estimate, self._preprocessor)
+        self._depth_gatherer.gather_extras(frames[1:], estimate, self._preprocessors.cameras)
         return self._correct_drift(frame, estimate)
 
-    def current_depth(self) -> CurrentDepth | None:
+    def current_depth(self, extra: str | None = None) -> CurrentDepth | None:
         """The depth at the last frame, or None if nothing gives one. It is computed in this call.
 
         A sensor measures it afresh. Otherwise it is the last keyframe's, and NaN where the image has changed since.
+        With the name of an `extra` camera, it is the depth of that camera's last image.
         """
-        return None if self.pending_depth is None else self.pending_depth.depth(self._config.depth.full_size)
+        pending = self.pending_depth if extra is None else self.pending_extra_depths.get(extra)
+        if extra is not None and extra not in (each.name for each in self.rig.extra_cameras):
+            raise SettingError(f"the rig has no extra camera {extra!r}")
+        return None if pending is None else pending.depth(self._config.depth.full_size)
 
     def grid(self) -> OccupancyGrid | None:
         """The occupancy grid as it stands, or None while there is none. It is composed in this call.
@@ -175,11 +197,15 @@ class Odometry:
 
     def calibration(self) -> Calibration:
         """What the motion so far has shown of the lens, the shutter, the extrinsics and the wheels."""
-        return calibration_so_far(self.rig, self._inputs, self._preprocessor.calibration, self._config)
+        return calibration_so_far(
+            self.rig, self._inputs, self._preprocessor.calibration, self._config, self._preprocessors.extra_extrinsics
+        )
 
     def calibration_parameters(self) -> dict[str, Parameter]:
         """Internal: `Calibration.parameters` alone, which the node can afford between two frames."""
-        return parameters_so_far(self.rig, self._inputs, self._preprocessor.calibration, self._config)
+        return parameters_so_far(
+            self.rig, self._inputs, self._preprocessor.calibration, self._config, self._preprocessors.extra_extrinsics
+        )
 
     def add_imu(self, stamp: float, angular_velocity: np.ndarray, acceleration: np.ndarray | None = None) -> None:
         """Take in an IMU's reading: rad/s and m/s², each (3,) in its own frame; or a gyroscope's. See `set_imu`.
@@ -194,7 +220,7 @@ class Odometry:
 
     def reset(self) -> None:
         """Forget the map and go on from the present pose. Nothing that was computed before comes out afterwards."""
-        self._frame_branch.restart(self._preprocessor)
+        self._frame_branch.restart(self._preprocessors.cameras)
         self._scale.reset()
         self._motion.stop()
         self._depth_gatherer.forget_world()
@@ -235,7 +261,9 @@ class Odometry:
     def set_rig(self, camera: Camera | Rig) -> None:
         """Go on from the present pose with another calibration or image size."""
         rig = camera if isinstance(camera, Rig) else Rig(camera)
-        self._preprocessor = Preprocessor(rig, self._config, self._resources.mask)
+        self._preprocessors = RigPreprocessor(rig, self._config, self._resources.mask)
+        self._preprocessor = self._preprocessors.first
+        self._camera_health = CameraHealth([each.name for each in rig.extra_cameras])
         self._frame_builder = self._preprocessor.frame_builder
         self._motion.set_view(self._frame_builder.rectifier.view_from_camera)
         self._motion.forget_plane()
@@ -268,7 +296,9 @@ class Odometry:
         down = np.array(direction, float)
         if down.shape != (3,) or not 0 < np.linalg.norm(down) < np.inf:
             raise CalibrationError(f"the direction of the ground must be three finite numbers, not {direction!r}")
-        self._preprocessor.down = self._frame_builder.rectifier.view_from_camera[:3, :3] @ down / np.linalg.norm(down)
+        self._preprocessors.set_down(
+            self._frame_builder.rectifier.view_from_camera[:3, :3] @ down / np.linalg.norm(down)
+        )
 
     def inertial_state(self, estimate: Estimate) -> InertialState | None:
         """Internal: what the node needs to carry the last estimate on at the IMU's rate."""
@@ -295,18 +325,19 @@ class Odometry:
         if self._config.planar:
             self._motion.refine_plane(invert(before) @ self._base_correction)
 
-    def _take_in(self, image: np.ndarray, stamp: float, extras: Extras) -> Frame:
+    def _take_in(self, image: np.ndarray | None, stamp: float, extras: Extras) -> list[Frame]:
         """Check and rectify the measurements, and catch up with the clock and with any finished keyframe."""
         self._number += 1
-        frame = self._preprocessor.prepare(self._number, float(stamp), image, extras, self._estimator.twist)
+        frames = self._preprocessors.prepare(self._number, float(stamp), image, extras, self._estimator.twist)
+        frame = frames[0]
         tick = self._clock.advance(frame.stamp)
         if tick.has_jumped_back:
             self.reset()
         self._estimator.begin(frame.number, frame.stamp, tick.true_last_stamp)
         self._frame_branch.catch_up()
         speed, turn_rate = twist_lengths(self._estimator.twist)
-        return self._preprocessor.inspect(
-            frame, is_standing=speed / self._frame_branch.scene_size.depth + turn_rate < _STANDING
+        return self._preprocessors.inspect(
+            frames, is_standing=speed / self._frame_branch.scene_size.depth + turn_rate < _STANDING
         )
 
     def _estimate(self, frame: Frame, placed_by: PoseSource, doubt: Doubt) -> Estimate:
@@ -338,6 +369,7 @@ class Odometry:
             rescaled=self._frame_branch.rescaled,
             inliers=self._frame_branch.inliers,
             base_correction=self._base_correction,
+            camera_states=tuple(each.value for each in self._camera_health.states if self.rig.extra_cameras),
         )
 
     def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:
@@ -353,13 +385,15 @@ class Odometry:
             camera_from_base = self.camera_from_base @ self._base_correction
             self._corrections.give_initial_pose(self._initial_pose.of_camera(self.upright_from_map, camera_from_base))
             self._initial_pose = None
+        extra_depths = (each.for_map_beside(estimate.pose) for each in self._depth_gatherer.extra_depths.values())
         for_map = FrameInput(
             image=view,
             scene_depth=self._frame_branch.scene_size.depth,
             scale_sigma=self._scale.sigma,
-            is_keyframe=self._frame_branch.last_chosen == frame.number,
+            is_keyframe=self._frame_branch.cameras[0].last_dense == frame.number,
             depth=self.pending_depth.for_map() if self.pending_depth else None,
             lag=self._motion.lag if self._config.remembers_places and not self._config.lidar.register else None,
+            extra_depths=tuple(filter(None, extra_depths)),
         )
         estimate = self._corrections.apply(estimate, frame.sensor, for_map)
         self._map_frame.add(estimate)

@@ -31,7 +31,7 @@ class Robot:
         self.random = np.random.default_rng(0)
         self.inputs = Inputs(Config().update(dict(settings)))
         self.estimator = Estimator(self.inputs)
-        self.back_end = BackEnd(SlidingWindow(self.estimator.reset(path(0.0)), path(0.0)), None, camera_height=1.5)
+        self.back_end = BackEnd(SlidingWindow(self.estimator.reset(path(0.0)), path(0.0)), (), camera_height=1.5)
         self.estimator.scene_depth = DEPTH
         if base is not None:
             self.estimator.set_base(base)
@@ -86,7 +86,7 @@ class Robot:
             had_depth=number > 3,
             has_depth=self.has_sensor or not is_first,
             measured=measured,
-            find_ground=ground and (lambda _: GroundPlane(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)),
+            find_ground=ground and (lambda: [GroundPlane(np.array([0, 1 / height, 0]), clarity=0.9, sigma=0.03)]),
         )
         self.under_way = [number, self.estimator.pose, optimized]
         self.adopt(number + self.lag * is_first)

@@ -13,11 +13,12 @@ from voldor_ros.estimator.calibration.priors import first_values
 from voldor_ros.estimator.factors.extrinsics import BaseMotion, corrected, observed_by
 from voldor_ros.estimator.factors.floor import Floor
 from voldor_ros.estimator.factors.ground_height import GroundHeight
+from voldor_ros.estimator.factors.image_pose import Image
 from voldor_ros.estimator.factors.imu_preintegration import ImuPreintegration
 from voldor_ros.estimator.factors.point_to_plane import Surface, align
 from voldor_ros.estimator.factors.priors import Baseline, Prior
 from voldor_ros.estimator.factors.relative_pose import AbsolutePose, RelativePose, UncertainPose
-from voldor_ros.estimator.factors.reprojection import Image, Measurements, Reprojection
+from voldor_ros.estimator.factors.reprojection import Measurements, Reprojection
 from voldor_ros.estimator.factors.standstill import Standstill
 from voldor_ros.estimator.factors.wheel_odometry import WheelMeasurement, WheelOdometry
 from voldor_ros.estimator.normal_equations import NormalEquations
@@ -135,13 +136,16 @@ def test_a_motion_moves_only_the_extrinsics_that_it_observes(twist, observed):
     assert np.flatnonzero(np.abs(jacobian[:, 12:18]).max(axis=0) > 1e-9).tolist() == observed
 
 
+REAR_EXTRINSICS = state.CAMERA_EXTRINSICS.of_camera(1)
+
+
 def rig_problem(nodes, count=40, noise=1e-3):
     """A rig with a camera that looks back. Its lenses see all round, so many points lie behind a camera's plane."""
     random = np.random.default_rng(0)
     extrinsics = np.array([np.eye(4), pose(0.1, 0.0, -0.4, yaw=np.pi)])
     poses = {node: pose(0.3 * node, 0.05 * node, 0.2 * node, 0.1 * node) for node in nodes}
     images = [Image(node, camera) for node in nodes for camera in (0, 1)]
-    world_from_images = np.array([poses[node] @ extrinsics[camera] for node, camera in images])
+    world_from_images = np.array([poses[node] @ extrinsics[camera] for node, camera, _ in images])
     hosts = np.arange(count) % len(images)
     rays = random.normal(size=(count, 3))
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
@@ -160,30 +164,37 @@ def rig_problem(nodes, count=40, noise=1e-3):
     )
     landmarks = bundle.Landmarks(hosts, rays, inverse_depth, np.full(count, 5.0))
     values = {pose_key(node): each for node, each in poses.items()} | {state.INVERSE_DEPTHS: inverse_depth}
-    return images, extrinsics, landmarks, observations, values | {state.INTRINSICS: np.zeros(3)}
+    values |= {state.INTRINSICS: np.zeros(3), state.LOG_SCALE: np.zeros(1), REAR_EXTRINSICS: np.zeros(6)}
+    return images, extrinsics, landmarks, observations, values
 
 
 def reprojection(images, extrinsics, landmarks, observations):
     return Reprojection(images, extrinsics, lambda _: Measurements(landmarks, observations), free=np.zeros(3))
 
 
-def test_the_landmarks_gradient_holds_for_a_rig_that_sees_all_round():
-    *problem, values = rig_problem([1, 2, 3])
-    factor = reprojection(*problem)
+@pytest.mark.parametrize("has_offsets", [False, True], ids=["triggered", "at its own instants"])
+def test_the_landmarks_gradient_holds_for_a_rig_that_sees_all_round(has_offsets):
+    """By the poses, the rear camera's extrinsics and offsets, and the scale, which shortens its lever arm."""
+    images, *problem, values = rig_problem([1, 2, 3])
+    images = [image._replace(has_offset=has_offsets and image.camera > 0) for image in images]
+    values |= {state.offset_key(node, 1): 0.02 * node * CORRECTION for node in (1, 2, 3)}
+    values |= {REAR_EXTRINSICS: 0.05 * CORRECTION, state.LOG_SCALE: np.array([0.02])}
+    factor = reprojection(images, *problem)
     equations = NormalEquations([factor], values)
     depth = values[state.INVERSE_DEPTHS]
+    size = 18 + 6 + 1 + 18 * has_offsets
 
     def loss(step):
-        moved = equations.after(np.append(step[:18], np.zeros(3))) | {state.INVERSE_DEPTHS: depth + step[18:]}
+        moved = equations.after(np.append(step[:size], np.zeros(3))) | {state.INVERSE_DEPTHS: depth + step[size:]}
         return np.array([factor.linearize(moved).loss / 2])
 
-    by_poses, by_depths = np.split(numerically(loss, 18 + len(depth), step=1e-7)[0], [18])
+    by_keys, by_depths = np.split(numerically(loss, size + len(depth), step=1e-7)[0], [size])
     part = equations.parts[factor]
-    assert (problem[3].measured[:, 2] < 0).mean() > 0.3
+    assert (problem[2].measured[:, 2] < 0).mean() > 0.3
     assert np.allclose(part.equations.depth_terms[:, 1], by_depths, rtol=1e-4, atol=1e-2)
-    depth_step = part.back_substituted(np.zeros(21), 0.0)[state.INVERSE_DEPTHS] - depth
-    by_step = numerically(lambda step: part.back_substituted(step, 0.0)[state.INVERSE_DEPTHS], 21)[:, :18]
-    assert np.allclose(part.reduced(0.0)[1][:18], by_poses + by_depths @ by_step, rtol=1e-4, atol=0.1)
+    depth_step = part.back_substituted(np.zeros(size + 3), 0.0)[state.INVERSE_DEPTHS] - depth
+    by_step = numerically(lambda step: part.back_substituted(step, 0.0)[state.INVERSE_DEPTHS], size + 3)[:, :size]
+    assert np.allclose(part.reduced(0.0)[1][:size], by_keys + by_depths @ by_step, rtol=1e-4, atol=0.1)
     assert np.allclose(depth_step * part.equations.depth_terms[:, 0], -by_depths, rtol=1e-4, atol=1e-2)
 
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from test.estimator.test_factors import reprojection, rig_problem
+from test.estimator.test_factors import REAR_EXTRINSICS, reprojection, rig_problem
 from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings, stamp, swaying
 from voldor_ros.estimator import state
 from voldor_ros.estimator.calibration.priors import calibration_priors, first_values
@@ -45,7 +45,7 @@ def test_a_keyframe_that_leaves_with_its_landmarks_changes_neither_the_solution_
         *(column[is_hosted[observations.landmark] | (observations.camera >= 2)] for column in observations)
     )
     problem = (images, extrinsics, landmarks, observations, values)
-    held = [pose_key(1)]
+    held = [pose_key(1), REAR_EXTRINSICS, state.LOG_SCALE]
     batch = solved([reprojection(images, extrinsics, landmarks, observations)], values, held)
 
     leaving, depths = landmark_terms(problem, is_hosted)
@@ -106,7 +106,7 @@ def test_the_sliding_window_ends_where_the_batch_does(path, source, monkeypatch)
         window.add([Link(**vars(links[-1]) | {"values": own})], imu, 5.0)
         window.add_keyframe(scale_walk=None)
         window.drop_keyframes(window.keyframes[:-3])
-        equations = window.optimize(None, is_covisible=False, holds_baseline=False, holds_scale=False)
+        equations = window.optimize([], is_covisible=False, holds_baseline=False, holds_scale=False)
     assert pose_key(5) not in window.values
 
     factors = [factor for link in links for factor in link.factors(values, imu, 5.0).values()]
@@ -164,6 +164,6 @@ def test_a_small_rotation_of_the_origin_is_drift_and_a_large_one_is_rejected(ang
         )
         window.add([link], None, 5.0)
     window.add_keyframe(scale_walk=None)
-    equations = window.optimize(None, is_covisible=False, holds_baseline=False, holds_scale=False)
+    equations = window.optimize([], is_covisible=False, holds_baseline=False, holds_scale=False)
     window.values[pose_key(0)] = se3_exp(np.array([0, 0, 0, angle, 0, 0]))
     assert so3_log(window.marginal(equations).drift) == pytest.approx([reported, 0, 0], abs=1e-9)

@@ -17,6 +17,6 @@ def test_what_is_seen_far_behind_a_sensors_surface_becomes_no_landmark(sensed_fr
     for index, sensor_frame in enumerate(sensor_frames):
         sensor_frame.extras.depth[FLOOR:] *= sensed_fraction
         sensor_frame.feed(odometry, stamp(index))
-    landmarks = odometry._frame_branch.state.tracking_map.patches
+    landmarks = odometry._frame_branch.cameras[0].newest.tracking_map.patches
     rows = landmarks.pixel[landmarks.host > 0, 1]  # The first keyframe has no flow.
     assert least <= np.mean(rows > FLOOR) <= most

@@ -51,7 +51,7 @@ def test_a_map_that_begins_after_missed_frames_begins_at_a_guess():
 def test_what_users_are_told():
     state = after("placed")
     assert state.reported(PoseSource.VOLDOR) == "initializing"
-    state.keyframe_finished(tracking_map=None, has_depth=True)
+    state.keyframe_finished(has_depth=True)
     assert (state.reported(PoseSource.VOLDOR), state.reported(PoseSource.NOTHING)) == ("tracking", "lost")
     state.reset()
     assert (state.reported(PoseSource.VOLDOR), state.reported(PoseSource.LIDAR)) == ("initializing", "tracking")

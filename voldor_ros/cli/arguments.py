@@ -73,6 +73,9 @@ def build_parser() -> argparse.ArgumentParser:
     reading.add_argument("--mode", choices=modes, help="default: the richest on offer")
     reading.add_argument("--calibration", metavar="FILE", help="in place of the input's own")
     _add_topics(reading)
+    reading.add_argument(
+        "--extra-topic", action="append", metavar="TOPIC", help="one more camera of a bag; may be repeated"
+    )
 
     results = argparse.ArgumentParser(add_help=False)
     results.add_argument("--output", type=Path, required=True, metavar="DIR")

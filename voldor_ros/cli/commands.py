@@ -94,6 +94,8 @@ def _config(arguments: argparse.Namespace, params: Path | None) -> Config:
         raise SettingError("--fov stands in for a calibration: give it or --calibration, not both")
     if flags.get("calibration"):
         config.calibration = flags["calibration"]
+    if flags.get("extra_topic"):
+        config.extra_images = flags["extra_topic"]
     if flags.get("fov"):
         config.camera.fov = flags["fov"]
         config.calibration = ""

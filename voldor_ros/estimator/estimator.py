@@ -1,7 +1,7 @@
 """The estimator as the tracker's thread sees it. The window belongs to the keyframe thread, and is handed the links.
 
-For each frame: `begin`; `predicted` as a guess for vision; `update`; and if that gives nothing, `extrapolate` or
-`hold`.
+For each frame: `begin`; `predicted` as a guess for vision; `update`; and if that gives nothing, `extrapolate`,
+`coast` or `hold`.
 """
 
 import math
@@ -213,6 +213,10 @@ class Estimator:
         self.inputs.imu.interrupt()
         self.inputs.imu.initialize(self._node.number, pose, self.scene_depth, None, self.inputs.upright)
         return fused
+
+    def coast(self) -> FusedPose:
+        """Go on to the present frame by constant velocity, since the camera that sees has no image of it."""
+        return self._advance_without_sensors()
 
     def hold(self) -> None:
         """The present frame has no pose. After a short gap, the next one may still go on from the last that had."""

@@ -14,6 +14,7 @@ from voldor_ros.geometry.lie import invert, per_axis, scaled_about, se3_exp, se3
 
 _POSE = "pose"
 _VELOCITY = "velocity"
+_OFFSET = "offset"
 
 
 class Key(NamedTuple):
@@ -22,6 +23,12 @@ class Key(NamedTuple):
     kind: str
     node: int | None = None
     """A frame's number; None for what all nodes share."""
+    camera: int = 0
+    """The index of a camera that has its own."""
+
+    def of_camera(self, camera: int) -> "Key":
+        """The same variable of another camera."""
+        return Key(self.kind, self.node, camera)
 
 
 Values = dict[Key, np.ndarray]
@@ -46,10 +53,12 @@ BASE_EXTRINSICS = Key("base extrinsics")
 """(6,) the translation and the rotation that the body's given pose on the base lacks, along the base's axes."""
 IMU_EXTRINSICS = Key("IMU extrinsics")
 """(6,) the translation and the rotation that the IMU's given extrinsics lack, along the body's axes."""
+CAMERA_EXTRINSICS = Key("camera extrinsics")
+"""(6,) the same for each camera but the first."""
 INTRINSICS = Key("intrinsics")
-"""(3,) see `Intrinsics`."""
+"""(3,) of each camera: see `Intrinsics`."""
 INVERSE_DEPTHS = Key("inverse depths")
-"""(M,) of the landmarks. They are eliminated before each solution."""
+"""(M,) of each camera's landmarks. They are eliminated before each solution."""
 
 
 def pose_key(node: int) -> Key:
@@ -65,6 +74,11 @@ def velocity_key(node: int) -> Key:
 def tilt_key(node: int) -> Key:
     """(2,) x and y of the floor's normal in the base's frame. The suspension moves it."""
     return Key("tilt", node)
+
+
+def offset_key(node: int, camera: int) -> Key:
+    """(6,) the twist by which a camera has moved from a keyframe's instant to the stamp of its own image."""
+    return Key(_OFFSET, node, camera)
 
 
 class Node(NamedTuple):
@@ -102,6 +116,8 @@ def rescaled(values: Values, factor: float, centre: np.ndarray) -> Values:
             return scaled_about(value, factor, centre)
         if key.kind == _VELOCITY:
             return value * factor
+        if key.kind == _OFFSET:
+            return value * per_axis(factor, 1.0)
         return value - math.log(factor) if key == LOG_SCALE else value
 
     return {key: converted(key, value) for key, value in values.items()}
@@ -110,7 +126,9 @@ def rescaled(values: Values, factor: float, centre: np.ndarray) -> Values:
 def rescaling_jacobian(values: Values, factor: float) -> np.ndarray:
     """The diagonal that takes perturbations of these values to those of `rescaled` ones."""
     parts = (
-        per_axis(factor, 1.0) if key.kind == _POSE else np.full(len(value), factor if key.kind == _VELOCITY else 1.0)
+        per_axis(factor, 1.0)
+        if key.kind in (_POSE, _OFFSET)
+        else np.full(len(value), factor if key.kind == _VELOCITY else 1.0)
         for key, value in values.items()
     )
     return np.concatenate([np.zeros(0), *parts])

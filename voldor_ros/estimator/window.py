@@ -42,7 +42,7 @@ _FIRST_BASELINE = 0.7  # The same for a new map's, beside wheels or an IMU.
 
 
 class LandmarkTerms(NamedTuple):
-    """The landmarks' reprojection factor, and their present inverse depths (M,)."""
+    """One camera's reprojection factor, and its landmarks' present inverse depths (M,)."""
 
     factor: Reprojection
     inverse_depth: np.ndarray
@@ -81,8 +81,8 @@ class SlidingWindow:
         of the drift between keyframes that have left would be lost."""
         self._imu: ImuModel | None = None
         self.scene_depth = 1.0
-        self.intrinsics_priors: Sequence[Factor] = ()
-        """They are never marginalized."""
+        self.camera_priors: Sequence[Prior] = ()
+        """On each camera's intrinsics and extrinsics. They are never marginalized."""
 
     @property
     def sources(self) -> set[Source]:
@@ -111,8 +111,12 @@ class SlidingWindow:
         if priors:
             self._slide(0)
             self._marginalize(_keys_of(priors), [])
-            self.values |= {prior.keys[0]: prior.value for prior in priors}
-            self._marginalize((), priors)
+            self.add_variables(priors)
+
+    def add_variables(self, priors: Sequence[Prior]) -> None:
+        """New ones, which start from these priors."""
+        self.values |= {prior.keys[0]: prior.value for prior in priors}
+        self._marginalize((), priors)
 
     def add_keyframe(self, scale_walk: float | None) -> None:
         """The newest node is a keyframe, at which a monocular camera's scale has drifted by about this fraction.
@@ -133,12 +137,10 @@ class SlidingWindow:
         """For the next `optimize`."""
         self._measurements.append(factor)
 
-    def drop_keyframes(self, numbers: Collection[int], hosted: LandmarkTerms | None = None) -> None:
+    def drop_keyframes(self, numbers: Collection[int], hosted: Sequence[LandmarkTerms] = ()) -> None:
         """Marginalize these keyframes, with the landmarks that they host."""
         self.keyframes = [number for number in self.keyframes if number not in numbers]
-        if hosted:
-            self.values[INVERSE_DEPTHS] = hosted.inverse_depth
-        self._marginalize(self._unused(), [hosted.factor] if hosted else [])
+        self._marginalize(self._unused(), self._factors_with(hosted))
 
     def begin_map(self) -> None:
         """The next keyframes share no landmark with the last ones, so their scale is a new one.
@@ -163,7 +165,7 @@ class SlidingWindow:
 
     def optimize(
         self,
-        landmarks: LandmarkTerms | None,
+        landmarks: Sequence[LandmarkTerms],
         *,
         is_covisible: bool,
         holds_baseline: bool,
@@ -184,12 +186,10 @@ class SlidingWindow:
             self._prior,
             *self._measurements,
             *calibration_priors(self.values, holds_scale),
-            *self.intrinsics_priors,
+            *self.camera_priors,
         ]
         factors += [factor for link in self._links for factor in self._factors_of(link)]
-        if landmarks:
-            self.values[INVERSE_DEPTHS] = landmarks.inverse_depth
-            factors.append(landmarks.factor)
+        factors += self._factors_with(landmarks)
         if holds_baseline and len(self.keyframes) > 1:
             factors.append(self._baseline())
         free = len(self.keyframes) if frees_all else FREE_KEYFRAMES
@@ -205,27 +205,45 @@ class SlidingWindow:
         return best
 
     def marginal(self, solved: NormalEquations) -> Marginal:
-        """From the result of `optimize`. The tracker works beside the newest keyframe, so that pose is the gauge."""
+        """From the result of `optimize`. The tracker works beside the newest keyframe, so that pose is the gauge.
+
+        The filter has no use for the further cameras' variables.
+        """
         key = pose_key(self.newest.number)
         gauge = Prior.with_covariance(key, solved.values[key], EXACT)
         equations = NormalEquations([*solved.parts, gauge], solved.values, known=solved.parts)
-        values = {key: value for key, value in self.values.items() if key.node in (None, self.newest.number)}
+        values = {
+            key: value
+            for key, value in self.values.items()
+            if key.node in (None, self.newest.number) and not key.camera
+        }
         values.pop(INVERSE_DEPTHS, None)
         prior = marginalize(equations, leaving=[key for key in equations.keys if key not in values])
         return Marginal(self.newest, prior.at_minimum(values), values, self._drift())
 
-    def unheld_intrinsics(self, solved: NormalEquations, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
-        """Their values (3,) and deviations (3,) with this prior in place of theirs, and only the oldest pose held.
+    def unheld(self, solved: NormalEquations, priors: Sequence[Prior]) -> dict[Key, tuple[np.ndarray, np.ndarray]]:
+        """The values and deviations of these priors' variables, with those in place of their own `camera_priors`, and
+        only the oldest pose held.
 
         It is one Gauss-Newton step from the result of `optimize`, which stays as it is.
         """
-        # The prior comes first, so that the intrinsics are the first three columns.
-        factors = [prior, *(factor for factor in solved.parts if factor not in self.intrinsics_priors)]
+        keys = _keys_of(priors)
+        replaced = [prior for prior in self.camera_priors if prior.keys[0] in keys]
+        # The priors come first, so that their variables are the first columns.
+        factors = [*priors, *(factor for factor in solved.parts if factor not in replaced)]
         equations = NormalEquations(factors, solved.values, known=solved.parts)
         hessian, gradient = equations.summed()
         free = equations.columns(key for key in equations.keys if key != pose_key(self.keyframes[0]))
-        rows = np.linalg.solve(regularized(hessian[free[:, None], free]), np.eye(len(free), 3)).T
-        return solved.values[INTRINSICS] - rows @ gradient[free], np.sqrt(np.abs(rows.diagonal()))
+        wanted = np.eye(len(free), len(equations.columns(keys)))
+        rows = np.linalg.solve(regularized(hessian[free[:, None], free]), wanted).T
+        steps, sigmas = rows @ gradient[free], np.sqrt(np.abs(rows.diagonal()))
+        columns = {key: equations.columns([key]) for key in keys}
+        return {key: (solved.values[key] - steps[own], sigmas[own]) for key, own in columns.items()}
+
+    def _factors_with(self, landmarks: Sequence[LandmarkTerms]) -> list[Factor]:
+        """Theirs, once the values hold their inverse depths."""
+        self.values |= {each.factor.depths_key: each.inverse_depth for each in landmarks}
+        return [each.factor for each in landmarks]
 
     def _drift(self) -> np.ndarray:
         """Since the last call. The origin's position is forgotten, for it lies ever further away."""
@@ -265,7 +283,8 @@ class SlidingWindow:
         """The nodes' variables that neither a keyframe nor a link needs."""
         linked = {None, self.newest.number, *(link.first.number for link in self._links)}
         poses = {*map(pose_key, self._nodes_in_use()), self._origin and self._origin[0]}
-        return {key for key in self.values if key.node not in linked} - poses
+        of_images = {key for key in self.values if key.camera and key.node in self.keyframes}
+        return {key for key in self.values if key.node not in linked} - poses - of_images
 
     def _nodes_in_use(self) -> set[int]:
         """Those whose poses a keyframe or a link needs."""

@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from voldor_ros.config import MAX_EXTRA_CAMERAS
 from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.sampling import pixel_grid
 from voldor_ros.runtime.text_enum import TextEnum
@@ -169,6 +170,25 @@ class Camera:
 
 
 @dataclass(frozen=True, eq=False)
+class ExtraCamera:
+    """A further camera that is rigid with the first. It need not share its view, its size or its rate."""
+
+    name: str
+    camera: Camera
+    camera_from_extra: np.ndarray
+    """(4, 4) its pose in the first camera's optical frame, in metres."""
+
+    def __post_init__(self) -> None:
+        pose = checked_transform(self.camera_from_extra, f"camera_from_extra of {self.name}")
+        object.__setattr__(self, "camera_from_extra", pose)
+
+    def same_as(self, other: ExtraCamera) -> bool:
+        """Whether both describe the same camera in the same place."""
+        is_alike = (self.name, self.camera) == (other.name, other.camera)
+        return is_alike and _same_transform(self.camera_from_extra, other.camera_from_extra)
+
+
+@dataclass(frozen=True, eq=False)
 class Rig:
     """The left camera, and the sensors beside it. Transforms are 4x4, in metres, between optical frames."""
 
@@ -183,8 +203,15 @@ class Rig:
     """If a calibration gives it; see `Odometry.set_mount`."""
     readout: float = 0.0
     """Seconds from a rolling shutter's top row to its last, from which their estimate starts."""
+    extra_cameras: tuple[ExtraCamera, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "extra_cameras", tuple(self.extra_cameras))
+        names = [each.name for each in self.extra_cameras]
+        if len(names) > MAX_EXTRA_CAMERAS or len(set(names)) < len(names):
+            raise CalibrationError(
+                f"a rig may have {MAX_EXTRA_CAMERAS} extra cameras, each with a name of its own, not {', '.join(names)}"
+            )
         if (self.right is None) != (self.right_from_left is None):
             raise CalibrationError("a stereo rig needs both the right camera and right_from_left")
         if (self.depth_camera is None) != (self.camera_from_depth is None):
@@ -210,6 +237,8 @@ class Rig:
             and _same_transform(self.camera_from_depth, other.camera_from_depth)
             and _same_transform(self.camera_from_base, other.camera_from_base)
             and self.readout == other.readout
+            and len(self.extra_cameras) == len(other.extra_cameras)
+            and all(map(ExtraCamera.same_as, self.extra_cameras, other.extra_cameras))
         )
 
 

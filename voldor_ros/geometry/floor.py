@@ -40,6 +40,10 @@ class Floor(NamedTuple):
         left /= np.linalg.norm(left)
         return rigid(np.column_stack([np.cross(left, up), left, up]), -self.camera_height * up)
 
+    def seen_from(self, view_from_other: np.ndarray) -> "Floor":
+        """The same floor in another view's frame."""
+        return self._replace(plane=self.plane @ view_from_other)
+
     def scaled(self, factor: float) -> "Floor":
         """The same in a world that is `factor` times as large."""
         return self._replace(plane=self.plane * (1.0, 1.0, 1.0, factor))

@@ -20,6 +20,10 @@ class DepthInput(NamedTuple):
     """Whether a sensor has measured it in this frame."""
     source: int
     """The number of the frame in which it was measured. A monocular camera's is its last keyframe's."""
+    camera: int = 0
+    """The index of the camera that has measured it."""
+    first_from_own: np.ndarray | None = None
+    """(4, 4) an extra camera's pose in the first one's frame."""
 
 
 class FrameInput(NamedTuple):
@@ -37,3 +41,5 @@ class FrameInput(NamedTuple):
 
     None without loop closure, or if registration corrects the reported pose itself.
     """
+    extra_depths: tuple[DepthInput, ...] = ()
+    """Those of the extra cameras, for the grid."""

@@ -143,14 +143,13 @@ class LoopClient:
 
     def _feed_grid(self, grid: GridBuilder, estimate: Estimate, frame: FrameInput) -> None:
         grid.catch_up(self._map_from_path)
-        if frame.depth is None or estimate.state == TrackingState.LOST:
-            return
-        is_in_metres = frame.depth.is_metric
-        if self.localization:
-            has_scale = is_in_metres or self.localization.has_scale
-            is_in_metres = estimate.localised and self.localization.info.is_metric and has_scale
-        if is_in_metres:
-            grid.add(estimate.stamp, self.keyframe_path.pose, frame.depth)
+        for depth in filter(None, (frame.depth, *frame.extra_depths) if estimate.state != TrackingState.LOST else ()):
+            is_in_metres = depth.is_metric
+            if self.localization:
+                has_scale = is_in_metres or self.localization.has_scale
+                is_in_metres = estimate.localised and self.localization.info.is_metric and has_scale
+            if is_in_metres:
+                grid.add(estimate.stamp, self.keyframe_path.pose, depth)
 
     def _follow(self, estimate: Estimate, frame: FrameInput) -> None:
         """Note what the frame has changed."""

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -16,6 +17,7 @@ from voldor_ros.messages.decoding.contents import held
 from voldor_ros.messages.decoding.images import declared_size
 from voldor_ros.messages.decoding.stereo_image import is_stereo_image
 from voldor_ros.messages.decoding.video_stream import VideoStream, is_video
+from voldor_ros.messages.extra_pairing import ExtraPairing
 from voldor_ros.messages.readings.builder import ReadingBuilder
 from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import INFOS, PARTNERS, Role
@@ -42,10 +44,12 @@ class Assembler:
         self.topics = dict(topics)
         self.sensor_frames = SensorFrameBuilder(config, self.topics)
         self.transforms = self.sensor_frames.transforms
-        self._last_stamps: dict[Role, int] = {}
+        self._last_image: Any = None
+        self._last_stamps: dict[str, int] = {}
         self._readings: deque[Reading] = deque(maxlen=_MAX_READINGS)
         self._reading_builder = ReadingBuilder(config.base_frame, self.topics, self.transforms)
         self._videos: dict[Role, VideoStream] = defaultdict(VideoStream)
+        self._extra_videos: dict[str, VideoStream] = defaultdict(VideoStream)
         self._size: Size | None = None
         self._may_be_stereo = bool(config.calibration)
         """Until the file proves to be of one camera."""
@@ -59,6 +63,11 @@ class Assembler:
     def partner(self) -> Role | None:
         """The input that the images are paired with."""
         return None if self.is_stereo_image and self.mode is Mode.STEREO else PARTNERS.get(self.mode)
+
+    @property
+    def deadline(self) -> float:
+        """When the oldest waiting image must go on without what it waits for."""
+        return min(self.synchroniser.deadline, self.extra_pairing.deadline)
 
     def set_mode(self, mode: Mode) -> None:
         """Choose the second input. Images that wait for the former one are dropped."""
@@ -81,6 +90,7 @@ class Assembler:
         """Drop the messages that wait for their partners."""
         paired_mode = self.mode if self.partner else Mode.MONO
         self.synchroniser = Synchroniser(paired_mode, self._config.max_offset, is_live=self._is_live)
+        self.extra_pairing = ExtraPairing(self.sensor_frames.extra_cameras.names, self._is_live)
 
     def add(self, role: Role, message: Any, arrival: float, default_stamp: int) -> None:
         """Take in a message. Only video is decoded here. `default_stamp` stands in if a driver leaves all at zero."""
@@ -90,11 +100,23 @@ class Assembler:
             for each in self._videos[role].add(message) if is_video(message) else [message]:
                 self._add_measurement(role, Stamped(self._stamp(role, each, default_stamp), each, arrival))
 
+    def add_extra_image(self, name: str, message: Any, arrival: float, default_stamp: int) -> None:
+        """The same for an image of the extra camera with this name."""
+        for each in self._extra_videos[name].add(message) if is_video(message) else [message]:
+            self.extra_pairing.add(name, Stamped(self._stamp(f"extra {name}", each, default_stamp), each, arrival))
+
+    def add_extra_info(self, name: str, message: Any) -> None:
+        """And for its camera_info."""
+        self.sensor_frames.extra_cameras.infos[name] = CameraInfo.from_message(message)
+
     def end_videos(self, arrival: float) -> None:
         """Take in the pictures that the video decoders have held back. They begin again at a key frame."""
         for role, video in self._videos.items():
             for each in video.finish():
                 self._add_measurement(role, Stamped(stamp_of(each), each, arrival))
+        for name, video in self._extra_videos.items():
+            for each in video.finish():
+                self.extra_pairing.add(name, Stamped(stamp_of(each), each, arrival))
 
     def add_reading(self, role: Role, message: Any, default_stamp: int) -> list[Reading]:
         """Take in a message of the IMU or the wheels. Returns the readings that it completes."""
@@ -109,12 +131,17 @@ class Assembler:
 
     def ready(self, now: float) -> Iterator[Capture]:
         """The frames that are complete, or have waited long enough."""
-        for image, partner in self.synchroniser.ready(now):
-            messages = {self.topics[Role.IMAGE]: image.item}
+        pairs = list(self.synchroniser.ready(now))
+        for group in self.extra_pairing.ready(pairs, now, is_first_waiting=self.synchroniser.deadline != math.inf):
+            image, partner, extra_images = group
+            messages = {name: each.item for name, each in extra_images.items()}
+            if image.item is not None:
+                self._last_image = image.item
+                messages = {self.topics[Role.IMAGE]: image.item}
             if partner is not None:
                 self.pairs += 1
                 messages[self.topics[PARTNERS[self.mode]]] = partner.item
-            load = partial(self.sensor_frames.make, self.mode, image, partner)
+            load = partial(self.sensor_frames.make_with_extras, self.mode, group, self._last_image)
             yield Capture(image.stamp, load, image.arrival, origin=partial(held, messages))
 
     def detect_stereo_image(self, size: Size | None) -> None:
@@ -149,6 +176,7 @@ class Assembler:
             if self._may_be_stereo:
                 self.detect_stereo_image(declared_size(entry.item))
             self.synchroniser.add_image(entry)
+            self.extra_pairing.hear_first_camera(entry)
 
     def _add_partner(self, entry: Stamped) -> None:
         self.sensor_frames.partner_frame = entry.item.header.frame_id
@@ -165,9 +193,9 @@ class Assembler:
                 self._add_partner(partner)
                 return
 
-    def _stamp(self, role: Role, message: Any, default_stamp: int) -> int:
+    def _stamp(self, source: str, message: Any, default_stamp: int) -> int:
         """One stamp of zero may be a simulation's first. Two in a row are unset."""
         stamp = stamp_of(message)
-        is_unset = stamp == 0 and self._last_stamps.get(role) == 0
-        self._last_stamps[role] = stamp
+        is_unset = stamp == 0 and self._last_stamps.get(source) == 0
+        self._last_stamps[source] = stamp
         return default_stamp if is_unset else stamp

@@ -34,6 +34,8 @@ class SensorFrame(NamedTuple):
     has_joints: bool = False
     """Whether any of them is on /tf, so that the camera may move on the base."""
     imu_frame: str = "imu"
+    is_silent: bool = False
+    """Whether only the extra cameras have sent an image. The first one's is then black."""
 
     def feed(self, odometry: Odometry, stamp: int) -> Estimate:
         """Have the odometry process it."""
@@ -45,12 +47,13 @@ class SensorFrame(NamedTuple):
         if self.imu is not None:
             odometry.set_imu(self.imu)
         return odometry.process(
-            self.image,
+            None if self.is_silent else self.image,
             stamp / 1e9,
             right=self.extras.right,
             depth=self.extras.depth,
             points=self.extras.points,
             point_times=self.extras.point_times,
+            extra_images=self.extras.extra_images,
         )
 
 

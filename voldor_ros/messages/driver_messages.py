@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voldor_ros.geometry.camera import Rig
+from voldor_ros.geometry.camera import ExtraCamera, Rig
 from voldor_ros.geometry.rectify import baseline_axis, rectifying_rotation
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.outgoing import Message
 from voldor_ros.messages.readings.reading import Reading
-from voldor_ros.messages.roles import Role
+from voldor_ros.messages.roles import INPUTS, Role, Topic, info_topic_beside, without_transport
 from voldor_ros.messages.tf.transforms import Link
 
 
@@ -29,6 +29,7 @@ def sensor_messages(sensor_frame: SensorFrame, stamp: int) -> Iterator[tuple[Rol
         lidar_frame: sensor_frame.rig.camera_from_lidar,
         depth_head["frame_id"]: sensor_frame.rig.camera_from_depth,
         _imu_frame(sensor_frame): sensor_frame.imu.camera_from_imu if sensor_frame.imu else None,
+        **{_extra_frame(sensor_frame, each): each.camera_from_extra for each in sensor_frame.rig.extra_cameras},
     }
     if links := [
         Link(sensor_frame.frame_id, frame, transform)
@@ -47,7 +48,18 @@ def sensor_messages(sensor_frame: SensorFrame, stamp: int) -> Iterator[tuple[Rol
         yield Role.DEPTH, outgoing.image(depth_head, extras.depth, is_depth=True)
     if extras.points is not None:
         yield Role.POINTS, outgoing.cloud(outgoing.header(stamp, lidar_frame), extras.points, times=extras.point_times)
-    yield Role.IMAGE, outgoing.image(head, sensor_frame.image)
+    if not sensor_frame.is_silent:
+        yield Role.IMAGE, outgoing.image(head, sensor_frame.image)
+
+
+def extra_camera_messages(sensor_frame: SensorFrame, stamp: int) -> Iterator[tuple[Topic, Message]]:
+    """The same of its extra cameras, whose names are their topics. Each has a camera_info, even without an image."""
+    for extra in sensor_frame.rig.extra_cameras:
+        image, seconds = (sensor_frame.extras.extra_images or {}).get(extra.name, (None, stamp / 1e9))
+        head = outgoing.header(stamp + round(1e9 * (seconds - stamp / 1e9)), _extra_frame(sensor_frame, extra))
+        yield INPUTS[Role.INFO]._replace(name=info_topic_beside(extra.name)), outgoing.camera_info(head, extra.camera)
+        if image is not None:
+            yield INPUTS[Role.IMAGE]._replace(name=without_transport(extra.name)), outgoing.image(head, image)
 
 
 def reading_message(reading: Reading, sensor_frame: SensorFrame) -> Message:
@@ -59,6 +71,10 @@ def reading_message(reading: Reading, sensor_frame: SensorFrame) -> Message:
     return outgoing.odometry(
         head, "", pose=np.eye(4), covariance=unknown, twist=reading.values, twist_covariance=unknown
     )
+
+
+def _extra_frame(sensor_frame: SensorFrame, extra: ExtraCamera) -> str:
+    return f"{sensor_frame.frame_id}_extra{sensor_frame.rig.extra_cameras.index(extra) + 1}_optical"
 
 
 def _imu_frame(sensor_frame: SensorFrame) -> str:

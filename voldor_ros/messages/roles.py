@@ -1,5 +1,6 @@
 """The parts that a robot's messages play, and the node's topic for each."""
 
+import re
 from typing import NamedTuple
 
 from voldor_ros.config import Config, Mode
@@ -39,6 +40,7 @@ class Topic(NamedTuple):
 
 CAMERA_TRANSPORTS = ("", "/compressed", "/ffmpeg", "/foxglove")
 DEPTH_TRANSPORTS = ("", "/compressedDepth", "/compressed")
+_TRANSPORT = re.compile(r"/(compressed|compressedDepth|zstd|ffmpeg|foxglove)$")
 INPUTS = {
     Role.IMAGE: Topic("image", "Image", transports=CAMERA_TRANSPORTS),
     Role.INFO: Topic("camera_info", "CameraInfo"),
@@ -75,6 +77,17 @@ def roles_in(mode: Mode) -> list[Role]:
     if mode in PARTNERS:
         roles.append(PARTNERS[mode])
     return roles
+
+
+def without_transport(topic: str) -> str:
+    """An image topic's base name."""
+    return _TRANSPORT.sub("", topic)
+
+
+def info_topic_beside(image: str) -> str:
+    """Where convention puts an image topic's camera_info."""
+    namespace, slash, _ = without_transport(image).rpartition("/")
+    return f"{namespace}{slash}camera_info"
 
 
 def is_named_rectified(topic: str) -> bool:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.decoding.images import decode_image
 from voldor_ros.messages.decoding.point_cloud import decode_cloud
 from voldor_ros.messages.decoding.stereo_image import split_views
+from voldor_ros.messages.extra_cameras import ExtraCameras
+from voldor_ros.messages.extra_pairing import Group
 from voldor_ros.messages.rig_finder import RigFinder
 from voldor_ros.messages.roles import Role
 from voldor_ros.messages.synchroniser import Stamped
@@ -32,6 +35,7 @@ class SensorFrameBuilder:
         self.transforms = Transforms()
         self.rigs = RigFinder(config, topics, self.transforms)
         self.optical = OpticalFrames(config, self.transforms)
+        self.extra_cameras = ExtraCameras(config, self.transforms, self.optical)
         self.partner_frame = ""
         """As the second sensor last named it."""
         self.imu_frame: str | None = None
@@ -76,6 +80,19 @@ class SensorFrameBuilder:
             has_joints=bool(joints),
             imu_frame=self.imu_frame or "imu",
         )
+
+    def make_with_extras(self, mode: Mode, group: Group, last_image: Any) -> SensorFrame:
+        """The same with the extra cameras. While the first camera is silent, its last message tells its rig."""
+        if group.image.item is None:
+            frame = self.make(mode, group.image._replace(item=last_image), None)
+            frame = frame._replace(image=np.zeros_like(frame.image), extras=Extras(), is_silent=True)
+        else:
+            frame = self.make(mode, group.image, group.partner)
+        if not self.extra_cameras.names:
+            return frame
+        cameras, images = self.extra_cameras.decode(group.extra_images, frame.frame_id)
+        rig = replace(frame.rig, extra_cameras=cameras)
+        return frame._replace(rig=rig, extras=frame.extras._replace(extra_images=images))
 
     def find_imu(self, frame: str) -> Imu | None:
         """The IMU beside the camera with this frame, once it has sent. A file's extrinsics count before tf's."""

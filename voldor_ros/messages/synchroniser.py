@@ -15,6 +15,8 @@ _LIMITS = {  # Seconds by which the stamps of a pair may differ.
     Mode.LIDAR: 0.06,  # Over half a sweep at 10 Hz.
 }
 _PERIOD_FRACTION = 0.75  # Of the images' period: a measurement further off belongs to another image.
+_EXTRA_LIMIT = 0.1  # Seconds, the same for an extra camera, whose own stamp the estimator knows.
+_EXTRA_PERIOD_FRACTION = 0.55  # Its image goes with the nearest frame, and the periods jitter.
 _SAME = 1_000_000  # Nanoseconds. No partner can be better than one that is this near.
 _SILENCE = 1.0  # Seconds without a partner, after which images no longer wait for one.
 _RECORDED_WAIT = 1.0  # Seconds that an image in a recording may wait, which costs nothing.
@@ -58,6 +60,8 @@ class Synchroniser:
         self._is_live = is_live
         self._limit = (max_offset or _LIMITS.get(mode, 0.0)) * 1e9
         self._is_limit_fixed = max_offset > 0
+        self._period_fraction = _PERIOD_FRACTION
+        self._awaits_first_partner = True
         if mode in _LIMITS:
             self._max_wait = _LIVE_WAIT if is_live else _RECORDED_WAIT
         else:
@@ -73,13 +77,22 @@ class Synchroniser:
         self.offset: float | None = None
         """Seconds from the last image that stayed alone to the nearest partner."""
 
+    @classmethod
+    def for_extra_camera(cls, is_live: bool) -> "Synchroniser":
+        """Its images are the partners. Live, no frame waits for a camera that has never sent one."""
+        synchroniser = cls(Mode.STEREO, 0.0, is_live)
+        synchroniser._limit = _EXTRA_LIMIT * 1e9
+        synchroniser._period_fraction = _EXTRA_PERIOD_FRACTION
+        synchroniser._awaits_first_partner = not is_live
+        return synchroniser
+
     @property
     def limit(self) -> float:
         """The seconds by which stamps may differ."""
         if self._is_limit_fixed:
             return self._limit / 1e9
         period = min(self._image_timing.intervals, default=math.inf)
-        return min(self._limit, max(_SAME, _PERIOD_FRACTION * period)) / 1e9
+        return min(self._limit, max(_SAME, self._period_fraction * period)) / 1e9
 
     @property
     def deadline(self) -> float:
@@ -144,7 +157,7 @@ class Synchroniser:
         if distance <= _SAME:
             return False
         if newest is None:
-            return True
+            return self._awaits_first_partner
         if image.arrival - newest.arrival >= _SILENCE:
             return False
         has_jumped_back = newest.stamp - image.stamp > CLOCK_JUMP and newest.arrival <= image.arrival

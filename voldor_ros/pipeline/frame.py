@@ -1,5 +1,6 @@
 """One instant's measurements: as the caller gives them, and as the methods take them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,17 +14,18 @@ from voldor_ros.tracking.pyramid import Pyramid
 
 
 class Extras(NamedTuple):
-    """What a second sensor measured; see `Odometry.process`."""
+    """What a second sensor and the extra cameras measured; see `Odometry.process`."""
 
     right: np.ndarray | None = None
     depth: np.ndarray | None = None
     points: np.ndarray | None = None
     point_times: np.ndarray | None = None
+    extra_images: Mapping[str, tuple[np.ndarray, float]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A checked and rectified frame."""
+    """One camera's checked and rectified frame. Those of all cameras that go together have one number."""
 
     number: int
     stamp: float
@@ -45,6 +47,10 @@ class Frame:
     """Where the ground lay in the view at this instant, if the extrinsics are known."""
     floor: Floor | None = None
     """As it was at the frame before."""
+    camera: int = 0
+    """Its index: 0 for the first camera, and the rig's extra cameras from 1."""
+    delay: float = 0.0
+    """Seconds by which its stamp lies after the first camera's."""
 
     @property
     def has_depth(self) -> bool:

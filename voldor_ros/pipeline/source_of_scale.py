@@ -4,6 +4,7 @@
 |-----------------------------------------------------|-------------------|--------------------|
 | any source measures a keyframe                      | any               | that one           |
 | none measures one                                   | WHEELS, IMU       | CARRIED            |
+| the same                                            | CAMERAS           | CARRIED            |
 | none measures two in a row, or a new map's first    | a sensor          | CARRIED            |
 | a reset                                             | any but ARBITRARY | CARRIED            |
 | wheels or an IMU give a step, and no map has depth  | no source         | that one           |
@@ -30,6 +31,7 @@ _OTHER_NAMES = {
     ScaleSource.CAMERA_HEIGHT: "the ground and camera_height",
     ScaleSource.WHEELS: "the wheels",
     ScaleSource.IMU: "the IMU",
+    ScaleSource.CAMERAS: "the distances between the cameras",
 }
 _SURE = 0.1  # The fraction to which the scale is known once its first measurements are over.
 _SILENCE = 0.5  # Seconds: longer than any sensor's period.
@@ -107,7 +109,9 @@ class SourceOfScale:
             unsensed = self.of_map.unsensed + 1
         if measured_by is not None:
             source = measured_by
-        elif source in (ScaleSource.WHEELS, ScaleSource.IMU) or (source in _SENSOR_NAMES and unsensed > 1):
+        elif source in (ScaleSource.WHEELS, ScaleSource.IMU, ScaleSource.CAMERAS) or (
+            source in _SENSOR_NAMES and unsensed > 1
+        ):
             source = ScaleSource.CARRIED
         drift = _RESTART_SIGMA if starts_map else _DRIFT_SIGMA
         self.map_sigma = sigma if measured_by else max(math.hypot(self.map_sigma, drift), min(sigma, _LARGEST_SIGMA))

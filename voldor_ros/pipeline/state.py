@@ -13,7 +13,6 @@ from enum import Enum, auto
 
 from voldor_ros.estimate import TrackingState
 from voldor_ros.tracking.pose_measurement import PoseSource
-from voldor_ros.tracking.semi_direct import TrackingMap
 
 _MAX_MISSED_FRAMES = 3  # Missed frames before the map is given up. One blurred or torn image should not cost it.
 
@@ -38,8 +37,6 @@ class State:
 
     def __init__(self) -> None:
         self.phase = Phase.NEW
-        self.tracking_map: TrackingMap | None = None
-        """None without a map, and if the map has no landmarks."""
         self.has_depth = False
         """Whether there is a map with enough depth to tell a translation by."""
         self._misses = 0
@@ -62,9 +59,8 @@ class State:
         else:
             self.phase = Phase.LOST
 
-    def keyframe_finished(self, tracking_map: TrackingMap | None, has_depth: bool) -> None:
+    def keyframe_finished(self, has_depth: bool) -> None:
         """The map has a new keyframe."""
-        self.tracking_map = tracking_map
         self.has_depth = has_depth
 
     def reset(self) -> None:
@@ -103,5 +99,4 @@ class State:
 
     def _drop_map(self) -> None:
         self.phase = Phase.WITHOUT_MAP
-        self.tracking_map = None
         self.has_depth = False

@@ -35,6 +35,8 @@ def open_recording(
     """Every `stride`th frame of a bag, a data set, a video or a folder of images, within a span of seconds."""
     path = _meant_by(path)
     recording = _read(path, options)
+    if options.config.extra_images and recording.kind != "bag":
+        raise InputError(f"{path} is no bag, so it has no topics for extra cameras: {options.config.extra_images}")
     selection = Selection(stride, start, duration)
     return recording._replace(
         length=selection.length(recording.captures, recording.length),

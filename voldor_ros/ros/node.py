@@ -18,8 +18,18 @@ from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.calibration.from_settings import warn_of_guess
 from voldor_ros.calibration.imu_files import configured_imu
 from voldor_ros.config import Mode
+from voldor_ros.errors import SettingError
 from voldor_ros.messages.assembler import Assembler
-from voldor_ros.messages.roles import IMU_AND_WHEELS, INFOS, INPUTS, Role, imu_and_wheel_roles, roles_in
+from voldor_ros.messages.roles import (
+    IMU_AND_WHEELS,
+    INFOS,
+    INPUTS,
+    Role,
+    imu_and_wheel_roles,
+    info_topic_beside,
+    roles_in,
+    without_transport,
+)
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline import warmup
 from voldor_ros.pipeline.resources import Resources
@@ -91,6 +101,10 @@ class VoldorNode(Node):
             Input(self, IMU_AND_WHEELS[role], config.input_qos, partial(self._receive_reading, role))
             for role in self._imu_and_wheel_roles()
         ]
+        self._extra_images: dict[str, Input] = {}
+        self._extra_infos: list[Input] = []
+        for name in config.extra_images.split():
+            self._subscribe_to_extra_camera(name)
         self._inputs = {
             role: Input(self, topic, config.input_qos, partial(self._receive, role))
             for role, topic in reversed(INPUTS.items())  # Whoever sees `image` subscribed may send the rest.
@@ -119,6 +133,21 @@ class VoldorNode(Node):
             roles.remove(Role.WHEELS)
         return roles
 
+    def _subscribe_to_extra_camera(self, name: str) -> None:
+        if without_transport(self.resolve_topic_name(name)) == without_transport(self._assembler.topics[Role.IMAGE]):
+            raise SettingError(f"{name} is named both as the first camera and in extra_images")
+        qos = self._config.input_qos
+        info = INPUTS[Role.INFO]._replace(name=info_topic_beside(name))
+        self._extra_infos.append(Input(self, info, qos, partial(self._assembler.add_extra_info, name)))
+        image = INPUTS[Role.IMAGE]._replace(name=name)
+        self._extra_images[name] = Input(self, image, qos, partial(self._receive_extra_image, name))
+
+    def _receive_extra_image(self, name: str, message: Any) -> None:
+        if not self._status.is_paused:
+            now = self.get_clock().now().nanoseconds
+            self._assembler.add_extra_image(name, message, arrival=time.monotonic(), default_stamp=now)
+            self._release()
+
     def _receive_reading(self, role: Role, message: Any) -> None:
         for reading in self._assembler.add_reading(role, message, default_stamp=self.get_clock().now().nanoseconds):
             if reading.role is Role.IMU:
@@ -145,14 +174,14 @@ class VoldorNode(Node):
             if self._is_running and not self._status.is_paused:
                 self._log.frame = self._status.counts[Count.RECEIVED] - 1, capture.stamp
                 self._odometry_thread.submit(capture)
-        if math.isinf(assembler.synchroniser.deadline):
+        if math.isinf(assembler.deadline):
             self._release_timer.cancel()
         elif self._release_timer.is_canceled():
             self._release_timer.reset()
 
     def _follow(self) -> None:
         self._outputs.tf.add_static(self._assembler.sensor_frames.optical.added)
-        for subscription in self._imu_and_wheel_inputs:
+        for subscription in [*self._imu_and_wheel_inputs, *self._extra_infos, *self._extra_images.values()]:
             subscription.follow()
         for role, each in self._inputs.items():
             each.follow()
@@ -162,7 +191,8 @@ class VoldorNode(Node):
 
     def _report(self) -> None:
         name = self.get_fully_qualified_name().removeprefix("/")
-        status = self._status.report(f"{name}: odometry", self._inputs, self._assembler, self._outputs.problems())
+        problems = [*self._status.of_extra_cameras(self._extra_images, self._assembler), *self._outputs.problems()]
+        status = self._status.report(f"{name}: odometry", self._inputs, self._assembler, problems)
         message = DiagnosticArray(status=[status])
         message.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(message)

@@ -20,6 +20,7 @@ from voldor_ros.messages.assembler import Assembler
 from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.odometry import Odometry
 from voldor_ros.pipeline.resources import Resources
+from voldor_ros.ros.depth_outputs import CameraDepth
 from voldor_ros.ros.outputs import Outputs
 from voldor_ros.ros.status import Count, Status
 from voldor_ros.runtime.rate_limiter import RateLimiter
@@ -203,15 +204,23 @@ class OdometryThread:
                     estimate, self._odometry.inertial_state(estimate), plane, self._outputs.base_odometry
                 )
                 self._status.answered(estimate, capture.arrival)
-                self._outputs.depth_and_maps(
-                    estimate, self._odometry.pending_depth, capture.stamp, sensor_frame.frame_id
-                )
+                depths = self._depths(self._odometry, sensor_frame, capture.stamp)
+                self._outputs.depth_and_maps(estimate, depths, capture.stamp, sensor_frame.frame_id)
                 if self._odometry.awaits_motion:
                     self._outputs.depth.offer_empty_scan(estimate.stamp, capture.stamp)
             self._pose = estimate.pose
         if self._calibration_limiter.is_due(estimate.stamp):
             self._calibration_limiter.take(estimate.stamp)
             self._status.calibration = self._odometry.calibration_parameters()
+
+    def _depths(self, odometry: Odometry, sensor_frame: SensorFrame, stamp: int) -> list[CameraDepth]:
+        """Of the cameras that have any. An extra camera's is of its last image, which may be an earlier frame's."""
+        first = None if sensor_frame.is_silent else odometry.pending_depth
+        depths = [CameraDepth(0, first, stamp, sensor_frame.frame_id)] if first else []
+        cameras = self._assembler.sensor_frames.extra_cameras
+        for name, pending in odometry.pending_extra_depths.items():
+            depths.append(CameraDepth(cameras.names.index(name) + 1, pending, *cameras.last_headers[name]))
+        return depths
 
     def _pass_hint_on(self, odometry: Odometry, sensor_frame: SensorFrame) -> None:
         base_odometry = self._outputs.base_odometry

@@ -18,11 +18,10 @@ from voldor_ros.mapping.places.query import MapInfo
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.tf.base_odometry import BaseOdometry
 from voldor_ros.messages.tf.transforms import Transforms
-from voldor_ros.pipeline.output.current_depth import PendingDepth
 from voldor_ros.results.fused_cloud import FusedCloud
 from voldor_ros.results.history import corrected, similarities_of_places
 from voldor_ros.ros.conversion import fill
-from voldor_ros.ros.depth_outputs import DepthOutputs
+from voldor_ros.ros.depth_outputs import CameraDepth, DepthOutputs
 from voldor_ros.ros.fast_odometry import FastOdometry
 from voldor_ros.ros.publishers import Output, Publishers
 from voldor_ros.ros.tf_output import TfOutput
@@ -56,7 +55,7 @@ class Outputs:
     def __init__(self, node: Node, config: Config, transforms: Transforms, loaded: MapInfo | None) -> None:
         self._config = config
         self.base_odometry = BaseOdometry(config, loaded)
-        self._publishers = Publishers(node)
+        self._publishers = Publishers(node, len(config.extra_images.split()))
         self.depth = DepthOutputs(self._publishers, config)
         self.tf = TfOutput(node, config, transforms)
         self.fast = FastOdometry(
@@ -93,12 +92,14 @@ class Outputs:
         if self._publishers.is_wanted(Output.MAP_ODOM) and self.base_odometry.has_map_pose(estimate):
             self._publishers.send(Output.MAP_ODOM, self.base_odometry.map_odometry(estimate, stamp))
 
-    def depth_and_maps(self, estimate: Estimate, present: PendingDepth | None, stamp: int, camera_frame: str) -> None:
+    def depth_and_maps(self, estimate: Estimate, depths: list[CameraDepth], stamp: int, camera_frame: str) -> None:
         """Publish the depth, the pictures, the path and the cloud."""
         self._stamps[estimate.number] = stamp
         if len(self._stamps) > _RECENT_FRAMES:
             self._stamps.popitem(last=False)
-        self.depth.offer_frame(present, stamp, camera_frame, self.base_odometry.base_from_camera)
+        self.depth.offer_frame(
+            depths, outgoing.header(stamp, camera_frame), estimate.pose, self.base_odometry.base_from_camera
+        )
         keyframe = estimate.keyframe
         if keyframe is not None and keyframe is not self._keyframe:
             self._add_keyframe(estimate, keyframe, self._stamps.get(keyframe.number, stamp))

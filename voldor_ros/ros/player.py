@@ -21,9 +21,9 @@ from tqdm import tqdm
 from voldor_ros.errors import DependencyError, FrameError
 from voldor_ros.messages import outgoing
 from voldor_ros.messages.capture import Capture, SensorFrame
-from voldor_ros.messages.driver_messages import reading_message, sensor_messages
+from voldor_ros.messages.driver_messages import extra_camera_messages, reading_message, sensor_messages
 from voldor_ros.messages.readings.reading import LOOKAHEAD, Reading
-from voldor_ros.messages.roles import IMU_AND_WHEELS, INPUTS, Role
+from voldor_ros.messages.roles import IMU_AND_WHEELS, INPUTS, Role, Topic
 from voldor_ros.recordings.interface import Recording
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill, message_type
 from voldor_ros.ros.distribution import IS_HUMBLE
@@ -65,7 +65,7 @@ class Player:
         self._node = node
         self._qos = qos
         self._clock = node.create_publisher(Clock, "/clock", 10) if has_clock else None
-        self._publishers: dict[Role, Any] = {}
+        self._publishers: dict[Role | Topic, Any] = {}
 
     def advertise(self, sensor_frame: SensorFrame, readings: Iterable[Reading] = ()) -> None:
         """Make the publishers that the sensor frame and the readings need, and send its static transform."""
@@ -73,6 +73,8 @@ class Player:
             raise DependencyError("tf2_msgs does not import, so the LiDAR's place cannot be sent: use --mode mono")
         for role, message in sensor_messages(sensor_frame, 0):
             self._publisher(role, message)
+        for topic, message in extra_camera_messages(sensor_frame, 0):
+            self._publisher(topic, message)
         for reading in readings:
             self._publisher(reading.role, reading_message(reading, sensor_frame))
 
@@ -99,10 +101,12 @@ class Player:
         """Publish one frame."""
         if self._clock:
             self._clock.publish(fill(Clock(), {"clock": outgoing.time(stamp)}))
+        for topic, message in extra_camera_messages(sensor_frame, stamp):
+            self.send(topic, message)
         for role, message in sensor_messages(sensor_frame, stamp):
             self.send(role, message)
 
-    def send(self, role: Role, message: outgoing.Message) -> None:
+    def send(self, role: Role | Topic, message: outgoing.Message) -> None:
         """Publish one message. A static transform goes out only once, when its publisher is made."""
         publisher = self._publisher(role, message)
         if role is not Role.STATIC_TF and publisher is not None:
@@ -147,7 +151,7 @@ class Player:
             self._publishers[Role.IMAGE].wait_for_all_acked(Duration(seconds=2))
         return count
 
-    def _publisher(self, role: Role, message: outgoing.Message) -> Any:
+    def _publisher(self, role: Role | Topic, message: outgoing.Message) -> Any:
         if role in self._publishers:
             return self._publishers[role]
         if role is Role.STATIC_TF and TFMessage is None:
@@ -158,7 +162,7 @@ class Player:
         elif role is Role.MOVING_TF:
             publisher = TFMessage and self._node.create_publisher(TFMessage, "/tf", 100)
         else:
-            topic = (INPUTS | IMU_AND_WHEELS)[role]
+            topic = role if isinstance(role, Topic) else (INPUTS | IMU_AND_WHEELS)[role]
             qos = max(self._qos, topic.depth) if isinstance(self._qos, int) else self._qos
             publisher = self._node.create_publisher(message_type(topic.package, topic.kind), topic.name, qos)
         self._publishers[role] = publisher

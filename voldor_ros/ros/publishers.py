@@ -1,5 +1,6 @@
 """The node's outputs, and their publishers."""
 
+import itertools
 from typing import Any
 
 from nav_msgs.msg import Odometry, Path
@@ -45,29 +46,38 @@ OUTPUTS = {
     Output.CLOUD: PointCloud2,
     Output.PATH: Path,
 }
+OF_EACH_CAMERA = (Output.DEPTH, Output.DEPTH_SIGMA, Output.DEPTH_INFO)
 
 
 class Publishers:
-    """One publisher for each output. Any thread may use them."""
+    """One publisher for each output. Any thread may use them.
 
-    def __init__(self, node: Node) -> None:
+    The nth of so many `extra_cameras` has its depth images under `~/extra{n}/depth`.
+    """
+
+    def __init__(self, node: Node, extra_cameras: int = 0) -> None:
+        names = {(topic, 0): topic.value for topic in OUTPUTS}
+        for camera, topic in itertools.product(range(1, extra_cameras + 1), OF_EACH_CAMERA):
+            names[topic, camera] = topic.value.replace("~", f"~/extra{camera}")
         self._publishers = {
-            topic: node.create_publisher(kind, topic.value, 50 if kind is Odometry else 2, event_callbacks=_NO_EVENTS)
-            for topic, kind in OUTPUTS.items()
+            (topic, camera): node.create_publisher(
+                OUTPUTS[topic], name, 50 if OUTPUTS[topic] is Odometry else 2, event_callbacks=_NO_EVENTS
+            )
+            for (topic, camera), name in names.items()
         }
 
-    def subscribers(self, topic: Output) -> int:
+    def subscribers(self, topic: Output, camera: int = 0) -> int:
         """How many subscribers a topic has."""
-        return int(self._publishers[topic].get_subscription_count())
+        return int(self._publishers[topic, camera].get_subscription_count())
 
-    def is_wanted(self, topic: Output) -> bool:
+    def is_wanted(self, topic: Output, camera: int = 0) -> bool:
         """Whether a topic has a subscriber."""
-        return self.subscribers(topic) > 0
+        return self.subscribers(topic, camera) > 0
 
-    def send(self, topic: Output, message: Message) -> None:
+    def send(self, topic: Output, message: Message, camera: int = 0) -> None:
         """Publish a message that is given as dictionaries."""
-        self.publish(topic, fill(OUTPUTS[topic](), message))
+        self.publish(topic, fill(OUTPUTS[topic](), message), camera)
 
-    def publish(self, topic: Output, message: Any) -> None:
+    def publish(self, topic: Output, message: Any, camera: int = 0) -> None:
         """Publish one of rclpy's own message objects."""
-        self._publishers[topic].publish(message)
+        self._publishers[topic, camera].publish(message)

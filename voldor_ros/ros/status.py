@@ -12,7 +12,7 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from voldor_ros.calibration.from_settings import has_own_rig
 from voldor_ros.config import Config
-from voldor_ros.estimate import Estimate, TrackingState
+from voldor_ros.estimate import CameraState, Estimate, TrackingState
 from voldor_ros.estimator.calibration.result import Parameter
 from voldor_ros.flow.backend import Backend
 from voldor_ros.mapping.places.localization import NOT_LOCALISED
@@ -106,18 +106,32 @@ class Status:
         self._trouble = _Trouble(time.monotonic(), DiagnosticStatus.ERROR if is_error else DiagnosticStatus.WARN, text)
         logger.log(logging.ERROR if is_error else logging.WARNING, "%s", text)
 
+    def of_extra_cameras(self, inputs: Mapping[str, Input], assembler: Assembler) -> list[str]:
+        """What keeps the images on these inputs, by their names, from the odometry."""
+        now = time.monotonic()
+        problems = []
+        for name, each in () if self.is_paused else inputs.items():
+            if silence := self._silence(now, each):
+                problems.append(silence)
+            elif problem := assembler.sensor_frames.extra_cameras.problems.get(name):
+                problems.append(f"the extra camera {name} is left out: {problem}")
+            else:
+                problems += filter(None, [assembler.extra_pairing.why_unpaired(name, assembler.topics[Role.IMAGE])])
+        return problems
+
     def report(
-        self, name: str, inputs: Mapping[Role, Input], assembler: Assembler, of_outputs: list[str]
+        self, name: str, inputs: Mapping[Role, Input], assembler: Assembler, other_problems: list[str]
     ) -> DiagnosticStatus:
         """The present state. Logs what only the passing of time shows."""
         now = time.monotonic()
         problems = [] if self.is_paused else self._problems(now, inputs, assembler)
-        problems += of_outputs
+        problems += other_problems
         for text in problems:
             logger.warning("%s", text)
         if self._last is not None and not self.is_paused:  # The odometry has logged these itself.
             problems += [f"in doubt: {self._last.doubt}"] if self._last.doubt else []
             problems += [self._last.fault] if self._last.fault else []
+            problems += ["a camera is blind"] * (CameraState.BLIND in self._last.camera_states)
             problems += [NOT_LOCALISED] if self._config.map.load and not self._last.localised else []
         state = self._state()
         is_well = not problems and state not in (TrackingState.LOST, Idle.WAITING)
@@ -159,6 +173,7 @@ class Status:
             "scale": scale,
             "doubt": last.doubt if last else "",
             "fault": last.fault if last else "",
+            "cameras": " ".join(last.camera_states) if last else "",
             "placed_by": last.placed_by if last else "",
             "imu_time_offset_ms": "" if last is None or last.time_offset is None else f"{1e3 * last.time_offset:+.1f}",
             "flow_backend": self._backend.method,
@@ -194,15 +209,17 @@ class Status:
         return problems
 
     def _silences(self, now: float, inputs: Mapping[Role, Input], assembler: Assembler) -> list[str]:
-        problems = []
+        problems: list[str] = []
         for role in roles_in(assembler.mode):
             each = inputs[role]
             if role is Role.DEPTH_INFO or (role is Role.RIGHT and assembler.is_stereo_image):
                 continue
             if role in INFOS and (has_own_rig(self._config) or each.heard > 0):  # One camera_info is enough.
                 continue
-            silence = now - max(each.heard, self._started)
-            if silence > _SILENCE:
-                hint = each.hint or "it has a publisher, which sends nothing"
-                problems.append(f"no message on {each.topic} for {silence:.0f} s: {hint}")
+            problems += filter(None, [self._silence(now, each)])
         return problems
+
+    def _silence(self, now: float, each: Input) -> str:
+        silence = now - max(each.heard, self._started)
+        hint = each.hint or "it has a publisher, which sends nothing"
+        return f"no message on {each.topic} for {silence:.0f} s: {hint}" if silence > _SILENCE else ""

@@ -14,7 +14,14 @@ from voldor_ros.runtime.text_enum import TextEnum
 Value = bool | int | float | str
 
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}  # As ROS reads them.
+_TOPIC = re.compile(r"(~|/?[A-Za-z_]\w*)(/[A-Za-z_]\w*)*", re.ASCII)
 _MAX_NUMBER = 1e9  # Of a pose. Beyond, it is no place on Earth.
+
+
+def _words_in(value: Any) -> list[str]:
+    """Of a text or of a list, as YAML and ROS give one."""
+    text = value if isinstance(value, str) else " ".join(map(str, value)) if isinstance(value, Iterable) else "?"
+    return re.findall(r"[^\s,\[\]()]+", text)
 
 
 class Rule(NamedTuple):
@@ -26,6 +33,8 @@ class Rule(NamedTuple):
     choices: tuple[str, ...] = ()
     numbers: str = ""
     """For a text that is empty or holds numbers: their names."""
+    topics: int = 0
+    """For a text that lists topics: how many it may hold."""
     follows: str = ""
     """The setting whose value this one has while it is None."""
 
@@ -35,6 +44,8 @@ class Rule(NamedTuple):
             return None
         if self.numbers:
             return self._numbers(name, value)
+        if self.topics:
+            return self._topics(name, value)
         if isinstance(self.default, bool):
             return self._truth(name, value)
         if isinstance(self.default, str):
@@ -61,13 +72,18 @@ class Rule(NamedTuple):
         return value
 
     def _numbers(self, name: str, value: Any) -> str:
-        """From a text or from a list, as YAML and ROS give one."""
-        text = value if isinstance(value, str) else " ".join(map(str, value)) if isinstance(value, Iterable) else "?"
-        words = re.findall(r"[^\s,\[\]()]+", text)
+        words = _words_in(value)
         with contextlib.suppress(ValueError):
             if len(words) in (0, len(self.numbers.split())) and all(abs(float(word)) < _MAX_NUMBER for word in words):
                 return " ".join(words)
         raise SettingError(f"{name} must be the numbers '{self.numbers}', not {value!r}")
+
+    def _topics(self, name: str, value: Any) -> str:
+        words = [word for each in _words_in(value) if (word := each.strip("'\""))]
+        is_distinct = len({word.strip("/") for word in words}) == len(words)
+        if len(words) > self.topics or not is_distinct or not all(map(_TOPIC.fullmatch, words)):
+            raise SettingError(f"{name} must be at most {self.topics} different topics, not {value!r}")
+        return " ".join(words)
 
     def _number(self, name: str, value: Any) -> int | float:
         assert self.limits is not None

@@ -21,7 +21,7 @@ def read(document: Document) -> Rig | None:
         return None
     if not right:
         return Rig(listed_camera(document, left))
-    right_from_left = _right_from_left(left, right)
+    right_from_left = next_from_previous(left, right)
     return Rig(listed_camera(document, left), listed_camera(document, right), right_from_left)
 
 
@@ -49,8 +49,8 @@ def listed_camera(document: Document, content: Content) -> Camera:
     return other_lenses.nearest_camera(size, (fx, fy, cx, cy), project, model)
 
 
-def _right_from_left(left: Content, right: Content) -> np.ndarray:
-    """The pair's extrinsics: the chain's own, or else composed from each camera's to the IMU."""
+def next_from_previous(left: Content, right: Content) -> np.ndarray:
+    """The extrinsics of two cameras in a row: the chain's own, or else composed from each camera's to the IMU."""
     if "T_cn_cnm1" not in right:
         if "T_imu_cam" in right:
             return invert(right.transform("T_imu_cam")) @ left.transform("T_imu_cam")

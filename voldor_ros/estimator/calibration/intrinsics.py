@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from voldor_ros.config import Config
+from voldor_ros.config import CameraSettings, Config
 from voldor_ros.estimator.calibration.depth_offset import DepthOffset
 from voldor_ros.estimator.calibration.priors import OBSERVED
 from voldor_ros.estimator.factors.priors import Prior
@@ -43,17 +43,22 @@ logger = logging.getLogger(__name__)
 
 
 class SelfCalibration:
-    """The priors and the estimates of one rig's intrinsics. Each error starts at zero, and the readout at the rig's."""
+    """The priors and the estimates of one camera's intrinsics. Each error starts at zero, and the readout at the rig's.
 
-    def __init__(self, camera: Camera, config: Config, readout: float = 0.0) -> None:
+    The settings of `camera` are those of the first, whose `index` is 0.
+    """
+
+    def __init__(self, camera: Camera, config: Config, readout: float = 0.0, index: int = 0) -> None:
         self._camera = camera
+        self.key = INTRINSICS.of_camera(index)
+        settings = CameraSettings() if index else config.camera
         self.wide_view = camera if camera.curvature else None
         """If the errors are those of a fisheye's."""
         self._is_enabled = config.tracker.self_calibrate
-        self._has_readout = bool(config.camera.readout)
+        self._has_readout = bool(settings.readout)
         corner_radius_squared = ((camera.width / camera.fx) ** 2 + (camera.height / camera.fy) ** 2) / 4
         self._units = np.array([1.0, 1.0 / corner_radius_squared, 1.0])
-        self._is_guessed = bool(config.camera.fov and not config.calibration)
+        self._is_guessed = bool(settings.fov and not config.calibration)
         self.has_wheels = False
         """Whether wheels measure the motion too."""
         self.is_refuted = False
@@ -65,7 +70,7 @@ class SelfCalibration:
         """Until the motion has shown that it is not the given one. A few false milliseconds distort every fast view."""
         focal_sigma = _GUESSED_FOCAL_SIGMA if self._is_guessed else _FOCAL_SIGMA
         self.prior_sigmas = self._units * (focal_sigma, _RADIAL_SIGMA, _READOUT_SIGMA)
-        self.given = np.array([0.0, 0.0, config.camera.readout or readout])
+        self.given = np.array([0.0, 0.0, settings.readout or readout])
         self.intrinsics = Intrinsics(*self.given.tolist())
         self._readout_estimate = self.intrinsics.readout
         self.widest_sigmas = self._units * _WIDEST
@@ -83,15 +88,15 @@ class SelfCalibration:
         last.
         """
         whitening = np.diag(1.0 / self.prior_sigmas)
-        of_given = [Prior(INTRINSICS, self.given, row[None], width=_ROBUST_WIDTH) for row in whitening]
+        of_given = [Prior(self.key, self.given, row[None], width=_ROBUST_WIDTH) for row in whitening]
         steps = whitening[:2] / _STEP
         if self.is_refuted:
-            of_given[:2] = [Prior(INTRINSICS, self.given, np.diag(1.0 / self.widest_sigmas)[:2])]
+            of_given[:2] = [Prior(self.key, self.given, np.diag(1.0 / self.widest_sigmas)[:2])]
         if self._holds_focal:
             steps[0, 0] = 1.0 / _HELD[0]
         if self._holds_readout:
             steps = np.vstack([steps, [0.0, 0.0, 1.0 / _HELD[1]]])
-        return [*of_given, Prior(INTRINSICS, np.array(self.intrinsics), steps)]
+        return [*of_given, Prior(self.key, np.array(self.intrinsics), steps)]
 
     @property
     def _holds_focal(self) -> bool:
@@ -104,7 +109,7 @@ class SelfCalibration:
     @property
     def widest_prior(self) -> Prior:
         """Under which the measurements alone decide."""
-        return Prior.with_sigmas(INTRINSICS, self.given, self.widest_sigmas)
+        return Prior.with_sigmas(self.key, self.given, self.widest_sigmas)
 
     @property
     def estimate(self) -> np.ndarray:
@@ -177,8 +182,9 @@ class SelfCalibration:
             self._has_told = True
             logger.warning(
                 "the focal length is %.2f times the calibration's, by the motion so far. The odometry corrects that, "
-                "but the depth does not: calibrate the camera again",
+                "but the depth does not: calibrate %s again",
                 1.0 / (1.0 - self.intrinsics.focal),
+                f"extra camera {self.key.camera}" if self.key.camera else "the camera",
             )
 
     def measurements(self, problem: Problem, value: np.ndarray, offset: float | None = None) -> Measurements:

@@ -1,6 +1,7 @@
 """Gathers what the estimator has found of the calibration, for the user."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +9,14 @@ from scipy.spatial.transform import Rotation
 
 from voldor_ros.config import Config
 from voldor_ros.estimator.calibration.base_extrinsics import deviations_of, significant
+from voldor_ros.estimator.calibration.camera_extrinsics import CameraExtrinsics
 from voldor_ros.estimator.calibration.intrinsics import SelfCalibration
 from voldor_ros.estimator.calibration.priors import OBSERVED, SIGMAS
 from voldor_ros.estimator.calibration.result import Calibration, Parameter
 from voldor_ros.estimator.factors.extrinsics import corrected
 from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.estimator.state import IMU_EXTRINSICS, TIME_OFFSET, WHEEL_GAINS, WHEEL_TIME_OFFSET, Key
-from voldor_ros.geometry.camera import Rig
+from voldor_ros.geometry.camera import ExtraCamera, Rig
 from voldor_ros.geometry.distortion import with_intrinsics
 from voldor_ros.geometry.intrinsics import Intrinsics
 from voldor_ros.geometry.lie import invert, per_axis, rigid
@@ -31,11 +33,17 @@ _OF_IMU = (
     *(f"turn quickly to and fro about another axis than the camera's {axis}" for axis in "xyz"),
     *(f"turn about another axis than the camera's {axis}, or speed up and brake hard across it" for axis in "xyz"),
 )
+_OF_EXTRA_CAMERA = (
+    *(f"turn about another axis than the first camera's {axis}" for axis in "xyz"),
+    *(f"turn about, or drive along, another axis than the first camera's {axis}" for axis in "xyz"),
+)
 _OF_LENS = "turn by 30 degrees or more while moving, before a scene with texture"
 _OF_SHUTTER = "turn quickly to and fro, before a scene with texture"
 
 
-def calibration_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: Config) -> Calibration:
+def calibration_so_far(
+    rig: Rig, inputs: Inputs, lens: SelfCalibration, config: Config, extras: Sequence[CameraExtrinsics] = ()
+) -> Calibration:
     """Of the sensors that have been heard."""
     focal, radial, readout = np.where(lens.is_significant, lens.intrinsics, lens.given).tolist()
     refined = replace(
@@ -45,13 +53,16 @@ def calibration_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: 
         else rig.camera,
         camera_from_base=inputs.base.given @ inputs.base.correction if _has_base(inputs) else None,
         readout=readout,
+        extra_cameras=tuple(_refined_extra(*pair, inputs) for pair in zip(rig.extra_cameras, extras, strict=True)),
     )
-    parameters = parameters_so_far(rig, inputs, lens, config)
+    parameters = parameters_so_far(rig, inputs, lens, config, extras)
     imu = _refined_imu(inputs, parameters["imu.time_offset"].value) if inputs.imu.check.buffer.is_heard else None
     return Calibration(refined, imu, parameters)
 
 
-def parameters_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: Config) -> dict[str, Parameter]:
+def parameters_so_far(
+    rig: Rig, inputs: Inputs, lens: SelfCalibration, config: Config, extras: Sequence[CameraExtrinsics] = ()
+) -> dict[str, Parameter]:
     """`Calibration.parameters`."""
     parameters = _of_camera(rig, lens, config)
     held = None if config.extrinsics.refine else "extrinsics.refine holds it"
@@ -61,6 +72,11 @@ def parameters_so_far(rig: Rig, inputs: Inputs, lens: SelfCalibration, config: C
         parameters |= _of_wheels(inputs)
     if inputs.imu.check.buffer.is_heard:
         parameters |= _of_imu(inputs, held)
+    for extra in extras:
+        shown_by = [held or each for each in _OF_EXTRA_CAMERA]
+        parameters |= _of_extrinsics(
+            f"extra{extra.camera}", extra.estimate, extra.sigmas, extra.prior_sigmas, np.eye(3), shown_by
+        )
     return parameters
 
 
@@ -79,6 +95,14 @@ def _refined_imu(inputs: Inputs, time_offset: float) -> Imu:
     applied *= sigmas < OBSERVED * inputs.imu.extrinsics_sigmas
     to_body = inputs.body_from_camera
     return replace(imu, camera_from_imu=invert(to_body) @ corrected(to_body @ imu.camera_from_imu, applied))
+
+
+def _refined_extra(extra: ExtraCamera, extrinsics: CameraExtrinsics, inputs: Inputs) -> ExtraCamera:
+    applied = significant(extrinsics.estimate, extrinsics.sigmas) * (
+        extrinsics.sigmas < OBSERVED * extrinsics.prior_sigmas
+    )
+    to_body = inputs.body_from_camera
+    return replace(extra, camera_from_extra=invert(to_body) @ corrected(to_body @ extra.camera_from_extra, applied))
 
 
 def _of_camera(rig: Rig, lens: SelfCalibration, config: Config) -> dict[str, Parameter]:

@@ -1,15 +1,18 @@
 """The local map: a few keyframes, the landmarks that they host, and their observations in the other keyframes."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from voldor_ros.estimator.calibration.camera_extrinsics import CameraExtrinsics
 from voldor_ros.estimator.calibration.intrinsics import SelfCalibration
-from voldor_ros.estimator.factors.reprojection import Image, Reprojection
+from voldor_ros.estimator.factors.image_pose import Image
+from voldor_ros.estimator.factors.reprojection import Reprojection
 from voldor_ros.estimator.landmarks.correction import Problem
+from voldor_ros.estimator.state import Values
 from voldor_ros.estimator.window import FREE_KEYFRAMES, LandmarkTerms
 from voldor_ros.geometry import bundle
 from voldor_ros.geometry.camera import Camera
@@ -57,6 +60,8 @@ class MapKeyframe:
     """The factor on the loss of its observations, by which weak vision yields to other sensors."""
     twist: np.ndarray = field(default_factory=lambda: np.zeros(6))
     """The camera's velocity in its own frame, while it read the image."""
+    has_offset: bool = False
+    """See `Image`."""
 
 
 class _Landmarks(NamedTuple):
@@ -88,13 +93,18 @@ def _with_weak_priors(problem: Problem) -> Problem:
 
 
 class LocalMap:
-    """Holds at most `KEYFRAMES` keyframes with their landmarks. The tracker works on a `snapshot` of it.
+    """At most `KEYFRAMES` keyframes of one camera, with their landmarks. The tracker works on a `snapshot` of it.
 
     They lie in the tracker's `camera`, and a sensor measures in the `pinhole` view.
     """
 
-    def __init__(self, camera: Camera, pinhole: Camera, cell: int, calibration: SelfCalibration) -> None:
+    def __init__(
+        self, camera: Camera, pinhole: Camera, cell: int, calibration: SelfCalibration, extrinsics: CameraExtrinsics
+    ) -> None:
         self.calibration = calibration
+        self.extrinsics = extrinsics
+        self.held: Values = {}
+        """See `Reprojection`."""
         self._adjustments = 0
         self._pixel_noise_scale = _MAX_NOISE_SCALE
         """The factor by which matches err more than in a perfect camera, as blur and a rolling shutter make them."""
@@ -104,11 +114,16 @@ class LocalMap:
         self.keyframes: list[MapKeyframe] = []
         """Oldest first."""
         self._typical = 1.0
-        self.forget_landmarks(keyframes_kept=0)
+        self.forget_landmarks()
 
-    def forget_landmarks(self, keyframes_kept: int) -> None:
-        """Drop every landmark, and all but the newest keyframes."""
-        del self.keyframes[: max(0, len(self.keyframes) - keyframes_kept)]
+    @property
+    def numbers(self) -> list[int]:
+        """Of its keyframes."""
+        return [keyframe.number for keyframe in self.keyframes]
+
+    def forget_landmarks(self, kept: Collection[int] = ()) -> None:
+        """Drop every landmark, and all keyframes but those with these numbers."""
+        self.keyframes = [keyframe for keyframe in self.keyframes if keyframe.number in kept]
         no_values = np.zeros(0)
         no_indices = np.zeros(0, np.int64)
         self._landmarks = _Landmarks(
@@ -168,16 +183,16 @@ class LocalMap:
         """Whether the newest keyframe shares enough landmarks with the others."""
         return bool(self._observation_counts()[-1] >= _MIN_OBSERVATIONS)
 
-    def landmark_terms(self, has_wheels: bool) -> LandmarkTerms | None:
+    def landmark_terms(self, has_other_baseline: bool) -> LandmarkTerms | None:
         """For the estimator's window; None if no landmark has been observed twice.
 
-        If wheels measure the motion, VOLDOR's depth need not steady it, and would only confirm itself. If the lens is
-        refuted, that depth is biased, for it rests on the calibration.
+        If wheels or other cameras measure the motion, VOLDOR's depth need not steady it, and would only confirm itself.
+        If the lens is refuted, that depth is biased, for it rests on the calibration.
         """
         if not len(self._observations.landmark):
             return None
         problem = self._problem(np.ones(len(self._landmarks.host), bool))
-        return self._terms(_with_weak_priors(problem) if has_wheels or self.calibration.is_refuted else problem)
+        return self._terms(_with_weak_priors(problem) if has_other_baseline or self.calibration.is_refuted else problem)
 
     def update(self, poses: Mapping[int, np.ndarray], solution: bundle.Equations | None) -> None:
         """Take over the keyframes' poses and the solution for `landmark_terms`. Observations that still disagree go."""
@@ -201,13 +216,14 @@ class LocalMap:
         self._filters.miss(observations.landmark[wrong])
         self._observations = _rows(observations, ~wrong)
 
-    def drop_keyframe(self) -> tuple[int, LandmarkTerms]:
-        """Drop the held keyframe whose landmarks are least seen now, the oldest of equals.
+    def hosted_in_view(self) -> dict[int, int]:
+        """By each keyframe's number: how many of the landmarks that it hosts the newest keyframe sees."""
+        counts = np.bincount(self._landmarks.host[self._observed_by_newest()], minlength=len(self.keyframes))
+        return dict(zip(self.numbers, counts.tolist(), strict=True))
 
-        Returns it with its landmarks.
-        """
-        in_use = np.bincount(self._landmarks.host[self._observed_by_newest()], minlength=KEYFRAMES)
-        dropped = int(in_use[: KEYFRAMES - FREE_KEYFRAMES].argmin())
+    def drop_keyframe(self, number: int) -> LandmarkTerms:
+        """Returns the landmarks that it has hosted."""
+        dropped = self.numbers.index(number)
         kept = self._landmarks.host != dropped
         hosted = self._terms(_with_weak_priors(self._problem(~kept)))
 
@@ -216,7 +232,8 @@ class LocalMap:
         observations = _of_landmarks(_rows(self._observations, self._observations.camera != dropped), kept)
         self._observations = observations._replace(camera=observations.camera - (observations.camera > dropped))
         self._landmarks.host[:] -= self._landmarks.host > dropped
-        return self.keyframes.pop(dropped).number, hosted
+        del self.keyframes[dropped]
+        return hosted
 
     def rescale(self, factor: float, centre: np.ndarray) -> None:
         """Make the world `factor` times as large around a point."""
@@ -285,9 +302,11 @@ class LocalMap:
         )
 
     def _terms(self, problem: Problem) -> LandmarkTerms:
-        images = [Image(keyframe.number) for keyframe in self.keyframes]
+        camera = self.extrinsics.camera
+        images = [Image(keyframe.number, camera, keyframe.has_offset) for keyframe in self.keyframes]
         free = self.calibration.free(problem) * (len(images) >= _CALIBRATING_KEYFRAMES)
-        factor = Reprojection(images, np.eye(4)[None], partial(self.calibration.measurements, problem), free)
+        measured = partial(self.calibration.measurements, problem)
+        factor = Reprojection(images, {camera: self.extrinsics.given}, measured, free, camera, self.held)
         return LandmarkTerms(factor, problem.inverse_depth.copy())
 
     def _twists(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Builds the occupancy grid beside the odometry: it gathers the depth of a short stretch into each submap."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -44,8 +45,9 @@ class GridBuilder:
         self._map_from_path = np.eye(4)
         self._level = loaded.items[0].pose if loaded else None
         """A frame in the map, with whose cells each new submap's are lined up. Resampling then leaves walls whole."""
-        self._limiter = RateLimiter(_RATE)
-        self._last_source = -1
+        self._limiters: dict[int, RateLimiter] = defaultdict(lambda: RateLimiter(_RATE))
+        self._last_sources: dict[int, int] = {}
+        """Both by each camera's index."""
         self._worker: Worker[_Active] = Worker("grid", background, lower_priority)
 
     def submaps(self) -> Submaps | None:
@@ -66,10 +68,11 @@ class GridBuilder:
 
     def add(self, stamp: float, path_pose: np.ndarray, depth: DepthInput) -> None:
         """Take in a frame's depth if it is due, there is time, and it is not the last one carried on."""
-        if self._worker.busy or depth.source == self._last_source or not self._limiter.is_due(stamp):
+        limiter = self._limiters[depth.camera]
+        if self._worker.busy or depth.source == self._last_sources.get(depth.camera) or not limiter.is_due(stamp):
             return
-        self._limiter.take(stamp)
-        self._last_source = depth.source
+        limiter.take(stamp)
+        self._last_sources[depth.camera] = depth.source
         active = self._active
         if active and translation_between(invert(active.path_from_level) @ path_pose, active.start) > (
             _TRAVEL * self._resolution
@@ -102,15 +105,17 @@ class GridBuilder:
     def _with_frame(
         self, active: _Active | None, path_pose: np.ndarray, map_from_path: np.ndarray, depth: DepthInput
     ) -> _Active:
-        """The work of the grid's thread."""
+        """The work of the grid's thread. `path_pose` is the first camera's."""
+        own_pose = path_pose if depth.first_from_own is None else path_pose @ depth.first_from_own
         if active is None:
             observation = depth.observe(self._settings, 1.0 if depth.is_metric else scale_of(map_from_path))
-            map_from_camera = rigid_part(map_from_path @ path_pose)
+            map_from_camera = rigid_part(map_from_path @ own_pose)
             map_from_level = self._lined_up(map_from_camera @ observation.camera_from_floor)
-            start = invert(map_from_level) @ map_from_camera
-            submap = rasterized(observation, flat(start @ observation.camera_from_floor), depth.is_sensed)
+            level_from_floor = flat(invert(map_from_level) @ map_from_camera @ observation.camera_from_floor)
+            submap = rasterized(observation, level_from_floor, depth.is_sensed)
+            start = invert(map_from_level) @ rigid_part(map_from_path @ path_pose)
             return _Active(submap, invert(map_from_path) @ map_from_level, start)
-        level_from_camera = invert(active.path_from_level) @ path_pose
+        level_from_camera = invert(active.path_from_level) @ own_pose
         observation = depth.observe(self._settings, 1.0 if depth.is_metric else scale_of(level_from_camera))
         level_from_floor = flat(rigid_part(level_from_camera) @ observation.camera_from_floor)
         new = rasterized(observation, level_from_floor, depth.is_sensed)

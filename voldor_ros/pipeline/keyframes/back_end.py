@@ -1,21 +1,25 @@
 """The sparse half of the keyframe branch: the landmarks, and the estimator's window that optimizes them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.estimate import ScaleSource
+from voldor_ros.estimator.calibration.camera_extrinsics import CameraExtrinsics
 from voldor_ros.estimator.calibration.priors import SIGMAS
 from voldor_ros.estimator.estimator import WindowInput
 from voldor_ros.estimator.factors.ground_height import GroundHeight
+from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.inputs.ground import GroundInput
 from voldor_ros.estimator.landmarks.local_map import KEYFRAMES, LocalMap
 from voldor_ros.estimator.link import Source
-from voldor_ros.estimator.state import GROUND_GAIN, INTRINSICS, LOG_SCALE, WHEEL_GAINS, Values
-from voldor_ros.estimator.window import Marginal, SlidingWindow, landmark_solution
+from voldor_ros.estimator.normal_equations import NormalEquations
+from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, WHEEL_GAINS, Values
+from voldor_ros.estimator.window import FREE_KEYFRAMES, LandmarkTerms, Marginal, SlidingWindow, landmark_solution
 from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
 from voldor_ros.sensors.ground.alignment import GroundPlane
 
@@ -25,13 +29,15 @@ _PARALLAX_WEIGHT = 5.0  # With a parallax of the rotation's angle over this, hal
 _LARGEST_WALK = 0.5  # For the weakest vision, under which a map can shrink tenfold in twenty keyframes.
 _UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's scale is arbitrary.
 _USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
+_GUESSED_SCALE = 1.0  # The same for a new map of cameras that lie apart. Their lever arms need some scale at once.
+_APART = 0.02  # Metres between two cameras, from which they count as that.
 _LASTING = 2.0  # On the reported one, for wheels. The error of their radius is the same in every step, and so adds up.
 _OUTWEIGHED = 0.55  # Of a gain's prior deviation. Under it, other sensors know the scale better than this one.
 _BY_LINKS = {ScaleSource.WHEELS: Source.WHEELS, ScaleSource.IMU: Source.IMU}
 _GAINS = {ScaleSource.WHEELS: WHEEL_GAINS, ScaleSource.CAMERA_HEIGHT: GROUND_GAIN}
 
-GroundSearch = Callable[[Mapping[int, np.ndarray]], GroundPlane | None]
-"""Finds the ground's plane in the newest keyframe, given the keyframes' poses."""
+GroundSearch = Callable[[], list[GroundPlane]]
+"""Finds the ground's plane in the newest keyframe's images, each scaled as if its camera were at `camera_height`."""
 
 
 class WindowResult(NamedTuple):
@@ -43,7 +49,7 @@ class WindowResult(NamedTuple):
     scale_sigma: float
     """The fraction by which its scale may be off; infinite if it is arbitrary, and 0 if it has no depth yet."""
     scale_sources: tuple[ScaleSource, ...]
-    """The wheels, the ground and the IMU, as far as they give metres at present; first the one that counts most."""
+    """What gives metres at present, beside a depth sensor; first the one that counts most."""
 
     @property
     def step_sigma(self) -> float:
@@ -54,22 +60,43 @@ class WindowResult(NamedTuple):
 class BackEnd:
     """Optimizes the sliding window at each keyframe.
 
-    Without a `local_map`, VOLDOR's poses stand in for the landmarks.
+    `extra_cameras` are those beside the first. Without `local_maps`, VOLDOR's poses stand in for the landmarks.
     """
 
-    def __init__(self, window: SlidingWindow, local_map: LocalMap | None, camera_height: float) -> None:
+    def __init__(
+        self,
+        window: SlidingWindow,
+        local_maps: Sequence[LocalMap],
+        camera_height: float,
+        extra_cameras: Sequence[CameraExtrinsics] = (),
+    ) -> None:
         self._window = window
-        self._map = local_map
+        self._maps = local_maps
         self._camera_height = camera_height
+        self._extra_cameras = extra_cameras
+        self._has_lever_arms = bool(local_maps) and any(camera.distance > _APART for camera in extra_cameras)
         self._ground = GroundInput()
         self._scale_sigma = math.inf
-        if local_map:
-            window.values[INTRINSICS] = np.array(local_map.calibration.intrinsics)
+        self._is_scale_guessed = False
+        window.values |= {each.calibration.key: np.array(each.calibration.intrinsics) for each in local_maps}
+        window.values |= {camera.key: camera.estimate for camera in extra_cameras}
 
     @property
     def poses(self) -> dict[int, np.ndarray]:
         """Of the keyframes, by frame number; oldest first."""
         return {number: self._window.pose(number) for number in self._window.keyframes}
+
+    def poses_of(self, camera: CameraExtrinsics) -> dict[int, np.ndarray]:
+        """The same of one camera's images."""
+        return {number: camera.world_from_image(number, self._window.values) for number in self._window.keyframes}
+
+    def body_from_view(self, camera: CameraExtrinsics) -> np.ndarray:
+        """Its present extrinsics (4, 4), in map units."""
+        return camera.body_from_view(self._window.values)
+
+    def add_offsets(self, priors: Sequence[Prior]) -> None:
+        """Of the newest node's images that were taken at another instant."""
+        self._window.add_variables(priors)
 
     def add_links(self, measured: WindowInput, scene_depth: float) -> None:
         """Append their nodes to the window."""
@@ -77,25 +104,38 @@ class BackEnd:
 
     def begin_map(self) -> None:
         """The newest node will be the first keyframe of a new map."""
-        self._window.begin_map()
+        window = self._window
+        window.begin_map()
+        self._is_scale_guessed = self._has_lever_arms and not window.sources & set(_BY_LINKS.values())
+        if self._is_scale_guessed:
+            window.initialize([Prior.with_sigmas(LOG_SCALE, np.zeros(1), _GUESSED_SCALE)])
         self._ground.lose_scale()
-        if self._map:
-            self._map.forget_landmarks(keyframes_kept=0)
+        for local_map in self._maps:
+            local_map.forget_landmarks()
 
     def forget_ground(self) -> None:
         """Its measurements so far say nothing of the next."""
         self._ground = GroundInput()
 
     def make_room(self, has_depth: bool) -> None:
-        """For one more keyframe. A map without depth keeps only its last one."""
+        """For one more keyframe. A map without depth keeps only its last one.
+
+        Else the held keyframe leaves whose landmarks are least seen now, the oldest of equals.
+        """
         window = self._window
         if not has_depth:
-            if self._map:
-                self._map.forget_landmarks(keyframes_kept=1)
+            for local_map in self._maps:
+                local_map.forget_landmarks(kept=window.keyframes[-1:])
             window.drop_keyframes(window.keyframes[:-1])
         elif len(window.keyframes) >= KEYFRAMES:
-            number, hosted = self._map.drop_keyframe() if self._map else (window.keyframes[0], None)
-            window.drop_keyframes([number], hosted)
+            in_view: Counter[int] = Counter()
+            for local_map in self._maps:
+                if set(local_map.numbers) & set(window.keyframes[-2:]):  # A blind camera's landmarks are not.
+                    in_view.update(local_map.hosted_in_view())
+            number = min(window.keyframes[: KEYFRAMES - FREE_KEYFRAMES], key=lambda each: in_view[each])
+            window.drop_keyframes(
+                [number], [each.drop_keyframe(number) for each in self._maps if number in each.numbers]
+            )
 
     def optimize(
         self,
@@ -110,37 +150,66 @@ class BackEnd:
         window = self._window
         window.add_keyframe(scale_walk=None if has_sensor else self._scale_walk(measured))
         has_wheels = Source.WHEELS in window.sources
-        landmark_terms = self._map.landmark_terms(has_wheels) if self._map and has_depth else None
-        if self._map:
-            self._map.calibration.has_wheels = has_wheels
-            window.intrinsics_priors = self._map.calibration.priors
+        self._hold_lever_arms()
+        has_other_baseline = has_wheels or self._has_lever_arms
+        landmarks = {
+            each: terms for each in self._maps if has_depth and (terms := each.landmark_terms(has_other_baseline))
+        }
+        for local_map in self._maps:
+            local_map.calibration.has_wheels = has_wheels
+        window.camera_priors = [
+            *(prior for each in self._maps for prior in each.calibration.priors),
+            *(camera.prior for camera in self._extra_cameras),
+        ]
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         solve = partial(
             window.optimize,
-            is_covisible=bool(self._map and landmark_terms and self._map.is_newest_covisible()),
-            holds_baseline=has_depth and not has_sensor and (landmark_terms is not None or not had_depth),
+            is_covisible=any(self._has_newest(each) and each.is_newest_covisible() for each in landmarks),
+            holds_baseline=has_depth and not has_sensor and (bool(landmarks) or not had_depth),
             holds_scale=not has_depth,
-            frees_all=bool(self._map and self._map.calibration.is_refuted),
+            frees_all=any(each.calibration.is_refuted for each in self._maps),
         )
-        solved = solve(landmark_terms)
-        ground = find_ground(self.poses) if find_ground and has_depth else None
-        if ground and self._ground.add(window, self._ground_factor(ground), self._scale_sigma, is_alone=not sources):
+        solved = solve(list(landmarks.values()))
+        grounds = find_ground() if find_ground and has_depth else []
+        is_alone = not sources
+        if sum(self._ground.add(window, self._ground_factor(each), self._scale_sigma, is_alone) for each in grounds):
             sources.insert(ScaleSource.WHEELS in sources, ScaleSource.CAMERA_HEIGHT)
-            landmark_terms = landmark_terms and landmark_terms._replace(
-                inverse_depth=landmark_solution(solved, landmark_terms).inverse_depth
-            )
-            solved = solve(landmark_terms)
+            landmarks = {
+                each: terms._replace(inverse_depth=landmark_solution(solved, terms).inverse_depth)
+                for each, terms in landmarks.items()
+            }
+            solved = solve(list(landmarks.values()))
         marginal = window.marginal(solved)
         sigmas = marginal.prior.sigmas()
-        if self._map:
-            calibration = self._map.calibration
-            if landmark_terms:
-                unheld = window.unheld_intrinsics(solved, calibration.widest_prior)
-                calibration.follow(window.values[INTRINSICS], *unheld, measured.frame_period)
-            window.values[INTRINSICS] = np.array(calibration.intrinsics)
-            window.let_wander(INTRINSICS, calibration.walks)
-            self._map.update(self.poses, landmark_terms and landmark_solution(solved, landmark_terms))
+        self._follow_calibration(solved, landmarks, measured.frame_period)
+        for local_map in self._maps:
+            terms = landmarks.get(local_map)
+            local_map.update(self.poses_of(local_map.extrinsics), terms and landmark_solution(solved, terms))
         return self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)
+
+    def _hold_lever_arms(self) -> None:
+        """Beside the ground, they do not observe the scale. They show it only in turns, where vision errs most."""
+        for local_map in self._maps if self._camera_height else ():
+            local_map.held = {LOG_SCALE: self._window.values[LOG_SCALE]}
+
+    def _has_newest(self, local_map: LocalMap) -> bool:
+        return self._window.newest.number in local_map.numbers
+
+    def _follow_calibration(
+        self, solved: NormalEquations, landmarks: dict[LocalMap, LandmarkTerms], frame_period: float
+    ) -> None:
+        window = self._window
+        lenses = [each.calibration for each in landmarks if self._has_newest(each)]
+        if lenses:
+            priors = [*(lens.widest_prior for lens in lenses), *(camera.prior for camera in self._extra_cameras)]
+            unheld = window.unheld(solved, priors)
+            for lens in lenses:
+                lens.follow(window.values[lens.key], *unheld[lens.key], frame_period)
+            for camera in self._extra_cameras:
+                camera.estimate, camera.sigmas = window.values[camera.key], unheld[camera.key][1]
+        for lens in (each.calibration for each in self._maps):
+            window.values[lens.key] = np.array(lens.intrinsics)
+            window.let_wander(lens.key, lens.walks)
 
     def _scale_walk(self, measured: WindowInput) -> float:
         """The fraction by which a monocular camera's scale may have drifted since the last keyframe.
@@ -170,6 +239,7 @@ class BackEnd:
     ) -> WindowResult:
         sigma = self._scale_sigma = float(sigmas[LOG_SCALE][0])
         if has_sensor:
+            self._is_scale_guessed = False
             return WindowResult(marginal, 1.0, 0.0, ())
         if sigma > _UNKNOWN_SCALE:
             return WindowResult(marginal, 1.0, math.inf, ())
@@ -177,10 +247,16 @@ class BackEnd:
         if factor != 1.0:
             self._window.rescale(factor)
             marginal = marginal.rescaled(factor)
-            if self._map:
-                self._map.rescale(factor, self._window.pose(marginal.node.number)[:3, 3])
+            self._hold_lever_arms()
+            for local_map in self._maps:
+                local_map.rescale(factor, self._window.pose(marginal.node.number)[:3, 3])
+        self._is_scale_guessed &= not (sources or (has_depth and sigma < _USEFUL_SCALE))
+        if self._is_scale_guessed:
+            return WindowResult(marginal, factor, math.inf, ())
         outweighed = {source: sigmas[key][0] < _OUTWEIGHED * SIGMAS[key][0] for source, key in _GAINS.items()}
         sources = sorted(sources, key=lambda source: outweighed.get(source, False)) if sigma < _USEFUL_SCALE else []
         if set(sources) <= {ScaleSource.CAMERA_HEIGHT}:
             sigma = max(sigma, self._ground.least_sigma)
+        if self._has_lever_arms and has_depth and sigma < _USEFUL_SCALE and not (sources or self._camera_height):
+            sources = [ScaleSource.CAMERAS]
         return WindowResult(marginal, factor, sigma if has_depth else 0.0, tuple(sources))

@@ -1,71 +1,57 @@
-"""The keyframe branch: flow, the VOLDOR window, new landmarks, and the estimator's window."""
+"""The keyframe branch: each camera's flow, VOLDOR window and new landmarks, and then the estimator's window."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.config import Config
-from voldor_ros.estimate import RIGID, Keyframe, ScaleSource
+from voldor_ros.estimate import ScaleSource
 from voldor_ros.estimator.estimator import WindowInput
-from voldor_ros.estimator.landmarks.local_map import LocalMap, MapKeyframe
+from voldor_ros.estimator.factors.priors import Prior
+from voldor_ros.estimator.state import offset_key
 from voldor_ros.estimator.window import FREE_KEYFRAMES, SlidingWindow
-from voldor_ros.geometry.depth_map import DepthMap
-from voldor_ros.geometry.intrinsics import Intrinsics
-from voldor_ros.geometry.lie import invert, se3_log
-from voldor_ros.geometry.sampling import nearest
+from voldor_ros.geometry.lie import invert
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.keyframes.back_end import BackEnd, WindowResult
-from voldor_ros.pipeline.keyframes.dense import Candidate, DenseStage, FlowMeasurement
-from voldor_ros.pipeline.keyframes.reflections import may_be_reflections
+from voldor_ros.pipeline.keyframes.camera_mapper import CameraMapper, Dense, FinishedImage, KeyframeImage, SceneSize
+from voldor_ros.pipeline.keyframes.dense import FlowMeasurement
 from voldor_ros.pipeline.per_frame.flow_check import graded
 from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import MapScale
-from voldor_ros.refinement.deferred import Deferred
-from voldor_ros.sensors.depth.in_wide_view import PinholePixels
-from voldor_ros.sensors.ground.alignment import GrayImage, GroundPlane, ImagePair
-from voldor_ros.tracking.corners import cell_size, find_corners
-from voldor_ros.tracking.photometric_check import PhotometricCheck, ReferenceImage
+from voldor_ros.sensors.ground.alignment import GroundPlane
+from voldor_ros.tracking.photometric_check import PhotometricCheck
 from voldor_ros.tracking.pose_measurement import PoseMeasurement
-from voldor_ros.tracking.semi_direct import TrackingMap
-from voldor_ros.voldor.scale_mismatch import ScaleMismatch, depth_ratios
-from voldor_ros.voldor.view import View
-from voldor_ros.voldor.window import ScaleMemory
-
-# Rigidness under which a landmark in the map is doubted. Far under `RIGID`: an old landmark has proved itself.
-_MOVING = 0.1
-_MIRRORED = 0.7  # Of a sensor's inverse depth. What the flow sees further off is a reflection, or lies behind an edge.
-_HEIGHTS_PER_DEPTH = 8.0  # A guess at the scene's depth, for the frames before the ground is first seen.
 
 logger = logging.getLogger(__name__)
 
 
-class SceneSize(NamedTuple):
-    """What one map hands to the next, so that a monocular camera keeps its scale roughly."""
+class NewKeyframe(NamedTuple):
+    """All that the branch is handed."""
 
-    depth: float
-    """The typical one."""
-    memory: ScaleMemory = ScaleMemory()
+    images: Sequence[KeyframeImage]
+    """Of the cameras that have a part in it. The first is the leading one's."""
+    world_from_body: np.ndarray
+    scale: MapScale
+    measured: WindowInput
 
-    @classmethod
-    def guessed(cls, camera_height: float) -> "SceneSize":
-        """Before any map."""
-        return cls(_HEIGHTS_PER_DEPTH * camera_height if camera_height else 1.0)
+    def with_sensor_if(self, fits: bool) -> "NewKeyframe":
+        """Without a sensor that measured too little, or that does not fit the map's scale."""
+        return self._replace(images=[image._replace(frame=_with_sensor_if(image.frame, fits)) for image in self.images])
 
 
 class FinishedKeyframe(NamedTuple):
     """The result for one keyframe, in the map's world."""
 
-    keyframe: Keyframe
-    refinement: Deferred
+    images: tuple[FinishedImage | None, ...]
+    """By each camera's index; None for one that has no part in the map."""
+    body_from_views: tuple[np.ndarray, ...]
+    """Their extrinsics, in map units."""
+    pose: np.ndarray
     starts_map: bool
-    tracking_map: TrackingMap | None
-    reference: ReferenceImage
-    rigid_fraction: float
-    """The mean rigidness of what is visible."""
     has_depth: bool
     tracked_at: np.ndarray
     """The keyframe's pose as it was handed in."""
@@ -79,226 +65,172 @@ class FinishedKeyframe(NamedTuple):
     """The poses of the last consecutive keyframes, by frame number."""
     depth_ratios: np.ndarray | None = None
     """A sensor's depth over the flow's, if the two could be compared."""
-    checked_pose: PoseMeasurement | None = None
-    """If the keyframe got its flow check on this branch: the pose that came of it."""
 
 
 class KeyframeBranch:
-    """Owns both windows and the local map. One thread at a time may call it."""
+    """Owns the windows and the local maps. One thread at a time may call it."""
 
     def __init__(
         self,
-        preprocessor: Preprocessor,
+        preprocessors: Sequence[Preprocessor],
         resources: Resources,
         config: Config,
         scene_size: SceneSize,
         window: SlidingWindow,
     ) -> None:
-        self._frame_builder = frame_builder = preprocessor.frame_builder
-        self._dense = DenseStage(frame_builder, resources, config)
-        self._window = self._dense.window
-        self._window.typical_inverse_depth = 1.0 / scene_size.depth
-        self._window.memory = scene_size.memory
-        self.cell = cell_size(frame_builder.visible.for_tracker.shape, config.tracker.points)
-        self._map: LocalMap | None = None
-        if config.tracker.enabled:
-            self._map = LocalMap(
-                frame_builder.rectifier.tracker_view, frame_builder.rectifier.view, self.cell, preprocessor.calibration
-            )
-        self._back_end = BackEnd(window, self._map, config.camera_height)
-        self._seeks_ground = config.camera_height > 0
-        self._ground = preprocessor.ground
-        self._scale_mismatch = ScaleMismatch()
-        self._keyframes_in_map = 0
-
-    def can_start(self, frame: Frame) -> bool:
-        """Whether the frame shows enough to begin a map."""
-        return self._dense.corners(frame) is not None
-
-    def start(
-        self, frame: Frame, world_from_camera: np.ndarray, scale: MapScale, measured: WindowInput
-    ) -> FinishedKeyframe:
-        """Begin a new map at the frame."""
-        if not frame.has_depth:
-            frame = frame.without_sensor()
-        depth_before = self._scene_depth
-        view = self._dense.start(frame, world_from_camera)
-        self._keyframes_in_map = 0
-        self._scale_mismatch = ScaleMismatch()
-        self.add_links(measured)
-        self._back_end.begin_map()
-        optimized = self._optimize(frame, view, scale, measured, had_depth=False)
-        scale_correction = self._scene_depth / depth_before if scale.source is ScaleSource.ARBITRARY else 1.0
-        return self._finish(frame, view, world_from_camera, optimized, scale)._replace(
-            scale_correction=scale_correction
+        self.cameras = [CameraMapper(each, resources, config, scene_size) for each in preprocessors]
+        local_maps = [camera.local_map for camera in self.cameras if camera.local_map]
+        self._back_end = BackEnd(
+            window, local_maps, config.camera_height, [each.extrinsics for each in self.cameras[1:]]
         )
+        self._seeks_ground = config.camera_height > 0
+        self._leader = self.cameras[0]
+        """The leading camera of the newest keyframe, whose scene's depth stands for all."""
+        self._keyframes_in_map = 0
+
+    def corner_count(self, frame: Frame) -> int:
+        """How many it shows; 0 if they are too few to begin a map. Any thread may ask."""
+        corners = self.cameras[frame.camera].dense.corners(frame)
+        return 0 if corners is None else len(corners)
+
+    def start(self, keyframe: NewKeyframe) -> FinishedKeyframe:
+        """Begin a new map at it."""
+        images = [image._replace(dense=Dense.START) for image in keyframe.with_sensor_if(fits=True).images]
+        keyframe = keyframe._replace(images=images)
+        depth_before = self._leader.scene_size.depth
+        _, poses = self._add_images(keyframe)
+        self._keyframes_in_map = 0
+        self.add_links(keyframe.measured)
+        self._back_end.begin_map()
+        finished = self._optimize(keyframe, poses, had_depth=False)
+        is_arbitrary = keyframe.scale.source is ScaleSource.ARBITRARY
+        return finished._replace(scale_correction=finished.scene_size.depth / depth_before if is_arbitrary else 1.0)
 
     def add_links(self, measured: WindowInput) -> None:
         """Give the estimator's window its next nodes."""
-        self._back_end.add_links(measured, self._scene_depth)
+        self._back_end.add_links(measured, self._leader.scene_size.depth)
 
     def estimate_pose(
         self, frame: Frame, check: PhotometricCheck, tracked: PoseMeasurement | None, scale: MapScale
     ) -> FlowMeasurement | None:
         """The frame's pose from RAFT and VOLDOR, which need no guess; or the tracker's, if that proves better."""
-        corners = self._dense.corners(frame)
+        dense = self.cameras[frame.camera].dense
+        corners = dense.corners(frame)
         if corners is None:
             return None
-        return self._dense.estimate_pose(_with_fitting_sensor(frame, scale), check, corners, tracked)
+        return dense.estimate_pose(_with_sensor_if(frame, scale.fits_sensor), check, corners, tracked)
 
     def check_and_add(
-        self, frame: Frame, check: PhotometricCheck, tracked: PoseMeasurement, scale: MapScale, measured: WindowInput
+        self, keyframe: NewKeyframe, check: PhotometricCheck, tracked: PoseMeasurement
     ) -> FinishedKeyframe:
-        """`estimate_pose` and then `add`, while the tracker goes on from its own pose.
+        """`estimate_pose` for the leading image and then `add`, while the tracker goes on from its own pose.
 
         A better one comes as a correction.
         """
-        measurement, candidate = self.estimate_pose(frame, check, tracked, scale) or (tracked, None)
-        measured = measured.moved(invert(tracked.world_from_camera) @ measurement.world_from_camera)
-        finished = self.add(frame, measurement, candidate, scale, measured)
-        checked_pose = graded(measurement, check.mismatch(measurement))
-        return finished._replace(tracked_at=tracked.world_from_camera, checked_pose=checked_pose)
+        leading, *others = keyframe.images
+        measurement, candidate = self.estimate_pose(leading.frame, check, tracked, keyframe.scale) or (tracked, None)
+        pose = measurement.world_from_camera @ invert(leading.body_from_image)
+        finished = self.add(
+            keyframe._replace(
+                images=[leading._replace(candidate=candidate), *others],
+                world_from_body=pose,
+                measured=keyframe.measured.moved(invert(keyframe.world_from_body) @ pose),
+            )
+        )
+        images = list(finished.images)
+        if own := images[leading.frame.camera]:
+            images[leading.frame.camera] = own._replace(checked_pose=graded(measurement, check.mismatch(measurement)))
+        return finished._replace(tracked_at=keyframe.world_from_body, images=tuple(images))
 
-    def add(
-        self,
-        frame: Frame,
-        measurement: PoseMeasurement,
-        candidate: Candidate | None,
-        scale: MapScale,
-        measured: WindowInput,
-    ) -> FinishedKeyframe:
-        """Make a tracked frame the newest keyframe.
+    def add(self, keyframe: NewKeyframe) -> FinishedKeyframe:
+        """Make a tracked frame the newest keyframe."""
+        tracked_at = keyframe.world_from_body
+        if not keyframe.scale.fits_sensor and any(image.frame.has_depth for image in keyframe.images):
+            return self.start(keyframe)
+        keyframe = keyframe.with_sensor_if(keyframe.scale.fits_sensor)
+        tracked = [image for image in keyframe.images if image.is_tracked]
+        had_depth = any(self.cameras[image.frame.camera].has_depth for image in tracked)
 
-        `candidate` is what `estimate_pose` made of it, if that found its pose.
-        """
-        tracked_at = measurement.world_from_camera
-        if frame.has_depth and not scale.fits_sensor:
-            return self.start(frame, tracked_at, scale, measured)
-        frame = _with_fitting_sensor(frame, scale)
-        had_depth = self._has_depth
-
-        view = self._dense.enter(candidate or self._dense.follow(frame, tracked_at))
-        self.add_links(measured.moved(invert(tracked_at) @ view.world_from_camera))
+        pose, poses = self._add_images(keyframe)
+        self.add_links(keyframe.measured.moved(invert(tracked_at) @ pose))
         self._back_end.make_room(had_depth)
-        optimized = self._optimize(frame, view, scale, measured, had_depth)
+        finished = self._optimize(keyframe, poses, had_depth)
 
-        before = self._window.views[1]
-        old_from_new = invert(before.world_from_camera) @ view.world_from_camera
-        ratios = depth_ratios(view, before, old_from_new, self._window.camera)
-        scale_correction = None if ratios is None else self._scale_mismatch.scale_correction(ratios)
-        if scale_correction is not None and self.can_start(frame):
+        first = next((image for image in tracked if image.frame.camera == 0 and image.dense is Dense.FOLLOW), None)
+        ratios = self.cameras[0].depth_ratios() if first else None
+        scale_correction = None if ratios is None or len(tracked) > 1 else self.cameras[0].scale_correction(ratios)
+        if first and scale_correction is not None and self.corner_count(first.frame):
             logger.warning(
                 "the last steps were %.2f times as long as the depth says: the map starts anew", 1 / scale_correction
             )
-            first = self.start(frame, view.world_from_camera, scale, measured)
-            return first._replace(tracked_at=tracked_at, scale_correction=scale_correction)
-        return self._finish(frame, view, tracked_at, optimized, scale)._replace(depth_ratios=ratios)
+            started = self.start(keyframe._replace(world_from_body=finished.pose))
+            return started._replace(tracked_at=tracked_at, scale_correction=scale_correction)
+        return finished._replace(depth_ratios=ratios)
 
-    @property
-    def _scene_depth(self) -> float:
-        return 1.0 / self._window.typical_inverse_depth
+    def _add_images(self, keyframe: NewKeyframe) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The body's pose, which the leading image's flow may have refined; and each image's."""
+        leading, *others = keyframe.images
+        self._leader = self.cameras[leading.frame.camera]
+        poses = [self._leader.add_image(leading, keyframe.world_from_body @ leading.body_from_image)]
+        pose = poses[0] @ invert(leading.body_from_image)
+        poses += [self.cameras[image.frame.camera].add_image(image, pose @ image.body_from_image) for image in others]
+        return pose, poses
 
-    @property
-    def _has_depth(self) -> bool:
-        """The landmarks carry the scale over a keyframe whose flow has failed."""
-        return self._window.depth.is_usable() or (self._map is not None and self._map.has_depth())
-
-    def _optimize(
-        self, frame: Frame, view: View, scale: MapScale, measured: WindowInput, had_depth: bool
-    ) -> WindowResult:
+    def _optimize(self, keyframe: NewKeyframe, poses: list[np.ndarray], had_depth: bool) -> FinishedKeyframe:
         """New landmarks, the estimator's window, and its poses and its scale back into VOLDOR's."""
-        if self._map:
-            self._add_landmarks(self._map, frame, view, measured)
-        seeks_ground = (
-            self._seeks_ground and frame.sensor is None and scale.needs_metres and len(self._window.views) > 1
+        images, scale, back_end = keyframe.images, keyframe.scale, self._back_end
+        for image, pose in zip(images, poses, strict=True):
+            self.cameras[image.frame.camera].add_to_map(image, pose, keyframe.measured)
+        back_end.add_offsets(
+            [
+                Prior.with_sigmas(offset_key(image.frame.number, image.frame.camera), image.offset, image.offset_sigmas)
+                for image in images
+                if image.frame.delay
+            ]
         )
-        optimized = self._back_end.optimize(
-            has_sensor=frame.sensor is not None,
+        sensor = next((image.frame.sensor for image in images if image.frame.sensor), None)
+        seeks_ground = self._seeks_ground and sensor is None and scale.needs_metres
+        optimized = back_end.optimize(
+            has_sensor=sensor is not None,
             had_depth=had_depth,
-            has_depth=self._has_depth,
-            measured=measured,
-            find_ground=partial(self._find_ground, frame.down) if seeks_ground else None,
+            has_depth=self._has_depth(images),
+            measured=keyframe.measured,
+            find_ground=partial(self._find_grounds, images) if seeks_ground else None,
         )
-        if optimized.factor != 1.0:
-            self._window.rescale(optimized.factor, view.world_from_camera[:3, 3].copy())
-        self._window.move(self._back_end.poses)
-        return optimized
+        for camera in self.cameras:
+            camera.follow_window(back_end.poses_of(camera.extrinsics), optimized.factor)
 
-    def _add_landmarks(self, local_map: LocalMap, frame: Frame, view: View, measured: WindowInput) -> None:
-        """Where the window is rigid; and beyond a fisheye's pinhole view, where only their depth filters judge them."""
-        window = self._window
-        camera = self._frame_builder.rectifier.view
-        keyframe = MapKeyframe(frame.number, frame.pyramid, view.world_from_camera, measured.confidence, measured.twist)
-        if measured.earlier_rate:
-            local_map.revise_rate(*measured.earlier_rate)
-        taken = local_map.add_keyframe(keyframe, frame.sensor, window.typical_inverse_depth)
-        local_map.distrust_near(window.rigidness < _MOVING, window.camera)
-
-        corners = find_corners(frame.tracker_gray, frame.visible.for_tracker, self.cell, taken)
-        seen = PinholePixels(self._frame_builder.rectifier.tracker_view, camera, corners)
-        working_corners = camera.pixels_in(window.camera, seen.pixels)
-        is_sound = (nearest(window.rigidness, working_corners) >= RIGID) | window.may_be_new(working_corners)
-        dense = window.depth.at(working_corners)
-        sensed = frame.sensor.at(seen.pixels) if frame.sensor else DepthMap.unknown(len(seen.pixels))
-        is_sound &= ~(dense.inverse_depth < _MIRRORED * sensed.inverse_depth)
-        if frame.floor is not None and frame.down is not None and frame.sensor is not None:
-            is_sound &= ~may_be_reflections(window, frame.floor, working_corners, sensed)
-        slopes = seen.slopes(window.depth.slopes(working_corners) * (window.camera.width / camera.width))
-        is_wanted = ~seen.is_inside
-        is_wanted[seen.is_inside] = is_sound
-        dense, sensed = (seen.depth(each).rows(is_wanted) for each in (dense, sensed))
-        local_map.add_landmarks(corners[is_wanted], dense, slopes[is_wanted], sensed)
-
-    def _find_ground(self, down: np.ndarray | None, poses: Mapping[int, np.ndarray]) -> GroundPlane | None:
-        """Its plane, from the window's two newest images at these poses."""
-        window = self._window
-        window.move(poses)
-        new, old = window.views[:2]
-        old_from_new = invert(old.world_from_camera) @ new.world_from_camera
-        rectifier = self._frame_builder.rectifier
-        intrinsics = self._map.calibration.intrinsics if self._map else Intrinsics()
-        pair = ImagePair(
-            GrayImage(new.gray, new.small.gray),
-            GrayImage(old.gray, old.small.gray),
-            old_from_new,
-            view=rectifier.view,
-            working=window.camera,
-            usable=new.visible.working,
-            intrinsics=intrinsics.in_pinhole_view(rectifier.tracker_view, rectifier.view),
-        )
-        side_before = self._ground.side
-        ground = self._ground.find(
-            pair, window.reliable_depth, rotation_vector=se3_log(old_from_new)[3:], given_down=down
-        )
-        if self._ground.side != side_before:
-            self._back_end.forget_ground()
-        return ground
-
-    def _finish(
-        self, frame: Frame, view: View, tracked_at: np.ndarray, optimized: WindowResult, scale: MapScale
-    ) -> FinishedKeyframe:
         others = optimized.scale_sources[:1] if scale.needs_metres or self._keyframes_in_map == 0 else ()
         self._keyframes_in_map += 1
-        has_depth = self._has_depth
-        visible = view.visible.working
-        refinement = self._dense.refinement()
+        keyframes = back_end.poses
         return FinishedKeyframe(
-            keyframe=self._dense.keyframe(frame, refinement),
-            refinement=refinement,
+            images=tuple(camera.finish(keyframes) for camera in self.cameras),
+            body_from_views=tuple(back_end.body_from_view(camera.extrinsics) for camera in self.cameras),
+            pose=keyframes[images[0].frame.number],
             starts_map=self._keyframes_in_map == 1,
-            tracking_map=self._map.snapshot(has_depth) if self._map else None,
-            reference=self._dense.reference(),
-            rigid_fraction=float(self._window.rigidness[visible].sum() / max(1, np.count_nonzero(visible))),
-            has_depth=has_depth,
-            tracked_at=tracked_at,
+            has_depth=self._has_depth(images),
+            tracked_at=keyframe.world_from_body,
             scale_correction=optimized.factor,
             optimized=optimized,
-            measured_by=frame.sensor.source if frame.sensor else next(iter(others), None),
-            scene_size=SceneSize(self._scene_depth, self._window.memory),
-            revised=dict(list(self._back_end.poses.items())[-FREE_KEYFRAMES - 1 :]),
+            measured_by=sensor.source if sensor else next(iter(others), None),
+            scene_size=self._leader.scene_size,
+            revised=dict(list(keyframes.items())[-FREE_KEYFRAMES - 1 :]),
         )
 
+    def _has_depth(self, images: Sequence[KeyframeImage]) -> bool:
+        return any(self.cameras[image.frame.camera].has_depth for image in images)
 
-def _with_fitting_sensor(frame: Frame, scale: MapScale) -> Frame:
-    """The frame; without its sensor if that measured too little, or if the map is at another scale."""
-    return frame if scale.fits_sensor and frame.has_depth else frame.without_sensor()
+    def _find_grounds(self, images: Sequence[KeyframeImage]) -> list[GroundPlane]:
+        grounds = []
+        for frame in (image.frame for image in images if image.dense is Dense.FOLLOW):
+            camera = self.cameras[frame.camera]
+            side_before = camera.ground.side
+            if camera.has_depth and (ground := camera.find_ground(frame, self._back_end.poses_of(camera.extrinsics))):
+                grounds.append(ground)
+            if camera.ground.side != side_before:
+                self._back_end.forget_ground()
+        return grounds
+
+
+def _with_sensor_if(frame: Frame, fits: bool) -> Frame:
+    return frame if fits and frame.has_depth else frame.without_sensor()

@@ -40,6 +40,12 @@ def may_be_reflections(window: Window, floor: Floor, pixels: np.ndarray, sensed:
     return is_under | _may_slide_on_floor(window, floor, pixels, points)
 
 
+def is_on_floor(floor: Floor, camera: Camera, pixels: np.ndarray, sensed: DepthMap) -> np.ndarray:
+    """Which pixels (N, 2) a sensor finds there, or under it. Without a flow, each of them may be a reflection."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return floor.heights(camera.rays(pixels) / sensed.inverse_depth[:, None]) < _ON_FLOOR * floor.camera_height
+
+
 def _may_slide_on_floor(window: Window, floor: Floor, pixels: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Which pixels lie on the floor by their sensed points (N, 3), and are not seen to move with it."""
     camera, anchor = window.camera, window.anchor

@@ -9,6 +9,7 @@ from voldor_ros.config import GridSettings
 from voldor_ros.estimate import CurrentDepth, ScaleSource
 from voldor_ros.geometry.depth_map import DepthMap
 from voldor_ros.geometry.floor import Floor
+from voldor_ros.geometry.lie import invert
 from voldor_ros.geometry.rectify import Rectifier
 from voldor_ros.geometry.sampling import picked
 from voldor_ros.mapping.frame_input import DepthInput
@@ -105,6 +106,11 @@ class PendingDepth:
         if self.frame.sensor is not None and self.metric:
             return DepthInput(replace(self, keyframe=None).observation, True, is_sensed=True, source=self.frame.number)
         return self.keyframe and DepthInput(self.observation, self.metric, is_sensed=False, source=self.keyframe.number)
+
+    def for_map_beside(self, first_pose: np.ndarray) -> DepthInput | None:
+        """The same of an extra camera, while the first has this pose."""
+        depth = self.for_map()
+        return depth and depth._replace(camera=self.frame.camera, first_from_own=invert(first_pose) @ self.pose)
 
     @once
     def _carried(self) -> DepthMap:

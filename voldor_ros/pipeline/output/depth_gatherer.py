@@ -1,12 +1,13 @@
 """Gathers what each frame's depth is made from: its sensor, the last keyframe, the scale and the floor."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, ScaleSource
 from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.geometry.floor import Floor
-from voldor_ros.geometry.lie import invert
+from voldor_ros.geometry.lie import invert, se3_exp
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.output.current_depth import PendingDepth
 from voldor_ros.pipeline.per_frame.branch import FrameBranch
@@ -14,6 +15,7 @@ from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.sensors.ground.floor_tracker import FloorTracker, Mounting
 
+_STALE = 0.35  # Seconds for which an extra camera's last image stands in for one of the present frame.
 _ROUGH_METRES = 0.25  # The fraction by which the scale may be off, for a depth without a sensor to count as metres.
 
 
@@ -26,10 +28,13 @@ class DepthGatherer:
         self._scale = scale
         self._frame_branch = frame_branch
         self._floor_tracker = FloorTracker()
+        self.extra_depths: dict[int, PendingDepth] = {}
+        """Of each extra camera's latest image, by its index."""
 
     def forget_world(self) -> None:
         """The odometry has lost track of some motion, or its frame has moved."""
         self._floor_tracker.forget_world()
+        self.extra_depths = {}
 
     def expect_floor(self, preprocessor: Preprocessor) -> None:
         """Until a frame has shown more, it is the base's plane: the first keyframe must leave out reflections too."""
@@ -45,7 +50,7 @@ class DepthGatherer:
         preprocessor.floor = self._follow_floor(frame, estimate, preprocessor, is_metric)
 
         is_other_scale = has_sensor and not self._scale.of_map.fits_sensor
-        keyframe = self._frame_branch.last_keyframe() if estimate.placed_by and not is_other_scale else None
+        keyframe = self._frame_branch.last_keyframe(frame) if estimate.placed_by and not is_other_scale else None
         if keyframe is None and not has_sensor:
             return None
         return PendingDepth(
@@ -54,11 +59,43 @@ class DepthGatherer:
             keyframe=keyframe,
             metric=is_metric,
             scale_sigma=0.0 if is_measured else self._scale.sigma,
-            is_keyframe=self._frame_branch.last_chosen == frame.number,
+            is_keyframe=self._frame_branch.cameras[frame.camera].last_dense == frame.number,
             awaits_sensor=not has_sensor and self._scale.has_heard_sensor(frame.stamp),
             floor=preprocessor.floor,
             pose=estimate.pose,
         )
+
+    def gather_extras(self, frames: Sequence[Frame], estimate: Estimate, preprocessors: Sequence[Preprocessor]) -> None:
+        """After `gather`: the same for the extra cameras that have these frames. They see the first camera's floor."""
+        depths = {
+            index: each for index, each in self.extra_depths.items() if abs(estimate.stamp - each.frame.stamp) < _STALE
+        }
+        first = preprocessors[0]
+        odom_from_body = estimate.pose @ invert(first.frame_builder.rectifier.view_from_camera)
+        for frame in frames:
+            depths.pop(frame.camera, None)
+            keyframe = self._frame_branch.last_keyframe(frame) if estimate.placed_by else None
+            if keyframe is None:
+                continue
+            camera, rectifier = (
+                self._frame_branch.cameras[frame.camera],
+                preprocessors[frame.camera].frame_builder.rectifier,
+            )
+            depths[frame.camera] = PendingDepth(
+                frame=frame,
+                rectifier=rectifier,
+                keyframe=keyframe,
+                metric=estimate.metric and self._scale.sigma < _ROUGH_METRES,
+                scale_sigma=self._scale.sigma,
+                is_keyframe=camera.last_dense == frame.number,
+                awaits_sensor=False,
+                floor=first.floor and first.floor.seen_from(camera.body_from_view),
+                pose=odom_from_body
+                @ camera.body_from_view
+                @ se3_exp(camera.offset(frame))
+                @ rectifier.view_from_camera,
+            )
+        self.extra_depths = depths
 
     def _follow_floor(
         self, frame: Frame, estimate: Estimate, preprocessor: Preprocessor, is_metric: bool
@@ -74,7 +111,7 @@ class DepthGatherer:
             is_ground_robot=config.planar or config.camera_height > 0 or self._inputs.upright.has_wheels,
         )
         self._floor_tracker.rescale(estimate.rescaled, odom_from_view)
-        if estimate.revised and (keyframe := estimate.keyframe) is not None:
+        if (keyframe := estimate.keyframe) is not None and keyframe.number == max(estimate.revised, default=None):
             source = self._scale.of_map.source
             if frame.sensor and source is ScaleSource.RGBD and not mounting.is_ground_robot:
                 # The lowest plane is sought, and in the keyframe's depth the flow may have followed a reflection.

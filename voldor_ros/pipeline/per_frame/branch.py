@@ -1,36 +1,35 @@
 """The per-frame branch: finds each frame's pose from all that measures it, and hands keyframes to their branch."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.config import Config
 from voldor_ros.estimate import Keyframe, ScaleSource
-from voldor_ros.estimator.estimator import Estimator, FusedPose, WindowInput
+from voldor_ros.estimator.estimator import Estimator, FusedPose
 from voldor_ros.estimator.fusion import PROPAGATING
 from voldor_ros.estimator.link import Source
 from voldor_ros.estimator.window import SlidingWindow
-from voldor_ros.geometry.lie import invert, scaled
+from voldor_ros.geometry.lie import invert, se3_exp
 from voldor_ros.mapping.corrections import Corrections
 from voldor_ros.pipeline.frame import Frame
-from voldor_ros.pipeline.keyframes.branch import FinishedKeyframe, KeyframeBranch, SceneSize
-from voldor_ros.pipeline.keyframes.dense import Candidate
+from voldor_ros.pipeline.keyframes.branch import FinishedKeyframe, KeyframeBranch, NewKeyframe
+from voldor_ros.pipeline.keyframes.camera_mapper import SceneSize
 from voldor_ros.pipeline.output.current_depth import LastKeyframe
 from voldor_ros.pipeline.output.motion import Motion
-from voldor_ros.pipeline.per_frame.flow_check import FlowCheck, graded
+from voldor_ros.pipeline.per_frame.camera_tracker import CameraTracker, VisualResult
 from voldor_ros.pipeline.per_frame.fusion import FrameFusion
-from voldor_ros.pipeline.per_frame.hypotheses import LastFrame, best_hypothesis
-from voldor_ros.pipeline.per_frame.keyframe_selection import is_keyframe
+from voldor_ros.pipeline.per_frame.keyframe_images import keyframe_images
+from voldor_ros.pipeline.per_frame.vision import Vision
 from voldor_ros.pipeline.preprocessing.preprocessor import Preprocessor
 from voldor_ros.pipeline.resources import Resources
 from voldor_ros.pipeline.source_of_scale import SourceOfScale
 from voldor_ros.pipeline.state import Phase, State
 from voldor_ros.runtime.threads import lower_priority, use_threads
 from voldor_ros.runtime.worker import Worker
-from voldor_ros.tracking.photometric_check import PhotometricCheck
-from voldor_ros.tracking.pose_measurement import Doubt, PoseMeasurement, PoseSource
+from voldor_ros.tracking.pose_measurement import Doubt, PoseSource
 from voldor_ros.tracking.semi_direct import Tracker
 
 _POSE_SOURCES = {
@@ -39,15 +38,6 @@ _POSE_SOURCES = {
     Source.WHEELS: PoseSource.WHEELS,
     Source.GEOMETRY: PoseSource.TRACKER,
 }
-
-
-class _VisualResult(NamedTuple):
-    """Vision's result for one frame."""
-
-    measurement: PoseMeasurement
-    check: PhotometricCheck
-    candidate: Candidate | None = None
-    is_checked_later: bool = False
 
 
 class FrameBranch:
@@ -70,33 +60,50 @@ class FrameBranch:
         self._estimator = estimator
         self._scale = scale
         self._worker: Worker[FinishedKeyframe] = Worker("keyframes", background, self._prepare_keyframe_thread)
-        self._flow_check = FlowCheck()
         self.state = State()
         self.scene_size = SceneSize.guessed(config.camera_height)
         self.keyframe: Keyframe | None = None
-        """The newest dense result, with its pose in the odometry's frame."""
+        """The first camera's newest dense result, with its pose in the odometry's frame."""
         self.revised: dict[int, np.ndarray] = {}
         """The poses that a keyframe has revised during the present frame."""
         self.rescaled = 1.0
         """And the factor by which it has found all earlier lengths too small."""
         self.inliers = 0
         """How many matched landmarks agree with the present frame's pose."""
-        self.last_chosen = -1
-        """The number of the last frame that was chosen as a keyframe."""
+        self.seeing: set[int] = set()
+        """With extra cameras: the indices of all that see texture in the present frame."""
         self.is_measured_by_others = False
         """Whether another sensor than the image has a part in the present frame's pose."""
 
-    def restart(self, preprocessor: Preprocessor) -> None:
-        """Forget the map, and any keyframe that is under way."""
+    def restart(self, preprocessors: Sequence[Preprocessor]) -> None:
+        """Forget the map, and any keyframe that is under way. Each camera has one of the preprocessors."""
         self._worker.discard()
-        window = SlidingWindow(self._estimator.reset(self._motion.pose), self._motion.pose)
-        self._estimator.scene_depth = self.scene_size.depth
-        self._branch = KeyframeBranch(preprocessor, self._resources, self._config, self.scene_size, window)
-        self._fusion = FrameFusion(
-            self._estimator, self._motion, self._scale, preprocessor.frame_builder.rectifier.working
+        estimator = self._estimator
+        window = SlidingWindow(estimator.reset(self._motion.pose), self._motion.pose)
+        estimator.scene_depth = self.scene_size.depth
+        self._branch = KeyframeBranch(preprocessors, self._resources, self._config, self.scene_size, window)
+        rectifiers = [each.frame_builder.rectifier for each in preprocessors]
+        self._fusion = FrameFusion(estimator, self._motion, self._scale, rectifiers[0].working)
+        self.cameras = [
+            CameraTracker(
+                index,
+                Tracker(rectifier.tracker_view, mapper.cell),
+                estimator,
+                mapper.extrinsics.body_from_view(window.values),
+            )
+            for index, (rectifier, mapper) in enumerate(zip(rectifiers, self._branch.cameras, strict=True))
+        ]
+        self._vision = Vision(
+            self.cameras,
+            self._branch,
+            self._worker,
+            self._config,
+            background=self._background,
+            state=self.state,
+            estimator=estimator,
+            scale=self._scale,
         )
-        self._tracker = Tracker(preprocessor.frame_builder.rectifier.tracker_view, self._branch.cell)
-        self._sensor_check = preprocessor.sensor_check
+        self._sensor_check = preprocessors[0].sensor_check
         self.keyframe = None
         self.state.reset()
 
@@ -107,26 +114,33 @@ class FrameBranch:
         self.inliers = 0
         self._adopt(self._worker.collect())
 
-    def track_frame(self, frame: Frame, corrections: Corrections) -> tuple[PoseSource, Doubt]:
-        """What counts most in the frame's pose, and why that may be doubted."""
-        is_stale = self._fusion.is_stale(frame)
-        seen = None if is_stale else self._measure(frame)
-        if seen and not self.state.has_depth and self._fusion.shows_moving_object(seen.measurement):
-            seen = None
-        by_lidar = None if seen else corrections.pose_by_lidar(self._estimator.pose, frame.stamp)
-        measurement = seen.measurement if seen else by_lidar
-        fused = self._fusion.fuse(frame, measurement, self.state.has_depth)
+    def track_frame(self, frames: Sequence[Frame], corrections: Corrections) -> tuple[PoseSource, Doubt]:
+        """What counts most in the frame's pose, and why that may be doubted. The first camera's frame comes first."""
+        first = frames[0]
+        self._vision.begin(frames)
+        fresh = [frame for frame in frames if not self._fusion.is_stale(frame)]
+        seen, results = self._vision.combine(self._measure(fresh), self._fusion.delay_sigmas)
+        if seen and not self.state.has_depth and self._fusion.shows_moving_object(seen):
+            seen, results = None, []
+        tracked = {each.frame.camera: each.measurement for each in results}
+        if len(self.cameras) > 1:
+            self.seeing = {each.camera for each in fresh if each.camera in tracked or self._vision.corner_count(each)}
+        by_lidar = None if seen else corrections.pose_by_lidar(self._estimator.pose, first.stamp)
+        own_inliers = tracked[0].inliers if 0 in tracked and tracked[0].by is PoseSource.TRACKER else 0
+        fused = self._fusion.fuse(first, seen or by_lidar, own_inliers, self.state.has_depth)
         self.is_measured_by_others = bool(fused and fused.sensors - {Source.VISION, Source.GYROSCOPE})
         if fused and fused.sensors & PROPAGATING and not self.state.has_depth:
             self._scale.propagated_by(ScaleSource.WHEELS if Source.WHEELS in fused.sensors else ScaleSource.IMU)
 
-        doubt = frame.doubt if is_stale else Doubt.NONE
+        doubt = Doubt.NONE if fresh else first.doubt
         if seen and fused and Source.VISION in fused.sensors:
-            doubt = frame.doubt or seen.measurement.doubt
-            self._go_on(frame, seen, fused)
-            placed_by = seen.measurement.by
+            doubt, placed_by, self.inliers = seen.doubt, seen.by, seen.inliers
+            self._go_on(fresh, results, fused)
+        elif self._vision.awaited and self.state.phase is Phase.ON_MAP:
+            fused = fused or self._fusion.coast(first)
+            placed_by = PoseSource.TRACKER
         else:
-            placed_by = self._recover(frame, fused, corrections, is_stale, is_by_lidar=by_lidar is not None)
+            placed_by = self._recover(first, fresh, fused, corrections, is_by_lidar=by_lidar is not None)
         self._extend_window()
         if fused is None:
             return placed_by, doubt
@@ -134,17 +148,19 @@ class FrameBranch:
             placed_by = (
                 PoseSource.LIDAR if by_lidar and fused.leading is Source.GEOMETRY else _POSE_SOURCES[fused.leading]
             )
-        is_vision_sure = seen is not None and seen.measurement.doubt is Doubt.NONE
+        is_vision_sure = bool(results) and results[0].measurement.doubt is Doubt.NONE
         if is_vision_sure and fused.rejected and fused.sensors | fused.rejected == {Source.VISION, Source.IMU}:
             doubt = Doubt.CONTRADICTED
         return placed_by, doubt
 
-    def last_keyframe(self) -> LastKeyframe | None:
-        """From the last tracked frame; None while the map has no depth."""
-        if not self.state.has_depth:
+    def last_keyframe(self, frame: Frame) -> LastKeyframe | None:
+        """Of the frame's camera, from the last tracked pose; None while that camera has no depth."""
+        camera = self.cameras[frame.camera]
+        newest = camera.newest
+        if newest is None or not (self.state.has_depth and newest.has_depth):
             return None
-        keyframe = self._newest.keyframe
-        return LastKeyframe(self._newest.refinement, invert(keyframe.pose) @ self._motion.pose, keyframe.number)
+        pose = self._motion.pose @ camera.body_from_view @ se3_exp(camera.offset(frame))
+        return LastKeyframe(newest.refinement, invert(newest.keyframe.pose) @ pose, newest.keyframe.number)
 
     def close(self) -> None:
         """End the background work."""
@@ -154,135 +170,85 @@ class FrameBranch:
         use_threads(self._config.threads)
         lower_priority()
 
-    def _measure(self, frame: Frame) -> _VisualResult | None:
-        """By the tracker; or by dense flow, if the tracker has no answer or needs a check."""
-        if not self.state.has_map:
-            return None
-        tracked, check = self._track(frame)
-        # The keyframe that is under way may bring the landmarks that it lacks.
-        if tracked is None and self._worker.busy:
+    def _measure(self, frames: Sequence[Frame]) -> list[VisualResult]:
+        attempts = self._vision.track(frames)
+        has_failed = attempts and not (any(each.tracked for each in attempts) or self._vision.awaited)
+        if has_failed and self._worker.busy:  # The keyframe that is under way may bring the landmarks that they lack.
             self._adopt(self._worker.collect(wait=True))
-            tracked, check = self._track(frame)
+            attempts = self._vision.track(frames)
+        return self._vision.results(attempts)
 
-        if tracked is None or self._needs_flow_check(frame, tracked, check):
-            is_running = self.state.has_depth and self.state.phase is Phase.ON_MAP
-            if tracked is not None and is_running and self._background:  # To wait for the flow would drop frames.
-                return self._graded(frame, _VisualResult(tracked, check, is_checked_later=True))
-            by_flow = self._worker.call(self._branch.estimate_pose, frame, check, tracked, self._scale.of_map)
-            if by_flow is not None and not self._is_shaky_return(frame, by_flow.measurement, check):
-                return self._graded(frame, _VisualResult(by_flow.measurement, check, by_flow.candidate))
-        if tracked is None or self._is_shaky_return(frame, tracked, check):
-            return None
-        return self._graded(frame, _VisualResult(tracked, check))
-
-    def _graded(self, frame: Frame, seen: _VisualResult) -> _VisualResult:
-        measurement = graded(seen.measurement, seen.check.mismatch(seen.measurement))
-        return seen._replace(
-            measurement=self._flow_check.inherited(measurement, self._becomes_keyframe(frame, measurement))
-        )
-
-    def _is_shaky_return(self, frame: Frame, measurement: PoseMeasurement, check: PhotometricCheck) -> bool:
-        """After a loss, a rough pose would join two parts that do not fit, and later snap from one to the other.
-
-        With a sensor, a new map loses nothing. A monocular camera would lose its scale, so it takes what is not
-        doubtful. But a pose that sees nothing of the keyframe's depth has matched a place that only looks the same.
-        """
-        if not self.state.wants_new_map:
-            return False
-        if frame.has_depth:
-            return not measurement.is_tight
-        mismatch = check.mismatch(measurement)
-        can_be_checked = not math.isnan(check.mismatch(measurement._replace(world_from_camera=check.predicted)))
-        is_out_of_view = can_be_checked and math.isnan(mismatch) and not measurement.is_tight
-        return is_out_of_view or graded(measurement, mismatch).doubt is not Doubt.NONE
-
-    def _track(self, frame: Frame) -> tuple[PoseMeasurement | None, PhotometricCheck]:
-        """The tracker's pose measurement, and the photometric check for any pose on the present map."""
-        estimator = self._estimator
-        is_propagated = bool(estimator.propagated_by)
-        check = PhotometricCheck(self._newest.reference, frame.small, estimator.predicted, is_propagated=is_propagated)
-        tracking_map = self.state.tracking_map
-        if tracking_map is None:
-            return None, check
-        last = self._last_seen
-        tracked = best_hypothesis(self._tracker, frame, last, tracking_map, check, estimator.rate)
-        if tracked is None and is_propagated and self.state.phase is Phase.ON_MAP:  # The wheels may have begun to slip.
-            other_check = PhotometricCheck(self._newest.reference, frame.small, estimator.extrapolated)
-            if tracked := best_hypothesis(self._tracker, frame, last, tracking_map, other_check, estimator.rate):
-                return tracked, other_check
-        return tracked, check
-
-    def _needs_flow_check(self, frame: Frame, tracked: PoseMeasurement, check: PhotometricCheck) -> bool:
-        """An IMU or wheels are one already."""
-        if self._estimator.propagated_by or not self._becomes_keyframe(frame, tracked):
-            return False
-        return self._flow_check.is_needed(tracked, check.mismatch(tracked), frame.has_depth)
-
-    def _becomes_keyframe(self, frame: Frame, measurement: PoseMeasurement) -> bool:
-        """Whether the keyframe branch is free, and the frame is worth it."""
-        return not self._worker.busy and is_keyframe(
-            frame,
-            measurement,
-            self._config,
-            travel=float(np.linalg.norm(measurement.world_from_camera[:3, 3] - self._newest.reference.position)),
-            scale_sigma=self._scale.sigma,
-            map_has_depth=self.state.has_depth,
-            expects_sensor=self._scale.has_heard_sensor(frame.stamp),
-            has_new_scale=self._estimator.has_new_scale,
-        )
-
-    def _go_on(self, frame: Frame, seen: _VisualResult, fused: FusedPose) -> None:
+    def _go_on(self, frames: Sequence[Frame], results: Sequence[VisualResult], fused: FusedPose) -> None:
         """Vision has a part in the frame's pose. Send it down the keyframe branch, if that is free and it is due.
 
         There it has the fused pose, so that weak vision does not seed the map from its own.
         """
-        measurement, check, candidate, is_checked_later = seen
-        self.inliers = measurement.inliers
-        self._last_seen = LastFrame(frame.pyramid, fused.pose, frame.stamp)
+        for seen in results:
+            camera = self.cameras[seen.frame.camera]
+            camera.saw(seen.frame, fused.pose @ camera.body_from_image(seen))
         self.state.tracked()
-        if not self._becomes_keyframe(frame, measurement):
+        tracked = {seen.frame.camera for seen in results}
+        others = [frame for frame in frames if frame.camera not in tracked and frame.doubt is not Doubt.FROZEN]
+        is_back = any(each.camera in self.seeing and self.cameras[each.camera].keyframes_missed > 1 for each in others)
+        if self._worker.busy or not ((is_back and self.state.has_depth) or self._vision.calls_for_keyframe(results)):
             return
-        self._flow_check.keyframe_chosen(measurement, is_confirmed=bool(fused.sensors & PROPAGATING))
-        measurement = measurement._replace(world_from_camera=fused.pose)
-        if candidate:
-            candidate.view.world_from_camera = fused.pose
-            candidate = candidate._replace(refine=None) if self.is_measured_by_others else candidate
-        measured = self._choose_keyframe(frame)
-        if is_checked_later:
-            self._worker.submit(self._branch.check_and_add, frame, check, measurement, self._scale.of_map, measured)
+        for seen in results:
+            flow_check = self.cameras[seen.frame.camera].flow_check
+            flow_check.keyframe_chosen(
+                seen.measurement, is_confirmed=bool(fused.sensors & PROPAGATING) or len(results) > 1
+            )
+        leading = results[0]
+        if leading.candidate and self.is_measured_by_others:
+            results = [leading._replace(candidate=leading.candidate._replace(refine=None))]
+        # Before a bare wall, a depth camera's geometry still keeps the map in metres.
+        keeps_metres = self.state.has_depth and self._scale.of_map.fits_sensor
+        joining = [each for each in others if each.camera in self.seeing or (keeps_metres and each.has_depth)]
+        keyframe = self._choose_keyframe(results, joining)
+        if leading.is_checked_later:
+            pose = fused.pose @ keyframe.images[0].body_from_image
+            measurement = leading.measurement._replace(world_from_camera=pose)
+            self._worker.submit(self._branch.check_and_add, keyframe, leading.check, measurement)
         else:
-            self._worker.submit(self._branch.add, frame, measurement, candidate, self._scale.of_map, measured)
+            self._worker.submit(self._branch.add, keyframe)
         self._adopt(self._worker.collect())
 
     def _recover(
-        self, frame: Frame, fused: FusedPose | None, corrections: Corrections, is_stale: bool, is_by_lidar: bool
+        self, first: Frame, fresh: Sequence[Frame], fused: FusedPose | None, corrections: Corrections, is_by_lidar: bool
     ) -> PoseSource:
         """Vision has no part in the frame's pose: soon begin a new map. Returns what has found it, if no sensor has."""
-        self._flow_check.distrust()
+        for camera in self.cameras:
+            camera.flow_check.distrust()
         self.state.missed(is_carried=is_by_lidar)
         if fused is None and self.state.has_given_up:
             corrections.mark_gap()
         is_pose_known = not self.state.has_lost_motion
-        if not (self.state.wants_new_map and not is_stale and self._branch.can_start(frame)):
+        starting = [frame for frame in fresh if self.state.wants_new_map and self._vision.corner_count(frame)]
+        if not starting:
             if fused is None:
                 self._estimator.hold()
             return PoseSource.NOTHING
 
         self._adopt(self._worker.collect(wait=True))
         if fused is None:
-            self._fusion.extrapolate(frame)
-        pose = self._estimator.pose
-        self._last_seen = LastFrame(frame.pyramid, pose, frame.stamp)
+            self._fusion.extrapolate(first)
         self.state.tracked()
-        self._adopt(
-            self._worker.call(self._branch.start, frame, pose, self._scale.of_map, self._choose_keyframe(frame))
-        )
+        starting.sort(key=lambda frame: (not frame.has_depth, -self._vision.corner_count(frame)))
+        self.cameras[starting[0].camera].weakness = 0.0  # So that its next image is awaited, if it is a slower camera.
+        self._adopt(self._worker.call(self._branch.start, self._choose_keyframe([], starting, starts_map=True)))
         return PoseSource.VOLDOR if is_pose_known else PoseSource.NOTHING
 
-    def _choose_keyframe(self, frame: Frame) -> WindowInput:
-        self.last_chosen = frame.number
-        self._estimator.keyframe_chosen()
-        return self._estimator.window_input(ends_at_keyframe=True)
+    def _choose_keyframe(
+        self, tracked: Sequence[VisualResult], joining: Sequence[Frame], starts_map: bool = False
+    ) -> NewKeyframe:
+        """Of the results that have a part in the pose, and then of other cameras' frames. The first one leads."""
+        estimator, vision = self._estimator, self._vision
+        counted = [(frame, vision.corner_count(frame)) for frame in joining]
+        images = keyframe_images(self.cameras, tracked, counted, estimator.pose, self._fusion.delay_sigmas, starts_map)
+        for image in images[len(tracked) :]:
+            self.cameras[image.frame.camera].saw(image.frame, estimator.pose @ image.body_from_image)
+        vision.leader = images[0].frame.camera
+        estimator.keyframe_chosen()
+        return NewKeyframe(images, estimator.pose, self._scale.of_map, estimator.window_input(ends_at_keyframe=True))
 
     def _extend_window(self) -> None:
         """Between keyframes, the window gets its nodes on this thread, while the other has no use for it."""
@@ -296,23 +262,18 @@ class FrameBranch:
         if finished is None:
             return
         optimized = finished.optimized
-        self.state.keyframe_finished(finished.tracking_map, finished.has_depth)
+        self.state.keyframe_finished(finished.has_depth)
         if not self._scale.has_been_sure:
             self.rescaled *= finished.scale_correction
         self._scale.keyframe_finished(
             finished.measured_by, finished.starts_map, optimized.step_sigma, finished.scene_size.depth
         )
         self.scene_size = finished.scene_size
-        self._newest = finished
         if finished.depth_ratios is not None:
             self._sensor_check.compare(finished.depth_ratios)
-        if finished.checked_pose is not None:
-            self._flow_check.keyframe_chosen(finished.checked_pose)
-        self._flow_check.keyframe_finished(finished.rigid_fraction)
-        if finished.starts_map:
-            self._flow_check.distrust()
+        for camera in self.cameras:
+            camera.adopt(finished)
 
-        keyframe = finished.keyframe
         estimator = self._estimator
         estimator.scene_depth = finished.scene_size.depth
         estimator.restart(optimized.marginal, finished.tracked_at, finished.scale_correction)
@@ -323,11 +284,11 @@ class FrameBranch:
             or ScaleSource.IMU in optimized.scale_sources[:1]
         )
         estimator.inputs.set_scale(is_known=math.isfinite(optimized.scale_sigma), by_others=by_others)
-        beside_keyframe = scaled(
-            invert(finished.tracked_at) @ self._last_seen.world_from_camera, finished.scale_correction
-        )
-        self._last_seen = self._last_seen._replace(world_from_camera=keyframe.pose @ beside_keyframe)
         self._motion.correct(estimator.pose, finished.scale_correction, finished.scene_size.depth)
         self._motion.undo_drift(optimized.marginal.drift)
         self.revised = {number: self._motion.reported(pose) for number, pose in finished.revised.items()}
-        self.keyframe = replace(keyframe, pose=self._motion.odom_from_world @ keyframe.pose)
+        first = finished.images[0]
+        if first is None or not first.has_depth:
+            self.keyframe = None
+        elif first.keyframe.number == max(finished.revised):
+            self.keyframe = replace(first.keyframe, pose=self._motion.odom_from_world @ first.keyframe.pose)

@@ -26,11 +26,9 @@ _UNMEASURED = 10.0  # Scene depths: the deviation of a position that vision cann
 _VISIBLE_MOTION = 0.002  # Scene depths plus radians: about a pixel.
 
 
-def _needs_geometry(frame: Frame, measurement: PoseMeasurement | None) -> bool:
+def _needs_geometry(frame: Frame, inliers: int) -> bool:
     """Only for lack of texture. If there is much, and little matches, the camera has moved too far for geometry too."""
-    if not isinstance(frame.sensor, DepthImage) or frame.doubt is Doubt.FROZEN:
-        return False
-    if measurement and measurement.by is PoseSource.TRACKER and measurement.inliers >= _TEXTURED:
+    if not isinstance(frame.sensor, DepthImage) or frame.doubt is Doubt.FROZEN or inliers >= _TEXTURED:
         return False
     return len(find_corners(frame.gray, frame.visible.patches, cell_size(frame.gray.shape, _CELLS))) < _CELLS / 2
 
@@ -59,8 +57,17 @@ class FrameFusion:
         travel = float(np.linalg.norm((estimator.predicted - estimator.keyframe_pose)[:3, 3]))
         return bool(estimator.propagated_by) and travel < _NEAREST_SCENE * measurement.parallax
 
-    def fuse(self, frame: Frame, measurement: PoseMeasurement | None, map_has_depth: bool) -> FusedPose | None:
-        """With vision's answer, or the LiDAR's, if there is one. None if no sensor tells the pose."""
+    def delay_sigmas(self, frame: Frame) -> np.ndarray:
+        """(6,) of a camera's motion from the first camera's stamp to its own."""
+        return self._noise.delay_sigmas(frame.delay, self._estimator.scene_depth)
+
+    def fuse(
+        self, frame: Frame, measurement: PoseMeasurement | None, own_inliers: int, map_has_depth: bool
+    ) -> FusedPose | None:
+        """With vision's answer, or the LiDAR's, if there is one. None if no sensor tells the pose.
+
+        The frame is the first camera's, whose tracker has found `own_inliers`.
+        """
         estimator = self._estimator
         last_pose = estimator.pose
         vision = geometry = None
@@ -68,14 +75,13 @@ class FrameFusion:
         if measurement and measurement.by is PoseSource.LIDAR:
             geometry = UncertainPose(invert(last_pose) @ measurement.world_from_camera, measurement.covariance)
         elif measurement:
-            measurement = measurement._replace(doubt=frame.doubt or measurement.doubt)
             length = float(np.linalg.norm((measurement.world_from_camera - last_pose)[:3, 3]))
             is_jump = self._noise.jumps_on_thawing(measurement, length, estimator.elapsed, estimator.scene_depth)
             vision = self._visual_pose(measurement, map_has_depth)
         if (
             not geometry
             and (self._scale.of_map.fits_sensor or not map_has_depth)
-            and _needs_geometry(frame, measurement)
+            and _needs_geometry(frame, own_inliers)
         ):
             geometry = self._geometry.step(frame, estimator, vision)
 
@@ -88,6 +94,12 @@ class FrameFusion:
             self._report(frame, fused, self._covariance_with_vision(fused, geometry, withheld))
         elif fused:
             self._report(frame, fused, fused.step.covariance)
+        return fused
+
+    def coast(self, frame: Frame) -> FusedPose:
+        """The frame lies between two images of the only camera that sees."""
+        fused = self._estimator.coast()
+        self._report(frame, fused, fused.step.covariance)
         return fused
 
     def extrapolate(self, frame: Frame) -> None:

@@ -14,7 +14,7 @@ _LEAST_PARALLAX = 0.4  # But at no less than this fraction of the usual parallax
 # Times the parallax, if a sensor gives the depth. A monocular camera's would get holes from such steps.
 _WITH_SENSOR = 4 / 3
 _AMBIGUITY_DELAY = 4.0  # While two motions fit, the first depth waits for this many times the usual parallax.
-_SENSOR_DELAY = 1.5  # A due keyframe waits this many times as long for a frame that the slower sensor saw.
+_SENSOR_DELAY = 1.5  # A due keyframe waits this many times as long for a frame that a slower sensor saw.
 
 
 def is_keyframe(
@@ -27,10 +27,12 @@ def is_keyframe(
     map_has_depth: bool,
     expects_sensor: bool,
     has_new_scale: bool,
+    awaits_camera: bool = False,
 ) -> bool:
     """Whether a tracked frame should join the map. `travel` is its distance from the newest keyframe.
 
-    `has_new_scale` says that a sensor has found one, which only a keyframe can bring into the map.
+    `has_new_scale` says that a sensor has found one, which only a keyframe can bring into the map. `awaits_camera`
+    says that a slower camera, which sees, has no image of this frame.
     """
     brings_first_depth = not map_has_depth and frame.has_depth
     has_tracker_failed = config.tracker.enabled and map_has_depth and measurement.by is PoseSource.VOLDOR
@@ -50,4 +52,4 @@ def is_keyframe(
     if has_new_scale:
         progress *= _HURRY
     awaits_sensor = expects_sensor and frame.sensor is None
-    return progress >= (_SENSOR_DELAY if awaits_sensor else 1.0)
+    return progress >= (_SENSOR_DELAY if awaits_sensor or awaits_camera else 1.0)

@@ -28,6 +28,7 @@ _MOST_MISFITS = 3.5  # Times the usual fraction. Blur brings more, and no larger
 _REMEMBERED = 150  # Frames, over which the usual fraction is the median.
 # Radians by which the scene must move. A map that rests on the wrong motion seems sound until then.
 _AMBIGUITY_MEMORY = 0.5
+_LEAST_JOLT = per_axis(0.01, 0.02)  # Scene depths and radians a second, by which any velocity may change unseen.
 _THAW_SLACK = 0.1  # Scene depths. After frozen images, a longer step than the last speed allows by this is a jump.
 
 
@@ -40,6 +41,11 @@ def _lengths(twist: np.ndarray) -> np.ndarray:
 def shared_errors(step: np.ndarray, scene_depth: float) -> np.ndarray:
     """The covariance (6, 6) of what a camera's calibration leaves in a step (6,), however many landmarks measure it."""
     return np.diag((_STEP_FRACTIONS * _lengths(step)) ** 2 + (_FLOORS * per_axis(scene_depth, 1.0)) ** 2)
+
+
+def weakness_of(inliers: int) -> float:
+    """The part of `StepNoise.weakness` that comes of their number."""
+    return (_WEAK_INLIERS / max(inliers, 1)) ** 5
 
 
 class StepNoise:
@@ -64,6 +70,10 @@ class StepNoise:
         self._ambiguity = 0.0
         """The fraction of the last ambiguous pose's doubt that still lies on the map."""
 
+    def delay_sigmas(self, delay: float, scene_depth: float) -> np.ndarray:
+        """(6,) the deviations of the motion over so many seconds, if it is taken from a neighbouring step."""
+        return abs(delay) * np.hypot(np.sqrt(self._jolt) / _SKEW, _LEAST_JOLT) * per_axis(scene_depth, 1.0)
+
     def jumps_on_thawing(self, measurement: PoseMeasurement, length: float, elapsed: float, scene_depth: float) -> bool:
         """Whether frozen images have hidden a long gap. A simulated robot that merely sets off again makes no jump."""
         if measurement.doubt is Doubt.FROZEN or self._frozen_for <= SHORT_GAP:
@@ -83,7 +93,7 @@ class StepNoise:
 
         self._misfits.append(1.0 - measurement.support)
         misfits = min(self._misfits[-1] / max(statistics.median(self._misfits), _LEAST_MISFITS), _MOST_MISFITS)
-        self.weakness = (_WEAK_INLIERS / max(measurement.inliers, 1)) ** 5 + (misfits / _WEAK_MISFITS) ** 6
+        self.weakness = weakness_of(measurement.inliers) + (misfits / _WEAK_MISFITS) ** 6
 
         doubt = self.while_frozen = np.zeros((6, 6))
         if measurement.doubt is Doubt.FROZEN:

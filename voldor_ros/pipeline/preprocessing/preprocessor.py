@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from voldor_ros.config import Config
+from voldor_ros.estimator.calibration.camera_extrinsics import CameraExtrinsics
 from voldor_ros.estimator.calibration.intrinsics import SelfCalibration
 from voldor_ros.geometry.camera import Rig
 from voldor_ros.geometry.floor import Floor
@@ -22,14 +23,15 @@ from voldor_ros.tracking.pyramid import build_pyramid
 
 
 class Preprocessor:
-    """Preprocesses one rig's frames. What it has learnt of the rig outlives every map."""
+    """Preprocesses one camera's frames, with its second sensor. What it has learnt of them outlives every map."""
 
-    def __init__(self, rig: Rig, config: Config, mask: np.ndarray | None) -> None:
+    def __init__(self, rig: Rig, config: Config, mask: np.ndarray | None, camera: int = 0) -> None:
         self.frame_builder = FrameBuilder(rig, config, mask)
         self.sensor_check = SensorCheck(self.frame_builder)
         self.ground = GroundFinder(self.frame_builder.rectifier.working)
-        self.calibration = SelfCalibration(self.frame_builder.rectifier.tracker_view, config, rig.readout)
-        """This and `ground` belong to the keyframe thread."""
+        self.calibration = SelfCalibration(self.frame_builder.rectifier.tracker_view, config, rig.readout, camera)
+        self.extrinsics = CameraExtrinsics()
+        """These three belong to the keyframe thread."""
         self.down: np.ndarray | None = None
         """Where the ground lies in the view, if the extrinsics are known. Each frame takes it along."""
         self.floor: Floor | None = None

@@ -42,7 +42,7 @@ def read(path: Path, options: Options) -> Recording | None:
     choice = Topics(path, bag.kinds, depths, options)
     topics = choice.camera()
     image_topic = topics[Role.IMAGE]
-    config = _with_calibration(path, options.config, topics)
+    config = replace(_with_calibration(path, options.config, topics), extra_images=" ".join(choice.extra_images))
     assembler = Assembler(config, Mode.MONO, topics, is_live=False)
     if config.calibration:
         assembler.detect_stereo_image(_first_size(bag, image_topic))
@@ -51,8 +51,11 @@ def read(path: Path, options: Options) -> Recording | None:
     assembler.topics.update(topics)
     assembler.set_mode(mode)
     logger.info("reading %s", ", ".join(f"{topic} as {role}" for role, topic in topics.items()))
+    choice.tell_of_unused_cameras(topics.values())
     _read_first_infos(bag, topics, assembler)
     moving = _read_transforms(bag, assembler.transforms)
+    for topic in choice.extra_images:
+        _check_extra_camera(bag, topic, choice.extra_info(topic), image_topic, assembler)
     role_of = {topic: role for role, topic in topics.items()} | dict.fromkeys(moving, Role.MOVING_TF)
     links = assembler.transforms.static_links()
     return Recording("bag", mode, bag.counts[image_topic], _captures(bag, role_of, assembler), links=links)
@@ -103,6 +106,26 @@ def _read_first_infos(bag: Bag, topics: dict[Role, str], assembler: Assembler) -
             assembler.add(role, first.message, arrival=0.0, default_stamp=first.time)
 
 
+def _check_extra_camera(bag: Bag, topic: str, info_topic: str | None, image_topic: str, assembler: Assembler) -> None:
+    """Take in its first camera_info. Without its calibration, the run would not be the one that was asked for."""
+    first_info = next(bag.messages([info_topic]), None) if info_topic else None
+    if first_info and first_info.message is not None:
+        assembler.add_extra_info(topic, first_info.message)
+    builder = assembler.sensor_frames
+    first_info_frame = builder.rigs.infos[Role.INFO].frame if Role.INFO in builder.rigs.infos else ""
+    first_frame = builder.optical.of(_first_frame(bag, image_topic) or first_info_frame)
+    try:
+        builder.extra_cameras.find(topic, first_frame, frame=_first_frame(bag, topic))
+    except CalibrationError as error:
+        raise CalibrationError(f"{topic} cannot be an extra camera: {error}") from error
+    logger.info("reading %s as an extra camera", topic)
+
+
+def _first_frame(bag: Bag, topic: str) -> str:
+    first = next(bag.messages([topic]), None)
+    return str(getattr(first.message, "header", first.message).frame_id) if first and first.message is not None else ""
+
+
 def _read_transforms(bag: Bag, transforms: Transforms) -> list[str]:
     """Take in the static transforms, and the first of the moving ones. Returns the latter's topics."""
     topics = sorted(topic for topic, kind in bag.kinds.items() if kind.lower() == "tfmessage")
@@ -123,12 +146,15 @@ def _captures(bag: Bag, role_of: dict[str, Role], assembler: Assembler) -> Itera
     lookahead = LOOKAHEAD / 1e9 if {*IMU_AND_WHEELS, Role.MOVING_TF} & set(role_of.values()) else -math.inf
     held: deque[Capture] = deque()
     time = 0
-    for topic, time, message in bag.messages(role_of):
-        role = role_of[topic]
+    for topic, time, message in bag.messages([*role_of, *assembler.sensor_frames.extra_cameras.names]):
+        role = role_of.get(topic)
         if message is None:
             if role is Role.IMAGE:
                 origin = partial("{} held bytes that are no {}".format, topic, bag.kinds[topic])
                 held += [*assembler.ready(math.inf), Capture(time, _damaged, time / 1e9, origin=origin)]
+        elif role is None:
+            assembler.add_extra_image(topic, message, arrival=time / 1e9, default_stamp=time)
+            held += assembler.ready(time / 1e9)
         elif role is Role.MOVING_TF:
             assembler.transforms.add(message, is_static=False)
         elif role in IMU_AND_WHEELS:
@@ -141,6 +167,9 @@ def _captures(bag: Bag, role_of: dict[str, Role], assembler: Assembler) -> Itera
     assembler.end_videos(arrival=time / 1e9)
     for capture in [*held, *assembler.ready(math.inf)]:
         yield capture._replace(readings=assembler.take_readings())
+    for name in assembler.sensor_frames.extra_cameras.names:
+        if problem := assembler.extra_pairing.why_unpaired(name, assembler.topics[Role.IMAGE]):
+            logger.warning("%s", problem)
     if assembler.partner and not assembler.pairs:
         offset = assembler.synchroniser.offset
         found = "" if offset is None else f", whose stamps are {offset * 1e3:+.0f} ms off: raise max_offset"
