@@ -53,9 +53,20 @@ def test_scans_correct_it_the_other_way_round_where_no_image_is_recognised(room_
     errors = np.array(list(map(distance, poses, truth)))
     assert is_localised.all()
     assert errors[0] == pytest.approx(0.3, abs=0.01)
-    assert errors[20:].max() < 0.15
+    assert errors.max() < 0.35  # The fringe of the first scans, which alone is mapped, fits a place 0.8 m away.
+    assert errors[36:].max() < 0.1
     assert (errors < 3 * sigmas).all()
     assert sigmas[-1] < 0.25
+
+
+def test_where_a_corridors_mapped_part_ends_says_nothing_of_the_position_along_it(tmp_path):
+    need("gtsam")
+    walls = [box((-1.5, -1.02, 0), (40, 1.02, 2.5))]
+    drive_through(film_room(straight(0, 0.6), Scene(walls, period=5.0)), {"map.save": tmp_path / "a.map"})
+    truth = straight(2.5, 4.5)
+    _, poses, sigmas = localise(tmp_path / "a.map", film_room(truth, Scene(walls, period=3.1)), "2.5 0 0")
+    assert max(map(distance, poses, truth)) < 0.3
+    assert sigmas[-1] > 0.6  # It has grown from the initial pose's.
 
 
 def test_without_a_grid_it_is_carried_on_and_stays_as_unsure_as_it_was(room_map, tmp_path):
