@@ -14,6 +14,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
+from voldor_ros.calibration.camchain import extra_cameras_in
 from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.calibration.from_settings import warn_of_guess
 from voldor_ros.calibration.imu_files import configured_imu
@@ -68,6 +69,7 @@ class VoldorNode(Node):
         if config.calibration:  # A bad file should stop the start, and not each frame.
             read_calibration(Path(config.calibration).expanduser(), settings=config.camera)
         configured_imu(config)
+        self._check_extra_cameras()
         warn_of_guess(config)
         logger.info(warmup.NOTICE)
         resources = Resources.load(config, background=True, meanwhile=partial(warmup.warm_up, Odometry, config))
@@ -133,9 +135,16 @@ class VoldorNode(Node):
             roles.remove(Role.WHEELS)
         return roles
 
+    def _check_extra_cameras(self) -> None:
+        names = self._config.extra_images.split()
+        first = without_transport(self.resolve_topic_name(INPUTS[Role.IMAGE].name))
+        for name in names:
+            if without_transport(self.resolve_topic_name(name)) == first:
+                raise SettingError(f"{name} is named both as the first camera and in extra_images")
+        if self._config.calibration:
+            extra_cameras_in(Path(self._config.calibration).expanduser(), names)
+
     def _subscribe_to_extra_camera(self, name: str) -> None:
-        if without_transport(self.resolve_topic_name(name)) == without_transport(self._assembler.topics[Role.IMAGE]):
-            raise SettingError(f"{name} is named both as the first camera and in extra_images")
         qos = self._config.input_qos
         info = INPUTS[Role.INFO]._replace(name=info_topic_beside(name))
         self._extra_infos.append(Input(self, info, qos, partial(self._assembler.add_extra_info, name)))
