@@ -25,10 +25,10 @@ from voldor_ros.geometry.camera import Camera, Rig, checked_transform
 from voldor_ros.geometry.lie import invert, twist_lengths
 from voldor_ros.mapping.frame_input import FrameInput
 from voldor_ros.mapping.grid.occupancy_grid import OccupancyGrid, composed
-from voldor_ros.mapping.places.features import RectifiedImage
 from voldor_ros.mapping.places.initial_pose import PlanarPose
 from voldor_ros.mapping.storage.map_frame import MapFrame
 from voldor_ros.pipeline.frame import Extras, Frame
+from voldor_ros.pipeline.output.camera_views import camera_views
 from voldor_ros.pipeline.output.current_depth import PendingDepth
 from voldor_ros.pipeline.output.depth_gatherer import DepthGatherer
 from voldor_ros.pipeline.output.doubt_log import DoubtLog
@@ -174,7 +174,7 @@ class Odometry:
         estimate = self._estimate(frame, placed_by, doubt)
         self.pending_depth = self._depth_gatherer.gather(frame, estimate, self._preprocessor)
         self._depth_gatherer.gather_extras(frames[1:], estimate, self._preprocessors.cameras)
-        return self._correct_drift(frame, estimate)
+        return self._correct_drift(frames, estimate)
 
     def current_depth(self, extra: str | None = None) -> CurrentDepth | None:
         """The depth at the last frame, or None if nothing gives one. It is computed in this call.
@@ -372,29 +372,24 @@ class Odometry:
             camera_states=tuple(each.value for each in self._camera_health.states if self.rig.extra_cameras),
         )
 
-    def _correct_drift(self, frame: Frame, estimate: Estimate) -> Estimate:
-        rectifier = self._frame_builder.rectifier
-        view = RectifiedImage(
-            gray=frame.gray,
-            camera=rectifier.view,
-            view_from_camera=rectifier.view_from_camera,
-            usable=frame.visible.patches,
-            turn_rate=float(np.linalg.norm(self._estimator.twist[3:])),
-        )
+    def _correct_drift(self, frames: list[Frame], estimate: Estimate) -> Estimate:
         if self._initial_pose is not None:
             camera_from_base = self.camera_from_base @ self._base_correction
             self._corrections.give_initial_pose(self._initial_pose.of_camera(self.upright_from_map, camera_from_base))
             self._initial_pose = None
         extra_depths = (each.for_map_beside(estimate.pose) for each in self._depth_gatherer.extra_depths.values())
+        branch = self._frame_branch
+        turn_rate = float(np.linalg.norm(self._estimator.twist[3:]))
         for_map = FrameInput(
-            image=view,
-            scene_depth=self._frame_branch.scene_size.depth,
+            views=camera_views(frames, branch.cameras, self._preprocessors.cameras, turn_rate),
+            keyframes=branch.dense_results(),
+            scene_depths=branch.scene_depths(),
             scale_sigma=self._scale.sigma,
-            is_keyframe=self._frame_branch.cameras[0].last_dense == frame.number,
+            is_keyframe=any(each.last_dense == estimate.number for each in branch.cameras),
             depth=self.pending_depth.for_map() if self.pending_depth else None,
             lag=self._motion.lag if self._config.remembers_places and not self._config.lidar.register else None,
             extra_depths=tuple(filter(None, extra_depths)),
         )
-        estimate = self._corrections.apply(estimate, frame.sensor, for_map)
+        estimate = self._corrections.apply(estimate, frames[0].sensor, for_map)
         self._map_frame.add(estimate)
         return estimate

@@ -111,7 +111,7 @@ class Planner:
         return speed, speed * curvature
 
     def _unseen_side(self, map_from_base: np.ndarray, carrot: np.ndarray) -> int:
-        """1 or -1 if the lane's left or right edge on the way to the carrot (2,) has not been in view lately, and else 0.
+        """1 or -1 if the lane's left or right edge towards the carrot (2,) has not been in view lately; else 0.
 
         A camera that looks ahead never sees the inside of a tight curve, so the robot turns to look before it goes.
         """

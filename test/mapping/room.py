@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from test.support import QUICK, render_frame, stamp
-from voldor_ros import Camera, Config, Odometry
+from test.rigs import with_extras
+from test.support import QUICK, pose, render_frame, stamp
+from voldor_ros import Camera, Config, ExtraCamera, Odometry
 from voldor_ros.demo.scene import Box, Scene
 from voldor_ros.geometry.base_plane import LOOKING_FORWARD, planar_pose
 from voldor_ros.geometry.lie import invert, rigid, transform
@@ -44,6 +45,16 @@ def film_room(bases, scene=None, mode="rgbd", base_from_camera=BASE_FROM_CAMERA,
             camera_from_base=camera_from_base
         )
         for index, base in enumerate(bases)
+    ]
+
+
+def with_rear(sensor_frames, bases, scene=None):
+    """The same frames of a rig that also looks backwards."""
+    rear = ExtraCamera("rear", CAMERA, pose(z=-0.3, yaw=np.pi))
+    images = film_room(bases, scene, "mono", BASE_FROM_CAMERA @ rear.camera_from_extra)
+    return [
+        with_extras(sensor_frame, [rear], {"rear": (seen.image, stamp(index) / 1e9)})
+        for index, (sensor_frame, seen) in enumerate(zip(sensor_frames, images, strict=True))
     ]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from voldor_ros.geometry.lie import invert, per_axis
+from voldor_ros.geometry.lie import invert, per_axis, scaled
 from voldor_ros.geometry.similarity import rescaled_pose, scale_of, similarity
 from voldor_ros.mapping.places.place import Evidence, LoopConstraint, Place, pose_distances
 from voldor_ros.mapping.places.query import Continuity, LoopQuery
@@ -49,14 +49,15 @@ class Atlas:
         """This run's places."""
         return self.places[self.loaded :]
 
-    def poses(self) -> np.ndarray:
-        """(N, 4, 4) of all places, in the map."""
+    def view_poses(self) -> np.ndarray:
+        """(N, 4, 4) each place's `view_in_map`."""
         return np.concatenate([self._loaded_poses, _poses_of(self.own)])
 
     def add(self, query: LoopQuery, continuity: Continuity) -> Place:
         """Remember a query, where the odometry puts it beside the last one."""
         row = len(self.places)
         place = Place(query.features, query.pose, query.scene_depth, row=row, number=query.number, pose=query.pose)
+        place.camera, place.first_from_own = query.camera, query.first_from_own
         place.continuity = continuity if self.own else Continuity.UNKNOWN
         if self.own:
             last = self.places[-1]
@@ -101,6 +102,7 @@ class Atlas:
                 place.in_map @ shrink if is_held[place.row] else rescaled_pose(place.in_map, scale_correction)
             )
             place.scene_depth *= factor
+            place.first_from_own = scaled(place.first_from_own, factor)
             if place.features is not None:
                 place.features = place.features._replace(depth=place.features.depth * factor)
             place.constraints = [
@@ -168,7 +170,7 @@ class Atlas:
         """(N,) the shortest distance to each place along the links; infinite if there is none. Drift grows with it."""
         links = self._current_links()
         distances = np.concatenate(
-            [self._loaded_distances, links.step_distances, self._direct_distances(links.constraints, self.poses())]
+            [self._loaded_distances, links.step_distances, self._direct_distances(links.constraints, self.view_poses())]
         )
         return dijkstra(_graph_of(links.rows, distances, len(self.places)), directed=False, indices=place.row)
 
@@ -216,4 +218,4 @@ def _graph_of(links: np.ndarray, distances: np.ndarray, count: int) -> csr_matri
 
 
 def _poses_of(places: list[Place]) -> np.ndarray:
-    return np.array([place.in_map for place in places]).reshape(-1, 4, 4)
+    return np.array([place.view_in_map for place in places]).reshape(-1, 4, 4)

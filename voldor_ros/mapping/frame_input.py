@@ -1,11 +1,12 @@
 """What loop closure and the grid take from one frame, beside its estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from voldor_ros.config import GridSettings
+from voldor_ros.estimate import Keyframe
 from voldor_ros.mapping.grid.observation import Observation
 from voldor_ros.mapping.places.features import RectifiedImage
 
@@ -26,15 +27,26 @@ class DepthInput(NamedTuple):
     """(4, 4) an extra camera's pose in the first one's frame."""
 
 
+class CameraView(NamedTuple):
+    """One camera's image of a frame."""
+
+    image: RectifiedImage
+    first_from_own: np.ndarray
+    """(4, 4) the pose from which it was taken, in the first camera's frame."""
+
+
 class FrameInput(NamedTuple):
     """Lengths are at the odometry's scale."""
 
-    image: RectifiedImage
-    scene_depth: float
+    views: Mapping[int, CameraView]
+    """By their cameras' indices, as the next two are."""
+    keyframes: Mapping[int, Keyframe]
+    """Each camera's newest dense result, if that has depth."""
+    scene_depths: Sequence[float]
     scale_sigma: float
-    """The fraction by which they may be off."""
+    """The fraction by which lengths may be off."""
     is_keyframe: bool
-    """Whether it has been chosen as the next one."""
+    """Whether it has been chosen for any camera's next dense result."""
     depth: DepthInput | None
     lag: np.ndarray | None = None
     """(4, 4) the estimated pose in the frame of the reported one, which never jumps and so may trail the keyframes.

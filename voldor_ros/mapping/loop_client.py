@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,6 +22,7 @@ from voldor_ros.mapping.keyframe_path import KeyframePath
 from voldor_ros.mapping.places.features import describe, reduced
 from voldor_ros.mapping.places.localization import Localization
 from voldor_ros.mapping.places.query import Continuity, InitialPose, LoopQuery, LoopResult
+from voldor_ros.mapping.places.view_selection import ViewSelection
 from voldor_ros.mapping.stage import Stage, require
 from voldor_ros.runtime.rate_limiter import RateLimiter
 from voldor_ros.tracking.pose_measurement import PoseSource
@@ -30,7 +30,6 @@ from voldor_ros.tracking.pose_measurement import PoseSource
 _RELOCALIZATION_RATE = 10.0  # Hz, at most. Frames that follow faster show the same, and their agreement says nothing.
 _NOTABLE_LOOP = 1.5  # Round a loop. A camera that follows its old path closes a shorter one at nearly every keyframe.
 _LIFTING = 0.5  # Seconds that it takes at least to carry a robot anywhere.
-_KEPT_IMAGES = 3  # The present frame's, and those of keyframes: live, their depth comes some frames later.
 
 logger = logging.getLogger(__name__)
 
@@ -75,8 +74,7 @@ class LoopClient:
         self._grid = GridBuilder(self._grid_settings, self._loaded_grid, background) if builds_grid else None
         self.keyframe_path = KeyframePath(takes_revisions=not (config.lidar.register or config.planar))
         self._map_from_path = np.eye(4)
-        self._views: deque[tuple[int, FrameInput]] = deque(maxlen=_KEPT_IMAGES)
-        """The latest keyframes' and the present frame's, by number."""
+        self._views = ViewSelection()
         self._last_place = -1
         """The number of the newest frame that the search has kept, or may keep."""
         self._news = _News()
@@ -112,11 +110,9 @@ class LoopClient:
     def update(self, estimate: Estimate, frame: FrameInput) -> Estimate:
         """Hand the newest keyframe to the search, and the frame's depth to the grid, if there is time."""
         self._follow(estimate, frame)
-        if self._views and not self._views[-1][1].is_keyframe:  # Its depth holds much memory, and is of no more use.
-            self._views.pop()
-        self._views.append((estimate.number, frame))
+        self._views.add(estimate.number, frame)
         result = self._collect()
-        make_query = None if self.stage.worker.busy else self._next_query(estimate, frame.scene_depth)
+        make_query = None if self.stage.worker.busy else self._next_query(estimate, frame)
         if make_query is not None:
             self.stage.submit("add", lambda: (make_query(),))
             self._under_way, self._news = self._news, _News()
@@ -213,31 +209,28 @@ class LoopClient:
             (np.eye(4) if is_held else scale_correction) @ self._map_from_path @ invert(scale_correction)
         )
 
-    def _next_query(self, estimate: Estimate, scene_depth: float) -> Callable[[], LoopQuery] | None:
+    def _next_query(self, estimate: Estimate, present: FrameInput) -> Callable[[], LoopQuery] | None:
         """The newest keyframe if that has not been sent, or else the present frame for a relocalization query.
 
         Its features are found in the call that is returned.
         """
         if estimate.state == TrackingState.LOST:
             return None
-        views = dict(self._views)
-        keyframe = estimate.keyframe
-        is_new = (
-            keyframe is not None
-            and keyframe.number > self._last_place
-            and keyframe.number in self.keyframe_path.keyframes
-        )
-        if keyframe is not None and is_new and keyframe.number in views:
-            number = self._last_place = keyframe.number
-            frame = views[number]
-            view = frame.image._replace(dense=keyframe.unrefined)
-            pose = self.keyframe_path.keyframes[number]
+        poses = self.keyframe_path.keyframes
+        new = {
+            camera: keyframe
+            for camera, keyframe in present.keyframes.items()
+            if keyframe.number > self._last_place and keyframe.number in poses
+        }
+        if selected := self._views.of_keyframes(new):
+            self._last_place = selected.number
+            pose = poses[selected.number]
         elif self._wants_relocalization and self._relocalization_limiter.is_due(estimate.stamp):
-            number, frame = self._views[-1]
-            view = frame.image
+            selected = self._views.of_present_frame()
             pose = self.keyframe_path.pose
         else:
             return None
+        number, frame, camera, (image, first_from_own) = selected
         self._relocalization_limiter.take(estimate.stamp)
         covariance = self._news.initial_covariance
         steps = self.localization.send_steps() if self.localization else np.zeros(6)
@@ -245,10 +238,12 @@ class LoopClient:
         query = partial(
             LoopQuery,
             number=number,
-            focal=reduced(view.camera).focal,
-            is_keyframe=view.dense is not None,
+            focal=reduced(image.camera).focal,
+            is_keyframe=image.dense is not None,
             pose=pose,
-            scene_depth=scene_depth,
+            camera=camera,
+            first_from_own=first_from_own,
+            scene_depth=present.scene_depths[camera],
             is_metric=estimate.metric,
             continuity=self._news.continuity,
             scale_correction=self._news.scale_correction,
@@ -258,7 +253,7 @@ class LoopClient:
             hint=self.localization.hint if self.localization else None,
         )
         depth = frame.depth if self._loaded_grid and frame.depth and frame.depth.is_sensed else None
-        return lambda: query(features=describe(view), scan=depth and depth.observe(self._grid_settings, 1.0))
+        return lambda: query(features=describe(image), scan=depth and depth.observe(self._grid_settings, 1.0))
 
     def _collect(self) -> LoopResult | None:
         """Adopt the search's answer, if there is one."""
@@ -270,6 +265,7 @@ class LoopClient:
         if result is None:
             return None
         self._last_place = max([self._last_place, *result.places])
+        self._views.repeats_camera = result.awaits_confirmation
         news = self._news
         if self._grid:
             self._grid.follow(result.places, result.strays)

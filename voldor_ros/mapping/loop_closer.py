@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.similarity import rigid_part
+from voldor_ros.geometry.lie import scaled
+from voldor_ros.geometry.similarity import rigid_part, scale_of
 from voldor_ros.mapping.culling import cull
 from voldor_ros.mapping.grid.scan_matching import Fit, ScanMatch, ScanMatcher
 from voldor_ros.mapping.grid.submap import Submaps
@@ -40,6 +41,7 @@ class _Finding(NamedTuple):
     is_in_doubt: bool = False
     """Whether such a jump awaits the next queries."""
     has_disagreed: bool = False
+    awaits_confirmation: bool = False
 
 
 class LoopCloser:
@@ -119,6 +121,7 @@ class LoopCloser:
             strays=frozenset(number for number in numbers if number is not None),
             wants_relocalization=self._relocalization_queries_left > 0
             or (self._loaded is not None and covariance is None),
+            awaits_confirmation=found.awaits_confirmation,
         )
         if len(atlas.places) - atlas.loaded > self._max_places:
             self._vocabulary.keep(cull(atlas))
@@ -153,11 +156,15 @@ class LoopCloser:
 
     def _search(self, place: Place, query: LoopQuery) -> _Finding:
         """By the image, and by the scan."""
-        search = PlaceSearch(self._atlas, query, self._is_metric, self._uncertainty.distance_sigma(place))
+        is_in_metres = self._loaded is not None and self._loaded.is_metric
+        if is_in_metres:
+            place.first_from_own = scaled(query.first_from_own, 1 / scale_of(place.in_map))
+        search = PlaceSearch(self._atlas, query, self._is_metric, self._uncertainty.distance_sigma(place), is_in_metres)
         match = search.find(self._vocabulary)
         scan = self._match_scan(place, query)
         is_disputed = self._kidnapping.disputes(search, match, scan.fit if scan else Fit.UNCLEAR, query)
         constraints = self._accepted(place, match, is_disputed)
+        awaits_confirmation = bool(match and not constraints and (is_disputed or match.verdict is Verdict.CORRECTS))
         if match and not constraints and match.constraints[0].old.is_loaded:
             self._uncertainty.contradict(place, match.constraints[0])
         loop_length = float(search.distances[constraints[0].old.row]) if constraints else 0.0
@@ -172,7 +179,7 @@ class LoopCloser:
             from_scan = self._atlas.constraint_to_map(place, scan.map_from_camera, scan.covariance, Evidence.SCAN, True)
             constraints = [*constraints, from_scan]
         is_in_doubt = is_disputed and not constraints and self._consistency.asks_for_jump(place)
-        return _Finding(constraints, loop_length, is_jump, is_in_doubt, has_disagreed)
+        return _Finding(constraints, loop_length, is_jump, is_in_doubt, has_disagreed, awaits_confirmation)
 
     def _match_scan(self, place: Place, query: LoopQuery) -> ScanMatch | None:
         covariance = self._uncertainty.covariance
@@ -232,6 +239,6 @@ class LoopCloser:
             return
         self._continuity = Continuity.STEADY
         self._step_variances = np.zeros(6)
-        if not is_keyframe or any(place.distance_to(constraint.old.in_map) < SAME_VIEW for constraint in recognised):
+        if not is_keyframe or any(place.view_distance_to(each.old.view_in_map) < SAME_VIEW for each in recognised):
             place.features = None
         self._vocabulary.add(_NO_DESCRIPTORS if place.features is None else place.features.descriptors)

@@ -54,7 +54,7 @@ class Place:
     features: Features | None
     """None if no later view is to be matched with it: it then only holds the path."""
     in_map: np.ndarray
-    """The camera's pose after loop closure: a similarity."""
+    """The first camera's pose after loop closure: a similarity."""
     scene_depth: float
     """In its own units, as its features' depth is."""
     row: int
@@ -72,6 +72,10 @@ class Place:
     step_variances: np.ndarray | None = None
     """(6,) the odometry's own for that motion, at the map's scale. Only a run in a loaded map keeps them."""
     constraints: list[LoopConstraint] = field(default_factory=list)
+    camera: int = 0
+    """The index of the one whose image has the features."""
+    first_from_own: np.ndarray = field(default_factory=lambda: np.eye(4))
+    """Its pose in the first one's frame. A saved map holds each place at its own camera's pose."""
 
     @property
     def is_loaded(self) -> bool:
@@ -84,6 +88,11 @@ class Place:
         return self.scene_depth * scale_of(self.in_map)
 
     @property
+    def view_in_map(self) -> np.ndarray:
+        """The pose of the camera whose image has the features."""
+        return self.in_map @ self.first_from_own if self.camera else self.in_map
+
+    @property
     def map_from_path(self) -> np.ndarray:
         """The correction here."""
         return self.in_map @ invert(self.pose)
@@ -91,6 +100,10 @@ class Place:
     def distance_to(self, others: np.ndarray) -> np.ndarray:
         """The direct distance to one pose (4, 4) in the map, or to each of many."""
         return pose_distances(self.in_map, others, self.depth_in_map)
+
+    def view_distance_to(self, views: np.ndarray) -> np.ndarray:
+        """The same from `view_in_map`."""
+        return pose_distances(self.view_in_map, views, self.depth_in_map)
 
 
 def pose_distances(first: np.ndarray, second: np.ndarray, scene_depth: float | np.ndarray) -> np.ndarray:

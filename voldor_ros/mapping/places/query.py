@@ -47,7 +47,7 @@ class InitialPose(NamedTuple):
 
 
 class LoopQuery(NamedTuple):
-    """A frame for the search. Poses are the camera's, in the frame of the `KeyframePath`."""
+    """A frame for the search. Poses are the first camera's, in the frame of the `KeyframePath`."""
 
     number: int
     features: Features
@@ -55,6 +55,10 @@ class LoopQuery(NamedTuple):
     """In pixels, of the image in which they were found."""
     is_keyframe: bool
     pose: np.ndarray
+    camera: int
+    """The index of the one whose image has the features."""
+    first_from_own: np.ndarray
+    """(4, 4) its pose in the first one's frame."""
     scene_depth: float
     is_metric: bool
     continuity: Continuity
@@ -95,6 +99,8 @@ class LoopResult(NamedTuple):
     """The run's places of which it is not known where they lie in the loaded map."""
     wants_relocalization: bool
     """Whether the frames between keyframes are wanted too."""
+    awaits_confirmation: bool
+    """Whether the image was recognised, but the next queries must bear that out."""
 
 
 class MapInfo(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voldor_ros.geometry.lie import invert, per_axis
+from voldor_ros.geometry.lie import adjoint, invert, per_axis, scaled
 from voldor_ros.geometry.similarity import angle_between, scale_of, similarity
 from voldor_ros.mapping.atlas import Atlas
 from voldor_ros.mapping.places.geometric_verification import overlap
@@ -47,25 +47,27 @@ class PlaceMatch(NamedTuple):
 class PlaceSearch:
     """For the atlas's newest place. `is_metric` says that it and the map both have metric scale.
 
-    `sigma` is that of its pose in the loaded map, as a distance.
+    `sigma` is that of its pose in the loaded map, as a distance. If that map `is_in_metres`, an extra camera's lever
+    arm is known there, whatever the run's own scale.
     """
 
-    def __init__(self, atlas: Atlas, query: LoopQuery, is_metric: bool, sigma: float) -> None:
+    def __init__(self, atlas: Atlas, query: LoopQuery, is_metric: bool, sigma: float, is_in_metres: bool) -> None:
         self._slack = _SIGMAS * sigma
         self._atlas = atlas
         self._new = atlas.places[-1]
         self._features = query.features
         self._focal = query.focal
         self._is_metric = is_metric
+        self._metric_extrinsics = query.first_from_own if is_in_metres else None
         self._hint = query.hint
-        self._poses = atlas.poses()
+        self._poses = atlas.view_poses()
         self._has_seen_likeness = False
         self.distances = atlas.graph_distances_from(self._new)
         """To each place, along the links."""
         self._is_eligible = np.array([place.features is not None for place in atlas.places])
         self._is_eligible[first_recent_row(atlas.places, self._new) :] = False
         self._is_loaded = np.arange(len(atlas.places)) < atlas.loaded
-        self._direct_distances = np.where(np.isfinite(self.distances), self._new.distance_to(self._poses), np.inf)
+        self._direct_distances = np.where(np.isfinite(self.distances), self._new.view_distance_to(self._poses), np.inf)
 
     @property
     def expects_loaded_place(self) -> bool:
@@ -133,7 +135,7 @@ class PlaceSearch:
         crowding = np.zeros(len(scores), int)
         while len(rows) < _BEST_SCORED and scores.max() > 0:
             rows.append(int(np.argmax(scores)))
-            crowding += self._atlas.places[rows[-1]].distance_to(self._poses) < _ELSEWHERE
+            crowding += self._atlas.places[rows[-1]].view_distance_to(self._poses) < _ELSEWHERE
             scores[rows[-1]] = 0.0
             scores[crowding >= _FROM_ONE_SPOT] = 0.0
         return rows
@@ -158,18 +160,21 @@ class PlaceSearch:
         """If the two views overlap."""
         old = self._atlas.places[row]
         assert old.features is not None
-        guess = invert(old.in_map) @ self._new.in_map if is_guided else None
+        guess = invert(old.view_in_map) @ self._new.view_in_map if is_guided else None
         found = overlap(old.features, self._features, self._focal, guess)
         if found is None or pose_distances(np.eye(4), found.old_from_new, old.scene_depth) > _MAX_APART:
             return None
         if self._is_metric and not self._has_same_size(old, found.scale):
             return None
         scale = 1.0 if self._is_metric else found.scale or self._guessed_scale(old)
-        scaling = per_axis(1 / scale, 1.0)
+        first_from_own = self._new.first_from_own
+        if old.is_loaded and self._metric_extrinsics is not None:
+            first_from_own = scaled(self._metric_extrinsics, 1 / scale)
+        to_first = adjoint(first_from_own) * per_axis(1 / scale, 1.0)
         return LoopConstraint(
             old=old,
-            old_from_new=similarity(found.old_from_new, scale),
-            covariance=found.covariance * np.outer(scaling, scaling),
+            old_from_new=old.first_from_own @ similarity(found.old_from_new, scale) @ invert(first_from_own),
+            covariance=to_first @ found.covariance @ to_first.T,
             has_scale=self._is_metric or found.scale is not None,
         )
 

@@ -57,7 +57,7 @@ def save(
     if not kept:
         raise InputError(f"no map is written to {path}: nothing has been seen with depth yet")
     rows = [place.row for place in kept]
-    links = representatives[atlas.links()]
+    links = representatives[np.vstack([atlas.links(), _steps_of_each_camera(atlas)])]
     links = links[(links != _NO_REPRESENTATIVE).all(axis=1) & (links[:, 0] != links[:, 1])]
     places, points = _tables(kept)
     stored = StoredMap(
@@ -74,6 +74,19 @@ def save(
     return SaveResult(_info(stored), left_out, *files.write(path, stored))
 
 
+def _steps_of_each_camera(atlas: Atlas) -> np.ndarray:
+    """(L, 2) rows of places. The step from one camera's place to another's would count as a long turn."""
+    steps = []
+    last_rows: dict[int, int] = {}
+    for place in atlas.own:
+        if place.continuity is Continuity.UNKNOWN:
+            last_rows = {}
+        if place.camera in last_rows:
+            steps.append((last_rows[place.camera], place.row))
+        last_rows[place.camera] = place.row
+    return np.array(steps, int).reshape(-1, 2)
+
+
 def _has_points(place: Place) -> bool:
     """Whether a view can be matched with it."""
     return place.features is not None and int(np.isfinite(place.features.depth).sum()) >= MIN_POINTS
@@ -81,7 +94,7 @@ def _has_points(place: Place) -> bool:
 
 def _representatives(atlas: Atlas, is_located: np.ndarray) -> np.ndarray:
     """For each place, the row that stands for it in the file: its own, an earlier visit's, or its neighbour's."""
-    poses = atlas.poses()
+    poses = atlas.view_poses()
     parts = atlas.parts()
     rows = np.arange(len(poses))
     representatives = np.where(rows < atlas.loaded, rows, _NO_REPRESENTATIVE)
@@ -91,7 +104,7 @@ def _representatives(atlas: Atlas, is_located: np.ndarray) -> np.ndarray:
         if _has_points(place):
             is_earlier = rows < first_recent_row(atlas.places, place)
             earlier = np.flatnonzero((representatives == rows) & (parts == parts[place.row]) & is_earlier)
-            distances = place.distance_to(poses[earlier])
+            distances = place.view_distance_to(poses[earlier])
             representatives[place.row] = earlier[np.argmin(distances)] if (distances < SAME_VIEW).any() else place.row
         elif place.constraints:
             representatives[place.row] = representatives[place.constraints[0].old.row]
@@ -109,7 +122,7 @@ def _tables(kept: list[Place]) -> tuple[np.ndarray, np.ndarray]:
     pieces = np.split(points, np.cumsum(places["points"])[:-1])
     for row, (place, each, piece) in enumerate(zip(kept, features, pieces, strict=True)):
         scale = 1.0 if place.is_loaded else scale_of(place.in_map)
-        places["pose"][row] = place.in_map if place.is_loaded else orthonormal(rigid_part(place.in_map))
+        places["pose"][row] = place.in_map if place.is_loaded else orthonormal(rigid_part(place.view_in_map))
         places["scene_depth"][row] = scale * place.scene_depth
         places["turn_rate"][row] = each.turn_rate
         piece["descriptor"] = each.descriptors

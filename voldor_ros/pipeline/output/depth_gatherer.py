@@ -7,7 +7,7 @@ from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, ScaleSource
 from voldor_ros.estimator.inputs.inputs import Inputs
 from voldor_ros.geometry.floor import Floor
-from voldor_ros.geometry.lie import invert, se3_exp
+from voldor_ros.geometry.lie import invert
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.output.current_depth import PendingDepth
 from voldor_ros.pipeline.per_frame.branch import FrameBranch
@@ -77,10 +77,8 @@ class DepthGatherer:
             keyframe = self._frame_branch.last_keyframe(frame) if estimate.placed_by else None
             if keyframe is None:
                 continue
-            camera, rectifier = (
-                self._frame_branch.cameras[frame.camera],
-                preprocessors[frame.camera].frame_builder.rectifier,
-            )
+            camera = self._frame_branch.cameras[frame.camera]
+            rectifier = preprocessors[frame.camera].frame_builder.rectifier
             depths[frame.camera] = PendingDepth(
                 frame=frame,
                 rectifier=rectifier,
@@ -90,10 +88,7 @@ class DepthGatherer:
                 is_keyframe=camera.last_dense == frame.number,
                 awaits_sensor=False,
                 floor=first.floor and first.floor.seen_from(camera.body_from_view),
-                pose=odom_from_body
-                @ camera.body_from_view
-                @ se3_exp(camera.offset(frame))
-                @ rectifier.view_from_camera,
+                pose=odom_from_body @ camera.body_from_frame(frame) @ rectifier.view_from_camera,
             )
         self.extra_depths = depths
 

@@ -12,7 +12,7 @@ from voldor_ros.estimator.estimator import Estimator, FusedPose
 from voldor_ros.estimator.fusion import PROPAGATING
 from voldor_ros.estimator.link import Source
 from voldor_ros.estimator.window import SlidingWindow
-from voldor_ros.geometry.lie import invert, se3_exp
+from voldor_ros.geometry.lie import invert
 from voldor_ros.mapping.corrections import Corrections
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.keyframes.branch import FinishedKeyframe, KeyframeBranch, NewKeyframe
@@ -159,8 +159,17 @@ class FrameBranch:
         newest = camera.newest
         if newest is None or not (self.state.has_depth and newest.has_depth):
             return None
-        pose = self._motion.pose @ camera.body_from_view @ se3_exp(camera.offset(frame))
+        pose = self._motion.pose @ camera.body_from_frame(frame)
         return LastKeyframe(newest.refinement, invert(newest.keyframe.pose) @ pose, newest.keyframe.number)
+
+    def dense_results(self) -> dict[int, Keyframe]:
+        """The newest of each camera that has depth, by its index."""
+        extras = {each.index: each.newest.keyframe for each in self.cameras[1:] if each.newest and each.has_depth}
+        return ({0: self.keyframe} if self.keyframe else {}) | extras if self.state.has_depth else {}
+
+    def scene_depths(self) -> list[float]:
+        """Each camera's typical one."""
+        return [each.newest.scene_depth if each.newest else self.scene_size.depth for each in self.cameras]
 
     def close(self) -> None:
         """End the background work."""

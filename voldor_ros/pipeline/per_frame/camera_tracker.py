@@ -72,11 +72,15 @@ class CameraTracker:
             adjoint(invert(self.body_from_view)) @ self._estimator.twist * frame.delay if frame.delay else np.zeros(6)
         )
 
+    def body_from_frame(self, frame: Frame) -> np.ndarray:
+        """(4, 4) its pose at the frame's own stamp, by that `offset`."""
+        return self.body_from_view @ se3_exp(self.offset(frame))
+
     def track(self, frame: Frame, is_on_map: bool) -> tuple[PoseMeasurement | None, PhotometricCheck]:
         """The tracker's pose measurement, and the photometric check for any pose on the present map."""
         assert self.newest is not None and self._last_seen is not None
         estimator, reference, tracking_map = self._estimator, self.newest.reference, self.newest.tracking_map
-        body_from_image = self.body_from_view @ se3_exp(self.offset(frame))
+        body_from_image = self.body_from_frame(frame)
         is_propagated = bool(estimator.propagated_by)
         check = PhotometricCheck(reference, frame.small, estimator.predicted @ body_from_image, is_propagated)
         if tracking_map is None:
@@ -94,7 +98,7 @@ class CameraTracker:
         """(4, 4) by the camera's own last step. The body's velocity would feed this pose's error back into the next."""
         frame, last = seen.frame, self._last_seen
         if not (frame.delay and last and _SHORTEST_PERIOD < frame.stamp - last.stamp < _LONGEST_PERIOD):
-            return self.body_from_view @ se3_exp(self.offset(frame))
+            return self.body_from_frame(frame)
         step = se3_log(invert(last.world_from_camera) @ seen.measurement.world_from_camera)
         return self.body_from_view @ se3_exp(step * frame.delay / (frame.stamp - last.stamp))
 
