@@ -1,6 +1,7 @@
 """A recorded drive through the odometry, frame by frame, for the benchmarks of navigation."""
 
 import logging
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -26,18 +27,21 @@ class Step(NamedTuple):
     """(H, W) in metres; None in stereo."""
 
 
-def drive_through(drive: Path, setup: Setup, *settings: str) -> Iterator[Step]:
+def drive_through(
+    drive: Path, setup: Setup, *settings: str, start: float = 0.0, duration: float = math.inf
+) -> Iterator[Step]:
     """With RAFT, on one thread. The caller closes the odometry."""
     logging.disable(logging.WARNING)
     config = configured(setup.mode, settings=("threads=1", *setup.settings, *settings))
     config.update({"wheels.enabled": setup.has_wheels, "imu.enabled": setup.has_imu})
     read_as = configured(Mode.STEREO if setup.mode is Mode.STEREO else Mode.RGBD)
+    read_as.extra_images = config.extra_images
     odometry = None
-    for capture in open_recording(drive / "bag", Options(read_as)).captures:
+    for capture in open_recording(drive / "bag", Options(read_as), start=start, duration=duration).captures:
         sensor_frame = capture.load()
         depth = sensor_frame.extras.depth
         if setup.mode is Mode.MONO:
-            sensor_frame = sensor_frame._replace(extras=Extras())
+            sensor_frame = sensor_frame._replace(extras=Extras(extra_images=sensor_frame.extras.extra_images))
         odometry = odometry or Odometry(sensor_frame.rig, config)
         for reading in capture.readings:
             reading.feed(odometry)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from voldor_ros import Odometry
 from voldor_ros.config import Mode
 from voldor_ros.estimate import TrackingState
 from voldor_ros.estimator.calibration.result import Calibration
+from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.readings.reading import Reading
 from voldor_ros.messages.roles import Role
 from voldor_ros.recordings.ground_truth import read_tum
@@ -49,6 +51,8 @@ class Trial(NamedTuple):
     paths: Path | None = None
     """A folder that gets each frame's pose, covariance and truth."""
     miscalibration: Miscalibration | None = None
+    change: Callable[[SensorFrame, float], SensorFrame] | None = None
+    """Of each frame, given its seconds since the first."""
 
 
 class Outcome(NamedTuple):
@@ -68,6 +72,8 @@ class Outcome(NamedTuple):
     calibration: Calibration
     """After the first 30 s."""
     warnings: list[str]
+    way: float
+    """The metres that were driven."""
 
 
 def run(trial: Trial) -> Outcome:
@@ -79,12 +85,14 @@ def run(trial: Trial) -> Outcome:
     logging.getLogger("voldor_ros").propagate = False
     odometry = calibration = None
     readings: list[Reading] = []
-    rows = []
+    rows: list[tuple[float, np.ndarray, np.ndarray, bool, str, str]] = []
     warned_at: list[float] = []
     cpu = 0.0
     with collected_warnings() as warnings:
         for capture in recording.captures:
             sensor_frame = capture.load()
+            if trial.change:
+                sensor_frame = trial.change(sensor_frame, capture.stamp / 1e9 - rows[0][0] if rows else 0.0)
             odometry = odometry or Odometry(sensor_frame.rig, config)
             readings += capture.readings
             sent = capture.readings
@@ -127,6 +135,7 @@ def run(trial: Trial) -> Outcome:
         cpu_ms=1e3 * cpu / len(rows),
         calibration=calibration or odometry.calibration(),
         warnings=warnings.texts,
+        way=float(np.linalg.norm(np.diff(truth[:, :3, 3], axis=0), axis=1).sum()),
     )
 
 

@@ -2,7 +2,8 @@
 
 from rosbags import rosbag1, rosbag2
 
-from voldor_ros.messages.driver_messages import reading_message, sensor_messages
+from test.support import stamp as stamp_at
+from voldor_ros.messages.driver_messages import extra_camera_messages, reading_message, sensor_messages
 from voldor_ros.messages.roles import IMU_AND_WHEELS, INPUTS, Role
 from voldor_ros.recordings.bags.storage import typestore
 from voldor_ros.results.result_bag import build
@@ -45,6 +46,16 @@ def write_bag(path, stamped_sensor_frames, storage="mcap", compression=None, top
 def write_messages(path, messages):
     """An MCAP bag of such messages, in any order."""
     return _write(path, sorted(messages, key=lambda each: each[0]), "mcap", compression=None)
+
+
+def write_rig_bag(path, sensor_frames, without=()):
+    """With their extra cameras, and without these topics."""
+    messages = []
+    for index, sensor_frame in enumerate(sensor_frames):
+        messages += messages_of(sensor_frame, stamp_at(index))
+        for topic, message in extra_camera_messages(sensor_frame, stamp_at(index)):
+            messages.append((stamp_at(index) + 1, topic.name, f"sensor_msgs/msg/{topic.kind}", message))
+    return write_messages(path, [each for each in messages if each[1] not in without])
 
 
 def _write(path, messages, storage, compression):

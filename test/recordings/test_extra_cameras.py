@@ -7,29 +7,19 @@ import numpy as np
 import pytest
 import yaml
 
-from test.recordings.bag_writer import messages_of, write_messages
+from test.recordings.bag_writer import write_rig_bag
 from test.recordings.test_robots_bags import read
 from test.rigs import REAR, film_rig
-from test.support import CAMERA, QUICK_FLAGS, pose, stamp, write_folder
+from test.support import CAMERA, QUICK_FLAGS, pose, write_folder
 from voldor_ros import Config, VoldorError
 from voldor_ros.calibration.camchain import extra_cameras_in
 from voldor_ros.cli.main import main
 from voldor_ros.geometry.lie import invert
-from voldor_ros.messages.driver_messages import extra_camera_messages
 
 
 @pytest.fixture(scope="module")
 def sensor_frames():
     return film_rig(12, "rgbd", delay=0.02, sends=lambda index: index % 2 == 0)
-
-
-def write(path, sensor_frames, without=()):
-    messages = []
-    for index, sensor_frame in enumerate(sensor_frames):
-        messages += messages_of(sensor_frame, stamp(index))
-        for topic, message in extra_camera_messages(sensor_frame, stamp(index)):
-            messages.append((stamp(index) + 1, topic.name, f"sensor_msgs/msg/{topic.kind}", message))
-    return write_messages(path, [each for each in messages if each[1] not in without])
 
 
 def camchain(path, cameras):
@@ -51,7 +41,7 @@ def camchain(path, cameras):
 
 
 def test_a_further_camera_is_named_and_used_only_when_asked(tmp_path, sensor_frames, caplog):
-    bag = write(tmp_path / "bag", sensor_frames)
+    bag = write_rig_bag(tmp_path / "bag", sensor_frames)
     with caplog.at_level(logging.INFO):
         assert read(bag)[1][0].rig.extra_cameras == ()
     assert "--extra-topic would add: /rear/image" in caplog.text
@@ -66,7 +56,7 @@ def test_a_further_camera_is_named_and_used_only_when_asked(tmp_path, sensor_fra
 
 
 def test_voldor_run_takes_it(tmp_path, sensor_frames):
-    bag = write(tmp_path / "bag", sensor_frames)
+    bag = write_rig_bag(tmp_path / "bag", sensor_frames)
     assert not main(["run", str(bag), "--extra-topic", REAR.name, "--output", str(tmp_path / "out"), *QUICK_FLAGS])
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert (summary["lost_frames"], summary["settings"]["extra_images"]) == (0, REAR.name)
@@ -83,7 +73,7 @@ def test_voldor_run_takes_it(tmp_path, sensor_frames):
 )
 def test_one_that_cannot_be_used_is_refused_with_the_cause(tmp_path, sensor_frames, without, topics, cause):
     with pytest.raises(VoldorError, match=cause):
-        read(write(tmp_path / "bag", sensor_frames, without), extra_images=topics)
+        read(write_rig_bag(tmp_path / "bag", sensor_frames, without), extra_images=topics)
 
 
 def test_a_folder_of_images_has_no_topics(tmp_path, sensor_frames):
@@ -95,7 +85,7 @@ def test_a_camchain_stands_in_for_camera_info_and_tf(tmp_path, sensor_frames):
     file = camchain(
         tmp_path / "chain.yaml", [("/image", CAMERA, None), (REAR.name, REAR.camera, REAR.camera_from_extra)]
     )
-    bag = write(tmp_path / "bag", sensor_frames, without=["/tf_static", "/rear/camera_info"])
+    bag = write_rig_bag(tmp_path / "bag", sensor_frames, without=["/tf_static", "/rear/camera_info"])
     mode, found = read(bag, extra_images=REAR.name, calibration=str(file))
     (rear,) = found[0].rig.extra_cameras
     assert mode == "rgbd"

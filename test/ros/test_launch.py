@@ -10,6 +10,8 @@ import time
 import pytest
 
 from test.mapping.test_map_file import WITH_GRID
+from test.recordings.bag_writer import write_rig_bag
+from test.rigs import REAR, film_rig
 from test.support import ROOT, need, write_folder
 
 need("rclpy")
@@ -17,6 +19,7 @@ if not shutil.which("ros2"):
     pytest.skip("ros2 launch comes only with a ROS distribution", allow_module_level=True)
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import GetParameters
+from sensor_msgs.msg import Image
 
 from test.ros.robot import START_TIMEOUT, until
 from voldor_ros.ros import round_trip
@@ -70,6 +73,14 @@ def test_a_bag_is_played_and_then_all_ends(launch, sensor_frames, tmp_path):
     assert len(listener.messages["/odom"]) > 5
     assert "did you mean camera_height" in (tmp_path / "log").read_text()
     assert "ERROR" not in (tmp_path / "log").read_text()
+
+
+def test_a_bag_is_played_with_its_extra_camera(launch, tmp_path):
+    with round_trip.listener(round_trip.private_domain()) as listener:
+        listener.listen("/voldor/extra1/depth/image", Image)
+        bag = write_rig_bag(tmp_path / "bag", film_rig(40, "rgbd"))
+        assert launch(f"bag:={bag}", f"extra_images:={REAR.name}").wait(START_TIMEOUT) == 0
+    assert listener.messages["/voldor/extra1/depth/image"]
 
 
 def test_a_bag_is_mapped_and_then_localised_in(launch, sensor_frames, tmp_path):
