@@ -109,7 +109,7 @@ class Odometry:
     @property
     def rig(self) -> Rig:
         """The sensors in use."""
-        return self._frame_builder.rig
+        return self._preprocessors.rig
 
     @property
     def down(self) -> np.ndarray:

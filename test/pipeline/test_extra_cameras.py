@@ -81,6 +81,21 @@ def test_an_extra_camera_has_its_own_depth_in_the_first_ones_metres(rgbd):
         odometry.current_depth("side")
 
 
+@pytest.mark.parametrize(("x", "delay", "is_pair"), [(0.3, 0.0, True), (0.3, 0.03, False), (-0.3, 0.0, False)])
+def test_a_camera_that_is_triggered_with_the_first_and_lies_to_its_right_makes_a_stereo_pair(x, delay, is_pair):
+    sensor_frames = film_rig(14, extras=[ExtraCamera("beside", CAMERA, pose(x=x))], delay=delay)
+    odometry, estimates = run(sensor_frames, {"mode": "mono"})
+    assert odometry.rig.right is None
+    assert (estimates[-1].scale_source == "stereo", estimates[-1].state) == (is_pair, "tracking")
+    assert ate(estimates, drive(14), fit_scale=not is_pair) < (0.03 if is_pair else 0.3)
+
+
+def test_cameras_in_one_spot_give_no_metres():
+    estimates = track(film_rig(40, extras=[replace(REAR, camera_from_extra=pose(yaw=1.2))]))
+    assert {each.scale_source for each in estimates} == {"arbitrary"}
+    assert ate(estimates, drive(40), fit_scale=True) < 0.05
+
+
 @pytest.mark.slow
 def test_four_cameras_share_about_two_flows_at_each_keyframe(monkeypatch):
     followed = []

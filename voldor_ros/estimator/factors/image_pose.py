@@ -13,12 +13,18 @@ from voldor_ros.estimator.factors.extrinsics import corrected
 from voldor_ros.estimator.state import CAMERA_EXTRINSICS, LOG_SCALE, Key, Values, offset_key, pose_key
 from voldor_ros.geometry.lie import adjoint, invert, scaled, se3_exp, se3_log_jacobian, skew, so3_right_jacobian
 
+_LARGEST_LOG_SCALE = 20.0  # While the scale is vague, a trial step of the optimizer may go anywhere.
+
+
+def _units_per_metre(values: Values) -> float:
+    return math.exp(min(-values[LOG_SCALE][0], _LARGEST_LOG_SCALE))
+
 
 def body_from_view(given: np.ndarray, camera: int, values: Values) -> np.ndarray:
     """A camera's extrinsics (4, 4) in map units, from those that were `given` in metres."""
     if camera == 0:
         return given
-    return scaled(corrected(given, values[CAMERA_EXTRINSICS.of_camera(camera)]), math.exp(-values[LOG_SCALE][0]))
+    return scaled(corrected(given, values[CAMERA_EXTRINSICS.of_camera(camera)]), _units_per_metre(values))
 
 
 class Image(NamedTuple):
@@ -48,7 +54,7 @@ class Image(NamedTuple):
         lever = body_from_view(given, self.camera, values)[:3, 3]
         by_rotation = so3_right_jacobian(-values[CAMERA_EXTRINSICS.of_camera(self.camera)][3:])
         by_extrinsics = np.zeros((6, 6))
-        by_extrinsics[:3, :3] = math.exp(-values[LOG_SCALE][0]) * np.eye(3)
+        by_extrinsics[:3, :3] = _units_per_metre(values) * np.eye(3)
         by_extrinsics[:3, 3:] = skew(lever) @ by_rotation
         by_extrinsics[3:, 3:] = by_rotation
         jacobians = [from_body, from_body @ by_extrinsics, from_body[:, :3] @ -lever[:, None]]

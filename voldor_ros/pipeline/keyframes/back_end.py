@@ -188,8 +188,11 @@ class BackEnd:
         return self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)
 
     def _hold_lever_arms(self) -> None:
-        """Beside the ground, they do not observe the scale. They show it only in turns, where vision errs most."""
-        for local_map in self._maps if self._camera_height else ():
+        """Beside the ground, they do not observe the scale: they show it only in turns, where vision errs most.
+
+        Nor do those of cameras in one spot, whose least error would pass for a lever arm in an ever smaller world.
+        """
+        for local_map in self._maps if self._camera_height or not self._has_lever_arms else ():
             local_map.held = {LOG_SCALE: self._window.values[LOG_SCALE]}
 
     def _has_newest(self, local_map: LocalMap) -> bool:
