@@ -44,6 +44,7 @@ def test_either_camera_carries_the_pose_and_the_other_is_reported_and_taken_back
     assert distance(estimates[-1].pose, drive(COUNT)[-1]) < 0.2  # After 9 m.
     assert [estimates[index].camera_states for index in (14, 41, -1)] == [("seeing",) * 2, states, ("seeing",) * 2]
     assert caplog.text.count(warning) == 1
+    assert estimates[41].scale_source == ("rgbd" if spoil is extras_covered else "carried")
     assert all(camera.weakness < math.inf for camera in odometry._frame_branch.cameras)
 
 

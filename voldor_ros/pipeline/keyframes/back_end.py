@@ -21,6 +21,7 @@ from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, WHEEL_GAINS, Values
 from voldor_ros.estimator.window import FREE_KEYFRAMES, LandmarkTerms, Marginal, SlidingWindow, landmark_solution
 from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
+from voldor_ros.pipeline.keyframes.lever_arms import LeverArms
 from voldor_ros.sensors.ground.alignment import GroundPlane
 
 _SCALE_WALK = 0.004  # By which a monocular camera's scale drifts at each keyframe, beyond what its landmarks show.
@@ -30,7 +31,6 @@ _LARGEST_WALK = 0.5  # For the weakest vision, under which a map can shrink tenf
 _UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's scale is arbitrary.
 _USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
 _GUESSED_SCALE = 1.0  # The same for a new map of cameras that lie apart. Their lever arms need some scale at once.
-_APART = 0.02  # Metres between two cameras, from which they count as that.
 _LASTING = 2.0  # On the reported one, for wheels. The error of their radius is the same in every step, and so adds up.
 _OUTWEIGHED = 0.55  # Of a gain's prior deviation. Under it, other sensors know the scale better than this one.
 _BY_LINKS = {ScaleSource.WHEELS: Source.WHEELS, ScaleSource.IMU: Source.IMU}
@@ -74,7 +74,7 @@ class BackEnd:
         self._maps = local_maps
         self._camera_height = camera_height
         self._extra_cameras = extra_cameras
-        self._has_lever_arms = bool(local_maps) and any(camera.distance > _APART for camera in extra_cameras)
+        self._lever_arms = LeverArms(extra_cameras if local_maps else ())
         self._ground = GroundInput()
         self._scale_sigma = math.inf
         self._is_scale_guessed = False
@@ -106,7 +106,7 @@ class BackEnd:
         """The newest node will be the first keyframe of a new map."""
         window = self._window
         window.begin_map()
-        self._is_scale_guessed = self._has_lever_arms and not window.sources & set(_BY_LINKS.values())
+        self._is_scale_guessed = self._lever_arms.exist and not window.sources & set(_BY_LINKS.values())
         if self._is_scale_guessed:
             window.initialize([Prior.with_sigmas(LOG_SCALE, np.zeros(1), _GUESSED_SCALE)])
         self._ground.lose_scale()
@@ -148,10 +148,13 @@ class BackEnd:
     ) -> WindowResult:
         """Make the newest node a keyframe, solve, and bring the map into metres as far as they are known."""
         window = self._window
-        window.add_keyframe(scale_walk=None if has_sensor else self._scale_walk(measured))
+        scale_walk = None if has_sensor else self._scale_walk(measured)
+        window.add_keyframe(scale_walk)
+        sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
+        self._follow_lever_arms(None if sources or self._camera_height else scale_walk)
         has_wheels = Source.WHEELS in window.sources
         self._hold_lever_arms()
-        has_other_baseline = has_wheels or self._has_lever_arms
+        has_other_baseline = has_wheels or self._lever_arms.exist
         landmarks = {
             each: terms for each in self._maps if has_depth and (terms := each.landmark_terms(has_other_baseline))
         }
@@ -161,7 +164,6 @@ class BackEnd:
             *(prior for each in self._maps for prior in each.calibration.priors),
             *(camera.prior for camera in self._extra_cameras),
         ]
-        sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         solve = partial(
             window.optimize,
             is_covisible=any(self._has_newest(each) and each.is_newest_covisible() for each in landmarks),
@@ -187,12 +189,24 @@ class BackEnd:
             local_map.update(self.poses_of(local_map.extrinsics), terms and landmark_solution(solved, terms))
         return self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)
 
+    def _follow_lever_arms(self, scale_walk: float | None) -> None:
+        """None if another sensor gives metres. When two cameras see again, the scale is as vague as it has become."""
+        window, arms = self._window, self._lever_arms
+        if scale_walk is None:
+            arms.least_sigma = 0.0
+            return
+        drift = arms.least_sigma
+        seeing = sum(self._has_newest(each) and each.is_newest_covisible() for each in self._maps)
+        arms.add_keyframe(seeing, scale_walk, min(self._scale_sigma, _GUESSED_SCALE))
+        if drift > self._scale_sigma and not arms.least_sigma:
+            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE], min(drift, _GUESSED_SCALE))])
+
     def _hold_lever_arms(self) -> None:
         """Beside the ground, they do not observe the scale: they show it only in turns, where vision errs most.
 
         Nor do those of cameras in one spot, whose least error would pass for a lever arm in an ever smaller world.
         """
-        for local_map in self._maps if self._camera_height or not self._has_lever_arms else ():
+        for local_map in self._maps if self._camera_height or not self._lever_arms.exist else ():
             local_map.held = {LOG_SCALE: self._window.values[LOG_SCALE]}
 
     def _has_newest(self, local_map: LocalMap) -> bool:
@@ -253,6 +267,7 @@ class BackEnd:
             self._hold_lever_arms()
             for local_map in self._maps:
                 local_map.rescale(factor, self._window.pose(marginal.node.number)[:3, 3])
+        sigma = max(sigma, self._lever_arms.least_sigma)
         self._is_scale_guessed &= not (sources or (has_depth and sigma < _USEFUL_SCALE))
         if self._is_scale_guessed:
             return WindowResult(marginal, factor, math.inf, ())
@@ -260,6 +275,7 @@ class BackEnd:
         sources = sorted(sources, key=lambda source: outweighed.get(source, False)) if sigma < _USEFUL_SCALE else []
         if set(sources) <= {ScaleSource.CAMERA_HEIGHT}:
             sigma = max(sigma, self._ground.least_sigma)
-        if self._has_lever_arms and has_depth and sigma < _USEFUL_SCALE and not (sources or self._camera_height):
+        is_by_cameras = self._lever_arms.exist and not (self._lever_arms.least_sigma or sources or self._camera_height)
+        if is_by_cameras and has_depth and sigma < _USEFUL_SCALE:
             sources = [ScaleSource.CAMERAS]
         return WindowResult(marginal, factor, sigma if has_depth else 0.0, tuple(sources))

@@ -1,0 +1,26 @@
+"""The distances between a rig's cameras as a source of metric scale."""
+
+import math
+from collections.abc import Sequence
+
+from voldor_ros.estimator.calibration.camera_extrinsics import CameraExtrinsics
+
+_APART = 0.02  # Metres between two cameras, from which they have a lever arm.
+
+
+class LeverArms:
+    """They measure the scale only while two cameras see.
+
+    One camera's lever arm stays tied to the scale all the same, since that keeps the map's size through a turn on the
+    spot. But the window then only confirms the scale that it was given, and its deviation is too small.
+    """
+
+    def __init__(self, extra_cameras: Sequence[CameraExtrinsics]) -> None:
+        self.exist = any(camera.distance > _APART for camera in extra_cameras)
+        self.least_sigma = 0.0
+        """Of the scale's logarithm: its drift since it was last measured. It is 0 while two cameras see."""
+
+    def add_keyframe(self, seeing: int, scale_walk: float, sigma_before: float) -> None:
+        """So many cameras have a part in it, and no other sensor gives metres."""
+        is_carried = self.exist and seeing < 2
+        self.least_sigma = math.hypot(self.least_sigma or sigma_before, scale_walk) if is_carried else 0.0
