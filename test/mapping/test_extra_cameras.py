@@ -20,6 +20,7 @@ from test.support import dark, distance, need
 from voldor_ros.geometry.lie import invert
 from voldor_ros.mapping.places.view_selection import ViewSelection
 
+pytestmark = pytest.mark.slow
 THERE = straight(0, 3.0)
 BACK = straight(2.6, 1.0, y=0.1, yaw=math.pi)
 

@@ -48,12 +48,14 @@ def test_either_camera_carries_the_pose_and_the_other_is_reported_and_taken_back
     assert all(camera.weakness < math.inf for camera in odometry._frame_branch.cameras)
 
 
+@pytest.mark.slow
 def test_a_rig_starts_with_its_first_camera_covered():
     estimates = track([dark(each) for each in film_rig(30)], {"camera_height": CAMERA_HEIGHT})
     assert {each.state for each in estimates[8:]} == {"tracking"}
     assert ate(estimates[12:], drive(30)[12:]) < 0.15
 
 
+@pytest.mark.slow
 def test_a_slower_camera_at_its_own_instants_carries_the_pose():
     sensor_frames = film_rig(45, "rgbd", delay=0.04, sends=lambda index: index % 3 > 0)
     estimates = track([dark(each) if index >= 20 else each for index, each in enumerate(sensor_frames)])
@@ -61,6 +63,7 @@ def test_a_slower_camera_at_its_own_instants_carries_the_pose():
     assert distance(estimates[-1].pose, drive(45)[-1]) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refines", [True, False])
 def test_extrinsics_that_are_two_degrees_off_are_refined(refines):
     told = replace(REAR, camera_from_extra=REAR.camera_from_extra @ pose(yaw=math.radians(2)))
@@ -91,6 +94,7 @@ def test_a_camera_that_is_triggered_with_the_first_and_lies_to_its_right_makes_a
     assert ate(estimates, drive(14), fit_scale=not is_pair) < (0.03 if is_pair else 0.3)
 
 
+@pytest.mark.slow
 def test_cameras_in_one_spot_give_no_metres():
     estimates = track(film_rig(40, extras=[replace(REAR, camera_from_extra=pose(yaw=1.2))]))
     assert {each.scale_source for each in estimates} == {"arbitrary"}

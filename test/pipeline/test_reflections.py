@@ -7,7 +7,7 @@ from test.mapping.room import BASE_FROM_CAMERA, CAMERA, drive_through, film_room
 from voldor_ros.flow.stream import FlowStream
 from voldor_ros.geometry.base_plane import planar_pose
 from voldor_ros.geometry.lie import transform
-from voldor_ros.pipeline.keyframes import branch, reflections
+from voldor_ros.pipeline.keyframes import camera_mapper, reflections
 
 BASES = straight(0, 1.6)
 
@@ -53,7 +53,7 @@ def test_corners_on_the_floor_become_landmarks_only_if_they_move_with_it(
         verdicts.append((heights_of(window.camera.rays(pixels) / sensed.inverse_depth[:, None]), is_refused))
         return is_refused
 
-    monkeypatch.setattr(branch, "may_be_reflections", recording)
+    monkeypatch.setattr(camera_mapper, "may_be_reflections", recording)
     drive_through(sensor_frames, {})
     assert verdicts[0][1][verdicts[0][0] < 0.01].all()  # Nothing has moved yet at the first keyframe.
     heights, is_refused = map(np.concatenate, zip(*verdicts[1:], strict=True))
@@ -71,6 +71,6 @@ def test_any_number_of_corners_on_the_floor_can_be_checked(monkeypatch):
         return verdicts[: len(pixels)]
 
     counts = []
-    monkeypatch.setattr(branch, "may_be_reflections", with_many)
+    monkeypatch.setattr(camera_mapper, "may_be_reflections", with_many)
     drive_through(film_room(BASES[:10]), {})
     assert max(counts) > 1400

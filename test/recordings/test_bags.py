@@ -87,13 +87,13 @@ def test_a_bag_that_is_cut_short_gives_what_it_holds(tmp_path, mono, storage, co
 
 
 def test_a_choice_of_cameras_is_listed_with_its_flag(tmp_path, mono):
-    topics = {"image": ["/front/image_raw", "/rear/image_raw"], "info": ["/front/camera_info", "/rear/camera_info"]}
+    topics = {"image": ["/front/image_raw", "/wide/image_raw"], "info": ["/front/camera_info", "/wide/camera_info"]}
     path = write_bag(tmp_path / "a", mono[:2], topics=topics)
-    with pytest.raises(VoldorError, match="/front/image_raw, /rear/image_raw with --image-topic"):
+    with pytest.raises(VoldorError, match="/front/image_raw, /wide/image_raw with --image-topic"):
         read(path)
-    assert len(read(path, image="/rear/image_raw")[1]) == 2
+    assert len(read(path, image="/wide/image_raw")[1]) == 2
     with pytest.raises(VoldorError, match="--right-topic"):
-        read(path, "stereo", image="/rear/image_raw")
+        read(path, "stereo", image="/wide/image_raw")
 
 
 def test_a_file_that_is_no_bag(tmp_path):

@@ -23,6 +23,7 @@ def send(robot, sensor_frame, index):
     robot.send(sensor_frame, stamp(index))
 
 
+@pytest.mark.slow
 def test_it_gives_depth_and_obstacles_behind_and_carries_the_pose_while_the_first_is_silent(start):
     sensor_frames = film_rig(40, "rgbd")
     robot = start({"extra_images": REAR.name, "mode": "rgbd"})
