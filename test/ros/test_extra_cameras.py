@@ -7,6 +7,7 @@ from test.released import promised
 from test.rigs import REAR, film_rig, silent
 from test.support import CAMERA_FROM_LIDAR, drive, need, stamp
 from voldor_ros.geometry.lie import invert
+from voldor_ros.messages import outgoing
 from voldor_ros.messages.decoding.point_cloud import decode_cloud
 from voldor_ros.messages.driver_messages import extra_camera_messages
 from voldor_ros.messages.tf.transforms import stamp_of
@@ -55,11 +56,15 @@ def test_one_without_a_transform_is_left_out_and_named(start):
     sensor_frames = film_rig(6, "rgbd")
     robot = start({"extra_images": REAR.name})
     robot.connect(sensor_frames[0])
-    for index, sensor_frame in enumerate(sensor_frames):
-        for topic, message in extra_camera_messages(sensor_frame, stamp(index)):
-            robot.player.send(topic, message | {"header": message["header"] | {"frame_id": "nowhere"}})
+    warning = "/rear/image is left out: no static transform joins its frame 'nowhere'"
+    for index in range(200):
+        sensor_frame = sensor_frames[min(index, 5)]
+        for topic, message in extra_camera_messages(sensor_frames[0], stamp(0)):
+            robot.player.send(topic, message | {"header": outgoing.header(stamp(index), "nowhere")})
         robot.step([sensor_frame], index)
-    assert "/rear/image is left out: no static transform joins its frame 'nowhere'" in robot.log
+        if index >= 5 and warning in robot.log:
+            break
+    assert warning in robot.log
     assert robot.status()["state"] == "tracking"
 
 

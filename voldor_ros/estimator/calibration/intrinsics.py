@@ -37,6 +37,7 @@ _SUSPECT = 2.0  # The same where a false alarm costs little.
 _HELD = np.array([1e-4, 1e-5])  # The deviations of a focal length and a readout that are held.
 _LEAST_KEYFRAMES = 5  # That must have observed it before it is refuted,
 _REMEMBERED = 200  # and the most that count.
+_SETTLED = 0.25  # Of the focal length's error. With less left to correct, the user is told its whole size.
 _LIMITS = (0.25, 0.1, 0.2)  # Of the three intrinsics. More calls for a new calibration.
 
 logger = logging.getLogger(__name__)
@@ -177,13 +178,13 @@ class SelfCalibration:
         return float(np.average(values, weights=sigmas**-2))
 
     def _check_focal_length(self, unheld: float) -> None:
-        has_settled = abs(unheld - self.intrinsics.focal) < _MODEL_ERROR[0] / 2
+        has_settled = abs(unheld - self.intrinsics.focal) < _SETTLED * abs(unheld)
         if self.is_refuted and self.is_significant[0] and has_settled and not self._has_told:
             self._has_told = True
             logger.warning(
                 "the focal length is %.2f times the calibration's, by the motion so far. The odometry corrects that, "
                 "but the depth does not: calibrate %s again",
-                1.0 / (1.0 - self.intrinsics.focal),
+                1.0 / (1.0 - unheld),
                 f"extra camera {self.key.camera}" if self.key.camera else "the camera",
             )
 
