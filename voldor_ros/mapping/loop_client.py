@@ -139,7 +139,9 @@ class LoopClient:
 
     def _feed_grid(self, grid: GridBuilder, estimate: Estimate, frame: FrameInput) -> None:
         grid.catch_up(self._map_from_path)
-        for depth in filter(None, (frame.depth, *frame.extra_depths) if estimate.state != TrackingState.LOST else ()):
+        if estimate.state == TrackingState.LOST:
+            return
+        for depth in filter(None, (frame.depth, *frame.extra_depths)):
             is_in_metres = depth.is_metric
             if self.localization:
                 has_scale = is_in_metres or self.localization.has_scale
