@@ -168,7 +168,7 @@ class Estimator:
     @property
     def extrapolated(self) -> np.ndarray:
         """The same pose by constant velocity alone."""
-        return self.pose @ self._extrapolated_step().mean
+        return self.pose @ self.extrapolated_step().mean
 
     def set_base(self, camera_from_base: np.ndarray) -> None:
         """Say where the base lies. The first time, it has always been there; later, the camera has moved on it."""
@@ -279,18 +279,18 @@ class Estimator:
     @property
     def _present(self) -> Fusion:
         if self._fusion is None:
-            step = self._extrapolated_step()
+            step = self.extrapolated_step()
             link = self.inputs.link(self._filter.node, self._node, step.mean)
             self._fusion = Fusion(self._filter, link, self.inputs.imu.model, step, self.inputs.wheels.is_slipping)
         return self._fusion
 
-    def _extrapolated_step(self) -> UncertainPose:
+    def extrapolated_step(self) -> UncertainPose:
         if math.isinf(self.elapsed):
             return ConstantVelocity().predict(SHORT_GAP, self.scene_depth)
         return self._velocity.predict(self.elapsed, self.scene_depth)
 
     def _advance_without_sensors(self) -> FusedPose:
-        step = _STAYS if math.isinf(self.elapsed) else self._extrapolated_step()
+        step = _STAYS if math.isinf(self.elapsed) else self.extrapolated_step()
         fusion = Fusion(self._filter, Link(self._filter.node, self._node), None, step)
         fusion.update(None, None, self._last_doubt)
         return self._advance(fusion, fusion.step(), vision=None, geometry=None, leading=None)

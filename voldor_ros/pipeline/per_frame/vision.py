@@ -113,6 +113,8 @@ class Vision:
             return of_body[0], list(results)
         weighed = [WeighedPose(pose, each.weigh(pose)) for each, pose in zip(cameras, of_body, strict=True)]
         order = sorted(range(len(results)), key=lambda i: (bool(of_body[i].doubt), cameras[i].weakness))
+        if self._is_better_to_wait(cameras[order[0]], weighed[order[0]]):
+            return None, []
         measurement, accepted = combined([weighed[index] for index in order])
         for index in set(order) - {order[place] for place in accepted}:
             cameras[index].weakness = math.inf
@@ -126,6 +128,15 @@ class Vision:
             1 + camera.weakness <= limit and self._becomes_keyframe(seen.frame, seen.measurement)
             for camera, seen in zip(cameras, results, strict=True)
         )
+
+    def _is_better_to_wait(self, camera: CameraTracker, pose: WeighedPose) -> bool:
+        """For a slower camera that sees much better, if constant velocity bridges the time until its next image with
+        less error than this camera would.
+        """
+        if not any(_COMPARABLE * (1 + each.weakness) < 1 + camera.weakness for each in self.awaited):
+            return False
+        bridged = self._estimator.extrapolated_step().covariance
+        return bool(np.linalg.eigvalsh(bridged - pose.uncertainty)[0] < 0)
 
     def _checked_by_flow(
         self, frame: Frame, tracked: PoseMeasurement | None, check: PhotometricCheck
