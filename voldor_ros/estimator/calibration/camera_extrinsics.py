@@ -14,6 +14,7 @@ from voldor_ros.geometry.lie import per_axis
 # lie close together share one housing, and without another sensor their distance is all that gives metres.
 _OF_DISTANCE = 0.03
 _LEAST_SIGMA = 0.001
+_ROTATION_WALK = 0.1  # Radians for each unit by which the scale's logarithm drifts.
 
 
 class CameraExtrinsics:
@@ -27,11 +28,17 @@ class CameraExtrinsics:
         position_sigma = min(_OF_DISTANCE * self.distance + _LEAST_SIGMA, GIVEN_EXTRINSICS[0])
         self.prior_sigmas = per_axis(position_sigma, GIVEN_EXTRINSICS[3]) if refines else HELD_EXTRINSICS
         self.key = CAMERA_EXTRINSICS.of_camera(camera)
-        self.prior = Prior(self.key, np.zeros(6), np.diag(1.0 / self.prior_sigmas), width=1.0)
-        """It is never marginalized."""
+        self.prior = Prior.with_sigmas(self.key, np.zeros(6), self.prior_sigmas)
+        """It is never marginalized. Under a robust loss, a map with a wrong scale would drag all six values away."""
         self.estimate = np.zeros(6)
         """Of `CAMERA_EXTRINSICS`. It outlives every map."""
         self.sigmas = np.full(6, math.inf)
+
+    def walks(self, scale_walk: float) -> np.ndarray:
+        """(6,) by which they may seem to change while a monocular map's scale drifts by this fraction. So what a
+        distorted map has taught of them fades.
+        """
+        return scale_walk * per_axis(self.distance, _ROTATION_WALK)
 
     def body_from_view(self, values: Values) -> np.ndarray:
         """(4, 4) in map units."""

@@ -30,7 +30,11 @@ class GroundInput:
         Until a second measurement has agreed, each one replaces the last. And a ground that seems too near is no
         reflection, so it may be the scale that is wrong.
         """
-        unexplained = -0.5 * self._failures[-1] if self._failures else 0.0
+        unexplained = 0.0
+        if self._failures:
+            error = self._failures[-1]
+            odds = 1.0 if error < 0 else min(1.0, (len(self._failures) - 1) / (_LONGEST_FAULT - 1))
+            unexplained = 0.5 * odds * abs(error)
         return max(unexplained, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
 
     def lose_scale(self) -> None:
@@ -45,6 +49,9 @@ class GroundInput:
         is_lost = is_alone and scale_sigma > _LOST_SIGMA
         if is_lost:
             self.lose_scale()
+        if not is_first and factor.sigma > max(_LOST_SIGMA, scale_sigma):  # It can neither confirm nor refute.
+            window.add_measurement(factor)
+            return True
         if not (is_first or is_lost) and error**2 < limit * (scale_sigma**2 + factor.sigma**2):
             self._passes = (self._passes or 0) + 1
             self._failures = []

@@ -1,5 +1,6 @@
 """The local map: a few keyframes, the landmarks that they host, and their observations in the other keyframes."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -158,12 +159,17 @@ class LocalMap:
         is_moving = working.contains(pixels, margin=-0.5) & nearest(moving, pixels)
         self._filters.miss(self._observations.landmark[newest][is_moving])
 
-    def add_landmarks(self, pixels: np.ndarray, dense: DepthMap, slopes: np.ndarray, sensed: DepthMap) -> None:
-        """Start landmarks at pixels (N, 2) of the newest keyframe, from a sensor's depth or else VOLDOR's."""
+    def add_landmarks(
+        self, pixels: np.ndarray, dense: DepthMap, slopes: np.ndarray, sensed: DepthMap, confidence: float = 1.0
+    ) -> None:
+        """Start landmarks at pixels (N, 2) of the newest keyframe, from a sensor's depth or else VOLDOR's.
+
+        `confidence` is the factor on the latter's information.
+        """
         rough = ~(dense.sigma < self._typical)
         mean = np.where(rough, self._typical, dense.inverse_depth)
         sigma = np.where(rough, self._typical, dense.sigma)
-        prior_sigma = np.maximum(3.0 * sigma, _VISION_PRIOR * mean)
+        prior_sigma = np.maximum(3.0 * sigma, _VISION_PRIOR * mean) / math.sqrt(confidence)
         known = sensed.known()
         mean = np.where(known, sensed.inverse_depth, mean)
         prior_sigma = np.where(known, sensed.sigma, prior_sigma)

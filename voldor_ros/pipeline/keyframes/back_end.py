@@ -86,6 +86,11 @@ class BackEnd:
         """Of the keyframes, by frame number; oldest first."""
         return {number: self._window.pose(number) for number in self._window.keyframes}
 
+    @property
+    def has_lever_arms(self) -> bool:
+        """See `LeverArms`."""
+        return self._lever_arms.exist
+
     def poses_of(self, camera: CameraExtrinsics) -> dict[int, np.ndarray]:
         """The same of one camera's images."""
         return {number: camera.world_from_image(number, self._window.values) for number in self._window.keyframes}
@@ -150,6 +155,8 @@ class BackEnd:
         window = self._window
         scale_walk = None if has_sensor else self._scale_walk(measured)
         window.add_keyframe(scale_walk)
+        for camera in self._extra_cameras if scale_walk else ():
+            window.let_wander(camera.key, camera.walks(scale_walk or 0.0))
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         self._follow_lever_arms(None if sources or self._camera_height else scale_walk)
         has_wheels = Source.WHEELS in window.sources
@@ -202,11 +209,10 @@ class BackEnd:
             window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE], min(drift, _GUESSED_SCALE))])
 
     def _hold_lever_arms(self) -> None:
-        """Beside the ground, they do not observe the scale: they show it only in turns, where vision errs most.
-
-        Nor do those of cameras in one spot, whose least error would pass for a lever arm in an ever smaller world.
+        """Those of cameras in one spot do not observe the scale: their least error would pass for a lever arm in an
+        ever smaller world.
         """
-        for local_map in self._maps if self._camera_height or not self._lever_arms.exist else ():
+        for local_map in () if self._lever_arms.exist else self._maps:
             local_map.held = {LOG_SCALE: self._window.values[LOG_SCALE]}
 
     def _has_newest(self, local_map: LocalMap) -> bool:

@@ -179,6 +179,9 @@ class KeyframeBranch:
     def _optimize(self, keyframe: NewKeyframe, poses: list[np.ndarray], had_depth: bool) -> FinishedKeyframe:
         """New landmarks, the estimator's window, and its poses and its scale back into VOLDOR's."""
         images, scale, back_end = keyframe.images, keyframe.scale, self._back_end
+        if back_end.has_lever_arms and keyframe.measured.confidence == 1:
+            # Lever arms make the landmarks a sensor of the scale, so weak vision must not look sure even when alone.
+            images = [each._replace(confidence=each.confidence / (1 + keyframe.measured.weakness)) for each in images]
         for image, pose in zip(images, poses, strict=True):
             self.cameras[image.frame.camera].add_to_map(image, pose, keyframe.measured)
         back_end.add_offsets(

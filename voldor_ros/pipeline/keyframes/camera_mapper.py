@@ -1,6 +1,7 @@
 """One camera's part of the keyframe branch: its VOLDOR window, its landmarks, and the ground that it sees."""
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum, auto
@@ -120,6 +121,8 @@ class CameraMapper:
         self._camera_height = config.camera_height
         self._scale_mismatch = ScaleMismatch()
         self._anchor_frame: Frame | None = None
+        self._confidences: deque[float] = deque([1.0], maxlen=2)
+        """Of its images at the last keyframes."""
         self._result: tuple[Keyframe, Deferred, float] | None = None
         """Of the anchor, with the window's scale correction at that time."""
 
@@ -148,6 +151,7 @@ class CameraMapper:
     def add_to_map(self, image: KeyframeImage, world_from_image: np.ndarray, measured: WindowInput) -> None:
         """Seek the landmarks in it, and start new ones."""
         local_map, frame = self.local_map, image.frame
+        self._confidences.append(image.confidence)
         if local_map is None:
             return
         view_from_body = invert(image.body_from_view)
@@ -165,7 +169,7 @@ class CameraMapper:
         taken = local_map.add_keyframe(keyframe, frame.sensor, self._window.typical_inverse_depth)
         if image.dense is not Dense.SKIP:
             local_map.distrust_near(self._window.rigidness < _MOVING, self._window.camera)
-        self._add_landmarks(local_map, frame, taken, has_dense=image.dense is not Dense.SKIP)
+        self._add_landmarks(local_map, image, taken)
 
     def follow_window(self, poses: Mapping[int, np.ndarray], factor: float) -> None:
         """Take over its images' poses from the estimator's window, which has been rescaled by a factor."""
@@ -199,7 +203,8 @@ class CameraMapper:
             return None
         down = ground.plane / np.linalg.norm(ground.plane) if frame.down is None else frame.down
         heights = 1.0 + down @ invert(self.extrinsics.given)[:3, 3] / self._camera_height
-        return ground._replace(plane=ground.plane * heights) if heights > 0 else None
+        sigma = ground.sigma / math.sqrt(min(self._confidences))  # The alignment takes the images' rotation as given.
+        return ground._replace(plane=ground.plane * heights, sigma=sigma) if heights > 0 else None
 
     def depth_ratios(self) -> np.ndarray | None:
         """The depth of the window's last view over that of its newest flow, if the two can be compared."""
@@ -234,8 +239,9 @@ class CameraMapper:
             scene_depth=self.scene_size.depth,
         )
 
-    def _add_landmarks(self, local_map: LocalMap, frame: Frame, taken: np.ndarray, has_dense: bool) -> None:
+    def _add_landmarks(self, local_map: LocalMap, image: KeyframeImage, taken: np.ndarray) -> None:
         """Where the window is rigid. Without it, as beyond a fisheye's pinhole view, their depth filters judge them."""
+        frame, has_dense = image.frame, image.dense is not Dense.SKIP
         corners = find_corners(frame.tracker_gray, frame.visible.for_tracker, self.cell, taken)
         seen = PinholePixels(self._rectifier.tracker_view, self._rectifier.view, corners)
         sensed = frame.sensor.at(seen.pixels) if frame.sensor else DepthMap.unknown(len(seen.pixels))
@@ -243,7 +249,7 @@ class CameraMapper:
         is_wanted = ~seen.is_inside
         is_wanted[seen.is_inside] = is_sound
         dense, sensed = (seen.depth(each).rows(is_wanted) for each in (dense, sensed))
-        local_map.add_landmarks(corners[is_wanted], dense, seen.slopes(slopes)[is_wanted], sensed)
+        local_map.add_landmarks(corners[is_wanted], dense, seen.slopes(slopes)[is_wanted], sensed, image.confidence)
 
     def _by_flow(self, frame: Frame, pixels: np.ndarray, sensed: DepthMap) -> tuple[DepthMap, np.ndarray, np.ndarray]:
         """For pixels (N, 2) of the pinhole view: their depth, its slopes (N, 2), and which may become landmarks."""
