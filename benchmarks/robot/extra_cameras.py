@@ -79,6 +79,7 @@ def _print_odometry(pool: Pool, drives: list[Path], modes: list[Mode], rows: lis
 def _print_cost(pool: Pool, drive: Path) -> None:
     rigs = [(), ("rear",), ("rear", "port", "starboard")]
     modes = (Mode.RGBD, Mode.MONO)
+    pool.map(run, [Trial(drive, _setup(mode)) for mode in modes])  # The first runs compile or load the kernels.
     results = pool.imap(run, [Trial(drive, _setup(mode, *rig)) for rig in rigs for mode in modes])
     outcomes = {(rig, mode): next(results) for rig in rigs for mode in modes}
     print_head(["", "Cameras", "CPU ms", "Over one camera's", "ATE m", "Frames lost", "False seconds"])

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +14,11 @@ from test.rigs import REAR, film_rig
 from test.support import CAMERA, QUICK_FLAGS, pose, write_folder
 from voldor_ros import Config, VoldorError
 from voldor_ros.calibration.camchain import extra_cameras_in
+from voldor_ros.calibration.formats.recognise import read_calibration
+from voldor_ros.calibration.refined_file import text_of
 from voldor_ros.cli.main import main
+from voldor_ros.estimator.calibration.result import Calibration
+from voldor_ros.geometry.camera import ExtraCamera, Rig
 from voldor_ros.geometry.lie import invert
 
 
@@ -60,6 +65,9 @@ def test_voldor_run_takes_it(tmp_path, sensor_frames):
     assert not main(["run", str(bag), "--extra-topic", REAR.name, "--output", str(tmp_path / "out"), *QUICK_FLAGS])
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert (summary["lost_frames"], summary["settings"]["extra_images"]) == (0, REAR.name)
+    bare = write_rig_bag(tmp_path / "bare", sensor_frames, without=["/tf_static", "/rear/camera_info"])
+    _, found = read(bare, extra_images=REAR.name, calibration=str(tmp_path / "out/calibration.yaml"))
+    assert np.allclose(found[0].rig.extra_cameras[0].camera_from_extra, REAR.camera_from_extra, atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +106,20 @@ def test_a_camchain_is_composed_up_to_the_camera_with_the_topic_or_else_the_last
     steps = pose(x=0.1, yaw=0.3), pose(z=-0.4, yaw=2.0)
     file = camchain(tmp_path / "chain.yaml", [("/a", CAMERA, None), ("/b", CAMERA, steps[0]), ("/c", CAMERA, steps[1])])
     assert np.allclose(extra_cameras_in(file, [topic])[topic].camera_from_extra, steps[0] @ steps[1])
+
+
+def test_the_file_of_a_run_holds_each_extra_camera_for_its_own_topic(tmp_path):
+    fisheye = replace(CAMERA, model="equidistant", distortion=(0.01, -0.02, 0.003, 0.0))
+    port = ExtraCamera("/port/image", fisheye, pose(x=-0.2, yaw=-1.5))
+    file = tmp_path / "calibration.yaml"
+    file.write_text(text_of(Calibration(Rig(CAMERA, extra_cameras=(REAR, port)), None, {}), "Refined."))
+    assert np.allclose(read_calibration(file).camera.matrix, CAMERA.matrix)
+    for written in (REAR, port):
+        found = extra_cameras_in(file, [written.name])[written.name]
+        assert np.allclose(found.camera_from_extra, written.camera_from_extra, atol=1e-6)
+        assert np.allclose(found.camera.matrix, written.camera.matrix)
+    assert (found.camera.model, found.camera.distortion) == (fisheye.model, fisheye.distortion)
+    assert not extra_cameras_in(file, ["/starboard/image"])
 
 
 @pytest.mark.parametrize("value", ["/a /b/c", "/a,/b/c", "[/a, '/b/c']", ["/a", "/b/c"]])

@@ -15,11 +15,15 @@ from voldor_ros.errors import CalibrationError, InputError
 from voldor_ros.geometry.camera import ExtraCamera
 from voldor_ros.geometry.lie import invert
 
+EXTRA_CAMERAS_KEY = "extra_cameras"
+"""Under it, the file that a run writes has a camchain from `cam1` on."""
+
 
 def extra_cameras_in(path: Path, topics: Sequence[str]) -> dict[str, ExtraCamera]:
     """By these topics; none if the file is no camchain. `cam0` is the first camera.
 
-    Each is the camera whose `rostopic` it is. If the file names none of them, they are its last cameras, in order.
+    Each is the camera whose `rostopic` it is. If Kalibr's own file names none of them, they are its last cameras,
+    in order.
     """
     if not topics:
         return {}
@@ -27,10 +31,13 @@ def extra_cameras_in(path: Path, topics: Sequence[str]) -> dict[str, ExtraCamera
         content = opencv.parse_storage(read_text(path, MAX_YAML_BYTES), path)
     except InputError:  # The first camera's reader knows more formats, and reports what it cannot read.
         return {}
-    sections = list(itertools.takewhile(bool, (content.section(f"cam{index}") for index in itertools.count())))
+    refined = content.section(EXTRA_CAMERAS_KEY)
+    further = ((refined or content).section(f"cam{index}") for index in itertools.count(1))
+    first = content if refined else content.section("cam0")
+    sections = [first, *itertools.takewhile(bool, further)] if first else []
     named = {section.word("rostopic").strip("/"): index for index, section in enumerate(sections) if index}
     indices = {topic: index for topic in topics for own, index in named.items() if own and _is_same(topic, own)}
-    if not indices and len(topics) < len(sections):
+    if not (indices or refined) and len(topics) < len(sections):
         indices = dict(zip(topics, range(len(sections) - len(topics), len(sections)), strict=True))
     try:
         poses = [np.eye(4)]

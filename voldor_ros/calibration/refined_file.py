@@ -1,6 +1,6 @@
 """The calibration that a run or `voldor calibrate` writes: a ROS driver's file, with further keys that drivers skip.
 
-The right camera is under OpenCV's keys, and the IMU under Kalibr's.
+The right camera is under OpenCV's keys, and the IMU and the extra cameras under Kalibr's.
 """
 
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import yaml
 
+from voldor_ros.calibration.camchain import EXTRA_CAMERAS_KEY
 from voldor_ros.calibration.text.document import Content
 from voldor_ros.estimator.calibration.result import Calibration, Parameter
 from voldor_ros.geometry.camera import Camera, Rig
@@ -33,6 +34,7 @@ def text_of(calibration: Calibration, remark: str) -> str:
         remark: _of_camera(rig.camera),
         "Seconds from a rolling shutter's top row to its last.": _of_shutter(rig),
         "The right camera; R and T take points from the left one to it.": _of_right(rig),
+        "The further cameras, as a Kalibr camchain whose cam0 is the camera above.": _of_extras(rig),
         "The pose of the camera's optical frame on the base.": _of_base(rig),
         "The IMU's pose in that frame, and its stamp minus the camera's.": _of_imu(calibration.imu),
         "Each with its standard deviation. Those of base and imu are corrections to what was given.": (
@@ -85,6 +87,23 @@ def _of_right(rig: Rig) -> dict[str, object]:
         "R": _matrix(rig.right_from_left[:3, :3]),
         "T": _matrix(rig.right_from_left[:3, 3:]),
     }
+
+
+def _of_extras(rig: Rig) -> dict[str, object]:
+    chain = {}
+    previous = np.eye(4)
+    for index, extra in enumerate(rig.extra_cameras, 1):
+        camera = extra.camera
+        chain[f"cam{index}"] = {
+            "rostopic": extra.name,
+            "resolution": list(camera.size),
+            "intrinsics": _rows(np.array([camera.fx, camera.fy, camera.cx, camera.cy])),
+            "distortion_model": camera.model,
+            "distortion_coeffs": _distortion(camera)["data"],
+            "T_cn_cnm1": _rows(invert(extra.camera_from_extra) @ previous),
+        }
+        previous = extra.camera_from_extra
+    return {EXTRA_CAMERAS_KEY: chain} if chain else {}
 
 
 def _of_base(rig: Rig) -> dict[str, object]:

@@ -84,13 +84,17 @@ class Reprojection(Factor):
         end_of = dict(zip(self.keys, ends.tolist(), strict=True))
         poses = np.empty((len(self._images), 4, 4))
         jacobian = np.zeros((6 * len(poses) + 3, ends[-1]))
+        alike: dict[Image, tuple[np.ndarray, list[np.ndarray]]] = {}
         for index, image in enumerate(self._images):
-            given = self._body_from_views[image.camera]
-            poses[index] = image.body_from_image(given, values)
-            for key, block in zip(image.keys, image.jacobians(poses[index], given, values), strict=True):
+            kind = image if image.has_offset else image._replace(node=0)  # Those of one camera then sit alike.
+            if kind not in alike:
+                given = self._body_from_views[image.camera]
+                pose = image.body_from_image(given, values)
                 # The kernels perturb camera_from_world on the left, which is the opposite of its inverse's right.
-                jacobian[6 * index : 6 * index + 6, end_of[key] - block.shape[1] : end_of[key]] = -block * (
-                    key not in self._held
-                )
+                alike[kind] = pose, [-block for block in image.jacobians(pose, given, values)]
+            poses[index], blocks = alike[kind]
+            for key, block in zip(image.keys, blocks, strict=True):
+                if key not in self._held:
+                    jacobian[6 * index : 6 * index + 6, end_of[key] - block.shape[1] : end_of[key]] = block
         jacobian[-3:, -3:] = np.diag(self._free)
         return poses, jacobian

@@ -121,13 +121,18 @@ class Vision:
         return measurement, [results[order[place]] for place in accepted]
 
     def calls_for_keyframe(self, results: Sequence[VisualResult]) -> bool:
-        """Whether one is due for a camera that sees about as well as the best."""
+        """Whether one is due for a camera that sees about as well as the best; or for most, if more than two do.
+
+        A camera that looks sideways at a near wall would else set the pace for all.
+        """
         cameras = [self._cameras[seen.frame.camera] for seen in results]
         limit = _COMPARABLE * (1 + min(each.weakness for each in [*cameras, *self.awaited]))
-        return any(
-            1 + camera.weakness <= limit and self._becomes_keyframe(seen.frame, seen.measurement)
+        are_due = [
+            self._becomes_keyframe(seen.frame, seen.measurement)
             for camera, seen in zip(cameras, results, strict=True)
-        )
+            if 1 + camera.weakness <= limit
+        ]
+        return sum(are_due) > (len(are_due) / 2 if len(are_due) > 2 else 0)
 
     def _is_better_to_wait(self, camera: CameraTracker, pose: WeighedPose) -> bool:
         """For a slower camera that sees much better, if constant velocity bridges the time until its next image with
