@@ -5,7 +5,7 @@ import numpy as np
 from voldor_ros.estimator.factors.ground_height import GroundHeight
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.gating import chi_square_limit
-from voldor_ros.estimator.state import LOG_SCALE
+from voldor_ros.estimator.state import LOG_SCALE, Values
 from voldor_ros.estimator.window import SlidingWindow
 
 _UNCONFIRMED_SIGMA = 1.1  # Of the logarithm of a scale that rests on one measurement, which may be a reflection.
@@ -15,6 +15,15 @@ _LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor
 _AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
 
 
+def _error(factor: GroundHeight, values: Values) -> float:
+    """In the scale's logarithm; positive if the ground seems too far."""
+    return factor.sigma * float(factor.linearize(values).error[0])
+
+
+def _passes_gate(error: float, factor: GroundHeight, scale_sigma: float) -> bool:
+    return error**2 < chi_square_limit(1) * (scale_sigma**2 + factor.sigma**2)
+
+
 class GroundInput:
     """Gates the ground's measurements. Failures refute the scale only if they agree with each other."""
 
@@ -22,19 +31,21 @@ class GroundInput:
         self._passes: int | None = None
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
+        self._admitted: GroundHeight | None = None
+        """The last that has passed, until `review`."""
 
     @property
     def least_sigma(self) -> float:
         """Of the scale's logarithm, beside what the window knows.
 
         Until a second measurement has agreed, each one replaces the last. And a ground that seems too near is no
-        reflection, so it may be the scale that is wrong.
+        reflection, so it may be the scale that is wrong. One that seems too far says so only as it repeats itself.
         """
         unexplained = 0.0
         if self._failures:
             error = self._failures[-1]
-            odds = 1.0 if error < 0 else min(1.0, (len(self._failures) - 1) / (_LONGEST_FAULT - 1))
-            unexplained = 0.5 * odds * abs(error)
+            weight = 1.0 if error < 0 else min(1.0, (len(self._failures) - 1) / (_LONGEST_FAULT - 1))
+            unexplained = 0.5 * weight * abs(error)
         return max(unexplained, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
 
     def lose_scale(self) -> None:
@@ -43,8 +54,7 @@ class GroundInput:
 
     def add(self, window: SlidingWindow, factor: GroundHeight, scale_sigma: float, is_alone: bool) -> bool:
         """Whether a measurement has gone into the window. If it `is_alone` in giving metres, it may start them anew."""
-        error = factor.sigma * float(factor.linearize(window.values).error[0])
-        limit = chi_square_limit(1)
+        error = _error(factor, window.values)
         is_first = self._passes is None and is_alone
         is_lost = is_alone and scale_sigma > _LOST_SIGMA
         if is_lost:
@@ -52,11 +62,12 @@ class GroundInput:
         if not is_first and factor.sigma > max(_LOST_SIGMA, scale_sigma):  # It can neither confirm nor refute.
             window.add_measurement(factor)
             return True
-        if not (is_first or is_lost) and error**2 < limit * (scale_sigma**2 + factor.sigma**2):
+        if not (is_first or is_lost) and _passes_gate(error, factor, scale_sigma):
             self._passes = (self._passes or 0) + 1
             self._failures = []
+            self._admitted = factor if is_alone else None
         elif is_alone:
-            is_alike = self._failures and (error - np.median(self._failures)) ** 2 < limit * factor.sigma**2
+            is_alike = self._failures and _passes_gate(error - float(np.median(self._failures)), factor, 0.0)
             self._failures = [*self._failures, error] if is_alike else [error]
             if len(self._failures) < min(self._passes or 0, _LONGEST_MIRROR if error > 0 else _LONGEST_FAULT):
                 return False
@@ -65,3 +76,9 @@ class GroundInput:
             window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
         window.add_measurement(factor)
         return True
+
+    def review(self, values: Values, scale_sigma: float) -> None:
+        """Once the window is solved. A measurement has failed after all if a rig's lever arms have overruled it."""
+        factor, self._admitted = self._admitted, None
+        if factor and not _passes_gate(error := _error(factor, values), factor, scale_sigma):
+            self._failures = [error]

@@ -190,6 +190,7 @@ class BackEnd:
             solved = solve(list(landmarks.values()))
         marginal = window.marginal(solved)
         sigmas = marginal.prior.sigmas()
+        self._ground.review(window.values, float(sigmas[LOG_SCALE][0]))
         self._follow_calibration(solved, landmarks, measured.frame_period)
         for local_map in self._maps:
             terms = landmarks.get(local_map)
