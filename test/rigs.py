@@ -13,14 +13,14 @@ REAR = ExtraCamera("/rear/image", CAMERA.resized(288, 180), pose(z=-0.4, yaw=mat
 _START = stamp(0) / 1e9
 
 
-def film_rig(count, mode="mono", extras=(REAR,), delay=0.0, sends=lambda index: True, told=None):
-    """The demo's path. The extra cameras' images are `delay` seconds late. `told` is the rig's, if not the truth."""
+def film_rig(count, mode="mono", extras=(REAR,), delay=0.0, sends=lambda index: True, told=None, path=pose_at):
+    """The extra cameras' images are `delay` seconds late. `told` is the rig's, if not the truth."""
     sensor_frames = []
-    for index, sensor_frame in enumerate(film([pose_at(index / 10) for index in range(count)], mode)):
+    for index, sensor_frame in enumerate(film([path(index / 10) for index in range(count)], mode)):
         time = index / 10 + delay
         images = {
             each.name: (
-                STILL_HALL.render(each.camera, pose_at(time) @ each.camera_from_extra, time).image,
+                STILL_HALL.render(each.camera, path(time) @ each.camera_from_extra, time).image,
                 _START + time,
             )
             for each in (extras if sends(index) else ())

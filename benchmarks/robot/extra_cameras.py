@@ -1,5 +1,6 @@
 """Cameras that look backwards and sideways, on simulated drives with no wheels or IMU. Prints Markdown."""
 
+import itertools
 import math
 import multiprocessing
 from dataclasses import replace
@@ -68,25 +69,26 @@ def _print_odometry(pool: Pool, drives: list[Path], modes: list[Mode], rows: lis
                     f"{mode}, {row}",
                     with_worst((each.ate for each in outcomes), ".3f"),
                     with_worst((100 * each.ate / each.way for each in outcomes), ".2f"),
-                    sum(each.lost for each in outcomes),
-                    sum(len(each.false_seconds) for each in outcomes),
+                    with_worst((each.lost for each in outcomes), ".0f"),
+                    with_worst((len(each.false_seconds) for each in outcomes), ".0f"),
                     f"{median(each.cpu_ms for each in outcomes):.1f}",
                     ", ".join(f"{each.ate:.3f}" for each in outcomes),
                 ]
             )
 
 
-def _print_cost(pool: Pool, drive: Path) -> None:
+def _print_cost(pool: Pool, drives: list[Path]) -> None:
     rigs = [(), ("rear",), ("rear", "port", "starboard")]
     modes = (Mode.RGBD, Mode.MONO)
-    pool.map(run, [Trial(drive, _setup(mode)) for mode in modes])  # The first runs compile or load the kernels.
-    results = pool.imap(run, [Trial(drive, _setup(mode, *rig)) for rig in rigs for mode in modes])
-    outcomes = {(rig, mode): next(results) for rig in rigs for mode in modes}
+    pool.map(run, [Trial(drives[0], _setup(mode)) for mode in modes])  # The first runs compile or load the kernels.
+    cases = list(itertools.product(drives, rigs, modes))
+    results = pool.imap(run, [Trial(drive, _setup(mode, *rig)) for drive, rig, mode in cases])
+    outcomes = dict(zip(cases, results, strict=True))
     print_head(["", "Cameras", "CPU ms", "Over one camera's", "ATE m", "Frames lost", "False seconds"])
-    for (rig, mode), each in outcomes.items():
-        ratio = each.cpu_ms / outcomes[(), mode].cpu_ms
+    for (drive, rig, mode), each in outcomes.items():
+        ratio = each.cpu_ms / outcomes[drive, (), mode].cpu_ms
         errors = f"{each.ate:.3f}", each.lost, len(each.false_seconds)
-        print_row([mode, 1 + len(rig), f"{each.cpu_ms:.1f}", f"{ratio:.2f}", *errors])
+        print_row([f"{drive.name}, {mode}", 1 + len(rig), f"{each.cpu_ms:.1f}", f"{ratio:.2f}", *errors])
 
 
 class _Return(NamedTuple):
@@ -131,20 +133,20 @@ def main() -> None:
     """Record the drives that are missing, run, and print."""
     parts = ["odometry", "cost", "localization"]
     parser = parser_for(__doc__)
-    parser.set_defaults(seeds=["0", "134", "135", "136", "137"])
+    parser.set_defaults(seeds=["0", "138", "139", "140", "141"])
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--modes", nargs="+", type=Mode, default=[Mode.RGBD, Mode.MONO])
     parser.add_argument("--rows", nargs="+", choices=_ROWS, default=list(_ROWS))
     arguments = parser.parse_args()
 
-    def drives(variant: str, count: int | None = None) -> list[Path]:
-        return recorded(arguments.clips, arguments.drives, [f"{seed}-{variant}" for seed in arguments.seeds[:count]])
+    def drives(variant: str) -> list[Path]:
+        return recorded(arguments.clips, arguments.drives, [f"{seed}-{variant}" for seed in arguments.seeds])
 
     with multiprocessing.get_context("spawn").Pool() as pool:
         if "odometry" in arguments.parts:
             _print_odometry(pool, drives("rear"), arguments.modes, arguments.rows)
         if "cost" in arguments.parts:
-            _print_cost(pool, *drives("around", count=1))
+            _print_cost(pool, drives("around"))
         if "localization" in arguments.parts:
             arguments.maps.mkdir(parents=True, exist_ok=True)
             pairs = zip(drives("rear"), drives("reversed-rear"), strict=True)

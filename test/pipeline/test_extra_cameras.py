@@ -63,6 +63,33 @@ def test_a_slower_camera_at_its_own_instants_carries_the_pose():
     assert distance(estimates[-1].pose, drive(45)[-1]) < 0.2
 
 
+def through_a_slit(sensor_frame):
+    image = np.full_like(sensor_frame.image, 128)
+    image[64:136, 124:196] = sensor_frame.image[64:136, 124:196]
+    return sensor_frame._replace(image=image)
+
+
+@pytest.mark.slow
+def test_a_slower_camera_joins_the_keyframes_and_is_awaited_while_the_first_sees_next_to_nothing():
+    sensor_frames = film_rig(45, delay=0.04, sends=lambda index: index % 3 > 0)
+    spoilt = [through_a_slit(each) if index > 17 else each for index, each in enumerate(sensor_frames)]
+    estimates = track(spoilt, {"camera_height": CAMERA_HEIGHT})[17:]
+    assert {each.state for each in estimates} == {"tracking"}
+    assert ate(estimates, drive(45)[17:]) < 0.1
+    assert max(np.trace(each.covariance[:3, :3]) for each in estimates) < 1.0
+
+
+def turn_and_drive(time):
+    return pose(yaw=0.8 * min(time, 2)) @ pose(z=0.3 + max(time - 2, 0))
+
+
+@pytest.mark.slow
+def test_a_start_on_the_spot_without_a_scale_does_not_bend_the_lever_arm():
+    odometry, estimates = run(film_rig(45, path=turn_and_drive), {"camera_height": CAMERA_HEIGHT})
+    assert abs(odometry.calibration().parameters["extra1.z"].value) < 0.08
+    assert distance(estimates[-1].pose, estimates[-11].pose) == pytest.approx(1.0, abs=0.25)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("refines", [True, False])
 def test_extrinsics_that_are_two_degrees_off_are_refined(refines):

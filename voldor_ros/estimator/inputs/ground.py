@@ -32,7 +32,7 @@ class GroundInput:
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
         self._admitted: GroundHeight | None = None
-        """The last that has passed, until `review`."""
+        """The last that has passed, or has refuted the scale; until `review`."""
 
     @property
     def least_sigma(self) -> float:
@@ -73,12 +73,18 @@ class GroundInput:
                 return False
             self._passes = 0
             self._failures = []
+            self._admitted = None if is_first else factor
             window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
         window.add_measurement(factor)
         return True
 
-    def review(self, values: Values, scale_sigma: float) -> None:
-        """Once the window is solved. A measurement has failed after all if a rig's lever arms have overruled it."""
+    def review(self, values: Values, scale_sigma: float) -> bool:
+        """Once the window is solved: a measurement has failed after all if a rig's lever arms have overruled it.
+
+        Returns whether they have done so to one that had refuted the scale.
+        """
         factor, self._admitted = self._admitted, None
-        if factor and not _passes_gate(error := _error(factor, values), factor, scale_sigma):
-            self._failures = [error]
+        if factor is None or _passes_gate(error := _error(factor, values), factor, scale_sigma):
+            return False
+        self._failures = [error]
+        return self._passes == 0

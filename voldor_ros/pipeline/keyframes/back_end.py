@@ -155,8 +155,7 @@ class BackEnd:
         window = self._window
         scale_walk = None if has_sensor else self._scale_walk(measured)
         window.add_keyframe(scale_walk)
-        for camera in self._extra_cameras if scale_walk else ():
-            window.let_wander(camera.key, camera.walks(scale_walk or 0.0))
+        self._loosen_extrinsics(scale_walk or 0.0)
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         self._follow_lever_arms(None if sources or self._camera_height else scale_walk)
         has_wheels = Source.WHEELS in window.sources
@@ -190,7 +189,9 @@ class BackEnd:
             solved = solve(list(landmarks.values()))
         marginal = window.marginal(solved)
         sigmas = marginal.prior.sigmas()
-        self._ground.review(window.values, float(sigmas[LOG_SCALE][0]))
+        if self._ground.review(window.values, float(sigmas[LOG_SCALE][0])):
+            self._lever_arms.refuted = set(window.keyframes)
+            self._hold_lever_arms()
         self._follow_calibration(solved, landmarks, measured.frame_period)
         for local_map in self._maps:
             terms = landmarks.get(local_map)
@@ -209,12 +210,19 @@ class BackEnd:
         if drift > self._scale_sigma and not arms.least_sigma:
             window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE], min(drift, _GUESSED_SCALE))])
 
+    def _loosen_extrinsics(self, scale_walk: float) -> None:
+        """Keyframes whose lever arms were refuted have bent the extrinsics instead. What they leave is forgotten."""
+        was_refuted = self._lever_arms.exist and any(each.held for each in self._maps)
+        if walk := _GUESSED_SCALE if was_refuted else scale_walk:
+            for camera in self._extra_cameras:
+                self._window.let_wander(camera.key, camera.walks(walk))
+
     def _hold_lever_arms(self) -> None:
-        """Those of cameras in one spot do not observe the scale: their least error would pass for a lever arm in an
-        ever smaller world.
-        """
-        for local_map in () if self._lever_arms.exist else self._maps:
-            local_map.held = {LOG_SCALE: self._window.values[LOG_SCALE]}
+        """At their present length in map units, unless they observe the scale."""
+        window = self._window
+        is_free = self._lever_arms.observe_scale(window.keyframes)
+        for local_map in self._maps:
+            local_map.held = {} if is_free else {LOG_SCALE: window.values[LOG_SCALE]}
 
     def _has_newest(self, local_map: LocalMap) -> bool:
         return self._window.newest.number in local_map.numbers

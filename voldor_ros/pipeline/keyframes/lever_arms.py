@@ -19,6 +19,14 @@ class LeverArms:
         self.exist = any(camera.distance > _APART for camera in extra_cameras)
         self.least_sigma = 0.0
         """Of the scale's logarithm: its drift since it was last measured. It is 0 while two cameras see."""
+        self.refuted: set[int] = set()
+        """The keyframes in which the ground has shown them to give a wrong scale."""
+
+    def observe_scale(self, keyframes: Sequence[int]) -> bool:
+        """In a window of these. Those of cameras in one spot never do: their least error would pass for a lever arm in
+        an ever smaller world.
+        """
+        return self.exist and self.refuted.isdisjoint(keyframes)
 
     def add_keyframe(self, seeing: int, scale_walk: float, sigma_before: float) -> None:
         """So many cameras have a part in it, and no other sensor gives metres."""

@@ -47,6 +47,8 @@ class CameraTracker:
         """None while it has no part in the map."""
         self.weakness = math.inf
         """Of its last image; infinite if that had no part in the pose. See `StepNoise`."""
+        self.heard_at = -math.inf
+        """The stamp of that image."""
         self.last_dense = -1
         """The number of its last frame that was chosen for its VOLDOR window."""
         self.keyframes_without_dense = 0
@@ -59,6 +61,10 @@ class CameraTracker:
     def has_depth(self) -> bool:
         """Whether its map can tell a translation."""
         return self.newest is not None and self.newest.has_depth
+
+    def is_expected(self, stamp: float) -> bool:
+        """Whether its next image may still come."""
+        return abs(stamp - self.heard_at) < _LONGEST_PERIOD
 
     def is_awaited(self, stamp: float) -> bool:
         """Whether its last image had a part in the pose, and the next may still come."""

@@ -32,7 +32,7 @@ def is_keyframe(
     """Whether a tracked frame should join the map. `travel` is its distance from the newest keyframe.
 
     `has_new_scale` says that a sensor has found one, which only a keyframe can bring into the map. `awaits_camera`
-    says that a slower camera, which sees, has no image of this frame.
+    says that a slower camera has no image of this frame.
     """
     brings_first_depth = not map_has_depth and frame.has_depth
     has_tracker_failed = config.tracker.enabled and map_has_depth and measurement.by is PoseSource.VOLDOR

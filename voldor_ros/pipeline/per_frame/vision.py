@@ -58,17 +58,20 @@ class Vision:
         """The index of the camera that saw best at the last keyframe. Until the map has depth, it alone measures."""
         self.awaited: list[CameraTracker] = []
         """The slower cameras that see, but have no image of the present frame."""
+        self._lacks_camera = False
+        """Whether any slower camera has none. Keyframes could else keep missing one that has no depth yet."""
         self._corner_counts: dict[int, int] = {}
 
     def begin(self, frames: Sequence[Frame]) -> None:
         """These frames have come."""
         present = {frame.camera for frame in frames}
-        self.awaited = [
-            each for each in self._cameras if each.index not in present and each.is_awaited(frames[0].stamp)
-        ]
+        absent = [each for each in self._cameras if each.index not in present and each.is_expected(frames[0].stamp)]
+        self.awaited = [each for each in absent if each.is_awaited(frames[0].stamp)]
+        self._lacks_camera = bool(absent)
         self._corner_counts = {}
         for frame in frames:
             self._cameras[frame.camera].weakness = math.inf
+            self._cameras[frame.camera].heard_at = frame.stamp
 
     def corner_count(self, frame: Frame) -> int:
         """See `KeyframeBranch.corner_count`."""
@@ -201,5 +204,5 @@ class Vision:
             map_has_depth=self._state.has_depth,
             expects_sensor=frame.camera == 0 and self._scale.has_heard_sensor(frame.stamp),
             has_new_scale=self._estimator.has_new_scale,
-            awaits_camera=bool(self.awaited),
+            awaits_camera=self._lacks_camera,
         )

@@ -1,0 +1,80 @@
+"""Which measurements of the ground confirm the scale, and which put it in doubt."""
+
+import math
+
+import numpy as np
+import pytest
+
+from test.support import pose
+from voldor_ros.estimator.factors.ground_height import GroundHeight
+from voldor_ros.estimator.inputs.ground import GroundInput
+from voldor_ros.estimator.state import Node, pose_key
+from voldor_ros.estimator.window import SlidingWindow
+
+SURE = 0.02
+
+
+@pytest.fixture
+def window():
+    """With two keyframes, a metre apart."""
+    window = SlidingWindow(Node(0, 0.0, np.eye(4)), np.eye(4))
+    window.values[pose_key(1)] = pose(z=1.0)
+    return window
+
+
+def add(ground, window, metres=1.0, sigma=0.03, scale_sigma=SURE):
+    return ground.add(window, GroundHeight(0, 1, metres, sigma), scale_sigma, is_alone=True)
+
+
+def confirmed(window):
+    ground = GroundInput()
+    for _ in range(15):
+        add(ground, window)
+    assert ground.least_sigma == 0
+    return ground
+
+
+def test_a_vague_measurement_does_not_confirm_the_first(window):
+    ground = GroundInput()
+    add(ground, window)
+    add(ground, window, sigma=1.0)
+    assert ground.least_sigma > 1
+    add(ground, window)
+    assert ground.least_sigma == 0
+
+
+def test_a_vague_measurement_does_not_end_a_run_of_failures(window):
+    ground = confirmed(window)
+    admitted = []
+    for _ in range(4):
+        admitted.append(add(ground, window, metres=2.0))
+        add(ground, window, sigma=1.0)
+    assert admitted == [False, False, False, True]
+
+
+def test_a_ground_that_seems_too_far_is_a_reflection_until_it_repeats_itself(window):
+    ground = confirmed(window)
+    sigmas = []
+    for _ in range(4):
+        assert not add(ground, window, metres=0.6)
+        sigmas.append(ground.least_sigma)
+    assert sigmas[0] == 0
+    assert sigmas[-1] == pytest.approx(0.5 * math.log(1 / 0.6))
+
+
+@pytest.mark.parametrize(("solved_sigma", "is_in_doubt"), [(0.25, False), (SURE, True)])
+def test_a_measurement_that_the_window_has_overruled_puts_its_scale_in_doubt(window, solved_sigma, is_in_doubt):
+    ground = confirmed(window)
+    assert add(ground, window, metres=1.8, scale_sigma=0.25)
+    assert not ground.review(window.values, solved_sigma)
+    assert (ground.least_sigma > 0.25) == is_in_doubt
+
+
+def test_lever_arms_are_refuted_if_they_overrule_the_ground_a_second_time(window):
+    ground, kept = GroundInput(), dict(window.values)
+    reviews = []
+    for _ in range(2):
+        add(ground, window, metres=4.0)
+        window.values = dict(kept)
+        reviews.append(ground.review(window.values, SURE))
+    assert reviews == [False, True]
