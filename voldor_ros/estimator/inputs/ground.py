@@ -1,5 +1,7 @@
 """The ground under `camera_height` as the estimator's input: one measurement of the scale at each keyframe."""
 
+import math
+
 import numpy as np
 
 from voldor_ros.estimator.factors.ground_height import GroundHeight
@@ -10,6 +12,7 @@ from voldor_ros.estimator.window import SlidingWindow
 
 _UNCONFIRMED_SIGMA = 1.1  # Of the logarithm of a scale that rests on one measurement, which may be a reflection.
 _LOST_SIGMA = 0.3  # The same, from which the scale is too vague to test a measurement.
+_DRIFTED = 0.1  # And of a drift unknown to the window, from which its gate proves nothing.
 _LONGEST_FAULT = 4  # Keyframes in a row on which the ground may be wrong by one factor, as over a kerb.
 _LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor shows what lies behind it.
 _AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
@@ -20,7 +23,7 @@ def _error(factor: GroundHeight, values: Values) -> float:
     return factor.sigma * float(factor.linearize(values).error[0])
 
 
-def _passes_gate(error: float, factor: GroundHeight, scale_sigma: float) -> bool:
+def _passes_gate(error: float, factor: GroundHeight, scale_sigma: float = 0.0) -> bool:
     return error**2 < chi_square_limit(1) * (scale_sigma**2 + factor.sigma**2)
 
 
@@ -29,6 +32,8 @@ class GroundInput:
 
     def __init__(self) -> None:
         self._passes: int | None = None
+        self._backing = 0
+        """How many measurements vouch for a scale that was begun anew, until any has passed."""
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
         self._admitted: GroundHeight | None = None
@@ -52,8 +57,13 @@ class GroundInput:
         """The past measurements no longer vouch for it. But one alone, which may be far off, does not replace it."""
         self._passes = self._passes and min(self._passes, _AFTER_LOSS)
 
-    def add(self, window: SlidingWindow, factor: GroundHeight, scale_sigma: float, is_alone: bool) -> bool:
-        """Whether a measurement has gone into the window. If it `is_alone` in giving metres, it may start them anew."""
+    def add(
+        self, window: SlidingWindow, factor: GroundHeight, scale_sigma: float, is_alone: bool, drift: float = 0.0
+    ) -> bool:
+        """Whether a measurement has gone into the window. If it `is_alone` in giving metres, it may start them anew.
+
+        `drift` is a further deviation of the scale, which the window does not know. Two measurements within it decide.
+        """
         error = _error(factor, window.values)
         is_first = self._passes is None and is_alone
         is_lost = is_alone and scale_sigma > _LOST_SIGMA
@@ -62,19 +72,19 @@ class GroundInput:
         if not is_first and factor.sigma > max(_LOST_SIGMA, scale_sigma):  # It can neither confirm nor refute.
             window.add_measurement(factor)
             return True
-        if not (is_first or is_lost) and _passes_gate(error, factor, scale_sigma):
-            self._passes = (self._passes or 0) + 1
-            self._failures = []
-            self._admitted = factor if is_alone else None
+        may_have_drifted = drift > _DRIFTED and _passes_gate(error, factor, drift)
+        if not (is_first or is_lost or may_have_drifted) and _passes_gate(error, factor, scale_sigma):
+            self._pass(factor, is_alone)
         elif is_alone:
-            is_alike = self._failures and _passes_gate(error - float(np.median(self._failures)), factor, 0.0)
-            self._failures = [*self._failures, error] if is_alike else [error]
-            if len(self._failures) < min(self._passes or 0, _LONGEST_MIRROR if error > 0 else _LONGEST_FAULT):
+            longest = _AFTER_LOSS if may_have_drifted else _LONGEST_MIRROR if error > 0 else _LONGEST_FAULT
+            if not self._is_borne_out(error, factor, longest):
                 return False
-            self._passes = 0
-            self._failures = []
-            self._admitted = None if is_first else factor
-            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
+            if may_have_drifted and len(self._failures) > 1 and _passes_gate(error, factor):
+                self._pass(factor, is_alone)
+            else:
+                self._passes, self._backing, self._failures = 0, min(len(self._failures), _AFTER_LOSS), []
+                self._admitted = None if is_first else factor
+                window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
         window.add_measurement(factor)
         return True
 
@@ -88,3 +98,20 @@ class GroundInput:
             return False
         self._failures = [error]
         return self._passes == 0
+
+    def _pass(self, factor: GroundHeight, is_alone: bool) -> None:
+        self._passes = (self._passes or 0) + 1
+        self._failures = []
+        self._admitted = factor if is_alone else None
+
+    def _is_borne_out(self, error: float, factor: GroundHeight, longest: int) -> bool:
+        """Count a failure. Returns whether as many now agree as vouch for the scale, or else `longest`."""
+        needed = min(max(self._passes or 0, self._backing), longest)
+        beyond = error - float(np.median(self._failures)) if self._failures else -math.inf
+        if _passes_gate(beyond, factor):
+            self._failures.append(error)
+        elif beyond > 0 and needed > 1:  # A reflection does not contradict a nearer ground.
+            return False
+        else:
+            self._failures = [error]
+        return len(self._failures) >= needed

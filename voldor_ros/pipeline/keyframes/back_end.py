@@ -31,6 +31,7 @@ _LARGEST_WALK = 0.5  # For the weakest vision, under which a map can shrink tenf
 _UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's scale is arbitrary.
 _USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
 _GUESSED_SCALE = 1.0  # The same for a new map of cameras that lie apart. Their lever arms need some scale at once.
+_TIGHT_TURN = 2.0  # Camera heights: the radius of a turn in which the ground's deviation is doubled.
 _LASTING = 2.0  # On the reported one, for wheels. The error of their radius is the same in every step, and so adds up.
 _OUTWEIGHED = 0.55  # Of a gain's prior deviation. Under it, other sensors know the scale better than this one.
 _BY_LINKS = {ScaleSource.WHEELS: Source.WHEELS, ScaleSource.IMU: Source.IMU}
@@ -158,6 +159,7 @@ class BackEnd:
         self._loosen_extrinsics(scale_walk or 0.0)
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         self._follow_lever_arms(None if sources or self._camera_height else scale_walk)
+        self._follow_turn(is_alone=not (has_sensor or sources))
         has_wheels = Source.WHEELS in window.sources
         self._hold_lever_arms()
         has_other_baseline = has_wheels or self._lever_arms.exist
@@ -180,7 +182,7 @@ class BackEnd:
         solved = solve(list(landmarks.values()))
         grounds = find_ground() if find_ground and has_depth else []
         is_alone = not sources
-        if sum(self._ground.add(window, self._ground_factor(each), self._scale_sigma, is_alone) for each in grounds):
+        if sum(self._add_ground(each, is_alone) for each in grounds):
             sources.insert(ScaleSource.WHEELS in sources, ScaleSource.CAMERA_HEIGHT)
             landmarks = {
                 each: terms._replace(inverse_depth=landmark_solution(solved, terms).inverse_depth)
@@ -209,6 +211,24 @@ class BackEnd:
         arms.add_keyframe(seeing, scale_walk, min(self._scale_sigma, _GUESSED_SCALE))
         if drift > self._scale_sigma and not arms.least_sigma:
             window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE], min(drift, _GUESSED_SCALE))])
+
+    def _follow_turn(self, is_alone: bool) -> None:
+        """`is_alone` says that no depth sensor, wheels or IMU give metres."""
+        arms = self._lever_arms
+        if not (arms.exist and is_alone):
+            arms.turn_sigma = 0.0
+            return
+        confidences = sorted(
+            [0.0, 0.0, *(each.keyframes[-1].confidence for each in self._maps if self._has_newest(each))]
+        )
+        arms.add_turn(self._last_motion(len(self._window.keyframes) - 2)[1], confidences[-2])
+
+    def _last_motion(self, since: int) -> tuple[float, float]:
+        """The length and the angle from the keyframe with this index to the newest node; 0 if there is none."""
+        window = self._window
+        if since < 0:
+            return 0.0, 0.0
+        return twist_lengths(se3_log(invert(window.pose(window.keyframes[since])) @ window.pose(window.newest.number)))
 
     def _loosen_extrinsics(self, scale_walk: float) -> None:
         """Keyframes whose lever arms were refuted have bent the extrinsics instead. What they leave is forgotten."""
@@ -251,20 +271,26 @@ class BackEnd:
         """
         window = self._window
         by_weakness = _SCALE_WALK * measured.weakness * math.sqrt(measured.confidence)
-        from_rotation = 0.0
-        if window.keyframes:
-            length, angle = twist_lengths(
-                se3_log(invert(window.pose(window.keyframes[-1])) @ window.pose(window.newest.number))
-            )
-            from_rotation = _ROTATION_WALK * angle**2 / (angle + _PARALLAX_WEIGHT * length / window.scene_depth + 1e-12)
+        length, angle = self._last_motion(len(window.keyframes) - 1)
+        from_rotation = _ROTATION_WALK * angle**2 / (angle + _PARALLAX_WEIGHT * length / window.scene_depth + 1e-12)
         return min(math.hypot(_SCALE_WALK, by_weakness, from_rotation), _LARGEST_WALK)
+
+    def _add_ground(self, ground: GroundPlane, is_alone: bool) -> bool:
+        """Whether it has gone into the window."""
+        factor, arms = self._ground_factor(ground), self._lever_arms
+        is_added = self._ground.add(self._window, factor, self._scale_sigma, is_alone, arms.turn_sigma)
+        if is_added:
+            arms.turn_sigma = min(arms.turn_sigma, factor.sigma)
+        return is_added
 
     def _ground_factor(self, ground: GroundPlane) -> GroundHeight:
         older, newer = self._window.keyframes[-2:]
         baseline = np.linalg.norm((self._window.pose(newer) - self._window.pose(older))[:3, 3])
-        return GroundHeight(
-            older, newer, float(self._camera_height * np.linalg.norm(ground.plane) * baseline), ground.sigma
-        )
+        metres, sigma = float(self._camera_height * np.linalg.norm(ground.plane) * baseline), ground.sigma
+        if self._lever_arms.exist:  # They measure a tight turn better. Its rotation hides the ground's parallax.
+            angle = self._last_motion(len(self._window.keyframes) - 2)[1]
+            sigma *= 1.0 + (_TIGHT_TURN * angle * self._camera_height / (metres + 1e-12)) ** 2
+        return GroundHeight(older, newer, metres, sigma)
 
     def _in_metres(
         self, marginal: Marginal, sigmas: Values, sources: list[ScaleSource], has_sensor: bool, has_depth: bool
@@ -289,7 +315,7 @@ class BackEnd:
         outweighed = {source: sigmas[key][0] < _OUTWEIGHED * SIGMAS[key][0] for source, key in _GAINS.items()}
         sources = sorted(sources, key=lambda source: outweighed.get(source, False)) if sigma < _USEFUL_SCALE else []
         if set(sources) <= {ScaleSource.CAMERA_HEIGHT}:
-            sigma = max(sigma, self._ground.least_sigma)
+            sigma = max(sigma, self._ground.least_sigma, self._lever_arms.turn_sigma)
         is_by_cameras = self._lever_arms.exist and not (self._lever_arms.least_sigma or sources or self._camera_height)
         if is_by_cameras and has_depth and sigma < _USEFUL_SCALE:
             sources = [ScaleSource.CAMERAS]
