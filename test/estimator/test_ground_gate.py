@@ -8,7 +8,7 @@ import pytest
 from test.support import pose
 from voldor_ros.estimator.factors.ground_height import GroundHeight
 from voldor_ros.estimator.inputs.ground import GroundInput
-from voldor_ros.estimator.state import Node, pose_key
+from voldor_ros.estimator.state import LOG_SCALE, Node, pose_key
 from voldor_ros.estimator.window import SlidingWindow
 
 SURE = 0.02
@@ -22,8 +22,8 @@ def window():
     return window
 
 
-def add(ground, window, metres=1.0, sigma=0.03, scale_sigma=SURE):
-    return ground.add(window, GroundHeight(0, 1, metres, sigma), scale_sigma, is_alone=True)
+def add(ground, window, metres=1.0, sigma=0.03, scale_sigma=SURE, drift=0.0):
+    return ground.add(window, GroundHeight(0, 1, metres, sigma), scale_sigma, is_alone=True, drift=drift)
 
 
 def confirmed(window):
@@ -66,15 +66,21 @@ def test_a_ground_that_seems_too_far_is_a_reflection_until_it_repeats_itself(win
 def test_a_measurement_that_the_window_has_overruled_puts_its_scale_in_doubt(window, solved_sigma, is_in_doubt):
     ground = confirmed(window)
     assert add(ground, window, metres=1.8, scale_sigma=0.25)
-    assert not ground.review(window.values, solved_sigma)
+    ground.review(window.values, solved_sigma)
     assert (ground.least_sigma > 0.25) == is_in_doubt
 
 
-def test_lever_arms_are_refuted_if_they_overrule_the_ground_a_second_time(window):
-    ground, kept = GroundInput(), dict(window.values)
-    reviews = []
-    for _ in range(2):
-        add(ground, window, metres=4.0)
-        window.values = dict(kept)
-        reviews.append(ground.review(window.values, SURE))
-    assert reviews == [False, True]
+@pytest.mark.parametrize(("drift", "metres", "count"), [(0.3, 1.5, 2), (0.3, 0.6, 3), (0.3, 0.1, 12), (0.0, 0.6, 12)])
+def test_fewer_failures_refute_a_scale_that_may_have_drifted_so_far(window, drift, metres, count):
+    ground = confirmed(window)
+    assert [add(ground, window, metres, drift=drift) for _ in range(count)] == [False] * (count - 1) + [True]
+    assert ground.refutations == 1
+    assert math.exp(window.values[LOG_SCALE][0]) == pytest.approx(metres)
+
+
+def test_reflections_neither_delay_a_refutation_nor_undo_it(window):
+    ground = confirmed(window)
+    for _ in range(3):
+        add(ground, window, metres=0.6, drift=0.3)
+        assert not add(ground, window, metres=0.1, drift=0.3)
+    assert math.exp(window.values[LOG_SCALE][0]) == pytest.approx(0.6)

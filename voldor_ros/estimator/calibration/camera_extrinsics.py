@@ -30,6 +30,8 @@ class CameraExtrinsics:
         self.key = CAMERA_EXTRINSICS.of_camera(camera)
         self.prior = Prior.with_sigmas(self.key, np.zeros(6), self.prior_sigmas)
         """It is never marginalized. Under a robust loss, a map with a wrong scale would drag all six values away."""
+        self.loose_prior = Prior.with_sigmas(self.key, np.zeros(6), self.prior_sigmas + per_axis(self.distance, 0.0))
+        """Under it, the lever arm may have any length, and so does not observe the scale."""
         self.estimate = np.zeros(6)
         """Of `CAMERA_EXTRINSICS`. It outlives every map."""
         self.sigmas = np.full(6, math.inf)

@@ -15,6 +15,7 @@ _LOST_SIGMA = 0.3  # The same, from which the scale is too vague to test a measu
 _DRIFTED = 0.1  # And of a drift unknown to the window, from which its gate proves nothing.
 _LONGEST_FAULT = 4  # Keyframes in a row on which the ground may be wrong by one factor, as over a kerb.
 _LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor shows what lies behind it.
+_AFTER_DRIFT = 3  # The same for one that seems too far, where the scale may have drifted as much.
 _AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
 
 
@@ -37,7 +38,9 @@ class GroundInput:
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
         self._admitted: GroundHeight | None = None
-        """The last that has passed, or has refuted the scale; until `review`."""
+        """The last that has passed, until `review`."""
+        self.refutations = 0
+        """How often it has begun the scale anew."""
 
     @property
     def least_sigma(self) -> float:
@@ -62,7 +65,7 @@ class GroundInput:
     ) -> bool:
         """Whether a measurement has gone into the window. If it `is_alone` in giving metres, it may start them anew.
 
-        `drift` is a further deviation of the scale, which the window does not know. Two measurements within it decide.
+        `drift` is a further deviation of the scale, which the window does not know. Fewer failures then refute it.
         """
         error = _error(factor, window.values)
         is_first = self._passes is None and is_alone
@@ -73,36 +76,25 @@ class GroundInput:
             window.add_measurement(factor)
             return True
         may_have_drifted = drift > _DRIFTED and _passes_gate(error, factor, drift)
-        if not (is_first or is_lost or may_have_drifted) and _passes_gate(error, factor, scale_sigma):
-            self._pass(factor, is_alone)
+        if not (is_first or is_lost) and _passes_gate(error, factor, 0.0 if may_have_drifted else scale_sigma):
+            self._passes = (self._passes or 0) + 1
+            self._failures = []
+            self._admitted = factor if is_alone else None
         elif is_alone:
-            longest = _AFTER_LOSS if may_have_drifted else _LONGEST_MIRROR if error > 0 else _LONGEST_FAULT
-            if not self._is_borne_out(error, factor, longest):
+            too_far, too_near = (_AFTER_DRIFT, _AFTER_LOSS) if may_have_drifted else (_LONGEST_MIRROR, _LONGEST_FAULT)
+            if not self._is_borne_out(error, factor, too_far if error > 0 else too_near):
                 return False
-            if may_have_drifted and len(self._failures) > 1 and _passes_gate(error, factor):
-                self._pass(factor, is_alone)
-            else:
-                self._passes, self._backing, self._failures = 0, min(len(self._failures), _AFTER_LOSS), []
-                self._admitted = None if is_first else factor
-                window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
+            self._passes, self._backing, self._failures = 0, min(len(self._failures), _AFTER_LOSS), []
+            self.refutations += not (is_first or _passes_gate(error, factor))
+            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
         window.add_measurement(factor)
         return True
 
-    def review(self, values: Values, scale_sigma: float) -> bool:
-        """Once the window is solved: a measurement has failed after all if a rig's lever arms have overruled it.
-
-        Returns whether they have done so to one that had refuted the scale.
-        """
+    def review(self, values: Values, scale_sigma: float) -> None:
+        """Once the window is solved: a measurement has failed after all if a rig's lever arms have overruled it."""
         factor, self._admitted = self._admitted, None
-        if factor is None or _passes_gate(error := _error(factor, values), factor, scale_sigma):
-            return False
-        self._failures = [error]
-        return self._passes == 0
-
-    def _pass(self, factor: GroundHeight, is_alone: bool) -> None:
-        self._passes = (self._passes or 0) + 1
-        self._failures = []
-        self._admitted = factor if is_alone else None
+        if factor and not _passes_gate(error := _error(factor, values), factor, scale_sigma):
+            self._failures = [error]
 
     def _is_borne_out(self, error: float, factor: GroundHeight, longest: int) -> bool:
         """Count a failure. Returns whether as many now agree as vouch for the scale, or else `longest`."""

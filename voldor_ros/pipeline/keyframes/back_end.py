@@ -156,7 +156,8 @@ class BackEnd:
         window = self._window
         scale_walk = None if has_sensor else self._scale_walk(measured)
         window.add_keyframe(scale_walk)
-        self._loosen_extrinsics(scale_walk or 0.0)
+        self._let_extrinsics_wander(scale_walk or 0.0)
+        self._lever_arms.refuted &= set(window.keyframes)
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
         self._follow_lever_arms(None if sources or self._camera_height else scale_walk)
         self._follow_turn(is_alone=not (has_sensor or sources))
@@ -168,10 +169,7 @@ class BackEnd:
         }
         for local_map in self._maps:
             local_map.calibration.has_wheels = has_wheels
-        window.camera_priors = [
-            *(prior for each in self._maps for prior in each.calibration.priors),
-            *(camera.prior for camera in self._extra_cameras),
-        ]
+        self._set_camera_priors()
         solve = partial(
             window.optimize,
             is_covisible=any(self._has_newest(each) and each.is_newest_covisible() for each in landmarks),
@@ -191,9 +189,7 @@ class BackEnd:
             solved = solve(list(landmarks.values()))
         marginal = window.marginal(solved)
         sigmas = marginal.prior.sigmas()
-        if self._ground.review(window.values, float(sigmas[LOG_SCALE][0])):
-            self._lever_arms.refuted = set(window.keyframes)
-            self._hold_lever_arms()
+        self._ground.review(window.values, float(sigmas[LOG_SCALE][0]))
         self._follow_calibration(solved, landmarks, measured.frame_period)
         for local_map in self._maps:
             terms = landmarks.get(local_map)
@@ -230,19 +226,24 @@ class BackEnd:
             return 0.0, 0.0
         return twist_lengths(se3_log(invert(window.pose(window.keyframes[since])) @ window.pose(window.newest.number)))
 
-    def _loosen_extrinsics(self, scale_walk: float) -> None:
-        """Keyframes whose lever arms were refuted have bent the extrinsics instead. What they leave is forgotten."""
-        was_refuted = self._lever_arms.exist and any(each.held for each in self._maps)
-        if walk := _GUESSED_SCALE if was_refuted else scale_walk:
+    def _let_extrinsics_wander(self, scale_walk: float) -> None:
+        """What keyframes with refuted lever arms leave of them is forgotten at once."""
+        if walk := _GUESSED_SCALE if self._lever_arms.refuted else scale_walk:
             for camera in self._extra_cameras:
                 self._window.let_wander(camera.key, camera.walks(walk))
 
+    def _set_camera_priors(self) -> None:
+        self._window.camera_priors = [
+            *(prior for each in self._maps for prior in each.calibration.priors),
+            *(camera.loose_prior if self._lever_arms.refuted else camera.prior for camera in self._extra_cameras),
+        ]
+
     def _hold_lever_arms(self) -> None:
-        """At their present length in map units, unless they observe the scale."""
-        window = self._window
-        is_free = self._lever_arms.observe_scale(window.keyframes)
-        for local_map in self._maps:
-            local_map.held = {} if is_free else {LOG_SCALE: window.values[LOG_SCALE]}
+        """Those of cameras in one spot do not observe the scale: their least error would pass for a lever arm in an
+        ever smaller world.
+        """
+        for local_map in () if self._lever_arms.exist else self._maps:
+            local_map.held = {LOG_SCALE: self._window.values[LOG_SCALE]}
 
     def _has_newest(self, local_map: LocalMap) -> bool:
         return self._window.newest.number in local_map.numbers
@@ -257,7 +258,7 @@ class BackEnd:
             unheld = window.unheld(solved, priors)
             for lens in lenses:
                 lens.follow(window.values[lens.key], *unheld[lens.key], frame_period)
-            for camera in self._extra_cameras:
+            for camera in () if self._lever_arms.refuted else self._extra_cameras:
                 camera.estimate, camera.sigmas = window.values[camera.key], unheld[camera.key][1]
         for lens in (each.calibration for each in self._maps):
             window.values[lens.key] = np.array(lens.intrinsics)
@@ -278,9 +279,14 @@ class BackEnd:
     def _add_ground(self, ground: GroundPlane, is_alone: bool) -> bool:
         """Whether it has gone into the window."""
         factor, arms = self._ground_factor(ground), self._lever_arms
+        refutations = self._ground.refutations
         is_added = self._ground.add(self._window, factor, self._scale_sigma, is_alone, arms.turn_sigma)
         if is_added:
             arms.turn_sigma = min(arms.turn_sigma, factor.sigma)
+        if arms.exist and self._ground.refutations > refutations:
+            arms.refuted = set(self._window.keyframes)
+            self._let_extrinsics_wander(0.0)
+            self._set_camera_priors()
         return is_added
 
     def _ground_factor(self, ground: GroundPlane) -> GroundHeight:

@@ -25,13 +25,7 @@ class LeverArms:
         """The same from turns with weak vision. They renew each camera's landmarks, and the lever arms tell only the
         sum of the cameras' travels, not where the turn's axis lies. So one map can grow as the other shrinks."""
         self.refuted: set[int] = set()
-        """The keyframes in which the ground has shown them to give a wrong scale."""
-
-    def observe_scale(self, keyframes: Sequence[int]) -> bool:
-        """In a window of these. Those of cameras in one spot never do: their least error would pass for a lever arm in
-        an ever smaller world.
-        """
-        return self.exist and self.refuted.isdisjoint(keyframes)
+        """The window's keyframes in which the ground has shown them to give a wrong scale."""
 
     def add_turn(self, angle: float, confidence: float) -> None:
         """Since the last keyframe. `confidence` is that of the camera which sees second best."""
