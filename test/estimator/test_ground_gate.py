@@ -56,10 +56,10 @@ def test_a_ground_that_seems_too_far_is_a_reflection_until_it_repeats_itself(win
     ground = confirmed(window)
     sigmas = []
     for _ in range(4):
-        assert not add(ground, window, metres=0.6)
+        assert not add(ground, window, metres=0.5)
         sigmas.append(ground.least_sigma)
     assert sigmas[0] == 0
-    assert sigmas[-1] == pytest.approx(0.5 * math.log(1 / 0.6))
+    assert sigmas[-1] == pytest.approx(0.5 * math.log(2))
 
 
 @pytest.mark.parametrize(("solved_sigma", "is_in_doubt"), [(0.25, False), (SURE, True)])
@@ -76,6 +76,13 @@ def test_fewer_failures_refute_a_scale_that_may_have_drifted_so_far(window, drif
     assert [add(ground, window, metres, drift=drift) for _ in range(count)] == [False] * (count - 1) + [True]
     assert ground.refutations == 1
     assert math.exp(window.values[LOG_SCALE][0]) == pytest.approx(metres)
+
+
+def test_a_ground_that_scatters_leaves_the_scale_less_sure_than_its_measurements_claim(window):
+    ground = confirmed(window)
+    for metres in (0.8, 1.0, 1.2, 1.0) * 2:
+        add(ground, window, metres)
+    assert 0.05 < ground.least_sigma < 0.2
 
 
 def test_reflections_neither_delay_a_refutation_nor_undo_it(window):

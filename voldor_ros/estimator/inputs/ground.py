@@ -15,6 +15,10 @@ _LOST_SIGMA = 0.3  # The same, from which the scale is too vague to test a measu
 _DRIFTED = 0.1  # And of a drift unknown to the window, from which its gate proves nothing.
 _LONGEST_FAULT = 4  # Keyframes in a row on which the ground may be wrong by one factor, as over a kerb.
 _LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor shows what lies behind it.
+_NEAR = 0.5  # An error under this counts towards the scatter. A larger one is plainly a reflection.
+_SCATTER_GAIN = 0.25  # The weight of each such error in it.
+_FIRST_SCATTER = 0.25  # On a floor that has just refuted the scale. The reflection of a skirting board errs by as much.
+_SHARED_SCATTER = 0.6  # The fraction of it that does not average out, since neighbouring keyframes see the same floor.
 _AFTER_DRIFT = 3  # The same for one that seems too far, where the scale may have drifted as much.
 _AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
 
@@ -37,6 +41,8 @@ class GroundInput:
         """How many measurements vouch for a scale that was begun anew, until any has passed."""
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
+        self._scatter = 0.0
+        """The root mean square of the recent errors, whether they passed or not."""
         self._admitted: GroundHeight | None = None
         """The last that has passed, until `review`."""
         self.refutations = 0
@@ -54,7 +60,7 @@ class GroundInput:
             error = self._failures[-1]
             weight = 1.0 if error < 0 else min(1.0, (len(self._failures) - 1) / (_LONGEST_FAULT - 1))
             unexplained = 0.5 * weight * abs(error)
-        return max(unexplained, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
+        return max(unexplained, _SHARED_SCATTER * self._scatter, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
 
     def lose_scale(self) -> None:
         """The past measurements no longer vouch for it. But one alone, which may be far off, does not replace it."""
@@ -75,6 +81,8 @@ class GroundInput:
         if not is_first and factor.sigma > max(_LOST_SIGMA, scale_sigma):  # It can neither confirm nor refute.
             window.add_measurement(factor)
             return True
+        if abs(error) < _NEAR and not is_first:
+            self._scatter = math.sqrt((1 - _SCATTER_GAIN) * self._scatter**2 + _SCATTER_GAIN * error**2)
         may_have_drifted = drift > _DRIFTED and _passes_gate(error, factor, drift)
         if not (is_first or is_lost) and _passes_gate(error, factor, 0.0 if may_have_drifted else scale_sigma):
             self._passes = (self._passes or 0) + 1
@@ -85,7 +93,9 @@ class GroundInput:
             if not self._is_borne_out(error, factor, too_far if error > 0 else too_near):
                 return False
             self._passes, self._backing, self._failures = 0, min(len(self._failures), _AFTER_LOSS), []
-            self.refutations += not (is_first or _passes_gate(error, factor))
+            if not (is_first or _passes_gate(error, factor)):
+                self.refutations += 1
+                self._scatter = _FIRST_SCATTER
             window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
         window.add_measurement(factor)
         return True
