@@ -28,7 +28,7 @@ from voldor_ros.estimator.state import (
     rescaling_direction,
 )
 from voldor_ros.geometry import bundle
-from voldor_ros.geometry.lie import orthonormal
+from voldor_ros.geometry.lie import invert, orthonormal, se3_log, twist_lengths
 from voldor_ros.sensors.imu.model import ImuModel
 
 FREE_KEYFRAMES = 7  # The newest, whose poses move. The prior on the older ones rests on an earlier calibration.
@@ -93,6 +93,13 @@ class SlidingWindow:
     def pose(self, keyframe: int) -> np.ndarray:
         """world_from_body."""
         return self.values[pose_key(keyframe)]
+
+    def last_motion(self) -> tuple[float, float]:
+        """The length and the angle to the newest node, from the keyframe before it; 0 if there is none."""
+        earlier = [number for number in self.keyframes if number != self.newest.number]
+        if not earlier:
+            return 0.0, 0.0
+        return twist_lengths(se3_log(invert(self.pose(earlier[-1])) @ self.pose(self.newest.number)))
 
     def add(self, links: Sequence[Link], imu: ImuModel | None, scene_depth: float) -> None:
         """Append a node for each link that is new. `imu` has the readings of all the links in the window."""

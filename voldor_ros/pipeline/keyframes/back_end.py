@@ -20,8 +20,7 @@ from voldor_ros.estimator.link import Source
 from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, WHEEL_GAINS, Values
 from voldor_ros.estimator.window import FREE_KEYFRAMES, LandmarkTerms, Marginal, SlidingWindow, landmark_solution
-from voldor_ros.geometry.lie import invert, se3_log, twist_lengths
-from voldor_ros.pipeline.keyframes.lever_arms import LeverArms
+from voldor_ros.pipeline.keyframes.lever_arms import GUESSED_SCALE, LeverArms
 from voldor_ros.sensors.ground.alignment import GroundPlane
 
 _SCALE_WALK = 0.004  # By which a monocular camera's scale drifts at each keyframe, beyond what its landmarks show.
@@ -30,7 +29,6 @@ _PARALLAX_WEIGHT = 5.0  # With a parallax of the rotation's angle over this, hal
 _LARGEST_WALK = 0.5  # For the weakest vision, under which a map can shrink tenfold in twenty keyframes.
 _UNKNOWN_SCALE = 3.0  # The deviation of its logarithm from which the map's scale is arbitrary.
 _USEFUL_SCALE = 0.2  # And up to which a sensor counts as giving metres.
-_GUESSED_SCALE = 1.0  # The same for a new map of cameras that lie apart. Their lever arms need some scale at once.
 _TIGHT_TURN = 2.0  # Camera heights: the radius of a turn in which the ground's deviation is doubled.
 _LASTING = 2.0  # On the reported one, for wheels. The error of their radius is the same in every step, and so adds up.
 _OUTWEIGHED = 0.55  # Of a gain's prior deviation. Under it, other sensors know the scale better than this one.
@@ -75,7 +73,7 @@ class BackEnd:
         self._maps = local_maps
         self._camera_height = camera_height
         self._extra_cameras = extra_cameras
-        self._lever_arms = LeverArms(extra_cameras if local_maps else ())
+        self._lever_arms = LeverArms(window, extra_cameras, local_maps)
         self._ground = GroundInput()
         self._scale_sigma = math.inf
         self._is_scale_guessed = False
@@ -114,7 +112,7 @@ class BackEnd:
         window.begin_map()
         self._is_scale_guessed = self._lever_arms.exist and not window.sources & set(_BY_LINKS.values())
         if self._is_scale_guessed:
-            window.initialize([Prior.with_sigmas(LOG_SCALE, np.zeros(1), _GUESSED_SCALE)])
+            window.initialize([Prior.with_sigmas(LOG_SCALE, np.zeros(1), GUESSED_SCALE)])
         self._ground.lose_scale()
         for local_map in self._maps:
             local_map.forget_landmarks()
@@ -156,13 +154,14 @@ class BackEnd:
         window = self._window
         scale_walk = None if has_sensor else self._scale_walk(measured)
         window.add_keyframe(scale_walk)
-        self._let_extrinsics_wander(scale_walk or 0.0)
-        self._lever_arms.refuted &= set(window.keyframes)
         sources = [source for source, own in _BY_LINKS.items() if own in window.sources]
-        self._follow_lever_arms(None if sources or self._camera_height else scale_walk)
-        self._follow_turn(is_alone=not (has_sensor or sources))
+        self._lever_arms.add_keyframe(
+            scale_walk or 0.0,
+            self._scale_sigma,
+            is_vision_alone=not (has_sensor or sources),
+            has_ground=self._camera_height > 0,
+        )
         has_wheels = Source.WHEELS in window.sources
-        self._hold_lever_arms()
         has_other_baseline = has_wheels or self._lever_arms.exist
         landmarks = {
             each: terms for each in self._maps if has_depth and (terms := each.landmark_terms(has_other_baseline))
@@ -196,54 +195,9 @@ class BackEnd:
             local_map.update(self.poses_of(local_map.extrinsics), terms and landmark_solution(solved, terms))
         return self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)
 
-    def _follow_lever_arms(self, scale_walk: float | None) -> None:
-        """None if another sensor gives metres. When two cameras see again, the scale is as vague as it has become."""
-        window, arms = self._window, self._lever_arms
-        if scale_walk is None:
-            arms.least_sigma = 0.0
-            return
-        drift = arms.least_sigma
-        seeing = sum(self._has_newest(each) and each.is_newest_covisible() for each in self._maps)
-        arms.add_keyframe(seeing, scale_walk, min(self._scale_sigma, _GUESSED_SCALE))
-        if drift > self._scale_sigma and not arms.least_sigma:
-            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE], min(drift, _GUESSED_SCALE))])
-
-    def _follow_turn(self, is_alone: bool) -> None:
-        """`is_alone` says that no depth sensor, wheels or IMU give metres."""
-        arms = self._lever_arms
-        if not (arms.exist and is_alone):
-            arms.turn_sigma = 0.0
-            return
-        confidences = sorted(
-            [0.0, 0.0, *(each.keyframes[-1].confidence for each in self._maps if self._has_newest(each))]
-        )
-        arms.add_turn(self._last_motion(len(self._window.keyframes) - 2)[1], confidences[-2])
-
-    def _last_motion(self, since: int) -> tuple[float, float]:
-        """The length and the angle from the keyframe with this index to the newest node; 0 if there is none."""
-        window = self._window
-        if since < 0:
-            return 0.0, 0.0
-        return twist_lengths(se3_log(invert(window.pose(window.keyframes[since])) @ window.pose(window.newest.number)))
-
-    def _let_extrinsics_wander(self, scale_walk: float) -> None:
-        """What keyframes with refuted lever arms leave of them is forgotten at once."""
-        if walk := _GUESSED_SCALE if self._lever_arms.refuted else scale_walk:
-            for camera in self._extra_cameras:
-                self._window.let_wander(camera.key, camera.walks(walk))
-
     def _set_camera_priors(self) -> None:
-        self._window.camera_priors = [
-            *(prior for each in self._maps for prior in each.calibration.priors),
-            *(camera.loose_prior if self._lever_arms.refuted else camera.prior for camera in self._extra_cameras),
-        ]
-
-    def _hold_lever_arms(self) -> None:
-        """Those of cameras in one spot do not observe the scale: their least error would pass for a lever arm in an
-        ever smaller world.
-        """
-        for local_map in () if self._lever_arms.exist else self._maps:
-            local_map.held = {LOG_SCALE: self._window.values[LOG_SCALE]}
+        of_lenses = [prior for each in self._maps for prior in each.calibration.priors]
+        self._window.camera_priors = of_lenses + self._lever_arms.priors
 
     def _has_newest(self, local_map: LocalMap) -> bool:
         return self._window.newest.number in local_map.numbers
@@ -258,7 +212,7 @@ class BackEnd:
             unheld = window.unheld(solved, priors)
             for lens in lenses:
                 lens.follow(window.values[lens.key], *unheld[lens.key], frame_period)
-            for camera in () if self._lever_arms.refuted else self._extra_cameras:
+            for camera in () if self._lever_arms.are_refuted else self._extra_cameras:
                 camera.estimate, camera.sigmas = window.values[camera.key], unheld[camera.key][1]
         for lens in (each.calibration for each in self._maps):
             window.values[lens.key] = np.array(lens.intrinsics)
@@ -272,7 +226,7 @@ class BackEnd:
         """
         window = self._window
         by_weakness = _SCALE_WALK * measured.weakness * math.sqrt(measured.confidence)
-        length, angle = self._last_motion(len(window.keyframes) - 1)
+        length, angle = window.last_motion()
         from_rotation = _ROTATION_WALK * angle**2 / (angle + _PARALLAX_WEIGHT * length / window.scene_depth + 1e-12)
         return min(math.hypot(_SCALE_WALK, by_weakness, from_rotation), _LARGEST_WALK)
 
@@ -283,9 +237,8 @@ class BackEnd:
         is_added = self._ground.add(self._window, factor, self._scale_sigma, is_alone, arms.turn_sigma)
         if is_added:
             arms.turn_sigma = min(arms.turn_sigma, factor.sigma)
-        if arms.exist and self._ground.refutations > refutations:
-            arms.refuted = set(self._window.keyframes)
-            self._let_extrinsics_wander(0.0)
+        if self._ground.refutations > refutations:
+            arms.refute()
             self._set_camera_priors()
         return is_added
 
@@ -294,7 +247,7 @@ class BackEnd:
         baseline = np.linalg.norm((self._window.pose(newer) - self._window.pose(older))[:3, 3])
         metres, sigma = float(self._camera_height * np.linalg.norm(ground.plane) * baseline), ground.sigma
         if self._lever_arms.exist:  # They measure a tight turn better. Its rotation hides the ground's parallax.
-            angle = self._last_motion(len(self._window.keyframes) - 2)[1]
+            _, angle = self._window.last_motion()
             sigma *= 1.0 + (_TIGHT_TURN * angle * self._camera_height / (metres + 1e-12)) ** 2
         return GroundHeight(older, newer, metres, sigma)
 
@@ -311,7 +264,7 @@ class BackEnd:
         if factor != 1.0:
             self._window.rescale(factor)
             marginal = marginal.rescaled(factor)
-            self._hold_lever_arms()
+            self._lever_arms.hold_if_in_one_spot()
             for local_map in self._maps:
                 local_map.rescale(factor, self._window.pose(marginal.node.number)[:3, 3])
         sigma = max(sigma, self._lever_arms.least_sigma)

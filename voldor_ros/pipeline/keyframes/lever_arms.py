@@ -1,10 +1,15 @@
-"""The distances between a rig's cameras as a source of metric scale."""
+"""The distances between a rig's cameras as a source of metric scale, and what they cannot tell of it."""
 
 import math
 from collections.abc import Sequence
 
 from voldor_ros.estimator.calibration.camera_extrinsics import CameraExtrinsics
+from voldor_ros.estimator.factors.priors import Prior
+from voldor_ros.estimator.landmarks.local_map import LocalMap
+from voldor_ros.estimator.state import LOG_SCALE
+from voldor_ros.estimator.window import SlidingWindow
 
+GUESSED_SCALE = 1.0  # The deviation of the logarithm of a new map's scale. Lever arms need some scale at once.
 _APART = 0.02  # Metres between two cameras, from which they have a lever arm.
 _TURN_WALK = 0.3  # Of the scale's logarithm, over a radian's turn in which at most one camera sees well.
 _TURN_MEMORY = 0.3  # Radians of a turn in which two see well, over which that is forgotten.
@@ -17,22 +22,74 @@ class LeverArms:
     spot. But the window then only confirms the scale that it was given, and its deviation is too small.
     """
 
-    def __init__(self, extra_cameras: Sequence[CameraExtrinsics]) -> None:
-        self.exist = any(camera.distance > _APART for camera in extra_cameras)
+    def __init__(
+        self, window: SlidingWindow, extra_cameras: Sequence[CameraExtrinsics], local_maps: Sequence[LocalMap]
+    ) -> None:
+        self._window = window
+        self._cameras = extra_cameras
+        self._maps = local_maps
+        self.exist = bool(local_maps) and any(camera.distance > _APART for camera in extra_cameras)
         self.least_sigma = 0.0
         """Of the scale's logarithm: its drift since it was last measured. It is 0 while two cameras see."""
         self.turn_sigma = 0.0
         """The same from turns with weak vision. They renew each camera's landmarks, and the lever arms tell only the
         sum of the cameras' travels, not where the turn's axis lies. So one map can grow as the other shrinks."""
-        self.refuted: set[int] = set()
+        self._refuted_in: set[int] = set()
         """The window's keyframes in which the ground has shown them to give a wrong scale."""
 
-    def add_turn(self, angle: float, confidence: float) -> None:
-        """Since the last keyframe. `confidence` is that of the camera which sees second best."""
+    @property
+    def are_refuted(self) -> bool:
+        """Their lengths are then free, and say nothing of the true extrinsics."""
+        return bool(self._refuted_in)
+
+    @property
+    def priors(self) -> list[Prior]:
+        """On each extra camera's extrinsics."""
+        return [camera.loose_prior if self.are_refuted else camera.prior for camera in self._cameras]
+
+    def add_keyframe(self, scale_walk: float, sigma_before: float, *, is_vision_alone: bool, has_ground: bool) -> None:
+        """The window has a new one. `is_vision_alone` says that no depth sensor, wheels or IMU give metres."""
+        self._let_wander(scale_walk)
+        self._refuted_in &= set(self._window.keyframes)
+        self.hold_if_in_one_spot()
+        if not (self.exist and is_vision_alone):
+            self.least_sigma = self.turn_sigma = 0.0
+            return
+        present = [each for each in self._maps if self._window.newest.number in each.numbers]
+        confidences = sorted([0.0, 0.0, *(each.keyframes[-1].confidence for each in present)])
+        self._follow_turn(confidences[-2])
+        if not has_ground:
+            self._follow_drift(sum(each.is_newest_covisible() for each in present), scale_walk, sigma_before)
+
+    def refute(self) -> None:
+        """The ground has replaced their scale. They count again once the present keyframes have left."""
+        if self.exist:
+            self._refuted_in = set(self._window.keyframes)
+            self._let_wander(0.0)
+
+    def hold_if_in_one_spot(self) -> None:
+        """Such cameras must not observe the scale: their least error would pass for a lever arm in a tiny world."""
+        for local_map in () if self.exist else self._maps:
+            local_map.held = {LOG_SCALE: self._window.values[LOG_SCALE]}
+
+    def _let_wander(self, scale_walk: float) -> None:
+        """What keyframes with refuted lever arms leave of the extrinsics is forgotten at once."""
+        if walk := GUESSED_SCALE if self.are_refuted else scale_walk:
+            for camera in self._cameras:
+                self._window.let_wander(camera.key, camera.walks(walk))
+
+    def _follow_turn(self, confidence: float) -> None:
+        """With the confidence of the camera that sees second best."""
+        _, angle = self._window.last_motion()
         kept = self.turn_sigma**2 * math.exp(-angle * confidence**2 / _TURN_MEMORY)
         self.turn_sigma = math.sqrt(kept + angle * (_TURN_WALK * (1 - confidence)) ** 2)
 
-    def add_keyframe(self, seeing: int, scale_walk: float, sigma_before: float) -> None:
-        """So many cameras have a part in it, and no other sensor gives metres."""
-        is_carried = self.exist and seeing < 2
-        self.least_sigma = math.hypot(self.least_sigma or sigma_before, scale_walk) if is_carried else 0.0
+    def _follow_drift(self, seeing: int, scale_walk: float, sigma_before: float) -> None:
+        """When two cameras see again, the scale is as vague as it has become."""
+        window, drift = self._window, self.least_sigma
+        if seeing < 2:
+            self.least_sigma = math.hypot(drift or min(sigma_before, GUESSED_SCALE), scale_walk)
+            return
+        self.least_sigma = 0.0
+        if drift > sigma_before:
+            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE], min(drift, GUESSED_SCALE))])
