@@ -85,6 +85,19 @@ def test_a_ground_that_scatters_leaves_the_scale_less_sure_than_its_measurements
     assert 0.05 < ground.least_sigma < 0.2
 
 
+@pytest.mark.parametrize(("metres", "may_be_mirror"), [(0.4, True), (2.5, False)])
+def test_a_far_ground_that_has_shrunk_the_scale_stays_in_doubt_for_as_long_as_a_reflection_lasts(
+    window, metres, may_be_mirror
+):
+    ground = GroundInput()
+    sigmas = []
+    for _ in range(14):
+        add(ground, window, metres)
+        sigmas.append(ground.least_sigma)
+    assert (sigmas[3] > 0.5) == may_be_mirror
+    assert sigmas[-1] < 0.05
+
+
 def test_reflections_neither_delay_a_refutation_nor_undo_it(window):
     ground = confirmed(window)
     for _ in range(3):

@@ -41,6 +41,8 @@ class GroundInput:
         """How many measurements vouch for a scale that was begun anew, until any has passed."""
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
+        self._mirror = 0.0
+        """The error by which a ground that seemed too far has shrunk a scale. It may have been a reflection."""
         self._scatter = 0.0
         """The root mean square of the recent errors, whether they passed or not."""
         self._admitted: GroundHeight | None = None
@@ -60,10 +62,12 @@ class GroundInput:
             error = self._failures[-1]
             weight = 1.0 if error < 0 else min(1.0, (len(self._failures) - 1) / (_LONGEST_FAULT - 1))
             unexplained = 0.5 * weight * abs(error)
-        return max(unexplained, _SHARED_SCATTER * self._scatter, _UNCONFIRMED_SIGMA if self._passes == 0 else 0.0)
+        mirror = self._mirror * (1.0 - (self._passes or 0) / _LONGEST_MIRROR)
+        return max(unexplained, mirror, _SHARED_SCATTER * self._scatter, _UNCONFIRMED_SIGMA * (self._passes == 0))
 
     def lose_scale(self) -> None:
         """The past measurements no longer vouch for it. But one alone, which may be far off, does not replace it."""
+        self._mirror = 0.0
         self._passes = self._passes and min(self._passes, _AFTER_LOSS)
 
     def add(
@@ -92,6 +96,9 @@ class GroundInput:
             too_far, too_near = (_AFTER_DRIFT, _AFTER_LOSS) if may_have_drifted else (_LONGEST_MIRROR, _LONGEST_FAULT)
             if not self._is_borne_out(error, factor, too_far if error > 0 else too_near):
                 return False
+            was_known = scale_sigma < _UNCONFIRMED_SIGMA
+            earlier = self._mirror if (self._passes or 0) < _LONGEST_MIRROR else 0.0
+            self._mirror = min(max(earlier + error, 0.0), _UNCONFIRMED_SIGMA) if was_known else 0.0
             self._passes, self._backing, self._failures = 0, min(len(self._failures), _AFTER_LOSS), []
             if not (is_first or _passes_gate(error, factor)):
                 self.refutations += 1
