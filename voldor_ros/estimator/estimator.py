@@ -170,6 +170,12 @@ class Estimator:
         """The same pose by constant velocity alone."""
         return self.pose @ self.extrapolated_step().mean
 
+    def extrapolated_step(self) -> UncertainPose:
+        """The step from the last pose to that one."""
+        if math.isinf(self.elapsed):
+            return ConstantVelocity().predict(SHORT_GAP, self.scene_depth)
+        return self._velocity.predict(self.elapsed, self.scene_depth)
+
     def set_base(self, camera_from_base: np.ndarray) -> None:
         """Say where the base lies. The first time, it has always been there; later, the camera has moved on it."""
         was_guessed = not self.inputs.base.is_given
@@ -283,11 +289,6 @@ class Estimator:
             link = self.inputs.link(self._filter.node, self._node, step.mean)
             self._fusion = Fusion(self._filter, link, self.inputs.imu.model, step, self.inputs.wheels.is_slipping)
         return self._fusion
-
-    def extrapolated_step(self) -> UncertainPose:
-        if math.isinf(self.elapsed):
-            return ConstantVelocity().predict(SHORT_GAP, self.scene_depth)
-        return self._velocity.predict(self.elapsed, self.scene_depth)
 
     def _advance_without_sensors(self) -> FusedPose:
         step = _STAYS if math.isinf(self.elapsed) else self.extrapolated_step()

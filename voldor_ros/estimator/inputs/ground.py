@@ -15,11 +15,11 @@ _LOST_SIGMA = 0.3  # The same, from which the scale is too vague to test a measu
 _DRIFTED = 0.1  # And of a drift unknown to the window, from which its gate proves nothing.
 _LONGEST_FAULT = 4  # Keyframes in a row on which the ground may be wrong by one factor, as over a kerb.
 _LONGEST_MIRROR = 12  # The same for a ground that seems too far. A glossy floor shows what lies behind it.
+_AFTER_DRIFT = 3  # The same for such a ground, where the scale may have drifted as much.
 _NEAR = 0.5  # An error under this counts towards the scatter. A larger one is plainly a reflection.
 _SCATTER_GAIN = 0.25  # The weight of each such error in it.
 _FIRST_SCATTER = 0.25  # On a floor that has just refuted the scale. The reflection of a skirting board errs by as much.
 _SHARED_SCATTER = 0.6  # The fraction of it that does not average out, since neighbouring keyframes see the same floor.
-_AFTER_DRIFT = 3  # The same for one that seems too far, where the scale may have drifted as much.
 _AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
 
 
@@ -48,7 +48,7 @@ class GroundInput:
         self._admitted: GroundHeight | None = None
         """The last that has passed, until `review`."""
         self.refutations = 0
-        """How often it has begun the scale anew."""
+        """How often it has replaced a scale that the measurement contradicted."""
 
     @property
     def least_sigma(self) -> float:
@@ -96,14 +96,10 @@ class GroundInput:
             too_far, too_near = (_AFTER_DRIFT, _AFTER_LOSS) if may_have_drifted else (_LONGEST_MIRROR, _LONGEST_FAULT)
             if not self._is_borne_out(error, factor, too_far if error > 0 else too_near):
                 return False
-            was_known = scale_sigma < _UNCONFIRMED_SIGMA
-            earlier = self._mirror if (self._passes or 0) < _LONGEST_MIRROR else 0.0
-            self._mirror = min(max(earlier + error, 0.0), _UNCONFIRMED_SIGMA) if was_known else 0.0
-            self._passes, self._backing, self._failures = 0, min(len(self._failures), _AFTER_LOSS), []
             if not (is_first or _passes_gate(error, factor)):
                 self.refutations += 1
                 self._scatter = _FIRST_SCATTER
-            window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
+            self._begin_scale_anew(window, error, was_known=scale_sigma < _UNCONFIRMED_SIGMA)
         window.add_measurement(factor)
         return True
 
@@ -112,6 +108,15 @@ class GroundInput:
         factor, self._admitted = self._admitted, None
         if factor and not _passes_gate(error := _error(factor, values), factor, scale_sigma):
             self._failures = [error]
+
+    def _begin_scale_anew(self, window: SlidingWindow, error: float, was_known: bool) -> None:
+        """At a measurement with this error. Only a scale that `was_known` can have been shrunk by a reflection."""
+        earlier = self._mirror if (self._passes or 0) < _LONGEST_MIRROR else 0.0
+        self._mirror = min(max(earlier + error, 0.0), _UNCONFIRMED_SIGMA) if was_known else 0.0
+        self._backing = min(len(self._failures), _AFTER_LOSS)
+        self._passes = 0
+        self._failures = []
+        window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
 
     def _is_borne_out(self, error: float, factor: GroundHeight, longest: int) -> bool:
         """Count a failure. Returns whether as many now agree as vouch for the scale, or else `longest`."""
