@@ -179,12 +179,18 @@ def test_a_lasting_change_of_the_ground_is_followed():
     assert on_ground(lambda time: 1.0 if time > 5 else 1.5).unit == pytest.approx(2 / 3, rel=0.03)
 
 
+def assert_sure_by_degrees(robot, height):
+    """A floor that has just refuted the scale has shown that it can mislead: it earns its trust back over keyframes."""
+    assert 0.05 < robot.optimized.scale_sigma < 0.18
+    assert robot.drive(3.6, ground=lambda _: height).optimized.scale_sigma < 0.05
+
+
 def test_a_first_ground_is_doubted_until_a_second_agrees():
     robot = Robot(lambda time: on_base(time), has_sensor=False).drive(0.4, ground=lambda _: 15.0)
     assert robot.optimized.scale_sigma > 0.2
     robot.drive(0.6, ground=lambda _: 1.5)
     assert robot.unit == pytest.approx(1, abs=0.02)
-    assert robot.optimized.scale_sigma < 0.05
+    assert_sure_by_degrees(robot, height=1.5)
 
 
 def test_a_lost_scale_is_not_set_by_one_ground_but_by_two_that_agree():
@@ -197,7 +203,7 @@ def test_a_lost_scale_is_not_set_by_one_ground_but_by_two_that_agree():
     assert robot.optimized.scale_sigma > 0.5
     robot.drive(0.9, ground=lambda _: 1.0)
     assert robot.unit == pytest.approx(2 / 3, rel=0.03)
-    assert robot.optimized.scale_sigma < 0.05
+    assert_sure_by_degrees(robot, height=1.0)
 
 
 @pytest.mark.parametrize(("speed", "least", "most"), [(0.0, 0.12, 1.0), (3.0, 0.0, 0.1)])
