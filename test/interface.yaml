@@ -60,6 +60,7 @@ present:
   programs: voldor voldor_node
 alone:  # Flags that exclude others, or need an extra.
   voldor run: --fov --view --gyro-topic --accel-topic --extra-topic
+  voldor calibrate: --fov --extra-topic
   voldor play: --fov --gyro-topic --accel-topic --extra-topic
   voldor batch: --fov --scheduler --gyro-topic --accel-topic --extra-topic
 arguments:

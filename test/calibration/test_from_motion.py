@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from test.recordings.bag_writer import KINDS, messages_of, write_messages
+from test.recordings.bag_writer import KINDS, messages_of, write_messages, write_rig_bag
+from test.rigs import REAR, film_rig
 from test.sensors.simulated import CAMERA_FROM_BASE, IMU, driving, imu_readings, sensor_frames_of, wheel_readings
 from test.support import CAMERA, QUICK_FLAGS, angle, film, pose, stamp, write_images
 from voldor_ros import Camera, Config
+from voldor_ros.calibration.camchain import extra_cameras_in
 from voldor_ros.calibration.formats.recognise import read_calibration
 from voldor_ros.calibration.from_motion import lens_adjustment, lens_search
 from voldor_ros.calibration.imu_files import configured_imu
@@ -89,6 +91,20 @@ def test_with_wheels_and_an_imu_it_gives_the_extrinsics_though_the_images_cannot
     assert sensor_frame.rig.camera == CAMERA
     assert np.degrees(angle(sensor_frame.camera_from_base, CAMERA_FROM_BASE)) < 0.5
     assert np.degrees(angle(configured_imu(Config(calibration=file)).camera_from_imu, IMU.camera_from_imu)) < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("focal_gain", [1.0, 1.3], ids=["own lens", "found lens"])
+def test_it_refines_an_extra_camera_with_no_other_sensor(tmp_path, focal_gain):
+    told = replace(REAR, camera_from_extra=REAR.camera_from_extra @ pose(pitch=np.radians(2)))
+    stated = replace(CAMERA, fx=focal_gain * CAMERA.fx, fy=focal_gain * CAMERA.fy)
+    filmed = film_rig(len(LOOKING_AROUND), told=(told,), path=lambda time: LOOKING_AROUND[round(10 * time)])
+    bag = write_rig_bag(tmp_path / "bag", [each._replace(rig=replace(each.rig, camera=stated)) for each in filmed])
+    file = tmp_path / "found.yaml"
+    assert main(["calibrate", str(bag), "--extra-topic", REAR.name, "--output", str(file), *QUICK_FLAGS]) == 0
+    assert read_calibration(file).camera.focal == pytest.approx(CAMERA.focal, rel=0.03)
+    found = extra_cameras_in(file, [REAR.name])[REAR.name]
+    assert np.degrees(angle(found.camera_from_extra, REAR.camera_from_extra)) < 1
 
 
 @pytest.mark.parametrize("model", ["plumb_bob", "equidistant"])

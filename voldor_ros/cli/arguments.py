@@ -49,6 +49,9 @@ def _add_topics(parser: argparse.ArgumentParser) -> None:
     for role, name in TOPIC_ROLES.items():
         if role is not Role.IMAGE:
             parser.add_argument(f"--{role}-topic", metavar="TOPIC", help=f"a bag's {name}")
+    parser.add_argument(
+        "--extra-topic", action="append", metavar="TOPIC", help="one more camera of a bag; may be repeated"
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -73,9 +76,6 @@ def build_parser() -> argparse.ArgumentParser:
     reading.add_argument("--mode", choices=modes, help="default: the richest on offer")
     reading.add_argument("--calibration", metavar="FILE", help="in place of the input's own")
     _add_topics(reading)
-    reading.add_argument(
-        "--extra-topic", action="append", metavar="TOPIC", help="one more camera of a bag; may be repeated"
-    )
 
     results = argparse.ArgumentParser(add_help=False)
     results.add_argument("--output", type=Path, required=True, metavar="DIR")

@@ -1,4 +1,4 @@
-"""`voldor calibrate`: a calibration file from a recording alone. With wheels or an IMU, it has the extrinsics too."""
+"""`voldor calibrate`: a calibration file from a recording alone. With more sensors, it has their extrinsics too."""
 
 import copy
 import logging
@@ -45,7 +45,8 @@ def calibrate(open_input: Opener, config: Config, output: Path) -> int:
     usual_fov = _FISHEYE_FOV if config.camera.model == StatedModel.EQUIDISTANT else _USUAL_FOV
     guessed = copy.deepcopy(unguessed).update({"mode": Mode.MONO, "camera.fov": config.camera.fov or usual_fov})
     fit = LensFit(open_input(guessed).captures, read_mask(config.image.mask))
-    own_rig = _own_rig(open_input, unguessed) if fit.has_readings else None
+    has_extrinsics = fit.has_readings or bool(config.extra_images)
+    own_rig = _own_rig(open_input, unguessed) if has_extrinsics else None
     try:
         calibration, words = fit.solve()
     except InputError as error:
@@ -64,7 +65,7 @@ def calibrate(open_input: Opener, config: Config, output: Path) -> int:
             words += f". That {verdict} the input's own calibration, which is kept"
         elif is_vague:
             lines = [_VAGUE_LENS]
-        elif fit.has_readings:
+        elif has_extrinsics:
             calibration, lines = _with_extrinsics(open_input(guessed), guessed, lens=calibration)
     output.parent.mkdir(parents=True, exist_ok=True)
     _check_unused(output)
@@ -113,7 +114,7 @@ def _with_extrinsics(recording: Recording, config: Config, lens: Calibration | N
 
 
 def _run(recording: Recording, config: Config, rig: Rig | None) -> tuple[Odometry, SensorFrame]:
-    """The odometry after every frame, and the last sensor frame."""
+    """The odometry after every frame, and the last sensor frame. A `rig` replaces all but the extra cameras."""
     config = copy.deepcopy(config).update({"extrinsics.refine": True, "map.save": "", "map.load": ""})
     odometry = last = None
     readings = []
@@ -121,7 +122,8 @@ def _run(recording: Recording, config: Config, rig: Rig | None) -> tuple[Odometr
         readings += capture.readings
         try:
             sensor_frame = capture.load()
-            sensor_frame = sensor_frame._replace(rig=rig) if rig else sensor_frame
+            if rig:
+                sensor_frame = sensor_frame._replace(rig=replace(rig, extra_cameras=sensor_frame.rig.extra_cameras))
             odometry = odometry or Odometry(sensor_frame.rig, config)
             for reading in readings:
                 reading.feed(odometry)
