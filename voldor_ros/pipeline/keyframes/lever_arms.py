@@ -57,7 +57,7 @@ class LeverArms:
             return
         present = [each for each in self._maps if self._window.newest.number in each.numbers]
         confidences = sorted([0.0, 0.0, *(each.keyframes[-1].confidence for each in present)])
-        self._follow_turn(confidences[-2])
+        self._follow_turn(confidences[-2], 0.0 if has_ground else scale_walk)
         if not has_ground:
             self._follow_drift(sum(each.is_newest_covisible() for each in present), scale_walk, sigma_before)
 
@@ -78,11 +78,13 @@ class LeverArms:
             for camera in self._cameras:
                 self._window.let_wander(camera.key, camera.walks(walk))
 
-    def _follow_turn(self, confidence: float) -> None:
-        """With the confidence of the camera that sees second best."""
+    def _follow_turn(self, confidence: float, scale_walk: float) -> None:
+        """With the confidence of the camera that sees second best. As far as that is missing, the scale also walks as
+        one camera's does: before bare walls, the lever arms fit a tiny scene as well as the true one.
+        """
         _, angle = self._window.last_motion()
         kept = self.turn_sigma**2 * math.exp(-angle * confidence**2 / _TURN_MEMORY)
-        self.turn_sigma = math.sqrt(kept + angle * (_TURN_WALK * (1 - confidence)) ** 2)
+        self.turn_sigma = math.sqrt(kept + (angle * _TURN_WALK**2 + scale_walk**2) * (1 - confidence) ** 2)
 
     def _follow_drift(self, seeing: int, scale_walk: float, sigma_before: float) -> None:
         """When two cameras see again, the scale is as vague as it has become."""
