@@ -104,3 +104,9 @@ def test_reflections_neither_delay_a_refutation_nor_undo_it(window):
         add(ground, window, metres=0.6, drift=0.3)
         assert not add(ground, window, metres=0.1, drift=0.3)
     assert math.exp(window.values[LOG_SCALE][0]) == pytest.approx(0.6)
+
+
+def test_measurements_near_the_scale_outvote_a_reflection_even_after_they_have_corrected_it(window):
+    ground = GroundInput()
+    assert [add(ground, window, metres) for metres in (1.0, 1.0, 1.0, 1.3, 1.3)] == [True, True, True, False, True]
+    assert [add(ground, window, metres=0.25) for _ in range(4)] == [False, False, False, True]

@@ -39,6 +39,8 @@ class GroundInput:
         self._passes: int | None = None
         self._backing = 0
         """How many measurements vouch for a scale that was begun anew, until any has passed."""
+        self._near = 0
+        """How many have lain near the scale, whether they passed or not. They all speak against a plain reflection."""
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
         self._mirror = 0.0
@@ -68,6 +70,7 @@ class GroundInput:
     def lose_scale(self) -> None:
         """The past measurements no longer vouch for it. But one alone, which may be far off, does not replace it."""
         self._mirror = 0.0
+        self._near = 0
         self._passes = self._passes and min(self._passes, _AFTER_LOSS)
 
     def add(
@@ -86,6 +89,7 @@ class GroundInput:
             window.add_measurement(factor)
             return True
         if abs(error) < _NEAR and not is_first:
+            self._near += 1
             self._scatter = math.sqrt((1 - _SCATTER_GAIN) * self._scatter**2 + _SCATTER_GAIN * error**2)
         may_have_drifted = drift > _DRIFTED and _passes_gate(error, factor, drift)
         if not (is_first or is_lost) and _passes_gate(error, factor, 0.0 if may_have_drifted else scale_sigma):
@@ -114,13 +118,14 @@ class GroundInput:
         earlier = self._mirror if (self._passes or 0) < _LONGEST_MIRROR else 0.0
         self._mirror = min(max(earlier + error, 0.0), _UNCONFIRMED_SIGMA) if was_known else 0.0
         self._backing = min(len(self._failures), _AFTER_LOSS)
+        self._near = self._near if abs(error) < _NEAR else 0
         self._passes = 0
         self._failures = []
         window.initialize([Prior.with_sigmas(LOG_SCALE, window.values[LOG_SCALE] - error, _LOST_SIGMA)])
 
     def _is_borne_out(self, error: float, factor: GroundHeight, longest: int) -> bool:
         """Count a failure. Returns whether as many now agree as vouch for the scale, or else `longest`."""
-        needed = min(max(self._passes or 0, self._backing), longest)
+        needed = min(max(self._passes or 0, self._backing, self._near if error > _NEAR else 0), longest)
         beyond = error - float(np.median(self._failures)) if self._failures else -math.inf
         if _passes_gate(beyond, factor):
             self._failures.append(error)

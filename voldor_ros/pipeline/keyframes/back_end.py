@@ -236,7 +236,7 @@ class BackEnd:
         refutations = self._ground.refutations
         is_added = self._ground.add(self._window, factor, self._scale_sigma, is_alone, arms.turn_sigma)
         if is_added:
-            arms.turn_sigma = min(arms.turn_sigma, factor.sigma)
+            arms.bound_drift(factor)
         if self._ground.refutations > refutations:
             arms.refute()
             self._set_camera_priors()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from voldor_ros.estimator.calibration.camera_extrinsics import CameraExtrinsics
+from voldor_ros.estimator.factors.ground_height import GroundHeight
 from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.landmarks.local_map import LocalMap
 from voldor_ros.estimator.state import LOG_SCALE
@@ -60,6 +61,11 @@ class LeverArms:
         self._follow_turn(confidences[-2], 0.0 if has_ground else scale_walk)
         if not has_ground:
             self._follow_drift(sum(each.is_newest_covisible() for each in present), scale_walk, sigma_before)
+
+    def bound_drift(self, ground: GroundHeight) -> None:
+        """By a measurement that has passed the gate. A vague one may lie far off, and bounds it no closer than that."""
+        whitened = float(ground.linearize(self._window.values).error[0])
+        self.turn_sigma = min(self.turn_sigma, ground.sigma * math.hypot(1.0, whitened))
 
     def refute(self) -> None:
         """The ground has replaced their scale. They count again once the present keyframes have left."""
