@@ -77,9 +77,8 @@ def _print_odometry(pool: Pool, drives: list[Path], modes: list[Mode], rows: lis
             )
 
 
-def _print_cost(pool: Pool, drives: list[Path]) -> None:
+def _print_cost(pool: Pool, drives: list[Path], modes: list[Mode]) -> None:
     rigs = [(), ("rear",), ("rear", "port", "starboard")]
-    modes = (Mode.RGBD, Mode.MONO)
     pool.map(run, [Trial(drives[0], _setup(mode)) for mode in modes])  # The first runs compile or load the kernels.
     cases = list(itertools.product(drives, rigs, modes))
     results = pool.imap(run, [Trial(drive, _setup(mode, *rig)) for drive, rig, mode in cases])
@@ -146,7 +145,7 @@ def main() -> None:
         if "odometry" in arguments.parts:
             _print_odometry(pool, drives("rear"), arguments.modes, arguments.rows)
         if "cost" in arguments.parts:
-            _print_cost(pool, drives("around"))
+            _print_cost(pool, drives("around"), arguments.modes)
         if "localization" in arguments.parts:
             arguments.maps.mkdir(parents=True, exist_ok=True)
             pairs = zip(drives("rear"), drives("reversed-rear"), strict=True)

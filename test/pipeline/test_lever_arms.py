@@ -17,7 +17,7 @@ WALK = 0.15
 KEYFRAMES = 16
 
 
-def after_a_turn(confidences):
+def after_a_turn(confidences, has_ground=True):
     """Of 0.1 radians and 0.1 m at each keyframe, in which one camera's scale would walk by `WALK`."""
     window = SlidingWindow(Node(1, 0.0, np.eye(4)), pose(z=0.1, yaw=0.1))
     window.values[pose_key(0)] = np.eye(4)
@@ -28,7 +28,7 @@ def after_a_turn(confidences):
     ]
     lever_arms = LeverArms(window, [CameraExtrinsics(1, REAR.camera_from_extra)], maps)
     for _ in range(KEYFRAMES):
-        lever_arms.add_keyframe(WALK, 0.05, is_vision_alone=True, has_ground=False)
+        lever_arms.add_keyframe(WALK, 0.05, is_vision_alone=True, has_ground=has_ground)
     return lever_arms
 
 
@@ -36,9 +36,10 @@ def test_two_cameras_that_see_well_hold_the_scale():
     assert after_a_turn([1.0, 0.95]).turn_sigma < 0.03
 
 
+@pytest.mark.parametrize("has_ground", [False, True])
 @pytest.mark.parametrize("confidences", [(0.05, 0.05), (1.0, 0.05)])
-def test_without_a_ground_a_rig_before_bare_walls_is_no_surer_than_one_camera(confidences):
-    assert after_a_turn(confidences).turn_sigma > WALK * np.sqrt(KEYFRAMES)
+def test_a_rig_before_bare_walls_is_no_surer_than_one_camera(confidences, has_ground):
+    assert after_a_turn(confidences, has_ground).turn_sigma > WALK * np.sqrt(KEYFRAMES)
 
 
 @pytest.mark.parametrize(("error", "left"), [(0.0, 0.15), (0.36, 0.39)])

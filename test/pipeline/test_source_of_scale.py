@@ -56,3 +56,12 @@ def test_a_vague_scale_covers_a_map_that_is_many_times_too_small(log_sigma, dept
     scale.keyframe_finished(None, starts_map=False, sigma=log_sigma, scene_depth=depth)
     scale.frame_answered(0.0, has_sensor=False, placed_by=PoseSource.TRACKER)
     assert scale.sigma == pytest.approx(fraction, rel=0.01)
+
+
+@pytest.mark.parametrize("best_sigma", [0.03, 0.3])
+def test_a_scene_that_seems_to_collapse_counts_as_shrinking_even_if_the_scale_was_never_sure(best_sigma):
+    scale = SourceOfScale(expects_ground=True)
+    scale.keyframe_finished(ScaleSource.CAMERA_HEIGHT, False, best_sigma, scene_depth=4.0)
+    scale.keyframe_finished(ScaleSource.CAMERA_HEIGHT, False, 0.5, scene_depth=0.1)
+    scale.frame_answered(0.0, False, PoseSource.TRACKER)
+    assert scale.sigma > 5

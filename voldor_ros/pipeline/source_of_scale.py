@@ -85,7 +85,8 @@ class SourceOfScale:
         self.map_sigma = 0.0
         """Of the logarithm of the map's scale."""
         self._measured_depth = 0.0
-        """The scene's, at the last keyframe that a source measured."""
+        """The scene's, at the last keyframe that a source measured surely; or as surely as any before it."""
+        self._least_sigma = math.inf
         self._shrinkage = 1.0
         """The factor by which it has since seemed to come nearer. Weak vision mostly shrinks a map."""
         self.has_been_sure = False
@@ -97,8 +98,9 @@ class SourceOfScale:
         self, measured_by: ScaleSource | None, starts_map: bool, sigma: float = 0.0, scene_depth: float = 1.0
     ) -> None:
         """The map has a new keyframe, which a source may have measured, to within `sigma` in its scale's logarithm."""
-        if measured_by is not None and sigma < _SURE:
+        if measured_by is not None and sigma <= max(_SURE, self._least_sigma):
             self._measured_depth = scene_depth
+            self._least_sigma = min(self._least_sigma, sigma)
         self._shrinkage = max(1.0, self._measured_depth / scene_depth)
         source = self.of_map.source
         if measured_by in _SENSOR_NAMES:

@@ -58,7 +58,7 @@ class LeverArms:
             return
         present = [each for each in self._maps if self._window.newest.number in each.numbers]
         confidences = sorted([0.0, 0.0, *(each.keyframes[-1].confidence for each in present)])
-        self._follow_turn(confidences[-2], 0.0 if has_ground else scale_walk)
+        self._follow_turn(confidences[-2], scale_walk)
         if not has_ground:
             self._follow_drift(sum(each.is_newest_covisible() for each in present), scale_walk, sigma_before)
 
