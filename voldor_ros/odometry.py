@@ -335,6 +335,7 @@ class Odometry:
             self.reset()
         self._estimator.begin(frame.number, frame.stamp, tick.true_last_stamp)
         self._frame_branch.catch_up()
+        self._depth_gatherer.drop_drifted_floor(frame, self._preprocessor)
         speed, turn_rate = twist_lengths(self._estimator.twist)
         return self._preprocessors.inspect(
             frames, is_standing=speed / self._frame_branch.scene_size.depth + turn_rate < _STANDING

@@ -1,5 +1,7 @@
 """A glossy floor under a depth camera, which measures the floor and not what it mirrors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from voldor_ros.flow.stream import FlowStream
 from voldor_ros.geometry.base_plane import planar_pose
 from voldor_ros.geometry.lie import transform
 from voldor_ros.pipeline.keyframes import camera_mapper, reflections
+from voldor_ros.sensors.ground.floor_tracker import FloorTracker
 
 BASES = straight(0, 1.6)
 
@@ -30,6 +33,25 @@ def test_the_plane_that_the_flow_sees_under_the_floor_is_not_taken_for_it():
     _, estimates = drive_through(film_glossy(), {"planar": False})
     heights = [each.keyframe.floor.camera_height for each in estimates]
     assert np.allclose(heights, BASE_FROM_CAMERA[2, 3], atol=0.02)
+
+
+def test_the_map_that_a_depth_camera_begins_on_its_return_does_not_take_over_a_drifted_floor(monkeypatch):
+    """Without a depth, the map sees a floor three times as far down, as it would once its scale had grown."""
+    add = FloorTracker.add
+
+    def drifted(tracker, keyframe, mounting, is_metric, has_sensor):
+        unrefined = keyframe.unrefined._replace(depth=keyframe.unrefined.depth * (1 if has_sensor else 3))
+        add(tracker, replace(keyframe, unrefined=unrefined), mounting, is_metric, has_sensor)
+
+    monkeypatch.setattr(FloorTracker, "add", drifted)
+    sensor_frames = film_room(straight(0, 2.4))
+    back = len(sensor_frames) - 5
+    for each in sensor_frames[2:back]:
+        each.extras.depth[:] = 0
+    _, estimates = drive_through(sensor_frames, {"planar": False, "tracker.parallax": 0.02})
+    before, after = (estimates[index].keyframe.floor.camera_height for index in (back - 1, back))
+    assert before > 2 * BASE_FROM_CAMERA[2, 3]
+    assert after == pytest.approx(BASE_FROM_CAMERA[2, 3], abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -39,8 +39,15 @@ class DepthGatherer:
     def expect_floor(self, preprocessor: Preprocessor) -> None:
         """Until a frame has shown more, it is the base's plane: the first keyframe must leave out reflections too."""
         plane = invert(self._inputs.body_from_base)[2]
-        if preprocessor.floor is None and plane[3] > 0:
+        if preprocessor.floor is None and self._inputs.base.is_given and plane[3] > 0:
             preprocessor.floor = Floor(plane, is_driven_on=False)
+
+    def drop_drifted_floor(self, frame: Frame, preprocessor: Preprocessor) -> None:
+        """If the frame's sensor is about to begin a new map. The floor has drifted with the old one's scale."""
+        if not self._scale.of_map.fits_sensor and frame.has_depth:
+            self._floor_tracker.forget_world()
+            preprocessor.floor = None
+            self.expect_floor(preprocessor)
 
     def gather(self, frame: Frame, estimate: Estimate, preprocessor: Preprocessor) -> PendingDepth | None:
         """None if nothing gives a depth. The preprocessor is told of the floor, for the next frame."""
