@@ -110,3 +110,12 @@ def test_measurements_near_the_scale_outvote_a_reflection_even_after_they_have_c
     ground = GroundInput()
     assert [add(ground, window, metres) for metres in (1.0, 1.0, 1.0, 1.3, 1.3)] == [True, True, True, False, True]
     assert [add(ground, window, metres=0.25) for _ in range(4)] == [False, False, False, True]
+
+
+@pytest.mark.parametrize("scale_sigma", [SURE, 1.5], ids=["sure", "lost"])
+def test_one_ground_that_is_too_near_does_not_shut_out_all_that_follow(window, scale_sigma):
+    ground = confirmed(window)
+    assert not add(ground, window, metres=3.0, scale_sigma=scale_sigma)
+    for _ in range(24):
+        add(ground, window, metres=0.5, scale_sigma=scale_sigma)
+    assert math.exp(window.values[LOG_SCALE][0]) == pytest.approx(0.5)

@@ -43,6 +43,8 @@ class GroundInput:
         """How many have lain near the scale, whether they passed or not. They all speak against a plain reflection."""
         self._failures: list[float] = []
         """The errors of the last measurements in a row that failed, and that agree."""
+        self._passed_over = 0
+        """How many since the last of those have seemed further still, and were taken for reflections."""
         self._mirror = 0.0
         """The error by which a ground that seemed too far has shrunk a scale. It may have been a reflection."""
         self._scatter = 0.0
@@ -129,8 +131,10 @@ class GroundInput:
         beyond = error - float(np.median(self._failures)) if self._failures else -math.inf
         if _passes_gate(beyond, factor):
             self._failures.append(error)
-        elif beyond > 0 and needed > 1:  # A reflection does not contradict a nearer ground.
+        elif beyond > 0 and needed > 1 and self._passed_over < _LONGEST_MIRROR:
+            self._passed_over += 1  # A reflection does not contradict a nearer ground, unless it outlasts any.
             return False
         else:
             self._failures = [error]
+        self._passed_over = 0
         return len(self._failures) >= needed
