@@ -131,8 +131,8 @@ class GroundInput:
         beyond = error - float(np.median(self._failures)) if self._failures else -math.inf
         if _passes_gate(beyond, factor):
             self._failures.append(error)
-        elif beyond > 0 and needed > 1 and self._passed_over < _LONGEST_MIRROR:
-            self._passed_over += 1  # A reflection does not contradict a nearer ground, unless it outlasts any.
+        elif beyond > 0 and needed > 1 and self._passed_over < needed:
+            self._passed_over += 1  # A reflection does not contradict a nearer ground, unless it keeps coming.
             return False
         else:
             self._failures = [error]
