@@ -132,7 +132,7 @@ def main() -> None:
     """Record the drives that are missing, run, and print."""
     parts = ["odometry", "cost", "localization"]
     parser = parser_for(__doc__)
-    parser.set_defaults(seeds=["0", "142", "143", "144", "145"])
+    parser.set_defaults(seeds=["0", "146", "147", "148", "149"])
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--modes", nargs="+", type=Mode, default=[Mode.RGBD, Mode.MONO])
     parser.add_argument("--rows", nargs="+", choices=_ROWS, default=list(_ROWS))
