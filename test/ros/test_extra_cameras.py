@@ -1,5 +1,7 @@
 """The node with a camera that looks backwards."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -17,16 +19,21 @@ from sensor_msgs.msg import CameraInfo, Image
 
 from test.ros.robot import pose_of, until
 
+SILENT = 15  # Frames.
 
-def send(robot, sensor_frame, index):
+
+def step(robot, sensor_frame, index):
+    """Wait for its answer, and then for its period: the keyframes' thread needs that time."""
     for topic, message in extra_camera_messages(sensor_frame, stamp(index)):
         robot.player.send(topic, message)
     robot.send(sensor_frame, stamp(index))
+    until(lambda: robot.odometry and stamp_of(robot.odometry[-1]) == stamp(index))
+    time.sleep(0.1)
 
 
 @pytest.mark.slow
 def test_it_gives_depth_and_obstacles_behind_and_carries_the_pose_while_the_first_is_silent(start):
-    sensor_frames = film_rig(40, "rgbd")
+    sensor_frames = film_rig(60, "rgbd")
     robot = start({"extra_images": REAR.name, "mode": "rgbd"})
     depths, sigmas, infos = (
         robot.listen(topic, CameraInfo if topic.endswith("info") else Image)
@@ -34,21 +41,24 @@ def test_it_gives_depth_and_obstacles_behind_and_carries_the_pose_while_the_firs
     )
     clouds, scans = robot.listen("~/depth/points"), robot.listen("~/scan")
     robot.connect(sensor_frames[0])
-    for index, sensor_frame in enumerate(sensor_frames):
-        if index == 25:
-            until(lambda: depths and sigmas and infos and stamp_of(clouds[-1]) > stamp(20))
-            forward = decode_cloud(clouds[-1], 0)[0][:, 2]
-            assert min(np.count_nonzero(forward > 1), np.count_nonzero(forward < -1)) > 200
-            assert robot.status()["cameras"] == "seeing seeing"
-        send(robot, silent(sensor_frame) if index >= 25 else sensor_frame, index)
-        until(lambda: robot.odometry and stamp_of(robot.odometry[-1]) == stamp(index))
+    count = 0
+    while count < 25 or len(depths) < 2:  # The rear camera's depth needs keyframes, which a busy machine makes late.
+        assert count < len(sensor_frames) - SILENT, "the rear camera gives no depth"
+        step(robot, sensor_frames[count], count)
+        count += 1
+    until(lambda: sigmas and infos and stamp_of(clouds[-1]) >= stamp_of(depths[-1]))
+    forward = decode_cloud(clouds[-1], 0)[0][:, 2]
+    assert min(np.count_nonzero(forward > 1), np.count_nonzero(forward < -1)) > 200
+    assert robot.status()["cameras"] == "seeing seeing"
+    for index in range(count, count + SILENT):
+        step(robot, silent(sensor_frames[index]), index)
     assert depths[-1].header.frame_id == "camera_extra1_optical"
     scan = scans[-1]
     azimuths = (scan.angle_min + scan.angle_increment * np.arange(len(scan.ranges)))[~np.isnan(scan.ranges)]
     assert len(azimuths) > 10
     assert np.abs(azimuths).min() > 2
     assert robot.status()["cameras"] == "silent seeing"
-    travelled = (invert(CAMERA_FROM_LIDAR) @ drive(40)[-1] @ CAMERA_FROM_LIDAR)[:2, 3]
+    travelled = (invert(CAMERA_FROM_LIDAR) @ drive(count + SILENT)[-1] @ CAMERA_FROM_LIDAR)[:2, 3]
     assert pose_of(robot.odometry[-1])[:2, 3] == pytest.approx(travelled, abs=0.3)
 
 
