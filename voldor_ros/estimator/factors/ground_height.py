@@ -33,3 +33,7 @@ class GroundHeight(ResidualFactor):
         jacobian[0, 6:9] = offset @ second[:3, :3] / squared
         jacobian[0, 12:] = 1.0
         return Residual(error / self.sigma, jacobian / self.sigma, width=1.0)
+
+    def log_error(self, values: Values) -> float:
+        """In the scale's logarithm; positive if the ground seems too far."""
+        return self.sigma * float(self.linearize(values).error[0])

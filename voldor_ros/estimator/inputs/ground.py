@@ -23,11 +23,6 @@ _SHARED_SCATTER = 0.6  # The fraction of it that does not average out, since nei
 _AFTER_LOSS = 2  # Measurements that must agree, to give a scale that was lost.
 
 
-def _error(factor: GroundHeight, values: Values) -> float:
-    """In the scale's logarithm; positive if the ground seems too far."""
-    return factor.sigma * float(factor.linearize(values).error[0])
-
-
 def _passes_gate(error: float, factor: GroundHeight, scale_sigma: float = 0.0) -> bool:
     return error**2 < chi_square_limit(1) * (scale_sigma**2 + factor.sigma**2)
 
@@ -82,7 +77,7 @@ class GroundInput:
 
         `drift` is a further deviation of the scale, which the window does not know. Fewer failures then refute it.
         """
-        error = _error(factor, window.values)
+        error = factor.log_error(window.values)
         is_first = self._passes is None and is_alone
         is_lost = is_alone and scale_sigma > _LOST_SIGMA
         if is_lost:
@@ -112,7 +107,7 @@ class GroundInput:
     def review(self, values: Values, scale_sigma: float) -> None:
         """Once the window is solved: a measurement has failed after all if a rig's lever arms have overruled it."""
         factor, self._admitted = self._admitted, None
-        if factor and not _passes_gate(error := _error(factor, values), factor, scale_sigma):
+        if factor and not _passes_gate(error := factor.log_error(values), factor, scale_sigma):
             self._failures = [error]
 
     def _begin_scale_anew(self, window: SlidingWindow, error: float, was_known: bool) -> None:

@@ -64,8 +64,7 @@ class LeverArms:
 
     def bound_drift(self, ground: GroundHeight) -> None:
         """By a measurement that has passed the gate. A vague one may lie far off, and bounds it no closer than that."""
-        whitened = float(ground.linearize(self._window.values).error[0])
-        self.turn_sigma = min(self.turn_sigma, ground.sigma * math.hypot(1.0, whitened))
+        self.turn_sigma = min(self.turn_sigma, math.hypot(ground.sigma, ground.log_error(self._window.values)))
 
     def refute(self) -> None:
         """The ground has replaced their scale. They count again once the present keyframes have left."""
