@@ -26,8 +26,7 @@ def step(robot, sensor_frame, index):
     """Wait for its answer, and then for its period: the keyframes' thread needs that time."""
     for topic, message in extra_camera_messages(sensor_frame, stamp(index)):
         robot.player.send(topic, message)
-    robot.send(sensor_frame, stamp(index))
-    until(lambda: robot.odometry and stamp_of(robot.odometry[-1]) == stamp(index))
+    robot.step([sensor_frame], index)
     time.sleep(0.1)
 
 
@@ -46,7 +45,7 @@ def test_it_gives_depth_and_obstacles_behind_and_carries_the_pose_while_the_firs
         assert count < len(sensor_frames) - SILENT, "the rear camera gives no depth"
         step(robot, sensor_frames[count], count)
         count += 1
-    until(lambda: sigmas and infos and stamp_of(clouds[-1]) >= stamp_of(depths[-1]))
+    until(lambda: sigmas and infos and stamp_of(clouds[-1]) >= max(stamp(21), stamp_of(depths[-1])))
     forward = decode_cloud(clouds[-1], 0)[0][:, 2]
     assert min(np.count_nonzero(forward > 1), np.count_nonzero(forward < -1)) > 200
     assert robot.status()["cameras"] == "seeing seeing"
