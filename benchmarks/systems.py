@@ -75,7 +75,7 @@ class Ours:
 
     def process(self, sensor_frame: SensorFrame, stamp: int) -> np.ndarray | None:
         self.estimate = sensor_frame.feed(self._odometry, stamp)
-        if self._depth_limiter and self._depth_pace.is_due(self.estimate.stamp):
+        if self._depth_limiter and self._depth_limiter.is_due(self.estimate.stamp):
             self._depth_limiter.take(self.estimate.stamp)
             self._odometry.current_depth()
         return self.estimate.map_pose if self.estimate.placed_by else None

@@ -1,5 +1,6 @@
 """What differs between distributions, middlewares and their plugins."""
 
+import os
 import subprocess
 import sys
 import time
@@ -64,3 +65,12 @@ def test_a_node_that_never_shows_up_is_not_awaited_for_ever(sensor_frames):
         time.sleep(0.2)
         with pytest.raises(VoldorError, match=r"no other node has shown up.*rmw_"):
             player.wait_until_heard(expects_node=True, timeout=0.2)
+
+
+def test_no_two_processes_get_one_private_domain():
+    own = {round_trip.private_domain(index) for index in (0, 1)}
+    code = "import voldor_ros.ros.round_trip as r; print(*map(r.private_domain, range(40)))"
+    code = f"import os; os.getpid = lambda: {os.getpid()}; {code}"  # The numbers of two processes may be 70 apart.
+    others = set(map(int, subprocess.check_output([sys.executable, "-c", code]).split()))
+    assert (len(own), len(others), own & others) == (2, 40, set())
+    assert round_trip.private_domain() in own

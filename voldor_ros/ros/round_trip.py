@@ -1,9 +1,11 @@
 """The real node in a process of its own, fed and heard over DDS on this machine alone."""
 
 import contextlib
+import functools
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -15,18 +17,40 @@ from typing import IO, Any
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
+from voldor_ros.errors import VoldorError
 from voldor_ros.ros.distribution import keep_to_this_machine
 from voldor_ros.ros.player import ros_node
 
 _FIRST_DOMAIN = 30  # Robots mostly use the lowest ones.
 _DOMAINS = 70  # Up to there, their ports lie under those that Linux hands out.
+_PORT_BASE = 7400  # By the RTPS standard, a domain's ports begin at this plus the gain times its number.
+_DOMAIN_GAIN = 250
 _GRACE = 20  # Seconds for the node to end after Ctrl-C, even on an overloaded machine.
 
 
 def private_domain(index: int = 0) -> int:
-    """A domain that no robot is likely to use; another for each index. Also keeps discovery on the loopback."""
+    """A domain that no robot is likely to use, and that no other process has got here; another for each index.
+
+    Also keeps discovery on the loopback.
+    """
     keep_to_this_machine()
-    return _FIRST_DOMAIN + (os.getpid() + index) % _DOMAINS
+    return _claim_domain(index)[0]
+
+
+@functools.cache
+def _claim_domain(index: int) -> tuple[int, socket.socket]:
+    """A domain, and the socket that holds it until this process ends: its first port on TCP, which DDS leaves free."""
+    for offset in range(_DOMAINS):
+        # Starting at the process's number avoids the domain of one that has just ended, whose node may live on.
+        domain = _FIRST_DOMAIN + (os.getpid() + index + offset) % _DOMAINS
+        claim = socket.socket()
+        try:
+            claim.bind(("127.0.0.1", _PORT_BASE + _DOMAIN_GAIN * domain))
+        except OSError:
+            claim.close()
+        else:
+            return domain, claim
+    raise VoldorError(f"no ROS domain is free: other processes hold all {_DOMAINS} from {_FIRST_DOMAIN} on")
 
 
 @contextlib.contextmanager
