@@ -11,7 +11,7 @@ from test.support import ROOT, need
 PRELUDE = """
 import gc, json, sys
 from numba.core.dispatcher import Dispatcher
-from test.support import QUICK, drive, film, track
+from test.support import DISTORTED, QUICK, drive, film, track
 from voldor_ros import Config, Odometry
 from voldor_ros.pipeline.warmup import warm_up
 
@@ -21,7 +21,7 @@ def loaded():
 """
 PROGRAM = """
 settings = json.loads(sys.argv[1])
-shots = film(drive(12), settings["mode"])
+shots = film([*drive(12), *[drive(12)[-1]] * 4], settings["mode"], camera=DISTORTED)
 warm_up(Odometry, Config().update(settings))
 before = loaded()
 track(shots, settings)[-1].keyframe.depth
@@ -45,9 +45,9 @@ def kernels_before_and_after(program, argument):
 @pytest.mark.parametrize(
     ("settings", "unwanted"),
     [
-        ({"mode": "mono"}, ["scale.lidar", "depth_alignment", "enlarge"]),
-        ({"mode": "rgbd", "tracker.enabled": False}, ["scale.lidar", "image_alignment", "patches"]),
-        ({"mode": "lidar"}, ["depth_alignment"]),
+        ({"mode": "mono"}, ["depth.lidar", "depth.rgbd"]),
+        ({"mode": "rgbd", "tracker.enabled": False}, ["depth.lidar", "image_alignment", "patches"]),
+        ({"mode": "lidar"}, ["depth.rgbd"]),
     ],
 )
 def test_a_mode_gets_the_kernels_that_it_needs_and_not_those_of_others(settings, unwanted):

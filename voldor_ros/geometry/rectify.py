@@ -10,6 +10,7 @@ from voldor_ros.errors import CalibrationError
 from voldor_ros.geometry.camera import Camera, Rig
 from voldor_ros.geometry.distortion import field_of_view, raw_pixels
 from voldor_ros.geometry.lie import invert, rigid
+from voldor_ros.geometry.remap import Remap
 from voldor_ros.geometry.sampling import size_of
 from voldor_ros.geometry.wide_view import WideView, trusted_angle
 from voldor_ros.runtime.once import once
@@ -46,9 +47,16 @@ class Lens:
             image = cv2.resize(image, self._reduced.size, interpolation=shrink)
         if self.map is None:
             return image
+        if interpolate and image.ndim == 2 and image.dtype == np.uint8:
+            return self._remap(image)
         method = cv2.INTER_LINEAR if interpolate else cv2.INTER_NEAREST
         border = cv2.BORDER_REPLICATE if interpolate else cv2.BORDER_CONSTANT
         return cv2.remap(image, self.map, None, method, borderMode=border)
+
+    @once
+    def _remap(self) -> Remap:
+        assert self.map is not None
+        return Remap(self.map, self._reduced.size)
 
     def covered(self) -> np.ndarray:
         """Which pixels of the view the raw image reaches."""
