@@ -26,7 +26,7 @@ _SETUPS = {
 }
 _TITLES = [
     *("Median (worst)", "ATE m", "Wheels alone, m", "Wheels and gyroscope, m", "Over the robot's own sensors"),
-    *("Frames lost", "False seconds", "Sharpness", "NEES", "Sound sensors blamed", "CPU ms"),
+    *("Frames lost", "False seconds", "Sharpness", "NEES", "Sound sensors blamed", "CPU ms", "Standing over driving"),
 ]
 
 
@@ -48,6 +48,7 @@ def _cells(setup: Setup, outcomes: list[Outcome]) -> list[object]:
         f"{median(each.nees for each in outcomes):.1f}",
         sum(len(each.blame) for each in outcomes),
         f"{median(each.cpu_ms for each in outcomes):.0f}",
+        _spread([each.standing_over_driving for each in outcomes], ".2f"),
     ]
 
 

@@ -28,6 +28,7 @@ from voldor_ros.results.warning_list import collected_warnings
 
 _AT_REST = 2.0  # Seconds for which each drive first stands. The robot without a camera takes its gyroscope's bias then.
 _CALIBRATED = 30.0  # Seconds after which the calibration is looked at.
+_STILL = 1e-4  # The most by which an entry of a standing robot's pose changes between frames.
 _SLIP_AFTERMATH = 1.5  # Seconds after a slip's end, in which a warning may still be of it.
 
 
@@ -69,6 +70,8 @@ class Outcome(NamedTuple):
     blame: list[str]
     """The warnings that name a sensor which was sound at the time."""
     cpu_ms: float
+    standing_over_driving: float
+    """Of the mean CPU time for a frame, from the first motion on."""
     calibration: Calibration
     """After the first 30 s."""
     warnings: list[str]
@@ -87,7 +90,7 @@ def run(trial: Trial) -> Outcome:
     readings: list[Reading] = []
     rows: list[tuple[float, np.ndarray, np.ndarray, bool, str, str]] = []
     warned_at: list[float] = []
-    cpu = 0.0
+    cpu_seconds = []
     with collected_warnings() as warnings:
         for capture in recording.captures:
             sensor_frame = capture.load()
@@ -105,7 +108,7 @@ def run(trial: Trial) -> Outcome:
             for reading in sent:
                 reading.feed(odometry)
             each = sensor_frame.feed(odometry, capture.stamp)
-            cpu += time.process_time() - before
+            cpu_seconds.append(time.process_time() - before)
             rows.append((each.stamp, each.pose, each.covariance, each.metric, each.state, each.placed_by))
             warned_at += [each.stamp - rows[0][0]] * (len(warnings.texts) - len(warned_at))
             if calibration is None and each.stamp - rows[0][0] >= _CALIBRATED:
@@ -132,11 +135,20 @@ def run(trial: Trial) -> Outcome:
             for text, at in zip(warnings.texts, warned_at, strict=True)
             if _blames_a_sound_sensor(text, at, trial.drive.name)
         ],
-        cpu_ms=1e3 * cpu / len(rows),
+        cpu_ms=1e3 * float(np.mean(cpu_seconds)),
+        standing_over_driving=_standing_over_driving(np.array(cpu_seconds)[covered], truth),
         calibration=calibration or odometry.calibration(),
         warnings=warnings.texts,
         way=float(np.linalg.norm(np.diff(truth[:, :3, 3], axis=0), axis=1).sum()),
     )
+
+
+def _standing_over_driving(cpu_seconds: np.ndarray, truth: np.ndarray) -> float:
+    """Before the first motion, a frame also pays for loading the kernels and for beginning the map."""
+    has_moved = np.abs(np.diff(truth, axis=0)).max(axis=(1, 2)) > _STILL
+    first = int(has_moved.argmax())
+    cpu_seconds, has_moved = cpu_seconds[1:][first:], has_moved[first:]
+    return float(cpu_seconds[~has_moved].mean() / cpu_seconds[has_moved].mean())
 
 
 def _blames_a_sound_sensor(text: str, time: float, drive: str) -> bool:

@@ -51,6 +51,8 @@ class Frame:
     """Its index: 0 for the first camera, and the rig's extra cameras from 1."""
     delay: float = 0.0
     """Seconds by which its stamp lies after the first camera's."""
+    still_since: int | None = None
+    """The number of an earlier frame since which the scene has not moved in the image, if that is known."""
 
     @property
     def has_depth(self) -> bool:

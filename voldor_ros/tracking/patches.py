@@ -68,6 +68,11 @@ class Matches(NamedTuple):
     predicted: np.ndarray
     """(M, 2) where it would be at its expected depth."""
 
+    @property
+    def is_edgelet(self) -> np.ndarray:
+        """(M,) which were measured across an edge alone."""
+        return self.covariance[:, 0, 0] + self.covariance[:, 1, 1] >= _ALONG_EDGE
+
 
 def match(
     hosts: Sequence[Pyramid],

@@ -55,6 +55,8 @@ class CameraTracker:
         self.keyframes_missed = 0
         """Since the last one in which it saw enough."""
         self._last_seen: LastFrame | None = None
+        self._last_tracked: VisualResult | None = None
+        """The tracker's last answer on the present map."""
         self._noise = StepNoise()
 
     @property
@@ -83,7 +85,18 @@ class CameraTracker:
         return self.body_from_view @ se3_exp(self.offset(frame))
 
     def track(self, frame: Frame, is_on_map: bool) -> tuple[PoseMeasurement | None, PhotometricCheck]:
-        """The tracker's pose measurement, and the photometric check for any pose on the present map."""
+        """The tracker's pose measurement, and the photometric check for any pose on the present map.
+
+        A frame that repeats the view of the last tracked one has its answer.
+        """
+        last = self._last_tracked
+        if last and is_on_map and frame.still_since is not None and frame.still_since <= last.frame.number:
+            return last.measurement, last.check
+        tracked, check = self._track_anew(frame, is_on_map)
+        self._last_tracked = VisualResult(frame, tracked, check) if tracked and not tracked.doubt else None
+        return tracked, check
+
+    def _track_anew(self, frame: Frame, is_on_map: bool) -> tuple[PoseMeasurement | None, PhotometricCheck]:
         assert self.newest is not None and self._last_seen is not None
         estimator, reference, tracking_map = self._estimator, self.newest.reference, self.newest.tracking_map
         body_from_image = self.body_from_frame(frame)
@@ -138,6 +151,7 @@ class CameraTracker:
 
     def adopt(self, finished: FinishedKeyframe) -> None:
         """Take over a keyframe's result. Its last frame stays fixed relative to the keyframe, which may have moved."""
+        self._last_tracked = None
         before, self.newest = self.newest, finished.images[self.index]
         tracked_at = finished.tracked_at @ self.body_from_view
         self.body_from_view = finished.body_from_views[self.index]

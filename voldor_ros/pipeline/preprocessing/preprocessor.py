@@ -17,6 +17,7 @@ from voldor_ros.pipeline.preprocessing.frame_builder import FrameBuilder
 from voldor_ros.pipeline.preprocessing.image_circle import ImageCircle
 from voldor_ros.pipeline.preprocessing.projector import Projector, without_dots
 from voldor_ros.pipeline.preprocessing.sensor_check import SensorCheck
+from voldor_ros.pipeline.preprocessing.standstill import StandstillDetector
 from voldor_ros.sensors.ground.finder import GroundFinder
 from voldor_ros.tracking.pose_measurement import Doubt
 from voldor_ros.tracking.pyramid import build_pyramid
@@ -41,6 +42,8 @@ class Preprocessor:
         self._wide_size = self.frame_builder.rectifier.tracker_view.reduced_to(config.image.working_pixels).size
         self._image_circle = ImageCircle()
         self._projector = Projector()
+        self._standstill = StandstillDetector(self.frame_builder.rectifier.tracker_view)
+        self._has_tracker = config.tracker.enabled
         self._visible = self.frame_builder.visible
         self._last_raw: np.ndarray | None = None
 
@@ -65,8 +68,14 @@ class Preprocessor:
             doubt = Doubt.FROZEN
         self._last_raw = frame.raw
 
-        self._learn_masks(frame, is_standing)
-        return replace(frame, visible=self._visible, doubt=doubt, down=self.down, floor=self.floor)
+        still_since = self._standstill.still_since(
+            replace(frame, visible=self._visible), is_standing and self._has_tracker
+        )
+        if still_since is None:
+            self._learn_masks(frame, is_standing)
+        return replace(
+            frame, visible=self._visible, doubt=doubt, down=self.down, floor=self.floor, still_since=still_since
+        )
 
     def _learn_masks(self, frame: Frame, is_standing: bool) -> None:
         builder, circle = self.frame_builder, self._image_circle
