@@ -139,6 +139,7 @@ def test_standing_still_holds_the_pose_and_the_scale():
     assert ate(estimates, truth, True) < 0.02
 
 
+@pytest.mark.slow
 def test_a_still_stereo_camera_stays_within_two_millimetres_over_1000_frames():
     clean, random = render_frame(pose(), "stereo", noise=0), np.random.default_rng(0)
     odometry, poses = Odometry(clean.rig, Config().update(QUICK)), []

@@ -97,6 +97,7 @@ def test_each_run_completes_though_a_worker_is_killed(fleet, tmp_path):
     assert json.loads((tmp_path / "out/night-wide/summary.json").read_text())["settings"]["window.size"] == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_a_table_and_no_process(fleet, tmp_path, capsys, number):
     batch = start(*fleet, "--output", tmp_path, "--workers", "1")
@@ -111,6 +112,7 @@ def test_a_signal_leaves_a_table_and_no_process(fleet, tmp_path, capsys, number)
     eventually(lambda: all(map(has_ended, family)))
 
 
+@pytest.mark.slow
 def test_it_says_that_it_waits_for_workers_and_that_the_scheduler_is_gone(fleet, tmp_path):
     with cluster_apart(tmp_path, workers=0) as cluster:
         batch = start(fleet[0], "--output", tmp_path / "out", "--scheduler", cluster.address)

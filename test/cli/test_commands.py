@@ -229,6 +229,7 @@ def test_without_a_display_the_view_is_saved(folder, monkeypatch):
     assert len(logged["Transform3D:translation"]) == 16
 
 
+@pytest.mark.slow
 def test_one_run_saves_a_map_and_the_next_is_localised_in_it(folder):
     need("gtsam")
     out, file = folder.parent / "out", folder.parent / "out/maps/hall.map"

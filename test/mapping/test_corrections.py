@@ -82,6 +82,7 @@ def test_live_stages_work_beside_the_caller_and_come_back_after_a_failure(caplog
     assert multiprocessing.active_children() == []
 
 
+@pytest.mark.slow
 def test_a_map_is_whole_though_its_process_dies_again_and_again(tmp_path, monkeypatch):
     """Once in mid-run, after a checkpoint; and once just before the save."""
     need("gtsam")

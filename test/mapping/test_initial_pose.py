@@ -46,6 +46,7 @@ def test_it_holds_from_the_first_frame_with_its_covariance_even_in_the_dark(room
     assert sigmas[-1] > 0.35  # Nothing has measured whether it moves.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["rgbd", "stereo"])
 def test_scans_correct_it_the_other_way_round_where_no_image_is_recognised(room_map, mode):
     truth = turn(3.2, 1.8, math.pi) + straight(3.2, 0.5, yaw=math.pi)
@@ -59,6 +60,7 @@ def test_scans_correct_it_the_other_way_round_where_no_image_is_recognised(room_
     assert sigmas[-1] < 0.25
 
 
+@pytest.mark.slow
 def test_where_a_corridors_mapped_part_ends_says_nothing_of_the_position_along_it(tmp_path):
     need("gtsam")
     walls = [box((-1.5, -1.02, 0), (40, 1.02, 2.5))]
@@ -100,6 +102,7 @@ def test_images_refute_a_wrong_one_and_what_was_seen_under_it_is_not_saved(room_
     assert max(odometry.grid().cells.shape) < 8 / 0.05
 
 
+@pytest.mark.slow
 def test_a_pose_that_the_scans_speak_against_for_long_is_withdrawn(room_map, caplog):
     hall = Scene([box((-9, -9, 0), (9, 9, 2.5))], period=3.1)
     is_localised, *_ = localise(room_map, film_room(turn(0, 0, 7), hall), "0 0 0")
@@ -108,6 +111,7 @@ def test_a_pose_that_the_scans_speak_against_for_long_is_withdrawn(room_map, cap
     assert "the map and the odometry have disagreed" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_person_before_a_standing_robot_does_not_take_its_pose_away(room_map):
     person = box((1.0, -0.6, 0), (1.3, 0.6, 1.8))
     is_localised, poses, _ = localise(room_map, film_room(straight(0.3, 0.3) * 50, room(person)), "0.3 0 0")

@@ -40,6 +40,7 @@ def test_a_still_stereo_robot_publishes_the_box_that_enters(start):
     assert in_box[0] < 20 < 200 < in_box[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [0.0, hall.CAMERA_HEIGHT])
 def test_a_monocular_camera_publishes_points_only_in_metres_and_depth_while_it_stands(start, height):
     path = drive(20)

@@ -61,6 +61,7 @@ def test_it_gives_depth_and_obstacles_behind_and_carries_the_pose_while_the_firs
     assert pose_of(robot.odometry[-1])[:2, 3] == pytest.approx(travelled, abs=0.3)
 
 
+@pytest.mark.slow
 def test_one_without_a_transform_is_left_out_and_named(start):
     sensor_frames = film_rig(6, "rgbd")
     robot = start({"extra_images": REAR.name})

@@ -16,6 +16,7 @@ from test.ros.robot import pose_of, until
 from voldor_ros.ros.conversion import LATCHED, TFMessage, fill
 
 
+@pytest.mark.slow
 def test_a_tilted_camera_that_faces_backwards_on_a_left_turn(start):
     need("tf2_msgs")
     base_from_camera = LOOKING_FORWARD @ pose(0.2, -0.4, -0.5, yaw=np.pi, pitch=-0.2)

@@ -1,6 +1,7 @@
 """The node with an IMU and with wheels."""
 
 import numpy as np
+import pytest
 
 from test.sensors.simulated import (
     CAMERA_FROM_BASE,
@@ -40,6 +41,7 @@ def tilted(time):
     return swaying(time) @ pose(pitch=-0.3)
 
 
+@pytest.mark.slow
 def test_odom_is_level_and_odom_fast_has_the_imus_rate(start):
     need("tf2_msgs")
     robot = start()
@@ -68,6 +70,7 @@ def test_odom_is_level_and_odom_fast_has_the_imus_rate(start):
         assert distance(invert(pose_of(first)) @ pose_of(each), invert(true_base(first)) @ true_base(each)) < 0.04
 
 
+@pytest.mark.slow
 def test_wheels_give_metres_and_planar_keeps_to_the_floor(start):
     need("tf2_msgs")
     robot = start({"planar": True})
@@ -80,6 +83,7 @@ def test_wheels_give_metres_and_planar_keeps_to_the_floor(start):
     assert np.allclose([pose_of(each)[2] for each in robot.odometry], (0, 0, 1, 0), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_tilted_camera_is_corrected_in_odom_and_the_diagnostics_and_its_transform_is_left_alone(start):
     need("tf2_msgs")
     robot = start()

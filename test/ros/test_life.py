@@ -23,6 +23,7 @@ from voldor_ros.ros.conversion import fill
 from voldor_ros.ros.round_trip import private_domain
 
 
+@pytest.mark.slow
 def test_nothing_from_before_a_reset_comes_after_it(start, sensor_frames):
     robot = start({"tracker.enabled": False, "mode": "mono", "image.working_pixels": 64_000, "window.rounds": 10})
     depths = robot.listen("~/depth/image")
@@ -50,6 +51,7 @@ def test_a_pose_in_a_frame_of_another_name_is_not_taken_for_one_in_odom(start):
     assert "pose is set" not in robot.log
 
 
+@pytest.mark.slow
 def test_pause_resume_and_set_pose(start, sensor_frames):
     robot = start()
     setter = robot.node.create_publisher(PoseWithCovarianceStamped, "voldor/set_pose", 1)
@@ -103,6 +105,7 @@ def test_a_bad_setting_ends_the_start_with_one_line(start, settings):
     assert "Traceback" not in robot.log
 
 
+@pytest.mark.slow
 def test_a_failure_in_a_keyframe_is_reported_and_overcome(start, sensor_frames, tmp_path, at_start_up):
     at_start_up(
         "import itertools, cv2\n"
@@ -123,6 +126,7 @@ def test_a_failure_in_a_keyframe_is_reported_and_overcome(start, sensor_frames, 
     assert robot.status()["failures"] == "1"
 
 
+@pytest.mark.slow
 def test_voldor_play_feeds_the_node(start, sensor_frames, tmp_path):
     robot = start()
     command = [

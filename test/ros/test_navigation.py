@@ -44,6 +44,7 @@ def grid_in(message):
     return Grid(cells, info.resolution, pose_from(info.origin.position, info.origin.orientation))
 
 
+@pytest.mark.slow
 def test_a_base_above_its_footprint_gets_a_grid_a_scan_and_odom_on_the_floor(start):
     robot = start({"grid.enabled": True, "planar": True})
     footprint = Link("base_footprint", "base_link", pose(z=0.15))
@@ -67,6 +68,7 @@ def test_a_base_above_its_footprint_gets_a_grid_a_scan_and_odom_on_the_floor(sta
     assert (cells_in(grid_in(grids[-1]), (1.0, -0.5), (2.5, 0.5)) == FREE).all()
 
 
+@pytest.mark.slow
 def test_map_is_put_above_the_bases_own_odom_and_dated_ahead(start):
     robot = start({"publish_tf": False, "publish_map_tf": True})
     latch(robot, Link("base_link", "camera", BASE_FROM_CAMERA))
@@ -121,6 +123,7 @@ def test_a_loaded_grid_comes_before_any_image_and_an_initial_pose_holds_at_once(
     assert np.allclose(invert(given) @ tree.find("map", "base_link"), np.eye(4), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_camera_at_rest_sends_an_empty_scan_and_says_why_but_none_in_the_dark(start):
     robot = start({"camera_height": 0.3})
     scans = robot.listen("~/scan")

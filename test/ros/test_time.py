@@ -20,6 +20,7 @@ def steps(odometry):
     return [distance(a, b) for a, b in itertools.pairwise(poses)]
 
 
+@pytest.mark.slow
 def test_late_frames_are_dropped_and_a_loop_is_followed(start, sensor_frames):
     robot = start()
     robot.connect(sensor_frames[0])
@@ -38,6 +39,7 @@ def test_late_frames_are_dropped_and_a_loop_is_followed(start, sensor_frames):
     assert distance(pose_of(last), np.eye(4)) > 4
 
 
+@pytest.mark.slow
 def test_darkness_is_reported_and_overcome(start, sensor_frames):
     robot = start()
     robot.connect(sensor_frames[0])
@@ -62,6 +64,7 @@ def test_a_frozen_camera_is_reported(start, sensor_frames):
     assert "identical" in robot.log
 
 
+@pytest.mark.slow
 def test_a_flood_is_dropped_counted_and_logged_sparingly(start, sensor_frames):
     robot = start({"tracker.enabled": False, "mode": "mono"})
     robot.connect(sensor_frames[0])
@@ -76,6 +79,7 @@ def test_a_flood_is_dropped_counted_and_logged_sparingly(start, sensor_frames):
     assert 1 <= robot.log.count("faster than the node") <= 1 + (time.monotonic() - began) / 5
 
 
+@pytest.mark.slow
 def test_simulated_time(start, sensor_frames):
     robot = start({"use_sim_time": True})
     until(lambda: "no message on /image" in robot.log)

@@ -37,12 +37,14 @@ def test_a_best_effort_driver_that_starts_late(start, sensor_frames):
     assert travelled(robot.odometry[-1]) > 4
 
 
+@pytest.mark.slow
 def test_an_input_qos_that_cannot_match_is_named(start, sensor_frames):
     robot = start({"input_qos": "reliable"}, qos=qos_profile_sensor_data)
     robot.insist(sensor_frames, "best-effort, but input_qos is reliable")
     assert not robot.odometry
 
 
+@pytest.mark.slow
 def test_a_silent_partner_and_then_an_offset_are_named(start, sensor_frames):
     robot = start({"mode": "rgbd"})
     robot.connect(sensor_frames[0])
@@ -81,6 +83,7 @@ def test_camera_info_of_zeros_and_then_a_latched_one_with_binning(start, sensor_
     assert "rescaling" not in robot.log
 
 
+@pytest.mark.slow
 def test_swapped_cameras_then_no_baseline_then_one_from_tf(start):
     need("tf2_msgs")
     robot, sensor_frames = start({"mode": "stereo"}), film(drive(12), "stereo")
@@ -104,6 +107,7 @@ def test_swapped_cameras_then_no_baseline_then_one_from_tf(start):
     assert travelled(last) == pytest.approx(distance(drive(12)[-1], np.eye(4)), abs=0.05)
 
 
+@pytest.mark.slow
 def test_compressed_images_and_a_calibration_file(start, sensor_frames, tmp_path):
     (tmp_path / "camera.yaml").write_text(camera_yaml())
     robot = start({"calibration": str(tmp_path / "camera.yaml")})
@@ -159,6 +163,7 @@ def test_an_unusual_encoding_goes_through_the_real_cv_bridge(sensor_frames):
     assert np.corrcoef(decoded.ravel(), gray.ravel())[0, 1] > 0.99
 
 
+@pytest.mark.slow
 def test_a_depth_camera_that_starts_later_on_its_own_clock_costs_no_frame(start, sensor_frames):
     def with_another_clock(role, message):
         return message | {"header": outgoing.header(7 * 10**10, "camera")} if role == "depth" else message

@@ -21,6 +21,7 @@ def latch(robot, *links):
     publisher.publish(fill(TFMessage(), outgoing.transforms(0, links)))
 
 
+@pytest.mark.slow
 def test_a_bodys_frame_on_a_base_that_has_a_parent_and_then_another_publisher(start, sensor_frames):
     robot = start()
     latch(robot, Link("base_footprint", "base_link", pose(z=0.2)), Link("base_link", "camera", pose(z=1.0)))
