@@ -1,6 +1,7 @@
 """One set of sensors on one recorded drive: the odometry's errors, beside those of the robot without a camera."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -71,7 +72,7 @@ class Outcome(NamedTuple):
     """The warnings that name a sensor which was sound at the time."""
     cpu_ms: float
     standing_over_driving: float
-    """Of the mean CPU time for a frame, from the first motion on."""
+    """Of the mean CPU time for a frame, from the first motion on; NaN if it never stands."""
     calibration: Calibration
     """After the first 30 s."""
     warnings: list[str]
@@ -148,6 +149,8 @@ def _standing_over_driving(cpu_seconds: np.ndarray, truth: np.ndarray) -> float:
     has_moved = np.abs(np.diff(truth, axis=0)).max(axis=(1, 2)) > _STILL
     first = int(has_moved.argmax())
     cpu_seconds, has_moved = cpu_seconds[1:][first:], has_moved[first:]
+    if has_moved.all():
+        return math.nan
     return float(cpu_seconds[~has_moved].mean() / cpu_seconds[has_moved].mean())
 
 

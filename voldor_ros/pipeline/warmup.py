@@ -24,7 +24,7 @@ from voldor_ros.runtime.compilation import shared_compilation
 from voldor_ros.runtime.muting import muted
 from voldor_ros.sensors.depth.rgbd import aligned_depth
 
-NOTICE = "preparing the kernels; the first start compiles them, which takes up to half a minute"
+NOTICE = "preparing the kernels; the first start compiles them, which takes about half a minute"
 _CAMERA = Camera(160, 128, fx=100.0, fy=100.0, cx=80.0, cy=64.0)
 _STEP = 0.1  # Metres sideways from frame to frame, and the baseline: each image is the right one of the last.
 _PERIOD = 0.1  # Seconds.
