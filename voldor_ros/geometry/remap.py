@@ -22,7 +22,7 @@ class Remap:
         """(H, W) uint8."""
         assert gray.dtype == np.uint8 and gray.shape == self._size[::-1]  # The kernel checks no bounds.
         result = np.empty(self._offsets.shape, np.uint8)
-        pixels = np.require(gray, requirements="CW").ravel()
+        pixels = np.require(gray, requirements=("C", "W")).ravel()
         _remap(pixels, self._size[0], self._offsets, self._weights, np.empty(result.shape[1], np.uint32), result)
         return result
 
