@@ -297,6 +297,7 @@ class Config(_Group):
         0.0, "Seconds between stamps that still pair. 0 is 0.01 for stereo, 0.025 for depth and 0.06 for LiDAR.", (0, 1)
     )
     planar: bool = _setting(False, "Whether the base's height, roll and pitch are held at zero.")
+    global_adjustment: bool = _setting(False, "Whether `voldor run` ends with a bundle adjustment of all keyframes.")
     camera: CameraSettings = field(default_factory=CameraSettings)
     image: ImageSettings = field(default_factory=ImageSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)

@@ -95,6 +95,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     command.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
     command.add_argument("--view", action="store_true", help="show the run in Rerun, and save it as view.rrd")
+    command.add_argument("--colmap", action="store_true", help="adjust all keyframes, and write them as a COLMAP model")
 
     command = commands.add_parser("batch", parents=[reading, results], help="do many runs at once, and list them")
     command.add_argument("input", type=Path, nargs="+", metavar="INPUT", help=_INPUTS)

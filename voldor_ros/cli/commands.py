@@ -61,7 +61,9 @@ def _dispatch(arguments: argparse.Namespace, ros_arguments: list[str], warnings:
     if arguments.command == "fit":
         return fit((_open(path, arguments, config) for path in arguments.input), config)
     if arguments.command == "run":
-        wanted = OptionalResults(depth=arguments.save_depth, bag=arguments.bag, view=arguments.view)
+        wanted = OptionalResults(
+            depth=arguments.save_depth, bag=arguments.bag, view=arguments.view, colmap=arguments.colmap
+        )
         return run(_open(arguments.input, arguments, config), config, arguments.output, warnings, wanted)
     require_ros()
     from voldor_ros.ros.player import play

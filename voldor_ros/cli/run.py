@@ -1,6 +1,7 @@
 """`voldor run`: every frame of a recording through the odometry."""
 
 import logging
+import threading
 import time
 from collections import deque
 from dataclasses import replace
@@ -13,7 +14,7 @@ from tqdm import tqdm
 from voldor_ros.calibration.checks import described
 from voldor_ros.cli.stop_request import stop_request
 from voldor_ros.config import Config
-from voldor_ros.errors import INTERRUPTED, CalibrationError, FrameError, InputError, one_line
+from voldor_ros.errors import INTERRUPTED, CalibrationError, FrameError, InputError, SettingError, one_line
 from voldor_ros.estimate import Estimate
 from voldor_ros.messages.capture import Capture, SensorFrame
 from voldor_ros.messages.readings.reading import Reading
@@ -45,11 +46,14 @@ class Run:
     def __init__(
         self, recording: Recording, config: Config, folder: Path, warnings: WarningList, wanted: OptionalResults
     ) -> None:
-        check_folder(folder, with_grid=config.grid.enabled)
+        check_folder(folder, with_grid=config.grid.enabled, with_colmap=wanted.colmap)
+        if wanted.colmap and not config.tracker.enabled:
+            raise SettingError("--colmap writes the tracker's landmarks: leave tracker.enabled true")
         if wanted.view:
             import_rerun()
         self._recording = recording
-        self._config = replace(config, mode=recording.mode)
+        adjusts = config.tracker.enabled and (config.global_adjustment or wanted.colmap)
+        self._config = replace(config, mode=recording.mode, global_adjustment=adjusts)
         self._warnings = warnings
         self.recorder = Recorder(self._config, folder, wanted, recording.truth)
         self._odometry: Odometry | None = None
@@ -81,7 +85,7 @@ class Run:
         finally:
             self._warnings.frame = None
 
-    def finish(self, is_complete: bool) -> dict[str, Any]:
+    def finish(self, stop: threading.Event) -> dict[str, Any]:
         """Save the map before anything else that may fail. Then write the result files, and return the summary."""
         last = self.recorder.last
         if last is None or self._odometry is None:
@@ -92,8 +96,8 @@ class Run:
             is_worded = isinstance(error, InputError)
             self.save_error = str(error) if is_worded else f"the map is not saved: {one_line(error)}"
             logger.error("%s", self.save_error)
-        summary = self.recorder.statistics.summary(self._recording, self._odometry, last, is_complete)
-        FinalFiles(self.recorder, summary, self._warnings).write(self._odometry)
+        summary = self.recorder.statistics.summary(self._recording, self._odometry, last, not stop.is_set())
+        FinalFiles(self.recorder, summary, self._warnings, stop).write(self._odometry)
         return summary
 
     def why_nothing_was_tracked(self) -> str:
@@ -106,7 +110,11 @@ class Run:
     @once
     def _resources(self) -> Resources:
         logger.info(warmup.NOTICE)
-        return Resources.load(self._config, background=False, meanwhile=partial(warmup.warm_up, Odometry, self._config))
+        loaded = Resources.load(
+            self._config, background=False, meanwhile=partial(warmup.warm_up, Odometry, self._config)
+        )
+        adjustment = self.recorder.adjustment
+        return loaded._replace(archive=adjustment.archive) if adjustment else loaded
 
     def _process(self, sensor_frame: SensorFrame, row: FrameRow) -> Estimate:
         if self._odometry is None:
@@ -146,9 +154,9 @@ def run(recording: Recording, config: Config, folder: Path, warnings: WarningLis
                     break
         except BaseException:
             if running.recorder.last is not None:
-                _finish_after_a_failure(running)
+                _finish_after_a_failure(running, stop)
             raise
-        summary = running.finish(is_complete=not stop.is_set())
+        summary = running.finish(stop)
     print(headline(summary))
     if running.save_error and summary["tracked_frames"] > 1:
         raise InputError(f"{running.save_error}. The other results are in {folder}")
@@ -158,12 +166,15 @@ def run(recording: Recording, config: Config, folder: Path, warnings: WarningLis
     print(f"results in {folder}")
     if summary["tracked_frames"] < min(2, summary["frames"] - summary["skipped_frames"]):  # One only begins a map.
         raise InputError(f"nothing was tracked. Most likely {running.why_nothing_was_tracked()}")
+    if wanted.colmap and "colmap" not in summary:
+        raise InputError("there is no COLMAP model: the warning above says why")
     return 0
 
 
-def _finish_after_a_failure(running: Run) -> None:
+def _finish_after_a_failure(running: Run, stop: threading.Event) -> None:
     """Write what there is. A second failure must not hide the first."""
+    stop.set()
     try:
-        running.finish(is_complete=False)
+        running.finish(stop)
     except Exception as error:
         logger.warning("the results so far could not be finished: %s", one_line(error))

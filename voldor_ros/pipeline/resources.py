@@ -10,6 +10,7 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.flow.backend import Backend, open_backend
 from voldor_ros.mapping.corrections import Corrections
+from voldor_ros.mapping.global_adjustment.archive import KeyframeArchive
 from voldor_ros.pipeline.preprocessing.image_files import read_mask
 from voldor_ros.runtime.threads import use_threads
 from voldor_ros.voldor.residual import ResidualModel
@@ -24,6 +25,8 @@ class Resources(NamedTuple):
     residual_model: ResidualModel
     mask: np.ndarray | None
     corrections: Corrections
+    archive: KeyframeArchive | None = None
+    """If a global adjustment is to follow the last frame."""
 
     @classmethod
     def load(cls, config: Config, background: bool, meanwhile: Callable[[], None] | None = None) -> "Resources":

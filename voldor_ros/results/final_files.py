@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +16,8 @@ from voldor_ros.geometry.lie import invert, transform
 from voldor_ros.geometry.similarity import rigid_part, scale_of, similarity
 from voldor_ros.mapping.grid.occupancy_grid import OccupancyGrid, write_grid
 from voldor_ros.odometry import Odometry
+from voldor_ros.results.adjusted_path import PathAdjustment
+from voldor_ros.results.colmap.export import ColmapExport
 from voldor_ros.results.folder import CALIBRATION_REMARK, GRID, write_calibration, write_summary
 from voldor_ros.results.frame_table import write_frames
 from voldor_ros.results.fused_cloud import write_ply
@@ -26,10 +30,20 @@ from voldor_ros.results.warning_list import WarningList
 logger = logging.getLogger(__name__)
 
 
-class FinalFiles:
-    """Writes what a recorder holds. `summary` gains the errors against the truth."""
+class _InterruptedError(Exception):
+    """The user has asked the run to stop."""
 
-    def __init__(self, recorder: Recorder, summary: dict[str, Any], warnings: WarningList) -> None:
+
+class FinalFiles:
+    """Writes what a recorder holds. `summary` gains the errors against the truth.
+
+    Once `stop` is set, the global adjustment and the COLMAP model are given up, for they may take minutes.
+    """
+
+    def __init__(
+        self, recorder: Recorder, summary: dict[str, Any], warnings: WarningList, stop: threading.Event
+    ) -> None:
+        self._stop = stop
         self._recorder = recorder
         self._folder = recorder.folder
         self._summary = summary
@@ -45,13 +59,8 @@ class FinalFiles:
         if recorder.config.map.load:
             self._write_map_path()
         similarities = recorder.history.refined_similarities()
-        paths["refined"] = rigid_part(similarities)
-        if recorder.config.planar:
-            extrinsics = recorder.extrinsics[:1] * (len(self._stamps) - len(recorder.extrinsics)) + recorder.extrinsics
-            correction = recorder.last.base_correction if recorder.last else np.eye(4)
-            paths["refined"] = flattened_path(paths["refined"], np.array(extrinsics) @ correction)
-        write_tum(self._folder / "trajectory_refined.txt", self._stamps, paths["refined"])
-        self._write_summary()
+        paths["refined"] = self._write_refined(similarities)
+        self._write_summary(is_adjusting=recorder.adjustment is not None)
         with _may_fail("frames.csv"):
             write_frames(self._folder / "frames.csv", recorder.rows)
         with _may_fail("the calibration"):
@@ -59,15 +68,18 @@ class FinalFiles:
         grid = None
         with _may_fail("the grid"):
             grid = self._write_grid(odometry) if recorder.config.grid.enabled else None
+        for name, output in (("the bag", recorder.bag), ("the view", recorder.viewer)):
+            with _may_fail(name):
+                if output is not None:
+                    output.close()
+        if recorder.adjustment and (adjusted := self._adjust(recorder.adjustment)) is not None:
+            similarities = adjusted
+            paths["refined"] = self._write_refined(similarities)
         positions = transform(odometry.upright_from_map, similarities[:, :3, 3])
         aligned = None
         with _may_fail("the scoring"):
             aligned = self._score(paths)
             self._write_summary()
-        for name, output in (("the bag", recorder.bag), ("the view", recorder.viewer)):
-            with _may_fail(name):
-                if output is not None:
-                    output.close()
         with _may_fail("cloud.ply"):
             self._write_cloud(paths["refined"], similarities)
         with _may_fail("report.png"):
@@ -75,6 +87,47 @@ class FinalFiles:
                 paths["refined"] = rigid_part(invert(similarities[0]) @ similarities)
             self._write_report(aligned or paths, odometry.down, grid, positions)
         self._write_summary()
+
+    def _write_refined(self, similarities: np.ndarray) -> np.ndarray:
+        recorder, path = self._recorder, rigid_part(similarities)
+        if recorder.config.planar:
+            extrinsics = recorder.extrinsics[:1] * (len(self._stamps) - len(recorder.extrinsics)) + recorder.extrinsics
+            correction = recorder.last.base_correction if recorder.last else np.eye(4)
+            path = flattened_path(path, np.array(extrinsics) @ correction)
+        write_tum(self._folder / "trajectory_refined.txt", self._stamps, path)
+        return path
+
+    def _adjust(self, adjustment: PathAdjustment) -> np.ndarray | None:
+        """The path's similarities after the global adjustment, if that ends. Its COLMAP model is written here."""
+        recorder, archive, adjusted = self._recorder, adjustment.archive, None
+        with contextlib.closing(archive.spool):
+            with self._until_stopped("the global adjustment"):
+                logger.info("adjusting %d keyframe images at once; Ctrl-C leaves that out", len(archive.images))
+                started = time.perf_counter()
+                adjusted = adjustment.run(recorder.history, self._check_stop)
+                seconds = round(time.perf_counter() - started, 2)
+                self._summary["global_adjustment"] = {"images": len(archive.images), "seconds": seconds}
+            if adjusted and recorder.wanted.colmap:
+                with self._until_stopped("the COLMAP model"):
+                    export = ColmapExport(archive, adjusted.estimates, self._index_in_input)
+                    self._summary["colmap"] = export.write(self._folder, self._check_stop)
+        return adjusted.similarities if adjusted else None
+
+    def _index_in_input(self, number: int) -> int:
+        return self._recorder.rows[self._recorder.history.row(number)].frame
+
+    @contextlib.contextmanager
+    def _until_stopped(self, name: str) -> Iterator[None]:
+        with _may_fail(name):
+            try:
+                yield
+            except _InterruptedError:
+                self._summary["complete"] = False
+                logger.info("%s is left out", name)
+
+    def _check_stop(self) -> None:
+        if self._stop.is_set():
+            raise _InterruptedError
 
     def _write_map_path(self) -> None:
         rows, poses = self._recorder.history.localised()
@@ -103,9 +156,11 @@ class FinalFiles:
         self._summary |= errors
         return aligned if errors else None
 
-    def _write_summary(self) -> None:
+    def _write_summary(self, is_adjusting: bool = False) -> None:
+        """A run that is killed before its global adjustment has ended must not pass for a complete one."""
+        summary = self._summary | ({"complete": False} if is_adjusting else {})
         warnings = {"warnings": self._warnings.texts, "warning_details": self._warnings.details}
-        write_summary(self._folder, self._summary | warnings | {"settings": self._recorder.config.as_dict()})
+        write_summary(self._folder, summary | warnings | {"settings": self._recorder.config.as_dict()})
 
     def _write_cloud(self, path: np.ndarray, similarities: np.ndarray) -> None:
         cloud = self._recorder.cloud

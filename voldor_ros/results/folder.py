@@ -17,6 +17,9 @@ from voldor_ros.runtime.storing import read_whole, write_whole
 VIEW = "view.rrd"
 GRID = "grid.yaml"
 _GRID_FILES = (GRID, "grid.pgm")
+COLMAP = "colmap"
+COLMAP_NOTE = "README.txt"
+COLMAP_REMARK = "From voldor run: the undistorted keyframes in images/, and their COLMAP model in sparse/0/."
 _SUMMARY = "summary.json"
 _CALIBRATIONS = ("calibration.yaml", "calibration_refined.yaml")  # The second, if the user has a file of that name.
 CALIBRATION_REMARK = "From voldor run: what was given, with each error that the motion has shown corrected."
@@ -31,6 +34,7 @@ NAMES = (
     "cloud.ply",
     "depth",
     "bag",
+    COLMAP,
     VIEW,
     _SUMMARY,  # It is moved last, so that a folder which still holds any of the others is known as a run's.
 )
@@ -66,10 +70,12 @@ def locked(folder: Path) -> Iterator[None]:
                 each.rmdir()
 
 
-def check_folder(folder: Path, with_grid: bool = False) -> None:
+def check_folder(folder: Path, with_grid: bool = False, with_colmap: bool = False) -> None:
     """Refuse a folder in which results would replace someone else's files."""
     if with_grid and (foreign := foreign_file(folder / GRID)):
         raise InputError(f"{foreign} exists and is not from a run of voldor: choose another --output")
+    if with_colmap and os.path.lexists(folder / COLMAP) and COLMAP not in _results_in(folder):
+        raise InputError(f"{folder / COLMAP} exists and is not from a run of voldor: choose another --output")
     present = [name for name in _results_in(folder) if with_grid or name not in _GRID_FILES]
     if present and not _holds_a_run(folder):
         raise InputError(f"{folder / present[0]} exists and is not from a run of voldor: choose another --output")
@@ -117,12 +123,19 @@ def read_summary(folder: Path) -> dict[str, Any]:
 def _results_in(folder: Path) -> list[str]:
     names = NAMES if is_our_grid(folder / GRID) else [name for name in NAMES if name not in _GRID_FILES]
     present = (name for name in names if os.path.lexists(folder / name))
-    return [name for name in present if name != _CALIBRATIONS[0] or _is_a_runs_calibration(folder / name)]
+    return [name for name in present if _may_be_a_runs(folder / name)]
 
 
-def _is_a_runs_calibration(path: Path) -> bool:
+def _may_be_a_runs(path: Path) -> bool:
+    """Users have calibrations and COLMAP models of their own under these names, so a run's carry a remark."""
+    if path.name == COLMAP:
+        return not path.is_symlink() and _begins_with_remark(path / COLMAP_NOTE, COLMAP_REMARK)
+    return path.name != _CALIBRATIONS[0] or _begins_with_remark(path, CALIBRATION_REMARK)
+
+
+def _begins_with_remark(path: Path, remark: str) -> bool:
     try:
-        return not path.is_symlink() and CALIBRATION_REMARK.encode() in read_whole(path, _MAX_SUMMARY).split(b"\n")[0]
+        return not path.is_symlink() and remark.encode() in read_whole(path, _MAX_SUMMARY).split(b"\n")[0]
     except OSError:
         return False
 

@@ -26,7 +26,8 @@ class History:
         """Similarities, by rising frame number."""
         self._localised: dict[int, np.ndarray] = {}
         """The poses in a loaded map, by row."""
-        self._loops: list[tuple[int, int]] = []
+        self.loop_numbers: list[tuple[int, int]] = []
+        """Of the two frames that each loop joins."""
 
     def add(self, estimate: Estimate) -> None:
         """Record a frame, and the revisions that came with it."""
@@ -41,7 +42,7 @@ class History:
             self._reported.append(estimate.pose)
             self._keyframes |= self._keyframe_path.keyframes
         if estimate.loop is not None:
-            self._loops.append(estimate.loop)
+            self.loop_numbers.append(estimate.loop)
         if estimate.places:
             first = min(estimate.places)
             while self._places and next(reversed(self._places)) >= first:  # Some of them may have been thinned out.
@@ -56,13 +57,18 @@ class History:
         for poses in (self._reported, self._before_loops):
             poses.append(poses[-1] if poses else np.eye(4))
 
+    @property
+    def numbers(self) -> np.ndarray:
+        """(N,) each row's frame number. A frame that was skipped repeats the last."""
+        return np.array(self._numbers)
+
     def row(self, number: int) -> int:
         """The row in the path of the frame with this number."""
         return min(bisect.bisect_left(self._numbers, number), len(self._numbers) - 1)
 
     def loops(self) -> np.ndarray:
         """(L, 2) the rows that each loop joins."""
-        return np.array([self.row(number) for loop in self._loops for number in loop], int).reshape(-1, 2)
+        return np.array([self.row(number) for loop in self.loop_numbers for number in loop], int).reshape(-1, 2)
 
     def online(self) -> np.ndarray:
         """The poses (N, 4, 4) as known when each frame arrived."""
@@ -78,7 +84,7 @@ class History:
 
     def refined_similarities(self) -> np.ndarray:
         """The refined poses, each with the scale that takes the odometry's lengths there to the path's."""
-        numbers = np.array(self._numbers)
+        numbers = self.numbers
         poses = np.array(self._before_loops).reshape(-1, 4, 4)
         adjusted = corrected(numbers, poses, self._keyframes)
         if self._places:

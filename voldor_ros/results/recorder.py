@@ -10,10 +10,12 @@ import numpy as np
 from voldor_ros.config import Config
 from voldor_ros.estimate import Estimate, Keyframe
 from voldor_ros.geometry.lie import invert
+from voldor_ros.mapping.global_adjustment.archive import KeyframeArchive
 from voldor_ros.mapping.places.query import MapInfo
 from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.messages.tf.base_odometry import BaseOdometry
 from voldor_ros.recordings.trajectory import Trajectory
+from voldor_ros.results.adjusted_path import PathAdjustment
 from voldor_ros.results.folder import claim_folder
 from voldor_ros.results.frame_table import FrameRow, RawReadings
 from voldor_ros.results.fused_cloud import FusedCloud
@@ -37,6 +39,7 @@ class OptionalResults(NamedTuple):
     depth: bool = False
     bag: bool = False
     view: bool = False
+    colmap: bool = False
 
 
 class Recorder:
@@ -46,11 +49,15 @@ class Recorder:
         self.config = config
         self.folder = folder
         self.truth = truth
-        self._wanted = wanted
+        self.wanted = wanted
         self.rows: list[FrameRow] = []
         self.extrinsics: list[np.ndarray] = []
         """camera_from_base as it is given, at each row from the first estimate on."""
         self.history = History(is_registered=config.lidar.register)
+        self.adjustment: PathAdjustment | None = None
+        if config.global_adjustment:
+            with path_named(folder):
+                self.adjustment = PathAdjustment(KeyframeArchive(folder, wanted.colmap), config.lidar.register)
         self.cloud = FusedCloud(_CLOUD_POINTS)
         self.statistics = RunStatistics()
         self.readings = RawReadings()
@@ -70,8 +77,8 @@ class Recorder:
         with path_named(self.folder):
             self.reserve = tempfile.TemporaryFile(buffering=0, dir=self.folder)  # noqa: SIM115
             """Holds room for the results that are written last. Closing it frees that, even on a disk that is full."""
-        self.bag = ResultBag(self.folder / "bag", self.config, self._base_odometry) if self._wanted.bag else None
-        self.viewer = Viewer(self.folder) if self._wanted.view else None
+        self.bag = ResultBag(self.folder / "bag", self.config, self._base_odometry) if self.wanted.bag else None
+        self.viewer = Viewer(self.folder) if self.wanted.view else None
 
     def skip(self, row: FrameRow) -> None:
         """Record a frame that could not be used. The pose is held."""
@@ -93,6 +100,8 @@ class Recorder:
             else sensor_frame.camera_from_base
         )
         self.history.add(estimate)
+        if self.adjustment:
+            self.adjustment.add(estimate)
         self.cloud.rescale(estimate.rescaled)
         self._reserve_for_rows()
         if self.bag:
@@ -137,7 +146,7 @@ class Recorder:
         if self.viewer:
             self.viewer.add_keyframe(keyframe, estimate, joins_cloud)
         self.statistics.keyframes += 1
-        if self._wanted.depth:
+        if self.wanted.depth:
             (self.folder / "depth").mkdir(exist_ok=True)
             content = io.BytesIO()  # Straight to a file, numpy would not say why a write has failed.
             np.save(content, keyframe.depth)

@@ -37,6 +37,18 @@ class Doubt(TextEnum):
     CONTRADICTED = "the IMU feels another motion than the images show"
 
 
+class FrameMatches(NamedTuple):
+    """The N landmarks to which the tracker has fitted a frame's pose."""
+
+    host: np.ndarray
+    """(N,) the frame number of each one's host."""
+    host_pixel: np.ndarray
+    """(N, 2) where it lies there."""
+    pixel: np.ndarray
+    weight: np.ndarray
+    """(N, 3, 3) see `patches.whitening`."""
+
+
 class PoseMeasurement(NamedTuple):
     """A frame's pose, and how far the camera has come since the last keyframe."""
 
@@ -57,6 +69,7 @@ class PoseMeasurement(NamedTuple):
     doubt: Doubt = Doubt.NONE
     second_hypothesis: np.ndarray | None = None
     """The twist (6,) that leads to another pose which fits too."""
+    matches: FrameMatches | None = None
 
     @property
     def is_tight(self) -> bool:

@@ -17,14 +17,14 @@ from voldor_ros.geometry.wide_view import depth_of, lifted
 from voldor_ros.runtime.jit import kernel
 from voldor_ros.tracking import patches
 from voldor_ros.tracking.image_alignment import align_images
-from voldor_ros.tracking.pose_measurement import PoseMeasurement, PoseSource
+from voldor_ros.tracking.pose_measurement import FrameMatches, PoseMeasurement, PoseSource
 from voldor_ros.tracking.pyramid import Pyramid
 
 _WIDE_LEVEL = 4  # Of the pyramid. One of its pixels is sixteen of the image's, which sets the reach.
 _NARROW_LEVEL = 2  # The same for the search that trusts the prediction.
 _PATCH_REACH = 4.0  # Pixels over which patch alignment finds its match.
 _MAX_SPREAD = 3.0  # Pixels. A landmark less certain than this along its epipolar line is left to its depth filter.
-_INLIER = 9.0  # Variances: three standard deviations.
+INLIER = 9.0  # Variances: three standard deviations.
 _MIN_INLIERS = 20  # Landmarks. Fewer can agree on a wrong pose by chance.
 _MIN_INLIER_FRACTION = 0.2  # Of the cells that hold a landmark. The rest may be hidden by something that moves.
 _STRUGGLING = 0.45  # Fraction of the landmarks that the newest keyframe saw, under which the map needs new ones.
@@ -39,6 +39,8 @@ class TrackingMap(NamedTuple):
     """What the tracker needs of the local map. Nothing changes it, so keyframes can be added beside the tracker."""
 
     hosts: tuple[Pyramid, ...]
+    numbers: np.ndarray
+    """(K,) of their frames."""
     world_from_hosts: np.ndarray
     """(K, 4, 4), the newest keyframe last."""
     patches: patches.Patches
@@ -109,16 +111,6 @@ class Tracker:
         )
         return [measurement for measurement in measurements if measurement is not None]
 
-    def _true_rays(
-        self, pixels: np.ndarray, landmarks: np.ndarray, intrinsics: Intrinsics, twist: np.ndarray
-    ) -> np.ndarray:
-        """(N, 3) at depth 1, for pixels that show homogeneous landmarks (N, 4) which lie about there in the camera."""
-        curvature = self._camera.curvature
-        rays = lifted(intrinsics.straightened(self._camera.rays(pixels)), curvature)
-        points = np.column_stack([rays, landmarks[:, 3] / depth_of(landmarks, curvature)])
-        points = at_middle_row(points, row_fractions(self._camera, pixels), intrinsics.readout * twist[None])
-        return points[:, :3] / depth_of(points, curvature)[:, None]
-
     def _lie_apart(self, one: np.ndarray, other: np.ndarray, guides: np.ndarray) -> bool:
         """Whether patch alignment could not get from one motion to the other."""
         landmarks = np.column_stack([lifted(guides, self._camera.curvature), guides[:, 2]])
@@ -154,10 +146,10 @@ class Tracker:
             for of_match in (found.covariance[chosen], _as_corners(found.covariance[chosen]))
         )
         landmarks = local_map.landmarks[chosen]
-        rays = self._true_rays(found.pixel[chosen], landmarks @ new_from_key.T, local_map.intrinsics, twist)
+        rays = true_rays(camera, found.pixel[chosen], landmarks @ new_from_key.T, local_map.intrinsics, twist)
         errors = np.empty(len(chosen))
         new_from_key, information = refine_pose(new_from_key, landmarks, rays, weight, camera.curvature, errors)
-        inliers = int(np.count_nonzero(errors < _INLIER))
+        inliers = int(np.count_nonzero(errors < INLIER))
         tried = min(int(np.count_nonzero(found.status != patches.NOT_TRIED)), local_map.expected)
         if inliers < max(_MIN_INLIERS, _MIN_INLIER_FRACTION * tried):
             return None
@@ -185,8 +177,25 @@ class Tracker:
             moved=float(angle * camera.focal / camera.width),
             struggling=inliers < _STRUGGLING * local_map.expected,
             inliers=inliers,
-            support=float(np.mean(errors < _INLIER / local_map.pixel_noise_scale**2)),
+            support=float(np.mean(errors < INLIER / local_map.pixel_noise_scale**2)),
+            matches=FrameMatches(
+                local_map.numbers[local_map.patches.host[chosen]],
+                local_map.patches.pixel[chosen],
+                found.pixel[chosen],
+                weight,
+            ),
         )
+
+
+def true_rays(
+    camera: Camera, pixels: np.ndarray, landmarks: np.ndarray, intrinsics: Intrinsics, twist: np.ndarray
+) -> np.ndarray:
+    """(N, 3) at depth 1, for pixels that show homogeneous landmarks (N, 4) which lie about there in the camera."""
+    curvature = camera.curvature
+    rays = lifted(intrinsics.straightened(camera.rays(pixels)), curvature)
+    points = np.column_stack([rays, landmarks[:, 3] / depth_of(landmarks, curvature)])
+    points = at_middle_row(points, row_fractions(camera, pixels), intrinsics.readout * twist[None])
+    return points[:, :3] / depth_of(points, curvature)[:, None]
 
 
 def _as_corners(covariance: np.ndarray) -> np.ndarray:

@@ -128,6 +128,13 @@ class SelfCalibration:
         return (_REFUTED_WALK if self.is_refuted else _WALK) * self.prior_sigmas
 
     @property
+    def is_estimated(self) -> np.ndarray:
+        """(3,) which intrinsics a global adjustment may correct. Unlike one window, it can tell the focal length."""
+        is_lens_free = not self.has_had_sensor
+        is_readout_free = not (self._has_readout or self._holds_readout)
+        return self._is_enabled & np.array([is_lens_free, is_lens_free, is_readout_free])
+
+    @property
     def is_observed(self) -> np.ndarray:
         """(3,) for each of the intrinsics."""
         return self.deviations < OBSERVED * self.widest_sigmas

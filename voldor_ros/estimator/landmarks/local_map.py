@@ -33,7 +33,7 @@ from voldor_ros.tracking.semi_direct import TrackingMap
 KEYFRAMES = 12  # In the map. It must not be more than `patches.MAX_HOSTS`.
 _LOOK_BACK = 3  # Keyframes in which a new landmark is sought at once, so that it has a depth for the next frame.
 _MIN_OBSERVATIONS = 30  # That a keyframe must share with the others, for them alone to fix its pose.
-_OUTLIER = 12.0  # Variances. A true observation passes it about once in 400.
+OUTLIER = 12.0  # Variances. A true observation passes it about once in 400.
 _USUAL_ERROR = 0.7  # Standard deviations: the median error after adjustment, if the matches are as good as they claim.
 _MIN_NOISE_SCALE = 1.0  # The matches' own covariance is that of a perfect camera.
 _MAX_NOISE_SCALE = 2.5  # A map begins with this. With more, it would keep wrong matches.
@@ -107,7 +107,7 @@ class LocalMap:
         self.held: Values = {}
         """See `Reprojection`."""
         self._adjustments = 0
-        self._pixel_noise_scale = _MAX_NOISE_SCALE
+        self.pixel_noise_scale = _MAX_NOISE_SCALE
         """The factor by which matches err more than in a perfect camera, as blur and a rolling shutter make them."""
         self._camera = camera
         self._pinhole = pinhole
@@ -215,12 +215,17 @@ class LocalMap:
             self.calibration.refine_offset(solution, free, self._problem(np.ones(len(self._landmarks.host), bool)))
         self._filters.mean[:] = solution.inverse_depth
         np.minimum(self._filters.variance, 1.0 / solution.depth_terms[:, 0], out=self._filters.variance)
-        usual = float(np.sqrt(np.median(solution.squared_error))) * self._pixel_noise_scale
+        usual = float(np.sqrt(np.median(solution.squared_error))) * self.pixel_noise_scale
         wanted = float(np.clip(usual / _USUAL_ERROR, _MIN_NOISE_SCALE, _MAX_NOISE_SCALE))
-        self._pixel_noise_scale += _NOISE_SCALE_GAIN * (wanted - self._pixel_noise_scale)
-        wrong = solution.squared_error > _OUTLIER
+        self.pixel_noise_scale += _NOISE_SCALE_GAIN * (wanted - self.pixel_noise_scale)
+        wrong = solution.squared_error > OUTLIER
         self._filters.miss(observations.landmark[wrong])
         self._observations = _rows(observations, ~wrong)
+
+    def hosted_by(self, host: int) -> tuple[patches.Patches, Problem]:
+        """The trusted landmarks of the keyframe with this index."""
+        chosen = (self._landmarks.host == host) & self._filters.trusted()
+        return self._patches(np.flatnonzero(chosen)), _with_weak_priors(self._problem(chosen))
 
     def hosted_in_view(self) -> dict[int, int]:
         """By each keyframe's number: how many of the landmarks that it hosts the newest keyframe sees."""
@@ -276,6 +281,7 @@ class LocalMap:
         guides = landmarks[is_observed][:: max(1, np.count_nonzero(is_observed) // _GUIDES)]
         return TrackingMap(
             hosts=tuple(keyframe.pyramid for keyframe in self.keyframes),
+            numbers=np.array(self.numbers),
             world_from_hosts=self._poses(),
             patches=_rows(wanted, near),
             landmarks=landmarks[near],
@@ -284,7 +290,7 @@ class LocalMap:
             has_depth=has_depth,
             intrinsics=self.calibration.intrinsics,
             twists=self._twists(),
-            pixel_noise_scale=self._pixel_noise_scale,
+            pixel_noise_scale=self.pixel_noise_scale,
         )
 
     def _observation_counts(self) -> np.ndarray:
@@ -300,7 +306,7 @@ class LocalMap:
             host=landmarks.host, ray=rays, prior=landmarks.prior, prior_weight=1.0 / landmarks.prior_sigma
         )
         observations = _of_landmarks(self._observations, chosen)
-        observations.weight[:, :2] /= self._pixel_noise_scale
+        observations.weight[:, :2] /= self.pixel_noise_scale
         own = np.array([keyframe.confidence for keyframe in self.keyframes])
         confidence = np.minimum(own[observations.camera], own[landmarks.host[observations.landmark]])
         return Problem(

@@ -14,6 +14,7 @@ from voldor_ros.estimator.factors.priors import Prior
 from voldor_ros.estimator.state import offset_key
 from voldor_ros.estimator.window import FREE_KEYFRAMES, SlidingWindow
 from voldor_ros.geometry.lie import invert
+from voldor_ros.mapping.global_adjustment.archive import ArchivedCamera, KeyframeArchive
 from voldor_ros.pipeline.frame import Frame
 from voldor_ros.pipeline.keyframes.back_end import BackEnd, WindowResult
 from voldor_ros.pipeline.keyframes.camera_mapper import CameraMapper, Dense, FinishedImage, KeyframeImage, SceneSize
@@ -87,6 +88,11 @@ class KeyframeBranch:
         self._leader = self.cameras[0]
         """The leading camera of the newest keyframe, whose scene's depth stands for all."""
         self._keyframes_in_map = 0
+        self._archive = resources.archive
+        self.archived_cameras = [
+            ArchivedCamera(each.frame_builder.rectifier, each.calibration, index)
+            for index, each in enumerate(preprocessors)
+        ]
 
     def corner_count(self, frame: Frame) -> int:
         """How many it shows; 0 if they are too few to begin a map. Any thread may ask."""
@@ -206,6 +212,8 @@ class KeyframeBranch:
         others = optimized.scale_sources[:1] if scale.needs_metres or self._keyframes_in_map == 0 else ()
         self._keyframes_in_map += 1
         keyframes = back_end.poses
+        if self._archive:
+            self._keep_in(self._archive, [image.frame for image in images])
         return FinishedKeyframe(
             images=tuple(camera.finish(keyframes) for camera in self.cameras),
             body_from_views=tuple(back_end.body_from_view(camera.extrinsics) for camera in self.cameras),
@@ -219,6 +227,16 @@ class KeyframeBranch:
             scene_size=self._leader.scene_size,
             revised=dict(list(keyframes.items())[-FREE_KEYFRAMES - 1 :]),
         )
+
+    def _keep_in(self, archive: KeyframeArchive, frames: Sequence[Frame]) -> None:
+        cameras = self.archived_cameras
+        for frame in frames:
+            archive.add_image(cameras[frame.camera], frame.number, frame.tracker_gray, frame.raw)
+        body_from_camera = cameras[0].rectifier.view_from_camera
+        path = {number: pose @ body_from_camera for number, pose in self._back_end.poses.items()}
+        for camera, mapper in zip(cameras, self.cameras, strict=True):
+            assert mapper.local_map is not None
+            archive.follow(camera, mapper.local_map, path, mapper.scene_size.depth)
 
     def _has_depth(self, images: Sequence[KeyframeImage]) -> bool:
         return any(self.cameras[image.frame.camera].has_depth for image in images)

@@ -135,6 +135,7 @@ class FrameBranch:
         doubt = Doubt.NONE if fresh else first.doubt
         if seen and fused and Source.VISION in fused.sensors:
             doubt, placed_by, self.inliers = seen.doubt, seen.by, seen.inliers
+            self._keep_matches(results, fused)
             self._go_on(fresh, results, fused)
         elif self._vision.awaited and self.state.phase is Phase.ON_MAP:
             fused = fused or self._fusion.coast(first)
@@ -186,6 +187,13 @@ class FrameBranch:
             self._adopt(self._worker.collect(wait=True))
             attempts = self._vision.track(frames)
         return self._vision.results(attempts)
+
+    def _keep_matches(self, results: Sequence[VisualResult], fused: FusedPose) -> None:
+        """For a global adjustment, if they alone have given the frame's pose. A frame that repeats a view has none."""
+        frame, measurement, *_ = results[0]
+        is_alone = len(results) == 1 and frame.camera == 0 and fused.sensors == {Source.VISION}
+        if self._resources.archive and is_alone and measurement.matches and frame.still_since is None:
+            self._resources.archive.add_frame(self._branch.archived_cameras[0], frame.number, measurement.matches)
 
     def _go_on(self, frames: Sequence[Frame], results: Sequence[VisualResult], fused: FusedPose) -> None:
         """Vision has a part in the frame's pose. Send it down the keyframe branch, if that is free and it is due.

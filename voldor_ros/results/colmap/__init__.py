@@ -1,0 +1,1 @@
+"""The adjusted keyframes as a COLMAP model, which tools for Gaussian splatting and NeRF read."""
