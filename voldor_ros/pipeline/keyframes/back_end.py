@@ -21,6 +21,7 @@ from voldor_ros.estimator.normal_equations import NormalEquations
 from voldor_ros.estimator.state import GROUND_GAIN, LOG_SCALE, WHEEL_GAINS, Values
 from voldor_ros.estimator.window import FREE_KEYFRAMES, LandmarkTerms, Marginal, SlidingWindow, landmark_solution
 from voldor_ros.pipeline.keyframes.lever_arms import GUESSED_SCALE, LeverArms
+from voldor_ros.pipeline.keyframes.lost_scale import LostScale
 from voldor_ros.sensors.ground.alignment import GroundPlane
 
 _SCALE_WALK = 0.004  # By which a monocular camera's scale drifts at each keyframe, beyond what its landmarks show.
@@ -77,6 +78,7 @@ class BackEnd:
         self._ground = GroundInput()
         self._scale_sigma = math.inf
         self._is_scale_guessed = False
+        self._lost_scale = LostScale(window)
         window.values |= {each.calibration.key: np.array(each.calibration.intrinsics) for each in local_maps}
         window.values |= {camera.key: camera.estimate for camera in extra_cameras}
 
@@ -161,6 +163,8 @@ class BackEnd:
             is_vision_alone=not (has_sensor or sources),
             has_ground=self._camera_height > 0,
         )
+        if not (has_sensor or sources) and self._lost_scale.bound(max(self._scale_sigma, self._lever_arms.least_sigma)):
+            self._lever_arms.refute()
         has_wheels = Source.WHEELS in window.sources
         has_other_baseline = has_wheels or self._lever_arms.exist
         landmarks = {
@@ -193,7 +197,9 @@ class BackEnd:
         for local_map in self._maps:
             terms = landmarks.get(local_map)
             local_map.update(self.poses_of(local_map.extrinsics), terms and landmark_solution(solved, terms))
-        return self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)
+        result = self._in_metres(marginal, sigmas, sources, has_sensor, has_depth)
+        self._lost_scale.follow(is_measured=has_depth and (has_sensor or bool(result.scale_sources)))
+        return result
 
     def _set_camera_priors(self) -> None:
         of_lenses = [prior for each in self._maps for prior in each.calibration.priors]
