@@ -53,10 +53,10 @@ setup(
         "loops": ["gtsam>=4.3a1"],  # 4.2 crashes under numpy 2, and has no factor between similarities.
         "batch": ["distributed>=2024.1"],
         "view": ["rerun-sdk>=0.24"],
-        "test": ["evo", "hypothesis", "mcap", "poselib", "psutil", "pytest>=8", "pytest-xdist"],
+        "test": ["evo", "hypothesis", "mcap", "poselib", "psutil", "pycolmap>=3.12", "pytest>=8", "pytest-xdist"],
         "lint": ["mypy", "ruff", "types-PyYAML"],
         "robot": ["mujoco>=3.1"],
-        "peers": ["kiss-icp==1.3.0", "pyorbslam3==0.1.1"],
+        "peers": ["kiss-icp==1.3.0", "pycolmap>=3.12", "pyorbslam3==0.1.1"],
     },
     entry_points={"console_scripts": [f"voldor = {NAME}.cli.main:main", f"voldor_node = {NAME}.ros.main:main"]},
 )

@@ -20,10 +20,11 @@ present:
     lidar.voxel loop_closure.enabled loop_closure.max_places planar imu.enabled imu.calibration wheels.enabled
     depth.rate depth.full_size depth.unit image.axes camera.fov camera.model camera.baseline_unit flow.engine
     map.load map.save extrinsics.refine camera.readout publish_map_tf map.initial_pose grid.enabled grid.resolution
-    grid.min_height grid.max_height image.whole_lens extra_images
+    grid.min_height grid.max_height image.whole_lens extra_images global_adjustment
   voldor demo: --params --set --output --offline
   voldor run: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration
+    --colmap
   voldor play: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --speed --loop --clock --no-wait --imu-topic --wheels-topic --start --duration
   voldor fit: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
@@ -35,7 +36,7 @@ present:
   voldor batch: --params --set --mode --calibration --stride --rate --image-topic --info-topic --right-topic
     --depth-topic --points-topic --output --save-depth --bag --imu-topic --wheels-topic --start --duration --workers
   files: trajectory.txt trajectory_refined.txt summary.json report.png cloud.ply depth bag frames.csv
-    calibration.yaml
+    calibration.yaml colmap
   files with a map: trajectory_map.txt
   files with a grid: grid.yaml grid.pgm
   frames.csv: frame stamp time state placed_by scale_source doubt fault inliers speed forward_speed turn_rate
@@ -44,6 +45,7 @@ present:
   summary: version complete input mode frames tracked_frames placed_by lost_frames skipped_frames keyframes
     flow_backend flow_fallback metric scale registered_scans loops cpu_ms_per_frame latency_ms errors settings
     warnings doubtful_frames metric_from imu flow_engine localised_frames warning_details
+    global_adjustment colmap
   topics: image camera_info right/image right/camera_info depth/image points /tf_static odom /tf /diagnostics
     ~/map_odom ~/depth/image ~/depth/camera_info ~/rigidness ~/flow ~/cloud ~/path ~/set_pose reset pause resume
     imu wheel/odom ~/odom_fast ~/depth/sigma ~/depth/points depth/camera_info save_map gyro accel ~/scan
