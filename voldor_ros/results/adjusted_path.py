@@ -21,7 +21,7 @@ from voldor_ros.mapping.global_adjustment.adjustment import adjust
 from voldor_ros.mapping.global_adjustment.archive import KeyframeArchive
 from voldor_ros.mapping.global_adjustment.frame_poses import FrameFitter
 from voldor_ros.mapping.global_adjustment.solver import Estimates
-from voldor_ros.results.history import History, corrected
+from voldor_ros.results.history import History
 
 _REGISTERED = 0.003  # Radians, and scene depths: the deviation of a loop, and of a pose in a saved map or a LiDAR's.
 _LEAST_STEP = 1e-5  # The same for a step, whatever was reported.
@@ -95,9 +95,9 @@ class PathAdjustment:
             )
             for number in keyframes
         }
-        path = corrected(history.numbers, path, moved)
+        path = history.corrected(path, moved)
         moved |= self._fitted_frames(path[rows], keyframes, FrameFitter(archive, estimates), check)
-        return AdjustedPath(corrected(history.numbers, path, dict(sorted(moved.items()))), estimates)
+        return AdjustedPath(history.corrected(path, dict(sorted(moved.items()))), estimates)
 
     def _place(self, number: int) -> int:
         """Of a frame among those that were recorded."""

@@ -5,10 +5,12 @@ import bisect
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from voldor_ros.estimate import Estimate
+from voldor_ros.estimate import Estimate, TrackingState
 from voldor_ros.geometry.lie import invert, scaled_about
 from voldor_ros.geometry.similarity import rescaled_pose, rigid_part, scale_of, similarity
 from voldor_ros.mapping.keyframe_path import KeyframePath
+
+_LOST_SHARE = 1e4  # Of a correction, over a tracked frame's: nearly all of the error arose while tracking was lost.
 
 
 class History:
@@ -17,6 +19,7 @@ class History:
     def __init__(self, is_registered: bool = False) -> None:
         self._is_registered = is_registered
         self._numbers: list[int] = []
+        self._shares: list[float] = []
         self._reported: list[np.ndarray] = []
         self._before_loops: list[np.ndarray] = []
         self._keyframe_path = KeyframePath(takes_revisions=True)
@@ -35,6 +38,7 @@ class History:
         if correction is not None:
             self._rescale(correction)
         self._numbers.append(estimate.number)
+        self._shares.append(_LOST_SHARE if estimate.state == TrackingState.LOST else 1.0)
         self._before_loops.append(estimate.registered_pose)
         if self._is_registered:  # The sweeps give better poses than vision's revisions do.
             self._reported.append(estimate.map_pose)
@@ -54,13 +58,9 @@ class History:
     def repeat(self) -> None:
         """Record a frame that was skipped: the pose is held."""
         self._numbers.append(self._numbers[-1] if self._numbers else -1)
+        self._shares.append(0.0)
         for poses in (self._reported, self._before_loops):
             poses.append(poses[-1] if poses else np.eye(4))
-
-    @property
-    def numbers(self) -> np.ndarray:
-        """(N,) each row's frame number. A frame that was skipped repeats the last."""
-        return np.array(self._numbers)
 
     def row(self, number: int) -> int:
         """The row in the path of the frame with this number."""
@@ -84,14 +84,17 @@ class History:
 
     def refined_similarities(self) -> np.ndarray:
         """The refined poses, each with the scale that takes the odometry's lengths there to the path's."""
-        numbers = self.numbers
         poses = np.array(self._before_loops).reshape(-1, 4, 4)
-        adjusted = corrected(numbers, poses, self._keyframes)
+        adjusted = self.corrected(poses, self._keyframes)
         if self._places:
-            return corrected(numbers, adjusted, self._places)
+            return self.corrected(adjusted, self._places)
         if len(adjusted):  # A rescaling has moved the start.
             adjusted[:, :3, 3] += self._reported[0][:3, 3] - adjusted[0, :3, 3]
         return adjusted
+
+    def corrected(self, poses: np.ndarray, keyframes: dict[int, np.ndarray]) -> np.ndarray:
+        """The function of this name, for poses (N, 4, 4) of this run's rows."""
+        return corrected(np.array(self._numbers), poses, keyframes, np.cumsum(self._shares))
 
     def _rescale(self, correction: np.ndarray) -> None:
         """Correct the scale of the path so far by this similarity. The online path keeps its end, where it goes on."""
@@ -105,16 +108,20 @@ def similarities_of_places(estimate: Estimate) -> dict[int, np.ndarray]:
     return {number: similarity(pose, estimate.place_scales[number]) for number, pose in estimate.places.items()}
 
 
-def corrected(numbers: np.ndarray, poses: np.ndarray, keyframes: dict[int, np.ndarray]) -> np.ndarray:
+def corrected(
+    numbers: np.ndarray, poses: np.ndarray, keyframes: dict[int, np.ndarray], progress: np.ndarray | None = None
+) -> np.ndarray:
     """The poses (N, 4, 4) of frames with rising numbers (N,), corrected to pass through new poses of some of them.
 
-    If those are similarities, so are the results.
+    If those are similarities, so are the results. In between, the correction is linear in `progress` (N,), or else in
+    the numbers.
     """
     keys = np.array([number for number in keyframes if len(numbers) and numbers[0] <= number <= numbers[-1]])
     if not len(keys):
         return poses
-    corrections = np.array([keyframes[key] for key in keys]) @ invert(poses[np.searchsorted(numbers, keys)])
-    position = np.interp(numbers, keys, np.arange(len(keys)))  # 2.5 is halfway from the third key to the fourth.
+    rows, along = np.searchsorted(numbers, keys), numbers if progress is None else progress
+    corrections = np.array([keyframes[key] for key in keys]) @ invert(poses[rows])
+    position = np.interp(along, along[rows], np.arange(len(keys)))  # 2.5 is halfway from the third key to the fourth.
     before = corrections[position.astype(int)] @ poses
     after = corrections[np.ceil(position).astype(int)] @ poses
     result = before + (position % 1)[:, None, None] * (after - before)
