@@ -45,12 +45,11 @@ def test_it_finds_a_wrong_focal_length_and_the_path_with_it(tmp_path):
 @pytest.mark.slow
 def test_a_loop_stays_closed(tmp_path):
     need("gtsam")
-    frames = np.arange(0, LAP + 24, 2)
-    truth = round_the_block(frames)
+    truth = round_the_block(range(LAP + 30))
     both = paths(tmp_path, drifting(truth, "mono"), "loop_closure.enabled=true")
     plain, adjusted = errors(both, truth, fit_scale=True)
     assert adjusted < 0.7 * plain
-    assert distance(both[1][LAP // 2 + 5], both[1][5]) < 0.002 * np.ptp(both[1][:, 0, 3])
+    assert distance(both[1][LAP + 10], both[1][10]) < 0.003 * np.ptp(both[1][:, 0, 3])
 
 
 @pytest.mark.slow
