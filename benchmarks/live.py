@@ -14,7 +14,7 @@ from unittest import mock
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import OccupancyGrid, Odometry
 from std_srvs.srv import Trigger
 
 from benchmarks.inertial import track
@@ -196,7 +196,8 @@ def soak(sensor_frames: list[SensorFrame], frames: int) -> None:
     unanswered = 0
     broken = 0
     memory = []
-    with running(sensor_frames[0], {}, is_watched=True, kept=1) as bench:
+    with running(sensor_frames[0], {"grid.enabled": True}, is_watched=True, kept=1) as bench:
+        bench.heard.listen("map", OccupancyGrid)
         reset = bench.heard.node.create_client(Trigger, "voldor/reset")
         odometry = bench.heard.messages["odom"]
         for index in range(frames):
@@ -229,10 +230,12 @@ def soak(sensor_frames: list[SensorFrame], frames: int) -> None:
             else:
                 lost_in_light += 1
         status = bench.status()
+        cells = sum(np.count_nonzero(np.array(each.data) >= 0) for each in bench.heard.messages["map"])
     settled = memory[_SETTLED // _MEMORY_PERIOD :] or memory[-1:]
     true_step = max(distance(before, after) for before, after in itertools.pairwise(drive(_SWING + 1)))
     print_head([f"Long run of {frames:,} frames", "Result"])
     print_row(["Memory once settled, and at most after, MB", f"{settled[0]:.0f}, {max(settled):.0f}"])
+    print_row(["Known cells in the last grid", cells])
     print_row(["Answers with NaN; failures", f"{broken}; {status['failures']}"])
     print_row(["Frames unanswered, counted as late", f"{unanswered}, {status['frames_late']}"])
     print_row(["Longest step for each frame elapsed, and the true one, m", f"{longest_step:.3f}, {true_step:.3f}"])

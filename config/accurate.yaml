@@ -1,15 +1,13 @@
-# For recordings and fast processors: larger depth maps, more keyframes and points, and RAFT at full working size.
+# For recordings and fast processors: twice the keyframes, more points, larger depth maps, and RAFT at full working size.
+# `voldor run` ends with a bundle adjustment of all keyframes.
 /**:
   ros__parameters:
+    global_adjustment: true
     image:
       max_pixels: 1000000
       working_pixels: 110000
     flow:
-      iterations: 4
       guided_scale: 1.0
-    window:
-      size: 6
-      rounds: 3
     tracker:
-      points: 1000
-      parallax: 0.035
+      points: 800
+      parallax: 0.03

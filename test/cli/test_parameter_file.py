@@ -41,6 +41,7 @@ def test_the_presets_load_and_the_default_one_changes_nothing():
     default, fast, accurate = (load_config(ROOT / f"config/{name}.yaml") for name in ("default", "fast", "accurate"))
     assert default == Config()
     assert fast.image.working_pixels < default.image.working_pixels < accurate.image.working_pixels
+    assert accurate.global_adjustment
 
 
 def test_a_preset_by_its_name_from_any_folder(tmp_path, monkeypatch):
