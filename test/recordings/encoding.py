@@ -17,7 +17,9 @@ def packets_of(images, encoder="libx264", key_period=5):
     codec = av.CodecContext.create(encoder, "w")
     codec.height, codec.width = images[0].shape[:2]
     codec.pix_fmt, codec.time_base, codec.gop_size = "yuv420p", Fraction(1, 1000), key_period
-    codec.options = {"tune": "zerolatency", "preset": "ultrafast", "qp": "10", "x265-params": "log-level=none"}
+    codec.options = {"tune": "zerolatency", "preset": "ultrafast", "qp": "10"}
+    if encoder == "libx265":
+        codec.options["x265-params"] = "log-level=none"
     frames = [_frame(image, 100 * index) for index, image in enumerate(images)]
     return [np.frombuffer(bytes(packet), np.uint8) for frame in [*frames, None] for packet in codec.encode(frame)]
 
@@ -26,7 +28,7 @@ def write_video(path, images, milliseconds=None, turn_clockwise=False):
     """An MP4, with B-frames. Its tag may ask players for a quarter turn, as a phone's does."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream("libx264", rate=10, options={"qp": "10"})
-        stream.height, stream.width = images[0].shape[:2]
+        stream.codec_context.height, stream.codec_context.width = images[0].shape[:2]
         stream.codec_context.time_base = Fraction(1, 1000)
         for image, time in zip(images, milliseconds or range(0, 100 * len(images), 100), strict=True):
             container.mux(stream.encode(_frame(image, time)))

@@ -31,6 +31,14 @@ def test_each_frame_has_its_own_time_unless_a_rate_is_given(tmp_path, sensor_fra
     assert [capture.stamp for capture in open_recording(path, Options(rate=4)).captures][:2] == [0, 250_000_000]
 
 
+def test_a_tag_that_is_not_utf_8_does_no_harm(tmp_path, sensor_frames):
+    path = write_video(tmp_path / "clip.mp4", [sensor_frame.image for sensor_frame in sensor_frames])
+    assert b"VideoHandler" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(b"VideoHandler", "VidéoHandler".encode("latin-1")))
+    (tmp_path / "camera.yaml").write_text(camera_yaml())
+    assert len(list(open_recording(path, Options()).captures)) == len(sensor_frames)
+
+
 def test_a_rotation_tag_is_followed_unless_the_calibration_is_of_the_stored_frames(tmp_path, sensor_frames):
     stored = [np.rot90(sensor_frame.image) for sensor_frame in sensor_frames]
     path = write_video(tmp_path / "clip.mp4", stored, turn_clockwise=True)

@@ -35,9 +35,11 @@ def read(path: Path, options: Options) -> Recording | None:
         return None
     (file,) = found
     av = import_av()
+    # Tags need not be UTF-8. Before its release 19, av refuses such a file unless it is told otherwise.
+    lenient = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
         # A file with such a name may be a playlist, which must not make FFmpeg fetch anything.
-        container = av.open(str(file.resolve()), options={"protocol_whitelist": "file"}, metadata_errors="ignore")
+        container = av.open(str(file.resolve()), options={"protocol_whitelist": "file"}, **lenient)
         stream = container.streams.video[0]
         frames = _frames(container, stream, file)
         first = next(frames)
