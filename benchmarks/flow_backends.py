@@ -22,6 +22,7 @@ from voldor_ros.config import FlowMethod, Mode
 from voldor_ros.estimate import TrackingState
 from voldor_ros.recordings.interface import Options
 from voldor_ros.recordings.recognise import open_recording
+from voldor_ros.results.history import History
 
 _METHODS = (FlowMethod.RAFT, FlowMethod.DIS)
 _CLIPS = [
@@ -55,12 +56,16 @@ def _clip(case: Case, start: int, is_backwards: bool, setting: str) -> _Outcome:
 
 
 def _lap(bag: Path, start: float, setting: str) -> _Outcome:
-    """It has no ground truth, but ends within about 0.2 m of its start."""
+    """It has no ground truth, but ends within about 0.2 m of its start. Only the refined path is all in metres."""
     logging.disable(logging.WARNING)
     config = configured(Mode.MONO, settings=("threads=1", setting))
     estimates = track(list(open_recording(bag, Options(config), start=start).captures), config)
     lost = sum(each.state == TrackingState.LOST for each in estimates)
-    return _Outcome(float(np.linalg.norm((estimates[-1].pose - estimates[0].pose)[:3, 3])), lost, 0)
+    history = History()
+    for each in estimates:
+        history.add(each)
+    path = history.refined()
+    return _Outcome(float(np.linalg.norm((path[-1] - path[0])[:3, 3])), lost, 0)
 
 
 def _drive(drive: Path, setup: trial.Setup, setting: str) -> _Outcome:
