@@ -1,4 +1,4 @@
-# For recordings and fast processors: twice the keyframes, more points, larger depth maps, and RAFT at full working size.
+# For recordings and fast processors: more keyframes and points, larger depth maps, and RAFT at full working size.
 # `voldor run` ends with a bundle adjustment of all keyframes.
 /**:
   ros__parameters:

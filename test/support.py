@@ -18,7 +18,6 @@ from voldor_ros.geometry.base_plane import LOOKING_FORWARD
 from voldor_ros.geometry.lie import invert, rigid
 from voldor_ros.messages.capture import SensorFrame
 from voldor_ros.pipeline.frame import Extras
-from voldor_ros.recordings.trajectory import pose_matrices
 from voldor_ros.results.metrics.evaluation import trajectory_errors
 
 ROOT = Path(__file__).parent.parent
@@ -107,11 +106,6 @@ def poses_of(estimates):
 
 def ate(estimates, truth, fit_scale=False):
     return trajectory_errors(poses_of(estimates), np.array(truth), fit_scale)["ate_m"]
-
-
-def refined_path(results):
-    rows = np.loadtxt(results / "trajectory_refined.txt")
-    return pose_matrices(rows[:, 1:4], Rotation.from_quat(rows[:, 4:]).as_matrix())
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """What a full disk, a second writer and a signal leave of a run."""
 
-import json
 import os
 import signal
 import subprocess
@@ -10,6 +9,7 @@ import time
 import numpy as np
 import pytest
 
+from test.cli.runs import run, summary
 from test.support import QUICK_FLAGS, drive, film, largest_file, need, write_folder
 from voldor_ros.cli.main import main
 from voldor_ros.mapping.storage.map_file import read_map
@@ -26,14 +26,6 @@ def long_clip(tmp_path_factory):
     for index in range(16, 3000):
         os.link(folder / f"frame{abs(index % 30 - 15)}.png", folder / f"frame{index}.png")
     return folder
-
-
-def run(clip, out, *flags):
-    return main(["run", str(clip), "--output", str(out), *QUICK_FLAGS, *flags])
-
-
-def summary(out):
-    return json.loads((out / "summary.json").read_text())
 
 
 def started(clip, out, *flags, prefix=()):

@@ -1,14 +1,12 @@
 """The bundle adjustment of all keyframes that ends a run, judged by the refined path."""
 
-import json
-
 import numpy as np
 import pytest
 
+from test.cli.runs import refined_path, run, summary
 from test.mapping.scenes import BLOCK, LAP, drifting, round_the_block
 from test.recordings.bag_writer import write_bag
-from test.support import QUICK_FLAGS, dark, distance, drive, film, need, refined_path, stamp
-from voldor_ros.cli.main import main
+from test.support import dark, distance, drive, film, need, stamp
 from voldor_ros.geometry.lie import invert
 from voldor_ros.results.metrics.evaluation import trajectory_errors
 
@@ -19,8 +17,8 @@ def paths(folder, sensor_frames, *settings):
     outs = folder / "plain", folder / "adjusted"
     for out, adjusts in zip(outs, (False, True), strict=True):
         flags = [word for each in (*settings, f"global_adjustment={adjusts}") for word in ("--set", each)]
-        assert main(["run", str(bag), "--output", str(out), *QUICK_FLAGS, *flags]) == 0
-        assert ("global_adjustment" in json.loads((out / "summary.json").read_text())) == adjusts
+        assert run(bag, out, *flags) == 0
+        assert ("global_adjustment" in summary(out)) == adjusts
     assert (outs[0] / "trajectory.txt").read_bytes() == (outs[1] / "trajectory.txt").read_bytes()
     return [refined_path(out) for out in outs]
 

@@ -1,6 +1,5 @@
 """`voldor run --colmap`: the model as pycolmap reads it, and its undistorted images."""
 
-import json
 import os
 import signal
 from dataclasses import replace
@@ -9,24 +8,22 @@ import cv2
 import numpy as np
 import pytest
 
+from test.cli.runs import refined_path, run, summary
 from test.recordings.bag_writer import write_rig_bag
 from test.rigs import REAR, film_rig
 from test.support import (
     CAMERA,
     DISTORTED,
     FISHEYE,
-    QUICK_FLAGS,
     STILL_HALL,
     drive,
     film,
     largest_file,
     need,
     pose,
-    refined_path,
     write_folder,
 )
 from voldor_ros import Rig
-from voldor_ros.cli.main import main
 from voldor_ros.geometry.distortion import fisheye_bearings, raw_rays
 from voldor_ros.geometry.intrinsics import Intrinsics
 from voldor_ros.geometry.lie import invert, se3_exp, transform
@@ -36,14 +33,6 @@ from voldor_ros.mapping.global_adjustment.matching import Matcher
 from voldor_ros.results.colmap.undistortion import Undistortion
 
 TRUTH = drive(16)
-
-
-def run(clip, out, *flags):
-    return main(["run", str(clip), "--output", str(out), *QUICK_FLAGS, *flags])
-
-
-def summary(out):
-    return json.loads((out / "summary.json").read_text())
 
 
 def model_in(out):
